@@ -1,0 +1,1 @@
+"""Arrays only: tasks, their likelihood, penalties, optimality and identifiability."""

@@ -1,0 +1,62 @@
+"""The smooth part of the objective."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from mtclm_stats._typing import Floats, Ints
+from mtclm_stats.core import kernels
+from mtclm_stats.core.problem import Problem
+
+
+class Likelihood:
+    """Evaluates a problem's loss, and keeps the per-row derivatives at the last point evaluated.
+
+    A point is given by `index`, the sorted positions of some parameters, all thresholds among them, and
+    their `values`; every other parameter is zero. With `summed`, the loss is the plain negative
+    log-likelihood instead of the objective's average.
+    """
+
+    def __init__(self, problem: Problem, summed: bool = False) -> None:
+        self.problem = problem
+        self.everything = np.arange(problem.size)
+        self._scales = np.ones_like(problem.cut_scales) if summed else problem.cut_scales
+        self._eta = np.empty((problem.reach.shape[1], problem.rows.size))
+        self.residual = np.empty_like(self._eta)
+        self.edges = np.empty((3, problem.n_edges))
+        self.margins, self.curvature, self.gap_curvature = self.edges
+        self._cut_losses = np.zeros(problem.structure.n_cuts)
+        self._last = np.empty(0)
+
+    def evaluate(self, index: Ints, values: Floats) -> tuple[float, Floats]:
+        """The loss and its gradient in `index`. The loss is infinite where thresholds are out of order."""
+        problem, gradient = self.problem, np.empty(index.size)
+        kernels.margins(problem.xt, problem.reach, problem.cuts, index, values, self._eta, self.edges)
+        # NumPy's exp and log1p are vectorised; numba's are not.
+        np.exp(self.curvature, out=self.curvature)
+        np.log1p(self.curvature, out=self.gap_curvature)
+        loss = kernels.derivatives(
+            problem.weights, self._scales, problem.cuts, values, self.edges, self.residual, self._cut_losses, gradient
+        )
+        count = index.size - self._scales.size
+        kernels.slope_gradient(problem.xt, problem.reach, self.residual, index, count, gradient)
+        self._last = gradient
+        return loss, gradient
+
+    def full_gradient(self) -> Floats:
+        """The gradient in every parameter at the last point."""
+        problem, gradient = self.problem, np.empty(self.problem.size)
+        if self._last.size == problem.size:
+            return self._last
+        kernels.slope_gradient(problem.xt, problem.reach, self.residual, self.everything, problem.n_slopes, gradient)
+        gradient[problem.n_slopes :] = self._last[-self._scales.size :]
+        return gradient
+
+    def at(self, params: Floats) -> tuple[float, Floats]:
+        """The loss and its whole gradient."""
+        return self.evaluate(self.everything, params)
+
+    def task_losses(self) -> Floats:
+        """Each task's negative log-likelihood at the last point."""
+        problem = self.problem
+        return np.bincount(problem.cut_tasks, self._cut_losses / self._scales, problem.task_scales.size)

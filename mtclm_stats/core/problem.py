@@ -1,0 +1,206 @@
+"""The arrays of a model, the scaled problem that solvers see, and their answer."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from mtclm_stats._typing import Bools, Floats, Ints
+from mtclm_stats.core.penalty import BARRIER, FUSED, GROUP, L1, RIDGE, Penalty, PenaltyTerms
+from mtclm_stats.core.structure import Structure
+
+CHUNK_CELLS = 100_000  # Blocks of this many numbers stay in the processor's cache.
+
+
+@dataclass(frozen=True)
+class Sample:
+    """A design in its original units, with everything else that defines the objective."""
+
+    x: Floats
+    codes: Ints  # Outcome level of each row, from 0, without gaps.
+    weights: Floats
+    kind: str
+    factors: Floats  # Multiplies each column's penalties.
+    blocks: Ints  # Runs of equal values form one group.
+    standardize: bool = True
+    per_task: bool = False
+
+
+@dataclass(frozen=True)
+class Solution:
+    """A solver's answer on the scaled problem."""
+
+    params: Floats
+    objective: float
+    task_losses: Floats  # Each task's negative log-likelihood, as a weighted sum.
+    kkt: float
+    converged: bool
+    iterations: int
+    method: str
+    status: str = ""  # cvxpy's own verdict.
+    history: dict[str, list[Any]] = field(default_factory=dict)
+    aliased: tuple[int, ...] = ()  # Entries held at zero for collinearity.
+    diverging: tuple[int, ...] = ()  # Entries along which the data are separated.
+    hessian: Floats | None = None  # Over the unpenalised directions, if it was computed at `params`.
+
+
+class Problem:
+    """Some rows of a sample: sorted by level, centred and scaled.
+
+    Sorting makes every task's rows one slice of each column, so tasks share a single copy of the design.
+    Columns are always scaled; `standardize=False` moves the scales into the penalty weights.
+
+    Attributes
+    ----------
+    xt : columns by rows
+    rows : the sample's row for each of ours
+    levels : the sample's levels that occur in these rows
+    cuts : per threshold: its linear predictor; the first, middle and end row of its two levels; where its
+        edges start; whether it follows another threshold of its task
+    reach : for each coefficient of a column and each linear predictor, the rows that it affects
+    """
+
+    def __init__(self, sample: Sample, rows: Ints | None = None, weights: Floats | None = None) -> None:
+        rows = np.arange(sample.codes.size) if rows is None else rows
+        order = np.argsort(sample.codes[rows].astype(np.int8), kind="stable")
+        self.sample = sample
+        self.rows = rows[order]
+        self.weights = np.array(sample.weights[self.rows] if weights is None else weights[order], dtype=float)
+        counts = np.bincount(sample.codes[self.rows])
+        self.levels = np.flatnonzero(counts)
+        self.bounds = np.concatenate([[0], np.cumsum(counts[self.levels])])
+        self.structure = Structure(sample.kind, self.levels.size)
+        self.level_weights = np.add.reduceat(self.weights, self.bounds[:-1])
+        self.nobs = float(self.level_weights.sum())
+        self.task_weights = np.array([self.level_weights[e[0] : e[-1]].sum() for e in self.structure.tasks])
+        self.task_scales = 1.0 / (self.task_weights if sample.per_task else np.full(len(self.task_weights), self.nobs))
+        self.n_slopes = sample.x.shape[1] * self.structure.width
+        self.size = self.n_slopes + self.structure.n_cuts
+        self._tabulate()
+        self._scale()
+        self._weigh_penalties()
+
+    def _tabulate(self) -> None:
+        structure, bounds = self.structure, self.bounds
+        table, offset = [], 0
+        spans = np.zeros((structure.loadings.shape[0], 2), dtype=np.int64)
+        for cut in structure.cuts:
+            low, middle, high = bounds[cut.low], bounds[cut.middle], bounds[cut.high]
+            table.append((cut.predictor, low, middle, high, offset, cut.follows))
+            offset += high - low
+            spans[cut.predictor] = spans[cut.predictor, 0] if cut.follows and structure.parallel else low, high
+        self.n_edges = int(offset)
+        self.cuts = np.array(table, dtype=np.int64)
+        self.cut_tasks = np.array([cut.task for cut in structure.cuts])
+        self.cut_scales = self.task_scales[self.cut_tasks]
+        self.reach = np.ascontiguousarray(structure.loadings.T.astype(np.int64)[:, :, None] * spans)
+
+    def _scale(self) -> None:
+        x, (n, p) = self.sample.x, (self.rows.size, self.sample.x.shape[1])
+        self.xt = np.empty((p, n))
+        by_column = x.strides[0] < x.strides[1]
+        if not by_column:
+            step = max(64, CHUNK_CELLS // max(p, 1))
+            for start in range(0, n, step):
+                self.xt[:, start : start + step] = x[self.rows[start : start + step]].T
+        self.center, self.scale = np.zeros(p), np.ones(p)
+        self.constant = np.ones((p, self.structure.width), dtype=bool)
+        share, step = self.weights / self.nobs, max(1, CHUNK_CELLS // n)
+        used = [np.flatnonzero(self.reach[t, :, 1]) for t in range(self.structure.width)]
+        spans = [(t, self.reach[t, q[0], 0], self.reach[t, q[-1], 1]) for t, q in enumerate(used) if q.size]
+        for start in range(0, p, step):
+            at = slice(start, start + step)
+            block = self.xt[at]
+            if by_column:
+                np.take(x.T[at], self.rows, axis=1, out=block, mode="clip")
+            low = np.minimum.reduceat(block, self.bounds[:-1], axis=1)
+            high = np.maximum.reduceat(block, self.bounds[:-1], axis=1)
+            size = np.maximum(high.max(axis=1), -low.min(axis=1))
+            for t, first, end in spans:
+                inside = (self.bounds[:-1] >= first) & (self.bounds[:-1] < end)
+                top, bottom = high[:, inside].max(axis=1), low[:, inside].min(axis=1)
+                self.constant[at, t] = top - bottom <= 1e-15 * np.maximum(top, -bottom)
+            flat = self.constant[at].all(axis=1)
+            # Squares of very large or very small numbers would leave the floating-point range.
+            unit = np.where((size > 1e100) | ((size < 1e-100) & (size > 0)), size, 1.0)
+            if (unit != 1.0).any():
+                block /= unit[:, None]
+            mean = block @ share
+            block -= mean[:, None]
+            spread = np.where(flat, 1.0, np.sqrt(np.square(block) @ share))
+            block *= (~flat / spread)[:, None]
+            self.center[at], self.scale[at] = mean * unit, spread * unit
+
+    def _weigh_penalties(self) -> None:
+        sample, width = self.sample, self.structure.width
+        blocks = np.cumsum(np.diff(sample.blocks, prepend=-1) != 0) - 1
+        varies = ~self.constant.all(axis=1)
+        members = np.maximum(np.bincount(blocks, varies), 1)[blocks]
+        if not sample.standardize and (members > 1).any():
+            # A group's norm survives scaling only if its columns share one scale.
+            shared = np.exp(np.bincount(blocks, np.log(self.scale) * varies)[blocks] / members)
+            self.xt *= (self.scale / shared)[:, None]
+            self.scale = shared
+        # Turns a scaled coefficient into the one that the penalty sees.
+        self.penalty_unit = np.ones(self.scale.size) if sample.standardize else 1.0 / self.scale
+        linear = sample.factors * self.penalty_unit
+        self._unit_table = np.zeros((4, self.size))
+        per_column = self._unit_table[:, : self.n_slopes]
+        per_column[L1] = np.repeat(linear, width)
+        per_column[RIDGE] = np.repeat(linear * self.penalty_unit, width)
+        per_column[GROUP] = np.repeat(linear * np.sqrt(members), width)
+        if self.structure.kind == "mtclm":
+            per_column[FUSED, ::2] = linear
+        self.units = np.concatenate([np.repeat(blocks, width), -1 - np.arange(self.structure.n_cuts)])
+        self._inestimable = np.flatnonzero(self.constant)
+
+    def terms(self, penalty: Penalty) -> PenaltyTerms:
+        """Spell out a penalty for these rows."""
+        table = self._unit_table * np.array([[1.0], [penalty.fused], [penalty.ridge], [penalty.group]])
+        if penalty.l1_screening == penalty.l1_severity:
+            table[L1] *= penalty.l1_screening
+        else:
+            table[L1, ::2] *= penalty.l1_screening
+            table[L1, 1::2] *= penalty.l1_severity
+        if self._inestimable.size:
+            table[L1, self._inestimable] = BARRIER
+        return PenaltyTerms(table, self.units)
+
+    @cached_property
+    def entry_tasks(self) -> Ints:
+        """The task of each parameter."""
+        per_column = [self.structure.task_of(t) for t in range(self.structure.width)]
+        return np.concatenate([np.tile(per_column, self.scale.size), self.cut_tasks])
+
+    def _task_level_weights(self) -> list[Floats]:
+        return [np.add.reduceat(self.level_weights, edges[:-1]) for edges in self.structure.tasks]
+
+    def null_params(self) -> Floats:
+        """The optimum with every slope at zero."""
+        parts = [
+            np.log(np.cumsum(w)[:-1]) - np.log(np.cumsum(w[::-1])[::-1][1:]) for w in self._task_level_weights()
+        ]
+        return np.concatenate([np.zeros(self.n_slopes), *parts])
+
+    @cached_property
+    def null_losses(self) -> Floats:
+        """Each task's negative log-likelihood at `null_params`."""
+        return np.array([-(w @ np.log(w / w.sum())) for w in self._task_level_weights()])
+
+    def with_thresholds(self, chosen: Bools) -> Ints:
+        """The positions of the chosen parameters and of all thresholds."""
+        chosen[self.n_slopes :] = True
+        return chosen.nonzero()[0]
+
+    def unscale(self, params: Floats) -> tuple[Floats, Floats]:
+        """Coefficients in the original units, and the thresholds that apply to centred columns."""
+        coef, thresholds = self.structure.split(params)
+        return coef / self.scale[:, None], thresholds.copy()
+
+    def rescale(self, coef: Floats, thresholds: Floats) -> Floats:
+        """The scaled parameters for coefficients and thresholds in the original units."""
+        centred = thresholds - self.center @ self.structure.at_cuts(coef)
+        return np.concatenate([(coef * self.scale[:, None]).ravel(), centred])

@@ -1,0 +1,91 @@
+"""Runs any solver, guarding the unpenalised directions against collinearity and separation."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from importlib import import_module
+
+import numpy as np
+
+from mtclm_stats._typing import Floats, Ints
+from mtclm_stats.core.face import Face
+from mtclm_stats.core.identify import aliased_entries, divergence, require_enough_rows
+from mtclm_stats.core.likelihood import Likelihood
+from mtclm_stats.core.penalty import GROUP, L1, RIDGE, PenaltyTerms
+from mtclm_stats.core.problem import Problem, Solution
+from mtclm_stats.solvers.newton import Newton
+from mtclm_stats.solvers.options import Options
+
+_MODULES = {"admm": "admm", "cvxpy": "reference"}
+
+
+def hold_at_zero(terms: PenaltyTerms, entries: Ints | tuple[int, ...]) -> PenaltyTerms:
+    if not len(entries):
+        return terms
+    pinned = np.zeros(terms.units.size, dtype=bool)
+    pinned[list(entries)] = True
+    return terms.constrain(pinned)
+
+
+class Solver:
+    """Solves one problem for any number of penalties."""
+
+    def __init__(self, problem: Problem, options: Options) -> None:
+        self.problem, self.options = problem, options
+        self._newton = Newton(problem, options) if options.method == "newton" else None
+        # Collinearity and separation depend on which directions are unpenalised, not on the strengths.
+        self._aliased: dict[bytes, Ints] = {}
+        self._diverging: dict[bytes, Ints] = {}
+
+    def solve(self, terms: PenaltyTerms, start: Floats | None = None, ratio: float = 0.0) -> Solution:
+        """`start` must meet the constraints in `terms`. See `Newton.solve` for `ratio`."""
+        problem, table = self.problem, terms.table
+        start = problem.null_params() if start is None else start
+        if np.count_nonzero(table[L1] + table[GROUP] + table[RIDGE]) == problem.n_slopes:
+            return self._run(terms, start, ratio)
+        face = Face.unpenalised(terms)
+        key = face.index.tobytes() + face.follows.tobytes()
+        if key not in self._aliased:
+            require_enough_rows(problem, face)
+            self._aliased[key] = aliased_entries(problem, face)
+        aliased = self._aliased[key]
+        if aliased.size:
+            terms = hold_at_zero(terms, aliased)
+            face = Face.unpenalised(terms)
+            if start[aliased].any():
+                start = self.admissible(terms, start)
+        solution, curvature = self._run(terms, start, ratio), None
+        if key not in self._diverging and face.index.size > problem.structure.n_cuts and solution.kkt < 1e-5:
+            self._diverging[key], curvature = divergence(problem, face, solution.params)
+        diverging = tuple(self._diverging[key].tolist()) if key in self._diverging else ()
+        # A loose tolerance must not vouch for estimates that were too far off to test for separation.
+        if key not in self._diverging and solution.converged and solution.kkt >= 1e-5:
+            diverging = Solver(problem, Options("newton")).solve(terms, solution.params).diverging
+        return replace(
+            solution,
+            converged=solution.converged and not diverging,
+            aliased=tuple(aliased.tolist()),
+            diverging=diverging,
+            hessian=curvature,
+        )
+
+    def admissible(self, terms: PenaltyTerms, start: Floats) -> Floats:
+        """A start that meets the constraints, drawn towards the null fit until it is no worse than that.
+
+        Far from the optimum the loss is almost linear and second-order steps are useless; by convexity this
+        removes such starts at the cost of a few evaluations.
+        """
+        likelihood, null = Likelihood(self.problem), self.problem.null_params()
+        ceiling = likelihood.at(null)[0] * (1 + 1e-12)
+        x = terms.feasible(start)
+        for _ in range(8):
+            if likelihood.at(x)[0] + terms.value(x) <= ceiling:
+                return x
+            x = (x + null) / 2
+        return null
+
+    def _run(self, terms: PenaltyTerms, start: Floats, ratio: float) -> Solution:
+        if self._newton is not None:
+            return self._newton.solve(terms, start, ratio)
+        module = import_module(f"mtclm_stats.solvers.{_MODULES[self.options.method]}")
+        return module.solve(self.problem, terms, start, self.options)

@@ -1,0 +1,124 @@
+"""Proximal Newton on a working set, with warm starts predicted along a path."""
+
+from __future__ import annotations
+
+import math
+from itertools import islice
+
+import numpy as np
+
+from mtclm_stats._typing import Floats, Ints
+from mtclm_stats.core import kernels
+from mtclm_stats.core.likelihood import Likelihood
+from mtclm_stats.core.penalty import PenaltyTerms
+from mtclm_stats.core.problem import Problem, Solution
+from mtclm_stats.solvers.options import Options
+from mtclm_stats.solvers.polish import ROUNDING, polish
+from mtclm_stats.solvers.quadratic import MAX_SWEEPS, QuadraticModel
+from mtclm_stats.solvers.working_set import grow, scatter
+
+
+class Newton:
+    """Solves one problem for a succession of penalties, remembering its last two solutions."""
+
+    def __init__(self, problem: Problem, options: Options) -> None:
+        self._problem, self._options = problem, options
+        self._likelihood = Likelihood(problem)
+        self._model = QuadraticModel(self._likelihood)
+        self._trail: list[tuple[Floats, Floats]] = []  # Parameters and gradient.
+
+    def solve(self, terms: PenaltyTerms, start: Floats, ratio: float = 0.0) -> Solution:
+        """Solve from `start`. If that is the last solution, `ratio` is this move's length over the last's."""
+        problem, likelihood, tol = self._problem, self._likelihood, self._options.tol
+        self._objectives: list[float] = []
+        self._violations: list[float] = []
+        x, gradient = self._predict(terms, start, ratio)
+        warm = bool(self._trail)
+        index, goal = None, tol if warm else 1e-3
+        while True:
+            index = grow(problem, terms, x, gradient, 1.02 if warm else 1.1, index if warm else None)
+            own, before = terms.restrict(index), len(self._objectives)
+            values, objective = self._converge(index, x[index], own, max(goal, tol))
+            if not math.isfinite(objective):  # The prediction put thresholds out of order.
+                self._trail = []
+                return self.solve(terms, start if ratio else problem.null_params())
+            x, gradient = scatter(problem, index, values), likelihood.full_gradient()
+            kkt = terms.kkt(x, gradient)
+            stuck = len(self._objectives) == before and goal <= tol
+            if kkt <= tol or len(self._objectives) >= self._options.limit:
+                break
+            if stuck and grow(problem, terms, x, gradient, 1.0, index).size == index.size:
+                break
+            warm = warm or kkt < 5e-3
+            goal = tol if warm else 1e-3
+        self._trail = [*self._trail[-1:], (x, gradient)]
+        history = {"objective": self._objectives, "kkt": self._violations}
+        losses = likelihood.task_losses()
+        return Solution(x, objective, losses, kkt, kkt <= tol, len(self._objectives), "newton", history=history)
+
+    def _predict(self, terms: PenaltyTerms, start: Floats, ratio: float) -> tuple[Floats, Floats]:
+        """A starting point and an estimate of its gradient, which saves a pass over the design."""
+        if not self._trail or self._trail[-1][0] is not start:
+            self._trail = []
+            return start, self._likelihood.at(start)[1]
+        if ratio == 0.0 or len(self._trail) == 1:
+            return self._trail[-1]
+        (before, old_gradient), (last, gradient) = self._trail
+        x = np.empty(last.size)
+        kernels.extrapolate(last, before, ratio, terms.table, x)
+        return x, gradient + ratio * (gradient - old_gradient)
+
+    def _converge(self, index: Ints, x: Floats, terms: PenaltyTerms, tol: float) -> tuple[Floats, float]:
+        """Solve on a working set, leaving the likelihood at the point returned."""
+        likelihood, model = self._likelihood, self._model
+        loss, gradient = likelihood.evaluate(index, x)
+        objective = loss + terms.value(x)
+        if not math.isfinite(objective):
+            return x, objective
+        kkt, stale, model.exact = terms.kkt(x, gradient), True, False
+        while kkt > tol and len(self._objectives) < self._options.limit:
+            if stale:
+                model.build(index)
+            trial, sweeps = model.minimise(x, gradient, terms, max(0.4 * tol, min(0.1, 10 * kkt + 0.003) * kkt))
+            moved = self._search(index, x, trial, objective, terms)
+            if moved is None:
+                moved = self._gradient_step(index, x, gradient, objective, terms)
+                sweeps = MAX_SWEEPS
+            if moved is None:
+                likelihood.evaluate(index, x)
+                break
+            x, objective, gradient = moved
+            if sweeps == MAX_SWEEPS:  # Too ill-conditioned for coordinate descent alone.
+                for x, objective in islice(polish(likelihood, index, x, terms, 0.1 * tol), 30):  # noqa: B007, B020
+                    pass
+                gradient = likelihood.evaluate(index, x)[1]
+            previous, kkt = kkt, terms.kkt(x, gradient)
+            model.exact = model.exact or (stale and kkt > 0.7 * previous)
+            stale = kkt > 0.1 * previous or previous > 1e-2
+            self._objectives.append(objective)
+            self._violations.append(kkt)
+        return x, objective
+
+    def _search(
+        self, index: Ints, x: Floats, trial: Floats, objective: float, terms: PenaltyTerms
+    ) -> tuple[Floats, float, Floats] | None:
+        """Backtrack from `trial` towards `x` until the objective falls."""
+        for _ in range(12):
+            loss, gradient = self._likelihood.evaluate(index, trial)
+            reached = loss + terms.value(trial)
+            if reached <= objective * (1 + ROUNDING):
+                return trial, reached, gradient
+            trial = x + 0.4 * (trial - x)
+        return None
+
+    def _gradient_step(
+        self, index: Ints, x: Floats, gradient: Floats, objective: float, terms: PenaltyTerms
+    ) -> tuple[Floats, float, Floats] | None:
+        """The safeguard where the loss is too flat for a quadratic model: a proximal gradient step."""
+        for curvature in 10.0 ** np.arange(-6, 9):
+            trial = terms.prox(curvature * x - gradient, curvature)
+            loss, new_gradient = self._likelihood.evaluate(index, trial)
+            reached = loss + terms.value(trial)
+            if reached < objective - 0.25 * curvature * ((trial - x) @ (trial - x)):
+                return trial, reached, new_gradient
+        return None

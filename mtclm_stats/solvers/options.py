@@ -1,0 +1,36 @@
+"""What a caller can ask of any solver."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from mtclm_stats.exceptions import require_count, require_number, require_option
+
+METHODS = ("admm", "newton", "cvxpy")
+FIT_TOL = 1e-7
+PATH_TOL = 1e-6
+_MAXITER = {"admm": 10_000, "newton": 500, "cvxpy": 300}
+
+
+@dataclass(frozen=True)
+class Options:
+    method: str = "admm"
+    tol: float = FIT_TOL
+    maxiter: int | None = None
+    rho: float | None = None  # Fixes the ADMM step.
+    polish: bool = True  # Whether ADMM may finish with Newton steps on its support.
+
+    def __post_init__(self) -> None:
+        require_option("method", self.method, METHODS)
+        require_option("polish", self.polish, (True, False))
+        require_number("tol", self.tol, 0.0)
+        if self.maxiter is not None:
+            require_count("maxiter", self.maxiter, 1)
+        if self.rho is not None:
+            require_number("rho", self.rho, 0.0)
+        if self.method != "admm" and (self.rho is not None or not self.polish):
+            raise ValueError(f"rho and polish belong to method='admm'; leave them out with {self.method!r}.")
+
+    @property
+    def limit(self) -> int:
+        return _MAXITER[self.method] if self.maxiter is None else int(self.maxiter)

@@ -1,0 +1,140 @@
+"""Newton's method on the face that a point lies on; without a penalty, plain maximum likelihood."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from mtclm_stats._typing import Floats, Ints
+from mtclm_stats.core.curvature import hessian, sampling_stride
+from mtclm_stats.core.face import Face, cholesky, solve_with, unit_norms
+from mtclm_stats.core.likelihood import Likelihood
+from mtclm_stats.core.penalty import FUSED, GROUP, L1, RIDGE, PenaltyTerms
+
+ROUNDING = 4e-15  # Relative error of a computed objective.
+_LARGEST_FACE = 2500
+
+
+def _penalty_gradient(x: Floats, terms: PenaltyTerms) -> Floats:
+    table = terms.table
+    gradient = table[L1] * np.sign(x) + table[RIDGE] * x
+    pull = table[FUSED, :-1] * np.sign(x[:-1] - x[1:])
+    gradient[:-1] += pull
+    gradient[1:] -= pull
+    if table[GROUP].any():
+        gradient += table[GROUP] * x / np.maximum(unit_norms(x, terms.units), 1e-300)
+    return gradient
+
+
+def _add_penalty_hessian(matrix: Floats, x: Floats, terms: PenaltyTerms) -> None:
+    diagonal = terms.table[RIDGE].copy()
+    if terms.table[GROUP].any():
+        norms = np.maximum(unit_norms(x, terms.units), 1e-100)
+        bend = terms.table[GROUP] / norms
+        diagonal += bend
+        a, b = np.nonzero(terms.units[:, None] == terms.units)
+        matrix[a, b] -= bend[a] * x[a] * x[b] / norms[a] ** 2
+    matrix.flat[:: x.size + 1] += diagonal
+
+
+class _Kinks:
+    """Where a step leaves the face: an entry or a group reaches zero, or a pair meets."""
+
+    def __init__(self, x: Floats, step: Floats, terms: PenaltyTerms) -> None:
+        table = terms.table
+        self.x, self.step = x, step
+        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+            self.zero = np.where((table[L1] > 0) & (x * step < 0), -x / step, np.inf)
+            if table[GROUP].any():
+                same = np.cumsum(np.diff(terms.units, prepend=-1) != 0) - 1
+                inward = np.bincount(same, x * step)[same]
+                reach = -np.bincount(same, x * x)[same] / inward
+                self.zero = np.minimum(self.zero, np.where((table[GROUP] > 0) & (inward < 0), reach, np.inf))
+            gap, closing = x[:-1] - x[1:], step[:-1] - step[1:]
+            self.meet = np.where((table[FUSED, :-1] > 0) & (gap * closing < 0), -gap / closing, np.inf)
+        self.first = min(self.zero.min(), self.meet.min(initial=np.inf))
+
+    def lengths(self) -> Iterator[float]:
+        """Halving step lengths, with the first kink among them."""
+        length, pending = 1.0, self.first < 1.0
+        for trial in range(40):
+            if pending and (length < self.first or trial == 4):
+                length, pending = self.first, False
+            yield length
+            length /= 2
+
+    def point(self, length: float) -> Floats:
+        """The step, with whatever passed a kink left on it."""
+        x = self.x + length * self.step
+        if length >= self.first:
+            zero, met = self.zero <= length, np.flatnonzero(self.meet <= length)
+            x[zero] = 0.0
+            x[met] = x[met + 1] = (x[met] + x[met + 1]) / 2 * ~(zero[met] | zero[met + 1])
+        return x
+
+
+def _update_inverse(inverse: Floats, step: Floats, change: Floats) -> None:
+    """The BFGS update, in place."""
+    bend = step @ change
+    if bend > 0:
+        image = inverse @ change
+        cross = np.outer(step, step * ((bend + change @ image) / (2 * bend)) - image) / bend
+        inverse += cross + cross.T
+
+
+def polish(
+    likelihood: Likelihood, index: Ints, values: Floats, terms: PenaltyTerms, tol: float
+) -> Iterator[tuple[Floats, float]]:
+    """Yield ever better values of `index`, with their objective, until the gradient on the face is below `tol`.
+
+    Steps stop at the face's boundary, so zeros and ties are gained but never lost. On tall problems the
+    Hessian comes from a share of the rows and is corrected by BFGS, for as long as that makes progress.
+    """
+    stalled, tall, changed = 0, True, True
+    while True:
+        if changed:
+            face = Face.at(values, terms)
+            if face.index.size > _LARGEST_FACE and terms.shrinks:
+                return
+            entries, own, x = index[face.index], terms.restrict(face.index), values[face.index]
+            variables = face.variables
+            loss, gradient = likelihood.evaluate(entries, x)
+            objective = loss + own.value(x)
+            slope = face.reduce(gradient + _penalty_gradient(x, own))
+            inverse, previous, sampled = None, np.inf, 0
+        size = np.abs(slope).max()
+        if not np.isfinite(objective) or size <= tol or stalled == 3:
+            return
+        stride = sampling_stride(likelihood, slope.size) if tall else 1
+        if inverse is None or stride == 1 or size > 0.3 * previous:
+            curvature = hessian(likelihood, entries, stride)
+            _add_penalty_hessian(curvature, x, own)
+            factor = cholesky(face.reduce(curvature))
+            inverse = solve_with(factor, np.eye(slope.size)) if stride > 1 else None
+            sampled += 1
+            tall = sampled < 8
+        direction = -solve_with(factor, slope) if inverse is None else -inverse @ slope
+        kinks = _Kinks(x, direction[variables], own)
+        for length in kinks.lengths():
+            trial = kinks.point(length)
+            loss, gradient = likelihood.evaluate(entries, trial)
+            reached = loss + own.value(trial)
+            wanted = 1e-4 * min(length, kinks.first) * (slope @ direction)
+            if reached <= objective + wanted + ROUNDING * objective:
+                break
+            tall = tall and length > 0.2
+        else:
+            if stride == 1:
+                return
+            changed = True
+            continue
+        changed, previous = length >= kinks.first, size
+        new_slope = face.reduce(gradient + _penalty_gradient(trial, own))
+        if inverse is not None:
+            _update_inverse(inverse, length * direction, new_slope - slope)
+        stuck = reached >= objective * (1 - ROUNDING) and np.abs(new_slope).max() > size / 2
+        stalled = stalled + 1 if stuck and not changed else 0
+        x, slope, objective, values = trial, new_slope, reached, np.zeros(index.size)
+        values[face.index] = x
+        yield values, objective

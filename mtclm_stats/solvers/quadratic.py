@@ -1,0 +1,111 @@
+"""The quadratic model of proximal Newton, in the form that the descent kernel takes."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from mtclm_stats._typing import Floats, Ints
+from mtclm_stats.core import kernels
+from mtclm_stats.core.curvature import hessian, root_blocks, sampling_stride
+from mtclm_stats.core.face import cholesky
+from mtclm_stats.core.likelihood import Likelihood
+from mtclm_stats.core.penalty import PenaltyTerms
+
+MAX_SWEEPS = 150
+_LANES = 32  # Columns are padded to whole vector registers.
+_TALL = 4000
+
+
+def _padded(length: int) -> int:
+    return -(-length // _LANES) * _LANES
+
+
+class QuadraticModel:
+    """A square root of the Hessian on a working set, with the thresholds eliminated.
+
+    On wide problems that root is the weighted data. On tall ones it is a Cholesky factor, so that a sweep
+    costs nothing in the number of rows.
+    """
+
+    def __init__(self, likelihood: Likelihood) -> None:
+        self._likelihood = likelihood
+        problem = likelihood.problem
+        self._n_cuts = problem.structure.n_cuts
+        lengths = [_padded(int(high - low) + self._n_cuts) for low, high in problem.reach.max(axis=1)]
+        ends = np.cumsum(lengths)
+        self._windows = np.column_stack([ends - lengths, ends])
+        self._longest, self._total = max(lengths), int(ends[-1])
+        self._buffer: Floats = np.empty((0, self._longest), dtype=np.float32)
+        self.exact = False  # Whether tall problems must use all their rows.
+
+    def build(self, index: Ints) -> None:
+        """Take the curvature at the likelihood's last point."""
+        problem, m = self._likelihood.problem, index.size - self._n_cuts
+        n = problem.rows.size
+        if problem.structure.parallel and (n < _TALL or n < 10 * m):
+            self._from_rows(index, m)
+        elif m > 2 * n:
+            root = np.hstack(list(root_blocks(self._likelihood, 0, index)))
+            self._eliminate(root[m:] @ root.T, m)
+            self._store(root[:m] - self._coupling @ (self._inverse @ root[m:]))
+        else:
+            stride = 1 if self.exact else sampling_stride(self._likelihood, 4 * m)
+            matrix = hessian(self._likelihood, index, stride)
+            self._eliminate(matrix[m:], m)
+            schur = matrix[:m, :m] - self._coupling @ self._coupling.T
+            self._store(cholesky(schur).T if m else schur)
+
+    def _from_rows(self, index: Ints, m: int) -> None:
+        likelihood, problem, n_cuts = self._likelihood, self._likelihood.problem, self._n_cuts
+        if len(self._buffer) < m:
+            self._buffer = np.empty((min(2 * m, problem.n_slopes), self._longest), dtype=np.float32)
+        self._root, self._length = self._buffer, self._total
+        self._span = np.empty((m, 2), dtype=np.int64)
+        self._coupling, self._inverse = np.empty((m, n_cuts)), np.zeros((n_cuts, n_cuts))
+        kernels.whiten(
+            problem.xt,
+            problem.reach,
+            problem.cuts,
+            likelihood.edges,
+            index,
+            self._windows,
+            np.zeros(likelihood.residual.shape),
+            np.zeros((n_cuts, self._longest), dtype=np.float32),
+            self._root,
+            self._span,
+            self._coupling,
+            self._inverse,
+        )
+
+    def _eliminate(self, threshold_rows: Floats, m: int) -> None:
+        factor = cholesky(threshold_rows[:, m:])
+        self._inverse = np.ascontiguousarray(solve_triangular(factor, np.eye(self._n_cuts), check_finite=False).T)
+        self._coupling = np.ascontiguousarray((self._inverse @ threshold_rows[:, :m]).T)
+
+    def _store(self, root: Floats) -> None:
+        self._length = _padded(root.shape[1])
+        self._root = np.zeros((len(root), self._length), dtype=np.float32)
+        self._root[:, : root.shape[1]] = root
+        self._span = np.zeros((len(root), 2), dtype=np.int64)
+        self._span[:, 1] = self._length
+
+    def minimise(self, x: Floats, gradient: Floats, terms: PenaltyTerms, tol: float) -> tuple[Floats, int]:
+        """The minimiser of the model plus the penalty, and the sweeps that it took."""
+        out = np.empty(x.size)
+        sweeps = kernels.descend(
+            self._root,
+            self._span,
+            self._coupling,
+            self._inverse,
+            terms.table,
+            terms.units,
+            x,
+            gradient,
+            tol,
+            MAX_SWEEPS,
+            np.zeros(self._length, dtype=np.float32),
+            np.empty((5, x.size)),
+            out,
+        )
+        return out, sweeps
