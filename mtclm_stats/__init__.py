@@ -1,0 +1,44 @@
+"""Multi-task cumulative logit models for screening and severity."""
+
+from mtclm_stats import datasets
+from mtclm_stats._version import __version__
+from mtclm_stats.core.penalty import Penalty
+from mtclm_stats.exceptions import (
+    CollinearityWarning,
+    ConvergenceWarning,
+    CrossingWarning,
+    DataError,
+    DataWarning,
+    FormulaError,
+    InferenceError,
+    MtCLMWarning,
+    SeparationWarning,
+    SolverError,
+    StorageError,
+    TuningWarning,
+)
+from mtclm_stats.models.clm import CLM
+from mtclm_stats.models.mtclm import MtCLM
+from mtclm_stats.results.results import Results, load
+
+__all__ = [
+    "CLM",
+    "CollinearityWarning",
+    "ConvergenceWarning",
+    "CrossingWarning",
+    "DataError",
+    "DataWarning",
+    "FormulaError",
+    "InferenceError",
+    "MtCLM",
+    "MtCLMWarning",
+    "Penalty",
+    "Results",
+    "SeparationWarning",
+    "SolverError",
+    "StorageError",
+    "TuningWarning",
+    "__version__",
+    "datasets",
+    "load",
+]

@@ -81,6 +81,7 @@ class Problem:
         self.size = self.n_slopes + self.structure.n_cuts
         self._tabulate()
         self._scale()
+        self.spread = self.scale  # Standard deviations; a group may go on to share one `scale`.
         self._weigh_penalties()
 
     def _tabulate(self) -> None:

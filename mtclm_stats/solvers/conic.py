@@ -15,7 +15,8 @@ from mtclm_stats.core.penalty import BARRIER, PenaltyTerms
 from mtclm_stats.core.problem import Problem
 
 # Clarabel sometimes stalls just short of a tight tolerance, and a shorter step usually gets it there.
-_ATTEMPTS = ((1e-12, 0.99), (1e-12, 0.8), (1e-10, 0.9), (1e-9, 0.7), (1e-8, 0.5))
+# Each attempt is a tolerance, a step fraction, and whether to rescale the already scaled programme.
+_ATTEMPTS = ((1e-11, 0.85, False), (1e-11, 0.7, True), (1e-10, 0.5, False), (1e-9, 0.6, True), (1e-8, 0.5, False))
 
 
 @dataclass(frozen=True)
@@ -87,21 +88,19 @@ def solve_conic(problem: Problem, terms: PenaltyTerms, max_iter: int) -> ConicAn
     free = cp.Variable(spread.shape[1])
     params = spread @ free
     loss, constraints = _loss(problem, params)
-    # Summed over rows, the terms are of order 1, which suits the solver's own scaling.
-    size = problem.rows.size
-    programme = cp.Problem(cp.Minimize(size * (loss + _penalty(terms, params))), constraints)
+    programme = cp.Problem(cp.Minimize(loss + _penalty(terms, params)), constraints)
     answer = ConicAnswer(None, np.nan, "solver_error", 0)
-    for tolerance, fraction in _ATTEMPTS:
+    for tolerance, fraction, equilibrate in _ATTEMPTS:
         settings = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), tolerance)
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore")  # The status carries the same news.
             try:
-                programme.solve(cp.CLARABEL, warm_start=False, max_iter=max_iter, max_step_fraction=fraction, **settings)
+                programme.solve(cp.CLARABEL, warm_start=False, max_iter=max_iter, max_step_fraction=fraction, equilibrate_enable=equilibrate, **settings)
             except cp.SolverError:
                 continue
         values = None if free.value is None else spread @ free.value
         if values is not None or answer.params is None:
-            objective = np.nan if values is None else float(programme.value) / size
+            objective = np.nan if values is None else float(programme.value)
             answer = ConicAnswer(values, objective, programme.status, programme.solver_stats.num_iters)
         if programme.status in (cp.OPTIMAL, cp.USER_LIMIT):
             break

@@ -36,7 +36,7 @@ class Newton:
         warm = bool(self._trail)
         index, goal = None, tol if warm else 1e-3
         while True:
-            index = grow(problem, terms, x, gradient, 1.02 if warm else 1.1, index if warm else None)
+            last, index = index, grow(problem, terms, x, gradient, 1.02 if warm else 1.1, index if warm else None)
             own, before = terms.restrict(index), len(self._objectives)
             values, objective = self._converge(index, x[index], own, max(goal, tol))
             if not math.isfinite(objective):  # The prediction put thresholds out of order.
@@ -44,12 +44,10 @@ class Newton:
                 return self.solve(terms, start if ratio else problem.null_params())
             x, gradient = scatter(problem, index, values), likelihood.full_gradient()
             kkt = terms.kkt(x, gradient)
-            stuck = len(self._objectives) == before and goal <= tol
-            if kkt <= tol or len(self._objectives) >= self._options.limit:
+            stuck = len(self._objectives) == before and goal <= tol and last is not None and last.size == index.size
+            if kkt <= tol or len(self._objectives) >= self._options.limit or stuck:
                 break
-            if stuck and grow(problem, terms, x, gradient, 1.0, index).size == index.size:
-                break
-            warm = warm or kkt < 5e-3
+            warm = warm or kkt < 5e-3 or len(self._objectives) == before
             goal = tol if warm else 1e-3
         self._trail = [*self._trail[-1:], (x, gradient)]
         history = {"objective": self._objectives, "kkt": self._violations}

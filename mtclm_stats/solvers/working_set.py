@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from mtclm_stats._typing import Floats, Ints
-from mtclm_stats.core.penalty import PenaltyTerms
+from mtclm_stats.core.penalty import FUSED, PenaltyTerms
 from mtclm_stats.core.problem import Problem
 
 _LEAST_GROWTH = 100
@@ -23,6 +23,8 @@ def grow(
     if keep is not None:
         chosen[keep] = True
     stepped = terms.prox(x - margin * gradient)
+    if terms.table[FUSED].any():  # Beside a fused partner, inflating a gradient can also hide its violation.
+        stepped = np.abs(stepped) + np.abs(terms.prox(x - gradient))
     entering = stepped != 0
     room = max(_LEAST_GROWTH, 2 * int(np.count_nonzero(chosen)))
     if np.count_nonzero(entering) > room:

@@ -1,0 +1,159 @@
+"""Reading a known table from a file that may have been through a spreadsheet."""
+
+from __future__ import annotations
+
+import codecs
+import csv
+import gzip
+import io
+import re
+import zipfile
+import zlib
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+import pandas as pd
+
+from mtclm_stats.exceptions import DataError, listing
+from mtclm_stats.limits import MAX_FILE_BYTES
+
+_MISSING = ("", "na", "n/a", "#n/a", "nan", "null")
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_TITLE_LINES = 50
+
+
+def _limited(file: IO[bytes] | gzip.GzipFile, path: Path) -> bytes:
+    content = file.read(MAX_FILE_BYTES + 1)
+    if len(content) > MAX_FILE_BYTES:
+        raise DataError(f"{path} holds more than {MAX_FILE_BYTES:,} bytes, so it is not this data set.")
+    return content
+
+
+def _unpack(path: Path) -> bytes:
+    """The table's bytes; the file's own signature, not its name, says how it is packed."""
+    with path.open("rb") as file:
+        signature = file.read(4)
+        file.seek(0)
+        try:
+            if signature[:2] == b"\x1f\x8b":
+                return _limited(gzip.GzipFile(fileobj=file), path)
+            if signature == b"PK\x03\x04":
+                return _from_zip(zipfile.ZipFile(file), path)
+        except (EOFError, gzip.BadGzipFile, zipfile.BadZipFile, zlib.error, RuntimeError) as error:
+            raise DataError(f"{path} is a truncated or damaged archive ({error}). Download it again.") from None
+        if signature == b"\xd0\xcf\x11\xe0":
+            raise DataError(f"{path} is an Excel workbook. Save the sheet as CSV.")
+        return _limited(file, path)
+
+
+def _from_zip(archive: zipfile.ZipFile, path: Path) -> bytes:
+    names = [name for name in archive.namelist() if not name.endswith("/") and not name.startswith("__MACOSX")]
+    if "[Content_Types].xml" in names or "mimetype" in names:
+        raise DataError(f"{path} is a spreadsheet workbook. Save the sheet as CSV.")
+    # A download may pack a short documentation table beside the data.
+    tables = [name for name in names if not re.search("documentation|readme|licen[cs]e", name, re.IGNORECASE)]
+    if len(tables) != 1:
+        raise DataError(f"{path} holds {listing(names) or 'nothing'}; unpack it and pass the data file.")
+    return _limited(archive.open(tables[0]), path)
+
+
+def _decode(content: bytes, path: Path, encoding: str | None) -> str:
+    marked = next((name for mark, name in _MARKS if content.startswith(mark)), None)
+    if marked is None and b"\0" in content[:200]:
+        marked = "utf-16-le" if content[1:2] == b"\0" else "utf-16-be"
+    candidates = [encoding or marked] if encoding or marked else ["utf-8", "cp1252"]
+    for candidate in candidates:
+        try:
+            return content.decode(str(candidate)).lstrip("\ufeff")
+        except (UnicodeError, LookupError):
+            continue
+    raise DataError(f"{path} is not text in {listing(candidates)}. Pass its encoding=, or save it as UTF-8.")
+
+
+def key(name: str) -> str:
+    """A header or label, without its case and with spaces as underscores."""
+    return "_".join(name.casefold().split())
+
+
+class TextTable:
+    """A table's cells as text, under lower-case headers and indexed by their line in the file."""
+
+    def __init__(self, path: Path, required: tuple[str, ...], encoding: str | None) -> None:
+        self.path = path
+        lines = io.StringIO(_decode(_unpack(path), path, encoding), newline=None).readlines()
+        start, self._separator = self._find_header(lines, required)
+        reader = csv.reader(lines[start:], delimiter=self._separator, skipinitialspace=self._separator != "\t")
+        try:
+            header = [key(name) for name in next(reader)]
+            rows = {start + reader.line_num: [cell.strip() for cell in row] for row in reader}
+        except csv.Error as error:
+            raise DataError(f"{path}, line {start + reader.line_num}: {error}. Check its quotes.") from None
+        rows = {line: row for line, row in rows.items() if any(row) and [key(cell) for cell in row] != header}
+        named = [j for j, name in enumerate(header) if name]
+        for line, row in rows.items():
+            if len(row) <= named[-1] or any(row[len(header) :]):
+                raise DataError(
+                    f"{path}, line {line}, has {len(row)} cells where the header has {len(header)}: it is cut short, "
+                    "a footer, or has an unquoted separator. Correct or remove that line."
+                )
+        if not rows:
+            raise DataError(f"{path} has a header but no rows.")
+        cells = [[row[j] for j in named] for row in rows.values()]
+        self.cells = pd.DataFrame(cells, list(rows), [header[j] for j in named], dtype=object)
+        if not self.cells.columns.is_unique:
+            raise DataError(f"{path} repeats the column {listing(self.cells.columns[self.cells.columns.duplicated()])}.")
+
+    def _find_header(self, lines: list[str], required: tuple[str, ...]) -> tuple[int, str]:
+        lacking = list(required)
+        for number, line in enumerate(lines[:_TITLE_LINES]):
+            for separator in ",;\t|":
+                names = {key(cell.strip().strip('"')) for cell in line.split(separator)}
+                absent = [name for name in required if key(name) not in names]
+                if not absent:
+                    return number, separator
+                lacking = min(lacking, absent, key=len)
+        raise DataError(f"{self.path} has no header line with the column {listing(lacking)}. Is it the right file?")
+
+    def text(self, column: str) -> pd.Series:
+        """A column with NaN for its missing cells."""
+        values = self.cells[key(column)]
+        return values.mask(values.str.casefold().isin(_MISSING))
+
+    def refuse(self, column: str, bad: pd.Series, expected: str) -> None:
+        if bad.any():
+            line = bad.idxmax()
+            raise DataError(
+                f"{self.path}, line {line}: column {column!r} has {self.cells.loc[line, key(column)]!r}, but should "
+                f"hold {expected}. Correct that cell."
+            )
+
+    def numbers(self, columns: list[str]) -> pd.DataFrame:
+        """Columns as floats. The decimal mark is a comma if they have commas and no points."""
+        cells = self.cells[[key(column) for column in columns]].to_numpy()
+        joined = "".join(cells.ravel())
+        comma = "," in joined and "." not in joined
+
+        def parse(cell: str) -> float:
+            try:
+                value = float((cell.replace(",", ".") if comma else cell).replace("−", "-").replace("_", "?"))
+            except ValueError:
+                return np.nan if cell.casefold() in _MISSING else np.inf
+            return value
+
+        frame = pd.DataFrame(np.vectorize(parse, otypes=[float])(cells), self.cells.index, columns)
+        for column in frame.columns[np.isinf(frame).any()]:
+            self.refuse(column, np.isinf(frame[column]), "a number, with one decimal mark throughout and no thousands separator")
+        return frame
+
+    def coded(self, column: str, meanings: dict[str, object]) -> pd.Series:
+        """A column of known labels, in any case, as their meanings."""
+        values = self.text(column)
+        coded = values.str.casefold().map({label.casefold(): meaning for label, meaning in meanings.items()})
+        self.refuse(column, values.notna() & coded.isna(), f"one of {listing(meanings, 12)}")
+        return coded

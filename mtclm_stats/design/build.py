@@ -1,0 +1,268 @@
+"""Training data to arrays. Formulas and plain arrays share every step after their terms are listed."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mtclm_stats._typing import Bools, Floats, Ints
+from mtclm_stats.design.columns import Columns, Variable, classify, quoted, read_numbers, real_columns
+from mtclm_stats.design.expression import Expression, unknown_column
+from mtclm_stats.design.factors import Factor
+from mtclm_stats.design.formula import Atom, Formula, Product
+from mtclm_stats.design.frames import (
+    Rows,
+    aligned,
+    array_frame,
+    as_frame,
+    as_series,
+    has_names,
+    require_distinct,
+    subset_mask,
+)
+from mtclm_stats.design.matrix import Design, complete_rows
+from mtclm_stats.design.outcome import Outcome, learn_outcome, outcome_values
+from mtclm_stats.design.terms import Term, code_terms, least_width, require_size
+from mtclm_stats.exceptions import DataError, DataWarning, FormulaError, listing, require_option, warn
+
+_MANY_DROPPED = 0.2
+_IDENTIFIER = re.compile(r"(^|[\W_])id$|^unnamed: ?\d+$|^index$", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Request:
+    """What the user said about the rows and the outcome."""
+
+    healthy_level: Any
+    levels: Any
+    weights: Any
+    missing: str
+    screening: bool  # Whether the model needs a healthy level.
+    subset: Any = None
+
+
+@dataclass(frozen=True)
+class Training:
+    design: Design
+    outcome: Outcome
+    rows: Rows
+    x: Floats
+    levels: Ints  # Positions in `outcome.labels`.
+    weights: Floats
+    others: dict[str, pd.Series]  # The data columns that the design's factors read.
+
+
+def from_formula(text: str, data: Any, environment: Mapping[str, Any], request: Request) -> Training:
+    frame = as_frame(data)
+    require_distinct(frame.columns)
+    known = dict.fromkeys(frame.columns.tolist())
+    formula = Formula(text, known)
+
+    def source(atom: Atom) -> str | Expression:
+        if not atom.is_column:
+            return Expression.bind(atom.text, frame, environment)
+        if atom.text not in known:
+            raise unknown_column(atom.text, known)
+        return atom.text
+
+    left = source(formula.outcome)
+    outcome_columns = {left} if isinstance(left, str) else set(left.columns.values())
+    weights = request.weights if isinstance(request.weights, str) else getattr(request.weights, "name", None)
+    products = formula.terms([name for name in known if name not in outcome_columns and name != weights])
+    for atom in formula.removed:
+        source(atom)
+    sources = {atom: source(atom) for product in products for atom in product}
+    if formula.outcome in sources:
+        raise FormulaError(f"The outcome {formula.outcome.name!r} is also a predictor; remove it from the right.")
+    outcome = (formula.outcome.name, left, outcome_values(left, frame))
+    training = _build(text, frame, products, sources, outcome, request, isinstance(data, pd.DataFrame))
+    if formula.dotted:
+        _warn_of_identifiers(training)
+    return training
+
+
+def from_arrays(endog: Any, exog: Any, request: Request) -> Training:
+    if np.ndim(exog) == 1 and hasattr(exog, "name"):
+        column = as_series(exog, "exog")
+        exog = column.to_frame("x1" if column.name is None else column.name)
+    named = has_names(exog)
+    frame = as_frame(exog) if named else array_frame(exog)
+    require_distinct(frame.columns)
+    by_label = isinstance(exog, pd.DataFrame)
+    if not by_label and isinstance(endog, pd.Series) and len(endog) == len(frame):
+        frame.index, by_label = endog.index, True
+    values = aligned(endog, frame, "endog", by_label)
+    name = "y" if values.name is None else str(values.name)
+    taken = {value for value in (endog, request.weights) if isinstance(value, str)}
+    inputs = [column for column in frame.columns.tolist() if column not in taken]
+    atoms = [Atom(column, True, column) for column in inputs]
+    sources: dict[Atom, str | Expression] = {atom: atom.text for atom in atoms}
+    training = _build(None, frame, [(atom,) for atom in atoms], sources, (name, name, values), request, by_label)
+    return replace(training, design=replace(training.design, inputs=inputs, named=named))
+
+
+def _build(
+    formula: str | None,
+    frame: pd.DataFrame,
+    products: list[Product],
+    sources: dict[Atom, str | Expression],
+    response: tuple[str, str | Expression, pd.Series],
+    request: Request,
+    by_label: bool,
+) -> Training:
+    require_option("missing", request.missing, ("drop", "raise"))
+    require_size(len(frame), len(products))
+    weights = read_weights(request.weights, frame, by_label)
+    wanted = weights != 0 if request.subset is None else subset_mask(request.subset, frame) & (weights != 0)
+    chosen = np.flatnonzero(wanted)
+    if not chosen.size:
+        raise DataError(f"No rows are left to fit: the data have {len(frame)} rows, and subset or weights keep none.")
+    part = frame if chosen.size == len(frame) else frame.iloc[chosen]
+    name, source, values = response
+    values = values.iloc[chosen]
+    outcome = learn_outcome(name, source, values, request.healthy_level, request.levels, request.screening)
+    levels, weights = outcome.encode(values), weights[chosen]
+
+    plain, variables = _classify(part, products, sources, formula is None)
+    data = Columns.read(part, [atom.text for atom in plain], variables)
+    masks = {name: levels < 0, "weights": np.isnan(weights)} | data.missing()
+    complete = complete_rows(chosen.size, masks.values())
+    missing = {key: int(mask.sum()) for key, mask in masks.items() if mask.any()}
+    rows = Rows(frame, chosen[complete], by_label, chosen.size - complete.size, len(frame) - chosen.size, missing)
+    if rows.n_incomplete:
+        data, levels, weights = data.take(complete), levels[complete], weights[complete]
+    outcome = replace(outcome, counts=tuple(np.bincount(levels, weights, len(outcome.labels)).tolist()))
+    _check_rows(rows, outcome, request)
+
+    atoms = [atom for atom in sources if atom not in plain]
+    factors = [Factor(atom.name, sources[atom]) for atom in atoms]
+    learnt = [factor.learn(data, variables, weights) for factor in factors]
+    terms = _terms(products, atoms, factors, [contrast for _, contrast in learnt], len(data))
+    design = Design(formula, terms, factors, variables, [])
+    require_distinct(design.index)
+    if len(plain) < len(terms):  # The block's columns must be in the order of their terms.
+        order = {column: j for j, column in enumerate(data.names)}
+        if design.plain != data.names:
+            data = Columns(design.plain, data.block[:, [order[column] for column in design.plain]], data.others)
+    x = design.assemble(data, [coded for coded, _ in learnt])
+    return Training(design, outcome, rows, x, levels, weights, data.others)
+
+
+def read_weights(weights: Any, frame: pd.DataFrame, by_label: bool) -> Floats:
+    if weights is None:
+        return np.ones(len(frame))
+    values = read_numbers("weights", aligned(weights, frame, "weights", by_label))
+    bad = values[(values < 0) | np.isinf(values)]
+    if bad.size:
+        raise DataError(
+            f"weights are negative or infinite in {bad.size} rows, such as {bad[0]:g}. They are frequencies: "
+            "use 0 to leave a row out."
+        )
+    return values
+
+
+def _classify(
+    frame: pd.DataFrame, products: list[Product], sources: dict[Atom, str | Expression], arrays: bool
+) -> tuple[dict[Atom, None], dict[str, Variable]]:
+    """The atoms that are plain numeric terms, and how to read the columns behind all others."""
+    real = dict(zip(frame.columns.tolist(), real_columns(frame).tolist()))
+    crossed = {atom for product in products if len(product) > 1 for atom in product}
+    as_labels: dict[str, bool] = {}
+    compared: set[str] = set()
+    for atom, source in sources.items():
+        if isinstance(source, Expression):
+            labelled, with_text = source.label_uses()
+            compared |= with_text
+            for column in source.columns.values():
+                as_labels[column] = as_labels.get(column, True) and column in labelled
+        elif atom in crossed or not real[source] or source in as_labels:
+            as_labels[source] = False
+    kinds, faults = {}, {}
+    for column, labelled_only in as_labels.items():
+        try:
+            kinds[column] = classify(column, frame[column], labelled_only)
+        except DataError as error:
+            faults[column] = error
+    if faults:
+        first, *others = faults
+        more = f" {len(others)} more columns need attention too: {listing(others, 5)}." if others else ""
+        raise DataError(f"{faults[first]}{more}")
+    for column in compared:
+        if kinds[column].numeric:
+            raise FormulaError(f"The formula compares {column!r} with text, but it holds numbers. Drop the quotes.")
+    numeric = ("number", "integer", "boolean") if arrays else ("number", "integer")
+    plain = dict.fromkeys(
+        atom
+        for atom in sources
+        if atom.is_column and atom not in crossed and (real[atom.text] or kinds[atom.text].kind in numeric)
+    )
+    needed = {column for atom, source in sources.items() if atom not in plain for column in Factor("", source).columns}
+    return plain, {column: kind for column, kind in kinds.items() if column in needed}
+
+
+def _terms(
+    products: list[Product], atoms: list[Atom], factors: list[Factor], contrasts: list[Any], n_rows: int
+) -> list[Term]:
+    """The terms in patsy's order: grouped by their numeric factors, with the purely categorical ones first."""
+    if not atoms:
+        return [Term(atom.name, (atom.name,), atom.text) for (atom,) in products]
+    number = {atom: i for i, atom in enumerate(atoms)}
+    numbered = {product: tuple(number[atom] for atom in product) for product in products if product[0] in number}
+    require_size(n_rows, sum(least_width(product, factors) for product in numbered.values()))
+    coded = code_terms(list(numbered.values()), factors, contrasts)
+    buckets: dict[frozenset[Atom], list[Product]] = {frozenset(): []}
+    for product in products:
+        numeric = frozenset(atom for atom in product if atom not in number or factors[number[atom]].levels is None)
+        buckets.setdefault(numeric, []).append(product)
+    terms = [
+        coded[numbered[product]] if product in numbered else Term(product[0].name, (product[0].name,), product[0].text)
+        for bucket in buckets.values()
+        for product in sorted(bucket, key=len)
+    ]
+    empty = [term.name for term in terms if not term.names]
+    if empty:
+        warn(f"{listing(empty)} is constant in the rows used, so it has no coefficient.", DataWarning)
+    return [term for term in terms if term.names]
+
+
+def _check_rows(rows: Rows, outcome: Outcome, request: Request) -> None:
+    worst = Counter(rows.missing).most_common(6)
+    causes = ", ".join(f"{name!r} ({count})" for name, count in worst)
+    dropped = f"{rows.n_incomplete} of {rows.n_incomplete + rows.kept.size} rows have missing values, in {causes}"
+    remedy = "Fill them in, or leave out the columns that are often missing."
+    if rows.n_incomplete and request.missing == "raise":
+        raise DataError(f"{dropped}. {remedy} missing='drop' leaves out those rows.")
+    counts: Bools = np.array(outcome.counts) > 0
+    if not counts.any():
+        fault = "No rows are left to fit"
+    elif request.screening and not (counts[0] and counts[1:].any()):
+        kind = "healthy" if counts[0] else "diseased"
+        fault = f"There are only {kind} rows in {outcome.name!r}, and the model needs both healthy and diseased"
+    elif counts.sum() == 1:
+        fault = f"The outcome {outcome.name!r} has only one level, and the model needs two"
+    else:
+        fault = ""
+    if fault:
+        raise DataError(f"{fault}: {dropped}. {remedy}" if rows.n_incomplete else f"{fault}.")
+    if rows.n_incomplete > _MANY_DROPPED * (rows.n_incomplete + rows.kept.size):
+        warn(f"{dropped}, and are dropped. {remedy}", DataWarning)
+    if not counts.all():
+        empty = [label for label, count in zip(outcome.labels, counts) if not count]
+        warn(f"The outcome level {listing(empty)} has no rows; its predicted probability is 0.", DataWarning)
+
+
+def _warn_of_identifiers(training: Training) -> None:
+    for name in filter(_IDENTIFIER.search, training.design.plain):
+        values = training.x[:, training.design.locate(name, "")[0]]
+        if (values % 1 == 0).all() and np.unique(values).size == values.size:
+            warn(
+                f"Column {name!r} looks like an identifier, but '.' made it a predictor. Leave it out with "
+                f"'- {quoted(name)}'.",
+                DataWarning,
+            )

@@ -1,0 +1,173 @@
+"""Formulas to terms. patsy parses; the term algebra is here, because patsy's recurses once per term."""
+
+from __future__ import annotations
+
+import ast
+import math
+import re
+from collections.abc import Collection
+from dataclasses import dataclass, field
+from tokenize import TokenError
+from typing import Any
+
+from patsy import PatsyError
+from patsy.parse_formula import parse_formula
+
+from mtclm_stats.exceptions import FormulaError
+from mtclm_stats.limits import MAX_COLUMNS
+
+_QUOTED = re.compile(r"""`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'""")
+_OPERATOR = re.compile(r"[-+*/:~ ()]")
+
+
+@dataclass(frozen=True)
+class Atom:
+    """A factor of a term: a data column, or Python code."""
+
+    text: str
+    is_column: bool
+    name: str = field(compare=False)
+
+
+Product = tuple[Atom, ...]
+_Terms = dict[frozenset[Atom], Product]
+
+
+def quoted_name(node: ast.AST) -> str | None:
+    """The column that a ``Q("...")`` call names."""
+    match node:
+        case ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=str(name))], keywords=[]):
+            return name
+    return None
+
+
+def _refuse_bare_names(formula: str, columns: Collection[str]) -> None:
+    bare = _QUOTED.sub("``", formula)
+    for name in columns:
+        odd = not name.isidentifier() and _OPERATOR.search(name.strip()) and re.search(r"[^\W\d]", name)
+        if odd and name in bare and re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.])", bare):
+            raise FormulaError(
+                f"The formula has {name} unquoted, which reads as an expression but is also a column. "
+                f'For the column, quote it: `{name}` or Q("{name}"). For the expression, space it differently.'
+            )
+
+
+class Formula:
+    """A parsed formula: its outcome, and its terms once the meaning of ``.`` is known."""
+
+    def __init__(self, text: str, columns: Collection[str]) -> None:
+        if not isinstance(text, str):
+            raise FormulaError(f"The formula must be text, such as 'stage ~ age + sex'; got {type(text).__name__}.")
+        _refuse_bare_names(text, columns)
+        self._columns = columns
+        self._backticked: set[str] = set()
+        self.removed: list[Atom] = []
+        self.dotted = False
+        try:
+            tree = parse_formula(_QUOTED.sub(self._unbacktick, text))
+        except PatsyError as error:
+            raise FormulaError(f"The formula cannot be read: {error}") from None
+        except (SyntaxError, AssertionError, TokenError) as error:
+            raise FormulaError(f"The formula cannot be read ({error}). Check its brackets and quotes.") from None
+        if len(tree.args) != 2 or tree.args[0].type != "PYTHON_EXPR":
+            raise FormulaError("The formula needs one outcome on the left of '~', as in 'stage ~ age + sex'.")
+        self.outcome, self._right = self._atom(tree.args[0]), tree.args[1]
+
+    def _unbacktick(self, found: re.Match[str]) -> str:
+        if not found[0].startswith("`"):
+            return found[0]
+        self._backticked.add(found[0][1:-1])
+        return f"Q({found[0][1:-1]!r})"
+
+    def _atom(self, node: Any) -> Atom:
+        code, written = node.token.extra, node.origin.relevant_code()
+        if written in self._columns or code.isidentifier():
+            return Atom(written, True, written)
+        try:
+            name = quoted_name(ast.parse(code, mode="eval").body)
+        except (SyntaxError, RecursionError, MemoryError):
+            raise FormulaError(
+                f"{written!r} is neither a column nor a Python expression. Quote unusual column names with "
+                f"backticks.\n{node.origin.caretize(4)[:600]}"
+            ) from None
+        if name is None:
+            return Atom(code, False, code)
+        return Atom(name, True, name if name in self._backticked else code)
+
+    def terms(self, dot: list[str]) -> list[Product]:
+        """The terms, in order of appearance. The intercept is left out: thresholds take its place."""
+        self._dot = dot
+        try:
+            return list(self._sum(self._right).values())
+        except RecursionError:
+            raise FormulaError("The formula is nested too deeply; write it with fewer brackets.") from None
+
+    def _sum(self, node: Any) -> _Terms:
+        signed = []
+        while node.type in "+-" and len(node.args) == 2:
+            signed.append((node.type, node.args[1]))
+            node = node.args[0]
+        terms = self._operand(node)
+        for sign, operand in reversed(signed):
+            if sign == "+":
+                for key, product in self._sum(operand).items():
+                    terms.setdefault(key, product)
+            else:
+                for key, product in self._sum(operand).items():
+                    terms.pop(key, None)
+                    self.removed.extend(product)
+        return terms
+
+    def _operand(self, node: Any) -> _Terms:
+        kind, args = node.type, node.args
+        if kind in ("ZERO", "ONE") or (kind == "-" and args[0].type in ("ZERO", "ONE")):
+            return {}
+        if kind == "PYTHON_EXPR":
+            self.dotted |= node.token.extra == "."
+            atoms = [Atom(name, True, name) for name in self._dot] if node.token.extra == "." else [self._atom(node)]
+            return {frozenset([atom]): (atom,) for atom in atoms}
+        if kind == "+":
+            return self._sum(args[0])
+        if kind == "**" and args[1].type in ("NUMBER", "ONE") and args[1].token.extra.isdigit():
+            base = terms = self._sum(args[0])
+            if len(base) == 1:
+                raise _misplaced(node, "a power of one term is that term; for its square write I(x ** 2)")
+            power = min(int(args[1].token.extra), len(base))
+            _require_few(sum(math.comb(len(base), k) for k in range(1, min(power, 20) + 1)))
+            for _ in range(power - 1):
+                terms = _union(terms, _cross(terms, base))
+            return terms
+        if kind not in (":", "*", "/"):
+            raise _misplaced(node, "this is not a term; wrap arithmetic in I(...) and quote names with backticks")
+        if any(arg.type in ("ZERO", "ONE") for arg in args):
+            raise _misplaced(node, "0 and 1 cannot enter an interaction")
+        left, right = self._sum(args[0]), self._sum(args[1])
+        if kind == "/":
+            whole = tuple(dict.fromkeys(atom for product in left.values() for atom in product))
+            return _union(left, _cross({frozenset(whole): whole}, right))
+        crossed = _cross(left, right)
+        return crossed if kind == ":" else _union(_union(left, right), crossed)
+
+
+def _misplaced(node: Any, reason: str) -> FormulaError:
+    return FormulaError(f"The formula cannot be read: {reason}.\n{node.origin.caretize(4)[:600]}")
+
+
+def _require_few(count: int) -> None:
+    if count > MAX_COLUMNS:
+        raise FormulaError(
+            f"The formula expands to about {count:,} terms; the limit is {MAX_COLUMNS:,}. Use fewer interactions."
+        )
+
+
+def _union(first: _Terms, second: _Terms) -> _Terms:
+    return first | {key: product for key, product in second.items() if key not in first}
+
+
+def _cross(left: _Terms, right: _Terms) -> _Terms:
+    _require_few(len(left) * len(right) // 2)
+    terms: _Terms = {}
+    for a in left.values():
+        for b in right.values():
+            terms.setdefault(frozenset(a + b), tuple(dict.fromkeys(a + b)))
+    return terms

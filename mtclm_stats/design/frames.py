@@ -1,0 +1,154 @@
+"""Whatever holds the data, as a pandas frame; and vectors that go with its rows."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from mtclm_stats._typing import Bools, Ints
+from mtclm_stats.design.labels import suggestion
+from mtclm_stats.exceptions import DataError, listing
+
+
+def _is_polars(data: Any) -> bool:
+    return type(data).__module__.startswith("polars")
+
+
+def as_series(values: Any, what: str) -> pd.Series:
+    """One column, from any one-dimensional container."""
+    if isinstance(values, pd.Series):
+        return values
+    if _is_polars(values) and hasattr(values, "dtype"):
+        if type(values.dtype).__name__ == "Enum":
+            ordered = pd.Categorical(values.to_list(), values.dtype.categories.to_list(), ordered=True)
+            return pd.Series(ordered, name=values.name)
+        return pd.Series(values.to_numpy(), name=values.name or None)
+    if isinstance(values, range):
+        values = list(values)
+    shape = np.shape(values)
+    if len(shape) == 2 and shape[1] == 1:
+        return values.iloc[:, 0] if isinstance(values, pd.DataFrame) else pd.Series(np.asarray(values)[:, 0])
+    if len(shape) != 1:
+        raise DataError(f"{what} must have one value per row, but has shape {shape}.")
+    return pd.Series(values if isinstance(values, list | tuple) or hasattr(values, "dtype") else np.asarray(values))
+
+
+def has_names(data: Any) -> bool:
+    """Whether the columns of `data` are named, as opposed to an array's."""
+    if isinstance(data, np.ndarray):
+        return data.dtype.names is not None
+    if isinstance(data, list | tuple):
+        return bool(data) and isinstance(data[0], Mapping)
+    return isinstance(data, Mapping | pd.Series) or hasattr(data, "columns")
+
+
+def as_frame(data: Any) -> pd.DataFrame:
+    """Named columns as a frame with text names. A Series or a dict of scalars is one row."""
+    if not has_names(data):
+        raise DataError(
+            f"The data must have named columns, such as a DataFrame or a dict; got {type(data).__name__}."
+        )
+    if isinstance(data, pd.DataFrame):
+        frame = data.copy(deep=False)
+    elif isinstance(data, pd.Series):
+        frame = data.to_frame(0 if data.name is None else data.name).T.infer_objects()
+    elif _is_polars(data):
+        eager = data.collect() if hasattr(data, "collect") else data
+        frame = pd.DataFrame({column.name: as_series(column, column.name) for column in eager.get_columns()})
+    elif hasattr(data, "to_pandas"):
+        frame = data.to_pandas()
+    else:
+        one_row = isinstance(data, Mapping) and all(np.ndim(value) == 0 for value in data.values())
+        try:
+            frame = pd.DataFrame([data] if one_row else dict(data) if isinstance(data, Mapping) else data)
+        except ValueError as error:
+            raise DataError(f"The data do not form a table ({error}). Give columns of equal length.") from None
+    if frame.columns.inferred_type != "string":
+        frame.columns = [str(name) for name in frame.columns]
+    return frame
+
+
+def array_frame(data: Any, names: list[str] | None = None) -> pd.DataFrame:
+    """An array's columns as a frame, named x1, x2, ... unless `names` are given."""
+    if sparse.issparse(data):
+        raise DataError("Sparse matrices are not supported; convert with .toarray().")
+    try:
+        array = data if isinstance(data, np.ndarray) else np.asarray(data)
+    except ValueError:
+        raise DataError("The rows of the predictors differ in length; give a rectangular array.") from None
+    if array.ndim == 1:
+        array = array[None, :] if names is not None and len(names) > 1 else array[:, None]
+    if array.ndim != 2:
+        raise DataError(f"The predictors must be rows by columns, but have shape {array.shape}.")
+    if names is not None and array.shape[1] != len(names):
+        raise DataError(f"The model has {len(names)} predictors, but the array has {array.shape[1]} columns.")
+    return pd.DataFrame(array, columns=names or [f"x{j + 1}" for j in range(array.shape[1])], copy=False)
+
+
+def require_distinct(names: pd.Index) -> None:
+    if not names.is_unique:
+        repeated = names[names.duplicated()].unique()
+        raise DataError(f"Duplicate column names: {listing(repeated)}. Rename or drop the duplicates.")
+
+
+def aligned(values: Any, frame: pd.DataFrame, what: str, by_label: bool = True) -> pd.Series:
+    """A column name or a vector, as one value per row of `frame`. A Series is matched by its index."""
+    if isinstance(values, str):
+        if values not in frame.columns:
+            raise DataError(f"{what}={values!r} is not a column of the data.{suggestion(values, frame.columns)}")
+        return frame[values]
+    series = as_series(values, what)
+    if by_label and isinstance(values, pd.Series | pd.DataFrame) and not series.index.equals(frame.index):
+        if not (series.index.is_unique and frame.index.isin(series.index).all()):
+            raise DataError(
+                f"The index of {what} does not match the data's. Align them, or pass {what}.to_numpy() to "
+                "match the rows by position."
+            )
+        return series.reindex(frame.index)
+    if len(series) != len(frame):
+        raise DataError(f"{what} has {len(series)} values, but the data have {len(frame)} rows.")
+    return series
+
+
+def subset_mask(subset: Any, frame: pd.DataFrame) -> Bools:
+    """The rows that a boolean vector or a list of index labels picks."""
+    series = aligned(subset, frame, "subset") if isinstance(subset, str) else as_series(subset, "subset")
+    if pd.api.types.infer_dtype(series, skipna=True) == "boolean":
+        return aligned(subset, frame, "subset").astype("boolean").fillna(False).to_numpy(dtype=bool)
+    unknown = series[~series.isin(frame.index)]
+    if len(unknown) or not series.is_unique:
+        fault = f"has labels that are not in the index: {listing(unknown)}" if len(unknown) else "repeats labels"
+        raise DataError(f"subset {fault}. Give a boolean per row, or distinct index labels.")
+    return frame.index.isin(series)
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Which rows of the user's data a model uses, and why it leaves out the others."""
+
+    frame: pd.DataFrame
+    kept: Ints
+    by_label: bool  # Whether the frame's index is the user's own.
+    n_incomplete: int = 0
+    n_excluded: int = 0  # By `subset` or a weight of zero.
+    missing: dict[str, int] = field(default_factory=dict)
+
+    @property
+    def index(self) -> pd.Index:
+        return self.frame.index[self.kept]
+
+    def group_codes(self, groups: Any) -> Ints:
+        """Codes for the used rows, from a column name or a vector over all rows or the used rows."""
+        if not isinstance(groups, str) and len(as_series(groups, "groups")) == self.kept.size < len(self.frame):
+            values = aligned(groups, self.frame.iloc[self.kept, :0], "groups", self.by_label)
+        else:
+            values = aligned(groups, self.frame, "groups", self.by_label).iloc[self.kept]
+        codes = pd.factorize(values)[0]
+        if (codes < 0).any():
+            raise DataError(f"groups is missing in {(codes < 0).sum()} of the rows used. Fill it, or drop them.")
+        return codes

@@ -1,0 +1,77 @@
+"""Labels of outcomes and factors, and when two spellings are the same label."""
+
+from __future__ import annotations
+
+import difflib
+import re
+from collections.abc import Iterable, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from mtclm_stats._typing import Ints
+
+Label: TypeAlias = str | int | float | bool
+
+_NUMERAL = re.compile(r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*|\s*[-+]?inf(inity)?\s*", re.IGNORECASE)
+
+
+def as_label(value: Any) -> Label:
+    """A plain Python value, which prints and saves as the user wrote it."""
+    if isinstance(value, np.number | np.bool_ | np.str_):
+        value = value.item()
+    return value if isinstance(value, str | int | float) else str(value)
+
+
+def as_text(label: Label) -> str:
+    return str(int(label)) if isinstance(label, float) and label.is_integer() else str(label)
+
+
+def as_number(label: Label) -> float | None:
+    if isinstance(label, str):
+        return float(label) if _NUMERAL.fullmatch(label) else None
+    return float(label)
+
+
+def loose(label: Label) -> str | float:
+    """What is left of a label without its case, outer spaces and type."""
+    number = as_number(label)
+    if number is not None:
+        return number
+    text = " ".join(str(label).split()).casefold()
+    return {"true": 1.0, "false": 0.0}.get(text, text)
+
+
+def factorize(values: Any) -> tuple[Ints, list[Label]]:
+    """Codes and distinct labels, in order of appearance. Missing values and blank text get code −1."""
+    codes, uniques = pd.factorize(values)
+    labels = [as_label(value) for value in uniques]
+    kept = np.array([not isinstance(label, str) or bool(label.strip()) for label in labels], dtype=bool)
+    if kept.all():
+        return codes, labels
+    renumbered = np.append(np.where(kept, np.cumsum(kept) - 1, -1), -1)
+    return renumbered[codes], [label for label, keep in zip(labels, kept) if keep]
+
+
+def match(labels: Iterable[Label], levels: Sequence[Label], ignore_case: bool) -> Ints:
+    """Each label's position in `levels`, or −1. A looser spelling counts if it fits just one level."""
+    exact = {level: i for i, level in enumerate(levels)}
+    similar: dict[str | float, int] = {}
+    for i, level in enumerate(levels):
+        similar[loose(level)] = -1 if loose(level) in similar else i
+
+    def position(label: Label) -> int:
+        if label in exact:
+            return exact[label]
+        key = loose(label)
+        return similar.get(key, -1) if ignore_case or isinstance(key, float) else -1
+
+    return np.array([position(label) for label in labels], dtype=np.int64)
+
+
+def suggestion(name: str, known: Iterable[str]) -> str:
+    """A sentence offering the nearest known name, if one is near."""
+    folded = {candidate.casefold().strip(): candidate for candidate in known}
+    close = difflib.get_close_matches(name.casefold(), folded, n=1)
+    return f" Did you mean {folded[close[0]]!r}?" if close else ""

@@ -1,0 +1,149 @@
+"""Coding the outcome as levels 0..K, with the healthy level first."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mtclm_stats._typing import Ints
+from mtclm_stats.design.expression import Expression
+from mtclm_stats.design.labels import Label, as_label, as_number, factorize, loose, match
+from mtclm_stats.exceptions import DataError, listing
+from mtclm_stats.limits import MAX_OUTCOME_LEVELS
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """The outcome's labels in order. `counts` holds each one's weight in the fit, which may be zero."""
+
+    name: str
+    source: str | Expression
+    labels: tuple[Label, ...]
+    healthy: tuple[Label, ...]  # All labels of level 0; the first names it.
+    counts: tuple[float, ...] = ()
+
+    @cached_property
+    def observed(self) -> Ints:
+        """The levels that have rows, which are the ones that the model fits."""
+        return np.flatnonzero(self.counts)
+
+    def encode(self, values: pd.Series) -> Ints:
+        """Each row's level, or −1 where it is missing."""
+        codes, labels = factorize(values)
+        positions = match(labels, self.healthy + self.labels[1:], ignore_case=True)
+        if (positions < 0).any():
+            unknown = [labels[i] for i in np.flatnonzero(positions < 0)]
+            raise DataError(
+                f"The outcome {self.name!r} has the label {listing(unknown)}, which is not among its levels "
+                f"({listing(self.healthy + self.labels[1:], 12)}). Add it to levels=, or recode it."
+            )
+        return np.append(np.maximum(positions - len(self.healthy) + 1, 0), -1)[codes]
+
+
+def outcome_values(source: str | Expression, frame: pd.DataFrame) -> pd.Series:
+    """The outcome of each row. An expression is missing wherever one of its columns is."""
+    needed = [source] if isinstance(source, str) else list(source.columns.values())
+    absent = [name for name in needed if (frame.columns == name).sum() != 1]
+    if absent:
+        raise DataError(f"The data need exactly one column {listing(absent)}, for the outcome.")
+    if isinstance(source, str):
+        return frame[source]
+    data = {name: frame[name].reset_index(drop=True) for name in needed}
+    value = source.evaluate(data)
+    if hasattr(value, "contrast"):  # C(y, levels=[...]) declares the order.
+        value = _declared(value.data, value.levels)
+    if np.shape(value) != (len(frame),):
+        raise DataError(f"The outcome {source.code} must give one value per row.")
+    series = pd.Series(value).reset_index(drop=True)
+    if series.dtype.kind == "b" or "where" in source.code:  # These would turn a missing value into a level.
+        series = series.astype(object).mask(pd.DataFrame(data).isna().any(axis=1))
+    return series
+
+
+def _declared(values: Any, levels: Any) -> Any:
+    if levels is None:
+        return values
+    labels = tuple(map(as_label, levels))
+    codes = Outcome("C(...)", "", labels, labels[:1]).encode(pd.Series(values))
+    return pd.Categorical.from_codes(codes, list(labels), ordered=True)
+
+
+def _label_list(value: Any, option: str) -> list[Label]:
+    if isinstance(value, set | frozenset | dict) and option == "levels":
+        raise DataError("levels= must be a list, in order from healthy to most severe.")
+    values = list(value) if pd.api.types.is_list_like(value) else [value]
+    if not values or any(pd.api.types.is_list_like(item) or pd.isna(item) for item in values):
+        raise DataError(
+            f"{option}={value!r} must hold labels. If missing outcomes stand for a level, fill them first, "
+            "as in data[outcome].fillna('healthy')."
+        )
+    labels = [as_label(item) for item in values]
+    if len(set(labels)) < len(labels):
+        raise DataError(f"{option}={value!r} lists a label twice.")
+    return labels
+
+
+def learn_outcome(
+    name: str, source: str | Expression, values: pd.Series, healthy_level: Any, levels: Any, screening: bool
+) -> Outcome:
+    """Order the labels. `screening` says that the model needs a healthy level, not merely a lowest one."""
+    codes, present = factorize(values)
+    n_missing = int((codes < 0).sum())
+    declared = None if levels is None else _label_list(levels, "levels")
+    if declared is None and isinstance(values.dtype, pd.CategoricalDtype) and values.dtype.ordered:
+        declared = [as_label(label) for label in values.dtype.categories]
+    if not present:
+        raise DataError(f"No rows are left to fit: the outcome {name!r} has no values.")
+    distinct = declared or list({loose(label): label for label in reversed(present)}.values())[::-1]
+    if len(distinct) > MAX_OUTCOME_LEVELS:
+        raise DataError(
+            f"The outcome {name!r} has {len(distinct):,} distinct values; the limit is {MAX_OUTCOME_LEVELS} "
+            "levels. If it is continuous, cut it into ordered levels first, for example with pd.cut."
+        )
+    numerals = all(as_number(label) is not None for label in distinct)
+    if healthy_level is not None:
+        wanted = _label_list(healthy_level, "healthy_level")
+    elif declared or (numerals and not screening):
+        wanted = [declared[0] if declared else min(distinct, key=lambda label: as_number(label) or 0.0)]
+    elif screening:
+        wanted = [0]
+    else:
+        raise _needs_order(name, distinct)
+    found = match(wanted, distinct, ignore_case=True)
+    if screening and (match(present, wanted, ignore_case=True) < 0).all() and (found < 0).all() | bool(n_missing):
+        raise _no_healthy_rows(name, wanted, present, n_missing)
+    if (found < 0).any() and not (declared and (match(wanted, present, ignore_case=True) >= 0).all()):
+        absent = [label for label, position in zip(wanted, found) if position < 0]
+        raise DataError(f"healthy_level has {listing(absent)}, but the outcome's labels are {listing(distinct)}.")
+    healthy = [distinct[i] if i >= 0 else label for label, i in zip(wanted, found)]
+    diseased = [label for label in distinct if label not in healthy]
+    if declared is None and len(diseased) > 1:
+        if any(as_number(label) is None for label in diseased):
+            raise _needs_order(name, healthy + diseased)
+        diseased.sort(key=lambda label: as_number(label) or 0.0)
+    return Outcome(name, source, (healthy[0], *diseased), tuple(healthy))
+
+
+def _needs_order(name: str, labels: list[Label]) -> DataError:
+    return DataError(
+        f"The outcome {name!r} is text with no order ({listing(labels, 12)}). Give the order with "
+        "levels=[healthy, mildest, ..., most severe], or make it an ordered categorical."
+    )
+
+
+def _no_healthy_rows(name: str, wanted: list[Label], present: list[Label], n_missing: int) -> DataError:
+    message = f"The outcome {name!r} has no rows with the healthy level {listing(wanted)}"
+    if n_missing:
+        return DataError(
+            f"{message}, and {n_missing} rows are missing. If those are the healthy, fill them first: "
+            f"data[{name!r}] = data[{name!r}].astype(object).fillna({wanted[0]!r}). (read_csv reads 'None' and "
+            f"'NA' as missing unless keep_default_na=False.) Otherwise set healthy_level= to one of {listing(present)}."
+        )
+    return DataError(
+        f"{message}, so there are only diseased rows. Set healthy_level= to one of {listing(present)}, or, if no "
+        "one is healthy, use CLM."
+    )

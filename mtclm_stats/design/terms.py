@@ -1,0 +1,94 @@
+"""Terms and their design columns, named, ordered and coded as patsy does it."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import patsy
+from patsy.builtins import C
+
+from mtclm_stats._typing import Floats
+from mtclm_stats.design.factors import Factor
+from mtclm_stats.exceptions import DataError, FormulaError
+from mtclm_stats.limits import MAX_CELLS, MAX_COLUMNS
+
+# A product of factors: each one's position in the design, and its contrast matrix if it is categorical.
+Part = tuple[tuple[int, Floats | None], ...]
+
+
+class Term(NamedTuple):
+    """A term's design columns: a plain numeric `column` of the data, or the `parts` side by side."""
+
+    name: str
+    names: tuple[str, ...]
+    column: str | None = None
+    parts: tuple[Part, ...] = ()
+
+
+def require_size(n_rows: int, n_columns: int) -> None:
+    if n_columns > MAX_COLUMNS or n_rows * n_columns > MAX_CELLS:
+        raise DataError(
+            f"The design would have {n_rows:,} rows and about {n_columns:,} columns; the limits are "
+            f"{MAX_COLUMNS:,} columns and {MAX_CELLS:,} cells. Use fewer interactions, factor levels or rows."
+        )
+
+
+def least_width(product: tuple[int, ...], factors: list[Factor]) -> int:
+    """A term's number of columns with every factor coded against a reference level."""
+    sizes = (factors[i].width if factors[i].levels is None else len(factors[i].levels or ()) - 1 for i in product)
+    return math.prod(max(size, 1) for size in sizes)
+
+
+def code_terms(
+    products: list[tuple[int, ...]], factors: list[Factor], contrasts: list[Any]
+) -> dict[tuple[int, ...], Term]:
+    """Let patsy choose each term's contrasts, from one stand-in row of data."""
+    used = sorted({i for product in products for i in product})
+    row: dict[str, Any] = {}
+    for i in used:
+        levels = factors[i].levels
+        row[str(i)] = np.zeros((1, factors[i].width)) if levels is None else C(levels[:1], contrasts[i], levels)
+    stand_ins = {product: patsy.Term([patsy.LookupFactor(str(i)) for i in product]) for product in products}
+    try:
+        (info,) = patsy.design_matrix_builders([[patsy.INTERCEPT, *stand_ins.values()]], lambda: iter([row]), 0)
+    except (patsy.PatsyError, ValueError, TypeError, IndexError) as error:
+        given = ", ".join(factors[i].name for i in used if contrasts[i] is not None)
+        raise FormulaError(f"The contrasts of {given} cannot be built: {error}") from None
+    return {
+        product: _term(product, info.term_codings[stand_in], factors) for product, stand_in in stand_ins.items()
+    }
+
+
+def _term(product: tuple[int, ...], subterms: list[Any], factors: list[Factor]) -> Term:
+    parts, names = [], []
+    for subterm in subterms:
+        part, pieces = [], []
+        for stand_in in subterm.factors:
+            i, contrast = int(stand_in.name()), subterm.contrast_matrices.get(stand_in)
+            factor = factors[i]
+            part.append((i, None if contrast is None else np.asarray(contrast.matrix, dtype=float)))
+            if contrast is None:
+                suffixes = [f"[{k}]" for k in range(factor.width)] if factor.width > 1 else [""]
+            else:
+                suffixes = contrast.column_suffixes
+            pieces.append([factor.name + suffix for suffix in suffixes])
+        parts.append(tuple(part))
+        # The first factor varies fastest.
+        names += [":".join(reversed(combination)) for combination in itertools.product(*reversed(pieces))]
+    return Term(":".join(factors[i].name for i in product), tuple(names), None, tuple(parts))
+
+
+def part_columns(part: Part, values: list[Any]) -> Floats:
+    """The row-wise Kronecker product of a part's factors."""
+    out = None
+    with np.errstate(over="ignore", invalid="ignore"):
+        for i, contrast in part:
+            block = values[i] if contrast is None else contrast[values[i]]
+            if out is not None:
+                block = (block[:, :, None] * out[:, None, :]).reshape(len(block), block.shape[1] * out.shape[1])
+            out = block
+    assert out is not None
+    return out

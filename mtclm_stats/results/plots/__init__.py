@@ -1,0 +1,1 @@
+"""Drawing. These modules take tables, and know nothing of models."""

@@ -1,0 +1,1 @@
+"""Problems to scores: grids, paths, cross-validation, criteria, resampling and selection."""

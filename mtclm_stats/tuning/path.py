@@ -1,0 +1,61 @@
+"""Fitting every point of a grid, with warm starts along its chains."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from mtclm_stats.core.penalty import Penalty, strengths
+from mtclm_stats.core.problem import Problem, Solution
+from mtclm_stats.solvers.options import Options
+from mtclm_stats.tuning.fitting import Fit, Fitter, Stages
+from mtclm_stats.tuning.grids import Grid
+from mtclm_stats.tuning.parallel import tracked
+
+_EXPLAINED = 0.99
+_CROWDED = 0.6
+
+
+def _ratios(points: list[Penalty]) -> list[float]:
+    """Each move's length in log strength over the one before, or 0 where the chain turns."""
+    moves = np.diff(np.log(np.array([strengths(point) for point in points]) + 1e-300), axis=0)
+    lengths = np.linalg.norm(moves, axis=1) + 1e-300
+    straight = (moves[1:] * moves[:-1]).sum(axis=1) > 0.99 * lengths[1:] * lengths[:-1]
+    usable = straight & (lengths[1:] < 2.5 * lengths[:-1])
+    return [0.0, 0.0, *(np.where(usable, lengths[1:], 0.0) / lengths[:-1]).tolist()]
+
+
+def follow(fitter: Fitter, points: list[Penalty]) -> Iterator[Fit]:
+    """Fit one chain."""
+    start = None
+    for penalty, ratio in zip(points, _ratios(points)):
+        yield fitter.fit(penalty, start, ratio)
+        assert fitter.first_stage is not None
+        start = fitter.first_stage.params
+
+
+def saturated(problem: Problem, solution: Solution) -> bool:
+    """Whether a fit explains almost all the deviance, separates, or has nearly a column for every row."""
+    columns = np.count_nonzero(problem.structure.split(solution.params)[0].any(axis=1))
+    explained = 1 - solution.task_losses.sum() / problem.null_losses.sum()
+    return explained > _EXPLAINED or (columns > _CROWDED * problem.nobs and explained > 0.8)
+
+
+def fit_grid(
+    problem: Problem, grid: Grid, options: Options, stages: Stages, progress: bool | None = False
+) -> tuple[Grid, list[Fit]]:
+    """The fits in the grid's order. An automatic grid comes back cut where each chain saturates."""
+    fitter = Fitter(problem, options, stages)
+
+    def every_fit() -> Iterator[tuple[int, Fit]]:
+        for chain in grid.chains:
+            for i, fit in zip(chain, follow(fitter, [grid.points[i] for i in chain])):
+                yield i, fit
+                if grid.automatic and saturated(problem, fit.solution):
+                    break
+
+    fits = dict(tracked(every_fit(), len(grid.points), "path", progress))
+    place = {i: k for k, i in enumerate(sorted(fits))}
+    chains = [[place[i] for i in chain if i in place] for chain in grid.chains]
+    return Grid([grid.points[i] for i in place], chains, grid.automatic), [fits[i] for i in place]
