@@ -2,6 +2,7 @@
 
 from mtclm_stats import datasets
 from mtclm_stats._version import __version__
+from mtclm_stats.comparison import compare_models, selection_metrics
 from mtclm_stats.core.penalty import Penalty
 from mtclm_stats.exceptions import (
     CollinearityWarning,
@@ -39,6 +40,8 @@ __all__ = [
     "StorageError",
     "TuningWarning",
     "__version__",
+    "compare_models",
     "datasets",
     "load",
+    "selection_metrics",
 ]

@@ -22,30 +22,31 @@ from mtclm_stats.core.problem import CHUNK_CELLS
 def root_blocks(likelihood: Likelihood, task: int, entries: Ints, stride: int = 1) -> Iterator[Floats]:
     """Blocks of Aᵀ at the last point, for some of one task's slopes followed by all its thresholds.
 
-    A `stride` above 1 estimates the Hessian from a share of each large level's rows.
+    A `stride` above 1 estimates the Hessian from the first rows of each large level, which `Problem` draws from all over the data.
     """
     problem = likelihood.problem
     structure = problem.structure
     own = np.flatnonzero(problem.cut_tasks == task)
     m = entries.size - own.size
     columns, slots = np.divmod(entries[:m], structure.width)
+    consecutive = m and (np.diff(columns) == 1).all()
+    picked = slice(columns[0], columns[-1] + 1) if consecutive else columns  # A slice needs no copy.
     step = max(512, CHUNK_CELLS // entries.size)
     for level in range(own.size + 1):
         # The last level has no upper threshold and the first no lower one: theirs is a stand-in of weight 0.
         up, down = min(level, own.size - 1), max(level - 1, 0)
         upper, lower = problem.cuts[own[up]], problem.cuts[own[down]]
         first, end = (upper[1], upper[2]) if level < own.size else (lower[2], lower[3])
-        starts = range(first, end, step)
-        kept = starts[::stride]
-        inflation = (end - first) / sum(min(step, end - start) for start in kept)
-        for start in kept:
-            stop = min(start + step, end)
+        kept = min(end - first, max(256, (end - first) // stride))
+        inflation = (end - first) / kept
+        for start in range(first, first + kept, step):
+            stop = min(start + step, first + kept)
             above = slice(upper[4] + start - upper[1], upper[4] + stop - upper[1])
             below = slice(lower[4] + start - lower[1], lower[4] + stop - lower[1])
             c_up = likelihood.curvature[above] * (inflation * (level < own.size))
             c_down = likelihood.curvature[below] * (inflation * (level > 0))
             root = np.sqrt(c_up + c_down + 1e-300)
-            data = problem.xt[columns, start:stop]
+            data = problem.xt[picked, start:stop]
             block = np.empty((entries.size, stop - start))
             block[m:] = 0.0
             block[m + up] -= c_up / root
@@ -91,4 +92,4 @@ def hessian(likelihood: Likelihood, index: Ints, stride: int = 1) -> Floats:
 
 def sampling_stride(likelihood: Likelihood, size: int) -> int:
     """The stride that leaves enough rows for a useful estimate of a Hessian of this size."""
-    return max(1, likelihood.problem.rows.size // max(4000, 30 * size))
+    return max(1, likelihood.problem.rows.size // max(4000, 20 * size))

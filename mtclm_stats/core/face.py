@@ -45,6 +45,11 @@ class Face:
         return cls.of(table[L1] + table[GROUP] + table[RIDGE] == 0, table[FUSED] > 0)
 
     @property
+    def size(self) -> int:
+        """The number of free variables."""
+        return self.index.size - int(np.count_nonzero(self.follows))
+
+    @property
     def leaders(self) -> Ints:
         """The position in `index` of each free variable's first entry."""
         return np.flatnonzero(~self.follows)

@@ -109,7 +109,9 @@ class PenaltyTerms:
     @property
     def shrinks(self) -> bool:
         """Whether there is anything here but constraints."""
-        return bool(((self.table > 0) & (self.table < BARRIER))[:, ~self.pinned].any())
+        if 0.0 < self.table[L1, 0] < BARRIER:
+            return True
+        return bool(((self.table > 0) & (self.table < BARRIER) & ~self.pinned).any())
 
     def constrain(self, pinned: Bools, tied: Bools | None = None) -> PenaltyTerms:
         table = self.table.copy()

@@ -13,6 +13,8 @@ from mtclm_stats.core.penalty import BARRIER, FUSED, GROUP, L1, RIDGE, Penalty, 
 from mtclm_stats.core.structure import Structure
 
 CHUNK_CELLS = 100_000  # Blocks of this many numbers stay in the processor's cache.
+_RUN = 64
+_GOLDEN = 0.6180339887498949
 
 
 @dataclass(frozen=True)
@@ -60,12 +62,17 @@ class Problem:
     levels : the sample's levels that occur in these rows
     cuts : per threshold: its linear predictor; the first, middle and end row of its two levels; where its
         edges start; whether it follows another threshold of its task
+    unit_table : the table of `PenaltyTerms` for strengths of 1
     reach : for each coefficient of a column and each linear predictor, the rows that it affects
     """
 
     def __init__(self, sample: Sample, rows: Ints | None = None, weights: Floats | None = None) -> None:
         rows = np.arange(sample.codes.size) if rows is None else rows
-        order = np.argsort(sample.codes[rows].astype(np.int8), kind="stable")
+        # Runs of rows are interleaved, so that each level's first rows are a fair sample even of sorted data.
+        runs = np.argsort(np.arange(-(-rows.size // _RUN)) * _GOLDEN % 1.0)
+        order = (runs[:, None] * _RUN + np.arange(_RUN)).ravel()
+        order = order[order < rows.size]
+        order = order[np.argsort(sample.codes[rows[order]].astype(np.int8), kind="stable")]
         self.sample = sample
         self.rows = rows[order]
         self.weights = np.array(sample.weights[self.rows] if weights is None else weights[order], dtype=float)
@@ -148,24 +155,25 @@ class Problem:
         # Turns a scaled coefficient into the one that the penalty sees.
         self.penalty_unit = np.ones(self.scale.size) if sample.standardize else 1.0 / self.scale
         linear = sample.factors * self.penalty_unit
-        self._unit_table = np.zeros((4, self.size))
-        per_column = self._unit_table[:, : self.n_slopes]
+        self.unit_table = np.zeros((4, self.size))
+        per_column = self.unit_table[:, : self.n_slopes]
         per_column[L1] = np.repeat(linear, width)
         per_column[RIDGE] = np.repeat(linear * self.penalty_unit, width)
         per_column[GROUP] = np.repeat(linear * np.sqrt(members), width)
         if self.structure.kind == "mtclm":
             per_column[FUSED, ::2] = linear
         self.units = np.concatenate([np.repeat(blocks, width), -1 - np.arange(self.structure.n_cuts)])
+        self._entry_scales = np.repeat(self.scale, width)
         self._inestimable = np.flatnonzero(self.constant)
 
     def terms(self, penalty: Penalty) -> PenaltyTerms:
         """Spell out a penalty for these rows."""
-        table = self._unit_table * np.array([[1.0], [penalty.fused], [penalty.ridge], [penalty.group]])
-        if penalty.l1_screening == penalty.l1_severity:
-            table[L1] *= penalty.l1_screening
-        else:
-            table[L1, ::2] *= penalty.l1_screening
-            table[L1, 1::2] *= penalty.l1_severity
+        table = np.zeros(self.unit_table.shape)
+        for row, strength in (L1, penalty.l1_screening), (FUSED, penalty.fused), (RIDGE, penalty.ridge), (GROUP, penalty.group):
+            if strength:
+                np.multiply(self.unit_table[row], strength, out=table[row])
+        if penalty.l1_screening != penalty.l1_severity:
+            np.multiply(self.unit_table[L1, 1::2], penalty.l1_severity, out=table[L1, 1::2])
         if self._inestimable.size:
             table[L1, self._inestimable] = BARRIER
         return PenaltyTerms(table, self.units)
@@ -199,7 +207,7 @@ class Problem:
     def unscale(self, params: Floats) -> tuple[Floats, Floats]:
         """Coefficients in the original units, and the thresholds that apply to centred columns."""
         coef, thresholds = self.structure.split(params)
-        return coef / self.scale[:, None], thresholds.copy()
+        return (params[: self.n_slopes] / self._entry_scales).reshape(coef.shape), thresholds.copy()
 
     def rescale(self, coef: Floats, thresholds: Floats) -> Floats:
         """The scaled parameters for coefficients and thresholds in the original units."""

@@ -13,7 +13,7 @@ import pandas as pd
 
 from mtclm_stats._typing import Bools, Floats, Ints
 from mtclm_stats.design.columns import Columns, Variable, classify, quoted, read_numbers, real_columns
-from mtclm_stats.design.expression import Expression, unknown_column
+from mtclm_stats.design.expression import Expression, columns_of, unknown_column
 from mtclm_stats.design.factors import Factor
 from mtclm_stats.design.formula import Atom, Formula, Product
 from mtclm_stats.design.frames import (
@@ -28,6 +28,7 @@ from mtclm_stats.design.frames import (
 )
 from mtclm_stats.design.matrix import Design, complete_rows
 from mtclm_stats.design.outcome import Outcome, learn_outcome, outcome_values
+from mtclm_stats.design.predictors import Predictors
 from mtclm_stats.design.terms import Term, code_terms, least_width, require_size
 from mtclm_stats.exceptions import DataError, DataWarning, FormulaError, listing, require_option, warn
 
@@ -57,6 +58,18 @@ class Training:
     weights: Floats
     others: dict[str, pd.Series]  # The data columns that the design's factors read.
 
+    def same_rows(self, other: Training) -> bool:
+        same = np.array_equal(self.levels, other.levels) and np.array_equal(self.weights, other.weights)
+        return same and self.rows.index.equals(other.rows.index)
+
+    def take(self, rows: Ints) -> Training:
+        """Some of the rows, with the same design: factor levels and knots stay as they are."""
+        levels, weights = self.levels[rows], self.weights[rows]
+        outcome = replace(self.outcome, counts=tuple(np.bincount(levels, weights, len(self.outcome.labels)).tolist()))
+        own = Rows(self.rows.frame, self.rows.kept[rows], self.rows.by_label)
+        others = {name: series.iloc[rows].reset_index(drop=True) for name, series in self.others.items()}
+        return Training(self.design, outcome, own, self.x[rows], levels, weights, others)
+
 
 def from_formula(text: str, data: Any, environment: Mapping[str, Any], request: Request) -> Training:
     frame = as_frame(data)
@@ -72,23 +85,24 @@ def from_formula(text: str, data: Any, environment: Mapping[str, Any], request: 
         return atom.text
 
     left = source(formula.outcome)
-    outcome_columns = {left} if isinstance(left, str) else set(left.columns.values())
     weights = request.weights if isinstance(request.weights, str) else getattr(request.weights, "name", None)
-    products = formula.terms([name for name in known if name not in outcome_columns and name != weights])
+    taken = {*columns_of(left), weights}
+    products = formula.terms([name for name in known if name not in taken])
     for atom in formula.removed:
         source(atom)
     sources = {atom: source(atom) for product in products for atom in product}
     if formula.outcome in sources:
-        raise FormulaError(f"The outcome {formula.outcome.name!r} is also a predictor; remove it from the right.")
-    outcome = (formula.outcome.name, left, outcome_values(left, frame))
-    training = _build(text, frame, products, sources, outcome, request, isinstance(data, pd.DataFrame))
+        raise FormulaError(f"The outcome {formula.outcome.text!r} is also a predictor; remove it from the right.")
+    response = (formula.outcome.text, left, outcome_values(left, frame))
+    predictors = Predictors(text, products, sources, formula.names)
+    training = _build(frame, predictors, response, request, isinstance(data, pd.DataFrame))
     if formula.dotted:
         _warn_of_identifiers(training)
     return training
 
 
 def from_arrays(endog: Any, exog: Any, request: Request) -> Training:
-    if np.ndim(exog) == 1 and hasattr(exog, "name"):
+    if hasattr(exog, "name") and np.ndim(exog) == 1:
         column = as_series(exog, "exog")
         exog = column.to_frame("x1" if column.name is None else column.name)
     named = has_names(exog)
@@ -101,23 +115,19 @@ def from_arrays(endog: Any, exog: Any, request: Request) -> Training:
     name = "y" if values.name is None else str(values.name)
     taken = {value for value in (endog, request.weights) if isinstance(value, str)}
     inputs = [column for column in frame.columns.tolist() if column not in taken]
-    atoms = [Atom(column, True, column) for column in inputs]
-    sources: dict[Atom, str | Expression] = {atom: atom.text for atom in atoms}
-    training = _build(None, frame, [(atom,) for atom in atoms], sources, (name, name, values), request, by_label)
+    training = _build(frame, Predictors.of_columns(inputs, frame), (name, name, values), request, by_label)
     return replace(training, design=replace(training.design, inputs=inputs, named=named))
 
 
 def _build(
-    formula: str | None,
     frame: pd.DataFrame,
-    products: list[Product],
-    sources: dict[Atom, str | Expression],
+    predictors: Predictors,
     response: tuple[str, str | Expression, pd.Series],
     request: Request,
     by_label: bool,
 ) -> Training:
     require_option("missing", request.missing, ("drop", "raise"))
-    require_size(len(frame), len(products))
+    require_size(len(frame), len(predictors.products) + len(predictors.numeric))
     weights = read_weights(request.weights, frame, by_label)
     wanted = weights != 0 if request.subset is None else subset_mask(request.subset, frame) & (weights != 0)
     chosen = np.flatnonzero(wanted)
@@ -129,8 +139,7 @@ def _build(
     outcome = learn_outcome(name, source, values, request.healthy_level, request.levels, request.screening)
     levels, weights = outcome.encode(values), weights[chosen]
 
-    plain, variables = _classify(part, products, sources, formula is None)
-    data = Columns.read(part, [atom.text for atom in plain], variables)
+    data, variables = predictors.read(part)
     masks = {name: levels < 0, "weights": np.isnan(weights)} | data.missing()
     complete = complete_rows(chosen.size, masks.values())
     missing = {key: int(mask.sum()) for key, mask in masks.items() if mask.any()}
@@ -139,18 +148,7 @@ def _build(
         data, levels, weights = data.take(complete), levels[complete], weights[complete]
     outcome = replace(outcome, counts=tuple(np.bincount(levels, weights, len(outcome.labels)).tolist()))
     _check_rows(rows, outcome, request)
-
-    atoms = [atom for atom in sources if atom not in plain]
-    factors = [Factor(atom.name, sources[atom]) for atom in atoms]
-    learnt = [factor.learn(data, variables, weights) for factor in factors]
-    terms = _terms(products, atoms, factors, [contrast for _, contrast in learnt], len(data))
-    design = Design(formula, terms, factors, variables, [])
-    require_distinct(design.index)
-    if len(plain) < len(terms):  # The block's columns must be in the order of their terms.
-        order = {column: j for j, column in enumerate(data.names)}
-        if design.plain != data.names:
-            data = Columns(design.plain, data.block[:, [order[column] for column in design.plain]], data.others)
-    x = design.assemble(data, [coded for coded, _ in learnt])
+    design, x = predictors.learn(data, variables, weights)
     return Training(design, outcome, rows, x, levels, weights, data.others)
 
 
@@ -165,70 +163,6 @@ def read_weights(weights: Any, frame: pd.DataFrame, by_label: bool) -> Floats:
             "use 0 to leave a row out."
         )
     return values
-
-
-def _classify(
-    frame: pd.DataFrame, products: list[Product], sources: dict[Atom, str | Expression], arrays: bool
-) -> tuple[dict[Atom, None], dict[str, Variable]]:
-    """The atoms that are plain numeric terms, and how to read the columns behind all others."""
-    real = dict(zip(frame.columns.tolist(), real_columns(frame).tolist()))
-    crossed = {atom for product in products if len(product) > 1 for atom in product}
-    as_labels: dict[str, bool] = {}
-    compared: set[str] = set()
-    for atom, source in sources.items():
-        if isinstance(source, Expression):
-            labelled, with_text = source.label_uses()
-            compared |= with_text
-            for column in source.columns.values():
-                as_labels[column] = as_labels.get(column, True) and column in labelled
-        elif atom in crossed or not real[source] or source in as_labels:
-            as_labels[source] = False
-    kinds, faults = {}, {}
-    for column, labelled_only in as_labels.items():
-        try:
-            kinds[column] = classify(column, frame[column], labelled_only)
-        except DataError as error:
-            faults[column] = error
-    if faults:
-        first, *others = faults
-        more = f" {len(others)} more columns need attention too: {listing(others, 5)}." if others else ""
-        raise DataError(f"{faults[first]}{more}")
-    for column in compared:
-        if kinds[column].numeric:
-            raise FormulaError(f"The formula compares {column!r} with text, but it holds numbers. Drop the quotes.")
-    numeric = ("number", "integer", "boolean") if arrays else ("number", "integer")
-    plain = dict.fromkeys(
-        atom
-        for atom in sources
-        if atom.is_column and atom not in crossed and (real[atom.text] or kinds[atom.text].kind in numeric)
-    )
-    needed = {column for atom, source in sources.items() if atom not in plain for column in Factor("", source).columns}
-    return plain, {column: kind for column, kind in kinds.items() if column in needed}
-
-
-def _terms(
-    products: list[Product], atoms: list[Atom], factors: list[Factor], contrasts: list[Any], n_rows: int
-) -> list[Term]:
-    """The terms in patsy's order: grouped by their numeric factors, with the purely categorical ones first."""
-    if not atoms:
-        return [Term(atom.name, (atom.name,), atom.text) for (atom,) in products]
-    number = {atom: i for i, atom in enumerate(atoms)}
-    numbered = {product: tuple(number[atom] for atom in product) for product in products if product[0] in number}
-    require_size(n_rows, sum(least_width(product, factors) for product in numbered.values()))
-    coded = code_terms(list(numbered.values()), factors, contrasts)
-    buckets: dict[frozenset[Atom], list[Product]] = {frozenset(): []}
-    for product in products:
-        numeric = frozenset(atom for atom in product if atom not in number or factors[number[atom]].levels is None)
-        buckets.setdefault(numeric, []).append(product)
-    terms = [
-        coded[numbered[product]] if product in numbered else Term(product[0].name, (product[0].name,), product[0].text)
-        for bucket in buckets.values()
-        for product in sorted(bucket, key=len)
-    ]
-    empty = [term.name for term in terms if not term.names]
-    if empty:
-        warn(f"{listing(empty)} is constant in the rows used, so it has no coefficient.", DataWarning)
-    return [term for term in terms if term.names]
 
 
 def _check_rows(rows: Rows, outcome: Outcome, request: Request) -> None:

@@ -16,6 +16,7 @@ from mtclm_stats.design.labels import Label, as_label, as_number, as_text, facto
 from mtclm_stats.exceptions import DataError, listing
 
 _NEARLY_A_NUMBER = re.compile(r"\s*[<>≤≥~=]*\s*[-+−]?\s*[\d.,]*\d[\d.,' ]*([eE][-+]?\d+)?\s*%?\s*")
+_REAL = {type(np.dtype(code)) for code in np.typecodes["AllInteger"] + np.typecodes["Float"]}
 
 
 class Variable(NamedTuple):
@@ -125,7 +126,7 @@ class Columns:
         if not frame.columns.is_unique:
             frame = frame.loc[:, frame.columns.isin(wanted)]
             require_distinct(frame.columns)
-        positions = frame.columns.get_indexer(wanted)
+        positions = frame.columns.get_indexer(pd.Index(wanted, dtype=frame.columns.dtype))
         if (positions < 0).any():
             absent = list(dict.fromkeys(wanted[i] for i in np.flatnonzero(positions < 0)))
             spare = frame.columns.difference(wanted)
@@ -175,15 +176,17 @@ def require_finite(name: str, values: Floats) -> None:
 
 def real_columns(frame: pd.DataFrame) -> Bools:
     """Which columns are plain NumPy numbers, which need no inspection."""
-    return np.array([isinstance(dtype, np.dtype) and dtype.kind in "fiu" for dtype in frame.dtypes], dtype=bool)
+    dtypes = frame.dtypes.to_numpy()
+    return np.fromiter(map(_REAL.__contains__, map(type, dtypes)), bool, dtypes.size)
 
 
 def _read_block(frame: pd.DataFrame, positions: Ints) -> Floats:
     real = real_columns(frame)[positions]
     if real.all():
         contiguous = positions.size and (np.diff(positions) == 1).all()
-        chosen = frame.iloc[:, positions[0] : positions[-1] + 1] if contiguous else frame.iloc[:, positions]
-        return chosen.to_numpy(dtype=float, copy=True)
+        if not (contiguous and positions.size == frame.shape[1]):
+            frame = frame.iloc[:, positions[0] : positions[-1] + 1] if contiguous else frame.iloc[:, positions]
+        return frame.to_numpy(dtype=float, copy=True)
     block = np.empty((len(frame), positions.size), order="F")
     block[:, real] = frame.iloc[:, positions[real]].to_numpy(dtype=float)
     for j in np.flatnonzero(~real):

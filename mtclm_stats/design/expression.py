@@ -143,6 +143,11 @@ class Expression:
         vars(self).update(state, scope=cloudpickle.loads(state["scope"]))
 
 
+def columns_of(source: str | Expression) -> list[str]:
+    """The data columns that a column name or an expression reads."""
+    return [source] if isinstance(source, str) else list(dict.fromkeys(source.columns.values()))
+
+
 class _Rewriter(ast.NodeTransformer):
     """Points column names at the data, and routes calls through the evaluator."""
 

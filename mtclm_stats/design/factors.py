@@ -11,7 +11,7 @@ from patsy.builtins import C
 
 from mtclm_stats._typing import Floats
 from mtclm_stats.design.columns import Columns, Variable, quoted, require_finite, unseen_level
-from mtclm_stats.design.expression import Expression
+from mtclm_stats.design.expression import Expression, columns_of
 from mtclm_stats.design.labels import Label, as_label, factorize, loose, match
 from mtclm_stats.exceptions import DataError, DataWarning, FormulaError, listing, warn
 from mtclm_stats.limits import MAX_FACTOR_LEVELS
@@ -32,7 +32,7 @@ class Factor:
     @property
     def columns(self) -> list[str]:
         """The data columns that it reads."""
-        return [self.source] if isinstance(self.source, str) else list(dict.fromkeys(self.source.columns.values()))
+        return columns_of(self.source)
 
     def raw(self, data: Columns, variables: dict[str, Variable], weights: Floats | None = None) -> Any:
         """The factor's value as the formula gives it."""

@@ -8,7 +8,7 @@ import re
 from collections.abc import Collection
 from dataclasses import dataclass, field
 from tokenize import TokenError
-from typing import Any
+from typing import Any, NamedTuple
 
 from patsy import PatsyError
 from patsy.parse_formula import parse_formula
@@ -20,13 +20,11 @@ _QUOTED = re.compile(r"""`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'""")
 _OPERATOR = re.compile(r"[-+*/:~ ()]")
 
 
-@dataclass(frozen=True)
-class Atom:
+class Atom(NamedTuple):
     """A factor of a term: a data column, or Python code."""
 
     text: str
     is_column: bool
-    name: str = field(compare=False)
 
 
 Product = tuple[Atom, ...]
@@ -62,6 +60,7 @@ class Formula:
         self._columns = columns
         self._backticked: set[str] = set()
         self.removed: list[Atom] = []
+        self.names: dict[Atom, str] = {}  # Where the name in outputs is not the text: Q("x") stays as typed.
         self.dotted = False
         try:
             tree = parse_formula(_QUOTED.sub(self._unbacktick, text))
@@ -82,7 +81,7 @@ class Formula:
     def _atom(self, node: Any) -> Atom:
         code, written = node.token.extra, node.origin.relevant_code()
         if written in self._columns or code.isidentifier():
-            return Atom(written, True, written)
+            return Atom(written, True)
         try:
             name = quoted_name(ast.parse(code, mode="eval").body)
         except (SyntaxError, RecursionError, MemoryError):
@@ -91,8 +90,10 @@ class Formula:
                 f"backticks.\n{node.origin.caretize(4)[:600]}"
             ) from None
         if name is None:
-            return Atom(code, False, code)
-        return Atom(name, True, name if name in self._backticked else code)
+            return Atom(code, False)
+        if name not in self._backticked:
+            self.names.setdefault(Atom(name, True), code)
+        return Atom(name, True)
 
     def terms(self, dot: list[str]) -> list[Product]:
         """The terms, in order of appearance. The intercept is left out: thresholds take its place."""
@@ -124,7 +125,7 @@ class Formula:
             return {}
         if kind == "PYTHON_EXPR":
             self.dotted |= node.token.extra == "."
-            atoms = [Atom(name, True, name) for name in self._dot] if node.token.extra == "." else [self._atom(node)]
+            atoms = [Atom(name, True) for name in self._dot] if node.token.extra == "." else [self._atom(node)]
             return {frozenset([atom]): (atom,) for atom in atoms}
         if kind == "+":
             return self._sum(args[0])

@@ -87,7 +87,8 @@ def array_frame(data: Any, names: list[str] | None = None) -> pd.DataFrame:
         raise DataError(f"The predictors must be rows by columns, but have shape {array.shape}.")
     if names is not None and array.shape[1] != len(names):
         raise DataError(f"The model has {len(names)} predictors, but the array has {array.shape[1]} columns.")
-    return pd.DataFrame(array, columns=names or [f"x{j + 1}" for j in range(array.shape[1])], copy=False)
+    columns = pd.Index(names or [f"x{j + 1}" for j in range(array.shape[1])], dtype=object)
+    return pd.DataFrame(array, columns=columns, copy=False)
 
 
 def require_distinct(names: pd.Index) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from mtclm_stats._typing import Ints
-from mtclm_stats.design.expression import Expression
+from mtclm_stats.design.expression import Expression, columns_of
 from mtclm_stats.design.labels import Label, as_label, as_number, factorize, loose, match
 from mtclm_stats.exceptions import DataError, listing
 from mtclm_stats.limits import MAX_OUTCOME_LEVELS
@@ -46,7 +46,7 @@ class Outcome:
 
 def outcome_values(source: str | Expression, frame: pd.DataFrame) -> pd.Series:
     """The outcome of each row. An expression is missing wherever one of its columns is."""
-    needed = [source] if isinstance(source, str) else list(source.columns.values())
+    needed = columns_of(source)
     absent = [name for name in needed if (frame.columns == name).sum() != 1]
     if absent:
         raise DataError(f"The data need exactly one column {listing(absent)}, for the outcome.")

@@ -2,21 +2,25 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 import patsy
 
-from mtclm_stats._typing import Floats
+from mtclm_stats._typing import Floats, Ints
 from mtclm_stats.core.curvature import hessian
 from mtclm_stats.core.likelihood import Likelihood
 from mtclm_stats.core.problem import Problem, Sample
 from mtclm_stats.design.build import Training
-from mtclm_stats.exceptions import CollinearityWarning, listing, require_number, require_option, warn
+from mtclm_stats.exceptions import CollinearityWarning, DataError, listing, require_number, require_option, warn
 from mtclm_stats.models.arguments import penalty_layout, read_params
 from mtclm_stats.results.records import Description, Setup
+from mtclm_stats.results.results import Results
+from mtclm_stats.core.metrics import all_metrics
+from mtclm_stats.tuning.cross_validation import nearest_fitted
 
 
 def caller_namespace(eval_env: Any) -> Mapping[str, Any]:
@@ -76,6 +80,25 @@ class ModelBase:
         )
         self._description = Description(training.design, training.outcome, setup, self._problem.center, self._problem.spread)
         self._warn_of_constants()
+
+    def _on_rows(self, rows: Ints) -> Self:
+        """The same model of some of the rows used."""
+        setup, training, model = self._description.setup, self._training.take(rows), copy.copy(self)
+        observed = training.outcome.observed
+        if observed.size < 2 or observed[0] > 0:
+            raise DataError("A fold's training rows lack the healthy or the diseased. Use fewer folds.")
+        weights = setup.weights_column or (training.weights if setup.weighted else None)
+        options = setup.standardize, setup.unpenalized, setup.penalty_weights, setup.loss_scale, setup.group_by
+        model._prepare(training, setup.kind, weights, *options)
+        return model
+
+    def _held_out(self, results: Results, rows: Ints) -> pd.Series:
+        """`evaluate` on some of this model's rows; a level that the fit lacks counts as its nearest."""
+        training, fitted = self._training, results._description.outcome.observed
+        if results._description.design is not training.design:
+            raise ValueError("A recipe must fit the model that it is given.")
+        levels = fitted[nearest_fitted(training.levels[rows], fitted)]
+        return pd.Series(all_metrics(levels, results._log_probabilities(training.x[rows]), training.weights[rows]))
 
     def _warn_of_constants(self) -> None:
         constant, description = self._problem.constant, self._description

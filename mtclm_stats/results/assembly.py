@@ -36,7 +36,8 @@ def _where(description: Description, entries: tuple[int, ...]) -> str:
 
 def faults(description: Description, fit: Fit) -> list[tuple[str, type[MtCLMWarning]]]:
     """What is wrong with a fit, for warnings and for its summary."""
-    solution, found = fit.solution, list[tuple[str, type[MtCLMWarning]]]()
+    found: list[tuple[str, type[MtCLMWarning]]] = []
+    solution = fit.solution
     aliased = solution.aliased
     if aliased and description.setup.kind == "partial":  # Unpenalised, one deviation is redundant by construction.
         aliased = tuple(e for e in aliased if (e + 1) % description.structure.width)
@@ -70,11 +71,8 @@ def faults(description: Description, fit: Fit) -> list[tuple[str, type[MtCLMWarn
 def estimates_of(
     description: Description, problem: Problem, fit: Fit, request: CovarianceRequest, notes: tuple[str, ...]
 ) -> Estimates:
-    solution, structure, terms = fit.solution, problem.structure, fit.terms(problem)
-    face = Face.at(solution.params, terms)
-    # A fit whose columns a penalty chose is penalised, whatever is left of the penalty in its last step.
-    penalised = terms.shrinks if fit.last_terms is None else bool(fit.penalty)
-    reliable = not penalised and not solution.diverging and solution.kkt < 1e-5
+    solution, structure, face = fit.solution, problem.structure, fit.face(problem)
+    reliable = not fit.penalised and not solution.diverging and solution.kkt < 1e-5
     coef, thresholds = problem.unscale(solution.params)
     crossed = 0 if structure.parallel else int(crossing(structure, row_margins(problem, solution.params)).sum())
     return Estimates(
@@ -82,9 +80,9 @@ def estimates_of(
         centred_thresholds=thresholds,
         penalty=fit.penalty,
         objective=float(solution.objective),
-        llf=-float(solution.task_losses.sum()),
-        llnull=-float(problem.null_losses.sum()),
-        df_model=face.leaders.size - structure.n_cuts,
+        llf=-sum(solution.task_losses.tolist()),
+        llnull=-sum(problem.null_losses.tolist()),
+        df_model=face.size - structure.n_cuts,
         kkt=float(solution.kkt),
         converged=bool(solution.converged),
         iterations=solution.iterations,
@@ -92,7 +90,7 @@ def estimates_of(
         status=solution.status,
         history=solution.history,
         tied=face.index[face.follows] // structure.width,
-        penalised=penalised,
+        penalised=fit.penalised,
         covariance=covariance_of(problem, fit, face, request) if reliable else None,
         n_crossing=crossed,
         notes=[*(message for message, _ in faults(description, fit)), *fit.notes, *notes],

@@ -140,8 +140,7 @@ class Hypotheses(Inference):
         if {fit._covariance("A likelihood-ratio test").kind for fit in (self, restricted)} != {"nonrobust"}:
             raise InferenceError("A likelihood-ratio test ignores robust covariances; use wald_test() instead.")
         mine, theirs = (fit._needs_data("compare_lr_test").training for fit in (self, restricted))
-        same = np.array_equal(mine.levels, theirs.levels) and np.array_equal(mine.weights, theirs.weights)
-        if not (same and mine.rows.index.equals(theirs.rows.index)):
+        if not mine.same_rows(theirs):
             raise InferenceError(
                 f"The fits use different rows, outcomes or weights ({len(mine.x)} and {len(theirs.x)} rows). Drop "
                 "the incomplete rows first, and fit both on what is left."

@@ -94,7 +94,7 @@ def solve(problem: Problem, terms: PenaltyTerms, start: Floats, options: Options
         kkt = terms.kkt(x, gradient)
         if kkt <= options.tol or run.left <= 0:
             break
-        index = grow(problem, terms, x, gradient, 1.1, None if options.polish else index)
+        index = grow(problem, terms, x, gradient, 1.1, None if options.polish else index, True)
         own = terms.restrict(index)
         z = run.iterate(index, x[index], own, max(0.02 * kkt, 0.5 * options.tol))
         x = scatter(problem, index, run.finish(index, z, own) if options.polish else z)

@@ -19,7 +19,7 @@ from mtclm_stats.solvers.working_set import grow, scatter
 
 
 class Newton:
-    """Solves one problem for a succession of penalties, remembering its last two solutions."""
+    """Solves one problem for a succession of penalties, remembering its last three solutions."""
 
     def __init__(self, problem: Problem, options: Options) -> None:
         self._problem, self._options = problem, options
@@ -36,7 +36,8 @@ class Newton:
         warm = bool(self._trail)
         index, goal = None, tol if warm else 1e-3
         while True:
-            last, index = index, grow(problem, terms, x, gradient, 1.02 if warm else 1.1, index if warm else None)
+            last = index
+            index = grow(problem, terms, x, gradient, 1.02 if warm else 1.1, last if warm else None, last is not None)
             own, before = terms.restrict(index), len(self._objectives)
             values, objective = self._converge(index, x[index], own, max(goal, tol))
             if not math.isfinite(objective):  # The prediction put thresholds out of order.
@@ -49,7 +50,7 @@ class Newton:
                 break
             warm = warm or kkt < 5e-3 or len(self._objectives) == before
             goal = tol if warm else 1e-3
-        self._trail = [*self._trail[-1:], (x, gradient)]
+        self._trail = [*self._trail[-2:], (x, gradient)]
         history = {"objective": self._objectives, "kkt": self._violations}
         losses = likelihood.task_losses()
         return Solution(x, objective, losses, kkt, kkt <= tol, len(self._objectives), "newton", history=history)
@@ -61,9 +62,11 @@ class Newton:
             return start, self._likelihood.at(start)[1]
         if ratio == 0.0 or len(self._trail) == 1:
             return self._trail[-1]
-        (before, old_gradient), (last, gradient) = self._trail
-        x = np.empty(last.size)
-        kernels.extrapolate(last, before, ratio, terms.table, x)
+        (before, old_gradient), (last, gradient) = self._trail[-2:]
+        x, oldest = np.empty(last.size), self._trail[0][0]
+        # Where the support has stood still over equal steps, the path is smooth enough for a parabola.
+        smooth = oldest is not before and abs(ratio - 1) < 0.01 and np.count_nonzero(oldest) == np.count_nonzero(last)
+        kernels.extrapolate(last, 3 * before - oldest - last if smooth else before, ratio, terms.table, x)
         return x, gradient + ratio * (gradient - old_gradient)
 
     def _converge(self, index: Ints, x: Floats, terms: PenaltyTerms, tol: float) -> tuple[Floats, float]:
@@ -77,7 +80,9 @@ class Newton:
         while kkt > tol and len(self._objectives) < self._options.limit:
             if stale:
                 model.build(index)
-            trial, sweeps = model.minimise(x, gradient, terms, max(0.4 * tol, min(0.1, 10 * kkt + 0.003) * kkt))
+            # Solving the model beyond its own error, which is quadratic in the step, would be wasted.
+            accuracy = max(0.7 * tol, min(0.1, 5 * kkt + 0.005) * kkt)
+            trial, sweeps = model.minimise(x, gradient, terms, accuracy)
             moved = self._search(index, x, trial, objective, terms)
             if moved is None:
                 moved = self._gradient_step(index, x, gradient, objective, terms)

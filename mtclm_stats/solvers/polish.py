@@ -14,6 +14,7 @@ from mtclm_stats.core.penalty import FUSED, GROUP, L1, RIDGE, PenaltyTerms
 
 ROUNDING = 4e-15  # Relative error of a computed objective.
 _LARGEST_FACE = 2500
+_NEAR = 3e-3  # Below this gradient, a sampled Hessian is what limits progress.
 
 
 def _penalty_gradient(x: Floats, terms: PenaltyTerms) -> Floats:
@@ -74,24 +75,15 @@ class _Kinks:
         return x
 
 
-def _update_inverse(inverse: Floats, step: Floats, change: Floats) -> None:
-    """The BFGS update, in place."""
-    bend = step @ change
-    if bend > 0:
-        image = inverse @ change
-        cross = np.outer(step, step * ((bend + change @ image) / (2 * bend)) - image) / bend
-        inverse += cross + cross.T
-
-
 def polish(
     likelihood: Likelihood, index: Ints, values: Floats, terms: PenaltyTerms, tol: float
 ) -> Iterator[tuple[Floats, float]]:
     """Yield ever better values of `index`, with their objective, until the gradient on the face is below `tol`.
 
     Steps stop at the face's boundary, so zeros and ties are gained but never lost. On tall problems the
-    Hessian comes from a share of the rows and is corrected by BFGS, for as long as that makes progress.
+    first Hessians come from a share of the rows, and an exact one is reused while it converges fast.
     """
-    stalled, tall, changed = 0, True, True
+    stalled, sampled, changed = 0, 0, True
     while True:
         if changed:
             face = Face.at(values, terms)
@@ -102,19 +94,18 @@ def polish(
             loss, gradient = likelihood.evaluate(entries, x)
             objective = loss + own.value(x)
             slope = face.reduce(gradient + _penalty_gradient(x, own))
-            inverse, previous, sampled = None, np.inf, 0
+            reusable, previous = False, np.inf
         size = np.abs(slope).max()
         if not np.isfinite(objective) or size <= tol or stalled == 3:
             return
-        stride = sampling_stride(likelihood, slope.size) if tall else 1
-        if inverse is None or stride == 1 or size > 0.3 * previous:
+        tall = sampling_stride(likelihood, slope.size)
+        stride = tall if size > _NEAR and sampled < 5 else 1
+        if not reusable or size > 0.2 * previous:
             curvature = hessian(likelihood, entries, stride)
             _add_penalty_hessian(curvature, x, own)
-            factor = cholesky(face.reduce(curvature))
-            inverse = solve_with(factor, np.eye(slope.size)) if stride > 1 else None
-            sampled += 1
-            tall = sampled < 8
-        direction = -solve_with(factor, slope) if inverse is None else -inverse @ slope
+            factor, reusable = cholesky(face.reduce(curvature)), tall > stride == 1
+            sampled += stride > 1
+        direction = -solve_with(factor, slope)
         kinks = _Kinks(x, direction[variables], own)
         for length in kinks.lengths():
             trial = kinks.point(length)
@@ -123,7 +114,6 @@ def polish(
             wanted = 1e-4 * min(length, kinks.first) * (slope @ direction)
             if reached <= objective + wanted + ROUNDING * objective:
                 break
-            tall = tall and length > 0.2
         else:
             if stride == 1:
                 return
@@ -131,8 +121,6 @@ def polish(
             continue
         changed, previous = length >= kinks.first, size
         new_slope = face.reduce(gradient + _penalty_gradient(trial, own))
-        if inverse is not None:
-            _update_inverse(inverse, length * direction, new_slope - slope)
         stuck = reached >= objective * (1 - ROUNDING) and np.abs(new_slope).max() > size / 2
         stalled = stalled + 1 if stuck and not changed else 0
         x, slope, objective, values = trial, new_slope, reached, np.zeros(index.size)

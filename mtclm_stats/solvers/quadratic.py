@@ -14,7 +14,7 @@ from mtclm_stats.core.penalty import PenaltyTerms
 
 MAX_SWEEPS = 150
 _LANES = 32  # Columns are padded to whole vector registers.
-_TALL = 4000
+_MOST_CELLS = 3_000_000  # Of the weighted data on a tall problem; beyond it, a Cholesky factor is cheaper.
 
 
 def _padded(length: int) -> int:
@@ -24,7 +24,7 @@ def _padded(length: int) -> int:
 class QuadraticModel:
     """A square root of the Hessian on a working set, with the thresholds eliminated.
 
-    On wide problems that root is the weighted data. On tall ones it is a Cholesky factor, so that a sweep
+    That root is the weighted data, unless they are tall and large; then it is a Cholesky factor, so that a sweep
     costs nothing in the number of rows.
     """
 
@@ -43,7 +43,7 @@ class QuadraticModel:
         """Take the curvature at the likelihood's last point."""
         problem, m = self._likelihood.problem, index.size - self._n_cuts
         n = problem.rows.size
-        if problem.structure.parallel and (n < _TALL or n < 10 * m):
+        if problem.structure.parallel and (n < 10 * m or m * n < _MOST_CELLS):
             self._from_rows(index, m)
         elif m > 2 * n:
             root = np.hstack(list(root_blocks(self._likelihood, 0, index)))

@@ -12,18 +12,19 @@ _LEAST_GROWTH = 100
 
 
 def grow(
-    problem: Problem, terms: PenaltyTerms, x: Floats, gradient: Floats, margin: float, keep: Ints | None = None
+    problem: Problem, terms: PenaltyTerms, x: Floats, gradient: Floats, margin: float, keep: Ints | None, complete: bool
 ) -> Ints:
     """The support of `x`, the entries `keep`, and the worst violators of the optimality conditions.
 
-    The gradient is inflated by `margin`, which admits entries that are about to violate. The set at most
+    The gradient is inflated by `margin`, which admits entries that are about to violate. Beside a fused partner
+    that can also hide a violation, which `complete` takes the time to rule out. The set at most
     triples, so a cold start on a wide design never works on all of it unless the solution does.
     """
     chosen = x != 0
     if keep is not None:
         chosen[keep] = True
     stepped = terms.prox(x - margin * gradient)
-    if terms.table[FUSED].any():  # Beside a fused partner, inflating a gradient can also hide its violation.
+    if complete and terms.table[FUSED].any():
         stepped = np.abs(stepped) + np.abs(terms.prox(x - gradient))
     entering = stepped != 0
     room = max(_LEAST_GROWTH, 2 * int(np.count_nonzero(chosen)))

@@ -30,7 +30,7 @@ class HeldOut:
     n_unconverged: int
 
 
-def _nearest_fitted(codes: Ints, fitted: Ints) -> Ints:
+def nearest_fitted(codes: Ints, fitted: Ints) -> Ints:
     """Each level's position among the fitted ones; one that has no training rows joins its neighbour."""
     distance = np.abs(codes[:, None] - fitted).astype(float)
     distance[codes > 0] += 1000.0 * (fitted == 0)  # A diseased level never joins the healthy.
@@ -44,7 +44,7 @@ def held_out_scores(problem: Problem, params: Floats, test: Ints, scoring: str) 
     used = np.flatnonzero(coef.any(axis=0).any(axis=1))
     x = (sample.x[np.ix_(test, used)] - problem.center[used]) / problem.scale[used]
     truth, share = sample.codes[test], sample.weights[test] / sample.weights[test].sum()
-    position = _nearest_fitted(truth, problem.levels)
+    position = nearest_fitted(truth, problem.levels)
     scores, step = [], max(1, _BATCH_CELLS // (test.size * structure.n_levels))
     for start in range(0, len(params), step):
         at = slice(start, start + step)

@@ -22,6 +22,7 @@ _MOST_REWEIGHTINGS = 300
 class Fit:
     penalty: Penalty
     solution: Solution
+    penalised: bool  # Whether a penalty shrank or chose any coefficient, at any stage.
     last_terms: PenaltyTerms | None = None  # If the last convex problem was not just `penalty`.
     notes: tuple[str, ...] = ()
 
@@ -30,11 +31,20 @@ class Fit:
         return hold_at_zero(self.last_terms or problem.terms(self.penalty), self.solution.aliased)
 
     def face(self, problem: Problem) -> Face:
-        return Face.at(self.solution.params, self.terms(problem))
+        """The solution's free parameters."""
+        params = self.solution.params
+        if not self.penalised:
+            return Face.at(params, self.terms(problem))
+        index = problem.with_thresholds(params != 0)
+        before, follows = index[:-1], np.zeros(index.size, dtype=bool)
+        if self.penalty.fused or self.last_terms:
+            table = self.last_terms.table if self.last_terms else problem.unit_table
+            follows[1:] = (table[FUSED][before] > 0) & (params[before] == params[before + 1])
+        return Face(index, follows)
 
     def df(self, problem: Problem) -> int:
         """The number of free slopes."""
-        return self.face(problem).leaders.size - problem.structure.n_cuts
+        return self.face(problem).size - problem.structure.n_cuts
 
 
 class Procedure(Protocol):
@@ -112,8 +122,8 @@ class Fitter:
         terms, stages = self.terms(penalty), self._stages
         solution = self.first_stage = self.solver.solve(terms, start, ratio)
         if self._later is None:
-            return Fit(penalty, solution, None if self._weights is None else terms, self._notes)
-        notes = self._notes
+            return Fit(penalty, solution, terms.shrinks, None if self._weights is None else terms, self._notes)
+        notes, penalised = self._notes, terms.shrinks
         if stages.adaptive:
             size = solution.params * self._units()
             terms = terms.reweight(np.where(terms.table[L1] > 0, reciprocal(size), 1.0))
@@ -127,7 +137,7 @@ class Fitter:
             solution = self._later.solve(terms, solution.params)
         if not self.first_stage.converged and not self.first_stage.diverging:
             solution = replace(solution, converged=False, kkt=max(solution.kkt, self.first_stage.kkt))
-        return Fit(penalty, solution, terms, notes)
+        return Fit(penalty, solution, penalised, terms, notes)
 
     def _units(self) -> Floats:
         structure = self.problem.structure
@@ -168,4 +178,4 @@ class Constrained:
 
     def __call__(self, problem: Problem) -> Fit:
         terms = problem.terms(Penalty()).constrain(self.pinned, self.tied)
-        return Fit(Penalty(), Solver(problem, Options()).solve(terms), terms)
+        return Fit(Penalty(), Solver(problem, Options()).solve(terms), False, terms)

@@ -20,7 +20,7 @@ from mtclm_stats.limits import MAX_GRID_POINTS
 from mtclm_stats.tuning.fitting import Fitter
 
 # The proportions of L1, fused and group along each automatic chain.
-_MIXES = {
+MIXES = {
     "l1": [(1.0, 0.0, 0.0)],
     "fused": [(1.0, 0.5, 0.0)],
     "group": [(0.5, 0.0, 1.0)],
@@ -41,7 +41,7 @@ def sharing(penalty: Penalty) -> str:
 
 def make_grid(grid: Any, fitter: Fitter, allowed: tuple[str, ...], needs_l1: bool) -> Grid:
     if isinstance(grid, str):
-        require_option("grid", grid, tuple(_MIXES) if "fused" in allowed else ("auto", "l1"))
+        require_option("grid", grid, tuple(MIXES) if "fused" in allowed else ("auto", "l1"))
         return automatic_grid(fitter, grid, needs_l1)
     points = [point if isinstance(point, Penalty) else read_penalty(point, allowed) for point in _entries(grid)]
     if not points:
@@ -126,11 +126,11 @@ def entry_strength(fitter: Fitter, mix: Floats) -> float:
 
 def automatic_grid(fitter: Fitter, name: str, needs_l1: bool) -> Grid:
     problem = fitter.problem
-    mixes = [mix for mix in _MIXES[name] if mix[0] or not needs_l1]
+    mixes = [mix for mix in MIXES[name] if mix[0] or not needs_l1]
     if has_groups(problem) and not needs_l1 and name in ("auto", "group"):
         mixes = [(0.0, 0.0, 1.0)] + [(0.0, 1.0, 1.0)] * (name == "auto")  # L1 would break terms apart.
     elif name == "auto" and (problem.structure.kind != "mtclm" or problem.structure.n_cuts == 1):
-        mixes = _MIXES["l1"]
+        mixes = MIXES["l1"]
     wide = 4 * problem.scale.size > problem.task_weights.min()
     steps = np.geomspace(1.0, 0.005 if wide else 1e-4, 60 if len(mixes) == 1 else 40)
     points: list[Penalty] = []

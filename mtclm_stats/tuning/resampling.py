@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from mtclm_stats._typing import Bools, Floats
+from mtclm_stats._typing import Bools, Floats, Ints
 from mtclm_stats.core.penalty import Penalty
 from mtclm_stats.core.problem import Problem, Sample
 from mtclm_stats.exceptions import DataError
@@ -47,7 +47,7 @@ def _halves(sample: Sample, rng: np.random.Generator) -> tuple[Floats, Floats]:
     return first, sample.weights - first
 
 
-def _first_entrants(problem: Problem, mix: tuple[float, float, float], budget: int) -> Bools:
+def first_entrants(problem: Problem, mix: tuple[float, float, float], budget: int | Ints) -> Bools:
     """Groups by tasks: the first `budget` penalised groups to enter each task along a path."""
     sample, fitter = problem.sample, Fitter(problem, Options("newton", PATH_TOL), Stages())
     starts = np.flatnonzero(np.diff(sample.blocks, prepend=-1))
@@ -69,7 +69,7 @@ def _first_entrants(problem: Problem, mix: tuple[float, float, float], budget: i
 
 def complementary_pair(sample: Sample, mix: tuple[float, float, float], budget: int, seed: int) -> list[Bools]:
     """What each of two disjoint halves of the rows selects."""
-    return [_first_entrants(_weighted(sample, half), mix, budget) for half in _halves(sample, np.random.default_rng(seed))]
+    return [first_entrants(_weighted(sample, half), mix, budget) for half in _halves(sample, np.random.default_rng(seed))]
 
 
 def false_selection_bound(budget: float, candidates: int, threshold: float) -> float:

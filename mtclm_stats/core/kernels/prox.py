@@ -74,7 +74,8 @@ def unit_prox(u: Floats, h: Floats, table: Floats, start: int, end: int, out: Fl
         if step == 0:
             flattest = math.inf
             for v in range(start, end):
-                if h[v] + table[RIDGE, v] < flattest:
+                stays_zero = out[v] == 0.0 and table[FUSED, v] == 0.0 and (v == 0 or table[FUSED, v - 1] == 0.0)
+                if h[v] + table[RIDGE, v] < flattest and not stays_zero:
                     flattest = h[v] + table[RIDGE, v]
             low_miss = miss
             r = group * (norm - 1.0) / flattest

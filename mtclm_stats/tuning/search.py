@@ -1,0 +1,102 @@
+"""A local search for the pair of supports with the highest posterior probability.
+
+Each group is in one of four states: unused, screening only, severity only, or both. The states' shares have
+a uniform Dirichlet prior, so the price of a variable follows the list itself: a first one must stand out
+among all candidates, while a second task is cheap where the list already shows that the tasks share variables.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from mtclm_stats._typing import Bools, Floats
+from mtclm_stats.core.problem import Problem
+from mtclm_stats.tuning.evidence import Support, TaskEvidence
+
+_FLIPS = np.array([[True, False], [False, True], [True, True]])
+_TRIED = 4  # The most promising moves that are refitted before a climb gives up.
+_PATIENCE = 4  # Disturbances in a row that may fail.
+
+
+class State(NamedTuple):
+    score: float
+    supports: tuple[Support, ...]
+
+    @property
+    def chosen(self) -> Bools:
+        """Groups by tasks."""
+        return np.column_stack([support.groups for support in self.supports])
+
+
+class Search:
+    def __init__(self, problem: Problem, prior_sd: float) -> None:
+        self._tasks = [TaskEvidence(problem, task, prior_sd) for task in range(problem.cut_tasks[-1] + 1)]
+        self.open = np.column_stack([task.open for task in self._tasks])
+        self._candidates = self.open.any(axis=1)
+        starts = np.flatnonzero(np.diff(problem.sample.blocks, prepend=-1))
+        # A penalty weight multiplies what a first variable costs.
+        self._surcharge = (problem.sample.factors[starts] - 1) * np.log(self._candidates.sum() + 1)
+        self._flips = _FLIPS if len(self._tasks) == 2 else _FLIPS[:1, :1]
+        self._bits = 1 << np.arange(len(self._tasks))
+
+    def _counts(self, chosen: Bools) -> Floats:
+        return np.bincount((chosen @ self._bits)[self._candidates], minlength=4).astype(float)
+
+    def state(self, chosen: Bools, near: State | None = None) -> State:
+        chosen = chosen & self.open
+        supports = tuple(task.support(chosen[:, t], near and near.supports[t]) for t, task in enumerate(self._tasks))
+        prior = sum(map(math.lgamma, self._counts(chosen) + 1)) - self._surcharge @ chosen.sum(axis=1)
+        return State(sum(support.evidence for support in supports) + float(prior), supports)
+
+    def _evidence_gains(self, state: State) -> Floats:
+        return np.column_stack([task.gains(support) for task, support in zip(self._tasks, state.supports)])
+
+    def _move_gains(self, state: State) -> Floats:
+        """Groups by flips: the estimated change in score."""
+        chosen = state.chosen
+        single = self._evidence_gains(state) + self._surcharge[:, None] * np.where(chosen, 1, -1)
+        counts, now = self._counts(chosen), chosen @ self._bits
+        gains = [
+            single[:, flip].sum(axis=1) + np.log((counts[now ^ (flip @ self._bits)] + 1) / np.maximum(counts[now], 1))
+            for flip in self._flips
+        ]
+        return np.column_stack(gains)
+
+    def climb(self, state: State) -> State:
+        while True:
+            gains = self._move_gains(state)
+            flip, gain = gains.argmax(axis=1), gains.max(axis=1)
+            order = np.argsort(-gain, kind="stable")
+            # Far from a summit many moves are clearly good; try a third of them at once.
+            several = order[: np.count_nonzero(gain > 1) // 3]
+            moves = [several] * (several.size > 1) + [order[[k]] for k in range(min(_TRIED, order.size)) if gain[order[k]] > -1.5]
+            for groups in moves:
+                chosen = state.chosen
+                chosen[groups] ^= self._flips[flip[groups]]
+                trial = self.state(chosen, state)
+                if trial.score > state.score + 1e-6:
+                    state = trial
+                    break
+            else:
+                return state
+
+    def _widen(self, state: State, steps: int) -> State:
+        """Add the best candidates whatever their price: effects hide one another until enough are in."""
+        for _ in range(steps):
+            chosen = state.chosen
+            gains = np.where(chosen, -np.inf, self._evidence_gains(state))
+            chosen[gains.argmax(axis=0), np.arange(chosen.shape[1])] = True
+            state = self.state(chosen, state)
+        return state
+
+    def run(self, start: Bools, rng: np.random.Generator) -> State:
+        """Climb from `start`, then disturb the summit until that stops helping."""
+        best, failures = self.climb(self.state(start)), 0
+        while failures < _PATIENCE:
+            kept = best.chosen & (rng.uniform(size=(len(start), 1)) >= 0.25 * (failures > 0))
+            trial = self.climb(self._widen(self.state(kept, best), 6 + int((best.chosen & ~kept).sum(axis=0).max())))
+            best, failures = (trial, 0) if trial.score > best.score + 1e-2 else (best, failures + 1)
+        return best
