@@ -62,7 +62,9 @@ def warn(message: str, category: type[MtCLMWarning]) -> None:
     package = os.path.dirname(__file__) + os.sep
     frame: FrameType | None = sys._getframe()
     level = 1
-    while frame and (frame.f_code.co_filename.startswith(package) or frame.f_globals.get("__name__") == "functools"):
+    while frame and (
+        frame.f_code.co_filename.startswith(package) or frame.f_globals.get("__name__") == "functools"
+    ):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
 
@@ -89,7 +91,9 @@ def require_number(
     except (TypeError, ValueError):
         number = float("nan")
     if not (low < number < high or (closed and number == low)):
-        span = f"{'at least' if closed else 'above'} {low:g}" + (f" and below {high:g}" if high < 1e308 else "")
+        span = f"{'at least' if closed else 'above'} {low:g}" + (
+            f" and below {high:g}" if high < 1e308 else ""
+        )
         raise ValueError(f"{name}={value!r} is not allowed; give one finite number {span}.")
     return number
 

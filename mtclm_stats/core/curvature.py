@@ -19,7 +19,9 @@ from mtclm_stats.core.likelihood import Likelihood
 from mtclm_stats.core.problem import CHUNK_CELLS
 
 
-def root_blocks(likelihood: Likelihood, task: int, entries: Ints, stride: int = 1) -> Iterator[Floats]:
+def root_blocks(
+    likelihood: Likelihood, task: int, entries: Ints, stride: int = 1, dtype: type = float
+) -> Iterator[Floats]:
     """Blocks of Aᵀ at the last point, for some of one task's slopes followed by all its thresholds.
 
     A `stride` above 1 estimates the Hessian from the first rows of each large level, which `Problem` draws from all over the data.
@@ -47,7 +49,7 @@ def root_blocks(likelihood: Likelihood, task: int, entries: Ints, stride: int = 
             c_down = likelihood.curvature[below] * (inflation * (level > 0))
             root = np.sqrt(c_up + c_down + 1e-300)
             data = problem.xt[picked, start:stop]
-            block = np.empty((entries.size, stop - start))
+            block = np.empty((entries.size, stop - start), dtype)
             block[m:] = 0.0
             block[m + up] -= c_up / root
             block[m + down] -= c_down / root
@@ -75,18 +77,20 @@ def by_task(likelihood: Likelihood, index: Ints) -> Iterator[tuple[int, Ints]]:
         yield task, np.flatnonzero(tasks == task)
 
 
-def task_hessian(likelihood: Likelihood, task: int, entries: Ints, stride: int = 1) -> Floats:
+def task_hessian(
+    likelihood: Likelihood, task: int, entries: Ints, stride: int = 1, dtype: type = float
+) -> Floats:
     total = np.zeros((entries.size, entries.size))
-    for block in root_blocks(likelihood, task, entries, stride):
+    for block in root_blocks(likelihood, task, entries, stride, dtype):
         total += block @ block.T
     return total
 
 
-def hessian(likelihood: Likelihood, index: Ints, stride: int = 1) -> Floats:
-    """The Hessian in the parameters `index` at the last point."""
+def hessian(likelihood: Likelihood, index: Ints, stride: int = 1, dtype: type = float) -> Floats:
+    """The Hessian in the parameters `index` at the last point, with its products taken in `dtype`."""
     out = np.zeros((index.size, index.size))
     for task, at in by_task(likelihood, index):
-        out[at[:, None], at] = task_hessian(likelihood, task, index[at], stride)
+        out[at[:, None], at] = task_hessian(likelihood, task, index[at], stride, dtype)
     return out
 
 

@@ -36,7 +36,14 @@ class Likelihood:
         np.exp(self.curvature, out=self.curvature)
         np.log1p(self.curvature, out=self.gap_curvature)
         loss = kernels.derivatives(
-            problem.weights, self._scales, problem.cuts, values, self.edges, self.residual, self._cut_losses, gradient
+            problem.weights,
+            self._scales,
+            problem.cuts,
+            values,
+            self.edges,
+            self.residual,
+            self._cut_losses,
+            gradient,
         )
         count = index.size - self._scales.size
         kernels.slope_gradient(problem.xt, problem.reach, self.residual, index, count, gradient)
@@ -48,7 +55,9 @@ class Likelihood:
         problem, gradient = self.problem, np.empty(self.problem.size)
         if self._last.size == problem.size:
             return self._last
-        kernels.slope_gradient(problem.xt, problem.reach, self.residual, self.everything, problem.n_slopes, gradient)
+        kernels.slope_gradient(
+            problem.xt, problem.reach, self.residual, self.everything, problem.n_slopes, gradient
+        )
         gradient[problem.n_slopes :] = self._last[-self._scales.size :]
         return gradient
 

@@ -15,7 +15,9 @@ def ratio(numerator: float, denominator: float) -> float:
 def roc_points(positive: Bools, score: Floats, weights: Floats) -> tuple[Floats, Floats]:
     """Cumulative weights of false and true positives as the cut-off falls through the distinct scores."""
     rank = np.unique(-score, return_inverse=True)[1]
-    false, true = (np.append(0.0, np.cumsum(np.bincount(rank, weights * side))) for side in (~positive, positive))
+    false, true = (
+        np.append(0.0, np.cumsum(np.bincount(rank, weights * side))) for side in (~positive, positive)
+    )
     return false, true
 
 

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+import copy
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -83,7 +84,9 @@ class Problem:
         self.level_weights = np.add.reduceat(self.weights, self.bounds[:-1])
         self.nobs = float(self.level_weights.sum())
         self.task_weights = np.array([self.level_weights[e[0] : e[-1]].sum() for e in self.structure.tasks])
-        self.task_scales = 1.0 / (self.task_weights if sample.per_task else np.full(len(self.task_weights), self.nobs))
+        self.task_scales = 1.0 / (
+            self.task_weights if sample.per_task else np.full(len(self.task_weights), self.nobs)
+        )
         self.n_slopes = sample.x.shape[1] * self.structure.width
         self.size = self.n_slopes + self.structure.n_cuts
         self._tabulate()
@@ -99,7 +102,10 @@ class Problem:
             low, middle, high = bounds[cut.low], bounds[cut.middle], bounds[cut.high]
             table.append((cut.predictor, low, middle, high, offset, cut.follows))
             offset += high - low
-            spans[cut.predictor] = spans[cut.predictor, 0] if cut.follows and structure.parallel else low, high
+            spans[cut.predictor] = (
+                spans[cut.predictor, 0] if cut.follows and structure.parallel else low,
+                high,
+            )
         self.n_edges = int(offset)
         self.cuts = np.array(table, dtype=np.int64)
         self.cut_tasks = np.array([cut.task for cut in structure.cuts])
@@ -166,10 +172,25 @@ class Problem:
         self._entry_scales = np.repeat(self.scale, width)
         self._inestimable = np.flatnonzero(self.constant)
 
+    def pooled(self) -> Problem:
+        """The same rows under the plain likelihood, in which both tasks' rows count alike."""
+        if not self.sample.per_task:
+            return self
+        problem = copy.copy(self)
+        problem.sample = replace(self.sample, per_task=False)
+        problem.task_scales = np.full_like(self.task_scales, 1.0 / self.nobs)
+        problem.cut_scales = problem.task_scales[self.cut_tasks]
+        return problem
+
     def terms(self, penalty: Penalty) -> PenaltyTerms:
         """Spell out a penalty for these rows."""
         table = np.zeros(self.unit_table.shape)
-        for row, strength in (L1, penalty.l1_screening), (FUSED, penalty.fused), (RIDGE, penalty.ridge), (GROUP, penalty.group):
+        for row, strength in (
+            (L1, penalty.l1_screening),
+            (FUSED, penalty.fused),
+            (RIDGE, penalty.ridge),
+            (GROUP, penalty.group),
+        ):
             if strength:
                 np.multiply(self.unit_table[row], strength, out=table[row])
         if penalty.l1_screening != penalty.l1_severity:
@@ -190,7 +211,8 @@ class Problem:
     def null_params(self) -> Floats:
         """The optimum with every slope at zero."""
         parts = [
-            np.log(np.cumsum(w)[:-1]) - np.log(np.cumsum(w[::-1])[::-1][1:]) for w in self._task_level_weights()
+            np.log(np.cumsum(w)[:-1]) - np.log(np.cumsum(w[::-1])[::-1][1:])
+            for w in self._task_level_weights()
         ]
         return np.concatenate([np.zeros(self.n_slopes), *parts])
 

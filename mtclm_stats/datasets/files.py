@@ -46,14 +46,18 @@ def _unpack(path: Path) -> bytes:
             if signature == b"PK\x03\x04":
                 return _from_zip(zipfile.ZipFile(file), path)
         except (EOFError, gzip.BadGzipFile, zipfile.BadZipFile, zlib.error, RuntimeError) as error:
-            raise DataError(f"{path} is a truncated or damaged archive ({error}). Download it again.") from None
+            raise DataError(
+                f"{path} is a truncated or damaged archive ({error}). Download it again."
+            ) from None
         if signature == b"\xd0\xcf\x11\xe0":
             raise DataError(f"{path} is an Excel workbook. Save the sheet as CSV.")
         return _limited(file, path)
 
 
 def _from_zip(archive: zipfile.ZipFile, path: Path) -> bytes:
-    names = [name for name in archive.namelist() if not name.endswith("/") and not name.startswith("__MACOSX")]
+    names = [
+        name for name in archive.namelist() if not name.endswith("/") and not name.startswith("__MACOSX")
+    ]
     if "[Content_Types].xml" in names or "mimetype" in names:
         raise DataError(f"{path} is a spreadsheet workbook. Save the sheet as CSV.")
     # A download may pack a short documentation table beside the data.
@@ -88,7 +92,9 @@ class TextTable:
         self.path = path
         lines = io.StringIO(_decode(_unpack(path), path, encoding), newline=None).readlines()
         start, self._separator = self._find_header(lines, required)
-        reader = csv.reader(lines[start:], delimiter=self._separator, skipinitialspace=self._separator != "\t")
+        reader = csv.reader(
+            lines[start:], delimiter=self._separator, skipinitialspace=self._separator != "\t"
+        )
         try:
             header = [key(name) for name in next(reader)]
             rows = {start + reader.line_num: [cell.strip() for cell in row] for row in reader}
@@ -107,7 +113,9 @@ class TextTable:
         cells = [[row[j] for j in named] for row in rows.values()]
         self.cells = pd.DataFrame(cells, list(rows), [header[j] for j in named], dtype=object)
         if not self.cells.columns.is_unique:
-            raise DataError(f"{path} repeats the column {listing(self.cells.columns[self.cells.columns.duplicated()])}.")
+            raise DataError(
+                f"{path} repeats the column {listing(self.cells.columns[self.cells.columns.duplicated()])}."
+            )
 
     def _find_header(self, lines: list[str], required: tuple[str, ...]) -> tuple[int, str]:
         lacking = list(required)
@@ -118,7 +126,9 @@ class TextTable:
                 if not absent:
                     return number, separator
                 lacking = min(lacking, absent, key=len)
-        raise DataError(f"{self.path} has no header line with the column {listing(lacking)}. Is it the right file?")
+        raise DataError(
+            f"{self.path} has no header line with the column {listing(lacking)}. Is it the right file?"
+        )
 
     def text(self, column: str) -> pd.Series:
         """A column with NaN for its missing cells."""
@@ -148,7 +158,11 @@ class TextTable:
 
         frame = pd.DataFrame(np.vectorize(parse, otypes=[float])(cells), self.cells.index, columns)
         for column in frame.columns[np.isinf(frame).any()]:
-            self.refuse(column, np.isinf(frame[column]), "a number, with one decimal mark throughout and no thousands separator")
+            self.refuse(
+                column,
+                np.isinf(frame[column]),
+                "a number, with one decimal mark throughout and no thousands separator",
+            )
         return frame
 
     def coded(self, column: str, meanings: dict[str, object]) -> pd.Series:

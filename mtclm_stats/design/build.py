@@ -12,10 +12,9 @@ import numpy as np
 import pandas as pd
 
 from mtclm_stats._typing import Bools, Floats, Ints
-from mtclm_stats.design.columns import Columns, Variable, classify, quoted, read_numbers, real_columns
+from mtclm_stats.design.columns import quoted, read_numbers
 from mtclm_stats.design.expression import Expression, columns_of, unknown_column
-from mtclm_stats.design.factors import Factor
-from mtclm_stats.design.formula import Atom, Formula, Product
+from mtclm_stats.design.formula import Atom, Formula
 from mtclm_stats.design.frames import (
     Rows,
     aligned,
@@ -29,7 +28,7 @@ from mtclm_stats.design.frames import (
 from mtclm_stats.design.matrix import Design, complete_rows
 from mtclm_stats.design.outcome import Outcome, learn_outcome, outcome_values
 from mtclm_stats.design.predictors import Predictors
-from mtclm_stats.design.terms import Term, code_terms, least_width, require_size
+from mtclm_stats.design.terms import require_size
 from mtclm_stats.exceptions import DataError, DataWarning, FormulaError, listing, require_option, warn
 
 _MANY_DROPPED = 0.2
@@ -65,7 +64,9 @@ class Training:
     def take(self, rows: Ints) -> Training:
         """Some of the rows, with the same design: factor levels and knots stay as they are."""
         levels, weights = self.levels[rows], self.weights[rows]
-        outcome = replace(self.outcome, counts=tuple(np.bincount(levels, weights, len(self.outcome.labels)).tolist()))
+        outcome = replace(
+            self.outcome, counts=tuple(np.bincount(levels, weights, len(self.outcome.labels)).tolist())
+        )
         own = Rows(self.rows.frame, self.rows.kept[rows], self.rows.by_label)
         others = {name: series.iloc[rows].reset_index(drop=True) for name, series in self.others.items()}
         return Training(self.design, outcome, own, self.x[rows], levels, weights, others)
@@ -92,7 +93,9 @@ def from_formula(text: str, data: Any, environment: Mapping[str, Any], request: 
         source(atom)
     sources = {atom: source(atom) for product in products for atom in product}
     if formula.outcome in sources:
-        raise FormulaError(f"The outcome {formula.outcome.text!r} is also a predictor; remove it from the right.")
+        raise FormulaError(
+            f"The outcome {formula.outcome.text!r} is also a predictor; remove it from the right."
+        )
     response = (formula.outcome.text, left, outcome_values(left, frame))
     predictors = Predictors(text, products, sources, formula.names)
     training = _build(frame, predictors, response, request, isinstance(data, pd.DataFrame))
@@ -132,7 +135,9 @@ def _build(
     wanted = weights != 0 if request.subset is None else subset_mask(request.subset, frame) & (weights != 0)
     chosen = np.flatnonzero(wanted)
     if not chosen.size:
-        raise DataError(f"No rows are left to fit: the data have {len(frame)} rows, and subset or weights keep none.")
+        raise DataError(
+            f"No rows are left to fit: the data have {len(frame)} rows, and subset or weights keep none."
+        )
     part = frame if chosen.size == len(frame) else frame.iloc[chosen]
     name, source, values = response
     values = values.iloc[chosen]
@@ -143,7 +148,9 @@ def _build(
     masks = {name: levels < 0, "weights": np.isnan(weights)} | data.missing()
     complete = complete_rows(chosen.size, masks.values())
     missing = {key: int(mask.sum()) for key, mask in masks.items() if mask.any()}
-    rows = Rows(frame, chosen[complete], by_label, chosen.size - complete.size, len(frame) - chosen.size, missing)
+    rows = Rows(
+        frame, chosen[complete], by_label, chosen.size - complete.size, len(frame) - chosen.size, missing
+    )
     if rows.n_incomplete:
         data, levels, weights = data.take(complete), levels[complete], weights[complete]
     outcome = replace(outcome, counts=tuple(np.bincount(levels, weights, len(outcome.labels)).tolist()))
@@ -168,7 +175,9 @@ def read_weights(weights: Any, frame: pd.DataFrame, by_label: bool) -> Floats:
 def _check_rows(rows: Rows, outcome: Outcome, request: Request) -> None:
     worst = Counter(rows.missing).most_common(6)
     causes = ", ".join(f"{name!r} ({count})" for name, count in worst)
-    dropped = f"{rows.n_incomplete} of {rows.n_incomplete + rows.kept.size} rows have missing values, in {causes}"
+    dropped = (
+        f"{rows.n_incomplete} of {rows.n_incomplete + rows.kept.size} rows have missing values, in {causes}"
+    )
     remedy = "Fill them in, or leave out the columns that are often missing."
     if rows.n_incomplete and request.missing == "raise":
         raise DataError(f"{dropped}. {remedy} missing='drop' leaves out those rows.")
@@ -177,7 +186,9 @@ def _check_rows(rows: Rows, outcome: Outcome, request: Request) -> None:
         fault = "No rows are left to fit"
     elif request.screening and not (counts[0] and counts[1:].any()):
         kind = "healthy" if counts[0] else "diseased"
-        fault = f"There are only {kind} rows in {outcome.name!r}, and the model needs both healthy and diseased"
+        fault = (
+            f"There are only {kind} rows in {outcome.name!r}, and the model needs both healthy and diseased"
+        )
     elif counts.sum() == 1:
         fault = f"The outcome {outcome.name!r} has only one level, and the model needs two"
     else:

@@ -49,7 +49,11 @@ class Factor:
         value = self.raw(data, variables, weights)
         boxed = isinstance(value, _Box)
         inner = value.data if boxed else value
-        if boxed or isinstance(getattr(inner, "dtype", 0), pd.CategoricalDtype) or np.asarray(inner).dtype.kind not in "fiu":
+        if (
+            boxed
+            or isinstance(getattr(inner, "dtype", 0), pd.CategoricalDtype)
+            or np.asarray(inner).dtype.kind not in "fiu"
+        ):
             if np.ndim(inner) != 1:
                 raise FormulaError(f"{self.name} gives several columns of labels; write one term for each.")
             whole = all(variables[name].kind == "integer" for name in self.columns)
@@ -106,7 +110,9 @@ class Factor:
         rows = np.arange(start, min(len(data), 60), 2)
         if not rows.size:
             return True
-        few = Columns([], np.empty((len(data), 0)), {name: data.others[name] for name in self.columns}).take(rows)
+        few = Columns([], np.empty((len(data), 0)), {name: data.others[name] for name in self.columns}).take(
+            rows
+        )
         try:
             alone = self.encode(self.raw(few, variables))
         except ValueError:
@@ -122,7 +128,9 @@ class Factor:
             return numbers
         codes, labels = factorize(pd.Series(inner))
         if (codes < 0).any():
-            raise DataError(f"{self.name} is undefined in {(codes < 0).sum()} complete rows. Give them a level.")
+            raise DataError(
+                f"{self.name} is undefined in {(codes < 0).sum()} complete rows. Give them a level."
+            )
         positions = match(labels, self.levels, ignore_case=False)
         if (positions < 0).any():
             raise unseen_level(self.name, [labels[i] for i in np.flatnonzero(positions < 0)], self.levels)

@@ -35,7 +35,9 @@ def as_series(values: Any, what: str) -> pd.Series:
         return values.iloc[:, 0] if isinstance(values, pd.DataFrame) else pd.Series(np.asarray(values)[:, 0])
     if len(shape) != 1:
         raise DataError(f"{what} must have one value per row, but has shape {shape}.")
-    return pd.Series(values if isinstance(values, list | tuple) or hasattr(values, "dtype") else np.asarray(values))
+    return pd.Series(
+        values if isinstance(values, list | tuple) or hasattr(values, "dtype") else np.asarray(values)
+    )
 
 
 def has_names(data: Any) -> bool:
@@ -67,7 +69,9 @@ def as_frame(data: Any) -> pd.DataFrame:
         try:
             frame = pd.DataFrame([data] if one_row else dict(data) if isinstance(data, Mapping) else data)
         except ValueError as error:
-            raise DataError(f"The data do not form a table ({error}). Give columns of equal length.") from None
+            raise DataError(
+                f"The data do not form a table ({error}). Give columns of equal length."
+            ) from None
     if frame.columns.inferred_type != "string":
         frame.columns = [str(name) for name in frame.columns]
     return frame
@@ -101,7 +105,9 @@ def aligned(values: Any, frame: pd.DataFrame, what: str, by_label: bool = True) 
     """A column name or a vector, as one value per row of `frame`. A Series is matched by its index."""
     if isinstance(values, str):
         if values not in frame.columns:
-            raise DataError(f"{what}={values!r} is not a column of the data.{suggestion(values, frame.columns)}")
+            raise DataError(
+                f"{what}={values!r} is not a column of the data.{suggestion(values, frame.columns)}"
+            )
         return frame[values]
     series = as_series(values, what)
     if by_label and isinstance(values, pd.Series | pd.DataFrame) and not series.index.equals(frame.index):
@@ -123,7 +129,9 @@ def subset_mask(subset: Any, frame: pd.DataFrame) -> Bools:
         return aligned(subset, frame, "subset").astype("boolean").fillna(False).to_numpy(dtype=bool)
     unknown = series[~series.isin(frame.index)]
     if len(unknown) or not series.is_unique:
-        fault = f"has labels that are not in the index: {listing(unknown)}" if len(unknown) else "repeats labels"
+        fault = (
+            f"has labels that are not in the index: {listing(unknown)}" if len(unknown) else "repeats labels"
+        )
         raise DataError(f"subset {fault}. Give a boolean per row, or distinct index labels.")
     return frame.index.isin(series)
 
@@ -145,11 +153,15 @@ class Rows:
 
     def group_codes(self, groups: Any) -> Ints:
         """Codes for the used rows, from a column name or a vector over all rows or the used rows."""
-        if not isinstance(groups, str) and len(as_series(groups, "groups")) == self.kept.size < len(self.frame):
+        if not isinstance(groups, str) and len(as_series(groups, "groups")) == self.kept.size < len(
+            self.frame
+        ):
             values = aligned(groups, self.frame.iloc[self.kept, :0], "groups", self.by_label)
         else:
             values = aligned(groups, self.frame, "groups", self.by_label).iloc[self.kept]
         codes = pd.factorize(values)[0]
         if (codes < 0).any():
-            raise DataError(f"groups is missing in {(codes < 0).sum()} of the rows used. Fill it, or drop them.")
+            raise DataError(
+                f"groups is missing in {(codes < 0).sum()} of the rows used. Fill it, or drop them."
+            )
         return codes

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -14,6 +15,8 @@ from mtclm_stats.design.expression import Expression, columns_of
 from mtclm_stats.design.labels import Label, as_label, as_number, factorize, loose, match
 from mtclm_stats.exceptions import DataError, listing
 from mtclm_stats.limits import MAX_OUTCOME_LEVELS
+
+_HANDLES_MISSING = re.compile(r"\b(fillna|nan_to_num|isnan|isna|isnull|notna|notnull)\(")
 
 
 @dataclass(frozen=True)
@@ -45,7 +48,7 @@ class Outcome:
 
 
 def outcome_values(source: str | Expression, frame: pd.DataFrame) -> pd.Series:
-    """The outcome of each row. An expression is missing wherever one of its columns is."""
+    """The outcome of each row. An expression is missing wherever one of its columns is, unless it fills them."""
     needed = columns_of(source)
     absent = [name for name in needed if (frame.columns == name).sum() != 1]
     if absent:
@@ -59,8 +62,11 @@ def outcome_values(source: str | Expression, frame: pd.DataFrame) -> pd.Series:
     if np.shape(value) != (len(frame),):
         raise DataError(f"The outcome {source.code} must give one value per row.")
     series = pd.Series(value).reset_index(drop=True)
-    if series.dtype.kind == "b" or "where" in source.code:  # These would turn a missing value into a level.
-        series = series.astype(object).mask(pd.DataFrame(data).isna().any(axis=1))
+    unknown = np.any([factorize(column)[0] < 0 for column in data.values()], axis=0)
+    if unknown.any() and not _HANDLES_MISSING.search(source.code):  # y > 0 would call a missing y healthy.
+        series = (series if isinstance(series.dtype, pd.CategoricalDtype) else series.astype(object)).mask(
+            unknown
+        )
     return series
 
 
@@ -114,11 +120,17 @@ def learn_outcome(
     else:
         raise _needs_order(name, distinct)
     found = match(wanted, distinct, ignore_case=True)
-    if screening and (match(present, wanted, ignore_case=True) < 0).all() and (found < 0).all() | bool(n_missing):
+    if (
+        screening
+        and (match(present, wanted, ignore_case=True) < 0).all()
+        and (found < 0).all() | bool(n_missing)
+    ):
         raise _no_healthy_rows(name, wanted, present, n_missing)
     if (found < 0).any() and not (declared and (match(wanted, present, ignore_case=True) >= 0).all()):
         absent = [label for label, position in zip(wanted, found) if position < 0]
-        raise DataError(f"healthy_level has {listing(absent)}, but the outcome's labels are {listing(distinct)}.")
+        raise DataError(
+            f"healthy_level has {listing(absent)}, but the outcome's labels are {listing(distinct)}."
+        )
     healthy = [distinct[i] if i >= 0 else label for label, i in zip(wanted, found)]
     diseased = [label for label in distinct if label not in healthy]
     if declared is None and len(diseased) > 1:

@@ -24,7 +24,9 @@ def refuse_unknown(given: Mapping[str, Any], allowed: tuple[str, ...]) -> None:
         raise ValueError(f"Unknown option {listing(unknown)}; the options are {listing(allowed, 30)}.")
 
 
-def penalty_layout(design: Design, unpenalized: list[str], weights: Mapping[str, float], group_by: str) -> tuple[Floats, Ints]:
+def penalty_layout(
+    design: Design, unpenalized: list[str], weights: Mapping[str, float], group_by: str
+) -> tuple[Floats, Ints]:
     """Each design column's penalty factor and group."""
     require_option("group_by", group_by, ("column", "term"))
     factors = np.ones(len(design.names))
@@ -46,7 +48,9 @@ def penalty_layout(design: Design, unpenalized: list[str], weights: Mapping[str,
 def _per_coefficient(values: Any, description: Description, option: str) -> Floats:
     names, slots = description.design.names, description.slot_names
     if isinstance(values, pd.DataFrame):
-        absent = [name for name in names if name not in values.index] + [s for s in slots if s not in values.columns]
+        absent = [name for name in names if name not in values.index] + [
+            s for s in slots if s not in values.columns
+        ]
         if absent:
             raise ValueError(f"{option} must be laid out like res.coef, but lacks {listing(absent)}.")
         values = values.loc[names, slots]
@@ -66,14 +70,24 @@ def read_stages(given: Mapping[str, Any], description: Description, problem: Pro
         if isinstance(adaptive, ResultsBase):
             own = adaptive._description
             adaptive = pd.DataFrame(adaptive._estimates.coef, own.design.index, own.slot_names)
-        size = _per_coefficient(adaptive, description, "adaptive") * (problem.scale * problem.penalty_unit)[:, None]
+        size = (
+            _per_coefficient(adaptive, description, "adaptive")
+            * (problem.scale * problem.penalty_unit)[:, None]
+        )
         factors = np.where(problem.sample.factors[:, None] > 0, reciprocal(size), 1.0)
-        weights, adaptive = factors if weights is None else np.multiply(weights, factors, out=np.zeros_like(factors), where=weights > 0), False
+        weights, adaptive = (
+            factors
+            if weights is None
+            else np.multiply(weights, factors, out=np.zeros_like(factors), where=weights > 0),
+            False,
+        )
     require_option("concave", concave, (None, *CONCAVITY))
     if concave is None and concavity is not None:
         raise ValueError("concavity goes with concave='mcp' or 'scad'.")
     if concave is not None:
-        concavity = require_number("concavity", CONCAVITY[concave] if concavity is None else concavity, 1.0 + (concave == "scad"))
+        concavity = require_number(
+            "concavity", CONCAVITY[concave] if concavity is None else concavity, 1.0 + (concave == "scad")
+        )
     if relax is not None:
         relax = require_number("relax", relax, 0.0, 1.0, closed=True) if relax != 1 or relax is True else None
     return Stages(weights, bool(adaptive), concave, concavity or 0.0, relax)

@@ -13,13 +13,20 @@ import patsy
 from mtclm_stats._typing import Floats, Ints
 from mtclm_stats.core.curvature import hessian
 from mtclm_stats.core.likelihood import Likelihood
+from mtclm_stats.core.metrics import all_metrics
 from mtclm_stats.core.problem import Problem, Sample
 from mtclm_stats.design.build import Training
-from mtclm_stats.exceptions import CollinearityWarning, DataError, listing, require_number, require_option, warn
+from mtclm_stats.exceptions import (
+    CollinearityWarning,
+    DataError,
+    listing,
+    require_number,
+    require_option,
+    warn,
+)
 from mtclm_stats.models.arguments import penalty_layout, read_params
 from mtclm_stats.results.records import Description, Setup
 from mtclm_stats.results.results import Results
-from mtclm_stats.core.metrics import all_metrics
 from mtclm_stats.tuning.cross_validation import nearest_fitted
 
 
@@ -28,7 +35,9 @@ def caller_namespace(eval_env: Any) -> Mapping[str, Any]:
     if isinstance(eval_env, Mapping):
         return eval_env
     if not isinstance(eval_env, int | patsy.EvalEnvironment):
-        raise ValueError(f"eval_env={eval_env!r} is not allowed; give a stack depth, a dict or an EvalEnvironment.")
+        raise ValueError(
+            f"eval_env={eval_env!r} is not allowed; give a stack depth, a dict or an EvalEnvironment."
+        )
     return patsy.EvalEnvironment.capture(eval_env, reference=2).namespace
 
 
@@ -52,18 +61,30 @@ class ModelBase:
         loss_scale: str = "pooled",
         group_by: str = "column",
     ) -> None:
-        require_option("standardize", standardize, (True, False, np.True_, np.False_) if isinstance(standardize, np.bool_) else (True, False))
+        require_option(
+            "standardize",
+            standardize,
+            (True, False, np.True_, np.False_) if isinstance(standardize, np.bool_) else (True, False),
+        )
         require_option("loss_scale", loss_scale, ("pooled", "per_task"))
         if penalty_weights is not None and not isinstance(penalty_weights, Mapping | pd.Series):
             raise ValueError("penalty_weights must map terms or columns to factors, as in {'age': 0.5}.")
-        free = [unpenalized] if isinstance(unpenalized, str) else [] if unpenalized is None else list(map(str, unpenalized))
+        free = (
+            [unpenalized]
+            if isinstance(unpenalized, str)
+            else []
+            if unpenalized is None
+            else list(map(str, unpenalized))
+        )
         factors = {
             str(name): require_number(f"penalty_weights[{name!r}]", value, 0.0, 1e30, closed=True)
             for name, value in dict({} if penalty_weights is None else penalty_weights).items()
         }
         rows, codes = training.rows, np.searchsorted(training.outcome.observed, training.levels)
         layout = penalty_layout(training.design, free, factors, group_by)
-        sample = Sample(training.x, codes, training.weights, kind, *layout, bool(standardize), loss_scale == "per_task")
+        sample = Sample(
+            training.x, codes, training.weights, kind, *layout, bool(standardize), loss_scale == "per_task"
+        )
         self._training, self._problem = training, Problem(sample)
         setup = Setup(
             kind=kind,
@@ -78,7 +99,9 @@ class ModelBase:
             unpenalized=free,
             penalty_weights=factors,
         )
-        self._description = Description(training.design, training.outcome, setup, self._problem.center, self._problem.spread)
+        self._description = Description(
+            training.design, training.outcome, setup, self._problem.center, self._problem.spread
+        )
         self._warn_of_constants()
 
     def _on_rows(self, rows: Ints) -> Self:
@@ -88,17 +111,23 @@ class ModelBase:
         if observed.size < 2 or observed[0] > 0:
             raise DataError("A fold's training rows lack the healthy or the diseased. Use fewer folds.")
         weights = setup.weights_column or (training.weights if setup.weighted else None)
-        options = setup.standardize, setup.unpenalized, setup.penalty_weights, setup.loss_scale, setup.group_by
+        options = (
+            setup.standardize,
+            setup.unpenalized,
+            setup.penalty_weights,
+            setup.loss_scale,
+            setup.group_by,
+        )
         model._prepare(training, setup.kind, weights, *options)
         return model
 
     def _held_out(self, results: Results, rows: Ints) -> pd.Series:
         """`evaluate` on some of this model's rows; a level that the fit lacks counts as its nearest."""
         training, fitted = self._training, results._description.outcome.observed
-        if results._description.design is not training.design:
-            raise ValueError("A recipe must fit the model that it is given.")
         levels = fitted[nearest_fitted(training.levels[rows], fitted)]
-        return pd.Series(all_metrics(levels, results._log_probabilities(training.x[rows]), training.weights[rows]))
+        return pd.Series(
+            all_metrics(levels, results._log_probabilities(training.x[rows]), training.weights[rows])
+        )
 
     def _warn_of_constants(self) -> None:
         constant, description = self._problem.constant, self._description
@@ -116,7 +145,10 @@ class ModelBase:
                 if description.two_tasks
                 else "in the two levels beside some threshold, so its coefficient there"
             )
-            warn(f"Column {listing(names[partly])} is constant {where} cannot be estimated and is 0.", CollinearityWarning)
+            warn(
+                f"Column {listing(names[partly])} is constant {where} cannot be estimated and is 0.",
+                CollinearityWarning,
+            )
 
     @property
     def endog_names(self) -> str:
@@ -145,7 +177,9 @@ class ModelBase:
 
     def _evaluate(self, params: Any) -> tuple[Likelihood, float, Floats]:
         likelihood = Likelihood(self._problem, summed=True)
-        return likelihood, *likelihood.at(self._problem.rescale(*read_params(params, self._description, "params")))
+        return likelihood, *likelihood.at(
+            self._problem.rescale(*read_params(params, self._description, "params"))
+        )
 
     def _to_user_units(self, derivative: Floats) -> Floats:
         """Carry the first axis of a derivative from the scaled parameters to the user's."""
@@ -153,7 +187,9 @@ class ModelBase:
         by_cut = structure.at_cuts(np.eye(structure.width)) @ derivative[problem.n_slopes :]
         slopes = derivative[: problem.n_slopes].reshape(problem.scale.size, *by_cut.shape)
         slopes = (slopes.T * problem.scale).T - np.multiply.outer(problem.center, by_cut)
-        stacked = np.concatenate([slopes.reshape(problem.n_slopes, *derivative.shape[1:]), derivative[problem.n_slopes :]])
+        stacked = np.concatenate(
+            [slopes.reshape(problem.n_slopes, *derivative.shape[1:]), derivative[problem.n_slopes :]]
+        )
         return stacked[self._description.order]
 
     def _derivative(self, params: Any) -> tuple[Likelihood, Floats]:

@@ -11,7 +11,16 @@ from mtclm_stats.models.arguments import refuse_unknown
 from mtclm_stats.models.base import caller_namespace
 from mtclm_stats.models.tuning import Tunable
 
-_OPTIONS = ("parallel", "healthy_level", "levels", "weights", "missing", "standardize", "unpenalized", "penalty_weights")
+_OPTIONS = (
+    "parallel",
+    "healthy_level",
+    "levels",
+    "weights",
+    "missing",
+    "standardize",
+    "unpenalized",
+    "penalty_weights",
+)
 _KINDS = {True: "parallel", False: "nonparallel", "partial": "partial"}
 
 
@@ -59,7 +68,9 @@ class CLM(Tunable):
         **unknown: Any,
     ) -> None:
         refuse_unknown(unknown, _OPTIONS)
-        training = build.from_arrays(endog, exog, build.Request(healthy_level, levels, weights, missing, False))
+        training = build.from_arrays(
+            endog, exog, build.Request(healthy_level, levels, weights, missing, False)
+        )
         self._prepare(training, _kind(parallel), weights, standardize, unpenalized, penalty_weights)
 
     @classmethod
@@ -83,6 +94,9 @@ class CLM(Tunable):
         """Build the model from a patsy formula, as `MtCLM.from_formula` does."""
         refuse_unknown(unknown, (*_OPTIONS, "subset", "eval_env"))
         request = build.Request(healthy_level, levels, weights, missing, False, subset)
-        training, model = build.from_formula(formula, data, caller_namespace(eval_env), request), cls.__new__(cls)
+        training, model = (
+            build.from_formula(formula, data, caller_namespace(eval_env), request),
+            cls.__new__(cls),
+        )
         model._prepare(training, _kind(parallel), weights, standardize, unpenalized, penalty_weights)
         return model

@@ -11,7 +11,17 @@ from mtclm_stats.models.arguments import refuse_unknown
 from mtclm_stats.models.base import caller_namespace
 from mtclm_stats.models.selecting import Selecting
 
-_OPTIONS = ("healthy_level", "levels", "weights", "missing", "standardize", "loss_scale", "unpenalized", "penalty_weights", "group_by")
+_OPTIONS = (
+    "healthy_level",
+    "levels",
+    "weights",
+    "missing",
+    "standardize",
+    "loss_scale",
+    "unpenalized",
+    "penalty_weights",
+    "group_by",
+)
 
 
 class MtCLM(Selecting):
@@ -70,8 +80,12 @@ class MtCLM(Selecting):
         **unknown: Any,
     ) -> None:
         refuse_unknown(unknown, _OPTIONS)
-        training = build.from_arrays(endog, exog, build.Request(healthy_level, levels, weights, missing, True))
-        self._prepare(training, "mtclm", weights, standardize, unpenalized, penalty_weights, loss_scale, group_by)
+        training = build.from_arrays(
+            endog, exog, build.Request(healthy_level, levels, weights, missing, True)
+        )
+        self._prepare(
+            training, "mtclm", weights, standardize, unpenalized, penalty_weights, loss_scale, group_by
+        )
 
     @classmethod
     def from_formula(
@@ -107,6 +121,11 @@ class MtCLM(Selecting):
         """
         refuse_unknown(unknown, (*_OPTIONS, "subset", "eval_env"))
         request = build.Request(healthy_level, levels, weights, missing, True, subset)
-        training, model = build.from_formula(formula, data, caller_namespace(eval_env), request), cls.__new__(cls)
-        model._prepare(training, "mtclm", weights, standardize, unpenalized, penalty_weights, loss_scale, group_by)
+        training, model = (
+            build.from_formula(formula, data, caller_namespace(eval_env), request),
+            cls.__new__(cls),
+        )
+        model._prepare(
+            training, "mtclm", weights, standardize, unpenalized, penalty_weights, loss_scale, group_by
+        )
         return model

@@ -20,12 +20,14 @@ from mtclm_stats.tuning.selection import Selection
 _HOW = (
     "Selected by fit_select: from lasso and group lasso candidates, a search found the list with the highest "
     "posterior probability, under a prior that charges for the number of candidates and learns how much the tasks "
-    "share. The estimates are its posterior mode, with a standard normal prior on each standardised coefficient."
+    "share. The estimates are lightly shrunk by a Student t prior: the ridge penalty above, relaxed for large effects."
 )
 
 
 class Selecting(Tunable):
-    def fit_select(self, random_state: Any = 0, n_jobs: int | None = None, progress: bool | None = None) -> Results:
+    def fit_select(
+        self, random_state: Any = 0, n_jobs: int | None = None, progress: bool | None = None
+    ) -> Results:
         """Find a short list of variables with few false discoveries, and estimate their effects.
 
         The list has the highest posterior probability that a search from two lasso paths could find. Its
@@ -71,26 +73,40 @@ class Selecting(Tunable):
             What the path adds to L1.
         """
         if require_count("n_subsamples", n_subsamples, 2) % 2:
-            raise ValueError(f"n_subsamples={n_subsamples} is not allowed; halves come in pairs, so give an even number.")
+            raise ValueError(
+                f"n_subsamples={n_subsamples} is not allowed; halves come in pairs, so give an even number."
+            )
         if threshold != 1:
             require_number("threshold", threshold, 0.5, 1.0)
         require_option("sharing", sharing, ("none", "fused", "group"))
         problem, description, sample = self._problem, self._description, self._problem.sample
         counts = np.bincount(sample.codes, sample.weights if (sample.weights % 1 == 0).all() else None)
         if min(counts[0], counts[1:].sum()) < 2:
-            raise DataError("Stability selection halves the data, so it needs at least two healthy and two diseased rows.")
+            raise DataError(
+                "Stability selection halves the data, so it needs at least two healthy and two diseased rows."
+            )
         starts = np.flatnonzero(np.diff(sample.blocks, prepend=-1))
         penalised = sample.factors[starts] > 0
         if not penalised.any():
             raise DataError("There is nothing to select: the model has no penalised columns.")
         candidates = (np.logical_or.reduceat(~problem.constant, starts) & penalised[:, None]).sum(axis=0)
         if n_selected is None:
-            n_selected = max(1, int(np.sqrt((2 * threshold - 1) * candidates[candidates > 0].min(initial=candidates.max()))))
+            n_selected = max(
+                1,
+                int(np.sqrt((2 * threshold - 1) * candidates[candidates > 0].min(initial=candidates.max()))),
+            )
         budget = require_count("n_selected", n_selected, 1)
         mix = (0.0, 0.0, 1.0) if has_groups(problem) else MIXES["l1" if sharing == "none" else sharing][0]
-        jobs = [(sample, mix, budget, seed) for seed in generator(random_state).integers(2**63, size=int(n_subsamples) // 2)]
-        shares = np.mean(run_jobs(complementary_pair, jobs, n_jobs, progress, "stability selection"), axis=(0, 1))
+        jobs = [
+            (sample, mix, budget, seed)
+            for seed in generator(random_state).integers(2**63, size=int(n_subsamples) // 2)
+        ]
+        shares = np.mean(
+            run_jobs(complementary_pair, jobs, n_jobs, progress, "stability selection"), axis=(0, 1)
+        )
         design, tasks = description.design, description.predictor_names
         names = [term.name for term in design.terms] if description.setup.group_by == "term" else design.names
         bounds = [false_selection_bound(min(budget, count), count, threshold) for count in candidates]
-        return Stability(pd.DataFrame(shares, names, tasks)[penalised], threshold, budget, pd.Series(bounds, tasks))
+        return Stability(
+            pd.DataFrame(shares, names, tasks)[penalised], threshold, budget, pd.Series(bounds, tasks)
+        )

@@ -9,7 +9,14 @@ from typing import Any
 import numpy as np
 
 from mtclm_stats._typing import Floats
-from mtclm_stats.exceptions import ConvergenceWarning, TuningWarning, listing, require_number, require_option, warn
+from mtclm_stats.exceptions import (
+    ConvergenceWarning,
+    TuningWarning,
+    listing,
+    require_number,
+    require_option,
+    warn,
+)
 from mtclm_stats.models.arguments import STAGE_OPTIONS, read_stages, refuse_unknown
 from mtclm_stats.models.fitting import Fitting, require_l1
 from mtclm_stats.results.assembly import faults
@@ -26,17 +33,23 @@ from mtclm_stats.tuning.path import fit_grid
 
 
 class Tunable(Fitting):
-    def _path(self, grid: Any, progress: bool | None, given: dict[str, Any]) -> tuple[Grid, list[Fit], Options, Stages]:
+    def _path(
+        self, grid: Any, progress: bool | None, given: dict[str, Any]
+    ) -> tuple[Grid, list[Fit], Options, Stages]:
         refuse_unknown(given, ("method", "tol", "maxiter", *STAGE_OPTIONS))
         options = Options(given.get("method", "newton"), given.get("tol", PATH_TOL), given.get("maxiter"))
         stages = read_stages(given, self._description, self._problem)
         with one_blas_thread():
-            points = make_grid(grid, Fitter(self._problem, Options("newton"), stages), self._PENALTIES, stages.reweights)
+            points = make_grid(
+                grid, Fitter(self._problem, Options("newton"), stages), self._PENALTIES, stages.reweights
+            )
             require_l1(stages, points.points)
             return *fit_grid(self._problem, points, options, stages, progress), options, stages
 
     def _path_results(self, fits: list[Fit], stages: Stages, i: int) -> Results:
-        return make_results(self._description, self._source(fits[i], Penalised(fits[i].penalty, stages)), quiet=True)
+        return make_results(
+            self._description, self._source(fits[i], Penalised(fits[i].penalty, stages)), quiet=True
+        )
 
     def fit_path(self, grid: Any = "l1", *, progress: bool | None = None, **options: Any) -> Path:
         """Fit every point of a grid, with warm starts.
@@ -79,7 +92,9 @@ class Tunable(Fitting):
             )
         return splits
 
-    def _refit_choice(self, grid: Grid, options: Options, stages: Stages, tuning: Tuning, note: str) -> Results:
+    def _refit_choice(
+        self, grid: Grid, options: Options, stages: Stages, tuning: Tuning, note: str
+    ) -> Results:
         notes = [note]
         if edges := weak_edges(grid, tuning.best):
             notes.append(
@@ -90,7 +105,9 @@ class Tunable(Fitting):
         fitter = Fitter(self._problem, replace(options, tol=min(options.tol, FIT_TOL)), stages)
         with one_blas_thread():
             fit = fitter.fit(grid.points[tuning.chosen])
-        return make_results(self._description, self._source(fit, Penalised(fit.penalty, stages)), tuple(notes), tuning)
+        return make_results(
+            self._description, self._source(fit, Penalised(fit.penalty, stages)), tuple(notes), tuning
+        )
 
     def fit_cv(
         self,
@@ -128,18 +145,32 @@ class Tunable(Fitting):
         require_option("scoring", scoring, SCORES)
         splits = self._splits(cv, groups, random_state)
         points, fits, solver, stages = self._path(grid, progress, options)
-        held_out = cross_validate(self._problem.sample, points, splits, solver, stages, scoring, n_jobs, progress)
+        held_out = cross_validate(
+            self._problem.sample, points, splits, solver, stages, scoring, n_jobs, progress
+        )
         if held_out.n_skipped:
-            warn(f"{held_out.n_skipped} of {len(splits)} folds lack healthy or diseased rows and are skipped.", TuningWarning)
+            warn(
+                f"{held_out.n_skipped} of {len(splits)} folds lack healthy or diseased rows and are skipped.",
+                TuningWarning,
+            )
         if held_out.n_unconverged:
-            warn(f"{held_out.n_unconverged} fits in the folds did not converge. Raise maxiter, or drop the weakest penalties.", ConvergenceWarning)
+            warn(
+                f"{held_out.n_unconverged} fits in the folds did not converge. Raise maxiter, or drop the weakest penalties.",
+                ConvergenceWarning,
+            )
         n_folds, score = len(held_out.scores), held_out.scores.mean(axis=0)
-        error = held_out.scores.std(axis=0, ddof=1) / np.sqrt(n_folds) if n_folds > 1 else np.full(score.size, np.nan)
+        error = (
+            held_out.scores.std(axis=0, ddof=1) / np.sqrt(n_folds)
+            if n_folds > 1
+            else np.full(score.size, np.nan)
+        )
         losses, df = -score if scoring == "auc" else score, [fit.df(self._problem) for fit in fits]
         best = chosen = best_point(points, losses)
         if rule == "1se":
             if n_folds < 2:
-                raise ValueError("rule='1se' needs at least two folds for its standard error; use rule='min'.")
+                raise ValueError(
+                    "rule='1se' needs at least two folds for its standard error; use rule='min'."
+                )
             chosen = simplest_within(points, losses, losses[best] + error[best], df)
         tuning = Tuning(grid_table(points, score=score, score_se=error, df=df), scoring, best, chosen)
         note = (
@@ -149,7 +180,13 @@ class Tunable(Fitting):
         return self._refit_choice(points, solver, stages, tuning, note)
 
     def fit_ic(
-        self, grid: Any = "auto", criterion: str = "ebic", *, gamma: float = 0.5, progress: bool | None = None, **options: Any
+        self,
+        grid: Any = "auto",
+        criterion: str = "ebic",
+        *,
+        gamma: float = 0.5,
+        progress: bool | None = None,
+        **options: Any,
     ) -> Results:
         """Choose the penalty by an information criterion.
 
@@ -166,13 +203,21 @@ class Tunable(Fitting):
         points, fits, solver, stages = self._path(grid, progress, options)
         df = [fit.df(self._problem) for fit in fits]
         score: Floats = np.array(
-            [criterion_value(self._problem, criterion, 2 * fit.solution.task_losses.sum(), k, gamma) for fit, k in zip(fits, df)]
+            [
+                criterion_value(self._problem, criterion, 2 * fit.solution.task_losses.sum(), k, gamma)
+                for fit, k in zip(fits, df)
+            ]
         )
         # The likelihood of a fit without an optimum says nothing about it.
         usable = np.array([fit.solution.converged for fit in fits])
         if not usable.all():
-            warn(f"{(~usable).sum()} of {usable.size} fits were separated or did not converge, and are passed over.", ConvergenceWarning)
+            warn(
+                f"{(~usable).sum()} of {usable.size} fits were separated or did not converge, and are passed over.",
+                ConvergenceWarning,
+            )
         best = best_point(points, np.where(usable | ~usable.any(), score, np.inf))
         tuning = Tuning(grid_table(points, score=score, score_se=np.nan, df=df), criterion, best, best)
         name = f"EBIC (gamma {gamma:g})" if criterion == "ebic" else criterion.upper()
-        return self._refit_choice(points, solver, stages, tuning, f"Tuned by {name} over {len(fits)} penalties: {score[best]:.2f}.")
+        return self._refit_choice(
+            points, solver, stages, tuning, f"Tuned by {name} over {len(fits)} penalties: {score[best]:.2f}."
+        )

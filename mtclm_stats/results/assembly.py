@@ -2,26 +2,19 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 
-from mtclm_stats._typing import Floats, Ints
-from mtclm_stats.core.curvature import hessian
-from mtclm_stats.core.face import Face, cholesky, solve_with
-from mtclm_stats.core.likelihood import Likelihood
-from mtclm_stats.core.probabilities import chain, crossing, log_jacobian
-from mtclm_stats.core.problem import CHUNK_CELLS, Problem
+from mtclm_stats.core.probabilities import crossing
+from mtclm_stats.core.problem import Problem
 from mtclm_stats.exceptions import (
     CollinearityWarning,
     ConvergenceWarning,
-    DataError,
     MtCLMWarning,
     SeparationWarning,
     listing,
 )
 from mtclm_stats.results.covariance import CovarianceRequest, covariance_of, row_margins
-from mtclm_stats.results.records import TASKS, Covariance, Description, Estimates
+from mtclm_stats.results.records import TASKS, Description, Estimates
 from mtclm_stats.tuning.fitting import Fit
 
 
@@ -31,7 +24,9 @@ def _where(description: Description, entries: tuple[int, ...]) -> str:
     names = np.array(description.design.names, dtype=object)
     if not description.two_tasks:
         return listing(names[np.unique(columns)])
-    return " and ".join(f"{listing(names[columns[slots == t]])} in the {TASKS[t]} task" for t in np.unique(slots))
+    return " and ".join(
+        f"{listing(names[columns[slots == t]])} in the {TASKS[t]} task" for t in np.unique(slots)
+    )
 
 
 def faults(description: Description, fit: Fit) -> list[tuple[str, type[MtCLMWarning]]]:
@@ -39,7 +34,9 @@ def faults(description: Description, fit: Fit) -> list[tuple[str, type[MtCLMWarn
     found: list[tuple[str, type[MtCLMWarning]]] = []
     solution = fit.solution
     aliased = solution.aliased
-    if aliased and description.setup.kind == "partial":  # Unpenalised, one deviation is redundant by construction.
+    if (
+        aliased and description.setup.kind == "partial"
+    ):  # Unpenalised, one deviation is redundant by construction.
         aliased = tuple(e for e in aliased if (e + 1) % description.structure.width)
     if aliased:
         message = (
@@ -74,7 +71,9 @@ def estimates_of(
     solution, structure, face = fit.solution, problem.structure, fit.face(problem)
     reliable = not fit.penalised and not solution.diverging and solution.kkt < 1e-5
     coef, thresholds = problem.unscale(solution.params)
-    crossed = 0 if structure.parallel else int(crossing(structure, row_margins(problem, solution.params)).sum())
+    crossed = (
+        0 if structure.parallel else int(crossing(structure, row_margins(problem, solution.params)).sum())
+    )
     return Estimates(
         coef=coef,
         centred_thresholds=thresholds,

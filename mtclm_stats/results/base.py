@@ -36,9 +36,18 @@ class Source:
 
 class ResultsBase:
     def __init__(
-        self, description: Description, estimates: Estimates, source: Source | None, tuning: Tuning | None = None
+        self,
+        description: Description,
+        estimates: Estimates,
+        source: Source | None,
+        tuning: Tuning | None = None,
     ) -> None:
-        self._description, self._estimates, self._source, self._tuning = description, estimates, source, tuning
+        self._description, self._estimates, self._source, self._tuning = (
+            description,
+            estimates,
+            source,
+            tuning,
+        )
 
     def _needs_data(self, what: str, remedy: str = "Fit the model again to use it.") -> Source:
         if self._source is None:
@@ -49,7 +58,11 @@ class ResultsBase:
     def _slopes(self) -> Floats:
         """Columns by linear predictors."""
         coef = self._estimates.coef
-        return coef @ self._description.structure.loadings.T if self._description.setup.kind == "partial" else coef
+        return (
+            coef @ self._description.structure.loadings.T
+            if self._description.setup.kind == "partial"
+            else coef
+        )
 
     @property
     def model(self) -> Any:
@@ -71,12 +84,16 @@ class ResultsBase:
     @property
     def _thresholds(self) -> Floats:
         description, estimates = self._description, self._estimates
-        return estimates.centred_thresholds + description.center @ description.structure.at_cuts(estimates.coef)
+        return estimates.centred_thresholds + description.center @ description.structure.at_cuts(
+            estimates.coef
+        )
 
     @property
     def thresholds(self) -> pd.Series:
         """The cut points: the screening threshold, then the severity thresholds."""
-        return pd.Series(self._thresholds, self._description.param_names[-self._description.structure.n_cuts :])
+        return pd.Series(
+            self._thresholds, self._description.param_names[-self._description.structure.n_cuts :]
+        )
 
     @property
     def params(self) -> pd.Series:
@@ -174,5 +191,11 @@ class ResultsBase:
         tasks = list(self._description.predictor_names)
         require_option("task", task, [None, *tasks, "both"])
         large = np.abs(self._slopes) > require_number("threshold", threshold, 0.0, closed=True)
-        chosen = large.any(axis=1) if task is None else large.all(axis=1) if task == "both" else large[:, tasks.index(task)]
+        chosen = (
+            large.any(axis=1)
+            if task is None
+            else large.all(axis=1)
+            if task == "both"
+            else large[:, tasks.index(task)]
+        )
         return [self._description.design.names[j] for j in np.flatnonzero(chosen)]

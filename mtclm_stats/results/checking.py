@@ -47,9 +47,13 @@ def distance(problem: Problem, first: Floats, second: Floats) -> float:
     return float(max(np.abs(coef @ problem.structure.loadings.T).max(initial=0.0), np.abs(thresholds).max()))
 
 
-def check_solution(problem: Problem, terms: PenaltyTerms, solution: Solution, coef_tol: float, objective_tol: float) -> Check:
+def check_solution(
+    problem: Problem, terms: PenaltyTerms, solution: Solution, coef_tol: float, objective_tol: float
+) -> Check:
     if solution.diverging:
-        return Check(False, np.nan, np.nan, "not run", "The data are separated, so there is no optimum to check.")
+        return Check(
+            False, np.nan, np.nan, "not run", "The data are separated, so there is no optimum to check."
+        )
     try:
         exact = Solver(problem, Options("cvxpy")).solve(terms)
     except SolverError as error:
@@ -58,7 +62,9 @@ def check_solution(problem: Problem, terms: PenaltyTerms, solution: Solution, co
     ok: bool | None
     if apart <= coef_tol and abs(gap) <= objective_tol:
         ok = True
-        message = "The fit agrees with cvxpy" + ("." if exact.status == "optimal" else f", whose status is {exact.status!r}.")
+        message = "The fit agrees with cvxpy" + (
+            "." if exact.status == "optimal" else f", whose status is {exact.status!r}."
+        )
     elif exact.status != "optimal" or (exact.kkt > max(solution.kkt, 1e-7) and gap <= objective_tol):
         ok = None
         message = f"No verdict: cvxpy's answer is inaccurate (status {exact.status!r}, kkt {exact.kkt:.1e}; the fit's is {solution.kkt:.1e})."

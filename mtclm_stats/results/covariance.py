@@ -38,7 +38,9 @@ def read_covariance(cov_type: str, cov_kwds: Mapping[str, Any] | None, rows: Row
         require_option("cov_kwds key", key, ("groups", "use_correction"))
     if given.get("groups") is None:
         raise ValueError("cov_type='cluster' needs cov_kwds={'groups': a column name or one label per row}.")
-    return CovarianceRequest(cov_type, rows.group_codes(given["groups"]), bool(given.get("use_correction", True)))
+    return CovarianceRequest(
+        cov_type, rows.group_codes(given["groups"]), bool(given.get("use_correction", True))
+    )
 
 
 def row_margins(problem: Problem, params: Floats, rows: slice = slice(None)) -> Floats:
@@ -51,7 +53,9 @@ def _meat(problem: Problem, params: Floats, face: Face, request: CovarianceReque
     """The scores' sum of squares over individuals or clusters; it spans both tasks."""
     structure, n = problem.structure, problem.rows.size
     columns = np.unique(face.index[: -structure.n_cuts] // structure.width)
-    spelt = np.append((columns[:, None] * structure.width + np.arange(structure.width)), face.index[-structure.n_cuts :])
+    spelt = np.append(
+        (columns[:, None] * structure.width + np.arange(structure.width)), face.index[-structure.n_cuts :]
+    )
     keep = np.isin(spelt, face.index)
     level = np.repeat(np.arange(structure.n_levels), np.diff(problem.bounds))
     groups = None if request.groups is None else request.groups[problem.rows]
@@ -59,7 +63,9 @@ def _meat(problem: Problem, params: Floats, face: Face, request: CovarianceReque
     step = max(256, CHUNK_CELLS // spelt.size)
     for start in range(0, n, step):
         rows = slice(start, start + step)
-        by_margin = log_jacobian(structure, row_margins(problem, params, rows))[np.arange(level[rows].size), level[rows]]
+        by_margin = log_jacobian(structure, row_margins(problem, params, rows))[
+            np.arange(level[rows].size), level[rows]
+        ]
         scores = chain(structure, problem.xt[columns, rows].T, by_margin)[:, keep]
         if groups is None:
             total += scores.T @ (scores * problem.weights[rows, None])
@@ -72,7 +78,9 @@ def _meat(problem: Problem, params: Floats, face: Face, request: CovarianceReque
         edges, rows_weight = structure.tasks[task], problem.task_weights[task]
         n_groups = np.unique(groups[problem.bounds[edges[0]] : problem.bounds[edges[-1]]]).size
         if n_groups < 2:
-            raise DataError("Cluster-robust errors need at least two clusters in each task; use cov_type='HC0'.")
+            raise DataError(
+                "Cluster-robust errors need at least two clusters in each task; use cov_type='HC0'."
+            )
         if request.use_correction:  # statsmodels' correction, as if each task were fitted alone.
             spare = max(rows_weight - (tasks == task).sum(), 1.0)
             total[:, tasks == task] *= np.sqrt(n_groups / (n_groups - 1) * (rows_weight - 1) / spare)
@@ -90,9 +98,9 @@ def covariance_of(problem: Problem, fit: Fit, face: Face, request: CovarianceReq
     matrix = solve_with(cholesky(information), np.eye(len(information)))
     if request.kind != "nonrobust":
         matrix = matrix @ face.reduce(_meat(problem, params, face, request)) @ matrix
-    units = np.append(np.repeat(problem.scale, problem.structure.width), np.ones(problem.structure.n_cuts))[face.index]
+    units = np.append(np.repeat(problem.scale, problem.structure.width), np.ones(problem.structure.n_cuts))[
+        face.index
+    ]
     with np.errstate(over="ignore"):
         matrix = matrix[np.ix_(face.variables, face.variables)] / units / units[:, None]
     return Covariance(face.index, (matrix + matrix.T) / 2, request.kind)
-
-

@@ -115,14 +115,20 @@ class Inference(ResultsBase):
         try:
             parsed = patsy.DesignInfo(list(names)).linear_constraint(constraints)
         except (patsy.PatsyError, ValueError) as error:
-            raise ValueError(f"The constraint cannot be read: {error}\nThe parameters are {listing(names)}.") from None
+            raise ValueError(
+                f"The constraint cannot be read: {error}\nThe parameters are {listing(names)}."
+            ) from None
         held = np.setdiff1d(np.flatnonzero(parsed.coefs.any(axis=0)), positions)
         if held.size:
-            raise InferenceError(f"{listing(names[held])} is held at zero in this fit, so it cannot be tested.")
+            raise InferenceError(
+                f"{listing(names[held])} is held at zero in this fit, so it cannot be tested."
+            )
         rows = parsed.coefs[:, positions]
         covariance = rows @ matrix @ rows.T
         if (covariance.diagonal() <= 1e-14 * (rows**2 @ matrix.diagonal())).any():
-            raise InferenceError("A constraint holds by construction in this fit (a tie), so it cannot be tested.")
+            raise InferenceError(
+                "A constraint holds by construction in this fit (a tie), so it cannot be tested."
+            )
         return parsed.coefs @ self.params.to_numpy(), parsed.constants.ravel(), covariance
 
     def t_test(self, r_matrix: Any) -> Any:
@@ -135,7 +141,9 @@ class Inference(ResultsBase):
         effect, target, covariance = self._contrast(r_matrix)
         spread = np.sqrt(covariance.diagonal())
         z = (effect - target) / spread
-        return ContrastResults(effect=effect, statistic=z, sd=spread, df_denom=self.df_resid, distribution="norm")
+        return ContrastResults(
+            effect=effect, statistic=z, sd=spread, df_denom=self.df_resid, distribution="norm"
+        )
 
     def wald_test(self, r_matrix: Any) -> Any:
         """Test linear constraints jointly, by chi-squared. Arguments and result are as in `t_test`."""
@@ -143,4 +151,6 @@ class Inference(ResultsBase):
 
         effect, target, covariance = self._contrast(r_matrix)
         statistic, df, _ = wald(effect - target, covariance)
-        return ContrastResults(chi2=statistic, df_denom=df, statistic=statistic, distribution="chi2", distargs=(df,))
+        return ContrastResults(
+            chi2=statistic, df_denom=df, statistic=statistic, distribution="chi2", distargs=(df,)
+        )

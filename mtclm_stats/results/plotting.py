@@ -21,14 +21,18 @@ class Plots(Diagnostics, Inference):
             return self._description.scale[:, None], "log odds ratio per standard deviation"
         return np.ones((len(self._description.scale), 1)), "log odds ratio per unit"
 
-    def plot_coefficients(self, ax: Any = None, *, alpha: float = 0.05, top: int = 25, standardized: bool = True) -> Any:
+    def plot_coefficients(
+        self, ax: Any = None, *, alpha: float = 0.05, top: int = 25, standardized: bool = True
+    ) -> Any:
         """The `top` largest coefficients of each task, with intervals if the fit is unpenalised."""
         from mtclm_stats.results.plots.coefficients import forest
 
         factor, label = self._per_deviation(standardized)
         coef, half = self.coef * factor, None
         if self._estimates.covariance is not None and self._description.setup.kind != "partial":
-            half = critical_value(alpha) * self.bse.to_numpy()[: coef.size].reshape(coef.shape[::-1]).T * factor
+            half = (
+                critical_value(alpha) * self.bse.to_numpy()[: coef.size].reshape(coef.shape[::-1]).T * factor
+            )
             label += f", with {1 - alpha:.0%} intervals"
         return forest(coef, half, require_count("top", top, 1), label, ax)
 
@@ -44,7 +48,11 @@ class Plots(Diagnostics, Inference):
     def _typical_row(self) -> tuple[pd.DataFrame, dict[str, Any]]:
         """The training values of the variables, and each one's median or commonest value."""
         training, design = self._needs_data("plot_probabilities").training, self._description.design
-        plain = {term.column: training.x[:, design.locate(term.name, "")[0]] for term in design.terms if term.column}
+        plain = {
+            term.column: training.x[:, design.locate(term.name, "")[0]]
+            for term in design.terms
+            if term.column
+        }
         data = pd.DataFrame({**plain, **training.others})
         typical = {}
         for name, column in data.items():
@@ -54,7 +62,9 @@ class Plots(Diagnostics, Inference):
                 typical[name] = pd.Series(training.weights).groupby(column.astype(object)).sum().idxmax()
         return data, typical
 
-    def plot_probabilities(self, variable: str, ax: Any = None, *, at: Mapping[str, Any] | None = None) -> Any:
+    def plot_probabilities(
+        self, variable: str, ax: Any = None, *, at: Mapping[str, Any] | None = None
+    ) -> Any:
         """Each level's probability along one variable, with the others at their median, mode or `at`."""
         from mtclm_stats.results.plots.predictions import probability_curves
 
@@ -64,12 +74,23 @@ class Plots(Diagnostics, Inference):
                 raise DataError(f"{name!r} is not a variable of the model.{suggestion(str(name), typical)}")
         column = data[variable]
         discrete = column.dtype.kind != "f" or column.nunique() <= 2
-        discrete |= any(f.columns == [variable] and len(f.levels or ()) == column.nunique() for f in self._description.design.factors)
-        values = list(column.drop_duplicates().sort_values()) if discrete else np.linspace(column.min(), column.max(), 200)
+        discrete |= any(
+            f.columns == [variable] and len(f.levels or ()) == column.nunique()
+            for f in self._description.design.factors
+        )
+        values = (
+            list(column.drop_duplicates().sort_values())
+            if discrete
+            else np.linspace(column.min(), column.max(), 200)
+        )
         probabilities = self.predict(pd.DataFrame({**typical, **(at or {}), variable: values}))
-        return probability_curves(probabilities.set_axis(values), variable, self._description.outcome.name, discrete, ax)
+        return probability_curves(
+            probabilities.set_axis(values), variable, self._description.outcome.name, discrete, ax
+        )
 
-    def plot_roc(self, new: Any = None, endog: Any = None, ax: Any = None, *, label: str | None = None) -> Any:
+    def plot_roc(
+        self, new: Any = None, endog: Any = None, ax: Any = None, *, label: str | None = None
+    ) -> Any:
         """The ROC curve of screening. Arguments are as in `evaluate`."""
         from mtclm_stats.results.plots.predictions import roc_curve
 
@@ -80,7 +101,9 @@ class Plots(Diagnostics, Inference):
             raise DataError("A ROC curve needs both healthy and diseased rows.")
         return roc_curve(false / false[-1], true / true[-1], auc(*arguments), label, ax)
 
-    def plot_calibration(self, new: Any = None, endog: Any = None, ax: Any = None, *, bins: int = 10, level: Any = None) -> Any:
+    def plot_calibration(
+        self, new: Any = None, endog: Any = None, ax: Any = None, *, bins: int = 10, level: Any = None
+    ) -> Any:
         """The table of `calibration`, against the diagonal."""
         from mtclm_stats.results.plots.predictions import calibration_curve
 
@@ -92,5 +115,7 @@ class Plots(Diagnostics, Inference):
         from mtclm_stats.results.plots.tuning import convergence
 
         if self.history.empty:
-            raise ValueError("This fit has no iterations to plot: cvxpy records none, and the start may have been optimal.")
+            raise ValueError(
+                "This fit has no iterations to plot: cvxpy records none, and the start may have been optimal."
+            )
         return convergence(self.history, ax)

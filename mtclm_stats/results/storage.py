@@ -43,7 +43,9 @@ def _write_atomically(path: Path, content: bytes) -> None:
         temporary.unlink(missing_ok=True)
 
 
-def write(path: str | os.PathLike[str], description: Description, estimates: Estimates, tuning: Tuning | None) -> None:
+def write(
+    path: str | os.PathLike[str], description: Description, estimates: Estimates, tuning: Tuning | None
+) -> None:
     design, external = write_design(description.design, description.outcome)
     covariance = None if estimates.covariance is None else vars(estimates.covariance)
     document = {
@@ -59,7 +61,9 @@ def write(path: str | os.PathLike[str], description: Description, estimates: Est
     }
     content = json.dumps(to_json(document), allow_nan=False).encode()
     if len(content) > MAX_FILE_BYTES:
-        raise StorageError(f"The file would have {len(content):,} bytes; the limit is {MAX_FILE_BYTES:,}. Use fewer columns.")
+        raise StorageError(
+            f"The file would have {len(content):,} bytes; the limit is {MAX_FILE_BYTES:,}. Use fewer columns."
+        )
     _write_atomically(Path(path).expanduser(), content)
     if external:
         warn(
@@ -78,10 +82,14 @@ def _parse(path: Path) -> dict[str, Any]:
     except (ValueError, RecursionError):
         opening = f'{{"format": "{FORMAT}"'.encode()
         if FORMAT.encode() in content[:200] and content.lstrip()[:1] == b"{" or opening.startswith(content):  # noqa: RUF021
-            raise StorageError(f"{path} is truncated or damaged: it is not complete JSON. Save or copy it again.") from None
+            raise StorageError(
+                f"{path} is truncated or damaged: it is not complete JSON. Save or copy it again."
+            ) from None
         document = None
     if not isinstance(document, dict) or document.get("format") != FORMAT:
-        raise StorageError(f"{path} is not a model written by save(). Pickles are opened with pickle, not load().")
+        raise StorageError(
+            f"{path} is not a model written by save(). Pickles are opened with pickle, not load()."
+        )
     version = document.get("format_version")
     if isinstance(version, int) and version > FORMAT_VERSION:
         raise StorageError(
@@ -97,7 +105,9 @@ def _read_estimates(saved: dict[str, Any], description: Description) -> Estimate
     covariance = saved["covariance"]
     if covariance is not None:
         index = np.asarray(covariance["index"], dtype=np.int64)
-        covariance = Covariance(index, np.reshape(covariance["matrix"], (index.size, index.size)), covariance["kind"])
+        covariance = Covariance(
+            index, np.reshape(covariance["matrix"], (index.size, index.size)), covariance["kind"]
+        )
     arrays: dict[str, Any] = {
         "coef": np.asarray(saved["coef"], dtype=float).reshape(p, structure.width),
         "centred_thresholds": np.asarray(saved["centred_thresholds"], dtype=float).reshape(structure.n_cuts),
@@ -111,7 +121,9 @@ def _read_estimates(saved: dict[str, Any], description: Description) -> Estimate
     return Estimates(**saved | arrays | {"penalty": Penalty(**saved["penalty"]), "covariance": covariance})
 
 
-def read(path: str | os.PathLike[str], namespace: Mapping[str, Any]) -> tuple[Description, Estimates, Tuning | None]:
+def read(
+    path: str | os.PathLike[str], namespace: Mapping[str, Any]
+) -> tuple[Description, Estimates, Tuning | None]:
     parsed = _parse(Path(path).expanduser())
     try:
         document = from_json(parsed)
@@ -119,7 +131,9 @@ def read(path: str | os.PathLike[str], namespace: Mapping[str, Any]) -> tuple[De
         setup = Setup(**document["setup"])
         if setup.kind not in KINDS or len(outcome.labels) != len(outcome.counts):
             raise ValueError("its model kind or outcome is not valid")
-        center, scale = (np.asarray(document[key], dtype=float).reshape(len(design.names)) for key in ("center", "scale"))
+        center, scale = (
+            np.asarray(document[key], dtype=float).reshape(len(design.names)) for key in ("center", "scale")
+        )
         description = Description(design, outcome, setup, center, scale)
         saved = document["tuning"]
         tuning = None if saved is None else Tuning(**saved | {"table": pd.DataFrame(saved["table"])})
@@ -127,4 +141,6 @@ def read(path: str | os.PathLike[str], namespace: Mapping[str, Any]) -> tuple[De
     except StorageError:
         raise
     except (LookupError, TypeError, ValueError, AttributeError, SyntaxError, RecursionError) as error:
-        raise StorageError(f"{path} is damaged ({type(error).__name__}: {error}). Save the model again.") from None
+        raise StorageError(
+            f"{path} is damaged ({type(error).__name__}: {error}). Save the model again."
+        ) from None

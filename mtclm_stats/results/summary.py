@@ -49,22 +49,37 @@ class Summaries(Inference):
             description.param_names,
         )
         if estimates.covariance is None:
-            tied = np.append(np.tile(np.isin(np.arange(len(names)), estimates.tied), structure.width), [False] * structure.n_cuts)
-            return frame.assign(selected=(frame["coef"] != 0) | (frame["kind"] == "threshold"), tied=tied.astype(bool))
+            tied = np.append(
+                np.tile(np.isin(np.arange(len(names)), estimates.tied), structure.width),
+                [False] * structure.n_cuts,
+            )
+            return frame.assign(
+                selected=(frame["coef"] != 0) | (frame["kind"] == "threshold"), tied=tied.astype(bool)
+            )
         limits = self.conf_int(alpha)
-        return frame.assign(se=self.bse, z=self.tvalues, pvalue=self.pvalues, ci_lower=limits[0], ci_upper=limits[1])
+        return frame.assign(
+            se=self.bse, z=self.tvalues, pvalue=self.pvalues, ci_lower=limits[0], ci_upper=limits[1]
+        )
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """A report of the fit, with ``1 - alpha`` intervals if it is unpenalised."""
         notes = self._notes()
-        tables = self._side_by_side(notes) if self._estimates.covariance is None else self._with_errors(alpha, notes)
-        return Summary(_TITLES[self._description.setup.kind], self._facts(), [t for t in tables if t.rows], notes)
+        tables = (
+            self._side_by_side(notes)
+            if self._estimates.covariance is None
+            else self._with_errors(alpha, notes)
+        )
+        return Summary(
+            _TITLES[self._description.setup.kind], self._facts(), [t for t in tables if t.rows], notes
+        )
 
     def _facts(self) -> list[tuple[str, str]]:
         description, estimates = self._description, self._estimates
         setup, outcome = description.setup, description.outcome
         labels = [" + ".join(map(str, outcome.healthy)), *map(str, outcome.labels[1:])]
-        dropped = f"{setup.n_incomplete} missing" + (f", {setup.n_excluded} excluded" if setup.n_excluded else "")
+        dropped = f"{setup.n_incomplete} missing" + (
+            f", {setup.n_excluded} excluded" if setup.n_excluded else ""
+        )
         facts = [
             ("Dep. Variable", outcome.name),
             ("Log-Likelihood", figure(self.llf, 3)),
@@ -89,14 +104,18 @@ class Summaries(Inference):
             facts.append(("Sum of weights", Figure(f"{self.nobs:.10g}")))
         if not description.structure.parallel:
             facts.append(("Rows with crossing", Figure(estimates.n_crossing)))
-        facts.append(("Levels (counts)", ", ".join(f"{label} ({n:.10g})" for label, n in zip(labels, outcome.counts))))
+        facts.append(
+            ("Levels (counts)", ", ".join(f"{label} ({n:.10g})" for label, n in zip(labels, outcome.counts)))
+        )
         if description.design.formula is not None:
             facts.append(("Formula", textwrap.shorten(description.design.formula, 200, placeholder=" ...")))
         return facts
 
     def _notes(self) -> list[str]:
         description, setup = self._description, self._description.setup
-        notes = [f"A positive coefficient means {'more disease' if description.two_tasks else 'a higher level'}."]
+        notes = [
+            f"A positive coefficient means {'more disease' if description.two_tasks else 'a higher level'}."
+        ]
         if description.two_tasks and description.structure.n_cuts == 1:
             notes.append("With one diseased level there is no severity task: this is a logistic regression.")
         if self._estimates.penalised:
@@ -113,7 +132,10 @@ class Summaries(Inference):
         headers = {"variable": "", "coef": "coef", "se": "std err", "z": "z", "pvalue": "P>|z|"}
         headers |= {"ci_lower": f"[{alpha / 2:g}", "ci_upper": f"{1 - alpha / 2:g}]"}
         healthy = description.outcome.labels[0]
-        titles = {TASKS[0]: f"Screening: diseased or not (healthy is {healthy})", TASKS[1]: "Severity: among the diseased"}
+        titles = {
+            TASKS[0]: f"Screening: diseased or not (healthy is {healthy})",
+            TASKS[1]: "Severity: among the diseased",
+        }
         titles |= {"coef": "Coefficients", "shared": "Shared slopes"}
         other = "Deviations at {}" if description.setup.kind == "partial" else "Slopes at {}"
         slopes = frame[frame["kind"] == "slope"]
@@ -124,9 +146,14 @@ class Summaries(Inference):
             notes.insert(1, f"{held.sum()} coefficients are held at 0{'' if short else ' and not shown'}.")
             slopes = slopes if short else slopes[~held]
         if self._estimates.tied.size:
-            notes.insert(1, f"Held equal in both tasks: {listing(description.design.index[self._estimates.tied], 20)}.")
+            notes.insert(
+                1, f"Held equal in both tasks: {listing(description.design.index[self._estimates.tied], 20)}."
+            )
         cuts = frame[frame["kind"] == "threshold"].assign(variable=self.thresholds.index)
-        parts = [(titles.get(slot, other.format(slot)), slopes[slopes["task"] == slot]) for slot in description.slot_names]
+        parts = [
+            (titles.get(slot, other.format(slot)), slopes[slopes["task"] == slot])
+            for slot in description.slot_names
+        ]
         parts.append(("Thresholds", cuts))
         return [frame_table(title, part[list(headers)].rename(columns=headers)) for title, part in parts]
 
@@ -139,17 +166,32 @@ class Summaries(Inference):
         shown = selected if len(names) > _ALL_ROWS_UP_TO else np.arange(len(names))
         tied = set(estimates.tied.tolist())
         rows = [
-            [names[j], *(figure(value) if value else Figure(".") for value in estimates.coef[j, : len(slots)])]
+            [
+                names[j],
+                *(figure(value) if value else Figure(".") for value in estimates.coef[j, : len(slots)]),
+            ]
             + ["tied" if j in tied else ""] * bool(tied)
             for j in shown
         ]
         if estimates.penalised:
             legend = "'.' is exactly zero" + ("; 'tied' is equal in both tasks" if tied else "")
-            hidden = f" The {len(names) - shown.size} columns that are zero throughout are not shown." * (shown.size < len(names))
-            notes.insert(1, f"{legend}.{hidden} A penalised fit has no p-values: see refit() and bootstrap().")
+            hidden = f" The {len(names) - shown.size} columns that are zero throughout are not shown." * (
+                shown.size < len(names)
+            )
+            notes.insert(
+                1, f"{legend}.{hidden} A penalised fit has no p-values: see refit() and bootstrap()."
+            )
         if description.setup.kind == "partial":
             notes.insert(1, "The slope at a threshold is the shared slope plus that threshold's deviation.")
-        title = f"Coefficients ({selected.size} of {len(names)} columns selected)" if estimates.penalised else "Coefficients"
+        title = (
+            f"Coefficients ({selected.size} of {len(names)} columns selected)"
+            if estimates.penalised
+            else "Coefficients"
+        )
         cuts = [[name, figure(value)] for name, value in self.thresholds.items()]
-        coefficients = Table(title, ["", *slots] + [""] * bool(tied), rows or ([["(none)"] + [""] * len(slots)] if names else []))
+        coefficients = Table(
+            title,
+            ["", *slots] + [""] * bool(tied),
+            rows or ([["(none)"] + [""] * len(slots)] if names else []),
+        )
         return [coefficients, Table("Thresholds", ["", "estimate"], cuts)]

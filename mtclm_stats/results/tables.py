@@ -93,7 +93,9 @@ def _text_lines(table: Table, width: int) -> list[str]:
     for row in grid:
         cells = ["  " * (0 < j < table.n_labels) + cell for j, cell in enumerate(row)]
         gaps = [" " * (own - _shown_width(cell)) for own, cell in zip(widths, cells)]
-        lines.append("".join(c + gap if j < table.n_labels else gap + c for j, (c, gap) in enumerate(zip(cells, gaps))))
+        lines.append(
+            "".join(c + gap if j < table.n_labels else gap + c for j, (c, gap) in enumerate(zip(cells, gaps)))
+        )
     return [line.rstrip() for line in lines]
 
 
@@ -112,7 +114,9 @@ class Summary:
         for name, value in self.facts:
             label, text = f"{name}:", _printable(value)
             if len(label) + len(text) >= half:
-                lines += textwrap.wrap(text, width, initial_indent=label.ljust(19), subsequent_indent=" " * 19)
+                lines += textwrap.wrap(
+                    text, width, initial_indent=label.ljust(19), subsequent_indent=" " * 19
+                )
                 waiting = False
                 continue
             cell = label + text.rjust(half - len(label))
@@ -124,18 +128,35 @@ class Summary:
         return lines
 
     def as_text(self) -> str:
-        width = max([_WIDTH, *(_shown_width(line) for table in self.tables for line in _text_lines(table, 0))])
-        lines = [self.title.center(width).rstrip(), *(["=" * width, *self._fact_lines(width)] if self.facts else [])]
+        width = max(
+            [_WIDTH, *(_shown_width(line) for table in self.tables for line in _text_lines(table, 0))]
+        )
+        lines = [
+            self.title.center(width).rstrip(),
+            *(["=" * width, *self._fact_lines(width)] if self.facts else []),
+        ]
         for table in self.tables:
             header, *rows = _text_lines(table, width)
-            lines += ["=" * width, *([_printable(table.title)] if table.title else []), header, "-" * width, *rows]
+            lines += [
+                "=" * width,
+                *([_printable(table.title)] if table.title else []),
+                header,
+                "-" * width,
+                *rows,
+            ]
         lines.append("=" * width)
-        return "\n".join(lines + [line for note in self.notes for line in textwrap.wrap(_printable(note), width)])
+        return "\n".join(
+            lines + [line for note in self.notes for line in textwrap.wrap(_printable(note), width)]
+        )
 
     def as_html(self) -> str:
         def row(cells: list[str], tag: str, n_labels: int) -> str:
             sides = ["left"] * n_labels + ["right"] * len(cells)
-            return "<tr>" + "".join(f'<{tag} style="text-align:{s}">{_html(c)}</{tag}>' for c, s in zip(cells, sides)) + "</tr>"
+            return (
+                "<tr>"
+                + "".join(f'<{tag} style="text-align:{s}">{_html(c)}</{tag}>' for c, s in zip(cells, sides))
+                + "</tr>"
+            )
 
         def caption(text: str) -> str:
             return f'<caption style="caption-side:top;text-align:left;white-space:nowrap">{_html(text)}</caption>'
@@ -143,7 +164,9 @@ class Summary:
         parts = ['<div class="mtclm-summary tex2jax_ignore mathjax_ignore">', f"<table>{caption(self.title)}"]
         parts += [*(row(list(fact), "td", 2) for fact in self.facts), "</table>"]
         for table in self.tables:
-            parts += [f"<table>{caption(table.title)}<thead>{row(table.header, 'th', table.n_labels)}</thead><tbody>"]
+            parts += [
+                f"<table>{caption(table.title)}<thead>{row(table.header, 'th', table.n_labels)}</thead><tbody>"
+            ]
             parts += [*(row(cells, "td", table.n_labels) for cells in table.rows), "</tbody></table>"]
         return "\n".join([*parts, *(f"<p>{_html(note)}</p>" for note in self.notes), "</div>"])
 
@@ -154,7 +177,15 @@ class Summary:
             lines = [" & ".join(map(_latex, cells)) + r" \\" for cells in rows]
             lines[headed:headed] = [r"\hline"] * headed
             opening = [r"\begin{center}", *([rf"\textbf{{{_latex(title)}}} \\"] if title else [])]
-            return [*opening, rf"\begin{{tabular}}{{{layout}}}", r"\hline", *lines, r"\hline", r"\end{tabular}", r"\end{center}"]
+            return [
+                *opening,
+                rf"\begin{{tabular}}{{{layout}}}",
+                r"\hline",
+                *lines,
+                r"\hline",
+                r"\end{tabular}",
+                r"\end{center}",
+            ]
 
         lines = tabular(self.title, r"lp{0.6\linewidth}", [list(fact) for fact in self.facts], False)
         for table in self.tables:

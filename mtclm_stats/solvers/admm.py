@@ -16,7 +16,15 @@ from mtclm_stats.solvers.polish import ROUNDING, polish
 from mtclm_stats.solvers.smooth_step import SmoothStep
 from mtclm_stats.solvers.working_set import grow, scatter
 
-HISTORY = ("objective", "augmented_lagrangian", "primal_residual", "dual_residual", "rho", "working_set", "phase")
+HISTORY = (
+    "objective",
+    "augmented_lagrangian",
+    "primal_residual",
+    "dual_residual",
+    "rho",
+    "working_set",
+    "phase",
+)
 _FIRST_RHO = 0.05  # A typical curvature of the scaled loss.
 _MOST_RHO_CHANGES = 50  # Per working set; ADMM's convergence proof needs a step that settles.
 
@@ -38,7 +46,7 @@ class _Run:
         """Polish well past the tolerance, which costs one step and makes the coefficients exact too."""
         steps = polish(self.likelihood, index, z, terms, min(1e-3 * self.options.tol, 1e-10))
         size = index.size - self.likelihood.problem.structure.n_cuts
-        for z, objective in islice(steps, min(self.left, 200)):  # noqa: B020
+        for z, objective in islice(steps, min(self.left, 200)):
             self.records.append((objective, objective, 0.0, 0.0, self.rho, size, "newton"))
         return z
 

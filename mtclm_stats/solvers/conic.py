@@ -16,7 +16,13 @@ from mtclm_stats.core.problem import Problem
 
 # Clarabel sometimes stalls just short of a tight tolerance, and a shorter step usually gets it there.
 # Each attempt is a tolerance, a step fraction, and whether to rescale the already scaled programme.
-_ATTEMPTS = ((1e-11, 0.85, False), (1e-11, 0.7, True), (1e-10, 0.5, False), (1e-9, 0.6, True), (1e-8, 0.5, False))
+_ATTEMPTS = (
+    (1e-11, 0.85, False),
+    (1e-11, 0.7, True),
+    (1e-10, 0.5, False),
+    (1e-9, 0.6, True),
+    (1e-8, 0.5, False),
+)
 
 
 @dataclass(frozen=True)
@@ -51,7 +57,9 @@ def _loss(problem: Problem, params: Any) -> tuple[Any, list[Any]]:
             margin.append(params[problem.n_slopes + k] - linear[q])
         for k in range(n_cuts):
             below, above = own == k, own == k + 1
-            total += weight[below] @ cp.logistic(-margin[k][below]) + weight[above] @ cp.logistic(margin[k][above])
+            total += weight[below] @ cp.logistic(-margin[k][below]) + weight[above] @ cp.logistic(
+                margin[k][above]
+            )
             if k > 0 and structure.parallel:
                 at = problem.n_slopes + first_cut + k
                 total -= weight[below].sum() * cp.log(1 - cp.exp(params[at - 1] - params[at]))
@@ -84,7 +92,9 @@ def solve_conic(problem: Problem, terms: PenaltyTerms, max_iter: int) -> ConicAn
     variable = np.cumsum(~follows) - 1
     live = ~np.isin(variable, variable[terms.pinned])
     _, columns = np.unique(variable[live], return_inverse=True)
-    spread = sparse.csr_array((np.ones(columns.size), (np.flatnonzero(live), columns)), (problem.size, columns.max() + 1))
+    spread = sparse.csr_array(
+        (np.ones(columns.size), (np.flatnonzero(live), columns)), (problem.size, columns.max() + 1)
+    )
     free = cp.Variable(spread.shape[1])
     params = spread @ free
     loss, constraints = _loss(problem, params)
@@ -95,7 +105,14 @@ def solve_conic(problem: Problem, terms: PenaltyTerms, max_iter: int) -> ConicAn
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore")  # The status carries the same news.
             try:
-                programme.solve(cp.CLARABEL, warm_start=False, max_iter=max_iter, max_step_fraction=fraction, equilibrate_enable=equilibrate, **settings)
+                programme.solve(
+                    cp.CLARABEL,
+                    warm_start=False,
+                    max_iter=max_iter,
+                    max_step_fraction=fraction,
+                    equilibrate_enable=equilibrate,
+                    **settings,
+                )
             except cp.SolverError:
                 continue
         values = None if free.value is None else spread @ free.value

@@ -37,7 +37,9 @@ class Newton:
         index, goal = None, tol if warm else 1e-3
         while True:
             last = index
-            index = grow(problem, terms, x, gradient, 1.02 if warm else 1.1, last if warm else None, last is not None)
+            index = grow(
+                problem, terms, x, gradient, 1.02 if warm else 1.1, last if warm else None, last is not None
+            )
             own, before = terms.restrict(index), len(self._objectives)
             values, objective = self._converge(index, x[index], own, max(goal, tol))
             if not math.isfinite(objective):  # The prediction put thresholds out of order.
@@ -45,7 +47,12 @@ class Newton:
                 return self.solve(terms, start if ratio else problem.null_params())
             x, gradient = scatter(problem, index, values), likelihood.full_gradient()
             kkt = terms.kkt(x, gradient)
-            stuck = len(self._objectives) == before and goal <= tol and last is not None and last.size == index.size
+            stuck = (
+                len(self._objectives) == before
+                and goal <= tol
+                and last is not None
+                and last.size == index.size
+            )
             if kkt <= tol or len(self._objectives) >= self._options.limit or stuck:
                 break
             warm = warm or kkt < 5e-3 or len(self._objectives) == before
@@ -53,7 +60,9 @@ class Newton:
         self._trail = [*self._trail[-2:], (x, gradient)]
         history = {"objective": self._objectives, "kkt": self._violations}
         losses = likelihood.task_losses()
-        return Solution(x, objective, losses, kkt, kkt <= tol, len(self._objectives), "newton", history=history)
+        return Solution(
+            x, objective, losses, kkt, kkt <= tol, len(self._objectives), "newton", history=history
+        )
 
     def _predict(self, terms: PenaltyTerms, start: Floats, ratio: float) -> tuple[Floats, Floats]:
         """A starting point and an estimate of its gradient, which saves a pass over the design."""
@@ -65,7 +74,11 @@ class Newton:
         (before, old_gradient), (last, gradient) = self._trail[-2:]
         x, oldest = np.empty(last.size), self._trail[0][0]
         # Where the support has stood still over equal steps, the path is smooth enough for a parabola.
-        smooth = oldest is not before and abs(ratio - 1) < 0.01 and np.count_nonzero(oldest) == np.count_nonzero(last)
+        smooth = (
+            oldest is not before
+            and abs(ratio - 1) < 0.01
+            and np.count_nonzero(oldest) == np.count_nonzero(last)
+        )
         kernels.extrapolate(last, 3 * before - oldest - last if smooth else before, ratio, terms.table, x)
         return x, gradient + ratio * (gradient - old_gradient)
 

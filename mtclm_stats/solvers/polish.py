@@ -81,7 +81,8 @@ def polish(
     """Yield ever better values of `index`, with their objective, until the gradient on the face is below `tol`.
 
     Steps stop at the face's boundary, so zeros and ties are gained but never lost. On tall problems the
-    first Hessians come from a share of the rows, and an exact one is reused while it converges fast.
+    first Hessians are rough (single precision, and a share of the rows), and one from all rows is reused while
+    it converges fast.
     """
     stalled, sampled, changed = 0, 0, True
     while True:
@@ -101,10 +102,11 @@ def polish(
         tall = sampling_stride(likelihood, slope.size)
         stride = tall if size > _NEAR and sampled < 5 else 1
         if not reusable or size > 0.2 * previous:
-            curvature = hessian(likelihood, entries, stride)
+            rough = tall > 1 and not reusable and sampled < 6
+            curvature = hessian(likelihood, entries, stride, np.float32 if rough else float)
             _add_penalty_hessian(curvature, x, own)
             factor, reusable = cholesky(face.reduce(curvature)), tall > stride == 1
-            sampled += stride > 1
+            sampled += 1
         direction = -solve_with(factor, slope)
         kinks = _Kinks(x, direction[variables], own)
         for length in kinks.lengths():
@@ -115,7 +117,7 @@ def polish(
             if reached <= objective + wanted + ROUNDING * objective:
                 break
         else:
-            if stride == 1:
+            if not rough:
                 return
             changed = True
             continue

@@ -12,7 +12,13 @@ _LEAST_GROWTH = 100
 
 
 def grow(
-    problem: Problem, terms: PenaltyTerms, x: Floats, gradient: Floats, margin: float, keep: Ints | None, complete: bool
+    problem: Problem,
+    terms: PenaltyTerms,
+    x: Floats,
+    gradient: Floats,
+    margin: float,
+    keep: Ints | None,
+    complete: bool,
 ) -> Ints:
     """The support of `x`, the entries `keep`, and the worst violators of the optimality conditions.
 

@@ -39,7 +39,9 @@ class TaskEvidence:
         self._likelihood = Likelihood(problem, summed=True)
         self._group_of = problem.units[: problem.n_slopes : 2]
         self._varies, self._forced = ~problem.constant[:, task], problem.sample.factors == 0
-        self._precision = np.where(self._forced, _UNPENALISED_PRECISION, (problem.spread / problem.scale / prior_sd) ** 2)
+        self._precision = np.where(
+            self._forced, _UNPENALISED_PRECISION, (problem.spread / problem.scale / prior_sd) ** 2
+        )
         self._cuts = np.flatnonzero(problem.cut_tasks == task)
         self._thresholds = problem.null_params()[problem.n_slopes :]
         self.open = np.bincount(self._group_of, self._varies & ~self._forced) > 0
@@ -101,13 +103,24 @@ class TaskEvidence:
             own[low:high] = likelihood.curvature[offset : offset + high - low]
         xt, weight = problem.xt[:, rows], by_cut[:, rows].sum(axis=0)
         root = solve_triangular(self._factor(columns), np.eye(support.mode.size), check_finite=False)
-        probes = np.vstack([root.T @ np.vstack([xt[columns] * weight, -by_cut[:, rows]]), likelihood.residual[self._task, rows]])
+        probes = np.vstack(
+            [
+                root.T @ np.vstack([xt[columns] * weight, -by_cut[:, rows]]),
+                likelihood.residual[self._task, rows],
+            ]
+        )
         projected = xt @ probes.T
         explained, score = projected[:, :-1], projected[:, -1]
         # Each column's posterior precision and mean, were it in the support.
-        precision = np.maximum(np.einsum("ji,ji,i->j", xt, xt, weight) - (explained**2).sum(axis=1), 0) + self._precision
+        precision = (
+            np.maximum(np.einsum("ji,ji,i->j", xt, xt, weight) - (explained**2).sum(axis=1), 0)
+            + self._precision
+        )
         mean = score / precision
-        precision[columns], mean[columns] = 1 / (root[: columns.size] ** 2).sum(axis=1), support.mode[: columns.size]
+        precision[columns], mean[columns] = (
+            1 / (root[: columns.size] ** 2).sum(axis=1),
+            support.mode[: columns.size],
+        )
         worth = np.bincount(self._group_of, (precision * mean**2 - np.log(precision / self._precision)) / 2)
         for group in np.flatnonzero(self.open & (np.bincount(self._group_of) > 1)):
             at = np.flatnonzero((self._group_of == group) & self._varies)
@@ -116,7 +129,11 @@ class TaskEvidence:
                 matrix = np.linalg.inv(own @ own.T)
                 square = mean[at] @ matrix @ mean[at]
             else:
-                matrix = (xt[at] * weight) @ xt[at].T - explained[at] @ explained[at].T + np.diag(self._precision[at])
+                matrix = (
+                    (xt[at] * weight) @ xt[at].T
+                    - explained[at] @ explained[at].T
+                    + np.diag(self._precision[at])
+                )
                 square = score[at] @ np.linalg.solve(matrix, score[at])
             worth[group] = (square - np.linalg.slogdet(matrix)[1] + np.log(self._precision[at]).sum()) / 2
         return np.where(self.open, np.where(support.groups, -worth, worth), -np.inf)

@@ -14,7 +14,7 @@ from mtclm_stats.tuning.grids import Grid
 from mtclm_stats.tuning.parallel import tracked
 
 _EXPLAINED = 0.99
-_CROWDED = 0.6
+_CROWDED = 0.4
 
 
 def _ratios(points: list[Penalty]) -> list[float]:
@@ -36,7 +36,7 @@ def follow(fitter: Fitter, points: list[Penalty]) -> Iterator[Fit]:
 
 
 def saturated(problem: Problem, solution: Solution) -> bool:
-    """Whether a fit explains almost all the deviance, separates, or has nearly a column for every row."""
+    """Whether a fit explains almost all the deviance, or most of it with nearly a column for every second row."""
     columns = np.count_nonzero(problem.structure.split(solution.params)[0].any(axis=1))
     explained = 1 - solution.task_losses.sum() / problem.null_losses.sum()
     return explained > _EXPLAINED or (columns > _CROWDED * problem.nobs and explained > 0.8)

@@ -1,8 +1,9 @@
 """A local search for the pair of supports with the highest posterior probability.
 
-Each group is in one of four states: unused, screening only, severity only, or both. The states' shares have
-a uniform Dirichlet prior, so the price of a variable follows the list itself: a first one must stand out
-among all candidates, while a second task is cheap where the list already shows that the tasks share variables.
+Each group is unused, or used in screening only, severity only, or both. The prior is nearly flat in the size of
+the list, and the three kinds of use have Dirichlet shares. So the price of a variable follows the list
+itself: a first one must stand out among all candidates, while a second task is cheap where the list already
+shows that the tasks share variables.
 """
 
 from __future__ import annotations
@@ -17,6 +18,9 @@ from mtclm_stats.core.problem import Problem
 from mtclm_stats.tuning.evidence import Support, TaskEvidence
 
 _FLIPS = np.array([[True, False], [False, True], [True, True]])
+_PSEUDO_COUNT = 3.0
+# Beyond a few variables there is evidently signal, and each further one costs this much less (in log odds).
+_SHORT_LIST, _DISCOUNT = 3, 0.5
 _TRIED = 4  # The most promising moves that are refitted before a climb gives up.
 _PATIENCE = 4  # Disturbances in a row that may fail.
 
@@ -45,10 +49,21 @@ class Search:
     def _counts(self, chosen: Bools) -> Floats:
         return np.bincount((chosen @ self._bits)[self._candidates], minlength=4).astype(float)
 
+    def _log_prior(self, counts: Floats) -> float:
+        size, kinds = counts[1:].sum(), len(self._flips)
+        uses = sum(math.lgamma(count + _PSEUDO_COUNT) for count in counts[1 : kinds + 1]) - math.lgamma(
+            size + kinds * _PSEUDO_COUNT
+        )
+        return (
+            math.lgamma(counts[0] + 1) + math.lgamma(size + 1) + uses + _DISCOUNT * max(size - _SHORT_LIST, 0)
+        )
+
     def state(self, chosen: Bools, near: State | None = None) -> State:
         chosen = chosen & self.open
-        supports = tuple(task.support(chosen[:, t], near and near.supports[t]) for t, task in enumerate(self._tasks))
-        prior = sum(map(math.lgamma, self._counts(chosen) + 1)) - self._surcharge @ chosen.sum(axis=1)
+        supports = tuple(
+            task.support(chosen[:, t], near and near.supports[t]) for t, task in enumerate(self._tasks)
+        )
+        prior = self._log_prior(self._counts(chosen)) - self._surcharge @ chosen.sum(axis=1)
         return State(sum(support.evidence for support in supports) + float(prior), supports)
 
     def _evidence_gains(self, state: State) -> Floats:
@@ -59,10 +74,12 @@ class Search:
         chosen = state.chosen
         single = self._evidence_gains(state) + self._surcharge[:, None] * np.where(chosen, 1, -1)
         counts, now = self._counts(chosen), chosen @ self._bits
-        gains = [
-            single[:, flip].sum(axis=1) + np.log((counts[now ^ (flip @ self._bits)] + 1) / np.maximum(counts[now], 1))
-            for flip in self._flips
-        ]
+        change, unit = np.zeros((4, 4)), np.eye(4)
+        for old in np.flatnonzero(counts):
+            change[old] = [
+                self._log_prior(counts - unit[old] + new) - self._log_prior(counts) for new in unit
+            ]
+        gains = [single[:, flip].sum(axis=1) + change[now, now ^ (flip @ self._bits)] for flip in self._flips]
         return np.column_stack(gains)
 
     def climb(self, state: State) -> State:
@@ -72,7 +89,9 @@ class Search:
             order = np.argsort(-gain, kind="stable")
             # Far from a summit many moves are clearly good; try a third of them at once.
             several = order[: np.count_nonzero(gain > 1) // 3]
-            moves = [several] * (several.size > 1) + [order[[k]] for k in range(min(_TRIED, order.size)) if gain[order[k]] > -1.5]
+            moves = [several] * (several.size > 1) + [
+                order[[k]] for k in range(min(_TRIED, order.size)) if gain[order[k]] > -1.5
+            ]
             for groups in moves:
                 chosen = state.chosen
                 chosen[groups] ^= self._flips[flip[groups]]
@@ -92,11 +111,23 @@ class Search:
             state = self.state(chosen, state)
         return state
 
+    def prune(self, state: State) -> State:
+        """Drop, weakest first, the coefficients that only the prior keeps: their own data speak against them."""
+        while True:
+            chosen = state.chosen
+            gains = np.where(chosen, self._evidence_gains(state), -np.inf)
+            if gains.max() <= 0:
+                return state
+            chosen.flat[gains.argmax()] = False
+            state = self.state(chosen, state)
+
     def run(self, start: Bools, rng: np.random.Generator) -> State:
         """Climb from `start`, then disturb the summit until that stops helping."""
         best, failures = self.climb(self.state(start)), 0
         while failures < _PATIENCE:
             kept = best.chosen & (rng.uniform(size=(len(start), 1)) >= 0.25 * (failures > 0))
-            trial = self.climb(self._widen(self.state(kept, best), 6 + int((best.chosen & ~kept).sum(axis=0).max())))
+            trial = self.climb(
+                self._widen(self.state(kept, best), 6 + int((best.chosen & ~kept).sum(axis=0).max()))
+            )
             best, failures = (trial, 0) if trial.score > best.score + 1e-2 else (best, failures + 1)
         return best

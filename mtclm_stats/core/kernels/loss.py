@@ -55,7 +55,14 @@ def margins(
 
 @kernel
 def derivatives(
-    weights: Floats, scales: Floats, cuts: Ints, values: Floats, edges: Floats, residual: Floats, losses: Floats, out: Floats
+    weights: Floats,
+    scales: Floats,
+    cuts: Ints,
+    values: Floats,
+    edges: Floats,
+    residual: Floats,
+    losses: Floats,
+    out: Floats,
 ) -> float:
     """Return the loss, given exp(−|z|) in `edges[1]` and its log1p in `edges[2]`.
 

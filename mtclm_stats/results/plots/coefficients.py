@@ -17,7 +17,13 @@ def _dots(table: pd.DataFrame, half: Floats | None, ax: Any) -> Any:
     for t, (task, values) in enumerate(table.items()):
         y = np.arange(len(table)) + (t - (table.shape[1] - 1) / 2) * 0.6 / table.shape[1]
         zero, marks = (values == 0).to_numpy(), {**style(t), "linestyle": "none", "markersize": 4.5}
-        ax.errorbar(values[~zero], y[~zero], xerr=None if half is None else half[~zero, t], label=literal(task), **marks)
+        ax.errorbar(
+            values[~zero],
+            y[~zero],
+            xerr=None if half is None else half[~zero, t],
+            label=literal(task),
+            **marks,
+        )
         ax.plot(values[zero], y[zero], markerfacecolor="white", alpha=0.6, **marks)
     ax.set_yticks(range(len(table)), [literal(name) for name in table.index])
     ax.set_ylim(max(len(table), 1) - 0.5, -0.5)
@@ -42,7 +48,10 @@ def frequencies(table: pd.DataFrame, threshold: float, ax: Any) -> Any:
     rows = np.argsort(-highest, kind="stable")[: int(np.clip((highest >= threshold).sum() + 8, 20, 45))]
     ax = _dots(table.iloc[rows], None, ax)
     ax.axvline(threshold, linestyle="--", **GUIDE)
-    ax.set(xlim=(-0.03, 1.03), xlabel=f"selection frequency (threshold {threshold:g}; {rows.size} of {len(table)} variables)")
+    ax.set(
+        xlim=(-0.03, 1.03),
+        xlabel=f"selection frequency (threshold {threshold:g}; {rows.size} of {len(table)} variables)",
+    )
     return ax
 
 
@@ -54,17 +63,28 @@ def task_scatter(coef: pd.DataFrame, top: int, label: str, ax: Any) -> Any:
     ax.axline((0, 0), slope=1, linestyle="--", label="equal effects", **GUIDE)
     ax.scatter(*points.T, s=18, color=COLOURS[0], alpha=0.8)
     taken: list[tuple[float, float, float]] = []
-    for j in np.argsort(-np.hypot(*points.T), kind="stable")[: min(top, np.count_nonzero(points.any(axis=1)))]:
+    for j in np.argsort(-np.hypot(*points.T), kind="stable")[
+        : min(top, np.count_nonzero(points.any(axis=1)))
+    ]:
         name, (x, y) = literal(coef.index[j], 24), points[j] / reach
         length = 0.032 * len(name)
         # Take the first free place around the point; a name with none is left out.
         for right, up in ((x < 0.5, 1), (x < 0.5, -1), (x >= 0.5, 1), (x >= 0.5, -1)):
             left, height = (x + 0.02 if right else x - 0.02 - length), y + 0.04 * up
-            if all(left > end or left + length < start or abs(height - other) > 0.06 for start, end, other in taken):
+            if all(
+                left > end or left + length < start or abs(height - other) > 0.06
+                for start, end, other in taken
+            ):
                 taken.append((left, left + length, height))
                 place = ((left if right else left + length) * reach, height * reach)
                 ax.text(*place, name, fontsize=8, ha="left" if right else "right", va="center")
                 break
-    ax.set(xlim=(-reach, reach), ylim=(-reach, reach), xlabel=f"screening ({label})", ylabel="severity", aspect="equal")
+    ax.set(
+        xlim=(-reach, reach),
+        ylim=(-reach, reach),
+        xlabel=f"screening ({label})",
+        ylabel="severity",
+        aspect="equal",
+    )
     ax.legend(frameon=False, loc="upper left")
     return ax

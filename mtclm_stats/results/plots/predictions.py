@@ -14,8 +14,17 @@ from mtclm_stats.results.plots.canvas import COLOURS, GUIDE, axes, literal, plt
 def probability_curves(table: pd.DataFrame, variable: str, outcome: str, discrete: bool, ax: Any) -> Any:
     ax = axes(ax)
     x = np.arange(len(table)) if discrete else table.index
-    for colour, (label, values) in zip(plt.get_cmap("viridis")(np.linspace(0, 0.88, table.shape[1])), table.items()):
-        ax.plot(x, values.to_numpy(), "o:" if discrete else "-", color=colour, label=literal(label), linewidth=2 - discrete)
+    for colour, (label, values) in zip(
+        plt.get_cmap("viridis")(np.linspace(0, 0.88, table.shape[1])), table.items()
+    ):
+        ax.plot(
+            x,
+            values.to_numpy(),
+            "o:" if discrete else "-",
+            color=colour,
+            label=literal(label),
+            linewidth=2 - discrete,
+        )
     if discrete:
         ax.set_xticks(x, [literal(value, 20) for value in table.index], rotation=90 * (len(table) > 6))
     ax.set(xlabel=literal(variable), ylabel="probability", ylim=(0, 1))
@@ -40,5 +49,7 @@ def roc_curve(false: Floats, true: Floats, area: float, label: str | None, ax: A
 def calibration_curve(table: pd.DataFrame, event: str, ax: Any) -> Any:
     ax = _unit_square(ax, f"predicted probability of {literal(event)}", "observed rate, with 95% interval")
     errors = [table["observed"] - table["lower"], table["upper"] - table["observed"]]
-    ax.errorbar(table["predicted"], table["observed"], errors, fmt="o-", color=COLOURS[0], linewidth=1, markersize=4)
+    ax.errorbar(
+        table["predicted"], table["observed"], errors, fmt="o-", color=COLOURS[0], linewidth=1, markersize=4
+    )
     return ax

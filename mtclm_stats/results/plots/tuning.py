@@ -18,7 +18,11 @@ def _penalty_axis(table: pd.DataFrame, ax: Any) -> pd.Series:
     """The strength that varies most, or the total where chains mix penalties differently; strong is left."""
     values = table[list(STRENGTHS)]
     within = values.groupby(table["chain"]).nunique()
-    varying = [name for name in STRENGTHS if (within[name] > 1).all()] or [name for name in STRENGTHS if values[name].nunique() > 1 and (within[name] == 1).all() and len(within) == len(table)]
+    varying = [name for name in STRENGTHS if (within[name] > 1).all()] or [
+        name
+        for name in STRENGTHS
+        if values[name].nunique() > 1 and (within[name] == 1).all() and len(within) == len(table)
+    ]
     if varying:
         name = max(varying, key=lambda name: values[name].nunique())
         x = values[name]
@@ -41,9 +45,27 @@ def tuning_curve(table: pd.DataFrame, score: str, chosen: int, ax: Any) -> Any:
         rows, kind = rows.loc[x[rows.index].sort_values().index], rows["sharing"].iloc[-1]
         seen[kind] = seen.get(kind, -1) + 1
         colour, share = COLOURS[list(seen).index(kind)], rows.iloc[-1]
-        mix = f" ({share[kind] / share['l1_screening']:.2g} × l1)" if kind in STRENGTHS and share["l1_screening"] else ""
-        label = f"sharing: {kind}{mix}" if table["chain"].nunique() <= 6 else None if seen[kind] else f"sharing: {kind}"
-        ax.plot(x[rows.index], rows["score"], _LINES[seen[kind] % 4], marker=".", markersize=4, color=colour, label=label)
+        mix = (
+            f" ({share[kind] / share['l1_screening']:.2g} × l1)"
+            if kind in STRENGTHS and share["l1_screening"]
+            else ""
+        )
+        label = (
+            f"sharing: {kind}{mix}"
+            if table["chain"].nunique() <= 6
+            else None
+            if seen[kind]
+            else f"sharing: {kind}"
+        )
+        ax.plot(
+            x[rows.index],
+            rows["score"],
+            _LINES[seen[kind] % 4],
+            marker=".",
+            markersize=4,
+            color=colour,
+            label=label,
+        )
         if chain == table["chain"].iloc[chosen]:
             band = rows["score"] - rows["score_se"], rows["score"] + rows["score_se"]
             ax.fill_between(x[rows.index], *band, color=colour, alpha=0.15, linewidth=0)
@@ -66,9 +88,14 @@ def coefficient_path(table: pd.DataFrame, coef: Floats, names: list[str], tasks:
         for colour, j in zip(COLOURS, named):
             ax.plot(x, coef[:, j, t], _LINES[t % 4], color=colour, linewidth=1.4)
     ax.axhline(0, **GUIDE)
-    keys = [plt.Line2D([], [], color=colour, label=literal(names[j], 24)) for colour, j in zip(COLOURS, named)]
+    keys = [
+        plt.Line2D([], [], color=colour, label=literal(names[j], 24)) for colour, j in zip(COLOURS, named)
+    ]
     keys += [plt.Line2D([], [], color="0.75", label=f"{others.size} others")] * bool(others.size)
-    keys += [plt.Line2D([], [], color="0.3", linestyle=_LINES[t % 4], label=literal(task)) for t, task in enumerate(tasks)]
+    keys += [
+        plt.Line2D([], [], color="0.3", linestyle=_LINES[t % 4], label=literal(task))
+        for t, task in enumerate(tasks)
+    ]
     ax.legend(handles=keys, frameon=False, fontsize=8, loc="upper left", bbox_to_anchor=(1, 1))
     ax.set_ylabel("log odds ratio per standard deviation")
     return ax
@@ -78,15 +105,26 @@ def convergence(history: pd.DataFrame, ax: Any) -> Any:
     ax, last = axes(ax), history["objective"].iloc[-1]
     curves = {"objective − its last value": history["objective"] - last}
     if "phase" in history and (splitting := history["phase"] == "admm").any():
-        curves["|augmented Lagrangian − that value|"] = (history["augmented_lagrangian"] - last).abs().where(splitting)
+        curves["|augmented Lagrangian − that value|"] = (
+            (history["augmented_lagrangian"] - last).abs().where(splitting)
+        )
         curves |= {"primal residual": history["primal_residual"], "dual residual": history["dual_residual"]}
         for k, iteration in enumerate(history.index[~splitting]):
-            ax.axvspan(iteration - 0.5, iteration + 0.5, color="0.92", linewidth=0, label=None if k else "Newton polishing")
+            ax.axvspan(
+                iteration - 0.5,
+                iteration + 0.5,
+                color="0.92",
+                linewidth=0,
+                label=None if k else "Newton polishing",
+            )
     elif "kkt" in history:
         curves["optimality violation"] = history["kkt"]
     for colour, (label, values) in zip(COLOURS, curves.items()):
         ax.plot(values.where(values > 1e-16), marker=".", markersize=4, color=colour, label=label)
-    ax.set(xlabel="iteration", yscale="log" if any((values > 1e-16).any() for values in curves.values()) else "linear")
+    ax.set(
+        xlabel="iteration",
+        yscale="log" if any((values > 1e-16).any() for values in curves.values()) else "linear",
+    )
     ax.xaxis.get_major_locator().set_params(integer=True)
     ax.legend(frameon=False, fontsize=8, loc="lower left")
     return ax

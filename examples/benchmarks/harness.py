@@ -1,0 +1,103 @@
+"""Timing, the peers, and the table that the benchmarks print."""
+
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mtclm_stats import datasets
+
+LAMBDAS = np.geomspace(0.2, 0.01, 50)
+
+
+def best_time(work: Callable[[], Any], repeats: int, warm: bool = True) -> float:
+    """The fastest of several runs, which is the least disturbed by other load."""
+    if warm:
+        work()
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def arrays(n: int, p: int) -> tuple[np.ndarray, np.ndarray]:
+    data = datasets.make_scenario("similar", n, p, n_test=0).train
+    return data["y"].to_numpy(), np.asfortranarray(data.iloc[:, 1:])
+
+
+@cache
+def has_r() -> bool:
+    check = ["Rscript", "-e", "library(glmnet); library(ordinal)"]
+    found = bool(shutil.which("Rscript")) and subprocess.run(check, capture_output=True).returncode == 0
+    if not found:
+        print(
+            "Skipping R's peers: install R with glmnet and ordinal (Debian: r-cran-glmnet r-cran-ordinal).",
+            file=sys.stderr,
+        )
+    return found
+
+
+def r_time(work: str, y: np.ndarray, x: np.ndarray, repeats: int) -> tuple[float, float]:
+    """R's best time and its optimality violation; NaN without R."""
+    if not has_r():
+        return np.nan, np.nan
+    with tempfile.TemporaryDirectory() as folder:
+        file = Path(folder, "data")
+        np.concatenate([y, x.ravel(order="F")]).tofile(file)
+        command = ["Rscript", Path(__file__).with_name("peers.R"), work, file, *map(str, (*x.shape, repeats))]
+        seconds, violation = subprocess.check_output(command, text=True).split()
+    return float(seconds), float(violation)
+
+
+def python_time(setup: str, code: str, **environment: str) -> float:
+    """The time of `code` in a new process."""
+    script = f"import time; {setup}; start = time.perf_counter(); {code}; print(time.perf_counter() - start)"
+    return float(
+        subprocess.check_output([sys.executable, "-c", script], text=True, env=os.environ | environment)
+    )
+
+
+def duration(seconds: float) -> str:
+    return (
+        "skipped"
+        if np.isnan(seconds)
+        else f"{seconds * 1e3:.3g} ms"
+        if seconds < 0.9995
+        else f"{seconds:.3g} s"
+    )
+
+
+def row(*cells: str) -> None:
+    print("| " + " | ".join(cells) + " |", flush=True)
+
+
+def compare(
+    work: str,
+    ours: float,
+    peer: str,
+    theirs: float,
+    at_most: float | None = None,
+    faster: float | None = None,
+) -> None:
+    """One line: a time `at_most` so many times the peer's, or so many times `faster`."""
+    ratio = ours / theirs
+    shown = f"{1 / ratio:,.0f}× faster" if faster or (at_most is None and ratio < 0.1) else f"{ratio:.2f}×"
+    limit = 1 / faster if faster else at_most
+    target = f"≥ {faster:g}× faster" if faster else f"≤ {at_most:g}×" if at_most else ""
+    verdict = "" if limit is None else "yes" if ratio <= limit else "**no**"
+    row(
+        work,
+        duration(ours),
+        f"{peer}: {duration(theirs)}",
+        *(("", target, "") if np.isnan(ratio) else (shown, target, verdict)),
+    )

@@ -1,0 +1,29 @@
+# Times one R peer on data written by harness.py, and prints the best time in seconds and the largest
+# violation of the optimality conditions.   Usage: Rscript peers.R WORK FILE ROWS COLUMNS REPEATS
+suppressMessages({library(glmnet); library(ordinal)})
+arguments <- commandArgs(TRUE)
+n <- as.integer(arguments[3]); p <- as.integer(arguments[4])
+values <- readBin(arguments[2], "double", n * (p + 1))
+level <- values[1:n]; x <- matrix(values[-(1:n)], n); diseased <- level > 0
+lambda <- exp(seq(log(0.2), log(0.01), length.out = 50))
+ill <- x[diseased, ]; grade <- ordered(level[diseased])
+
+work <- switch(arguments[1],
+  path = function() glmnet(x, diseased, "binomial", lambda = lambda, thresh = 1e-12),
+  cv = function() cv.glmnet(x, diseased, family = "binomial", lambda = lambda, thresh = 1e-12, nfolds = 5)$glmnet.fit,
+  mle = function() list(vcov(glm(diseased ~ x, binomial)), vcov(clm(grade ~ ill)))
+)
+best <- Inf
+for (attempt in seq_len(as.integer(arguments[5]))) {
+  start <- Sys.time(); fit <- work()
+  best <- min(best, as.numeric(Sys.time() - start, units = "secs"))
+}
+violation <- NaN
+if (arguments[1] != "mle") {
+  spread <- sqrt(colMeans(x^2) - colMeans(x)^2)
+  residual <- predict(fit, x, type = "response") - diseased
+  b <- as.matrix(fit$beta) * spread
+  z <- b - crossprod(scale(x, scale = spread), residual) / n
+  violation <- max(abs(b - sign(z) * pmax(sweep(abs(z), 2, fit$lambda), 0)))
+}
+cat(best, violation, "\n")

@@ -1,0 +1,56 @@
+import os
+from pathlib import Path
+
+import matplotlib
+import numpy as np
+import pytest
+from hypothesis import HealthCheck, settings
+
+from mtclm_stats import MtCLM, datasets
+from tests.helpers import clinic
+
+matplotlib.use("Agg")
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    max_examples=30,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def data_dir():
+    if not os.environ.get("MTCLM_DATA_DIR"):
+        pytest.skip("MTCLM_DATA_DIR is unset, so the PDAC and METABRIC files are not available")
+    return Path(os.environ["MTCLM_DATA_DIR"])
+
+
+@pytest.fixture(scope="session")
+def pdac(data_dir):
+    """Logged and standardised, as behind the reference numbers."""
+    data = datasets.load_pdac(data_dir / "pdac.csv")
+    logs = np.log(data[["age", "creatinine", "LYVE1", "REG1B", "TFF1"]])
+    return ((logs - logs.mean()) / logs.std()).assign(stage=data["stage"])
+
+
+@pytest.fixture(scope="session")
+def rand():
+    return datasets.load_rand_health()
+
+
+@pytest.fixture
+def df():
+    return clinic()
+
+
+@pytest.fixture(scope="session")
+def sim():
+    return datasets.make_scenario("similar", n=200, p=30, random_state=1)
+
+
+@pytest.fixture(scope="session")
+def sim_model(sim):
+    return MtCLM.from_formula("y ~ .", sim.train)
