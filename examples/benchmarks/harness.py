@@ -6,7 +6,8 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -16,18 +17,21 @@ import numpy as np
 from mtclm_stats import datasets
 
 LAMBDAS = np.geomspace(0.2, 0.01, 50)
+Timer = Callable[[], float]
 
 
-def best_time(work: Callable[[], Any], repeats: int, warm: bool = True) -> float:
-    """The fastest of several runs, which is the least disturbed by other load."""
-    if warm:
-        work()
-    times = []
-    for _ in range(repeats):
+def timer(work: Callable[[], Any]) -> Timer:
+    def seconds() -> float:
         start = time.perf_counter()
         work()
-        times.append(time.perf_counter() - start)
-    return min(times)
+        return time.perf_counter() - start
+
+    return seconds
+
+
+def race(rounds: int, *timers: Timer) -> np.ndarray:
+    """Each contestant's best time. They take turns, so that a shared machine's slow spells hit all alike."""
+    return np.min([[seconds() for seconds in timers] for _ in range(rounds)], axis=0)
 
 
 def arrays(n: int, p: int) -> tuple[np.ndarray, np.ndarray]:
@@ -47,16 +51,23 @@ def has_r() -> bool:
     return found
 
 
-def r_time(work: str, y: np.ndarray, x: np.ndarray, repeats: int) -> tuple[float, float]:
-    """R's best time and its optimality violation; NaN without R."""
+@contextmanager
+def r_peer(work: str, y: np.ndarray, x: np.ndarray) -> Iterator[tuple[Timer, float]]:
+    """A timer for a warm R process, and its optimality violation; both give NaN without R."""
     if not has_r():
-        return np.nan, np.nan
+        yield lambda: np.nan, np.nan
+        return
     with tempfile.TemporaryDirectory() as folder:
         file = Path(folder, "data")
         np.concatenate([y, x.ravel(order="F")]).tofile(file)
-        command = ["Rscript", Path(__file__).with_name("peers.R"), work, file, *map(str, (*x.shape, repeats))]
-        seconds, violation = subprocess.check_output(command, text=True).split()
-    return float(seconds), float(violation)
+        command = ["Rscript", Path(__file__).with_name("peers.R"), work, file, *map(str, x.shape)]
+        with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as process:
+
+            def seconds() -> float:
+                print(file=process.stdin, flush=True)
+                return float(process.stdout.readline())
+
+            yield seconds, float(process.stdout.readline())
 
 
 def python_time(setup: str, code: str, **environment: str) -> float:

@@ -1,5 +1,5 @@
-# Times one R peer on data written by harness.py, and prints the best time in seconds and the largest
-# violation of the optimality conditions.   Usage: Rscript peers.R WORK FILE ROWS COLUMNS REPEATS
+# One R peer on data written by harness.py. It prints its largest violation of the optimality conditions, and
+# then, for each line of input, the seconds of one run.   Usage: Rscript peers.R WORK FILE ROWS COLUMNS
 suppressMessages({library(glmnet); library(ordinal)})
 arguments <- commandArgs(TRUE)
 n <- as.integer(arguments[3]); p <- as.integer(arguments[4])
@@ -13,11 +13,7 @@ work <- switch(arguments[1],
   cv = function() cv.glmnet(x, diseased, family = "binomial", lambda = lambda, thresh = 1e-12, nfolds = 5)$glmnet.fit,
   mle = function() list(vcov(glm(diseased ~ x, binomial)), vcov(clm(grade ~ ill)))
 )
-best <- Inf
-for (attempt in seq_len(as.integer(arguments[5]))) {
-  start <- Sys.time(); fit <- work()
-  best <- min(best, as.numeric(Sys.time() - start, units = "secs"))
-}
+fit <- work()
 violation <- NaN
 if (arguments[1] != "mle") {
   spread <- sqrt(colMeans(x^2) - colMeans(x)^2)
@@ -26,4 +22,9 @@ if (arguments[1] != "mle") {
   z <- b - crossprod(scale(x, scale = spread), residual) / n
   violation <- max(abs(b - sign(z) * pmax(sweep(abs(z), 2, fit$lambda), 0)))
 }
-cat(best, violation, "\n")
+cat(violation, "\n")
+input <- file("stdin", "r")
+while (length(readLines(input, 1))) {
+  start <- Sys.time(); work()
+  cat(as.numeric(Sys.time() - start, units = "secs"), "\n")
+}

@@ -18,7 +18,7 @@ from typing import Any
 
 import numpy as np
 import patsy
-from harness import LAMBDAS, arrays, best_time, compare, duration, python_time, r_time, row
+from harness import LAMBDAS, arrays, compare, duration, python_time, r_peer, race, row, timer
 
 from mtclm_stats import CLM, MtCLM, TuningWarning, datasets
 
@@ -32,66 +32,65 @@ build = partial(MtCLM, loss_scale="per_task")
 
 
 def path(y: np.ndarray, x: np.ndarray, model: Any = build, **sharing: float) -> float:
-    """From the arrays to every point's coefficient table; returns the worst optimality violation."""
+    """From the arrays to every point's results; returns the worst optimality violation."""
     fits = model(y, x).fit_path({"l1": LAMBDAS, **sharing})
-    assert all(len(fit.coef) == x.shape[1] and fit.converged for fit in fits)
-    return fits.table["kkt"].max()
+    assert all(fit.converged for fit in fits)
+    return max(fit.kkt for fit in fits)
 
 
 def paths() -> None:
     for n, p in SIZES:
         y, x = arrays(n, p)
-        repeats = 25 if n * p < 1e6 else 5
-        theirs, violation = r_time("path", y, x, repeats)
-        for name, sharing in SHARING.items():
-            ours = best_time(partial(path, y, x, **sharing), repeats)
+        works = {
+            f"path {n:,} × {p:,}, {name}": partial(path, y, x, **sharing) for name, sharing in SHARING.items()
+        }
+        if (n, p) == SIZES[0]:
+            works["parallel CLM path 300 × 450"] = partial(path, y, x, CLM)
+        with r_peer("path", y, x) as (glmnet, violation):
+            theirs, *times = race(100 if n * p < 1e6 else 10, glmnet, *map(timer, works.values()))
+        for (name, work), ours in zip(works.items(), times):
             compare(
-                f"path {n:,} × {p:,}, {name} (kkt {path(y, x, **sharing):.0e})",
+                f"{name} (kkt {work():.0e})",
                 ours,
                 f"glmnet (kkt {violation:.0e})",
                 theirs,
-                1,
-            )
-        if (n, p) == SIZES[0]:
-            compare(
-                "parallel CLM path 300 × 450",
-                best_time(partial(path, y, x, CLM), repeats),
-                "glmnet",
-                theirs,
-                3,
+                3 if "CLM" in name else 1,
             )
 
 
 def cross_validation() -> None:
     y, x = arrays(300, 450)
-    theirs, _ = r_time("cv", y, x, 10)
-    for name, sharing in SHARING.items():
-        ours = best_time(lambda sharing=sharing: build(y, x).fit_cv({"l1": LAMBDAS, **sharing}), 10)
+
+    def tune(**sharing: float) -> None:
+        build(y, x).fit_cv({"l1": LAMBDAS, **sharing})
+
+    with r_peer("cv", y, x) as (glmnet, _):
+        theirs, *times = race(30, glmnet, *(timer(partial(tune, **sharing)) for sharing in SHARING.values()))
+    for name, ours in zip(SHARING, times):
         compare(f"5-fold CV of that path, {name}", ours, "cv.glmnet", theirs, 1)
-    tuned = best_time(build(y, x).fit_cv, 5)
-    row("`fit_cv()` 300 × 450", duration(tuned), "", "", "", "")
-    compare("`fit_select()` 300 × 450", best_time(build(y, x).fit_select, 5), "`fit_cv()`", tuned, 5)
+    selected, tuned = race(7, timer(build(y, x).fit_select), timer(build(y, x).fit_cv))
+    compare("`fit_select()` 300 × 450", selected, "`fit_cv()`", tuned, 5)
 
 
 def single_fits() -> None:
     y, x = arrays(300, 450)
-    build(y[:50], x[:50, :3]).fit(l1=0.05).check()  # Imports cvxpy.
     model = build(y, x)
     for name, sharing in SHARING.items():
-        fit = partial(model.fit, l1=0.05, **sharing)
-        theirs = best_time(partial(fit, method="cvxpy"), 2, warm=False)
-        for method, faster in ("admm", 100), ("newton", 500):
-            compare(
-                f"one fit 300 × 450, {name}, {method}",
-                best_time(partial(fit, method=method), 30),
-                "cvxpy",
-                theirs,
-                faster=faster,
-            )
+        theirs, *times = race(
+            4,
+            *(
+                timer(partial(model.fit, l1=0.05, method=method, **sharing))
+                for method in ("cvxpy", "admm", "newton")
+            ),
+        )
+        for method, ours, faster in zip(("admm", "newton"), times, (100, 500)):
+            compare(f"one fit 300 × 450, {name}, {method}", ours, "cvxpy", theirs, faster=faster)
+    model = CLM(y, x, parallel=False)
     for l1 in 0.05, 0.01:
-        fit = partial(CLM(y, x, parallel=False).fit, l1=l1)
-        theirs = best_time(partial(fit, method="cvxpy"), 1, warm=False)
-        compare(f"non-parallel CLM 300 × 450, l1 {l1}, admm", best_time(fit, 5), "cvxpy", theirs, faster=20)
+        theirs, ours = race(
+            3, *(timer(partial(model.fit, l1=l1, method=method)) for method in ("cvxpy", "admm"))
+        )
+        compare(f"non-parallel CLM 300 × 450, l1 {l1}, admm", ours, "cvxpy", theirs, faster=20)
 
 
 def maximum_likelihood() -> None:
@@ -99,14 +98,13 @@ def maximum_likelihood() -> None:
     from statsmodels.miscmodels.ordinal_model import OrderedModel
 
     y, x = arrays(50_000, 100)
-    theirs, _ = r_time("mle", y, x, 3)
-    compare(
-        "MLE with errors 50,000 × 100",
-        best_time(lambda: build(y, x).fit().bse, 7),
-        "glm + clm",
-        theirs,
-        faster=20,
-    )
+    model = build(y, x)
+    with r_peer("mle", y, x) as (r, _):
+        theirs, ours, fit_alone = race(
+            7, r, timer(lambda: build(y, x).fit().bse), timer(lambda: model.fit().bse)
+        )
+    compare("MLE with errors 50,000 × 100", ours, "glm + clm", theirs, faster=20)
+    compare("the same, on a model already built", fit_alone, "glm + clm", theirs)
     y, x = arrays(5000, 20)
 
     def statsmodels() -> Any:
@@ -115,12 +113,8 @@ def maximum_likelihood() -> None:
         )
         return Logit(y > 0, add_constant(x)).fit(disp=0).bse, severity.bse
 
-    compare(
-        "MLE with errors 5,000 × 20",
-        best_time(lambda: build(y, x).fit().bse, 20),
-        "Logit + OrderedModel",
-        best_time(statsmodels, 2),
-    )
+    ours, theirs = race(5, timer(lambda: build(y, x).fit().bse), timer(statsmodels))
+    compare("MLE with errors 5,000 × 20", ours, "Logit + OrderedModel", theirs)
 
 
 def skglm() -> None:
@@ -138,12 +132,8 @@ def skglm() -> None:
 
     for n, p in SIZES:
         y, x = arrays(n, p)
-        compare(
-            f"path {n:,} × {p:,}, L1",
-            best_time(partial(path, y, x), 3),
-            "skglm",
-            best_time(partial(peer, y, x), 2),
-        )
+        ours, theirs = race(5, timer(partial(path, y, x)), timer(partial(peer, y, x)))
+        compare(f"path {n:,} × {p:,}, L1", ours, "skglm", theirs)
 
 
 def scaling() -> None:
@@ -153,10 +143,7 @@ def scaling() -> None:
         ((500, 1000), (500, 10_000)),
         ((500, 10_000), (500, 100_000)),
     ):
-        times = [
-            best_time(partial(path, *arrays(*size)), 2 if size[0] * size[1] > 1e7 else 7)
-            for size in (small, large)
-        ]
+        times = race(5, *(timer(partial(path, *arrays(*size))) for size in (small, large)))
         compare("path {:,} × {:,}".format(*large), times[1], "{:,} × {:,}".format(*small), times[0], 12)
 
 
@@ -188,31 +175,25 @@ def memory() -> None:
 
 def formulas() -> None:
     data = datasets.make_scenario(n_test=0).train
-    theirs = best_time(partial(patsy.dmatrix, " + ".join(data.columns[1:]), data), 3)
-    compare(
-        "`from_formula('y ~ .')` 300 × 450",
-        best_time(partial(MtCLM.from_formula, "y ~ .", data), 30),
-        "patsy.dmatrix",
-        theirs,
-        faster=20,
+    ours, theirs = race(
+        7,
+        timer(partial(MtCLM.from_formula, "y ~ .", data)),
+        timer(partial(patsy.dmatrix, " + ".join(data.columns[1:]), data)),
     )
+    compare("`from_formula('y ~ .')` 300 × 450", ours, "patsy.dmatrix", theirs, faster=20)
     data = datasets.make_scenario(n=500, p=20_000, n_test=0).train
-    row(
-        "formula and ADMM fit 500 × 20,000",
-        duration(best_time(lambda: MtCLM.from_formula("y ~ .", data).fit(l1=0.05), 3)),
-        "",
-        "",
-        "",
-        "",
-    )
+    (ours,) = race(4, timer(lambda: MtCLM.from_formula("y ~ .", data).fit(l1=0.05)))
+    row("formula and ADMM fit 500 × 20,000", duration(ours), "", "", "", "")
 
 
 def start_up() -> None:
-    imports = [
-        [python_time("pass", f"import {names}") for names in ("mtclm_stats", "pandas, patsy, scipy.linalg")]
-        for _ in range(7)
-    ]
-    ours, theirs = np.min(imports, axis=0)
+    ours, theirs = race(
+        15,
+        *(
+            partial(python_time, "pass", f"import {names}")
+            for names in ("mtclm_stats", "pandas, patsy, scipy.linalg")
+        ),
+    )
     compare("`import mtclm_stats`", ours, "pandas, patsy, scipy.linalg", theirs, 1.5)
     setup = "from mtclm_stats import *; m = MtCLM.from_formula('y ~ .', datasets.make_scenario(p=20).train)"
     for method in "admm", "newton":
@@ -259,6 +240,8 @@ if __name__ == "__main__":
     chosen = parser.parse_args().sections or list(SECTIONS)
     if unknown := set(chosen) - set(SECTIONS):
         parser.error(f"unknown section {unknown.pop()!r}; choose from {', '.join(SECTIONS)}")
+    if hasattr(os, "sched_setaffinity"):  # One core for us and for the peers.
+        os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
     warnings.simplefilter("ignore", TuningWarning)
     row("work", "ours", "peer", "ratio", "target", "met")
     row(*["---"] * 6)

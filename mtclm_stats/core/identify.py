@@ -13,7 +13,9 @@ from mtclm_stats.core.problem import Problem
 from mtclm_stats.exceptions import DataError
 
 _COLLINEAR = 1e-11  # Share of a column's variance left after the columns before it.
-_EXTRA_STEPS = 8
+_SMALL_MOVE = 0.01
+_FLAT = 1e-10  # Curvature at which rounding in the gradient begins to show in a step.
+_MOST_STEPS = 100
 
 
 def require_enough_rows(problem: Problem, face: Face) -> None:
@@ -41,7 +43,7 @@ def require_enough_rows(problem: Problem, face: Face) -> None:
 def aliased_entries(problem: Problem, face: Face) -> Ints:
     """The entries of `face` that are linear combinations of the thresholds and of earlier entries."""
     likelihood = Likelihood(problem)
-    likelihood.evaluate(face.index, problem.null_params()[face.index])
+    likelihood.move_to(face.index, problem.null_params()[face.index])
     # Columns that are independent on some rows are independent on all.
     for stride in sorted({sampling_stride(likelihood, face.index.size), 1}, reverse=True):
         gram = face.reduce(hessian(likelihood, face.index, stride))
@@ -60,32 +62,40 @@ def aliased_entries(problem: Problem, face: Face) -> Ints:
     return face.index[np.isin(face.variables, dropped)]
 
 
+def _newton_step(likelihood: Likelihood, face: Face, x: Floats) -> tuple[Floats, float, Floats, float]:
+    """The step on `face`, the most that it moves a margin, the Hessian, and the least curvature in it."""
+    gradient = likelihood.at(x)[1]
+    curvature, before = face.reduce(hessian(likelihood, face.index)), likelihood.margins.copy()
+    factor, step = cholesky(curvature), np.zeros(x.size)
+    step[face.index] = -solve_with(factor, face.reduce(gradient[face.index]))[face.variables]
+    likelihood.move_to(likelihood.everything, x + step)
+    return step, np.abs(likelihood.margins - before).max(), curvature, factor.diagonal().min() ** 2
+
+
 def divergence(problem: Problem, face: Face, params: Floats) -> tuple[Ints, Floats | None]:
-    """The entries that separation sends to infinity; if there are none, the Hessian on `face` at `params`.
+    """The entries that separation sends to infinity; if there are none, perhaps the Hessian at `params`.
 
     A Newton step that moves every margin by less than 1 keeps all fitted residuals' signs while making the
     score vanish, which by Stiemke's lemma proves that no direction separates the data. Under separation
     every Newton step therefore moves some margin by at least 1, along the separating direction.
     """
-    likelihood, x = Likelihood(problem), params.copy()
-    gradient = likelihood.at(x)[1]
-    for attempt in range(_EXTRA_STEPS):
-        curvature = face.reduce(hessian(likelihood, face.index))
-        factor = cholesky(curvature)
-        step = np.zeros(problem.size)
-        step[face.index] = -solve_with(factor, face.reduce(gradient[face.index]))[face.variables]
-        before = likelihood.margins.copy()
-        loss, gradient = likelihood.at(x + step)
-        # Once separated rows have no weight left in floating point, the step says nothing.
-        flat = (factor.diagonal() ** 2 < 1e-12 * curvature.diagonal() + 1e-17).any()
-        if flat and np.abs(before).max() > 25:
-            step[face.index] = solve_with(factor, np.cos(np.arange(len(factor))))[face.variables]
+    likelihood, nothing = Likelihood(problem), np.empty(0, dtype=np.int64)
+    step, moved, curvature, least = _newton_step(likelihood, face, params)
+    if moved < _SMALL_MOVE and least > _FLAT:
+        return nothing, curvature
+    # Where separated rows have no weight left in floating point a step proves nothing, so walk out afresh.
+    x, floor = problem.null_params(), None
+    for _ in range(_MOST_STEPS):
+        step, moved, _, least = _newton_step(likelihood, face, x)
+        if moved < _SMALL_MOVE:
+            return nothing, None
+        floor = floor or min(1e-4 * least, 0.01 * _FLAT)  # Nearly collinear columns are flat from the start.
+        loss = likelihood.at(x)[0]
+        if least < floor or loss < 1e-12:
             break
-        if np.abs(likelihood.margins - before).max() < 0.5:
-            return np.empty(0, dtype=np.int64), curvature if attempt == 0 else None
-        if not np.isfinite(loss):
-            break
-        x += step
+        while likelihood.move_to(likelihood.everything, x + step)[0] > loss * (1 + 1e-12) and step.any():
+            step = np.nan_to_num(step) / 2
+        x = x + step
     size = np.abs(step[: problem.n_slopes])
     tasks = problem.entry_tasks[: problem.n_slopes]
     largest = np.array([size[tasks == task].max(initial=0.0) for task in range(tasks.max() + 1)])

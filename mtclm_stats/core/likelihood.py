@@ -8,6 +8,8 @@ from mtclm_stats._typing import Floats, Ints
 from mtclm_stats.core import kernels
 from mtclm_stats.core.problem import Problem
 
+_WORTH_REMEMBERING = 4000  # Rows from which comparing a point with the last is cheap beside evaluating it.
+
 
 class Likelihood:
     """Evaluates a problem's loss, and keeps the per-row derivatives at the last point evaluated.
@@ -26,11 +28,28 @@ class Likelihood:
         self.edges = np.empty((3, problem.n_edges))
         self.margins, self.curvature, self.gap_curvature = self.edges
         self._cut_losses = np.zeros(problem.structure.n_cuts)
-        self._last = np.empty(0)
+        self._last, self._values, self._loss = np.empty(0), np.empty(0), 0.0
+        self._index: Ints | None = None
 
     def evaluate(self, index: Ints, values: Floats) -> tuple[float, Floats]:
         """The loss and its gradient in `index`. The loss is infinite where thresholds are out of order."""
-        problem, gradient = self.problem, np.empty(index.size)
+        if (
+            self._index is not None
+            and np.array_equal(index, self._index)
+            and np.array_equal(values, self._values)
+        ):
+            return self._loss, self._last
+        loss, gradient = self.move_to(index, values)
+        problem, count = self.problem, index.size - self._scales.size
+        kernels.slope_gradient(problem.xt, problem.reach, self.residual, index, count, gradient)
+        self._last = gradient
+        if problem.rows.size > _WORTH_REMEMBERING:
+            self._index, self._values, self._loss = index, values.copy(), loss
+        return loss, gradient
+
+    def move_to(self, index: Ints, values: Floats) -> tuple[float, Floats]:
+        """Like `evaluate`, but with the gradient filled in for the thresholds only."""
+        problem, gradient, self._index = self.problem, np.empty(index.size), None
         kernels.margins(problem.xt, problem.reach, problem.cuts, index, values, self._eta, self.edges)
         # NumPy's exp and log1p are vectorised; numba's are not.
         np.exp(self.curvature, out=self.curvature)
@@ -45,9 +64,6 @@ class Likelihood:
             self._cut_losses,
             gradient,
         )
-        count = index.size - self._scales.size
-        kernels.slope_gradient(problem.xt, problem.reach, self.residual, index, count, gradient)
-        self._last = gradient
         return loss, gradient
 
     def full_gradient(self) -> Floats:

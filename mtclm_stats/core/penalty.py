@@ -81,14 +81,19 @@ class PenaltyTerms:
 
     def prox(self, u: Floats, curvature: float = 1.0) -> Floats:
         """Minimise curvature ‖x‖²/2 − uᵀx + penalty."""
-        out, h = np.empty(u.size), np.empty(u.size)
-        h.fill(curvature)
-        kernels.proximal(u, h, self.table, self.units, out)
-        return out
+        work = np.empty((3, u.size))
+        kernels.proximal(u, 1.0, u, 0.0, float(curvature), self.table, self.units, work)
+        return work[0]
+
+    def stepped(self, x: Floats, gradient: Floats, inflation: float) -> Floats:
+        """A unit proximal step along the inflated gradient."""
+        work = np.empty((3, x.size))
+        kernels.proximal(x, 1.0, gradient, inflation, 1.0, self.table, self.units, work)
+        return work[0]
 
     def kkt(self, x: Floats, gradient: Floats) -> float:
         """The largest violation of the optimality conditions: how far a unit proximal step moves."""
-        return kernels.violation(x, self.prox(x - gradient))
+        return kernels.proximal(x, 1.0, gradient, 1.0, 1.0, self.table, self.units, np.empty((3, x.size)))
 
     def restrict(self, index: Ints) -> PenaltyTerms:
         """The penalty on the entries `index`, with all others at zero."""

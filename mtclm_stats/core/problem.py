@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-import copy
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -14,6 +15,7 @@ from mtclm_stats.core.penalty import BARRIER, FUSED, GROUP, L1, RIDGE, Penalty, 
 from mtclm_stats.core.structure import Structure
 
 CHUNK_CELLS = 100_000  # Blocks of this many numbers stay in the processor's cache.
+_LARGE_CELLS = 10_000_000
 _RUN = 64
 _GOLDEN = 0.6180339887498949
 
@@ -59,6 +61,7 @@ class Problem:
     Attributes
     ----------
     xt : columns by rows
+    center, spread, scale : each column's mean, its standard deviation, and what it was divided by
     rows : the sample's row for each of ours
     levels : the sample's levels that occur in these rows
     cuts : per threshold: its linear predictor; the first, middle and end row of its two levels; where its
@@ -68,6 +71,7 @@ class Problem:
     """
 
     def __init__(self, sample: Sample, rows: Ints | None = None, weights: Floats | None = None) -> None:
+        self._given_rows, self._given_weights = rows, weights
         rows = np.arange(sample.codes.size) if rows is None else rows
         # Runs of rows are interleaved, so that each level's first rows are a fair sample even of sorted data.
         runs = np.argsort(np.arange(-(-rows.size // _RUN)) * _GOLDEN % 1.0)
@@ -91,7 +95,6 @@ class Problem:
         self.size = self.n_slopes + self.structure.n_cuts
         self._tabulate()
         self._scale()
-        self.spread = self.scale  # Standard deviations; a group may go on to share one `scale`.
         self._weigh_penalties()
 
     def _tabulate(self) -> None:
@@ -123,6 +126,7 @@ class Problem:
         self.center, self.scale = np.zeros(p), np.ones(p)
         self.constant = np.ones((p, self.structure.width), dtype=bool)
         share, step = self.weights / self.nobs, max(1, CHUNK_CELLS // n)
+        unweighted = (share == share[0]).all()
         used = [np.flatnonzero(self.reach[t, :, 1]) for t in range(self.structure.width)]
         spans = [(t, self.reach[t, q[0], 0], self.reach[t, q[-1], 1]) for t, q in enumerate(used) if q.size]
         for start in range(0, p, step):
@@ -144,20 +148,44 @@ class Problem:
                 block /= unit[:, None]
             mean = block @ share
             block -= mean[:, None]
-            spread = np.where(flat, 1.0, np.sqrt(np.square(block) @ share))
+            spread = np.where(
+                flat, 1.0, np.sqrt(np.vecdot(block, block) / n if unweighted else np.square(block) @ share)
+            )
             block *= (~flat / spread)[:, None]
             self.center[at], self.scale[at] = mean * unit, spread * unit
+        self.spread, (blocks, members) = self.scale, self._groups()
+        if not self.sample.standardize and (members > 1).any():
+            # A group's norm survives scaling only if its columns share one scale.
+            logs = np.log(self.spread) * ~self.constant.all(axis=1)
+            self.scale = np.exp(np.bincount(blocks, logs)[blocks] / members)
+            self.xt *= (self.spread / self.scale)[:, None]
+
+    def _groups(self) -> tuple[Ints, Floats]:
+        """Each column's group, and how many of that group's columns vary."""
+        blocks = np.cumsum(np.diff(self.sample.blocks, prepend=-1) != 0) - 1
+        return blocks, np.maximum(np.bincount(blocks, ~self.constant.all(axis=1)), 1)[blocks]
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Rebuilding the scaled design is cheaper than sending it, and gives the kernels writable arrays.
+        return {"sample": self.sample, "rows": self._given_rows, "weights": self._given_weights}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        Problem.__init__(self, **state)
+
+    @contextmanager
+    def set_aside(self) -> Iterator[None]:
+        """Free a large scaled design while other problems need the memory."""
+        if self.xt.size < _LARGE_CELLS:
+            yield
+            return
+        del self.xt
+        try:
+            yield
+        finally:
+            self._scale()
 
     def _weigh_penalties(self) -> None:
-        sample, width = self.sample, self.structure.width
-        blocks = np.cumsum(np.diff(sample.blocks, prepend=-1) != 0) - 1
-        varies = ~self.constant.all(axis=1)
-        members = np.maximum(np.bincount(blocks, varies), 1)[blocks]
-        if not sample.standardize and (members > 1).any():
-            # A group's norm survives scaling only if its columns share one scale.
-            shared = np.exp(np.bincount(blocks, np.log(self.scale) * varies)[blocks] / members)
-            self.xt *= (self.scale / shared)[:, None]
-            self.scale = shared
+        sample, width, (blocks, members) = self.sample, self.structure.width, self._groups()
         # Turns a scaled coefficient into the one that the penalty sees.
         self.penalty_unit = np.ones(self.scale.size) if sample.standardize else 1.0 / self.scale
         linear = sample.factors * self.penalty_unit
@@ -176,7 +204,8 @@ class Problem:
         """The same rows under the plain likelihood, in which both tasks' rows count alike."""
         if not self.sample.per_task:
             return self
-        problem = copy.copy(self)
+        problem = Problem.__new__(Problem)
+        vars(problem).update(vars(self))
         problem.sample = replace(self.sample, per_task=False)
         problem.task_scales = np.full_like(self.task_scales, 1.0 / self.nobs)
         problem.cut_scales = problem.task_scales[self.cut_tasks]
@@ -228,8 +257,8 @@ class Problem:
 
     def unscale(self, params: Floats) -> tuple[Floats, Floats]:
         """Coefficients in the original units, and the thresholds that apply to centred columns."""
-        coef, thresholds = self.structure.split(params)
-        return (params[: self.n_slopes] / self._entry_scales).reshape(coef.shape), thresholds.copy()
+        coef = params[: self.n_slopes] / self._entry_scales
+        return coef.reshape(-1, self.structure.width), params[self.n_slopes :].copy()
 
     def rescale(self, coef: Floats, thresholds: Floats) -> Floats:
         """The scaled parameters for coefficients and thresholds in the original units."""

@@ -43,12 +43,12 @@ class Structure:
             return (0, 1, self.n_levels), tuple(range(1, self.n_levels + 1))
         return (tuple(range(self.n_levels + 1)),)
 
-    @property
+    @cached_property
     def parallel(self) -> bool:
         """Whether each task has a single slope vector."""
         return self.kind in ("mtclm", "parallel")
 
-    @property
+    @cached_property
     def n_cuts(self) -> int:
         return self.n_levels - 1
 
@@ -66,7 +66,7 @@ class Structure:
         identity = np.eye(len(self.tasks) if self.parallel else self.n_cuts)
         return np.column_stack([np.ones(self.n_cuts), identity]) if self.kind == "partial" else identity
 
-    @property
+    @cached_property
     def width(self) -> int:
         return self.loadings.shape[1]
 

@@ -140,7 +140,7 @@ def _build(
         )
     part = frame if chosen.size == len(frame) else frame.iloc[chosen]
     name, source, values = response
-    values = values.iloc[chosen]
+    values = values if part is frame else values.iloc[chosen]
     outcome = learn_outcome(name, source, values, request.healthy_level, request.levels, request.screening)
     levels, weights = outcome.encode(values), weights[chosen]
 

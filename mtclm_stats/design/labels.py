@@ -45,7 +45,8 @@ def loose(label: Label) -> str | float:
 
 def factorize(values: Any) -> tuple[Ints, list[Label]]:
     """Codes and distinct labels, in order of appearance. Missing values and blank text get code −1."""
-    codes, uniques = pd.factorize(values)
+    plain = isinstance(getattr(values, "dtype", None), np.dtype) and values.dtype.kind in "fiub"
+    codes, uniques = pd.factorize(np.asarray(values) if plain else values)
     labels = [as_label(value) for value in uniques]
     kept = np.array([not isinstance(label, str) or bool(label.strip()) for label in labels], dtype=bool)
     if kept.all():

@@ -86,9 +86,9 @@ class Predictors:
                 )
         return kinds
 
-    def _plain_term(self, column: str) -> Term:
-        name = self.names.get(Atom(column, True), column) if self.names else column
-        return Term(name, (name,), column)
+    def _plain_terms(self, columns: list[str]) -> list[Term]:
+        names = [self.names.get(Atom(column, True), column) for column in columns] if self.names else columns
+        return list(map(Term, names, zip(names), columns))
 
     def learn(self, data: Columns, variables: dict[str, Variable], weights: Floats) -> tuple[Design, Floats]:
         """The design and its matrix, from the complete training rows."""
@@ -99,7 +99,7 @@ class Predictors:
         if factors:
             terms = self._terms(atoms, factors, [contrast for _, contrast in learnt], len(data))
         else:
-            terms = [self._plain_term(column) for column in data.names]
+            terms = self._plain_terms(data.names)
         design = Design(self.formula, terms, factors, variables, [])
         if len(set(design.names)) < len(design.names):
             require_distinct(design.index)
@@ -124,7 +124,7 @@ class Predictors:
             )
             buckets.setdefault(numeric, []).append(product)
         terms = [
-            coded[numbered[product]] if product in numbered else self._plain_term(product[0].text)
+            coded[numbered[product]] if product in numbered else self._plain_terms([product[0].text])[0]
             for bucket in buckets.values()
             for product in sorted(bucket, key=len)
         ]

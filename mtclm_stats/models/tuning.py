@@ -145,9 +145,10 @@ class Tunable(Fitting):
         require_option("scoring", scoring, SCORES)
         splits = self._splits(cv, groups, random_state)
         points, fits, solver, stages = self._path(grid, progress, options)
-        held_out = cross_validate(
-            self._problem.sample, points, splits, solver, stages, scoring, n_jobs, progress
-        )
+        with self._problem.set_aside():
+            held_out = cross_validate(
+                self._problem.sample, points, splits, solver, stages, scoring, n_jobs, progress
+            )
         if held_out.n_skipped:
             warn(
                 f"{held_out.n_skipped} of {len(splits)} folds lack healthy or diseased rows and are skipped.",

@@ -76,6 +76,8 @@ class _Run:
                 best, lowest = z, loss + penalty
                 if terms.kkt(z, gradient) <= goal:
                     break
+            elif count == 1:  # That blind move overshot. Keep its multiplier, but aim from where it began.
+                z = previous
             last, pattern = pattern, np.sign(z).tobytes() + (z[1:] == z[:-1]).tobytes()
             steady = steady + 1 if pattern == last else 0
             if self.options.polish and improved and (steady >= self.patience or count >= 10 * self.patience):

@@ -15,7 +15,10 @@ from mtclm_stats.core.problem import Problem, Solution
 from mtclm_stats.solvers.options import Options
 from mtclm_stats.solvers.polish import ROUNDING, polish
 from mtclm_stats.solvers.quadratic import MAX_SWEEPS, QuadraticModel
+from mtclm_stats.solvers.sketch import Sketch
 from mtclm_stats.solvers.working_set import grow, scatter
+
+_SKETCHED_CELLS = 80_000  # Below this the design stays in the processor's cache anyway.
 
 
 class Newton:
@@ -25,6 +28,7 @@ class Newton:
         self._problem, self._options = problem, options
         self._likelihood = Likelihood(problem)
         self._model = QuadraticModel(self._likelihood)
+        self._sketch: Sketch | None = None
         self._trail: list[tuple[Floats, Floats]] = []  # Parameters and gradient.
 
     def solve(self, terms: PenaltyTerms, start: Floats, ratio: float = 0.0) -> Solution:
@@ -38,14 +42,15 @@ class Newton:
         while True:
             last = index
             index = grow(
-                problem, terms, x, gradient, 1.02 if warm else 1.1, last if warm else None, last is not None
+                problem, terms, x, gradient, 1.015 if warm else 1.1, last if warm else None, last is not None
             )
             own, before = terms.restrict(index), len(self._objectives)
-            values, objective = self._converge(index, x[index], own, max(goal, tol))
+            values, objective, known = self._converge(index, x[index], own, max(goal, tol))
             if not math.isfinite(objective):  # The prediction put thresholds out of order.
                 self._trail = []
                 return self.solve(terms, start if ratio else problem.null_params())
-            x, gradient = scatter(problem, index, values), likelihood.full_gradient()
+            x = scatter(problem, index, values)
+            gradient = self._full_gradient(terms, x, index, known)
             kkt = terms.kkt(x, gradient)
             stuck = (
                 len(self._objectives) == before
@@ -64,6 +69,14 @@ class Newton:
             x, objective, losses, kkt, kkt <= tol, len(self._objectives), "newton", history=history
         )
 
+    def _full_gradient(self, terms: PenaltyTerms, x: Floats, index: Ints, known: Floats) -> Floats:
+        """Once it is clear that this is a path, a sketch of the design repays its cost."""
+        if self._sketch is None and len(self._trail) == 3 and self._problem.structure.parallel:
+            self._sketch = Sketch(self._likelihood) if self._problem.xt.size >= _SKETCHED_CELLS else None
+        if self._sketch is None or 3 * index.size > x.size:
+            return self._likelihood.full_gradient()
+        return self._sketch.gradient(terms, x, index, known)
+
     def _predict(self, terms: PenaltyTerms, start: Floats, ratio: float) -> tuple[Floats, Floats]:
         """A starting point and an estimate of its gradient, which saves a pass over the design."""
         if not self._trail or self._trail[-1][0] is not start:
@@ -79,23 +92,27 @@ class Newton:
             and abs(ratio - 1) < 0.01
             and np.count_nonzero(oldest) == np.count_nonzero(last)
         )
-        kernels.extrapolate(last, 3 * before - oldest - last if smooth else before, ratio, terms.table, x)
+        kernels.extrapolate(last, before, oldest, ratio, float(smooth), terms.table, x)
         return x, gradient + ratio * (gradient - old_gradient)
 
-    def _converge(self, index: Ints, x: Floats, terms: PenaltyTerms, tol: float) -> tuple[Floats, float]:
+    def _converge(
+        self, index: Ints, x: Floats, terms: PenaltyTerms, tol: float
+    ) -> tuple[Floats, float, Floats]:
         """Solve on a working set, leaving the likelihood at the point returned."""
         likelihood, model = self._likelihood, self._model
         loss, gradient = likelihood.evaluate(index, x)
         objective = loss + terms.value(x)
         if not math.isfinite(objective):
-            return x, objective
+            return x, objective, gradient
         kkt, stale, model.exact = terms.kkt(x, gradient), True, False
+        caution = 1.0
         while kkt > tol and len(self._objectives) < self._options.limit:
             if stale:
                 model.build(index)
-            # Solving the model beyond its own error, which is quadratic in the step, would be wasted.
-            accuracy = max(0.7 * tol, min(0.1, 5 * kkt + 0.005) * kkt)
-            trial, sweeps = model.minimise(x, gradient, terms, accuracy)
+            # Solving the model beyond its own error, which is quadratic in the step, would be wasted. A sweep
+            # measures violations before it removes them, so it may stop a little above the tolerance.
+            accuracy = max(1.2 * tol, min(0.1, kkt + 0.002) * kkt)
+            trial, sweeps = model.minimise(x, gradient, terms, caution * accuracy)
             moved = self._search(index, x, trial, objective, terms)
             if moved is None:
                 moved = self._gradient_step(index, x, gradient, objective, terms)
@@ -110,10 +127,14 @@ class Newton:
                 gradient = likelihood.evaluate(index, x)[1]
             previous, kkt = kkt, terms.kkt(x, gradient)
             model.exact = model.exact or (stale and kkt > 0.7 * previous)
+            if (
+                kkt > 0.5 * previous or accuracy <= 1.2 * tol
+            ):  # Among correlated columns, sweeps see too little.
+                caution = max(0.2 * caution, 1e-4)
             stale = kkt > 0.1 * previous or previous > 1e-2
             self._objectives.append(objective)
             self._violations.append(kkt)
-        return x, objective
+        return x, objective, gradient
 
     def _search(
         self, index: Ints, x: Floats, trial: Floats, objective: float, terms: PenaltyTerms

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import math
+from typing import Any
+
 import numpy as np
 from scipy.linalg import solve_triangular
 
@@ -17,8 +20,16 @@ _LANES = 32  # Columns are padded to whole vector registers.
 _MOST_CELLS = 3_000_000  # Of the weighted data on a tall problem; beyond it, a Cholesky factor is cheaper.
 
 
-def _padded(length: int) -> int:
+def padded(length: int) -> int:
     return -(-length // _LANES) * _LANES
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: type) -> Any:
+    """Zeros that start on a cache line, so that no vector load straddles two."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    raw = np.zeros(size + 64, dtype=np.uint8)
+    start = -raw.ctypes.data % 64
+    return raw[start : start + size].view(dtype).reshape(shape)
 
 
 class QuadraticModel:
@@ -32,10 +43,10 @@ class QuadraticModel:
         self._likelihood = likelihood
         problem = likelihood.problem
         self._n_cuts = problem.structure.n_cuts
-        lengths = [_padded(int(high - low) + self._n_cuts) for low, high in problem.reach.max(axis=1)]
+        lengths = [padded(int(high - low) + self._n_cuts) for low, high in problem.reach.max(axis=1)]
         ends = np.cumsum(lengths)
         self._windows = np.column_stack([ends - lengths, ends])
-        self._longest, self._total = max(lengths), int(ends[-1])
+        self._longest, self._row_fitted = max(lengths), aligned_zeros((int(ends[-1]),), np.float32)
         self._buffer: Floats = np.empty((0, self._longest), dtype=np.float32)
         self.exact = False  # Whether tall problems must use all their rows.
 
@@ -59,8 +70,8 @@ class QuadraticModel:
     def _from_rows(self, index: Ints, m: int) -> None:
         likelihood, problem, n_cuts = self._likelihood, self._likelihood.problem, self._n_cuts
         if len(self._buffer) < m:
-            self._buffer = np.empty((min(2 * m, problem.n_slopes), self._longest), dtype=np.float32)
-        self._root, self._length = self._buffer, self._total
+            self._buffer = aligned_zeros((min(2 * m + 32, problem.n_slopes), self._longest), np.float32)
+        self._root, self._fitted = self._buffer, self._row_fitted
         self._span = np.empty((m, 2), dtype=np.int64)
         self._coupling, self._inverse = np.empty((m, n_cuts)), np.zeros((n_cuts, n_cuts))
         kernels.whiten(
@@ -86,15 +97,19 @@ class QuadraticModel:
         self._coupling = np.ascontiguousarray((self._inverse @ threshold_rows[:, :m]).T)
 
     def _store(self, root: Floats) -> None:
-        self._length = _padded(root.shape[1])
-        self._root = np.zeros((len(root), self._length), dtype=np.float32)
+        length = padded(root.shape[1])
+        self._root, self._fitted = (
+            aligned_zeros((len(root), length), np.float32),
+            aligned_zeros((length,), np.float32),
+        )
         self._root[:, : root.shape[1]] = root
         self._span = np.zeros((len(root), 2), dtype=np.int64)
-        self._span[:, 1] = self._length
+        self._span[:, 1] = length
 
     def minimise(self, x: Floats, gradient: Floats, terms: PenaltyTerms, tol: float) -> tuple[Floats, int]:
         """The minimiser of the model plus the penalty, and the sweeps that it took."""
         out = np.empty(x.size)
+        self._fitted.fill(0.0)
         sweeps = kernels.descend(
             self._root,
             self._span,
@@ -106,7 +121,7 @@ class QuadraticModel:
             gradient,
             tol,
             MAX_SWEEPS,
-            np.zeros(self._length, dtype=np.float32),
+            self._fitted,
             np.empty((5, x.size)),
             out,
         )

@@ -95,6 +95,8 @@ class SmoothStep:
                     break
                 direction /= 2
             else:
+                self._likelihood.evaluate(self._index, self.x)
+                self._refresh()
                 return
             self.x, self.loss, self.gradient = trial, loss, gradient
             slope = gradient + rho * away

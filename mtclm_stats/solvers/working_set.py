@@ -29,12 +29,12 @@ def grow(
     chosen = x != 0
     if keep is not None:
         chosen[keep] = True
-    stepped = terms.prox(x - margin * gradient)
+    stepped = terms.stepped(x, gradient, margin)
     if complete and terms.table[FUSED].any():
-        stepped = np.abs(stepped) + np.abs(terms.prox(x - gradient))
+        stepped = np.abs(stepped) + np.abs(terms.stepped(x, gradient, 1.0))
     entering = stepped != 0
     room = max(_LEAST_GROWTH, 2 * int(np.count_nonzero(chosen)))
-    if np.count_nonzero(entering) > room:
+    if np.count_nonzero(entering > chosen) > room:
         score = np.where(chosen, 0.0, np.abs(stepped))
         # Entries that the penalty couples may be unable to move one at a time, so they enter together.
         runs = np.cumsum(np.diff(terms.units, prepend=-1) != 0) - 1

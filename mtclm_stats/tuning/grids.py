@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
+import operator
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -61,7 +62,7 @@ def make_grid(grid: Any, fitter: Fitter, allowed: tuple[str, ...], needs_l1: boo
 
 
 def no_stronger(a: Penalty, b: Penalty) -> bool:
-    return all(x <= y for x, y in zip(strengths(a), strengths(b)))
+    return all(map(operator.le, strengths(a), strengths(b)))
 
 
 def _entries(grid: Any) -> list[Any]:

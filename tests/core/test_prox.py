@@ -1,11 +1,21 @@
 import cvxpy as cp
+import numba
 import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from mtclm_stats.core import kernels
+from mtclm_stats.core.kernels.prox import unit_end, unit_prox
 from mtclm_stats.core.penalty import PenaltyTerms
 from tests.helpers import close
+
+
+@numba.njit
+def one_unit(u, h, table, out):
+    v = 0
+    while v < u.size:
+        end = unit_end(table, np.zeros(u.size, dtype=np.int64), v)
+        unit_prox(u, h, table, v, end, out)
+        v = end
 
 
 @settings(max_examples=80)
@@ -23,7 +33,7 @@ def test_prox_with_unequal_curvatures_matches_cvxpy(seed, pairs, active):
     )
     table *= np.array(active)[:, None]
     terms, ours, x = PenaltyTerms(table, np.zeros(size, dtype=np.int64)), np.empty(size), cp.Variable(size)
-    kernels.proximal(u, h, table, terms.units, ours)
+    one_unit(u, h, table, ours)
     penalty = (
         table[0] @ cp.abs(x)
         + table[1, ::2] @ cp.abs(x[::2] - x[1::2])

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from mtclm_stats import CLM, MtCLM, TuningWarning, datasets
+from mtclm_stats.core.likelihood import Likelihood
 from tests.helpers import close
 
 
@@ -87,3 +88,16 @@ def test_clms_are_tuned_alike(sim, parallel):
         and np.isfinite(res.tuning.table["score"]).all()
         and {"x1", "x6"} <= set(res.selected_variables())
     )
+
+
+@pytest.mark.parametrize("grid", ["l1", "fused", "auto"])
+def test_sketched_gradients_hide_no_violation(grid):
+    """The design is large enough to be sketched, and its outliers make the rounding coarse."""
+    data = datasets.make_scenario(n=201, p=500, rho=0.6, n_test=0).train
+    data.iloc[0, 20::7] *= 1e4
+    model = MtCLM.from_formula("y ~ .", data, unpenalized=["x30"], penalty_weights={"x31": 1e-3})
+    for res in model.fit_path(grid):
+        problem, fit = res._source.problem, res._source.fit
+        exact = fit.terms(problem).kkt(fit.solution.params, Likelihood(problem).at(fit.solution.params)[1])
+        assert res.kkt <= 1e-6
+        close(res.kkt, exact, 1e-14)

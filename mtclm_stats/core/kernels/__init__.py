@@ -1,7 +1,7 @@
 """Compiled loops. numba is imported, and a loop compiled, only when one is first used.
 
-numba's disk cache notices edits to a kernel's own file only: after editing `prox.py`, touch
-`descent.py`, which calls it.
+numba's disk cache notices edits to a kernel's own file only: after editing `prox.py` or
+`vectors.py`, touch the files that import them.
 """
 
 from __future__ import annotations
@@ -14,10 +14,10 @@ _HOME = {
     "derivatives": "loss",
     "slope_gradient": "loss",
     "proximal": "prox",
-    "violation": "prox",
     "penalty_value": "prox",
     "restrict": "prox",
     "extrapolate": "prox",
+    "sketched_gradient": "sketch",
     "whiten": "descent",
     "descend": "descent",
 }

@@ -7,30 +7,13 @@ Row v of `root` is the column of A for slope v; it covers `span[v, 0]:span[v, 1]
 
 import math
 
-import numpy as np
-
 from mtclm_stats._typing import Floats, Ints
-from mtclm_stats.core.kernels.compiler import helper, kernel
-from mtclm_stats.core.kernels.loss import dot
+from mtclm_stats.core.kernels.compiler import kernel
 from mtclm_stats.core.kernels.prox import soft, unit_end, unit_prox
+from mtclm_stats.core.kernels.vectors import add_scaled, dot
 from mtclm_stats.core.penalty import GROUP, L1, RIDGE
 
 OVER_RELAXATION = 1.3  # Any factor below 2 still descends; this one saves about a third of the sweeps.
-
-
-@helper
-def _dot32(a: Floats, b: Floats) -> float:
-    total = np.float32(0.0)
-    for i in range(a.size):
-        total += a[i] * b[i]
-    return total  # type: ignore[return-value]
-
-
-@helper
-def _add32(scale: float, a: Floats, out: Floats) -> None:
-    factor = np.float32(scale)
-    for i in range(a.size):
-        out[i] += factor * a[i]
 
 
 @kernel
@@ -82,9 +65,11 @@ def whiten(
             basis[k, row] = math.sqrt(total)
             basis[k - 1, row] = -basis[k, row]
     for k in range(n_cuts):
-        overlap = _dot32(basis[k], basis[k - 1]) if cuts[k, 5] != 0 else np.float32(0.0)
-        _add32(-1.0 * overlap, basis[k - 1], basis[k])
-        norm = math.sqrt(_dot32(basis[k], basis[k]) + 1e-24)
+        overlap = 0.0
+        if cuts[k, 5] != 0:
+            overlap = dot(basis[k], basis[k - 1])
+            add_scaled(-overlap, basis[k - 1], basis[k])
+        norm = math.sqrt(dot(basis[k], basis[k]) + 1e-24)
         column = basis[k]
         for i in range(column.size):
             column[i] /= norm
@@ -107,8 +92,8 @@ def whiten(
         for k in range(n_cuts):
             coupling[v, k] = 0.0
             if cuts[k, 0] == q:
-                coupling[v, k] = _dot32(column, basis[k])
-                _add32(-coupling[v, k], basis[k, : column.size], column)
+                coupling[v, k] = dot(column, basis[k])
+                add_scaled(-coupling[v, k], basis[k], column)
 
 
 @kernel
@@ -137,7 +122,7 @@ def descend(
     for k in range(n_cuts):
         pull[k] = dot(inverse[k], gradient[m:])
         out[m + k] = x[m + k]
-    v = 0
+    v = m * 0  # A literal 0 would compile every helper a second time.
     while v < m:
         end = unit_end(table, units, v)
         for a in range(v, end):
@@ -147,7 +132,7 @@ def descend(
             bound = 1e-12
             for b in range(v, end):
                 if span[a, 0] == span[b, 0]:
-                    bound += abs(_dot32(root[a, : span[a, 1] - span[a, 0]], root[b]))
+                    bound += abs(dot(root[a, : span[a, 1] - span[a, 0]], root[b]))
             h[a] = bound
         v = end
     sweeps = 0
@@ -158,22 +143,29 @@ def descend(
             for a in range(m):
                 h[a] /= OVER_RELAXATION
         largest = 0.0
-        v = 0
+        v = m * 0
         while v < m:
             end = unit_end(table, units, v)
-            for a in range(v, end):
-                u[a] = h[a] * out[a] - linear[a] - _dot32(fitted[span[a, 0] : span[a, 1]], root[a])
-            if end == v + 1 and table[GROUP, v] == 0.0:
-                new[v] = soft(u[v], table[L1, v]) / (h[v] + table[RIDGE, v])
-            else:
-                unit_prox(u, h, table, v, end, new)
-            for a in range(v, end):
-                change = new[a] - out[a]
+            if end == v + 1:  # Most entries stand alone, and this is the hottest loop.
+                window, column = fitted[span[v, 0] : span[v, 1]], root[v]
+                shrink = 1.0 / (h[v] + table[RIDGE, v])
+                value = shrink * soft(
+                    h[v] * out[v] - linear[v] - dot(window, column), table[L1, v] + table[GROUP, v]
+                )
+                change, out[v] = value - out[v], value
                 if change != 0.0:
-                    out[a] = new[a]
-                    _add32(change, root[a, : span[a, 1] - span[a, 0]], fitted[span[a, 0] :])
-                    if abs(change) * h[a] > largest:
-                        largest = abs(change) * h[a]
+                    add_scaled(change, column, window)
+                    largest = abs(change) * h[v] if abs(change) * h[v] > largest else largest
+                v = end
+                continue
+            for a in range(v, end):
+                u[a] = h[a] * out[a] - linear[a] - dot(fitted[span[a, 0] : span[a, 1]], root[a])
+            unit_prox(u, h, table, v, end, new)
+            for a in range(v, end):
+                change, out[a] = new[a] - out[a], new[a]
+                if change != 0.0:
+                    add_scaled(change, root[a], fitted[span[a, 0] : span[a, 1]])
+                    largest = abs(change) * h[a] if abs(change) * h[a] > largest else largest
             v = end
     for k in range(n_cuts):
         total = pull[k]

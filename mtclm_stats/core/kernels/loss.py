@@ -8,15 +8,8 @@ and each middle level adds a gap term. `Problem.cuts` and `Problem.reach` descri
 import math
 
 from mtclm_stats._typing import Floats, Ints
-from mtclm_stats.core.kernels.compiler import helper, kernel
-
-
-@helper
-def dot(a: Floats, b: Floats) -> float:
-    total = 0.0
-    for i in range(a.size):
-        total += a[i] * b[i]
-    return total
+from mtclm_stats.core.kernels.compiler import kernel
+from mtclm_stats.core.kernels.vectors import add_scaled, dot
 
 
 @kernel
@@ -37,10 +30,7 @@ def margins(
         j = index[v] // width
         t = index[v] - j * width
         for q in range(reach.shape[1]):
-            column = xt[j, reach[t, q, 0] : reach[t, q, 1]]
-            out = eta[q, reach[t, q, 0] : reach[t, q, 1]]
-            for i in range(column.size):
-                out[i] += value * column[i]
+            add_scaled(value, xt[j, reach[t, q, 0] :], eta[q, reach[t, q, 0] : reach[t, q, 1]])
     for k in range(cuts.shape[0]):
         threshold = values[n_slopes + k]
         linear = eta[cuts[k, 0], cuts[k, 1] : cuts[k, 3]]

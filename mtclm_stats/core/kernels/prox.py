@@ -9,9 +9,8 @@ from mtclm_stats.core.penalty import FUSED, GROUP, L1, RIDGE
 
 @exact_helper
 def soft(value: float, threshold: float) -> float:
-    if value > threshold:
-        return value - threshold
-    return value + threshold if value < -threshold else 0.0
+    clipped = threshold if value > threshold else value
+    return value - (-threshold if clipped < -threshold else clipped)
 
 
 @exact_helper
@@ -64,6 +63,9 @@ def unit_prox(u: Floats, h: Floats, table: Floats, start: int, end: int, out: Fl
     for equal curvatures and nearly so otherwise, so false position finds r in a few steps.
     """
     group = table[GROUP, start]
+    if end == start + 1:
+        out[start] = soft(u[start], table[L1, start] + group) / (h[start] + table[RIDGE, start])
+        return
     r, shift = (0.0, group) if group > 0.0 else (1.0, 0.0)
     low, low_miss, high, high_miss = 0.0, 0.0, 0.0, 0.0
     for step in range(100):
@@ -96,18 +98,35 @@ def unit_prox(u: Floats, h: Floats, table: Floats, start: int, end: int, out: Fl
 
 
 @kernel
-def proximal(u: Floats, h: Floats, table: Floats, units: Ints, out: Floats) -> None:
-    """Minimise Σ (h x²/2 − u x) + penalty."""
-    v = 0
-    while v < u.size:
-        end = unit_end(table, units, v)
-        idle = True
+def proximal(
+    x: Floats,
+    keep: float,
+    gradient: Floats,
+    step: float,
+    curvature: float,
+    table: Floats,
+    units: Ints,
+    work: Floats,
+) -> float:
+    """Minimise Σ (curvature z²/2 − u z) + penalty into `work[0]`, for u = keep x − step gradient.
+
+    Returns the largest distance of z from x; infinity if there is a NaN.
+    """
+    out, u, h = work[0], work[1], work[2]
+    largest, v = 0.0, x.size * 0  # A literal 0 would compile every helper a second time.
+    while v < x.size:
+        end, idle = unit_end(table, units, v), True
         for w in range(v, end):
-            out[w] = 0.0
+            out[w], u[w], h[w] = 0.0, keep * x[w] - step * gradient[w], curvature
             idle = idle and abs(u[w]) <= table[L1, w]
         if not idle:
             unit_prox(u, h, table, v, end, out)
+        for w in range(v, end):
+            distance = abs(x[w] - out[w]) + 0.0 * u[w]
+            if not distance <= largest:
+                largest = distance if distance > largest else math.inf
         v = end
+    return largest
 
 
 @kernel
@@ -127,17 +146,6 @@ def penalty_value(x: Floats, table: Floats, units: Ints) -> float:
 
 
 @kernel
-def violation(x: Floats, stepped: Floats) -> float:
-    """The largest absolute difference; infinite if there is a NaN."""
-    largest = 0.0
-    for v in range(x.size):
-        difference = abs(x[v] - stepped[v])
-        if not difference <= largest:
-            largest = difference if difference > largest else math.inf
-    return largest
-
-
-@kernel
 def restrict(table: Floats, index: Ints, out: Floats) -> None:
     """The penalty on `index` alone: fusion with an entry that is held at zero becomes L1."""
     for v in range(index.size):
@@ -152,10 +160,12 @@ def restrict(table: Floats, index: Ints, out: Floats) -> None:
 
 
 @kernel
-def extrapolate(last: Floats, before: Floats, ratio: float, table: Floats, out: Floats) -> None:
-    """Continue a path in a straight line, keeping its zeros and ties and stopping at sign changes."""
+def extrapolate(
+    last: Floats, before: Floats, oldest: Floats, ratio: float, bend: float, table: Floats, out: Floats
+) -> None:
+    """Continue a path by its last first and second differences, keeping its zeros, ties and signs."""
     for v in range(last.size):
-        value = last[v] + ratio * (last[v] - before[v])
+        value = last[v] + ratio * (last[v] - before[v]) + bend * (last[v] - 2 * before[v] + oldest[v])
         if value * last[v] <= 0.0 and table[L1, v] + table[GROUP, v] > 0.0:
             value = 0.0
         if v > 0 and table[FUSED, v - 1] > 0.0 and last[v] == last[v - 1]:
