@@ -29,9 +29,7 @@ def _score_fold(model: Any, recipe: Recipe, train: Ints, test: Ints) -> tuple[pd
         part = model._on_rows(train)
         results = recipe(part)
         if not isinstance(results, Results) or results.model is not part:
-            raise ValueError(
-                "A recipe must return a fit of the model that it is given, as in lambda m: m.fit_cv()."
-            )
+            raise ValueError("A recipe must return a fit of the model that it is given, as in lambda m: m.fit_cv().")
         scores = model._held_out(results, test)
     return scores, [str(warning.message) for warning in caught if issubclass(warning.category, MtCLMWarning)]
 
@@ -87,30 +85,20 @@ def compare_models(
     >>> compare_models(fits, sim.test)["log_loss"].idxmin()
     'MtCLM'
     """
-    named = (
-        dict(models)
-        if isinstance(models, Mapping)
-        else {f"model {i + 1}": model for i, model in enumerate(models)}
-    )
+    named = dict(models) if isinstance(models, Mapping) else {f"model {i + 1}": model for i, model in enumerate(models)}
     fitted = [isinstance(model, Results) for model in named.values()]
     pairs = {name: model if isinstance(model, tuple) else (model, None) for name, model in named.items()}
     if not named or not (
         all(fitted) or all(len(pair) == 2 and isinstance(pair[0], ModelBase) for pair in pairs.values())
     ):
-        raise ValueError(
-            "models must be all fitted results, or all unfitted models or (model, recipe) pairs."
-        )
+        raise ValueError("models must be all fitted results, or all unfitted models or (model, recipe) pairs.")
     labels = {name: pair[0]._description.outcome.labels for name, pair in pairs.items()}
     if len(set(labels.values())) > 1:
-        raise DataError(
-            f"The models have different outcome levels, so their scores are not comparable: {labels}."
-        )
+        raise DataError(f"The models have different outcome levels, so their scores are not comparable: {labels}.")
     if all(fitted):
         return _on_test_set(named, data, endog).rename_axis("model")
     if data is not None or endog is not None:
-        raise ValueError(
-            "Unfitted models are cross-validated on their own rows; leave out data, or fit them first."
-        )
+        raise ValueError("Unfitted models are cross-validated on their own rows; leave out data, or fit them first.")
     first = next(iter(pairs.values()))[0]
     for name, (model, _) in pairs.items():
         if not first._training.same_rows(model._training):
@@ -127,15 +115,11 @@ def compare_models(
     for name in pairs:
         if messages := [message for owner, (_, own) in zip(owners, done) if owner == name for message in own]:
             warn(f"{name}: {len(messages)} warnings in the folds. The first: {messages[0]}", MtCLMWarning)
-    folds = pd.DataFrame([scores for scores, _ in done], pd.Index(owners, name="model")).groupby(
-        "model", sort=False
-    )
+    folds = pd.DataFrame([scores for scores, _ in done], pd.Index(owners, name="model")).groupby("model", sort=False)
     return folds.mean().join(folds.sem().add_suffix("_se"))
 
 
-def selection_metrics(
-    estimated: Results | pd.DataFrame, truth: pd.DataFrame, task: str | None = None
-) -> pd.Series:
+def selection_metrics(estimated: Results | pd.DataFrame, truth: pd.DataFrame, task: str | None = None) -> pd.Series:
     """How well the non-zero coefficients match the true ones, counting each task's coefficient separately.
 
     Parameters
@@ -165,13 +149,9 @@ def selection_metrics(
         coef = pd.DataFrame(dict.fromkeys(truth.columns, coef["coef"]))
     unknown = [*coef.index.difference(truth.index), *coef.columns.symmetric_difference(truth.columns)]
     if unknown:
-        raise ValueError(
-            f"truth must be laid out like res.coef, but only one of them has {listing(unknown)}."
-        )
+        raise ValueError(f"truth must be laid out like res.coef, but only one of them has {listing(unknown)}.")
     tasks = list(truth.columns) if task is None else [task]
-    chosen, real = (
-        frame.reindex(truth.index, fill_value=0)[tasks].to_numpy() != 0 for frame in (coef, truth)
-    )
+    chosen, real = (frame.reindex(truth.index, fill_value=0)[tasks].to_numpy() != 0 for frame in (coef, truth))
     found, false = (chosen & real).sum(), (chosen & ~real).sum()
     return pd.Series(
         {

@@ -79,11 +79,7 @@ class MtCLMClassifier(ClassifierMixin, BaseEstimator):
         self.method, self.tol, self.maxiter = method, tol, maxiter
 
     def _named(self, X: Floats) -> Any:
-        return (
-            pd.DataFrame(X, columns=self.feature_names_in_, copy=False)
-            if hasattr(self, "feature_names_in_")
-            else X
-        )
+        return pd.DataFrame(X, columns=self.feature_names_in_, copy=False) if hasattr(self, "feature_names_in_") else X
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit to numeric predictors; `sample_weight` holds frequency weights."""
@@ -99,9 +95,7 @@ class MtCLMClassifier(ClassifierMixin, BaseEstimator):
             raise DataError("Only one class has weight, and the model needs healthy and diseased rows.")
         healthy = self.healthy_level
         if pd.api.types.is_list_like(healthy):
-            raise ValueError(
-                "healthy_level must be one label here, since each class needs its own probability."
-            )
+            raise ValueError("healthy_level must be one label here, since each class needs its own probability.")
         if healthy is None and levels is None:
             healthy = present[0]
         model = MtCLM(
@@ -124,9 +118,7 @@ class MtCLMClassifier(ClassifierMixin, BaseEstimator):
     def predict_proba(self, X: Any) -> Floats:
         """The probability of each of `classes_`."""
         check_is_fitted(self)
-        probabilities = self.results_.predict(
-            self._named(validate_data(self, X, dtype=np.float64, reset=False))
-        )
+        probabilities = self.results_.predict(self._named(validate_data(self, X, dtype=np.float64, reset=False)))
         return np.pad(probabilities.to_numpy(), ((0, 0), (0, 1)))[:, self._columns]
 
     def predict(self, X: Any) -> Any:

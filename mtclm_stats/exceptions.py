@@ -62,9 +62,7 @@ def warn(message: str, category: type[MtCLMWarning]) -> None:
     package = os.path.dirname(__file__) + os.sep
     frame: FrameType | None = sys._getframe()
     level = 1
-    while frame and (
-        frame.f_code.co_filename.startswith(package) or frame.f_globals.get("__name__") == "functools"
-    ):
+    while frame and (frame.f_code.co_filename.startswith(package) or frame.f_globals.get("__name__") == "functools"):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
 
@@ -82,18 +80,14 @@ def require_option(name: str, value: object, allowed: Collection[object]) -> Non
         raise ValueError(f"{name}={value!r} is not allowed; choose from {listing(allowed, 30)}.")
 
 
-def require_number(
-    name: str, value: object, low: float, high: float = float("inf"), *, closed: bool = False
-) -> float:
+def require_number(name: str, value: object, low: float, high: float = float("inf"), *, closed: bool = False) -> float:
     """Return a real number above `low` (or from it, if `closed`) and below `high`."""
     try:
         number = float("nan") if isinstance(value, str | bool) else float(value)  # type: ignore[arg-type]
     except (TypeError, ValueError):
         number = float("nan")
     if not (low < number < high or (closed and number == low)):
-        span = f"{'at least' if closed else 'above'} {low:g}" + (
-            f" and below {high:g}" if high < 1e308 else ""
-        )
+        span = f"{'at least' if closed else 'above'} {low:g}" + (f" and below {high:g}" if high < 1e308 else "")
         raise ValueError(f"{name}={value!r} is not allowed; give one finite number {span}.")
     return number
 

@@ -15,9 +15,7 @@ def reference(name):
 
 
 def close(actual, expected, atol=1e-7):
-    np.testing.assert_allclose(
-        np.asarray(actual, dtype=float), np.asarray(expected, dtype=float), rtol=0, atol=atol
-    )
+    np.testing.assert_allclose(np.asarray(actual, dtype=float), np.asarray(expected, dtype=float), rtol=0, atol=atol)
 
 
 def draw_outcome(rng, screening, severity, cuts=(-0.6, 0.8), onset=0.0):
@@ -37,9 +35,7 @@ def clinic(n=240, seed=0):
         }
     )
     screening = 0.05 * (data["age"] - 60) + np.log(data["marker"]) + 0.6 * (data["site"] == "west")
-    return data.assign(
-        y=draw_outcome(rng, screening, 0.8 * data["x"] + 0.7 * np.log(data["marker"]), onset=-0.3)
-    )
+    return data.assign(y=draw_outcome(rng, screening, 0.8 * data["x"] + 0.7 * np.log(data["marker"]), onset=-0.3))
 
 
 def random_problem(seed, n, p, n_diseased_levels, rho=0.0, rare=False):

@@ -20,10 +20,7 @@ def test_nested_cross_validation_tunes_inside_each_fold(sim, sim_model):
     }
     table = compare_models(models, cv=splits, n_jobs=2)
     folds = pd.DataFrame(
-        [
-            MtCLM.from_formula("y ~ .", sim.train.iloc[a]).fit_cv().evaluate(sim.train.iloc[b])
-            for a, b in splits
-        ]
+        [MtCLM.from_formula("y ~ .", sim.train.iloc[a]).fit_cv().evaluate(sim.train.iloc[b]) for a, b in splits]
     )
     close(table.loc["tuned"], [*folds.mean(), *folds.sem()], 1e-6)
     assert list(table.index) == ["tuned", "fixed"] and table.columns[8] == "auc_se"

@@ -40,6 +40,4 @@ def test_pipelines_and_searches(sim):
     pipeline = make_pipeline(StandardScaler(), MtCLMClassifier())
     search = GridSearchCV(pipeline, {"mtclmclassifier__l1": [0.02, 1.0]}, scoring="neg_log_loss").fit(x, y)
     assert search.best_params_ == {"mtclmclassifier__l1": 0.02}
-    close(
-        cross_val_score(MtCLMClassifier(0.02), x, y, scoring="neg_log_loss").mean(), search.best_score_, 1e-6
-    )
+    close(cross_val_score(MtCLMClassifier(0.02), x, y, scoring="neg_log_loss").mean(), search.best_score_, 1e-6)

@@ -73,19 +73,11 @@ def r_peer(work: str, y: np.ndarray, x: np.ndarray) -> Iterator[tuple[Timer, flo
 def python_time(setup: str, code: str, **environment: str) -> float:
     """The time of `code` in a new process."""
     script = f"import time; {setup}; start = time.perf_counter(); {code}; print(time.perf_counter() - start)"
-    return float(
-        subprocess.check_output([sys.executable, "-c", script], text=True, env=os.environ | environment)
-    )
+    return float(subprocess.check_output([sys.executable, "-c", script], text=True, env=os.environ | environment))
 
 
 def duration(seconds: float) -> str:
-    return (
-        "skipped"
-        if np.isnan(seconds)
-        else f"{seconds * 1e3:.3g} ms"
-        if seconds < 0.9995
-        else f"{seconds:.3g} s"
-    )
+    return "skipped" if np.isnan(seconds) else f"{seconds * 1e3:.3g} ms" if seconds < 0.9995 else f"{seconds:.3g} s"
 
 
 def row(*cells: str) -> None:

@@ -47,9 +47,7 @@ def one_data_set(setting: str, scenario: str, seed: int) -> list[dict[str, Any]]
         start = time.perf_counter()
         res = fit()
         measures = {"seconds": time.perf_counter() - start, "empty": res.df_model == 0}
-        rows.append(
-            key | {"recipe": recipe, **selection_metrics(res, sim.coef), **res.evaluate(sim.test), **measures}
-        )
+        rows.append(key | {"recipe": recipe, **selection_metrics(res, sim.coef), **res.evaluate(sim.test), **measures})
     return rows
 
 

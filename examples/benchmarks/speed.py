@@ -41,9 +41,7 @@ def path(y: np.ndarray, x: np.ndarray, model: Any = build, **sharing: float) -> 
 def paths() -> None:
     for n, p in SIZES:
         y, x = arrays(n, p)
-        works = {
-            f"path {n:,} × {p:,}, {name}": partial(path, y, x, **sharing) for name, sharing in SHARING.items()
-        }
+        works = {f"path {n:,} × {p:,}, {name}": partial(path, y, x, **sharing) for name, sharing in SHARING.items()}
         if (n, p) == SIZES[0]:
             works["parallel CLM path 300 × 450"] = partial(path, y, x, CLM)
         with r_peer("path", y, x) as (glmnet, violation):
@@ -78,18 +76,13 @@ def single_fits() -> None:
     for name, sharing in SHARING.items():
         theirs, *times = race(
             4,
-            *(
-                timer(partial(model.fit, l1=0.05, method=method, **sharing))
-                for method in ("cvxpy", "admm", "newton")
-            ),
+            *(timer(partial(model.fit, l1=0.05, method=method, **sharing)) for method in ("cvxpy", "admm", "newton")),
         )
         for method, ours, faster in zip(("admm", "newton"), times, (100, 500)):
             compare(f"one fit 300 × 450, {name}, {method}", ours, "cvxpy", theirs, faster=faster)
     model = CLM(y, x, parallel=False)
     for l1 in 0.05, 0.01:
-        theirs, ours = race(
-            3, *(timer(partial(model.fit, l1=l1, method=method)) for method in ("cvxpy", "admm"))
-        )
+        theirs, ours = race(3, *(timer(partial(model.fit, l1=l1, method=method)) for method in ("cvxpy", "admm")))
         compare(f"non-parallel CLM 300 × 450, l1 {l1}, admm", ours, "cvxpy", theirs, faster=20)
 
 
@@ -100,17 +93,13 @@ def maximum_likelihood() -> None:
     y, x = arrays(50_000, 100)
     model = build(y, x)
     with r_peer("mle", y, x) as (r, _):
-        theirs, ours, fit_alone = race(
-            7, r, timer(lambda: build(y, x).fit().bse), timer(lambda: model.fit().bse)
-        )
+        theirs, ours, fit_alone = race(7, r, timer(lambda: build(y, x).fit().bse), timer(lambda: model.fit().bse))
     compare("MLE with errors 50,000 × 100", ours, "glm + clm", theirs, faster=20)
     compare("the same, on a model already built", fit_alone, "glm + clm", theirs)
     y, x = arrays(5000, 20)
 
     def statsmodels() -> Any:
-        severity = OrderedModel(y[y > 0], x[y > 0], distr="logit").fit(
-            method="bfgs", gtol=1e-7, maxiter=500, disp=0
-        )
+        severity = OrderedModel(y[y > 0], x[y > 0], distr="logit").fit(method="bfgs", gtol=1e-7, maxiter=500, disp=0)
         return Logit(y > 0, add_constant(x)).fit(disp=0).bse, severity.bse
 
     ours, theirs = race(5, timer(lambda: build(y, x).fit().bse), timer(statsmodels))
@@ -189,10 +178,7 @@ def formulas() -> None:
 def start_up() -> None:
     ours, theirs = race(
         15,
-        *(
-            partial(python_time, "pass", f"import {names}")
-            for names in ("mtclm_stats", "pandas, patsy, scipy.linalg")
-        ),
+        *(partial(python_time, "pass", f"import {names}") for names in ("mtclm_stats", "pandas, patsy, scipy.linalg")),
     )
     compare("`import mtclm_stats`", ours, "pandas, patsy, scipy.linalg", theirs, 1.5)
     setup = "from mtclm_stats import *; m = MtCLM.from_formula('y ~ .', datasets.make_scenario(p=20).train)"
@@ -201,10 +187,7 @@ def start_up() -> None:
         for _ in range(3):
             with tempfile.TemporaryDirectory() as cache:
                 times.append(
-                    [
-                        python_time(setup, f"m.fit(l1=0.05, method='{method}')", NUMBA_CACHE_DIR=cache)
-                        for _ in range(2)
-                    ]
+                    [python_time(setup, f"m.fit(l1=0.05, method='{method}')", NUMBA_CACHE_DIR=cache) for _ in range(2)]
                 )
         first, later = np.min(times, axis=0)
         row(
@@ -234,9 +217,7 @@ SECTIONS = {
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "sections", nargs="*", metavar="section", help=f"any of {', '.join(SECTIONS)}; by default all"
-    )
+    parser.add_argument("sections", nargs="*", metavar="section", help=f"any of {', '.join(SECTIONS)}; by default all")
     chosen = parser.parse_args().sections or list(SECTIONS)
     if unknown := set(chosen) - set(SECTIONS):
         parser.error(f"unknown section {unknown.pop()!r}; choose from {', '.join(SECTIONS)}")

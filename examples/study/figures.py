@@ -13,9 +13,7 @@ PANELS = {
     "joint": {"accuracy": "accuracy", "mae": "MAE", "kendall_tau": "Kendall's τ"},
     "selection": {"fdr": "FDR", "power": "power", "selection_f1": "F1"},
 }
-COLOURS = dict(
-    zip(METHODS, ["#999999", "#E69F00", "#8C6D31", "#56B4E9", "#0072B2", "#009E73", "#CC79A7", "#D55E00"])
-)
+COLOURS = dict(zip(METHODS, ["#999999", "#E69F00", "#8C6D31", "#56B4E9", "#0072B2", "#009E73", "#CC79A7", "#D55E00"]))
 
 
 def _figure(table: pd.DataFrame, panel: str, along: str | None, title: str, file: Path) -> None:
@@ -35,9 +33,7 @@ def _figure(table: pd.DataFrame, panel: str, along: str | None, title: str, file
         axes[0].set_ylabel(label)
         for ax, scenario in zip(axes, scenarios):
             for k, method in enumerate(methods):
-                own = table[(table["scenario"] == scenario) & (table["method"] == method)].dropna(
-                    subset=measure
-                )
+                own = table[(table["scenario"] == scenario) & (table["method"] == method)].dropna(subset=measure)
                 if along:
                     ax.plot(own.groupby(along)[measure].mean(), "o-", markersize=3, color=COLOURS[method])
                 else:
@@ -69,9 +65,7 @@ def _figure(table: pd.DataFrame, panel: str, along: str | None, title: str, file
 def draw_simulation(table: pd.DataFrame, folder: Path) -> None:
     for panel in PANELS:
         for p, own in table.groupby("p"):
-            _figure(
-                own[own["rho"] == 0], panel, None, f"300 rows and {p} predictors", folder / f"{panel}-{p}.png"
-            )
+            _figure(own[own["rho"] == 0], panel, None, f"300 rows and {p} predictors", folder / f"{panel}-{p}.png")
             if own["rho"].nunique() > 1:
                 _figure(
                     own,

@@ -35,14 +35,8 @@ def fit_and_score(
         model = MtCLM.from_formula(formula, train, loss_scale="per_task")
         fits = [
             CLM.from_formula(f"I({outcome} > 0) ~ .", train).fit_cv({"l1": grids.baseline}),
-            *(
-                CLM.from_formula(formula, train, parallel).fit_cv({"l1": grids.baseline})
-                for parallel in (True, False)
-            ),
-            *(
-                model.fit_cv(l1 | sharing)
-                for sharing in ({}, {"fused": grids.sharing}, {"group": grids.sharing})
-            ),
+            *(CLM.from_formula(formula, train, parallel).fit_cv({"l1": grids.baseline}) for parallel in (True, False)),
+            *(model.fit_cv(l1 | sharing) for sharing in ({}, {"fused": grids.sharing}, {"group": grids.sharing})),
             model.fit_cv(),
             model.fit_select(),
         ]

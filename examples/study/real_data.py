@@ -87,14 +87,8 @@ def metabric_split(data: pd.DataFrame, grids: Grids, seed: int) -> list[dict]:
 def metabric_tables(splits: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Mean scores beside the published ones; and in how many splits each method selected each gene."""
     groups = splits.groupby("method", sort=False)[[*PUBLISHED_METABRIC, "n_selected"]]
-    scores = (
-        groups.mean()
-        .join(groups.std()["auc"].rename("auc_sd"))
-        .join(PUBLISHED_METABRIC.add_prefix("published_"))
-    )
+    scores = groups.mean().join(groups.std()["auc"].rename("auc_sd")).join(PUBLISHED_METABRIC.add_prefix("published_"))
     pairs = splits.assign(gene=splits["selected"].str.split()).explode("gene", ignore_index=True)
     counts = pd.crosstab(pairs["gene"], pairs["method"]).reindex(columns=scores.index, fill_value=0)
     shown = list(dict.fromkeys([*counts["MtCLM L1"].nlargest(12).index, *PUBLISHED_GENES]))
-    return scores, counts.reindex(shown, fill_value=0).assign(
-        published=lambda table: table.index.isin(PUBLISHED_GENES)
-    )
+    return scores, counts.reindex(shown, fill_value=0).assign(published=lambda table: table.index.isin(PUBLISHED_GENES))

@@ -29,11 +29,7 @@ def run_all(label: str, work: Callable[..., list[dict]], cases: list[tuple], job
 
 
 def find(folder: Path | None, *patterns: str) -> Path | None:
-    found = (
-        next((file for pattern in patterns for file in sorted(folder.glob(pattern))), None)
-        if folder
-        else None
-    )
+    found = next((file for pattern in patterns for file in sorted(folder.glob(pattern))), None) if folder else None
     if found is None:
         print(f"Skipping {patterns[0]}: pass the folder that holds it as --data, or set MTCLM_DATA_DIR.")
     return found
@@ -56,12 +52,8 @@ def main() -> None:
         print(f"\n{title}\n{table.round(3).to_string()}", flush=True)
 
     designs, repeats = ([(75, 0.0), (75, 0.6)], 1) if options.quick else (DESIGNS, 30)
-    cells = [
-        (scenario, *design) for design in designs for scenario in datasets.SCENARIOS for _ in range(repeats)
-    ]
-    table = run_all(
-        "simulations", simulate, [(*cell, FIRST_SEED + i) for i, cell in enumerate(cells)], options.jobs
-    )
+    cells = [(scenario, *design) for design in designs for scenario in datasets.SCENARIOS for _ in range(repeats)]
+    table = run_all("simulations", simulate, [(*cell, FIRST_SEED + i) for i, cell in enumerate(cells)], options.jobs)
     table.to_csv(options.out / "simulations.csv", index=False)
     largest = table[(table["p"] == table["p"].max()) & (table["rho"] == 0)]
     report(

@@ -24,7 +24,8 @@ def root_blocks(
 ) -> Iterator[Floats]:
     """Blocks of Aᵀ at the last point, for some of one task's slopes followed by all its thresholds.
 
-    A `stride` above 1 estimates the Hessian from the first rows of each large level, which `Problem` draws from all over the data.
+    A `stride` above 1 estimates the Hessian from the first rows of each large level, which `Problem`
+    draws from all over the data.
     """
     problem = likelihood.problem
     structure = problem.structure
@@ -77,9 +78,7 @@ def by_task(likelihood: Likelihood, index: Ints) -> Iterator[tuple[int, Ints]]:
         yield task, np.flatnonzero(tasks == task)
 
 
-def task_hessian(
-    likelihood: Likelihood, task: int, entries: Ints, stride: int = 1, dtype: type = float
-) -> Floats:
+def task_hessian(likelihood: Likelihood, task: int, entries: Ints, stride: int = 1, dtype: type = float) -> Floats:
     total = np.zeros((entries.size, entries.size))
     for block in root_blocks(likelihood, task, entries, stride, dtype):
         total += block @ block.T

@@ -28,16 +28,14 @@ class Likelihood:
         self.edges = np.empty((3, problem.n_edges))
         self.margins, self.curvature, self.gap_curvature = self.edges
         self._cut_losses = np.zeros(problem.structure.n_cuts)
-        self._last, self._values, self._loss = np.empty(0), np.empty(0), 0.0
+        self._last: Floats = np.empty(0)  # The gradient at the last point.
+        self._values: Floats = np.empty(0)
+        self._loss = 0.0
         self._index: Ints | None = None
 
     def evaluate(self, index: Ints, values: Floats) -> tuple[float, Floats]:
         """The loss and its gradient in `index`. The loss is infinite where thresholds are out of order."""
-        if (
-            self._index is not None
-            and np.array_equal(index, self._index)
-            and np.array_equal(values, self._values)
-        ):
+        if self._index is not None and np.array_equal(index, self._index) and np.array_equal(values, self._values):
             return self._loss, self._last
         loss, gradient = self.move_to(index, values)
         problem, count = self.problem, index.size - self._scales.size
@@ -71,9 +69,7 @@ class Likelihood:
         problem, gradient = self.problem, np.empty(self.problem.size)
         if self._last.size == problem.size:
             return self._last
-        kernels.slope_gradient(
-            problem.xt, problem.reach, self.residual, self.everything, problem.n_slopes, gradient
-        )
+        kernels.slope_gradient(problem.xt, problem.reach, self.residual, self.everything, problem.n_slopes, gradient)
         gradient[problem.n_slopes :] = self._last[-self._scales.size :]
         return gradient
 
@@ -84,4 +80,5 @@ class Likelihood:
     def task_losses(self) -> Floats:
         """Each task's negative log-likelihood at the last point."""
         problem = self.problem
-        return np.bincount(problem.cut_tasks, self._cut_losses / self._scales, problem.task_scales.size)
+        sums = np.bincount(problem.cut_tasks, self._cut_losses / self._scales, problem.task_scales.size)
+        return np.asarray(sums, dtype=float)

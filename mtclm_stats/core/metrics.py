@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from mtclm_stats._typing import Bools, Floats, Ints
 
 
-def ratio(numerator: float, denominator: float) -> float:
+def ratio(numerator: Any, denominator: Any) -> float:
     """NaN where there is nothing to divide by."""
     return float(numerator / denominator) if denominator > 0 else float("nan")
 
@@ -15,9 +17,7 @@ def ratio(numerator: float, denominator: float) -> float:
 def roc_points(positive: Bools, score: Floats, weights: Floats) -> tuple[Floats, Floats]:
     """Cumulative weights of false and true positives as the cut-off falls through the distinct scores."""
     rank = np.unique(-score, return_inverse=True)[1]
-    false, true = (
-        np.append(0.0, np.cumsum(np.bincount(rank, weights * side))) for side in (~positive, positive)
-    )
+    false, true = (np.append(0.0, np.cumsum(np.bincount(rank, weights * side))) for side in (~positive, positive))
     return false, true
 
 

@@ -40,7 +40,7 @@ def crossing(structure: Structure, margins: Floats) -> Bools:
     """The rows whose cumulative curves are out of order."""
     if structure.parallel:
         return np.zeros(len(margins), dtype=bool)
-    return (np.diff(margins, axis=1) < 0).any(axis=1)
+    return np.diff(margins, axis=1).min(axis=1, initial=0.0) < 0
 
 
 def task_columns(structure: Structure) -> Iterator[tuple[tuple[int, ...], slice]]:
@@ -90,4 +90,4 @@ def log_jacobian(structure: Structure, margins: Floats) -> Floats:
 def chain(structure: Structure, x: Floats, by_margin: Floats) -> Floats:
     """Turn each row's derivative in the margins into one in the parameters."""
     by_slot = -by_margin @ structure.at_cuts(np.eye(structure.width)).T
-    return np.hstack([(x[:, :, None] * by_slot[:, None, :]).reshape(len(x), -1 if x.size else 0), by_margin])
+    return np.hstack([(x[:, :, None] * by_slot[:, None, :]).reshape(len(x), x.shape[1] * structure.width), by_margin])

@@ -88,9 +88,7 @@ class Problem:
         self.level_weights = np.add.reduceat(self.weights, self.bounds[:-1])
         self.nobs = float(self.level_weights.sum())
         self.task_weights = np.array([self.level_weights[e[0] : e[-1]].sum() for e in self.structure.tasks])
-        self.task_scales = 1.0 / (
-            self.task_weights if sample.per_task else np.full(len(self.task_weights), self.nobs)
-        )
+        self.task_scales = 1.0 / (self.task_weights if sample.per_task else np.full(len(self.task_weights), self.nobs))
         self.n_slopes = sample.x.shape[1] * self.structure.width
         self.size = self.n_slopes + self.structure.n_cuts
         self._tabulate()
@@ -239,10 +237,7 @@ class Problem:
 
     def null_params(self) -> Floats:
         """The optimum with every slope at zero."""
-        parts = [
-            np.log(np.cumsum(w)[:-1]) - np.log(np.cumsum(w[::-1])[::-1][1:])
-            for w in self._task_level_weights()
-        ]
+        parts = [np.log(np.cumsum(w)[:-1]) - np.log(np.cumsum(w[::-1])[::-1][1:]) for w in self._task_level_weights()]
         return np.concatenate([np.zeros(self.n_slopes), *parts])
 
     @cached_property

@@ -46,18 +46,14 @@ def _unpack(path: Path) -> bytes:
             if signature == b"PK\x03\x04":
                 return _from_zip(zipfile.ZipFile(file), path)
         except (EOFError, gzip.BadGzipFile, zipfile.BadZipFile, zlib.error, RuntimeError) as error:
-            raise DataError(
-                f"{path} is a truncated or damaged archive ({error}). Download it again."
-            ) from None
+            raise DataError(f"{path} is a truncated or damaged archive ({error}). Download it again.") from None
         if signature == b"\xd0\xcf\x11\xe0":
             raise DataError(f"{path} is an Excel workbook. Save the sheet as CSV.")
         return _limited(file, path)
 
 
 def _from_zip(archive: zipfile.ZipFile, path: Path) -> bytes:
-    names = [
-        name for name in archive.namelist() if not name.endswith("/") and not name.startswith("__MACOSX")
-    ]
+    names = [name for name in archive.namelist() if not name.endswith("/") and not name.startswith("__MACOSX")]
     if "[Content_Types].xml" in names or "mimetype" in names:
         raise DataError(f"{path} is a spreadsheet workbook. Save the sheet as CSV.")
     # A download may pack a short documentation table beside the data.
@@ -92,12 +88,12 @@ class TextTable:
         self.path = path
         lines = io.StringIO(_decode(_unpack(path), path, encoding), newline=None).readlines()
         start, self._separator = self._find_header(lines, required)
-        reader = csv.reader(
-            lines[start:], delimiter=self._separator, skipinitialspace=self._separator != "\t"
-        )
+        reader = csv.reader(lines[start:], delimiter=self._separator, skipinitialspace=self._separator != "\t")
         try:
             header = [key(name) for name in next(reader)]
-            rows = {start + reader.line_num: [cell.strip() for cell in row] for row in reader}
+            rows = {}
+            for cells in reader:
+                rows[start + reader.line_num] = [cell.strip() for cell in cells]
         except csv.Error as error:
             raise DataError(f"{path}, line {start + reader.line_num}: {error}. Check its quotes.") from None
         rows = {line: row for line, row in rows.items() if any(row) and [key(cell) for cell in row] != header}
@@ -110,8 +106,8 @@ class TextTable:
                 )
         if not rows:
             raise DataError(f"{path} has a header but no rows.")
-        cells = [[row[j] for j in named] for row in rows.values()]
-        self.cells = pd.DataFrame(cells, list(rows), [header[j] for j in named], dtype=object)
+        table = [[row[j] for j in named] for row in rows.values()]
+        self.cells = pd.DataFrame(table, list(rows), [header[j] for j in named], dtype=object)
         if not self.cells.columns.is_unique:
             raise DataError(
                 f"{path} repeats the column {listing(self.cells.columns[self.cells.columns.duplicated()])}."
@@ -126,9 +122,7 @@ class TextTable:
                 if not absent:
                     return number, separator
                 lacking = min(lacking, absent, key=len)
-        raise DataError(
-            f"{self.path} has no header line with the column {listing(lacking)}. Is it the right file?"
-        )
+        raise DataError(f"{self.path} has no header line with the column {listing(lacking)}. Is it the right file?")
 
     def text(self, column: str) -> pd.Series:
         """A column with NaN for its missing cells."""
@@ -144,14 +138,16 @@ class TextTable:
             )
 
     def numbers(self, columns: list[str]) -> pd.DataFrame:
-        """Columns as floats. The decimal mark is a comma if they have commas and no points."""
+        """Columns as floats. The decimal mark is whichever of comma and point they have more of."""
         cells = self.cells[[key(column) for column in columns]].to_numpy()
         joined = "".join(cells.ravel())
-        comma = "," in joined and "." not in joined
+        comma = joined.count(",") > joined.count(".")
 
         def parse(cell: str) -> float:
             try:
-                value = float((cell.replace(",", ".") if comma else cell).replace("−", "-").replace("_", "?"))
+                value = float(
+                    (cell.replace(".", "?").replace(",", ".") if comma else cell).replace("−", "-").replace("_", "?")
+                )
             except ValueError:
                 return np.nan if cell.casefold() in _MISSING else np.inf
             return value

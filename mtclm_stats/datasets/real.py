@@ -47,17 +47,13 @@ def load_pdac(path: str | os.PathLike[str], *, encoding: str | None = None) -> p
     numbers = table.numbers(["diagnosis", "age", *_PDAC_MARKERS])
     stage = table.coded("stage", _PDAC_STAGES).fillna(0).astype(int)
     table.refuse("diagnosis", ~numbers["diagnosis"].isin([1, 2, 3]), "1, 2 or 3")
-    table.refuse(
-        "stage", (stage > 0) != (numbers["diagnosis"] == 3), "a stage exactly where diagnosis is 3 (cancer)"
-    )
+    table.refuse("stage", (stage > 0) != (numbers["diagnosis"] == 3), "a stage exactly where diagnosis is 3 (cancer)")
     sex = table.coded("sex", {"F": "F", "M": "M", "female": "F", "male": "M"})
     frame = pd.concat([stage, numbers["age"], sex, numbers[_PDAC_MARKERS]], axis=1)
     return frame.set_axis(pd.Index(table.text("sample_id").str.upper().tolist(), name="sample_id"))
 
 
-def load_metabric(
-    path: str | os.PathLike[str], *, min_mutated: int = 0, encoding: str | None = None
-) -> pd.DataFrame:
+def load_metabric(path: str | os.PathLike[str], *, min_mutated: int = 0, encoding: str | None = None) -> pd.DataFrame:
     """METABRIC breast cancer expression and mutation profiles (Curtis et al. 2012; Alharbi 2020).
 
     Parameters
@@ -81,9 +77,7 @@ def load_metabric(
     names = list(table.cells.columns)
     genes = names[names.index("brca1") : names.index("ugt2b7") + 1]
     if not genes or "tumor_stage" in genes or any(name.endswith("_mut") for name in genes):
-        raise DataError(
-            f"{path} has its columns in another order: the genes must run from 'brca1' to 'ugt2b7'."
-        )
+        raise DataError(f"{path} has its columns in another order: the genes must run from 'brca1' to 'ugt2b7'.")
     numbers = table.numbers(["patient_id", "tumor_stage", *genes])
     stage = numbers["tumor_stage"]
     table.refuse("tumor_stage", stage.notna() & ~stage.isin(range(5)), "0 to 4")
@@ -95,9 +89,7 @@ def load_metabric(
         mutations[name] = (~text.str.fullmatch(r"0+([.,]0*)?").astype(bool)).astype(int)
     level = (stage.fillna(0) - 1).clip(lower=0).astype(int).rename("stage")
     frame = pd.concat([level, numbers[genes], pd.DataFrame(mutations, stage.index)], axis=1)
-    frame = frame.set_axis(pd.Index(numbers["patient_id"].astype(int), name="patient_id"))[
-        stage.notna().to_numpy()
-    ]
+    frame = frame.set_axis(pd.Index(numbers["patient_id"].astype(int), name="patient_id"))[stage.notna().to_numpy()]
     return frame.drop(columns=[name for name in mutations if frame[name].sum() < min_mutated]).copy()
 
 
@@ -122,7 +114,5 @@ def load_rand_health() -> pd.DataFrame:
     ratings = ["hlthg", "hlthf", "hlthp"]
     codes = (data[ratings].to_numpy() @ np.arange(1, 4)).astype(int)
     frame = data.drop(columns=ratings)
-    frame.insert(
-        0, "health", pd.Categorical.from_codes(codes, ["excellent", "good", "fair", "poor"], ordered=True)
-    )
+    frame.insert(0, "health", pd.Categorical.from_codes(codes, ["excellent", "good", "fair", "poor"], ordered=True))
     return frame

@@ -64,9 +64,7 @@ class Training:
     def take(self, rows: Ints) -> Training:
         """Some of the rows, with the same design: factor levels and knots stay as they are."""
         levels, weights = self.levels[rows], self.weights[rows]
-        outcome = replace(
-            self.outcome, counts=tuple(np.bincount(levels, weights, len(self.outcome.labels)).tolist())
-        )
+        outcome = replace(self.outcome, counts=tuple(np.bincount(levels, weights, len(self.outcome.labels)).tolist()))
         own = Rows(self.rows.frame, self.rows.kept[rows], self.rows.by_label)
         others = {name: series.iloc[rows].reset_index(drop=True) for name, series in self.others.items()}
         return Training(self.design, outcome, own, self.x[rows], levels, weights, others)
@@ -93,9 +91,7 @@ def from_formula(text: str, data: Any, environment: Mapping[str, Any], request: 
         source(atom)
     sources = {atom: source(atom) for product in products for atom in product}
     if formula.outcome in sources:
-        raise FormulaError(
-            f"The outcome {formula.outcome.text!r} is also a predictor; remove it from the right."
-        )
+        raise FormulaError(f"The outcome {formula.outcome.text!r} is also a predictor; remove it from the right.")
     response = (formula.outcome.text, left, outcome_values(left, frame))
     predictors = Predictors(text, products, sources, formula.names)
     training = _build(frame, predictors, response, request, isinstance(data, pd.DataFrame))
@@ -118,6 +114,8 @@ def from_arrays(endog: Any, exog: Any, request: Request) -> Training:
     name = "y" if values.name is None else str(values.name)
     taken = {value for value in (endog, request.weights) if isinstance(value, str)}
     inputs = [column for column in frame.columns.tolist() if column not in taken]
+    if values.name is not None and name in inputs and frame[name].equals(values):
+        raise DataError(f"The outcome {name!r} is also a column of exog; drop it from the predictors.")
     training = _build(frame, Predictors.of_columns(inputs, frame), (name, name, values), request, by_label)
     return replace(training, design=replace(training.design, inputs=inputs, named=named))
 
@@ -135,9 +133,7 @@ def _build(
     wanted = weights != 0 if request.subset is None else subset_mask(request.subset, frame) & (weights != 0)
     chosen = np.flatnonzero(wanted)
     if not chosen.size:
-        raise DataError(
-            f"No rows are left to fit: the data have {len(frame)} rows, and subset or weights keep none."
-        )
+        raise DataError(f"No rows are left to fit: the data have {len(frame)} rows, and subset or weights keep none.")
     part = frame if chosen.size == len(frame) else frame.iloc[chosen]
     name, source, values = response
     values = values if part is frame else values.iloc[chosen]
@@ -145,12 +141,10 @@ def _build(
     levels, weights = outcome.encode(values), weights[chosen]
 
     data, variables = predictors.read(part)
-    masks = {name: levels < 0, "weights": np.isnan(weights)} | data.missing()
-    complete = complete_rows(chosen.size, masks.values())
-    missing = {key: int(mask.sum()) for key, mask in masks.items() if mask.any()}
-    rows = Rows(
-        frame, chosen[complete], by_label, chosen.size - complete.size, len(frame) - chosen.size, missing
-    )
+    masks = [(name, levels < 0), ("weights", np.isnan(weights)), *data.missing().items()]
+    complete = complete_rows(chosen.size, (mask for _, mask in masks))
+    missing = {key: int(mask.sum()) for key, mask in masks if mask.any()}
+    rows = Rows(frame, chosen[complete], by_label, chosen.size - complete.size, len(frame) - chosen.size, missing)
     if rows.n_incomplete:
         data, levels, weights = data.take(complete), levels[complete], weights[complete]
     outcome = replace(outcome, counts=tuple(np.bincount(levels, weights, len(outcome.labels)).tolist()))
@@ -175,9 +169,7 @@ def read_weights(weights: Any, frame: pd.DataFrame, by_label: bool) -> Floats:
 def _check_rows(rows: Rows, outcome: Outcome, request: Request) -> None:
     worst = Counter(rows.missing).most_common(6)
     causes = ", ".join(f"{name!r} ({count})" for name, count in worst)
-    dropped = (
-        f"{rows.n_incomplete} of {rows.n_incomplete + rows.kept.size} rows have missing values, in {causes}"
-    )
+    dropped = f"{rows.n_incomplete} of {rows.n_incomplete + rows.kept.size} rows have missing values, in {causes}"
     remedy = "Fill them in, or leave out the columns that are often missing."
     if rows.n_incomplete and request.missing == "raise":
         raise DataError(f"{dropped}. {remedy} missing='drop' leaves out those rows.")
@@ -186,9 +178,7 @@ def _check_rows(rows: Rows, outcome: Outcome, request: Request) -> None:
         fault = "No rows are left to fit"
     elif request.screening and not (counts[0] and counts[1:].any()):
         kind = "healthy" if counts[0] else "diseased"
-        fault = (
-            f"There are only {kind} rows in {outcome.name!r}, and the model needs both healthy and diseased"
-        )
+        fault = f"There are only {kind} rows in {outcome.name!r}, and the model needs both healthy and diseased"
     elif counts.sum() == 1:
         fault = f"The outcome {outcome.name!r} has only one level, and the model needs two"
     else:

@@ -85,9 +85,7 @@ def _read_source(saved: dict[str, Any], namespace: Mapping[str, Any]) -> str | E
     if "column" in saved:
         return str(saved["column"])
     scope = {}
-    absent = [
-        name for name, entry in saved["names"].items() if "namespace" in entry and name not in namespace
-    ]
+    absent = [name for name, entry in saved["names"].items() if "namespace" in entry and name not in namespace]
     if absent:
         raise StorageError(
             f"The formula uses {listing(absent)}, which the file cannot hold. Supply it with "
@@ -97,11 +95,7 @@ def _read_source(saved: dict[str, Any], namespace: Mapping[str, Any]) -> str | E
         if "library" in entry and (entry["library"] not in KNOWN or entry["library"] == "patsy.Q"):
             raise StorageError(f"The file's formula uses {entry['library']}, which is not allowed.")
         scope[name] = (
-            entry["value"]
-            if "value" in entry
-            else KNOWN[entry["library"]]
-            if "library" in entry
-            else namespace[name]
+            entry["value"] if "value" in entry else KNOWN[entry["library"]] if "library" in entry else namespace[name]
         )
     expression = Expression(saved["code"], dict(saved["columns"]), scope, list(saved["states"]))
     if (part := expression.forbidden() or expression.unbound()) is not None:
@@ -123,11 +117,7 @@ def _write_contrast(matrix: Floats | None) -> dict[str, Any] | None:
 def _read_contrast(saved: dict[str, Any] | None, factor: Factor) -> Floats | None:
     if saved is None and factor.levels is None:
         return None
-    if (
-        saved is None
-        or saved["shape"][0] != len(factor.levels or ())
-        or max(saved["shape"]) > MAX_FACTOR_LEVELS
-    ):
+    if saved is None or saved["shape"][0] != len(factor.levels or ()) or max(saved["shape"]) > MAX_FACTOR_LEVELS:
         raise ValueError(f"the contrasts of {factor.name} do not fit its levels")
     matrix = np.zeros(saved["shape"])
     matrix[saved["rows"], saved["columns"]] = saved["values"]
@@ -143,9 +133,7 @@ def write_design(design: Design, outcome: Outcome) -> tuple[dict[str, Any], set[
         else {
             "name": term.name,
             "names": term.names,
-            "parts": [
-                [{"factor": i, "contrast": _write_contrast(m)} for i, m in part] for part in term.parts
-            ],
+            "parts": [[{"factor": i, "contrast": _write_contrast(m)} for i, m in part] for part in term.parts],
         }
         for term in design.terms
     ]
@@ -162,9 +150,7 @@ def write_design(design: Design, outcome: Outcome) -> tuple[dict[str, Any], set[
             "formula": design.formula,
             "inputs": design.inputs,
             "named": design.named,
-            "variables": [
-                {"name": name, **variable._asdict()} for name, variable in design.variables.items()
-            ],
+            "variables": [{"name": name, **variable._asdict()} for name, variable in design.variables.items()],
             "factors": factors,
             "terms": terms,
         },
@@ -175,9 +161,7 @@ def _read_term(saved: dict[str, Any], factors: list[Factor]) -> Term:
     if "column" in saved:
         return Term(saved["name"], (saved["name"],), saved["column"])
     parts: list[Part] = [
-        tuple(
-            (entry["factor"], _read_contrast(entry["contrast"], factors[entry["factor"]])) for entry in part
-        )
+        tuple((entry["factor"], _read_contrast(entry["contrast"], factors[entry["factor"]])) for entry in part)
         for part in saved["parts"]
     ]
     widths = [np.prod([factors[i].width if m is None else m.shape[1] for i, m in part]) for part in parts]
@@ -201,9 +185,7 @@ def read_design(document: dict[str, Any], namespace: Mapping[str, Any]) -> tuple
         )
         for entry in saved["factors"]
     ]
-    variables = {
-        v["name"]: Variable(v["kind"], tuple(v["categories"]), v["ordered"]) for v in saved["variables"]
-    }
+    variables = {v["name"]: Variable(v["kind"], tuple(v["categories"]), v["ordered"]) for v in saved["variables"]}
     if not {column for factor in factors for column in factor.columns} <= set(variables):
         raise ValueError("a factor reads a column that is not listed")
     terms = [_read_term(term, factors) for term in saved["terms"]]

@@ -58,12 +58,7 @@ def classify(name: str, series: pd.Series, as_labels: bool) -> Variable:
             f"Column {name!r} holds {content} values. Convert it to real numbers, such as days since a "
             f"reference date, or leave it out with '- {quoted(name)}'."
         )
-    try:
-        codes, labels = factorize(series)
-    except TypeError:
-        raise DataError(
-            f"Column {name!r} holds lists or other containers; give one value per cell."
-        ) from None
+    codes, labels = factorize(series)
     if as_labels and any(isinstance(label, str) for label in labels):
         return Variable("text")
     parsed = np.array([as_number(label) is not None for label in labels], dtype=bool)
@@ -102,9 +97,7 @@ def _read(name: str, series: pd.Series, variable: Variable) -> pd.Series:
     positions = match(labels, levels, ignore_case=False)
     if (positions < 0).any():
         raise unseen_level(name, [labels[i] for i in np.flatnonzero(positions < 0)], levels)
-    return pd.Series(
-        pd.Categorical.from_codes(np.append(positions, -1)[codes], list(levels), variable.ordered)
-    )
+    return pd.Series(pd.Categorical.from_codes(np.append(positions, -1)[codes], list(levels), variable.ordered))
 
 
 def unseen_level(name: str, unseen: list[Label], levels: tuple[Label, ...]) -> DataError:
@@ -189,9 +182,7 @@ def _read_block(frame: pd.DataFrame, positions: Ints) -> Floats:
     if real.all():
         contiguous = positions.size and (np.diff(positions) == 1).all()
         if not (contiguous and positions.size == frame.shape[1]):
-            frame = (
-                frame.iloc[:, positions[0] : positions[-1] + 1] if contiguous else frame.iloc[:, positions]
-            )
+            frame = frame.iloc[:, positions[0] : positions[-1] + 1] if contiguous else frame.iloc[:, positions]
         return frame.to_numpy(dtype=float, copy=True)
     block = np.empty((len(frame), positions.size), order="F")
     block[:, real] = frame.iloc[:, positions[real]].to_numpy(dtype=float)

@@ -45,9 +45,7 @@ class Expression:
         bound, nodes = cls(code, {}, {}), list(ast.walk(ast.parse(code, mode="eval")))
         called = {node.func for node in nodes if isinstance(node, ast.Call)}
         modules = {node.value for node in nodes if isinstance(node, ast.Attribute)}
-        skipped = {
-            node.func for node in nodes if isinstance(node, ast.Call) and quoted_name(node) is not None
-        }
+        skipped = {node.func for node in nodes if isinstance(node, ast.Call) and quoted_name(node) is not None}
         local = {node.arg for node in nodes if isinstance(node, ast.arg)}
         local |= {node.id for node in nodes if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)}
         for node in nodes:
@@ -62,9 +60,7 @@ class Expression:
                 else:
                     bound.scope[node.id] = _look_up(node.id, node in called, frame, environment)
         if not bound.columns:
-            data_like = [
-                name for name, value in bound.scope.items() if not callable(value) and value is not np
-            ]
+            data_like = [name for name, value in bound.scope.items() if not callable(value) and value is not np]
             raise unknown_column(data_like[0] if data_like else code, frame.columns)
         return bound
 
@@ -104,9 +100,7 @@ class Expression:
     def unbound(self) -> str | None:
         """The first name in the code that has no meaning here."""
         nodes = list(ast.walk(self._tree()))
-        quoting = {
-            node.func for node in nodes if isinstance(node, ast.Call) and quoted_name(node) in self.columns
-        }
+        quoting = {node.func for node in nodes if isinstance(node, ast.Call) and quoted_name(node) in self.columns}
         called = {node.func for node in nodes if isinstance(node, ast.Call)}
         for node in nodes:
             if isinstance(node, ast.Name) and node not in quoting and node.id not in self.scope:  # noqa: SIM102
@@ -139,9 +133,7 @@ class Expression:
         except Exception as error:
             text = [column for column, series in own.items() if series.dtype.kind not in "fb"]
             hint = f" Note that {text[0]!r} holds labels, not numbers." if text else ""
-            raise FormulaError(
-                f"{self.code} cannot be evaluated: {type(error).__name__}: {error}.{hint}"
-            ) from error
+            raise FormulaError(f"{self.code} cannot be evaluated: {type(error).__name__}: {error}.{hint}") from error
 
     def __getstate__(self) -> dict[str, Any]:
         # Modules, lambdas and functions from a notebook defeat the standard pickler. patsy's transforms go by
@@ -152,9 +144,7 @@ class Expression:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         known, others = state["scope"]
-        vars(self).update(
-            state, scope={name: KNOWN[key] for name, key in known.items()} | cloudpickle.loads(others)
-        )
+        vars(self).update(state, scope={name: KNOWN[key] for name, key in known.items()} | cloudpickle.loads(others))
 
 
 def columns_of(source: str | Expression) -> list[str]:

@@ -110,9 +110,7 @@ class Factor:
         rows = np.arange(start, min(len(data), 60), 2)
         if not rows.size:
             return True
-        few = Columns([], np.empty((len(data), 0)), {name: data.others[name] for name in self.columns}).take(
-            rows
-        )
+        few = Columns([], np.empty((len(data), 0)), {name: data.others[name] for name in self.columns}).take(rows)
         try:
             alone = self.encode(self.raw(few, variables))
         except ValueError:
@@ -128,9 +126,7 @@ class Factor:
             return numbers
         codes, labels = factorize(pd.Series(inner))
         if (codes < 0).any():
-            raise DataError(
-                f"{self.name} is undefined in {(codes < 0).sum()} complete rows. Give them a level."
-            )
+            raise DataError(f"{self.name} is undefined in {(codes < 0).sum()} complete rows. Give them a level.")
         positions = match(labels, self.levels, ignore_case=False)
         if (positions < 0).any():
             raise unseen_level(self.name, [labels[i] for i in np.flatnonzero(positions < 0)], self.levels)

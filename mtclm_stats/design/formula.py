@@ -54,9 +54,7 @@ class Formula:
 
     def __init__(self, text: str, columns: Collection[str]) -> None:
         if not isinstance(text, str):
-            raise FormulaError(
-                f"The formula must be text, such as 'stage ~ age + sex'; got {type(text).__name__}."
-            )
+            raise FormulaError(f"The formula must be text, such as 'stage ~ age + sex'; got {type(text).__name__}.")
         _refuse_bare_names(text, columns)
         self._columns = columns
         self._backticked: set[str] = set()
@@ -68,9 +66,7 @@ class Formula:
         except PatsyError as error:
             raise FormulaError(f"The formula cannot be read: {error}") from None
         except (SyntaxError, AssertionError, TokenError) as error:
-            raise FormulaError(
-                f"The formula cannot be read ({error}). Check its brackets and quotes."
-            ) from None
+            raise FormulaError(f"The formula cannot be read ({error}). Check its brackets and quotes.") from None
         if len(tree.args) != 2 or tree.args[0].type != "PYTHON_EXPR":
             raise FormulaError("The formula needs one outcome on the left of '~', as in 'stage ~ age + sex'.")
         self.outcome, self._right = self._atom(tree.args[0]), tree.args[1]
@@ -128,9 +124,7 @@ class Formula:
             return {}
         if kind == "PYTHON_EXPR":
             self.dotted |= node.token.extra == "."
-            atoms = (
-                [Atom(name, True) for name in self._dot] if node.token.extra == "." else [self._atom(node)]
-            )
+            atoms = [Atom(name, True) for name in self._dot] if node.token.extra == "." else [self._atom(node)]
             return {frozenset([atom]): (atom,) for atom in atoms}
         if kind == "+":
             return self._sum(args[0])
@@ -144,9 +138,7 @@ class Formula:
                 terms = _union(terms, _cross(terms, base))
             return terms
         if kind not in (":", "*", "/"):
-            raise _misplaced(
-                node, "this is not a term; wrap arithmetic in I(...) and quote names with backticks"
-            )
+            raise _misplaced(node, "this is not a term; wrap arithmetic in I(...) and quote names with backticks")
         if any(arg.type in ("ZERO", "ONE") for arg in args):
             raise _misplaced(node, "0 and 1 cannot enter an interaction")
         left, right = self._sum(args[0]), self._sum(args[1])

@@ -35,9 +35,7 @@ def as_series(values: Any, what: str) -> pd.Series:
         return values.iloc[:, 0] if isinstance(values, pd.DataFrame) else pd.Series(np.asarray(values)[:, 0])
     if len(shape) != 1:
         raise DataError(f"{what} must have one value per row, but has shape {shape}.")
-    return pd.Series(
-        values if isinstance(values, list | tuple) or hasattr(values, "dtype") else np.asarray(values)
-    )
+    return pd.Series(values if isinstance(values, list | tuple) or hasattr(values, "dtype") else np.asarray(values))
 
 
 def has_names(data: Any) -> bool:
@@ -52,9 +50,7 @@ def has_names(data: Any) -> bool:
 def as_frame(data: Any) -> pd.DataFrame:
     """Named columns as a frame with text names. A Series or a dict of scalars is one row."""
     if not has_names(data):
-        raise DataError(
-            f"The data must have named columns, such as a DataFrame or a dict; got {type(data).__name__}."
-        )
+        raise DataError(f"The data must have named columns, such as a DataFrame or a dict; got {type(data).__name__}.")
     if isinstance(data, pd.DataFrame):
         frame = data.copy(deep=False)
     elif isinstance(data, pd.Series):
@@ -69,9 +65,7 @@ def as_frame(data: Any) -> pd.DataFrame:
         try:
             frame = pd.DataFrame([data] if one_row else dict(data) if isinstance(data, Mapping) else data)
         except ValueError as error:
-            raise DataError(
-                f"The data do not form a table ({error}). Give columns of equal length."
-            ) from None
+            raise DataError(f"The data do not form a table ({error}). Give columns of equal length.") from None
     if frame.columns.inferred_type != "string":
         frame.columns = [str(name) for name in frame.columns]
     return frame
@@ -91,6 +85,7 @@ def array_frame(data: Any, names: list[str] | None = None) -> pd.DataFrame:
         raise DataError(f"The predictors must be rows by columns, but have shape {array.shape}.")
     if names is not None and array.shape[1] != len(names):
         raise DataError(f"The model has {len(names)} predictors, but the array has {array.shape[1]} columns.")
+    names = names or getattr(getattr(data, "design_info", None), "column_names", None)  # A patsy matrix.
     columns = pd.Index(names or [f"x{j + 1}" for j in range(array.shape[1])], dtype=object)
     return pd.DataFrame(array, columns=columns, copy=False)
 
@@ -105,9 +100,7 @@ def aligned(values: Any, frame: pd.DataFrame, what: str, by_label: bool = True) 
     """A column name or a vector, as one value per row of `frame`. A Series is matched by its index."""
     if isinstance(values, str):
         if values not in frame.columns:
-            raise DataError(
-                f"{what}={values!r} is not a column of the data.{suggestion(values, frame.columns)}"
-            )
+            raise DataError(f"{what}={values!r} is not a column of the data.{suggestion(values, frame.columns)}")
         return frame[values]
     series = as_series(values, what)
     if by_label and isinstance(values, pd.Series | pd.DataFrame) and not series.index.equals(frame.index):
@@ -129,9 +122,7 @@ def subset_mask(subset: Any, frame: pd.DataFrame) -> Bools:
         return aligned(subset, frame, "subset").astype("boolean").fillna(False).to_numpy(dtype=bool)
     unknown = series[~series.isin(frame.index)]
     if len(unknown) or not series.is_unique:
-        fault = (
-            f"has labels that are not in the index: {listing(unknown)}" if len(unknown) else "repeats labels"
-        )
+        fault = f"has labels that are not in the index: {listing(unknown)}" if len(unknown) else "repeats labels"
         raise DataError(f"subset {fault}. Give a boolean per row, or distinct index labels.")
     return frame.index.isin(series)
 
@@ -153,15 +144,11 @@ class Rows:
 
     def group_codes(self, groups: Any) -> Ints:
         """Codes for the used rows, from a column name or a vector over all rows or the used rows."""
-        if not isinstance(groups, str) and len(as_series(groups, "groups")) == self.kept.size < len(
-            self.frame
-        ):
+        if not isinstance(groups, str) and len(as_series(groups, "groups")) == self.kept.size < len(self.frame):
             values = aligned(groups, self.frame.iloc[self.kept, :0], "groups", self.by_label)
         else:
             values = aligned(groups, self.frame, "groups", self.by_label).iloc[self.kept]
         codes = pd.factorize(values)[0]
         if (codes < 0).any():
-            raise DataError(
-                f"groups is missing in {(codes < 0).sum()} of the rows used. Fill it, or drop them."
-            )
+            raise DataError(f"groups is missing in {(codes < 0).sum()} of the rows used. Fill it, or drop them.")
         return codes

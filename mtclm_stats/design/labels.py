@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from mtclm_stats._typing import Ints
+from mtclm_stats.exceptions import DataError
 
 Label: TypeAlias = str | int | float | bool
 
@@ -46,7 +47,11 @@ def loose(label: Label) -> str | float:
 def factorize(values: Any) -> tuple[Ints, list[Label]]:
     """Codes and distinct labels, in order of appearance. Missing values and blank text get code −1."""
     plain = isinstance(getattr(values, "dtype", None), np.dtype) and values.dtype.kind in "fiub"
-    codes, uniques = pd.factorize(np.asarray(values) if plain else values)
+    try:
+        codes, uniques = pd.factorize(np.asarray(values) if plain else values)
+    except TypeError:
+        name = getattr(values, "name", None)
+        raise DataError(f"Column {name!r} holds lists or other containers; give one value per cell.") from None
     labels = [as_label(value) for value in uniques]
     kept = np.array([not isinstance(label, str) or bool(label.strip()) for label in labels], dtype=bool)
     if kept.all():

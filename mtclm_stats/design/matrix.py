@@ -119,9 +119,7 @@ class Design:
         frame = as_frame(new)
         if not self.named and not frame.columns.isin(self.inputs).any():
             if frame.shape[1] != len(self.inputs):
-                raise DataError(
-                    f"The model has {len(self.inputs)} predictors, but the data have {frame.shape[1]}."
-                )
+                raise DataError(f"The model has {len(self.inputs)} predictors, but the data have {frame.shape[1]}.")
             frame.columns = self.inputs
         return frame
 

@@ -13,7 +13,7 @@ import pandas as pd
 from mtclm_stats._typing import Ints
 from mtclm_stats.design.expression import Expression, columns_of
 from mtclm_stats.design.labels import Label, as_label, as_number, factorize, loose, match
-from mtclm_stats.exceptions import DataError, listing
+from mtclm_stats.exceptions import DataError, DataWarning, listing, warn
 from mtclm_stats.limits import MAX_OUTCOME_LEVELS
 
 _HANDLES_MISSING = re.compile(r"\b(fillna|nan_to_num|isnan|isna|isnull|notna|notnull)\(")
@@ -64,9 +64,7 @@ def outcome_values(source: str | Expression, frame: pd.DataFrame) -> pd.Series:
     series = pd.Series(value).reset_index(drop=True)
     unknown = np.any([factorize(column)[0] < 0 for column in data.values()], axis=0)
     if unknown.any() and not _HANDLES_MISSING.search(source.code):  # y > 0 would call a missing y healthy.
-        series = (series if isinstance(series.dtype, pd.CategoricalDtype) else series.astype(object)).mask(
-            unknown
-        )
+        series = (series if isinstance(series.dtype, pd.CategoricalDtype) else series.astype(object)).mask(unknown)
     return series
 
 
@@ -120,23 +118,26 @@ def learn_outcome(
     else:
         raise _needs_order(name, distinct)
     found = match(wanted, distinct, ignore_case=True)
-    if (
-        screening
-        and (match(present, wanted, ignore_case=True) < 0).all()
-        and (found < 0).all() | bool(n_missing)
-    ):
+    if screening and (match(present, wanted, ignore_case=True) < 0).all() and (found < 0).all() | bool(n_missing):
         raise _no_healthy_rows(name, wanted, present, n_missing)
     if (found < 0).any() and not (declared and (match(wanted, present, ignore_case=True) >= 0).all()):
         absent = [label for label, position in zip(wanted, found) if position < 0]
-        raise DataError(
-            f"healthy_level has {listing(absent)}, but the outcome's labels are {listing(distinct)}."
-        )
+        raise DataError(f"healthy_level has {listing(absent)}, but the outcome's labels are {listing(distinct)}.")
     healthy = [distinct[i] if i >= 0 else label for label, i in zip(wanted, found)]
     diseased = [label for label in distinct if label not in healthy]
     if declared is None and len(diseased) > 1:
         if any(as_number(label) is None for label in diseased):
             raise _needs_order(name, healthy + diseased)
         diseased.sort(key=lambda label: as_number(label) or 0.0)
+        lowest, highest = (as_number(diseased[k]) or 0.0 for k in (0, -1))
+        if np.isinf([lowest, highest]).any():
+            raise DataError(f"The outcome {name!r} has an infinite value. Recode it, or set it to missing.")
+        if lowest < 0 < highest and as_number(healthy[0]) == 0:
+            warn(
+                f"The outcome {name!r} has the label {diseased[0]!r}, which is taken as the mildest disease. If it "
+                "is a code for missing, replace it with NaN; if not, confirm the order with levels=.",
+                DataWarning,
+            )
     return Outcome(name, source, (healthy[0], *diseased), tuple(healthy))
 
 
@@ -149,13 +150,11 @@ def _needs_order(name: str, labels: list[Label]) -> DataError:
 
 def _no_healthy_rows(name: str, wanted: list[Label], present: list[Label], n_missing: int) -> DataError:
     message = f"The outcome {name!r} has no rows with the healthy level {listing(wanted)}"
+    choose = f"healthy_level= to one of {listing(sorted(present, key=str))}"
     if n_missing:
         return DataError(
             f"{message}, and {n_missing} rows are missing. If those are the healthy, fill them first: "
             f"data[{name!r}] = data[{name!r}].astype(object).fillna({wanted[0]!r}). (read_csv reads 'None' and "
-            f"'NA' as missing unless keep_default_na=False.) Otherwise set healthy_level= to one of {listing(present)}."
+            f"'NA' as missing unless keep_default_na=False.) Otherwise set {choose}."
         )
-    return DataError(
-        f"{message}, so there are only diseased rows. Set healthy_level= to one of {listing(present)}, or, if no "
-        "one is healthy, use CLM."
-    )
+    return DataError(f"{message}, so there are only diseased rows. Set {choose}, or, if no one is healthy, use CLM.")

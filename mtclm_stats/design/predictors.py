@@ -45,20 +45,14 @@ class Predictors:
         numeric = ("number", "integer") if self.formula else ("number", "integer", "boolean")
         plain, needed = [], set()
         for atom, source in self.sources.items():
-            if (
-                atom.is_column
-                and atom not in crossed
-                and (real[atom.text] or kinds[atom.text].kind in numeric)
-            ):
+            if atom.is_column and atom not in crossed and (real[atom.text] or kinds[atom.text].kind in numeric):
                 plain.append(atom.text)
             else:
                 needed.update(columns_of(source))
         variables = {column: kind for column, kind in kinds.items() if column in needed}
         return Columns.read(frame, plain, variables), variables
 
-    def _classify(
-        self, frame: pd.DataFrame, real: dict[str, bool], crossed: set[Atom]
-    ) -> dict[str, Variable]:
+    def _classify(self, frame: pd.DataFrame, real: dict[str, bool], crossed: set[Atom]) -> dict[str, Variable]:
         as_labels: dict[str, bool] = {}
         compared: set[str] = set()
         for atom, source in self.sources.items():
@@ -81,9 +75,7 @@ class Predictors:
             raise DataError(f"{faults[first]}{more}")
         for column in compared:
             if kinds[column].numeric:
-                raise FormulaError(
-                    f"The formula compares {column!r} with text, but it holds numbers. Drop the quotes."
-                )
+                raise FormulaError(f"The formula compares {column!r} with text, but it holds numbers. Drop the quotes.")
         return kinds
 
     def _plain_terms(self, columns: list[str]) -> list[Term]:
@@ -105,23 +97,17 @@ class Predictors:
             require_distinct(design.index)
         return design, design.assemble(data, [coded for coded, _ in learnt])
 
-    def _terms(
-        self, atoms: list[Atom], factors: list[Factor], contrasts: list[Any], n_rows: int
-    ) -> list[Term]:
+    def _terms(self, atoms: list[Atom], factors: list[Factor], contrasts: list[Any], n_rows: int) -> list[Term]:
         """The terms in patsy's order: grouped by their numeric factors, the purely categorical ones first."""
         number = {atom: i for i, atom in enumerate(atoms)}
         numbered = {
-            product: tuple(number[atom] for atom in product)
-            for product in self.products
-            if product[0] in number
+            product: tuple(number[atom] for atom in product) for product in self.products if product[0] in number
         }
         require_size(n_rows, sum(least_width(product, factors) for product in numbered.values()))
         coded = code_terms(list(numbered.values()), factors, contrasts)
         buckets: dict[frozenset[Atom], list[Product]] = {frozenset(): []}
         for product in self.products:
-            numeric = frozenset(
-                atom for atom in product if atom not in number or factors[number[atom]].levels is None
-            )
+            numeric = frozenset(atom for atom in product if atom not in number or factors[number[atom]].levels is None)
             buckets.setdefault(numeric, []).append(product)
         terms = [
             coded[numbered[product]] if product in numbered else self._plain_terms([product[0].text])[0]

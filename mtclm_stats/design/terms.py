@@ -38,9 +38,7 @@ def require_size(n_rows: int, n_columns: int) -> None:
 
 def least_width(product: tuple[int, ...], factors: list[Factor]) -> int:
     """A term's number of columns with every factor coded against a reference level."""
-    sizes = (
-        factors[i].width if factors[i].levels is None else len(factors[i].levels or ()) - 1 for i in product
-    )
+    sizes = (factors[i].width if factors[i].levels is None else len(factors[i].levels or ()) - 1 for i in product)
     return math.prod(max(size, 1) for size in sizes)
 
 
@@ -52,21 +50,14 @@ def code_terms(
     row: dict[str, Any] = {}
     for i in used:
         levels = factors[i].levels
-        row[str(i)] = (
-            np.zeros((1, factors[i].width)) if levels is None else C(levels[:1], contrasts[i], levels)
-        )
+        row[str(i)] = np.zeros((1, factors[i].width)) if levels is None else C(levels[:1], contrasts[i], levels)
     stand_ins = {product: patsy.Term([patsy.LookupFactor(str(i)) for i in product]) for product in products}
     try:
-        (info,) = patsy.design_matrix_builders(
-            [[patsy.INTERCEPT, *stand_ins.values()]], lambda: iter([row]), 0
-        )
+        (info,) = patsy.design_matrix_builders([[patsy.INTERCEPT, *stand_ins.values()]], lambda: iter([row]), 0)
     except (patsy.PatsyError, ValueError, TypeError, IndexError) as error:
         given = ", ".join(factors[i].name for i in used if contrasts[i] is not None)
         raise FormulaError(f"The contrasts of {given} cannot be built: {error}") from None
-    return {
-        product: _term(product, info.term_codings[stand_in], factors)
-        for product, stand_in in stand_ins.items()
-    }
+    return {product: _term(product, info.term_codings[stand_in], factors) for product, stand_in in stand_ins.items()}
 
 
 def _term(product: tuple[int, ...], subterms: list[Any], factors: list[Factor]) -> Term:
@@ -95,9 +86,7 @@ def part_columns(part: Part, values: list[Any]) -> Floats:
         for i, contrast in part:
             block = values[i] if contrast is None else contrast[values[i]]
             if out is not None:
-                block = (block[:, :, None] * out[:, None, :]).reshape(
-                    len(block), block.shape[1] * out.shape[1]
-                )
+                block = (block[:, :, None] * out[:, None, :]).reshape(len(block), block.shape[1] * out.shape[1])
             out = block
     assert out is not None
     return out

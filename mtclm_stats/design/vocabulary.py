@@ -12,9 +12,7 @@ import patsy.builtins
 PATSY: dict[str, Any] = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
 NUMPY: dict[str, Any] = {
     name: value for name, value in vars(np).items() if isinstance(value, np.ufunc) and value.signature is None
-} | {
-    name: getattr(np, name) for name in ("where", "clip", "round", "around", "sinc", "isin", "pi", "e", "inf")
-}
+} | {name: getattr(np, name) for name in ("where", "clip", "round", "around", "sinc", "isin", "pi", "e", "inf")}
 # Each name that a file can give for an object of ours.
 KNOWN: dict[str, Any] = (
     {"numpy": np}
@@ -54,10 +52,7 @@ def forbidden(tree: ast.AST, numpy_names: Collection[str]) -> str | None:
 def bounded(operator: str, left: Any, right: Any) -> Any:
     """``*``, ``**``, ``<<`` and ``%``, without the huge integers, lists and text that Python's could build."""
     for value in (left, right):
-        if (
-            isinstance(value, str | bytes | list | tuple)
-            or getattr(value, "dtype", np.dtype(float)).kind in "OUS"
-        ):
+        if isinstance(value, str | bytes | list | tuple) or getattr(value, "dtype", np.dtype(float)).kind in "OUS":
             raise TypeError("arithmetic needs numbers")
     if operator == "Pow" and isinstance(left, int) and isinstance(right, int):
         power = float(left) ** right

@@ -48,9 +48,7 @@ def penalty_layout(
 def _per_coefficient(values: Any, description: Description, option: str) -> Floats:
     names, slots = description.design.names, description.slot_names
     if isinstance(values, pd.DataFrame):
-        absent = [name for name in names if name not in values.index] + [
-            s for s in slots if s not in values.columns
-        ]
+        absent = [name for name in names if name not in values.index] + [s for s in slots if s not in values.columns]
         if absent:
             raise ValueError(f"{option} must be laid out like res.coef, but lacks {listing(absent)}.")
         values = values.loc[names, slots]
@@ -70,10 +68,7 @@ def read_stages(given: Mapping[str, Any], description: Description, problem: Pro
         if isinstance(adaptive, ResultsBase):
             own = adaptive._description
             adaptive = pd.DataFrame(adaptive._estimates.coef, own.design.index, own.slot_names)
-        size = (
-            _per_coefficient(adaptive, description, "adaptive")
-            * (problem.scale * problem.penalty_unit)[:, None]
-        )
+        size = _per_coefficient(adaptive, description, "adaptive") * (problem.scale * problem.penalty_unit)[:, None]
         factors = np.where(problem.sample.factors[:, None] > 0, reciprocal(size), 1.0)
         weights, adaptive = (
             factors

@@ -35,9 +35,7 @@ def caller_namespace(eval_env: Any) -> Mapping[str, Any]:
     if isinstance(eval_env, Mapping):
         return eval_env
     if not isinstance(eval_env, int | patsy.EvalEnvironment):
-        raise ValueError(
-            f"eval_env={eval_env!r} is not allowed; give a stack depth, a dict or an EvalEnvironment."
-        )
+        raise ValueError(f"eval_env={eval_env!r} is not allowed; give a stack depth, a dict or an EvalEnvironment.")
     return patsy.EvalEnvironment.capture(eval_env, reference=2).namespace
 
 
@@ -82,9 +80,7 @@ class ModelBase:
         }
         rows, codes = training.rows, np.searchsorted(training.outcome.observed, training.levels)
         layout = penalty_layout(training.design, free, factors, group_by)
-        sample = Sample(
-            training.x, codes, training.weights, kind, *layout, bool(standardize), loss_scale == "per_task"
-        )
+        sample = Sample(training.x, codes, training.weights, kind, *layout, bool(standardize), loss_scale == "per_task")
         self._training, self._problem = training, Problem(sample)
         setup = Setup(
             kind=kind,
@@ -125,9 +121,7 @@ class ModelBase:
         """`evaluate` on some of this model's rows; a level that the fit lacks counts as its nearest."""
         training, fitted = self._training, results._description.outcome.observed
         levels = fitted[nearest_fitted(training.levels[rows], fitted)]
-        return pd.Series(
-            all_metrics(levels, results._log_probabilities(training.x[rows]), training.weights[rows])
-        )
+        return pd.Series(all_metrics(levels, results._log_probabilities(training.x[rows]), training.weights[rows]))
 
     def _warn_of_constants(self) -> None:
         constant, description = self._problem.constant, self._description
@@ -177,9 +171,7 @@ class ModelBase:
 
     def _evaluate(self, params: Any) -> tuple[Likelihood, float, Floats]:
         likelihood = Likelihood(self._problem, summed=True)
-        return likelihood, *likelihood.at(
-            self._problem.rescale(*read_params(params, self._description, "params"))
-        )
+        return likelihood, *likelihood.at(self._problem.rescale(*read_params(params, self._description, "params")))
 
     def _to_user_units(self, derivative: Floats) -> Floats:
         """Carry the first axis of a derivative from the scaled parameters to the user's."""

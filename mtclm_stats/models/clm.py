@@ -68,9 +68,7 @@ class CLM(Tunable):
         **unknown: Any,
     ) -> None:
         refuse_unknown(unknown, _OPTIONS)
-        training = build.from_arrays(
-            endog, exog, build.Request(healthy_level, levels, weights, missing, False)
-        )
+        training = build.from_arrays(endog, exog, build.Request(healthy_level, levels, weights, missing, False))
         self._prepare(training, _kind(parallel), weights, standardize, unpenalized, penalty_weights)
 
     @classmethod

@@ -83,16 +83,12 @@ class Fitting(ModelBase):
             Refit with the zeros and ties held and the penalty multiplied by this, from 0 to 1.
         """
         refuse_unknown(penalties, self._PENALTIES + STAGE_OPTIONS + _SOLVER_OPTIONS)
-        penalty = read_penalty(
-            {k: v for k, v in penalties.items() if k not in STAGE_OPTIONS}, self._PENALTIES
-        )
+        penalty = read_penalty({k: v for k, v in penalties.items() if k not in STAGE_OPTIONS}, self._PENALTIES)
         stages = read_stages(penalties, self._description, self._problem)
         require_l1(stages, [penalty])
         request = read_covariance(cov_type, cov_kwds, self._training.rows)
         if penalty and request.kind != "nonrobust":
-            raise InferenceError(
-                "cov_type applies to unpenalised fits; after a penalty, use refit(cov_type=...)."
-            )
+            raise InferenceError("cov_type applies to unpenalised fits; after a penalty, use refit(cov_type=...).")
         fitter, start = Fitter(self._problem, Options(method, tol, maxiter, rho, polish), stages), None
         if start_params is not None:
             scaled = self._problem.rescale(*read_params(start_params, self._description, "start_params"))
@@ -131,8 +127,6 @@ class Fitting(ModelBase):
             )
             rows[method] = vars(solution) | {"seconds": seconds, "status": status}
         for method, own in params.items():
-            rows[method]["max_coef_diff"] = (
-                distance(problem, own, params["cvxpy"]) if "cvxpy" in params else np.nan
-            )
+            rows[method]["max_coef_diff"] = distance(problem, own, params["cvxpy"]) if "cvxpy" in params else np.nan
         columns = ["objective", "kkt", "max_coef_diff", "iterations", "seconds", "converged", "status"]
         return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="solver"), columns)

@@ -80,12 +80,8 @@ class MtCLM(Selecting):
         **unknown: Any,
     ) -> None:
         refuse_unknown(unknown, _OPTIONS)
-        training = build.from_arrays(
-            endog, exog, build.Request(healthy_level, levels, weights, missing, True)
-        )
-        self._prepare(
-            training, "mtclm", weights, standardize, unpenalized, penalty_weights, loss_scale, group_by
-        )
+        training = build.from_arrays(endog, exog, build.Request(healthy_level, levels, weights, missing, True))
+        self._prepare(training, "mtclm", weights, standardize, unpenalized, penalty_weights, loss_scale, group_by)
 
     @classmethod
     def from_formula(
@@ -125,7 +121,5 @@ class MtCLM(Selecting):
             build.from_formula(formula, data, caller_namespace(eval_env), request),
             cls.__new__(cls),
         )
-        model._prepare(
-            training, "mtclm", weights, standardize, unpenalized, penalty_weights, loss_scale, group_by
-        )
+        model._prepare(training, "mtclm", weights, standardize, unpenalized, penalty_weights, loss_scale, group_by)
         return model

@@ -25,9 +25,7 @@ _HOW = (
 
 
 class Selecting(Tunable):
-    def fit_select(
-        self, random_state: Any = 0, n_jobs: int | None = None, progress: bool | None = None
-    ) -> Results:
+    def fit_select(self, random_state: Any = 0, n_jobs: int | None = None, progress: bool | None = None) -> Results:
         """Find a short list of variables with few false discoveries, and estimate their effects.
 
         The list has the highest posterior probability that a search from two lasso paths could find. Its
@@ -98,15 +96,10 @@ class Selecting(Tunable):
         budget = require_count("n_selected", n_selected, 1)
         mix = (0.0, 0.0, 1.0) if has_groups(problem) else MIXES["l1" if sharing == "none" else sharing][0]
         jobs = [
-            (sample, mix, budget, seed)
-            for seed in generator(random_state).integers(2**63, size=int(n_subsamples) // 2)
+            (sample, mix, budget, seed) for seed in generator(random_state).integers(2**63, size=int(n_subsamples) // 2)
         ]
-        shares = np.mean(
-            run_jobs(complementary_pair, jobs, n_jobs, progress, "stability selection"), axis=(0, 1)
-        )
+        shares = np.mean(run_jobs(complementary_pair, jobs, n_jobs, progress, "stability selection"), axis=(0, 1))
         design, tasks = description.design, description.predictor_names
         names = [term.name for term in design.terms] if description.setup.group_by == "term" else design.names
         bounds = [false_selection_bound(min(budget, count), count, threshold) for count in candidates]
-        return Stability(
-            pd.DataFrame(shares, names, tasks)[penalised], threshold, budget, pd.Series(bounds, tasks)
-        )
+        return Stability(pd.DataFrame(shares, names, tasks)[penalised], threshold, budget, pd.Series(bounds, tasks))

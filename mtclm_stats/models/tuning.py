@@ -33,9 +33,7 @@ from mtclm_stats.tuning.path import fit_grid
 
 
 class Tunable(Fitting):
-    def _path(
-        self, grid: Any, progress: bool | None, given: dict[str, Any]
-    ) -> tuple[Grid, list[Fit], Options, Stages]:
+    def _path(self, grid: Any, progress: bool | None, given: dict[str, Any]) -> tuple[Grid, list[Fit], Options, Stages]:
         refuse_unknown(given, ("method", "tol", "maxiter", *STAGE_OPTIONS))
         options = Options(given.get("method", "newton"), given.get("tol", PATH_TOL), given.get("maxiter"))
         stages = read_stages(given, self._description, self._problem)
@@ -47,9 +45,7 @@ class Tunable(Fitting):
             return *fit_grid(self._problem, points, options, stages, progress), options, stages
 
     def _path_results(self, fits: list[Fit], stages: Stages, i: int) -> Results:
-        return make_results(
-            self._description, self._source(fits[i], Penalised(fits[i].penalty, stages)), quiet=True
-        )
+        return make_results(self._description, self._source(fits[i], Penalised(fits[i].penalty, stages)), quiet=True)
 
     def fit_path(self, grid: Any = "l1", *, progress: bool | None = None, **options: Any) -> Path:
         """Fit every point of a grid, with warm starts.
@@ -92,9 +88,7 @@ class Tunable(Fitting):
             )
         return splits
 
-    def _refit_choice(
-        self, grid: Grid, options: Options, stages: Stages, tuning: Tuning, note: str
-    ) -> Results:
+    def _refit_choice(self, grid: Grid, options: Options, stages: Stages, tuning: Tuning, note: str) -> Results:
         notes = [note]
         if edges := weak_edges(grid, tuning.best):
             notes.append(
@@ -105,9 +99,7 @@ class Tunable(Fitting):
         fitter = Fitter(self._problem, replace(options, tol=min(options.tol, FIT_TOL)), stages)
         with one_blas_thread():
             fit = fitter.fit(grid.points[tuning.chosen])
-        return make_results(
-            self._description, self._source(fit, Penalised(fit.penalty, stages)), tuple(notes), tuning
-        )
+        return make_results(self._description, self._source(fit, Penalised(fit.penalty, stages)), tuple(notes), tuning)
 
     def fit_cv(
         self,
@@ -146,9 +138,7 @@ class Tunable(Fitting):
         splits = self._splits(cv, groups, random_state)
         points, fits, solver, stages = self._path(grid, progress, options)
         with self._problem.set_aside():
-            held_out = cross_validate(
-                self._problem.sample, points, splits, solver, stages, scoring, n_jobs, progress
-            )
+            held_out = cross_validate(self._problem.sample, points, splits, solver, stages, scoring, n_jobs, progress)
         if held_out.n_skipped:
             warn(
                 f"{held_out.n_skipped} of {len(splits)} folds lack healthy or diseased rows and are skipped.",
@@ -156,22 +146,17 @@ class Tunable(Fitting):
             )
         if held_out.n_unconverged:
             warn(
-                f"{held_out.n_unconverged} fits in the folds did not converge. Raise maxiter, or drop the weakest penalties.",
+                f"{held_out.n_unconverged} fits in the folds did not converge. Raise maxiter, or drop the "
+                "weakest penalties.",
                 ConvergenceWarning,
             )
         n_folds, score = len(held_out.scores), held_out.scores.mean(axis=0)
-        error = (
-            held_out.scores.std(axis=0, ddof=1) / np.sqrt(n_folds)
-            if n_folds > 1
-            else np.full(score.size, np.nan)
-        )
+        error = held_out.scores.std(axis=0, ddof=1) / np.sqrt(n_folds) if n_folds > 1 else np.full(score.size, np.nan)
         losses, df = -score if scoring == "auc" else score, [fit.df(self._problem) for fit in fits]
         best = chosen = best_point(points, losses)
         if rule == "1se":
             if n_folds < 2:
-                raise ValueError(
-                    "rule='1se' needs at least two folds for its standard error; use rule='min'."
-                )
+                raise ValueError("rule='1se' needs at least two folds for its standard error; use rule='min'.")
             chosen = simplest_within(points, losses, losses[best] + error[best], df)
         tuning = Tuning(grid_table(points, score=score, score_se=error, df=df), scoring, best, chosen)
         note = (

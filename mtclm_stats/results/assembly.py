@@ -24,9 +24,7 @@ def _where(description: Description, entries: tuple[int, ...]) -> str:
     names = np.array(description.design.names, dtype=object)
     if not description.two_tasks:
         return listing(names[np.unique(columns)])
-    return " and ".join(
-        f"{listing(names[columns[slots == t]])} in the {TASKS[t]} task" for t in np.unique(slots)
-    )
+    return " and ".join(f"{listing(names[columns[slots == t]])} in the {TASKS[t]} task" for t in np.unique(slots))
 
 
 def faults(description: Description, fit: Fit) -> list[tuple[str, type[MtCLMWarning]]]:
@@ -34,14 +32,13 @@ def faults(description: Description, fit: Fit) -> list[tuple[str, type[MtCLMWarn
     found: list[tuple[str, type[MtCLMWarning]]] = []
     solution = fit.solution
     aliased = solution.aliased
-    if (
-        aliased and description.setup.kind == "partial"
-    ):  # Unpenalised, one deviation is redundant by construction.
+    if aliased and description.setup.kind == "partial":  # Unpenalised, one deviation is redundant by construction.
         aliased = tuple(e for e in aliased if (e + 1) % description.structure.width)
     if aliased:
         message = (
             f"Collinear columns: {_where(description, aliased)} cannot be told from earlier columns and the "
-            "thresholds, so the coefficient is held at 0. Drop the redundant columns, or add a penalty such as ridge=0.01."
+            "thresholds, so the coefficient is held at 0. Drop the redundant columns, or add a penalty such "
+            "as ridge=0.01."
         )
         found.append((message, CollinearityWarning))
     if solution.diverging:
@@ -71,9 +68,7 @@ def estimates_of(
     solution, structure, face = fit.solution, problem.structure, fit.face(problem)
     reliable = not fit.penalised and not solution.diverging and solution.kkt < 1e-5
     coef, thresholds = problem.unscale(solution.params)
-    crossed = (
-        0 if structure.parallel else int(crossing(structure, row_margins(problem, solution.params)).sum())
-    )
+    crossed = 0 if structure.parallel else int(crossing(structure, row_margins(problem, solution.params)).sum())
     return Estimates(
         coef=coef,
         centred_thresholds=thresholds,

@@ -58,11 +58,7 @@ class ResultsBase:
     def _slopes(self) -> Floats:
         """Columns by linear predictors."""
         coef = self._estimates.coef
-        return (
-            coef @ self._description.structure.loadings.T
-            if self._description.setup.kind == "partial"
-            else coef
-        )
+        return coef @ self._description.structure.loadings.T if self._description.setup.kind == "partial" else coef
 
     @property
     def model(self) -> Any:
@@ -84,16 +80,12 @@ class ResultsBase:
     @property
     def _thresholds(self) -> Floats:
         description, estimates = self._description, self._estimates
-        return estimates.centred_thresholds + description.center @ description.structure.at_cuts(
-            estimates.coef
-        )
+        return estimates.centred_thresholds + description.center @ description.structure.at_cuts(estimates.coef)
 
     @property
     def thresholds(self) -> pd.Series:
         """The cut points: the screening threshold, then the severity thresholds."""
-        return pd.Series(
-            self._thresholds, self._description.param_names[-self._description.structure.n_cuts :]
-        )
+        return pd.Series(self._thresholds, self._description.param_names[-self._description.structure.n_cuts :])
 
     @property
     def params(self) -> pd.Series:
@@ -192,10 +184,6 @@ class ResultsBase:
         require_option("task", task, [None, *tasks, "both"])
         large = np.abs(self._slopes) > require_number("threshold", threshold, 0.0, closed=True)
         chosen = (
-            large.any(axis=1)
-            if task is None
-            else large.all(axis=1)
-            if task == "both"
-            else large[:, tasks.index(task)]
+            large.any(axis=1) if task is None else large.all(axis=1) if task == "both" else large[:, tasks.index(task)]
         )
         return [self._description.design.names[j] for j in np.flatnonzero(chosen)]

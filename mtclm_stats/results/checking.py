@@ -51,9 +51,7 @@ def check_solution(
     problem: Problem, terms: PenaltyTerms, solution: Solution, coef_tol: float, objective_tol: float
 ) -> Check:
     if solution.diverging:
-        return Check(
-            False, np.nan, np.nan, "not run", "The data are separated, so there is no optimum to check."
-        )
+        return Check(False, np.nan, np.nan, "not run", "The data are separated, so there is no optimum to check.")
     try:
         exact = Solver(problem, Options("cvxpy")).solve(terms)
     except SolverError as error:
@@ -67,10 +65,16 @@ def check_solution(
         )
     elif exact.status != "optimal" or (exact.kkt > max(solution.kkt, 1e-7) and gap <= objective_tol):
         ok = None
-        message = f"No verdict: cvxpy's answer is inaccurate (status {exact.status!r}, kkt {exact.kkt:.1e}; the fit's is {solution.kkt:.1e})."
+        message = (
+            f"No verdict: cvxpy's answer is inaccurate (status {exact.status!r}, kkt {exact.kkt:.1e}; "
+            f"the fit's is {solution.kkt:.1e})."
+        )
     elif abs(gap) <= objective_tol:
         ok = False
-        message = "The objectives agree but the coefficients do not: the optimum is flat or not unique. Lower tol, or add a little ridge."
+        message = (
+            "The objectives agree but the coefficients do not: the optimum is flat or not unique. Lower tol, or "
+            "add a little ridge."
+        )
     else:
         ok, message = False, "The fit disagrees with cvxpy."
     return Check(ok, apart, gap, exact.status, message)

@@ -38,9 +38,7 @@ def read_covariance(cov_type: str, cov_kwds: Mapping[str, Any] | None, rows: Row
         require_option("cov_kwds key", key, ("groups", "use_correction"))
     if given.get("groups") is None:
         raise ValueError("cov_type='cluster' needs cov_kwds={'groups': a column name or one label per row}.")
-    return CovarianceRequest(
-        cov_type, rows.group_codes(given["groups"]), bool(given.get("use_correction", True))
-    )
+    return CovarianceRequest(cov_type, rows.group_codes(given["groups"]), bool(given.get("use_correction", True)))
 
 
 def row_margins(problem: Problem, params: Floats, rows: slice = slice(None)) -> Floats:
@@ -78,9 +76,7 @@ def _meat(problem: Problem, params: Floats, face: Face, request: CovarianceReque
         edges, rows_weight = structure.tasks[task], problem.task_weights[task]
         n_groups = np.unique(groups[problem.bounds[edges[0]] : problem.bounds[edges[-1]]]).size
         if n_groups < 2:
-            raise DataError(
-                "Cluster-robust errors need at least two clusters in each task; use cov_type='HC0'."
-            )
+            raise DataError("Cluster-robust errors need at least two clusters in each task; use cov_type='HC0'.")
         if request.use_correction:  # statsmodels' correction, as if each task were fitted alone.
             spare = max(rows_weight - (tasks == task).sum(), 1.0)
             total[:, tasks == task] *= np.sqrt(n_groups / (n_groups - 1) * (rows_weight - 1) / spare)
@@ -98,9 +94,7 @@ def covariance_of(problem: Problem, fit: Fit, face: Face, request: CovarianceReq
     matrix = solve_with(cholesky(information), np.eye(len(information)))
     if request.kind != "nonrobust":
         matrix = matrix @ face.reduce(_meat(problem, params, face, request)) @ matrix
-    units = np.append(np.repeat(problem.scale, problem.structure.width), np.ones(problem.structure.n_cuts))[
-        face.index
-    ]
+    units = np.append(np.repeat(problem.scale, problem.structure.width), np.ones(problem.structure.n_cuts))[face.index]
     with np.errstate(over="ignore"):
         matrix = matrix[np.ix_(face.variables, face.variables)] / units / units[:, None]
     return Covariance(face.index, (matrix + matrix.T) / 2, request.kind)

@@ -36,9 +36,7 @@ class Diagnostics(Predictions):
         size = ndtri(np.maximum(np.minimum(below, above), 1e-300))
         return pd.Series(np.where(below < above, size, -size), scored.index, name="resid_quantile")
 
-    def calibration(
-        self, new: Any = None, endog: Any = None, *, bins: int = 10, level: Any = None
-    ) -> pd.DataFrame:
+    def calibration(self, new: Any = None, endog: Any = None, *, bins: int = 10, level: Any = None) -> pd.DataFrame:
         """Predicted against observed rates, in bins of about equal size.
 
         The event is disease, or with `level`, that label or worse. The columns are ``n``, ``predicted``,
@@ -59,20 +57,14 @@ class Diagnostics(Predictions):
         half = np.sqrt(z2 * (n * observed * (1 - observed) + z2 / 4)) / (n + z2)
         limits = {"lower": np.clip(middle - half, 0, observed), "upper": np.clip(middle + half, observed, 1)}
         predicted = np.bincount(group, weights * risk) / n
-        return pd.DataFrame({"n": n, "predicted": predicted, "observed": observed, **limits}).rename_axis(
-            "bin"
-        )
+        return pd.DataFrame({"n": n, "predicted": predicted, "observed": observed, **limits}).rename_axis("bin")
 
-    def screening_performance(
-        self, new: Any = None, endog: Any = None, *, threshold: float = 0.5
-    ) -> pd.Series:
+    def screening_performance(self, new: Any = None, endog: Any = None, *, threshold: float = 0.5) -> pd.Series:
         """Sensitivity, specificity and predictive values of calling disease when P(diseased) > `threshold`."""
         require_number("threshold", threshold, 0.0, 1.0, closed=True)
         scored = self._scored(new, endog)
         called = (-np.expm1(scored.logs[:, 0]) > threshold).astype(np.int64)
-        (cleared, alarmed), (missed, found) = confusion(
-            (scored.levels > 0).astype(np.int64), called, scored.weights, 2
-        )
+        (cleared, alarmed), (missed, found) = confusion((scored.levels > 0).astype(np.int64), called, scored.weights, 2)
         return pd.Series(
             {
                 "sensitivity": ratio(found, found + missed),

@@ -53,9 +53,7 @@ class MarginalEffects:
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """``effect``, ``se``, ``z``, ``pvalue``, ``ci_lower`` and ``ci_upper``, a row per variable and level."""
-        index = pd.MultiIndex.from_product(
-            [self.margeff.index, self.margeff.columns], names=["variable", "level"]
-        )
+        index = pd.MultiIndex.from_product([self.margeff.index, self.margeff.columns], names=["variable", "level"])
         effect, se = (pd.Series(frame.to_numpy().ravel(), index) for frame in (self.margeff, self.margeff_se))
         z, half = effect / se, critical_value(alpha) * se
         return pd.DataFrame(
@@ -81,9 +79,7 @@ class Effects(Predictions, Inference):
         """The fitted levels' probabilities, and the derivatives of their logarithms in the margins."""
         structure, margins = self._description.structure, self._margins(x)
         if crossing(structure, margins).any():
-            raise InferenceError(
-                "The cumulative curves cross at these rows, so the delta method does not apply."
-            )
+            raise InferenceError("The cumulative curves cross at these rows, so the delta method does not apply.")
         return np.exp(log_probabilities(structure, margins)), log_jacobian(structure, margins)
 
     def _estimated_columns(self) -> tuple[Ints, Ints]:
@@ -117,12 +113,8 @@ class Effects(Predictions, Inference):
         used, kept = self._estimated_columns()
         se = np.full((len(predicted), 1 if which == "disease" else slopes.shape[1]), np.nan)
         for level in range(se.shape[1]):
-            gradient = chain(description.structure, x[:, used] - description.center[used], slopes[:, level])[
-                :, kept
-            ]
-            se[rows, level] = np.sqrt(
-                np.maximum(((gradient @ covariance.matrix) * gradient).sum(axis=1), 0.0)
-            )
+            gradient = chain(description.structure, x[:, used] - description.center[used], slopes[:, level])[:, kept]
+            se[rows, level] = np.sqrt(np.maximum(((gradient @ covariance.matrix) * gradient).sum(axis=1), 0.0))
         return PredictionResults(predicted, predicted * 0 + se.reshape(predicted.shape))
 
     def _contrasts(self) -> Iterator[tuple[str, Floats, Floats, Floats | float]]:
@@ -131,7 +123,8 @@ class Effects(Predictions, Inference):
         active = {design.terms[term].name for term in design.term_of[self._estimated_columns()[0]]}
         plain = [design.locate(term.name, "")[0] for term in design.terms if term.column is not None]
         data = Columns(design.plain, training.x[:, plain], training.others)
-        values, done = design.factor_values(data), set()
+        values = design.factor_values(data)
+        done: set[int | str] = set()  # Factors and numeric variables.
 
         def with_column(name: str, column: Any) -> Floats:
             """The design with one data column changed; cut-off terms such as I(x > 5) keep their values."""
@@ -140,9 +133,7 @@ class Effects(Predictions, Inference):
                 block[:, design.plain.index(name)] = column
             changed = replace(data, block=block, others=data.others | {name: pd.Series(column)})
             own = [
-                f.encode(f.raw(changed, design.variables))
-                if name in f.columns and f.levels is None
-                else value
+                f.encode(f.raw(changed, design.variables)) if name in f.columns and f.levels is None else value
                 for f, value in zip(design.factors, values)
             ]
             return design.assemble(changed, own)
@@ -170,9 +161,7 @@ class Effects(Predictions, Inference):
                 column = data.others[name] if name in data.others else data.block[:, design.plain.index(name)]
                 if name in design.variables and not design.variables[name].numeric:
                     present = pd.Series(column).drop_duplicates().sort_values()
-                    first, *others = (
-                        present.iloc[[k] * len(data)].reset_index(drop=True) for k in range(len(present))
-                    )
+                    first, *others = (present.iloc[[k] * len(data)].reset_index(drop=True) for k in range(len(present)))
                     for other in others:
                         yield f"{name}[{other[0]}]", with_column(name, other), with_column(name, first), 1.0
                     continue
@@ -198,9 +187,7 @@ class Effects(Predictions, Inference):
             probabilities, logs = self._sensitivities(x)
             slopes = (probabilities * share[:, None])[:, :, None] * logs
             in_coef = -np.tensordot(x[:, used] - description.center[used], slopes @ by_slot.T, (0, 0))
-            gradient = np.hstack(
-                [in_coef.transpose(1, 0, 2).reshape(structure.n_levels, -1), slopes.sum(axis=0)]
-            )
+            gradient = np.hstack([in_coef.transpose(1, 0, 2).reshape(structure.n_levels, -1), slopes.sum(axis=0)])
             return share @ probabilities, gradient[:, kept]
 
         names, effects, errors = [], [], []
@@ -211,7 +198,5 @@ class Effects(Predictions, Inference):
             effects.append(effect)
             errors.append(np.sqrt(np.maximum(((gradient @ covariance.matrix) * gradient).sum(axis=1), 0.0)))
         labels = pd.Index(description.outcome.labels)
-        frames = (
-            pd.DataFrame(rows, names, labels[description.outcome.observed]) for rows in (effects, errors)
-        )
+        frames = (pd.DataFrame(rows, names, labels[description.outcome.observed], float) for rows in (effects, errors))
         return MarginalEffects(*(frame.reindex(columns=labels, fill_value=0.0) for frame in frames))

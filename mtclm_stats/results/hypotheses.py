@@ -46,16 +46,11 @@ def _brant(sample: Sample, robust: bool, groups: Ints | None) -> tuple[Floats, F
         levers.append(np.linalg.solve(x.T @ (x * (weights * risk * (1 - risk))[:, None]), x.T)[:-1].T)
     if not robust:
         covariance = [
-            [
-                a.T @ (b * (weights * risks[max(k, m)] * (1 - risks[min(k, m)]))[:, None])
-                for m, b in enumerate(levers)
-            ]
+            [a.T @ (b * (weights * risks[max(k, m)] * (1 - risks[min(k, m)]))[:, None]) for m, b in enumerate(levers)]
             for k, a in enumerate(levers)
         ]
         return np.array(slopes), np.block(covariance)
-    influence = np.hstack(
-        [lever * ((sample.codes > k) - risks[k])[:, None] for k, lever in enumerate(levers)]
-    )
+    influence = np.hstack([lever * ((sample.codes > k) - risks[k])[:, None] for k, lever in enumerate(levers)])
     if groups is None:
         return np.array(slopes), influence.T @ (influence * weights[:, None])
     sums = np.zeros((groups.max() + 1, influence.shape[1]))
@@ -94,14 +89,10 @@ class Hypotheses(Inference):
         columns, slots = np.divmod(entries, description.structure.width)
         names, tests = [], []
         for term, at in self._by_term(columns):
-            parts = [
-                (f"{description.slot_names[t]}.{term}", at[slots[at] == t]) for t in np.unique(slots[at])
-            ]
+            parts = [(f"{description.slot_names[t]}.{term}", at[slots[at] == t]) for t in np.unique(slots[at])]
             for name, own in [*(parts if description.structure.width > 1 else []), (term, at)]:
                 names.append(name)
-                tests.append(
-                    wald(self._estimates.coef.ravel()[entries[own]], covariance.matrix[np.ix_(own, own)])
-                )
+                tests.append(wald(self._estimates.coef.ravel()[entries[own]], covariance.matrix[np.ix_(own, own)]))
         table = pd.DataFrame(tests, names, ["statistic", "df_constraint", "pvalue"])
         return WaldTestResults(None, "chi2", None, table=table[["statistic", "pvalue", "df_constraint"]])
 
@@ -115,9 +106,7 @@ class Hypotheses(Inference):
             raise InferenceError("test_shared_effects compares an MtCLM's two tasks; a CLM has one.")
         columns = np.setdiff1d(np.intersect1d(self._free(0), self._free(1)), self._estimates.tied)
         if not columns.size:
-            raise InferenceError(
-                "No column has two freely estimated coefficients, so there is nothing to compare."
-            )
+            raise InferenceError("No column has two freely estimated coefficients, so there is nothing to compare.")
         first = np.searchsorted(covariance.index, 2 * columns)
         difference = covariance.matrix[first] - covariance.matrix[first + 1]
         effect = self._estimates.coef[columns] @ np.array([1.0, -1.0])
@@ -157,10 +146,10 @@ class Hypotheses(Inference):
         """The likelihood-ratio test against a nested fit on the same rows: (statistic, pvalue, df)."""
         from scipy.special import chdtrc
 
+        if not isinstance(restricted, Hypotheses):
+            raise ValueError("compare_lr_test takes the results of the smaller model: call its fit() first.")
         if {fit._covariance("A likelihood-ratio test").kind for fit in (self, restricted)} != {"nonrobust"}:
-            raise InferenceError(
-                "A likelihood-ratio test ignores robust covariances; use wald_test() instead."
-            )
+            raise InferenceError("A likelihood-ratio test ignores robust covariances; use wald_test() instead.")
         mine, theirs = (fit._needs_data("compare_lr_test").training for fit in (self, restricted))
         if not mine.same_rows(theirs):
             raise InferenceError(
@@ -196,6 +185,4 @@ class Hypotheses(Inference):
         """Whether this fit can reproduce a generic point of the other, whatever their columns are called."""
         mine, theirs = self._directions(), other._directions()
         target = theirs @ np.cos(np.arange(theirs.shape[1]))
-        return bool(
-            np.linalg.norm(target - mine @ np.linalg.lstsq(mine, target)[0]) < 1e-6 * np.linalg.norm(target)
-        )
+        return bool(np.linalg.norm(target - mine @ np.linalg.lstsq(mine, target)[0]) < 1e-6 * np.linalg.norm(target))

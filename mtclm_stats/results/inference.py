@@ -108,27 +108,23 @@ class Inference(ResultsBase):
             table = np.exp(pd.DataFrame({"odds_ratio": self.params, "lower": limits[0], "upper": limits[1]}))
         return table.assign(pvalue=self.pvalues).iloc[: -self._description.structure.n_cuts]
 
-    def _contrast(self, constraints: Any) -> tuple[Floats, Floats, Floats]:
+    def _contrast(self, constraints: Any, joint: bool) -> tuple[Floats, Floats, Floats]:
         """The constraints' left sides, right sides and covariance."""
         positions, matrix = self._estimated
         names = self._description.param_names
         try:
             parsed = patsy.DesignInfo(list(names)).linear_constraint(constraints)
         except (patsy.PatsyError, ValueError) as error:
-            raise ValueError(
-                f"The constraint cannot be read: {error}\nThe parameters are {listing(names)}."
-            ) from None
+            raise ValueError(f"The constraint cannot be read: {error}\nThe parameters are {listing(names)}.") from None
         held = np.setdiff1d(np.flatnonzero(parsed.coefs.any(axis=0)), positions)
         if held.size:
-            raise InferenceError(
-                f"{listing(names[held])} is held at zero in this fit, so it cannot be tested."
-            )
+            raise InferenceError(f"{listing(names[held])} is held at zero in this fit, so it cannot be tested.")
         rows = parsed.coefs[:, positions]
         covariance = rows @ matrix @ rows.T
+        if np.linalg.matrix_rank(np.hstack([rows, parsed.constants])) > np.linalg.matrix_rank(rows) and joint:
+            raise ValueError("The constraints contradict one another; drop one of them.")
         if (covariance.diagonal() <= 1e-14 * (rows**2 @ matrix.diagonal())).any():
-            raise InferenceError(
-                "A constraint holds by construction in this fit (a tie), so it cannot be tested."
-            )
+            raise InferenceError("A constraint holds by construction in this fit (a tie), so it cannot be tested.")
         return parsed.coefs @ self.params.to_numpy(), parsed.constants.ravel(), covariance
 
     def t_test(self, r_matrix: Any) -> Any:
@@ -138,19 +134,15 @@ class Inference(ResultsBase):
         """
         from statsmodels.stats.contrast import ContrastResults
 
-        effect, target, covariance = self._contrast(r_matrix)
+        effect, target, covariance = self._contrast(r_matrix, joint=False)
         spread = np.sqrt(covariance.diagonal())
         z = (effect - target) / spread
-        return ContrastResults(
-            effect=effect, statistic=z, sd=spread, df_denom=self.df_resid, distribution="norm"
-        )
+        return ContrastResults(effect=effect, statistic=z, sd=spread, df_denom=self.df_resid, distribution="norm")
 
     def wald_test(self, r_matrix: Any) -> Any:
         """Test linear constraints jointly, by chi-squared. Arguments and result are as in `t_test`."""
         from statsmodels.stats.contrast import ContrastResults
 
-        effect, target, covariance = self._contrast(r_matrix)
+        effect, target, covariance = self._contrast(r_matrix, joint=True)
         statistic, df, _ = wald(effect - target, covariance)
-        return ContrastResults(
-            chi2=statistic, df_denom=df, statistic=statistic, distribution="chi2", distargs=(df,)
-        )
+        return ContrastResults(chi2=statistic, df_denom=df, statistic=statistic, distribution="chi2", distargs=(df,))

@@ -30,9 +30,7 @@ class Plots(Diagnostics, Inference):
         factor, label = self._per_deviation(standardized)
         coef, half = self.coef * factor, None
         if self._estimates.covariance is not None and self._description.setup.kind != "partial":
-            half = (
-                critical_value(alpha) * self.bse.to_numpy()[: coef.size].reshape(coef.shape[::-1]).T * factor
-            )
+            half = critical_value(alpha) * self.bse.to_numpy()[: coef.size].reshape(coef.shape[::-1]).T * factor
             label += f", with {1 - alpha:.0%} intervals"
         return forest(coef, half, require_count("top", top, 1), label, ax)
 
@@ -48,11 +46,7 @@ class Plots(Diagnostics, Inference):
     def _typical_row(self) -> tuple[pd.DataFrame, dict[str, Any]]:
         """The training values of the variables, and each one's median or commonest value."""
         training, design = self._needs_data("plot_probabilities").training, self._description.design
-        plain = {
-            term.column: training.x[:, design.locate(term.name, "")[0]]
-            for term in design.terms
-            if term.column
-        }
+        plain = {term.column: training.x[:, design.locate(term.name, "")[0]] for term in design.terms if term.column}
         data = pd.DataFrame({**plain, **training.others})
         typical = {}
         for name, column in data.items():
@@ -62,9 +56,7 @@ class Plots(Diagnostics, Inference):
                 typical[name] = pd.Series(training.weights).groupby(column.astype(object)).sum().idxmax()
         return data, typical
 
-    def plot_probabilities(
-        self, variable: str, ax: Any = None, *, at: Mapping[str, Any] | None = None
-    ) -> Any:
+    def plot_probabilities(self, variable: str, ax: Any = None, *, at: Mapping[str, Any] | None = None) -> Any:
         """Each level's probability along one variable, with the others at their median, mode or `at`."""
         from mtclm_stats.results.plots.predictions import probability_curves
 
@@ -79,18 +71,14 @@ class Plots(Diagnostics, Inference):
             for f in self._description.design.factors
         )
         values = (
-            list(column.drop_duplicates().sort_values())
-            if discrete
-            else np.linspace(column.min(), column.max(), 200)
+            list(column.drop_duplicates().sort_values()) if discrete else np.linspace(column.min(), column.max(), 200)
         )
         probabilities = self.predict(pd.DataFrame({**typical, **(at or {}), variable: values}))
         return probability_curves(
             probabilities.set_axis(values), variable, self._description.outcome.name, discrete, ax
         )
 
-    def plot_roc(
-        self, new: Any = None, endog: Any = None, ax: Any = None, *, label: str | None = None
-    ) -> Any:
+    def plot_roc(self, new: Any = None, endog: Any = None, ax: Any = None, *, label: str | None = None) -> Any:
         """The ROC curve of screening. Arguments are as in `evaluate`."""
         from mtclm_stats.results.plots.predictions import roc_curve
 

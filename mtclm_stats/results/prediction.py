@@ -47,9 +47,7 @@ class Predictions(ResultsBase):
     def _margins(self, x: Floats) -> Floats:
         description = self._description
         eta = linear_predictors(x, description.center, self._slopes)
-        return (
-            self._estimates.centred_thresholds - eta[:, [cut.predictor for cut in description.structure.cuts]]
-        )
+        return self._estimates.centred_thresholds - eta[:, [cut.predictor for cut in description.structure.cuts]]
 
     def _on_all_labels(self, logs: Floats) -> Floats:
         outcome = self._description.outcome
@@ -92,9 +90,7 @@ class Predictions(ResultsBase):
         labels = pd.Index(self._description.outcome.labels)
         out: pd.DataFrame | pd.Series
         if which == "linpred":
-            out = pd.DataFrame(
-                linear_predictors(x, 0.0, self._slopes), rows, self._description.predictor_names.view()
-            )
+            out = pd.DataFrame(linear_predictors(x, 0.0, self._slopes), rows, self._description.predictor_names.view())
         elif which == "severity":
             out = pd.DataFrame(self._given_disease(x), rows, labels[1:])
         else:
@@ -107,11 +103,7 @@ class Predictions(ResultsBase):
             elif which == "class":
                 out = pd.Series(labels[logs.argmax(axis=1)], rows, name=which)
             else:
-                values = (
-                    0.0 - np.expm1(logs[:, 0])
-                    if which == "disease"
-                    else np.exp(logs) @ np.arange(len(labels))
-                )
+                values = 0.0 - np.expm1(logs[:, 0]) if which == "disease" else np.exp(logs) @ np.arange(len(labels))
                 out = pd.Series(values, rows, name=which)
         return out.reindex(np.arange(len(index))).set_axis(index)
 
@@ -121,20 +113,12 @@ class Predictions(ResultsBase):
             if endog is not None or weights is not None:
                 raise ValueError("endog and weights describe new rows; pass those rows too.")
             training = self._needs_data("Scoring without new data", "Pass rows with their outcomes.").training
-            return Scored(
-                training.rows.index, training.levels, self._log_probabilities(training.x), training.weights
-            )
+            return Scored(training.rows.index, training.levels, self._log_probabilities(training.x), training.weights)
         frame, by_label = design.frame(new), isinstance(new, pd.DataFrame)
-        if (
-            endog is None
-            and design.formula is None
-            and not (has_names(new) and outcome.source in frame.columns)
-        ):
+        if endog is None and design.formula is None and not (has_names(new) and outcome.source in frame.columns):
             raise DataError(f"The outcome is missing: pass endog=, or include the column {outcome.name!r}.")
         levels = outcome.encode(
-            outcome_values(outcome.source, frame)
-            if endog is None
-            else aligned(endog, frame, "endog", by_label)
+            outcome_values(outcome.source, frame) if endog is None else aligned(endog, frame, "endog", by_label)
         )
         if weights is None and self._description.setup.weights_column in frame.columns:
             weights = self._description.setup.weights_column
@@ -145,9 +129,7 @@ class Predictions(ResultsBase):
         if not rows.size:
             raise DataError("No rows are left to score: none has both an outcome and all predictors.")
         if rows.size < wanted:
-            warn(
-                f"{wanted - rows.size} of {wanted} rows have missing values and are not scored.", DataWarning
-            )
+            warn(f"{wanted - rows.size} of {wanted} rows have missing values and are not scored.", DataWarning)
         return Scored(frame.index[rows], levels[rows], self._log_probabilities(x), own[rows])
 
     def evaluate(self, new: Any = None, endog: Any = None, *, weights: Any = None) -> pd.Series:

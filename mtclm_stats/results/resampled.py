@@ -51,17 +51,13 @@ class Bootstrap:
         frame, notes = self.summary_frame(alpha), list(self.notes)
         if len(frame) > 60:
             frame = frame[(frame["coef"] != 0) | (frame["frequency"] >= 0.5)]
-            notes.append(
-                "Coefficients that are zero, and selected in under half the resamples, are not shown."
-            )
+            notes.append("Coefficients that are zero, and selected in under half the resamples, are not shown.")
         facts = [
             ("Resamples", str(len(self.samples))),
             ("Failed", str(self.n_failed)),
             ("Intervals", f"{1 - alpha:.4g} percentile"),
         ]
-        return Summary(
-            "Stratified Bootstrap", facts, [frame_table("", frame.rename_axis(" ").reset_index())], notes
-        )
+        return Summary("Stratified Bootstrap", facts, [frame_table("", frame.rename_axis(" ").reset_index())], notes)
 
     def __repr__(self) -> str:
         return f"<Bootstrap of {len(self.samples)} resamples; see .summary()>"
@@ -93,9 +89,7 @@ class Stability:
         """The stable variables of one task, of "both", or (None) of either."""
         require_option("task", task, [None, *self.frequencies.columns, "both"])
         stable = self.frequencies >= self.threshold
-        chosen = (
-            stable.any(axis=1) if task is None else stable.all(axis=1) if task == "both" else stable[task]
-        )
+        chosen = stable.any(axis=1) if task is None else stable.all(axis=1) if task == "both" else stable[task]
         return list(self.frequencies.index[chosen])
 
     def summary(self) -> Summary:

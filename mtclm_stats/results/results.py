@@ -47,21 +47,15 @@ class Results(Summaries, Hypotheses, Effects, Plots):
             require_number("coef_tol", coef_tol, 0.0),
             require_number("objective_tol", objective_tol, 0.0),
         )
-        return check_solution(
-            source.problem, source.fit.terms(source.problem), source.fit.solution, *tolerances
-        )
+        return check_solution(source.problem, source.fit.terms(source.problem), source.fit.solution, *tolerances)
 
     def refit(self, cov_type: str = "nonrobust", cov_kwds: Mapping[str, Any] | None = None) -> Results:
         """Maximum likelihood with this fit's zeros and ties held. Its p-values ignore the selection."""
         source = self._needs_data("refit")
         problem, request = source.problem.pooled(), read_covariance(cov_type, cov_kwds, source.training.rows)
-        procedure = Constrained(
-            *support_constraints(problem, source.fit.terms(problem), source.fit.solution.params)
-        )
+        procedure = Constrained(*support_constraints(problem, source.fit.terms(problem), source.fit.solution.params))
         selected = self._estimates.penalised or _REFIT_NOTE in self._estimates.notes
-        refitted = replace(
-            source, problem=problem, fit=procedure(problem), procedure=procedure, covariance=request
-        )
+        refitted = replace(source, problem=problem, fit=procedure(problem), procedure=procedure, covariance=request)
         return make_results(self._description, refitted, (_REFIT_NOTE,) * selected)
 
     def bootstrap(
@@ -78,22 +72,16 @@ class Results(Summaries, Hypotheses, Effects, Plots):
         """
         source, description = self._needs_data("bootstrap"), self._description
         if source.covariance.groups is not None:
-            raise InferenceError(
-                "bootstrap() resamples rows, not clusters; use this fit's cluster-robust errors."
-            )
+            raise InferenceError("bootstrap() resamples rows, not clusters; use this fit's cluster-robust errors.")
         seeds = generator(random_state).integers(2**63, size=require_count("n_boot", n_boot, 2))
         jobs = [(source.problem.sample, source.procedure, seed) for seed in seeds]
-        draws = np.array(
-            [d for d in run_jobs(bootstrap_draw, jobs, n_jobs, progress, "bootstrap") if d is not None]
-        )
+        draws = np.array([d for d in run_jobs(bootstrap_draw, jobs, n_jobs, progress, "bootstrap") if d is not None])
         notes = ["Level counts are fixed, so the thresholds' intervals leave out the uncertainty in them."]
         if len(draws) < len(jobs):
             message = f"{len(jobs) - len(draws)} of {len(jobs)} resamples were separated or did not converge"
             if len(draws) < 2:
                 raise InferenceError(f"{message}. Add a penalty, such as ridge=0.01.")
-            notes.append(
-                f"{message}. They are left out, which narrows the intervals; a small ridge penalty avoids this."
-            )
+            notes.append(f"{message}. They are left out, which narrows the intervals; a small ridge avoids this.")
             warn(notes[-1], ConvergenceWarning)
         if self._estimates.penalised:
             notes.append(
@@ -114,7 +102,9 @@ class Results(Summaries, Hypotheses, Effects, Plots):
 
     def __repr__(self) -> str:
         model = "MtCLM" if self._description.two_tasks else "CLM"
-        return f"<{model} results: {self.df_model} free slopes, penalty {describe_penalty(self.penalty)}; see .summary()>"
+        return (
+            f"<{model} results: {self.df_model} free slopes, penalty {describe_penalty(self.penalty)}; see .summary()>"
+        )
 
 
 def make_results(

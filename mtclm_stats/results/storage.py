@@ -43,9 +43,7 @@ def _write_atomically(path: Path, content: bytes) -> None:
         temporary.unlink(missing_ok=True)
 
 
-def write(
-    path: str | os.PathLike[str], description: Description, estimates: Estimates, tuning: Tuning | None
-) -> None:
+def write(path: str | os.PathLike[str], description: Description, estimates: Estimates, tuning: Tuning | None) -> None:
     design, external = write_design(description.design, description.outcome)
     covariance = None if estimates.covariance is None else vars(estimates.covariance)
     document = {
@@ -87,13 +85,12 @@ def _parse(path: Path) -> dict[str, Any]:
             ) from None
         document = None
     if not isinstance(document, dict) or document.get("format") != FORMAT:
-        raise StorageError(
-            f"{path} is not a model written by save(). Pickles are opened with pickle, not load()."
-        )
+        raise StorageError(f"{path} is not a model written by save(). Pickles are opened with pickle, not load().")
     version = document.get("format_version")
     if isinstance(version, int) and version > FORMAT_VERSION:
         raise StorageError(
-            f"{path} has format {version}, which is newer than this release reads ({FORMAT_VERSION}). Upgrade mtclm_stats."
+            f"{path} has format {version}, which is newer than this release reads ({FORMAT_VERSION}). "
+            "Upgrade mtclm_stats."
         )
     if version != FORMAT_VERSION:
         raise StorageError(f"{path} is damaged: its format_version is {version!r}.")
@@ -105,9 +102,7 @@ def _read_estimates(saved: dict[str, Any], description: Description) -> Estimate
     covariance = saved["covariance"]
     if covariance is not None:
         index = np.asarray(covariance["index"], dtype=np.int64)
-        covariance = Covariance(
-            index, np.reshape(covariance["matrix"], (index.size, index.size)), covariance["kind"]
-        )
+        covariance = Covariance(index, np.reshape(covariance["matrix"], (index.size, index.size)), covariance["kind"])
     arrays: dict[str, Any] = {
         "coef": np.asarray(saved["coef"], dtype=float).reshape(p, structure.width),
         "centred_thresholds": np.asarray(saved["centred_thresholds"], dtype=float).reshape(structure.n_cuts),
@@ -118,12 +113,10 @@ def _read_estimates(saved: dict[str, Any], description: Description) -> Estimate
     ordered = np.diff(arrays["centred_thresholds"])[int(description.two_tasks) :] > 0
     if structure.parallel and not ordered.all():
         raise ValueError("its thresholds are out of order")
-    return Estimates(**saved | arrays | {"penalty": Penalty(**saved["penalty"]), "covariance": covariance})
+    return Estimates(**saved | arrays | dict[str, Any](penalty=Penalty(**saved["penalty"]), covariance=covariance))
 
 
-def read(
-    path: str | os.PathLike[str], namespace: Mapping[str, Any]
-) -> tuple[Description, Estimates, Tuning | None]:
+def read(path: str | os.PathLike[str], namespace: Mapping[str, Any]) -> tuple[Description, Estimates, Tuning | None]:
     parsed = _parse(Path(path).expanduser())
     try:
         document = from_json(parsed)
@@ -141,6 +134,4 @@ def read(
     except StorageError:
         raise
     except (LookupError, TypeError, ValueError, AttributeError, SyntaxError, RecursionError) as error:
-        raise StorageError(
-            f"{path} is damaged ({type(error).__name__}: {error}). Save the model again."
-        ) from None
+        raise StorageError(f"{path} is damaged ({type(error).__name__}: {error}). Save the model again.") from None

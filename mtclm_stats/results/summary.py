@@ -53,33 +53,21 @@ class Summaries(Inference):
                 np.tile(np.isin(np.arange(len(names)), estimates.tied), structure.width),
                 [False] * structure.n_cuts,
             )
-            return frame.assign(
-                selected=(frame["coef"] != 0) | (frame["kind"] == "threshold"), tied=tied.astype(bool)
-            )
+            return frame.assign(selected=(frame["coef"] != 0) | (frame["kind"] == "threshold"), tied=tied.astype(bool))
         limits = self.conf_int(alpha)
-        return frame.assign(
-            se=self.bse, z=self.tvalues, pvalue=self.pvalues, ci_lower=limits[0], ci_upper=limits[1]
-        )
+        return frame.assign(se=self.bse, z=self.tvalues, pvalue=self.pvalues, ci_lower=limits[0], ci_upper=limits[1])
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """A report of the fit, with ``1 - alpha`` intervals if it is unpenalised."""
         notes = self._notes()
-        tables = (
-            self._side_by_side(notes)
-            if self._estimates.covariance is None
-            else self._with_errors(alpha, notes)
-        )
-        return Summary(
-            _TITLES[self._description.setup.kind], self._facts(), [t for t in tables if t.rows], notes
-        )
+        tables = self._side_by_side(notes) if self._estimates.covariance is None else self._with_errors(alpha, notes)
+        return Summary(_TITLES[self._description.setup.kind], self._facts(), [t for t in tables if t.rows], notes)
 
     def _facts(self) -> list[tuple[str, str]]:
         description, estimates = self._description, self._estimates
         setup, outcome = description.setup, description.outcome
         labels = [" + ".join(map(str, outcome.healthy)), *map(str, outcome.labels[1:])]
-        dropped = f"{setup.n_incomplete} missing" + (
-            f", {setup.n_excluded} excluded" if setup.n_excluded else ""
-        )
+        dropped = f"{setup.n_incomplete} missing" + (f", {setup.n_excluded} excluded" if setup.n_excluded else "")
         facts = [
             ("Dep. Variable", outcome.name),
             ("Log-Likelihood", figure(self.llf, 3)),
@@ -104,18 +92,14 @@ class Summaries(Inference):
             facts.append(("Sum of weights", Figure(f"{self.nobs:.10g}")))
         if not description.structure.parallel:
             facts.append(("Rows with crossing", Figure(estimates.n_crossing)))
-        facts.append(
-            ("Levels (counts)", ", ".join(f"{label} ({n:.10g})" for label, n in zip(labels, outcome.counts)))
-        )
+        facts.append(("Levels (counts)", ", ".join(f"{label} ({n:.10g})" for label, n in zip(labels, outcome.counts))))
         if description.design.formula is not None:
             facts.append(("Formula", textwrap.shorten(description.design.formula, 200, placeholder=" ...")))
         return facts
 
     def _notes(self) -> list[str]:
         description, setup = self._description, self._description.setup
-        notes = [
-            f"A positive coefficient means {'more disease' if description.two_tasks else 'a higher level'}."
-        ]
+        notes = [f"A positive coefficient means {'more disease' if description.two_tasks else 'a higher level'}."]
         if description.two_tasks and description.structure.n_cuts == 1:
             notes.append("With one diseased level there is no severity task: this is a logistic regression.")
         if self._estimates.penalised:
@@ -146,13 +130,10 @@ class Summaries(Inference):
             notes.insert(1, f"{held.sum()} coefficients are held at 0{'' if short else ' and not shown'}.")
             slopes = slopes if short else slopes[~held]
         if self._estimates.tied.size:
-            notes.insert(
-                1, f"Held equal in both tasks: {listing(description.design.index[self._estimates.tied], 20)}."
-            )
+            notes.insert(1, f"Held equal in both tasks: {listing(description.design.index[self._estimates.tied], 20)}.")
         cuts = frame[frame["kind"] == "threshold"].assign(variable=self.thresholds.index)
         parts = [
-            (titles.get(slot, other.format(slot)), slopes[slopes["task"] == slot])
-            for slot in description.slot_names
+            (titles.get(slot, other.format(slot)), slopes[slopes["task"] == slot]) for slot in description.slot_names
         ]
         parts.append(("Thresholds", cuts))
         return [frame_table(title, part[list(headers)].rename(columns=headers)) for title, part in parts]
@@ -178,9 +159,7 @@ class Summaries(Inference):
             hidden = f" The {len(names) - shown.size} columns that are zero throughout are not shown." * (
                 shown.size < len(names)
             )
-            notes.insert(
-                1, f"{legend}.{hidden} A penalised fit has no p-values: see refit() and bootstrap()."
-            )
+            notes.insert(1, f"{legend}.{hidden} A penalised fit has no p-values: see refit() and bootstrap().")
         if description.setup.kind == "partial":
             notes.insert(1, "The slope at a threshold is the shared slope plus that threshold's deviation.")
         title = (

@@ -93,9 +93,7 @@ def _text_lines(table: Table, width: int) -> list[str]:
     for row in grid:
         cells = ["  " * (0 < j < table.n_labels) + cell for j, cell in enumerate(row)]
         gaps = [" " * (own - _shown_width(cell)) for own, cell in zip(widths, cells)]
-        lines.append(
-            "".join(c + gap if j < table.n_labels else gap + c for j, (c, gap) in enumerate(zip(cells, gaps)))
-        )
+        lines.append("".join(c + gap if j < table.n_labels else gap + c for j, (c, gap) in enumerate(zip(cells, gaps))))
     return [line.rstrip() for line in lines]
 
 
@@ -114,9 +112,7 @@ class Summary:
         for name, value in self.facts:
             label, text = f"{name}:", _printable(value)
             if len(label) + len(text) >= half:
-                lines += textwrap.wrap(
-                    text, width, initial_indent=label.ljust(19), subsequent_indent=" " * 19
-                )
+                lines += textwrap.wrap(text, width, initial_indent=label.ljust(19), subsequent_indent=" " * 19)
                 waiting = False
                 continue
             cell = label + text.rjust(half - len(label))
@@ -128,9 +124,7 @@ class Summary:
         return lines
 
     def as_text(self) -> str:
-        width = max(
-            [_WIDTH, *(_shown_width(line) for table in self.tables for line in _text_lines(table, 0))]
-        )
+        width = max([_WIDTH, *(_shown_width(line) for table in self.tables for line in _text_lines(table, 0))])
         lines = [
             self.title.center(width).rstrip(),
             *(["=" * width, *self._fact_lines(width)] if self.facts else []),
@@ -145,9 +139,7 @@ class Summary:
                 *rows,
             ]
         lines.append("=" * width)
-        return "\n".join(
-            lines + [line for note in self.notes for line in textwrap.wrap(_printable(note), width)]
-        )
+        return "\n".join(lines + [line for note in self.notes for line in textwrap.wrap(_printable(note), width)])
 
     def as_html(self) -> str:
         def row(cells: list[str], tag: str, n_labels: int) -> str:
@@ -164,9 +156,7 @@ class Summary:
         parts = ['<div class="mtclm-summary tex2jax_ignore mathjax_ignore">', f"<table>{caption(self.title)}"]
         parts += [*(row(list(fact), "td", 2) for fact in self.facts), "</table>"]
         for table in self.tables:
-            parts += [
-                f"<table>{caption(table.title)}<thead>{row(table.header, 'th', table.n_labels)}</thead><tbody>"
-            ]
+            parts += [f"<table>{caption(table.title)}<thead>{row(table.header, 'th', table.n_labels)}</thead><tbody>"]
             parts += [*(row(cells, "td", table.n_labels) for cells in table.rows), "</tbody></table>"]
         return "\n".join([*parts, *(f"<p>{_html(note)}</p>" for note in self.notes), "</div>"])
 

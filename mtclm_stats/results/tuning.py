@@ -24,9 +24,7 @@ def grid_table(grid: Grid, **columns: Any) -> pd.DataFrame:
     for number, members in enumerate(grid.chains):
         chain[members] = number
     values = dict(zip(STRENGTHS, np.array([strengths(point) for point in grid.points]).T))
-    return pd.DataFrame(
-        {**values, **columns, "sharing": [sharing(point) for point in grid.points], "chain": chain}
-    )
+    return pd.DataFrame({**values, **columns, "sharing": [sharing(point) for point in grid.points], "chain": chain})
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -99,9 +97,7 @@ class Path(Sequence["Results"]):
         require_option("task", task, [None, *tasks])
         shown = [t for t, name in enumerate(tasks) if task in (None, name)]
         coef = np.array([self[i]._slopes[:, shown] * description.scale[:, None] for i in members])
-        return coefficient_path(
-            self.table.iloc[members], coef, description.design.names, [tasks[t] for t in shown], ax
-        )
+        return coefficient_path(self.table.iloc[members], coef, description.design.names, [tasks[t] for t in shown], ax)
 
     def __repr__(self) -> str:
         return f"<Path of {len(self)} fits; see .table and .plot()>"

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from itertools import islice
 from typing import Any
 
@@ -87,7 +88,7 @@ class _Run:
                 # Residual balancing, with each residual relative to the size of its own variable.
                 primal /= np.linalg.norm(smooth.x[:size]) + 1e-12
                 dual /= np.linalg.norm(multiplier) + 1e-12
-                factor = min(max(np.sqrt((primal + 1e-300) / (dual + 1e-300)), 0.1), 10.0)
+                factor = min(max(math.sqrt((primal + 1e-100) / (dual + 1e-100)), 0.1), 10.0)
                 if not 0.5 < factor < 2.0:
                     self.rho, changes = min(max(rho * factor, 1e-9), 1e4), changes + 1
         return best

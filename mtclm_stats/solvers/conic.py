@@ -57,9 +57,7 @@ def _loss(problem: Problem, params: Any) -> tuple[Any, list[Any]]:
             margin.append(params[problem.n_slopes + k] - linear[q])
         for k in range(n_cuts):
             below, above = own == k, own == k + 1
-            total += weight[below] @ cp.logistic(-margin[k][below]) + weight[above] @ cp.logistic(
-                margin[k][above]
-            )
+            total += weight[below] @ cp.logistic(-margin[k][below]) + weight[above] @ cp.logistic(margin[k][above])
             if k > 0 and structure.parallel:
                 at = problem.n_slopes + first_cut + k
                 total -= weight[below].sum() * cp.log(1 - cp.exp(params[at - 1] - params[at]))

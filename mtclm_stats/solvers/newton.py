@@ -41,9 +41,7 @@ class Newton:
         index, goal = None, tol if warm else 1e-3
         while True:
             last = index
-            index = grow(
-                problem, terms, x, gradient, 1.015 if warm else 1.1, last if warm else None, last is not None
-            )
+            index = grow(problem, terms, x, gradient, 1.015 if warm else 1.1, last if warm else None, last is not None)
             own, before = terms.restrict(index), len(self._objectives)
             values, objective, known = self._converge(index, x[index], own, max(goal, tol))
             if not math.isfinite(objective):  # The prediction put thresholds out of order.
@@ -52,12 +50,7 @@ class Newton:
             x = scatter(problem, index, values)
             gradient = self._full_gradient(terms, x, index, known)
             kkt = terms.kkt(x, gradient)
-            stuck = (
-                len(self._objectives) == before
-                and goal <= tol
-                and last is not None
-                and last.size == index.size
-            )
+            stuck = len(self._objectives) == before and goal <= tol and last is not None and last.size == index.size
             if kkt <= tol or len(self._objectives) >= self._options.limit or stuck:
                 break
             warm = warm or kkt < 5e-3 or len(self._objectives) == before
@@ -65,9 +58,7 @@ class Newton:
         self._trail = [*self._trail[-2:], (x, gradient)]
         history = {"objective": self._objectives, "kkt": self._violations}
         losses = likelihood.task_losses()
-        return Solution(
-            x, objective, losses, kkt, kkt <= tol, len(self._objectives), "newton", history=history
-        )
+        return Solution(x, objective, losses, kkt, kkt <= tol, len(self._objectives), "newton", history=history)
 
     def _full_gradient(self, terms: PenaltyTerms, x: Floats, index: Ints, known: Floats) -> Floats:
         """Once it is clear that this is a path, a sketch of the design repays its cost."""
@@ -87,17 +78,11 @@ class Newton:
         (before, old_gradient), (last, gradient) = self._trail[-2:]
         x, oldest = np.empty(last.size), self._trail[0][0]
         # Where the support has stood still over equal steps, the path is smooth enough for a parabola.
-        smooth = (
-            oldest is not before
-            and abs(ratio - 1) < 0.01
-            and np.count_nonzero(oldest) == np.count_nonzero(last)
-        )
+        smooth = oldest is not before and abs(ratio - 1) < 0.01 and np.count_nonzero(oldest) == np.count_nonzero(last)
         kernels.extrapolate(last, before, oldest, ratio, float(smooth), terms.table, x)
         return x, gradient + ratio * (gradient - old_gradient)
 
-    def _converge(
-        self, index: Ints, x: Floats, terms: PenaltyTerms, tol: float
-    ) -> tuple[Floats, float, Floats]:
+    def _converge(self, index: Ints, x: Floats, terms: PenaltyTerms, tol: float) -> tuple[Floats, float, Floats]:
         """Solve on a working set, leaving the likelihood at the point returned."""
         likelihood, model = self._likelihood, self._model
         loss, gradient = likelihood.evaluate(index, x)
@@ -122,14 +107,11 @@ class Newton:
                 break
             x, objective, gradient = moved
             if sweeps == MAX_SWEEPS:  # Too ill-conditioned for coordinate descent alone.
-                for x, objective in islice(polish(likelihood, index, x, terms, 0.1 * tol), 30):  # noqa: B007, B020
-                    pass
+                x, objective = [(x, objective), *islice(polish(likelihood, index, x, terms, 0.1 * tol), 30)][-1]
                 gradient = likelihood.evaluate(index, x)[1]
             previous, kkt = kkt, terms.kkt(x, gradient)
             model.exact = model.exact or (stale and kkt > 0.7 * previous)
-            if (
-                kkt > 0.5 * previous or accuracy <= 1.2 * tol
-            ):  # Among correlated columns, sweeps see too little.
+            if kkt > 0.5 * previous or accuracy <= 1.2 * tol:  # Among correlated columns, sweeps see too little.
                 caution = max(0.2 * caution, 1e-4)
             stale = kkt > 0.1 * previous or previous > 1e-2
             self._objectives.append(objective)

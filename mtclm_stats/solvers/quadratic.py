@@ -91,9 +91,7 @@ class QuadraticModel:
 
     def _eliminate(self, threshold_rows: Floats, m: int) -> None:
         factor = cholesky(threshold_rows[:, m:])
-        self._inverse = np.ascontiguousarray(
-            solve_triangular(factor, np.eye(self._n_cuts), check_finite=False).T
-        )
+        self._inverse = np.ascontiguousarray(solve_triangular(factor, np.eye(self._n_cuts), check_finite=False).T)
         self._coupling = np.ascontiguousarray((self._inverse @ threshold_rows[:, :m]).T)
 
     def _store(self, root: Floats) -> None:

@@ -37,6 +37,4 @@ def solve(problem: Problem, terms: PenaltyTerms, start: Floats, options: Options
     loss, gradient = likelihood.at(x)
     kkt = terms.kkt(x, gradient) if np.isfinite(loss) else np.inf
     losses = likelihood.task_losses()
-    return Solution(
-        x, answer.objective, losses, kkt, kkt <= options.tol, answer.iterations, "cvxpy", answer.status
-    )
+    return Solution(x, answer.objective, losses, kkt, kkt <= options.tol, answer.iterations, "cvxpy", answer.status)

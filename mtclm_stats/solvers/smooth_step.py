@@ -13,13 +13,13 @@ from mtclm_stats.core.likelihood import Likelihood
 from mtclm_stats.solvers.polish import ROUNDING
 
 Solve = Callable[[Floats], Floats]
+# Thresholds get no ρ, and a rare level's can stray to where the loss is linear; this bounds its way back.
+_DAMPING = 1e-7
 
 
 def _dense(matrix: Floats, m: int) -> Callable[[float], Solve]:
     def factorise(rho: float) -> Solve:
-        shifted = matrix.copy()
-        shifted.flat[: m * (len(matrix) + 1) : len(matrix) + 1] += rho
-        factor = cholesky(shifted)
+        factor = cholesky(matrix + np.diag(np.where(np.arange(len(matrix)) < m, rho, _DAMPING)))
         return lambda right: solve_with(factor, right)
 
     return factorise
@@ -28,7 +28,7 @@ def _dense(matrix: Floats, m: int) -> Callable[[float], Solve]:
 def _woodbury(root: Floats, m: int) -> Callable[[float], Solve]:
     """For more slopes than rows: eliminate the thresholds, then work with a rows-by-rows matrix."""
     slopes, cuts = root[:m], root[m:]
-    cut_factor = cholesky(cuts @ cuts.T)
+    cut_factor = cholesky(cuts @ cuts.T + _DAMPING * np.eye(len(cuts)))
     coupling = solve_with(cut_factor, cuts @ slopes.T)
     slopes -= coupling.T @ cuts
     gram = slopes.T @ slopes

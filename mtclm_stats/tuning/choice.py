@@ -44,9 +44,7 @@ def simplest_within(grid: Grid, losses: Floats, limit: float, df: list[int]) -> 
     strongest = [
         i
         for i in near
-        if not any(
-            grid.points[i] != grid.points[j] and no_stronger(grid.points[i], grid.points[j]) for j in near
-        )
+        if not any(grid.points[i] != grid.points[j] and no_stronger(grid.points[i], grid.points[j]) for j in near)
     ]
     return min(strongest, key=lambda i: (df[i], losses[i]))
 

@@ -41,7 +41,7 @@ def held_out_scores(problem: Problem, params: Floats, test: Ints, scoring: str) 
     """The score on the sample's rows `test` of each row of `params`."""
     sample, structure = problem.sample, problem.structure
     coef = params[:, : problem.n_slopes].reshape(len(params), -1, structure.width)
-    used = np.flatnonzero(coef.any(axis=0).any(axis=1))
+    used = np.flatnonzero(coef.any(axis=(0, 2)))
     x = (sample.x[np.ix_(test, used)] - problem.center[used]) / problem.scale[used]
     truth, share = sample.codes[test], sample.weights[test] / sample.weights[test].sum()
     position = nearest_fitted(truth, problem.levels)

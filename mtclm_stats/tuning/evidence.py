@@ -55,7 +55,7 @@ class TaskEvidence:
         index = np.append(2 * columns + self._task, np.arange(problem.n_slopes, problem.size))
         loss, gradient = self._likelihood.evaluate(index, values)
         pull = self._precision[columns] * x[:m]
-        return loss + pull @ x[:m] / 2, np.append(gradient[:m] + pull, gradient[m + self._cuts])
+        return loss + float(pull @ x[:m]) / 2, np.append(gradient[:m] + pull, gradient[m + self._cuts])
 
     def _factor(self, columns: Ints) -> Floats:
         entries = np.append(2 * columns + self._task, self._problem.n_slopes + self._cuts)
@@ -113,8 +113,7 @@ class TaskEvidence:
         explained, score = projected[:, :-1], projected[:, -1]
         # Each column's posterior precision and mean, were it in the support.
         precision = (
-            np.maximum(np.einsum("ji,ji,i->j", xt, xt, weight) - (explained**2).sum(axis=1), 0)
-            + self._precision
+            np.maximum(np.einsum("ji,ji,i->j", xt, xt, weight) - (explained**2).sum(axis=1), 0) + self._precision
         )
         mean = score / precision
         precision[columns], mean[columns] = (
@@ -129,11 +128,7 @@ class TaskEvidence:
                 matrix = np.linalg.inv(own @ own.T)
                 square = mean[at] @ matrix @ mean[at]
             else:
-                matrix = (
-                    (xt[at] * weight) @ xt[at].T
-                    - explained[at] @ explained[at].T
-                    + np.diag(self._precision[at])
-                )
+                matrix = (xt[at] * weight) @ xt[at].T - explained[at] @ explained[at].T + np.diag(self._precision[at])
                 square = score[at] @ np.linalg.solve(matrix, score[at])
             worth[group] = (square - np.linalg.slogdet(matrix)[1] + np.log(self._precision[at]).sum()) / 2
         return np.where(self.open, np.where(support.groups, -worth, worth), -np.inf)

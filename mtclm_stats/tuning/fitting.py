@@ -77,9 +77,7 @@ class Stages:
                 "objective is that of the last convex step."
             )
         if self.relax is not None:
-            notes.append(
-                f"Relaxed: refitted with its zeros and ties held, at {self.relax:g} times the penalty."
-            )
+            notes.append(f"Relaxed: refitted with its zeros and ties held, at {self.relax:g} times the penalty.")
         return tuple(notes)
 
 
@@ -104,9 +102,7 @@ class Fitter:
         self.problem, self._stages = problem, stages
         self.solver = Solver(problem, options)
         self._later = (
-            Solver(problem, options)
-            if stages.adaptive or stages.concave or stages.relax is not None
-            else None
+            Solver(problem, options) if stages.adaptive or stages.concave or stages.relax is not None else None
         )
         self._notes = stages.describe()
         self._weights = None if stages.l1_weights is None else self._per_parameter(stages.l1_weights)
@@ -128,9 +124,7 @@ class Fitter:
         terms, stages = self.terms(penalty), self._stages
         solution = self.first_stage = self.solver.solve(terms, start, ratio)
         if self._later is None:
-            return Fit(
-                penalty, solution, terms.shrinks, None if self._weights is None else terms, self._notes
-            )
+            return Fit(penalty, solution, terms.shrinks, None if self._weights is None else terms, self._notes)
         notes, penalised = self._notes, terms.shrinks
         if stages.adaptive:
             size = solution.params * self._units()
@@ -151,9 +145,7 @@ class Fitter:
         structure = self.problem.structure
         return np.append(np.repeat(self.problem.penalty_unit, structure.width), np.ones(structure.n_cuts))
 
-    def _concave(
-        self, solver: Solver, base: PenaltyTerms, solution: Solution
-    ) -> tuple[PenaltyTerms, Solution, bool]:
+    def _concave(self, solver: Solver, base: PenaltyTerms, solution: Solution) -> tuple[PenaltyTerms, Solution, bool]:
         """Local linear approximation: each step's L1 weights are the concave penalty's slopes at the last."""
         stages, units = self._stages, self._units()
         strength = np.where(base.table[L1] > 0, base.table[L1] / units, np.inf)
@@ -162,10 +154,7 @@ class Fitter:
             size = np.abs(solution.params) * units / strength
             slack = stages.concavity - (stages.concave == "scad")
             following = base.reweight(np.clip((stages.concavity - size) / slack, 0.0, 1.0))
-            if (
-                np.abs(following.table[L1] - terms.table[L1]).max() <= solver.options.tol
-                or solution.diverging
-            ):
+            if np.abs(following.table[L1] - terms.table[L1]).max() <= solver.options.tol or solution.diverging:
                 return terms, solution, True
             terms, solution = following, solver.solve(following, solution.params)
         return terms, solution, False

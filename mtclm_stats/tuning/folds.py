@@ -53,9 +53,7 @@ def _positions(splits: Iterable[Any], kept: Ints, n_given: int) -> list[Split]:
     try:
         pairs = [(np.asarray(train), np.asarray(test)) for train, test in splits]
     except (TypeError, ValueError):
-        raise ValueError(
-            "cv must be a number of folds, a splitter, or a list of (train, test) indices."
-        ) from None
+        raise ValueError("cv must be a number of folds, a splitter, or a list of (train, test) indices.") from None
     parts = [part for pair in pairs for part in pair]
     if any(part.dtype == bool and part.size not in (kept.size, n_given) for part in parts):
         raise ValueError(f"cv has a boolean mask that is not one value per row ({n_given}).")
@@ -83,9 +81,7 @@ def make_splits(
             return [(np.flatnonzero(parts != k), np.flatnonzero(parts == k)) for k in range(n_folds)]
         splits = _grouped(codes, groups, n_folds, rng)
     else:
-        splits = (
-            _from_splitter(cv, x, codes, groups) if hasattr(cv, "split") else _positions(cv, kept, n_given)
-        )
+        splits = _from_splitter(cv, x, codes, groups) if hasattr(cv, "split") else _positions(cv, kept, n_given)
     for train, test in splits:
         if np.isin(test, train).any():
             raise ValueError("cv has a row in both the training and the held-out part of one split.")

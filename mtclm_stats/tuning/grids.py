@@ -44,9 +44,7 @@ def make_grid(grid: Any, fitter: Fitter, allowed: tuple[str, ...], needs_l1: boo
     if isinstance(grid, str):
         require_option("grid", grid, tuple(MIXES) if "fused" in allowed else ("auto", "l1"))
         return automatic_grid(fitter, grid, needs_l1)
-    points = [
-        point if isinstance(point, Penalty) else read_penalty(point, allowed) for point in _entries(grid)
-    ]
+    points = [point if isinstance(point, Penalty) else read_penalty(point, allowed) for point in _entries(grid)]
     if not points:
         raise ValueError("The grid is empty; give at least one penalty, or grid='auto'.")
     for point in points:
@@ -71,9 +69,7 @@ def _entries(grid: Any) -> list[Any]:
     if isinstance(grid, Mapping):
         axes = [list(values) if pd.api.types.is_list_like(values) else [values] for values in grid.values()]
         if (size := math.prod(map(len, axes))) > MAX_GRID_POINTS:
-            raise ValueError(
-                f"The grid has {size:,} points; the limit is {MAX_GRID_POINTS:,}. Use fewer values."
-            )
+            raise ValueError(f"The grid has {size:,} points; the limit is {MAX_GRID_POINTS:,}. Use fewer values.")
         return [dict(zip(grid, values)) for values in itertools.product(*axes)] if axes else []
     entries = list(grid) if isinstance(grid, Iterable) else [None]
     if not all(isinstance(entry, Mapping | Penalty) for entry in entries):

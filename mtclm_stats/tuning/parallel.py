@@ -48,9 +48,7 @@ def count_workers(n_jobs: int | None) -> int:
     from joblib import Parallel, effective_n_jobs
 
     if n_jobs is not None and (isinstance(n_jobs, bool) or not hasattr(n_jobs, "__index__") or n_jobs == 0):
-        raise ValueError(
-            f"n_jobs={n_jobs!r} is not allowed; give None, a number of workers, or -1 for all cores."
-        )
+        raise ValueError(f"n_jobs={n_jobs!r} is not allowed; give None, a number of workers, or -1 for all cores.")
     return 1 if Parallel(n_jobs=n_jobs).n_jobs == 1 else effective_n_jobs(n_jobs)
 
 

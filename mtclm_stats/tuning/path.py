@@ -39,7 +39,7 @@ def saturated(problem: Problem, solution: Solution) -> bool:
     """Whether a fit explains almost all the deviance, or most of it with nearly a column for every second row."""
     columns = np.count_nonzero(problem.structure.split(solution.params)[0].any(axis=1))
     explained = 1 - solution.task_losses.sum() / problem.null_losses.sum()
-    return explained > _EXPLAINED or (columns > _CROWDED * problem.nobs and explained > 0.8)
+    return bool(explained > _EXPLAINED or (columns > _CROWDED * problem.nobs and explained > 0.8))
 
 
 def fit_grid(

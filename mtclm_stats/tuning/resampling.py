@@ -55,15 +55,11 @@ def first_entrants(problem: Problem, mix: tuple[float, float, float], budget: in
     chosen = np.zeros((starts.size, problem.structure.width), dtype=bool)
     top = entry_strength(fitter, unit)
     room = np.where(problem.constant.all(axis=0), 0, budget)
-    for fit in follow(
-        fitter, [Penalty(*(top * step * unit)) for step in np.geomspace(0.95, 0.01, 60)] if top else []
-    ):
+    for fit in follow(fitter, [Penalty(*(top * step * unit)) for step in np.geomspace(0.95, 0.01, 60)] if top else []):
         coef = problem.structure.split(fit.solution.params)[0] * (sample.factors > 0)[:, None]
         size = np.add.reduceat(coef**2, starts) * ~chosen
         for task in np.flatnonzero(room):
-            entering = np.argsort(-size[:, task], kind="stable")[
-                : min(room[task], np.count_nonzero(size[:, task]))
-            ]
+            entering = np.argsort(-size[:, task], kind="stable")[: min(room[task], np.count_nonzero(size[:, task]))]
             chosen[entering, task] = True
             room[task] -= entering.size
         if not room.any() or saturated(problem, fit.solution):
@@ -71,13 +67,10 @@ def first_entrants(problem: Problem, mix: tuple[float, float, float], budget: in
     return chosen
 
 
-def complementary_pair(
-    sample: Sample, mix: tuple[float, float, float], budget: int, seed: int
-) -> list[Bools]:
+def complementary_pair(sample: Sample, mix: tuple[float, float, float], budget: int, seed: int) -> list[Bools]:
     """What each of two disjoint halves of the rows selects."""
     return [
-        first_entrants(_weighted(sample, half), mix, budget)
-        for half in _halves(sample, np.random.default_rng(seed))
+        first_entrants(_weighted(sample, half), mix, budget) for half in _halves(sample, np.random.default_rng(seed))
     ]
 
 

@@ -54,15 +54,11 @@ class Search:
         uses = sum(math.lgamma(count + _PSEUDO_COUNT) for count in counts[1 : kinds + 1]) - math.lgamma(
             size + kinds * _PSEUDO_COUNT
         )
-        return (
-            math.lgamma(counts[0] + 1) + math.lgamma(size + 1) + uses + _DISCOUNT * max(size - _SHORT_LIST, 0)
-        )
+        return math.lgamma(counts[0] + 1) + math.lgamma(size + 1) + uses + _DISCOUNT * max(size - _SHORT_LIST, 0)
 
     def state(self, chosen: Bools, near: State | None = None) -> State:
         chosen = chosen & self.open
-        supports = tuple(
-            task.support(chosen[:, t], near and near.supports[t]) for t, task in enumerate(self._tasks)
-        )
+        supports = tuple(task.support(chosen[:, t], near and near.supports[t]) for t, task in enumerate(self._tasks))
         prior = self._log_prior(self._counts(chosen)) - self._surcharge @ chosen.sum(axis=1)
         return State(sum(support.evidence for support in supports) + float(prior), supports)
 
@@ -76,9 +72,7 @@ class Search:
         counts, now = self._counts(chosen), chosen @ self._bits
         change, unit = np.zeros((4, 4)), np.eye(4)
         for old in np.flatnonzero(counts):
-            change[old] = [
-                self._log_prior(counts - unit[old] + new) - self._log_prior(counts) for new in unit
-            ]
+            change[old] = [self._log_prior(counts - unit[old] + new) - self._log_prior(counts) for new in unit]
         gains = [single[:, flip].sum(axis=1) + change[now, now ^ (flip @ self._bits)] for flip in self._flips]
         return np.column_stack(gains)
 
@@ -126,8 +120,6 @@ class Search:
         best, failures = self.climb(self.state(start)), 0
         while failures < _PATIENCE:
             kept = best.chosen & (rng.uniform(size=(len(start), 1)) >= 0.25 * (failures > 0))
-            trial = self.climb(
-                self._widen(self.state(kept, best), 6 + int((best.chosen & ~kept).sum(axis=0).max()))
-            )
+            trial = self.climb(self._widen(self.state(kept, best), 6 + int((best.chosen & ~kept).sum(axis=0).max())))
             best, failures = (trial, 0) if trial.score > best.score + 1e-2 else (best, failures + 1)
         return best

@@ -58,9 +58,7 @@ def _estimate(problem: Problem, held: Bools) -> Fit:
     """The posterior mode under Student's t prior, by reweighted ridge; its tails spare large effects."""
     base, solver = problem.terms(Penalty()).constrain(held), Solver(problem, Options("newton"))
     unit = np.repeat(problem.spread / problem.scale, 2)
-    weight = (
-        np.repeat(problem.sample.factors > 0, 2) * unit**2 * np.tile(problem.task_scales, problem.scale.size)
-    )
+    weight = np.repeat(problem.sample.factors > 0, 2) * unit**2 * np.tile(problem.task_scales, problem.scale.size)
     params = problem.null_params()
     for _ in range(_REWEIGHTINGS):
         terms, size = base.scaled(1.0), params[: problem.n_slopes] * unit

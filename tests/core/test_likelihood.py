@@ -26,12 +26,8 @@ def test_score_and_hessian_match_finite_differences(build):
     y, x = random_problem(1, 150, 3, 3)
     model = build(y, x, weights=np.linspace(0.5, 2, 150))
     params = model.fit(ridge=0.5).params.to_numpy()
-    np.testing.assert_allclose(
-        model.score(params), jacobian(model.loglike, params, 1e-6), rtol=1e-5, atol=1e-5
-    )
-    np.testing.assert_allclose(
-        model.hessian(params), jacobian(model.score, params, 1e-6), rtol=1e-5, atol=1e-4
-    )
+    np.testing.assert_allclose(model.score(params), jacobian(model.loglike, params, 1e-6), rtol=1e-5, atol=1e-5)
+    np.testing.assert_allclose(model.hessian(params), jacobian(model.score, params, 1e-6), rtol=1e-5, atol=1e-4)
 
 
 def test_loglike_is_exact_far_in_the_tails():

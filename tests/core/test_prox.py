@@ -35,10 +35,7 @@ def test_prox_with_unequal_curvatures_matches_cvxpy(seed, pairs, active):
     terms, ours, x = PenaltyTerms(table, np.zeros(size, dtype=np.int64)), np.empty(size), cp.Variable(size)
     one_unit(u, h, table, ours)
     penalty = (
-        table[0] @ cp.abs(x)
-        + table[1, ::2] @ cp.abs(x[::2] - x[1::2])
-        + table[2] @ x**2 / 2
-        + table[3, 0] * cp.norm(x)
+        table[0] @ cp.abs(x) + table[1, ::2] @ cp.abs(x[::2] - x[1::2]) + table[2] @ x**2 / 2 + table[3, 0] * cp.norm(x)
     )
     objective = h @ x**2 / 2 - u @ x + penalty
     lowest = cp.Problem(cp.Minimize(objective)).solve(cp.CLARABEL)

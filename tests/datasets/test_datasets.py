@@ -58,9 +58,7 @@ def read(tmp_path):
 def test_small_files_have_the_right_values(read):
     pdac = read(datasets.load_pdac, PDAC)
     assert (
-        pdac["stage"].tolist() == [0, 0, 2]
-        and pdac.loc["A2", "REG1B"] == 1500.25
-        and np.isnan(pdac.loc["A1", "REG1A"])
+        pdac["stage"].tolist() == [0, 0, 2] and pdac.loc["A2", "REG1B"] == 1500.25 and np.isnan(pdac.loc["A1", "REG1A"])
     )
     assert read(datasets.load_metabric, METABRIC).to_dict("split") == {
         "index": [7, 9],
@@ -82,6 +80,7 @@ def test_files_that_went_through_a_spreadsheet(read, variant):
         (PDAC.replace("IIB", ""), "line 4.*diagnosis is 3"),
         (PDAC.replace("1500.25", '"1,500.25"'), "line 3.*'1,500.25'"),
         (PDAC.replace("LYVE1", "other"), "'LYVE1'"),
+        (PDAC.replace(",", ";").replace(".", ",").replace("1020,5", "1.020"), "line 4.*'1.020'"),
         (PDAC[:-20], "line 4.*cut short"),
         (METABRIC, "right file"),
         (gzip.compress(PDAC.encode(), mtime=0)[:-20], "truncated"),

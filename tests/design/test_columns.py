@@ -23,12 +23,8 @@ def fit(data, formula=FORMULA, penalty=None, **options):
         lambda d: d.convert_dtypes(),
         lambda d: d.convert_dtypes(dtype_backend="pyarrow"),
         lambda d: d.astype(object),
-        lambda d: d.astype(
-            {"sex": "category", "site": pd.CategoricalDtype(["centre", "east", "north", "west"])}
-        ),
-        lambda d: pl.DataFrame(
-            {name: [None if pd.isna(v) else v for v in column] for name, column in d.items()}
-        ),
+        lambda d: d.astype({"sex": "category", "site": pd.CategoricalDtype(["centre", "east", "north", "west"])}),
+        lambda d: pl.DataFrame({name: [None if pd.isna(v) else v for v in column] for name, column in d.items()}),
         lambda d: d.to_dict("list"),
     ],
 )

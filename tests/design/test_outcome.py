@@ -50,9 +50,7 @@ def test_any_labels_give_the_fit_of_codes(df, labels, options):
 def test_ordered_categorical_and_declared_order(df):
     ordered = df.assign(y=pd.Categorical.from_codes(df["y"], WORDS, ordered=True))
     close(fit(ordered).params, fit(df).params)
-    declared = MtCLM.from_formula(
-        "C(y, levels=['none', 'mild', 'moderate', 'severe']) ~ age + x", relabel(df, WORDS)
-    )
+    declared = MtCLM.from_formula("C(y, levels=['none', 'mild', 'moderate', 'severe']) ~ age + x", relabel(df, WORDS))
     close(declared.fit().params, fit(df).params)
 
 
@@ -134,3 +132,17 @@ def test_an_outcome_expression_keeps_missing_values_missing(df):
     df["y"] = df["y"].mask(df.index < 5)
     for left in "I(y > 0)", "np.where(y > 0, 1, 0)", "np.minimum(y, 1)", "I((y > 0) * 1)":
         assert MtCLM.from_formula(f"{left} ~ x", df).fit().nobs == 235
+
+
+def test_suspicious_numeric_labels(df):
+    with pytest.warns(DataWarning, match="-999.*code for missing"):
+        fit(relabel(df, [0, 1, 2, -999]))
+    with pytest.raises(ValueError, match="infinite"):
+        fit(relabel(df, [0, 1, 2, np.inf]))
+
+
+def test_array_models_keep_the_outcome_apart_from_the_predictors(df):
+    with pytest.raises(ValueError, match="also a column of exog"):
+        MtCLM(df["y"], df)
+    namesake = pd.DataFrame({"y": df["x"].mask(df.index == 0)})
+    assert MtCLM(df["y"].mask(df.index == 1).to_numpy(), namesake).fit().nobs == 238

@@ -29,9 +29,7 @@ def test_pdac(data_dir):
         pytest.warns(SeparationWarning, match="'diagnosis'"),
     ):
         MtCLM.from_formula(formula, data, levels=levels).fit()
-    res = MtCLM.from_formula(
-        formula + " - diagnosis - sample_origin - patient_cohort", data, levels=levels
-    ).fit()
+    res = MtCLM.from_formula(formula + " - diagnosis - sample_origin - patient_cohort", data, levels=levels).fit()
     loaded = datasets.load_pdac(data_dir / "pdac.csv")
     close(res.params, MtCLM.from_formula("stage ~ . - REG1A - plasma_CA19_9", loaded).fit().params)
 
@@ -52,8 +50,6 @@ def test_metabric(data_dir):
     res = MtCLM.from_formula(
         "tumor_stage ~ . - patient_id", data.dropna(subset="tumor_stage"), healthy_level=[0, 1]
     ).fit(l1=0.04)
-    expected = MtCLM.from_formula("stage ~ .", datasets.load_metabric(data_dir / "metabric.csv.gz")).fit(
-        l1=0.04
-    )
+    expected = MtCLM.from_formula("stage ~ .", datasets.load_metabric(data_dir / "metabric.csv.gz")).fit(l1=0.04)
     close(res.predict(), expected.predict())
     assert np.count_nonzero(res.coef) > 3

@@ -71,9 +71,7 @@ def test_a_clm_has_no_sharing_penalties(df):
 def test_unpenalized_takes_terms_columns_and_variables(df):
     expected = MtCLM.from_formula("y ~ site", df).fit().coef
     for names in "site", ["C(site)"], ["C(site)[T.north]", "C(site)[T.west]"]:
-        res = MtCLM.from_formula("y ~ C(site) + age", df, unpenalized=names).fit_regularized(
-            l1=1, fused=1, ridge=1
-        )
+        res = MtCLM.from_formula("y ~ C(site) + age", df, unpenalized=names).fit_regularized(l1=1, fused=1, ridge=1)
         close(res.coef, [*expected.to_numpy(), [0, 0]], 1e-6)
 
 
@@ -82,5 +80,6 @@ def test_l1_fills_the_task_that_is_not_given(sim_model):
 
 
 def test_importing_loads_no_heavy_library():
-    code = "import sys, mtclm_stats; print(*{'cvxpy', 'sklearn', 'statsmodels', 'matplotlib', 'numba', 'joblib'} & set(sys.modules))"
+    heavy = {"cvxpy", "sklearn", "statsmodels", "matplotlib", "numba", "joblib"}
+    code = f"import sys, mtclm_stats; print(*{heavy} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "\n"

@@ -28,9 +28,7 @@ def test_estimates_errors_and_tests_match_r(rand):
     close(res.params, from_r("params", -1), 1e-6)
     close(res.bse, from_r("se"), 1e-6)
     close(model.fit(cov_type="HC0").bse, from_r("hc0"), 1e-6)
-    clustered = model.fit(
-        cov_type="cluster", cov_kwds={"groups": np.arange(len(rand)) // 5, "use_correction": False}
-    )
+    clustered = model.fit(cov_type="cluster", cov_kwds={"groups": np.arange(len(rand)) // 5, "use_correction": False})
     close(clustered.bse, from_r("cluster"), 1e-6)
     close(res.test_proportional_odds()["statistic"], R["brant"], 1e-5)
     test = res.compare_lr_test(MtCLM.from_formula(RAND_FORMULA + " - idp", rand).fit())
@@ -106,8 +104,7 @@ def test_marginal_effects_follow_transforms_and_interactions(res, df):
 
     def effects(params):
         slopes = [
-            (mean(params, **{v: df[v] + 1e-4}) - mean(params, **{v: df[v] - 1e-4})) / 2e-4
-            for v in ("marker", "x")
+            (mean(params, **{v: df[v] + 1e-4}) - mean(params, **{v: df[v] - 1e-4})) / 2e-4 for v in ("marker", "x")
         ]
         return np.array([mean(params, site="west") - mean(params, site="east"), *slopes])
 
@@ -131,9 +128,7 @@ def test_marginal_effects_follow_transforms_and_interactions(res, df):
     ],
 )
 def test_prediction_errors_are_the_delta_method(res, df, which, transform):
-    gradient = jacobian(
-        lambda params: transform(textbook_probabilities(res.model.exog[:6], params)), res.params, 1e-6
-    )
+    gradient = jacobian(lambda params: transform(textbook_probabilities(res.model.exog[:6], params)), res.params, 1e-6)
     close(
         res.get_prediction(df[:6], which).se,
         np.sqrt(np.einsum("rki,ij,rkj->rk", gradient, res.cov_params(), gradient)),
@@ -169,10 +164,7 @@ def test_likelihood_ratio_needs_nested_fits_on_the_same_rows(df):
         return MtCLM.from_formula(formula, data).fit()
 
     assert fit("y ~ bs(x, 4)").compare_lr_test(fit("y ~ x")).df == 6
-    assert (
-        CLM.from_formula("y ~ x", df, False).fit().compare_lr_test(CLM.from_formula("y ~ x", df).fit()).df
-        == 2
-    )
+    assert CLM.from_formula("y ~ x", df, False).fit().compare_lr_test(CLM.from_formula("y ~ x", df).fit()).df == 2
     for other, words in (
         (fit("y ~ marker"), "not nested"),
         (fit("y ~ x", df[1:]), "different rows"),
@@ -248,3 +240,11 @@ def test_intervals_cover_and_tests_hold_their_size():
         rejected.append(np.array([*(table["pvalue"].iloc[-1] for table in tests), *others]) < 0.05)
     close(np.mean(covered, axis=0), 0.95, 0.02)
     close(np.mean(rejected, axis=0), 0.05, 0.02)
+
+
+def test_empty_cases_and_contradictions(res, df):
+    assert res.get_prediction(df[:0]).summary_frame().empty
+    assert MtCLM.from_formula("y ~ 1", df).fit().get_margeff().summary_frame().empty
+    assert res.wald_test("screening.x = 0, 2 * screening.x = 0").df_denom == 1
+    with pytest.raises(ValueError, match="contradict"):
+        res.wald_test("screening.x = 0, screening.x = 1")

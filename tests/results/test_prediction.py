@@ -65,11 +65,7 @@ def test_incomplete_rows_stay_in_place(res, df, which):
     out = pd.DataFrame(res.predict(new, which))
     assert list(out.index) == list("aabc") and out.isna().all(axis=1).tolist() == [False, True, True, False]
     close(out.iloc[[0, 3]], pd.DataFrame(res.predict(new.iloc[[0, 3]], which)))
-    assert (
-        pd.DataFrame(res.predict({"age": None, "marker": 1, "x": 0, "site": "east"}, which))
-        .isna()
-        .all(axis=None)
-    )
+    assert pd.DataFrame(res.predict({"age": None, "marker": 1, "x": 0, "site": "east"}, which)).isna().all(axis=None)
 
 
 @pytest.mark.filterwarnings("ignore::mtclm_stats.CrossingWarning")
@@ -93,9 +89,7 @@ def test_probabilities_are_valid_for_any_finite_input(build, row):
 def test_crossing_curves_are_counted_warned_of_and_repaired():
     sim = datasets.make_scenario("almost_inverse", n=200, p=10)
     res = CLM.from_formula("y ~ .", sim.train, parallel=False).fit(l1=0.01)
-    count = (
-        (np.diff(res.thresholds.to_numpy() - res.predict(which="linpred").to_numpy()) < 0).any(axis=1).sum()
-    )
+    count = (np.diff(res.thresholds.to_numpy() - res.predict(which="linpred").to_numpy()) < 0).any(axis=1).sum()
     assert count > 0 and dict(res.summary().facts)["Rows with crossing"] == str(count)
     with pytest.warns(CrossingWarning, match=f"in {count} of 200 rows"):
         prob = res.predict()
@@ -148,10 +142,7 @@ def test_residuals_and_calibration_tell_a_right_model_from_a_wrong_one():
     residuals = right.resid_quantile()
     assert stats.kstest(residuals, "norm").pvalue > 0.01
     assert (
-        abs(residuals.corr(np.log(data["marker"])))
-        < 0.03
-        < 0.2
-        < wrong.resid_quantile().corr(np.log(data["marker"]))
+        abs(residuals.corr(np.log(data["marker"]))) < 0.03 < 0.2 < wrong.resid_quantile().corr(np.log(data["marker"]))
     )
     table = right.calibration(bins=5, level=2)
     assert table["n"].tolist() == [1600] * 5

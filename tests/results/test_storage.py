@@ -67,9 +67,9 @@ def test_saving_and_pickling_are_the_identity(tmp_path_factory, terms, penalty, 
         tmp_path_factory.mktemp("saved") / "m.json",
     )
     formula = "y ~ " + " + ".join(["1", *terms])
-    res = (
-        MtCLM.from_formula(formula, data) if parallel is None else CLM.from_formula(formula, data, parallel)
-    ).fit(**penalty)
+    res = (MtCLM.from_formula(formula, data) if parallel is None else CLM.from_formula(formula, data, parallel)).fit(
+        **penalty
+    )
     res.save(path)
     for other in load(path), pickle.loads(pickle.dumps(res)), copy.deepcopy(res):
         assert_same(res, other, data)
@@ -80,9 +80,7 @@ def test_saving_and_pickling_are_the_identity(tmp_path_factory, terms, penalty, 
 
 def test_a_new_process_loads_without_compiling_and_the_file_has_no_rows(df, path):
     df = df.set_axis([f"patient{i}" for i in range(240)])
-    res = MtCLM.from_formula(
-        "y ~ site + center(age) + bs(x, 4) + cr(marker, 3) + np.log(marker)", df
-    ).fit_cv()
+    res = MtCLM.from_formula("y ~ site + center(age) + bs(x, 4) + cr(marker, 3) + np.log(marker)", df).fit_cv()
     res.save(path)
     df.to_pickle(path.with_suffix(".pkl"))
     code = (

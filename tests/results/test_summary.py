@@ -78,9 +78,7 @@ def test_users_text_stays_text(nasty, penalty):
     ):
         assert escaped in summary.as_latex()
     cells = [cell for row in csv.reader(io.StringIO(summary.as_csv())) for cell in row]
-    assert (
-        "'=1+1" in cells and "'@y$" in cells and not any(cell.startswith(("=", "@", "'-")) for cell in cells)
-    )
+    assert "'=1+1" in cells and "'@y$" in cells and not any(cell.startswith(("=", "@", "'-")) for cell in cells)
 
 
 @pytest.mark.filterwarnings("ignore::mtclm_stats.TuningWarning")

@@ -2,7 +2,7 @@ import ast
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mtclm_stats import CLM, MtCLM
@@ -56,9 +56,7 @@ def test_three_solvers_agree_on_clms(parallel, n, p, levels, penalty):
 @pytest.mark.parametrize("penalty", [{"group": 0.03}, {"l1": 0.004, "fused": 0.01, "group": 0.01}])
 def test_three_solvers_agree_on_term_groups(df, penalty, standardize):
     assert_solvers_agree(
-        MtCLM.from_formula(
-            "y ~ bs(age, 4) + site * sex + marker + x", df, group_by="term", standardize=standardize
-        ),
+        MtCLM.from_formula("y ~ bs(age, 4) + site * sex + marker + x", df, group_by="term", standardize=standardize),
         penalty,
     )
 
@@ -67,9 +65,9 @@ def test_term_groups_enter_whole_and_weigh_their_size(df):
     model = MtCLM.from_formula("y ~ bs(age, 4) + site + marker", df, group_by="term")
     sizes = set()
     for res in model.fit_path("group"):
-        assert {
-            len(set((res.coef.filter(like=name, axis=0) != 0).to_numpy().ravel())) for name in ("bs", "site")
-        } == {1}
+        assert {len(set((res.coef.filter(like=name, axis=0) != 0).to_numpy().ravel())) for name in ("bs", "site")} == {
+            1
+        }
         sizes.add(res.df_model)
     assert len(sizes) >= 3
     res = model.fit(group=0.01)
@@ -99,9 +97,7 @@ def test_objective_is_the_stated_one(standardize):
     screening = np.log(np.where(y == 0, prob[:, 0], 1 - prob[:, 0]))
     severity = np.log(prob[np.arange(90), y]) - screening
     b, g = res.coef.to_numpy().T * (np.sqrt(np.cov(x.T, aweights=w, ddof=0).diagonal()) if standardize else 1)
-    penalty = (
-        0.01 * abs(b) + 0.02 * abs(g) + 0.005 * abs(b - g) + 0.007 * np.hypot(b, g) + 0.015 * (b**2 + g**2)
-    )
+    penalty = 0.01 * abs(b) + 0.02 * abs(g) + 0.005 * abs(b - g) + 0.007 * np.hypot(b, g) + 0.015 * (b**2 + g**2)
     close(res.objective, -w @ screening / w.sum() - w @ severity / w[y > 0].sum() + factors @ penalty, 1e-12)
 
 
@@ -149,3 +145,21 @@ def test_the_conic_formulation_imports_no_likelihood_or_prox_code():
         "kkt",
         "restrict",
     }
+
+
+@pytest.mark.filterwarnings("ignore::mtclm_stats.CollinearityWarning", "ignore::mtclm_stats.SeparationWarning")
+@settings(max_examples=300)
+@given(st.integers(0, 10**6))
+def test_admm_and_newton_agree_on_hostile_problems(seed):
+    """Few rows, near-duplicate or skewed columns, wild weights, weak penalties and separation."""
+    rng = np.random.default_rng(seed)
+    n, p = rng.choice([20, 50]), rng.choice([3, 60, 120])
+    y, x = random_problem(seed, n, p, rng.integers(1, 9), rho=rng.choice([0, 0.9, 0.9999]), rare=True)
+    x = [x, np.exp(x / 2), (x > np.quantile(x, 0.9, axis=0)) * 1.0][rng.integers(3)]
+    weights = 10 ** rng.uniform(-2, 2, n) if rng.integers(2) else None
+    model = MtCLM(y, x, weights=weights, unpenalized=["x1"] * (rng.uniform() < 0.3))
+    penalty = {name: 10 ** rng.uniform(-3, -1) for name in ("l1", rng.choice(["fused", "group", "ridge"]))}
+    first, second = model.fit(**penalty), model.fit(method="newton", **penalty)
+    separated = [bool(res._source.fit.solution.diverging) for res in (first, second)]
+    assert separated == [not first.converged, not second.converged] == [separated[0]] * 2
+    close(first.objective, second.objective, 1e-5 if separated[0] else 1e-7)

@@ -31,9 +31,7 @@ def test_pdac_mle_with_standard_errors(pdac, method, loss_scale):
     res = MtCLM.from_formula("stage ~ .", pdac, loss_scale=loss_scale).fit(method=method)
     tasks = R["screening_mle"], R["severity_mle"]
     close(res.params, np.concatenate([task[key] for key in ("coef", "thresholds") for task in tasks]), 1e-5)
-    close(
-        res.bse, np.concatenate([task[key] for key in ("coef_se", "thresholds_se") for task in tasks]), 1e-5
-    )
+    close(res.bse, np.concatenate([task[key] for key in ("coef_se", "thresholds_se") for task in tasks]), 1e-5)
     close(res.llf, sum(task["llf"] for task in tasks), 1e-5)
 
 

@@ -110,9 +110,7 @@ def test_one_overlapping_row_is_not_separation():
 @pytest.mark.parametrize("method", METHODS)
 def test_collinear_columns_are_named_and_held_at_zero(df, method):
     df["sum"] = df["age"] + 2 * df["x"]
-    with pytest.warns(
-        CollinearityWarning, match="'sum' in the screening task and 'sum' in the severity task.*penalty"
-    ):
+    with pytest.warns(CollinearityWarning, match="'sum' in the screening task and 'sum' in the severity task.*penalty"):
         res = MtCLM.from_formula("y ~ age + x + sum", df).fit(method=method)
     clean = MtCLM.from_formula("y ~ age + x", df).fit()
     assert (res.coef.loc["sum"] == 0).all() and res.df_model == 4

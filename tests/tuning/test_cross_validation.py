@@ -87,14 +87,10 @@ def test_groups_and_listed_splits_follow_dropped_rows(df):
     df = df.assign(family=df.index // 4, age=df["age"].mask(df.index % 10 == 0))
     model, clean = (MtCLM.from_formula("y ~ age + marker + x", data) for data in (df, df.dropna()))
     expected = clean.fit_cv(GRID, GroupKFold(3), groups="family").tuning.table
-    pd.testing.assert_frame_equal(
-        model.fit_cv(GRID, GroupKFold(3), groups=df["family"]).tuning.table, expected
-    )
+    pd.testing.assert_frame_equal(model.fit_cv(GRID, GroupKFold(3), groups=df["family"]).tuning.table, expected)
     given, used = ([(np.flatnonzero(d["x"] > 0), np.flatnonzero(d["x"] <= 0))] for d in (df, df.dropna()))
     for splits in given, used:
-        pd.testing.assert_frame_equal(
-            model.fit_cv(GRID, splits).tuning.table, clean.fit_cv(GRID, used).tuning.table
-        )
+        pd.testing.assert_frame_equal(model.fit_cv(GRID, splits).tuning.table, clean.fit_cv(GRID, used).tuning.table)
     with pytest.raises(ValueError, match="splits a group"):
         model.fit_cv(GRID, [(np.arange(1, 200, 2), np.arange(0, 200, 2))], groups="family")
 
@@ -103,9 +99,7 @@ def test_groups_and_listed_splits_follow_dropped_rows(df):
 def test_any_backend_gives_the_same_result(sim_model, backend, n_jobs):
     with joblib.parallel_config(backend=backend):
         res = sim_model.fit_cv(n_jobs=n_jobs, random_state=3)
-    pd.testing.assert_frame_equal(
-        res.tuning.table, sim_model.fit_cv(random_state=3).tuning.table, check_exact=True
-    )
+    pd.testing.assert_frame_equal(res.tuning.table, sim_model.fit_cv(random_state=3).tuning.table, check_exact=True)
     assert not res.tuning.table.equals(sim_model.fit_cv(random_state=4).tuning.table)
 
 

@@ -34,9 +34,7 @@ def test_automatic_grids_start_at_the_smallest_penalty_that_selects_nothing(sim,
     path, forced = model.fit_path(grid), options.get("unpenalized", [])
     assert path[0].selected_variables() == forced and (path.table["kkt"] <= 1e-6).all()
     assert len(
-        model.fit(
-            **{name: 0.999 * value for name, value in asdict(path[0].penalty).items()}
-        ).selected_variables()
+        model.fit(**{name: 0.999 * value for name, value in asdict(path[0].penalty).items()}).selected_variables()
     ) > len(forced)
 
 
@@ -69,9 +67,9 @@ def test_information_criteria(sim_model):
     ):
         res = sim_model.fit_ic("l1", criterion)
         close(res.tuning.table["score"], expected)
-        assert res.penalty.l1_screening == table["l1_screening"][
-            expected.idxmin()
-        ] and criterion.upper() in str(res.summary())
+        assert res.penalty.l1_screening == table["l1_screening"][expected.idxmin()] and criterion.upper() in str(
+            res.summary()
+        )
 
 
 def test_a_best_point_on_the_weak_edge_warns(sim_model):
@@ -84,9 +82,7 @@ def test_a_best_point_on_the_weak_edge_warns(sim_model):
 def test_clms_are_tuned_alike(sim, parallel):
     res = CLM.from_formula("y ~ .", sim.train, parallel).fit_cv()
     assert (
-        res.converged
-        and np.isfinite(res.tuning.table["score"]).all()
-        and {"x1", "x6"} <= set(res.selected_variables())
+        res.converged and np.isfinite(res.tuning.table["score"]).all() and {"x1", "x6"} <= set(res.selected_variables())
     )
 
 

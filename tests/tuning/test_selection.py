@@ -11,9 +11,7 @@ from tests.helpers import clinic, close
 def standardised(model, res):
     """Coefficients and the negative gradient of the loss, on standardised columns."""
     scale = model.exog.std(axis=0)[:, None]
-    return res.coef.to_numpy() * scale, model.score(res.params)[: res.coef.size].reshape(
-        2, -1
-    ).T / scale / res.nobs
+    return res.coef.to_numpy() * scale, model.score(res.params)[: res.coef.size].reshape(2, -1).T / scale / res.nobs
 
 
 def test_l1_weights_and_adaptive_weights_meet_their_optimality_conditions(sim_model):
@@ -25,9 +23,7 @@ def test_l1_weights_and_adaptive_weights_meet_their_optimality_conditions(sim_mo
     close(pull[coef != 0], 0.005 * weights[coef != 0] * np.sign(coef[coef != 0]), 1e-6)
     assert not coef[size == 0].any() and res.check().ok
     close(
-        sim_model.fit(
-            l1=0.005, l1_weights=pd.DataFrame(weights, res.coef.index, res.coef.columns)[::-1]
-        ).params,
+        sim_model.fit(l1=0.005, l1_weights=pd.DataFrame(weights, res.coef.index, res.coef.columns)[::-1]).params,
         res.params,
     )
     close(sim_model.fit(l1=0.02, adaptive=True).params, sim_model.fit(l1=0.02, adaptive=first).params, 1e-6)
@@ -45,11 +41,7 @@ def test_concave_penalties_reach_a_stationary_point(sim_model, concave, method):
         else np.where(size <= 0.03, 0.03, np.maximum(0.9 - size, 0) / 29)
     )
     close(pull[size > 0], (slope * np.sign(coef))[size > 0], 1e-6)
-    assert (
-        (np.abs(pull[size == 0]) <= 0.03 + 1e-7).all()
-        and ((slope > 0) & (size > 0)).any()
-        and (slope == 0).any()
-    )
+    assert (np.abs(pull[size == 0]) <= 0.03 + 1e-7).all() and ((slope > 0) & (size > 0)).any() and (slope == 0).any()
     assert res.check().ok and concave.upper() in str(res.summary())
 
 
@@ -57,9 +49,7 @@ def test_relaxing_runs_from_the_penalised_fit_to_its_refit(sim_model):
     penalty = {"l1": 0.04, "fused": 0.02}
     base, half, free = (sim_model.fit(relax=relax, **penalty) for relax in (1, 0.5, 0))
     close(free.params, base.refit().params, 1e-6)
-    assert (
-        base.llf < half.llf < free.llf and half.check().ok and not half.coef.to_numpy()[base.coef == 0].any()
-    )
+    assert base.llf < half.llf < free.llf and half.check().ok and not half.coef.to_numpy()[base.coef == 0].any()
     with pytest.raises(InferenceError):
         _ = free.pvalues
 
@@ -77,9 +67,7 @@ def test_evidence_is_the_marginal_likelihood(df):
     grid = np.linspace(-2, 2, 61)
     surface = np.array([[np.exp(model.loglike([b, 0, a]) - top) for a in grid] for b in grid])
     over_threshold = integrate.trapezoid(surface, grid)
-    exact = np.log(
-        integrate.trapezoid(over_threshold * stats.norm.pdf(grid, 0, 0.6), grid) / over_threshold[30]
-    )
+    exact = np.log(integrate.trapezoid(over_threshold * stats.norm.pdf(grid, 0, 0.6), grid) / over_threshold[30])
     empty, full = task.support(np.array([False])), task.support(np.array([True]))
     close(full.evidence - empty.evidence, exact, 0.05)
 
@@ -89,9 +77,7 @@ def test_fit_select_finds_a_short_right_list():
     for seed, name in enumerate(datasets.SCENARIOS[1:] * 2):
         sim = datasets.make_scenario(name, random_state=777 + seed, n_test=0)
         rows.append(
-            selection_metrics(
-                MtCLM.from_formula("y ~ .", sim.train, loss_scale="per_task").fit_select(), sim.coef
-            )
+            selection_metrics(MtCLM.from_formula("y ~ .", sim.train, loss_scale="per_task").fit_select(), sim.coef)
         )
     means = pd.DataFrame(rows).mean()
     assert means["fdr"] <= 0.10 and means["power"] >= 0.93
@@ -104,12 +90,7 @@ def test_fit_select_finds_nothing_in_noise():
 
 def test_fit_select_returns_ordinary_results(sim, sim_model):
     res = sim_model.fit_select()
-    assert (
-        res.converged
-        and res.check().ok
-        and "fit_select" in str(res.summary())
-        and "P>|z|" not in str(res.summary())
-    )
+    assert res.converged and res.check().ok and "fit_select" in str(res.summary()) and "P>|z|" not in str(res.summary())
     pd.testing.assert_series_equal(sim_model.fit_select(n_jobs=2).params, res.params, check_exact=True)
     assert (res.refit().coef == 0).equals(res.coef == 0)
     assert res.bootstrap(3).selection_frequency.loc["x1", "screening"] == 1
@@ -117,9 +98,7 @@ def test_fit_select_returns_ordinary_results(sim, sim_model):
 
 
 def test_fit_select_honours_model_options(sim):
-    res = MtCLM.from_formula(
-        "y ~ .", sim.train, unpenalized=["x30"], penalty_weights={"x1": 100}
-    ).fit_select()
+    res = MtCLM.from_formula("y ~ .", sim.train, unpenalized=["x30"], penalty_weights={"x1": 100}).fit_select()
     assert "x30" in res.selected_variables("both") and "x1" not in res.selected_variables()
     data = clinic(500).assign(w=np.arange(500) % 2 + 1)
     formula = "y ~ bs(age, 4) + site + np.log(marker) + x + sex"
@@ -129,9 +108,7 @@ def test_fit_select_honours_model_options(sim):
     assert res.coef.filter(like="bs", axis=0)["screening"].all()
     close(
         res.params,
-        MtCLM.from_formula(formula, data.loc[data.index.repeat(data["w"])], group_by="term")
-        .fit_select()
-        .params,
+        MtCLM.from_formula(formula, data.loc[data.index.repeat(data["w"])], group_by="term").fit_select().params,
         1e-5,
     )
 

@@ -149,9 +149,7 @@ def descend(
             if end == v + 1:  # Most entries stand alone, and this is the hottest loop.
                 window, column = fitted[span[v, 0] : span[v, 1]], root[v]
                 shrink = 1.0 / (h[v] + table[RIDGE, v])
-                value = shrink * soft(
-                    h[v] * out[v] - linear[v] - dot(window, column), table[L1, v] + table[GROUP, v]
-                )
+                value = shrink * soft(h[v] * out[v] - linear[v] - dot(window, column), table[L1, v] + table[GROUP, v])
                 change, out[v] = value - out[v], value
                 if change != 0.0:
                     add_scaled(change, column, window)

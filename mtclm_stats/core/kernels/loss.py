@@ -13,9 +13,7 @@ from mtclm_stats.core.kernels.vectors import add_scaled, dot
 
 
 @kernel
-def margins(
-    xt: Floats, reach: Ints, cuts: Ints, index: Ints, values: Floats, eta: Floats, edges: Floats
-) -> None:
+def margins(xt: Floats, reach: Ints, cuts: Ints, index: Ints, values: Floats, eta: Floats, edges: Floats) -> None:
     """Fill `edges[0]` with each edge's softplus argument z, and `edges[1]` with −|z|."""
     width = reach.shape[0]
     n_slopes = index.size - cuts.shape[0]

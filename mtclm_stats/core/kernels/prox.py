@@ -26,9 +26,7 @@ def unit_end(table: Floats, units: Ints, start: int) -> int:
 
 
 @exact_helper
-def _polyhedral(
-    u: Floats, h: Floats, table: Floats, v: int, end: int, r: float, shift: float, out: Floats
-) -> float:
+def _polyhedral(u: Floats, h: Floats, table: Floats, v: int, end: int, r: float, shift: float, out: Floats) -> float:
     """Solve the L1 and fused problem at curvature r (h + ridge) + shift, and return the solution's norm."""
     total = 0.0
     while v < end:
@@ -78,9 +76,7 @@ def unit_prox(u: Floats, h: Floats, table: Floats, start: int, end: int, out: Fl
         if step == 0:
             flattest = math.inf
             for v in range(start, end):
-                stays_zero = (
-                    out[v] == 0.0 and table[FUSED, v] == 0.0 and (v == 0 or table[FUSED, v - 1] == 0.0)
-                )
+                stays_zero = out[v] == 0.0 and table[FUSED, v] == 0.0 and (v == 0 or table[FUSED, v - 1] == 0.0)
                 if h[v] + table[RIDGE, v] < flattest and not stays_zero:
                     flattest = h[v] + table[RIDGE, v]
             low_miss = miss

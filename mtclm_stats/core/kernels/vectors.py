@@ -46,15 +46,11 @@ def dot(_context: Any, a: Any, b: Any) -> Any:
     """Σ a[i] b[i] over the length of `a`, in the precision of `b`; `a` may hold integers."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        first, second = (
-            context.make_array(t)(context, builder, v) for t, v in zip(signature.args, arguments)
-        )
+        first, second = (context.make_array(t)(context, builder, v) for t, v in zip(signature.args, arguments))
         stored, real = context.get_value_type(a.dtype), context.get_value_type(b.dtype)
         lanes = 2 * _BYTES * 8 // b.dtype.bitwidth  # Two registers, so that additions overlap.
         widths = (lanes, 4, 1)
-        sums = {
-            w: cgutils.alloca_once_value(builder, ir.Constant(ir.VectorType(real, w), None)) for w in widths
-        }
+        sums = {w: cgutils.alloca_once_value(builder, ir.Constant(ir.VectorType(real, w), None)) for w in widths}
         for width, position in _strides(builder, first.nitems, widths):
             x = builder.load(_address(builder, first, position, width, stored), align=1)
             y = builder.load(_address(builder, second, position, width, real), align=1)
@@ -65,9 +61,7 @@ def dot(_context: Any, a: Any, b: Any) -> Any:
             total = _fold(builder, total)
             if total.type.count in sums:
                 total = builder.fadd(total, builder.load(sums[total.type.count]), flags=_FAST)
-        return context.cast(
-            builder, builder.extract_element(total, ir.IntType(32)(0)), b.dtype, types.float64
-        )
+        return context.cast(builder, builder.extract_element(total, ir.IntType(32)(0)), b.dtype, types.float64)
 
     fits = _contiguous(a, b) and (a.dtype == b.dtype or isinstance(a.dtype, types.Integer))
     return (types.float64(a, b), generate) if fits else None
@@ -84,15 +78,11 @@ def add_scaled(_context: Any, scale: Any, a: Any, out: Any) -> Any:
             context.cast(builder, arguments[0], scale, out.dtype),
         )
         for width, position in _strides(builder, target.nitems, (2 * _BYTES * 8 // out.dtype.bitwidth, 4, 1)):
-            one = builder.insert_element(
-                ir.Constant(ir.VectorType(real, width), None), factor, ir.IntType(32)(0)
-            )
+            one = builder.insert_element(ir.Constant(ir.VectorType(real, width), None), factor, ir.IntType(32)(0))
             spread = builder.shuffle_vector(one, one, ir.Constant(ir.VectorType(ir.IntType(32), width), None))
             x = builder.load(_address(builder, source, position, width, real), align=1)
             place = _address(builder, target, position, width, real)
-            total = builder.fadd(
-                builder.load(place, align=1), builder.fmul(spread, x, flags=_FAST), flags=_FAST
-            )
+            total = builder.fadd(builder.load(place, align=1), builder.fmul(spread, x, flags=_FAST), flags=_FAST)
             builder.store(total, place, align=1)
         return context.get_dummy_value()
 

@@ -7,9 +7,7 @@ from typing import Any
 try:
     import matplotlib.pyplot as plt
 except ImportError as error:
-    raise ImportError(
-        "Plots need matplotlib: pip install matplotlib, or install the 'plot' extra."
-    ) from error
+    raise ImportError("Plots need matplotlib: pip install matplotlib, or install the 'plot' extra.") from error
 
 # Okabe and Ito's palette, which survives colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#8C6D31")

@@ -25,6 +25,8 @@ def _dots(table: pd.DataFrame, half: Floats | None, ax: Any) -> Any:
             **marks,
         )
         ax.plot(values[zero], y[zero], markerfacecolor="white", alpha=0.6, **marks)
+    for row in range(1, len(table), 2):
+        ax.axhspan(row - 0.5, row + 0.5, color="0.96", linewidth=0, zorder=-1)
     ax.set_yticks(range(len(table)), [literal(name) for name in table.index])
     ax.set_ylim(max(len(table), 1) - 0.5, -0.5)
     if table.shape[1] > 1:
@@ -62,19 +64,14 @@ def task_scatter(coef: pd.DataFrame, top: int, label: str, ax: Any) -> Any:
     ax.axvline(0, **GUIDE)
     ax.axline((0, 0), slope=1, linestyle="--", label="equal effects", **GUIDE)
     ax.scatter(*points.T, s=18, color=COLOURS[0], alpha=0.8)
-    taken: list[tuple[float, float, float]] = []
-    for j in np.argsort(-np.hypot(*points.T), kind="stable")[
-        : min(top, np.count_nonzero(points.any(axis=1)))
-    ]:
+    taken = [(x - 0.01, x + 0.01, y) for x, y in points[points.any(axis=1)] / reach]
+    for j in np.argsort(-np.hypot(*points.T), kind="stable")[: min(top, np.count_nonzero(points.any(axis=1)))]:
         name, (x, y) = literal(coef.index[j], 24), points[j] / reach
         length = 0.032 * len(name)
         # Take the first free place around the point; a name with none is left out.
-        for right, up in ((x < 0.5, 1), (x < 0.5, -1), (x >= 0.5, 1), (x >= 0.5, -1)):
-            left, height = (x + 0.02 if right else x - 0.02 - length), y + 0.04 * up
-            if all(
-                left > end or left + length < start or abs(height - other) > 0.06
-                for start, end, other in taken
-            ):
+        for right, up in ((x < 0.5, 0), (x >= 0.5, 0), (True, -1), (False, 1), (True, 1), (False, -1)):
+            left, height = (x + 0.03 if right else x - 0.03 - length), y + 0.04 * up
+            if all(left > end or left + length < start or abs(height - other) > 0.055 for start, end, other in taken):
                 taken.append((left, left + length, height))
                 place = ((left if right else left + length) * reach, height * reach)
                 ax.text(*place, name, fontsize=8, ha="left" if right else "right", va="center")

@@ -14,9 +14,7 @@ from mtclm_stats.results.plots.canvas import COLOURS, GUIDE, axes, literal, plt
 def probability_curves(table: pd.DataFrame, variable: str, outcome: str, discrete: bool, ax: Any) -> Any:
     ax = axes(ax)
     x = np.arange(len(table)) if discrete else table.index
-    for colour, (label, values) in zip(
-        plt.get_cmap("viridis")(np.linspace(0, 0.88, table.shape[1])), table.items()
-    ):
+    for colour, (label, values) in zip(plt.get_cmap("viridis")(np.linspace(0, 0.88, table.shape[1])), table.items()):
         ax.plot(
             x,
             values.to_numpy(),
@@ -49,7 +47,5 @@ def roc_curve(false: Floats, true: Floats, area: float, label: str | None, ax: A
 def calibration_curve(table: pd.DataFrame, event: str, ax: Any) -> Any:
     ax = _unit_square(ax, f"predicted probability of {literal(event)}", "observed rate, with 95% interval")
     errors = [table["observed"] - table["lower"], table["upper"] - table["observed"]]
-    ax.errorbar(
-        table["predicted"], table["observed"], errors, fmt="o-", color=COLOURS[0], linewidth=1, markersize=4
-    )
+    ax.errorbar(table["predicted"], table["observed"], errors, fmt="o-", color=COLOURS[0], linewidth=1, markersize=4)
     return ax

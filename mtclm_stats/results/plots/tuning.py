@@ -11,7 +11,7 @@ from mtclm_stats._typing import Floats
 from mtclm_stats.core.penalty import STRENGTHS
 from mtclm_stats.results.plots.canvas import COLOURS, GUIDE, axes, literal, plt
 
-_LINES = ("-", "--", ":", "-.")
+_LINES: tuple[Any, ...] = ("-", "--", ":", "-.")
 
 
 def _penalty_axis(table: pd.DataFrame, ax: Any) -> pd.Series:
@@ -39,24 +39,17 @@ def _penalty_axis(table: pd.DataFrame, ax: Any) -> pd.Series:
 
 
 def tuning_curve(table: pd.DataFrame, score: str, chosen: int, ax: Any) -> Any:
-    ax = axes(ax)
-    x, seen = _penalty_axis(table, ax), {}
+    ax = axes(ax, 7.6)
+    x = _penalty_axis(table, ax)
+    seen: dict[str, int] = {}
     for chain, rows in table.groupby("chain"):
         rows, kind = rows.loc[x[rows.index].sort_values().index], rows["sharing"].iloc[-1]
         seen[kind] = seen.get(kind, -1) + 1
         colour, share = COLOURS[list(seen).index(kind)], rows.iloc[-1]
         mix = (
-            f" ({share[kind] / share['l1_screening']:.2g} × l1)"
-            if kind in STRENGTHS and share["l1_screening"]
-            else ""
+            f" ({share[kind] / share['l1_screening']:.2g} × l1)" if kind in STRENGTHS and share["l1_screening"] else ""
         )
-        label = (
-            f"sharing: {kind}{mix}"
-            if table["chain"].nunique() <= 6
-            else None
-            if seen[kind]
-            else f"sharing: {kind}"
-        )
+        label = f"sharing: {kind}{mix}" if table["chain"].nunique() <= 6 else None if seen[kind] else f"sharing: {kind}"
         ax.plot(
             x[rows.index],
             rows["score"],
@@ -72,7 +65,7 @@ def tuning_curve(table: pd.DataFrame, score: str, chosen: int, ax: Any) -> Any:
     label = f"chosen: {table['df'].iloc[chosen]} slopes"
     ax.plot(x.iloc[chosen], table["score"].iloc[chosen], "k*", markersize=11, label=label)
     ax.set_ylabel(score + " (band: ± 1 standard error)" * bool(table["score_se"].notna().any()))
-    ax.legend(frameon=False, fontsize=8)
+    ax.legend(frameon=False, fontsize=8, loc="upper left", bbox_to_anchor=(1, 1))
     return ax
 
 
@@ -88,13 +81,10 @@ def coefficient_path(table: pd.DataFrame, coef: Floats, names: list[str], tasks:
         for colour, j in zip(COLOURS, named):
             ax.plot(x, coef[:, j, t], _LINES[t % 4], color=colour, linewidth=1.4)
     ax.axhline(0, **GUIDE)
-    keys = [
-        plt.Line2D([], [], color=colour, label=literal(names[j], 24)) for colour, j in zip(COLOURS, named)
-    ]
+    keys = [plt.Line2D([], [], color=colour, label=literal(names[j], 24)) for colour, j in zip(COLOURS, named)]
     keys += [plt.Line2D([], [], color="0.75", label=f"{others.size} others")] * bool(others.size)
     keys += [
-        plt.Line2D([], [], color="0.3", linestyle=_LINES[t % 4], label=literal(task))
-        for t, task in enumerate(tasks)
+        plt.Line2D([], [], color="0.3", linestyle=_LINES[t % 4], label=literal(task)) for t, task in enumerate(tasks)
     ]
     ax.legend(handles=keys, frameon=False, fontsize=8, loc="upper left", bbox_to_anchor=(1, 1))
     ax.set_ylabel("log odds ratio per standard deviation")
@@ -105,9 +95,7 @@ def convergence(history: pd.DataFrame, ax: Any) -> Any:
     ax, last = axes(ax), history["objective"].iloc[-1]
     curves = {"objective − its last value": history["objective"] - last}
     if "phase" in history and (splitting := history["phase"] == "admm").any():
-        curves["|augmented Lagrangian − that value|"] = (
-            (history["augmented_lagrangian"] - last).abs().where(splitting)
-        )
+        curves["|augmented Lagrangian − that value|"] = (history["augmented_lagrangian"] - last).abs().where(splitting)
         curves |= {"primal residual": history["primal_residual"], "dual residual": history["dual_residual"]}
         for k, iteration in enumerate(history.index[~splitting]):
             ax.axvspan(
