@@ -8,6 +8,8 @@ import warnings
 from collections.abc import Collection, Iterable
 from types import FrameType
 
+import numpy as np
+
 
 class DataError(ValueError):
     """The data cannot be used as given."""
@@ -69,13 +71,14 @@ def warn(message: str, category: type[MtCLMWarning]) -> None:
 
 def listing(items: Iterable[object], most: int = 8) -> str:
     """Quote the first few items for a message."""
-    values = [getattr(item, "item", lambda item=item: item)() for item in items]
+    values = [item.item() if isinstance(item, np.generic) else item for item in items]
     text = ", ".join(repr(value) for value in values[:most])
     return text if len(values) <= most else f"{text} and {len(values) - most} more"
 
 
 def require_option(name: str, value: object, allowed: Collection[object]) -> None:
     """Refuse a value that is not one of an option's choices."""
+    value = value.item() if isinstance(value, np.generic) else value
     if not any(isinstance(value, type(choice)) and value == choice for choice in allowed):
         raise ValueError(f"{name}={value!r} is not allowed; choose from {listing(allowed, 30)}.")
 

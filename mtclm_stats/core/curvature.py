@@ -16,7 +16,7 @@ import numpy as np
 
 from mtclm_stats._typing import Floats, Ints
 from mtclm_stats.core.likelihood import Likelihood
-from mtclm_stats.core.problem import CHUNK_CELLS
+from mtclm_stats.core.scaling import CHUNK_CELLS
 
 
 def root_blocks(

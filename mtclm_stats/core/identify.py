@@ -11,6 +11,7 @@ from mtclm_stats.core.face import Face, cholesky, solve_with
 from mtclm_stats.core.likelihood import Likelihood
 from mtclm_stats.core.problem import Problem
 from mtclm_stats.exceptions import DataError
+from mtclm_stats.limits import MAX_UNPENALISED
 
 _COLLINEAR = 1e-11  # Share of a column's variance left after the columns before it.
 _SMALL_MOVE = 0.01
@@ -19,7 +20,7 @@ _MOST_STEPS = 100
 
 
 def require_enough_rows(problem: Problem, face: Face) -> None:
-    """Refuse more unpenalised slopes than the rows can determine."""
+    """Refuse more unpenalised slopes than the rows can determine, or than memory can hold."""
     structure = problem.structure
     slopes = face.index < problem.n_slopes
     alone = slopes & ~face.follows & ~np.append(face.follows[1:], False)
@@ -33,6 +34,10 @@ def require_enough_rows(problem: Problem, face: Face) -> None:
                 f"There are {count} unpenalised columns but only {rows} rows in {names[task]}, so its "
                 "coefficients are not determined. Add a penalty, such as fit(l1=0.05), or use fit_cv()."
             )
+    if face.size > MAX_UNPENALISED:
+        raise DataError(
+            f"There are {face.size:,} unpenalised parameters; the limit is {MAX_UNPENALISED:,}. Add a penalty."
+        )
     if face.follows.sum() >= problem.n_edges:
         raise DataError(
             "A fused penalty alone leaves the coefficients that the screening and severity tasks share "

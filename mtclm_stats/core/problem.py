@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -12,9 +10,9 @@ import numpy as np
 
 from mtclm_stats._typing import Bools, Floats, Ints
 from mtclm_stats.core.penalty import BARRIER, FUSED, GROUP, L1, RIDGE, Penalty, PenaltyTerms
+from mtclm_stats.core.scaling import Scaled, group_members, scale_columns
 from mtclm_stats.core.structure import Structure
 
-CHUNK_CELLS = 100_000  # Blocks of this many numbers stay in the processor's cache.
 _LARGE_CELLS = 10_000_000
 _RUN = 64
 _GOLDEN = 0.6180339887498949
@@ -61,7 +59,7 @@ class Problem:
     Attributes
     ----------
     xt : columns by rows
-    center, spread, scale : each column's mean, its standard deviation, and what it was divided by
+    center, spread, scale, constant : see `Scaled`
     rows : the sample's row for each of ours
     levels : the sample's levels that occur in these rows
     cuts : per threshold: its linear predictor; the first, middle and end row of its two levels; where its
@@ -92,7 +90,7 @@ class Problem:
         self.n_slopes = sample.x.shape[1] * self.structure.width
         self.size = self.n_slopes + self.structure.n_cuts
         self._tabulate()
-        self._scale()
+        self.xt, self.center, self.spread, self.scale, self.constant = self._scaled()
         self._weigh_penalties()
 
     def _tabulate(self) -> None:
@@ -113,55 +111,21 @@ class Problem:
         self.cut_scales = self.task_scales[self.cut_tasks]
         self.reach = np.ascontiguousarray(structure.loadings.T.astype(np.int64)[:, :, None] * spans)
 
-    def _scale(self) -> None:
-        x, (n, p) = self.sample.x, (self.rows.size, self.sample.x.shape[1])
-        self.xt = np.empty((p, n))
-        by_column = x.strides[0] < x.strides[1]
-        if not by_column:
-            step = max(64, CHUNK_CELLS // max(p, 1))
-            for start in range(0, n, step):
-                self.xt[:, start : start + step] = x[self.rows[start : start + step]].T
-        self.center, self.scale = np.zeros(p), np.ones(p)
-        self.constant = np.ones((p, self.structure.width), dtype=bool)
-        share, step = self.weights / self.nobs, max(1, CHUNK_CELLS // n)
-        unweighted = (share == share[0]).all()
-        used = [np.flatnonzero(self.reach[t, :, 1]) for t in range(self.structure.width)]
-        spans = [(t, self.reach[t, q[0], 0], self.reach[t, q[-1], 1]) for t, q in enumerate(used) if q.size]
-        for start in range(0, p, step):
-            at = slice(start, start + step)
-            block = self.xt[at]
-            if by_column:
-                np.take(x.T[at], self.rows, axis=1, out=block, mode="clip")
-            low = np.minimum.reduceat(block, self.bounds[:-1], axis=1)
-            high = np.maximum.reduceat(block, self.bounds[:-1], axis=1)
-            size = np.maximum(high.max(axis=1), -low.min(axis=1))
-            for t, first, end in spans:
-                inside = (self.bounds[:-1] >= first) & (self.bounds[:-1] < end)
-                top, bottom = high[:, inside].max(axis=1), low[:, inside].min(axis=1)
-                self.constant[at, t] = top - bottom <= 1e-15 * np.maximum(top, -bottom)
-            flat = self.constant[at].all(axis=1)
-            # Squares of very large or very small numbers would leave the floating-point range.
-            unit = np.where((size > 1e100) | ((size < 1e-100) & (size > 0)), size, 1.0)
-            if (unit != 1.0).any():
-                block /= unit[:, None]
-            mean = block @ share
-            block -= mean[:, None]
-            spread = np.where(
-                flat, 1.0, np.sqrt(np.vecdot(block, block) / n if unweighted else np.square(block) @ share)
-            )
-            block *= (~flat / spread)[:, None]
-            self.center[at], self.scale[at] = mean * unit, spread * unit
-        self.spread, (blocks, members) = self.scale, self._groups()
-        if not self.sample.standardize and (members > 1).any():
-            # A group's norm survives scaling only if its columns share one scale.
-            logs = np.log(self.spread) * ~self.constant.all(axis=1)
-            self.scale = np.exp(np.bincount(blocks, logs)[blocks] / members)
-            self.xt *= (self.spread / self.scale)[:, None]
+    def _scaled(self) -> Scaled:
+        sample = self.sample
+        levels = [self.reach[t, self.reach[t, :, 1] > 0] for t in range(self.structure.width)]
+        spans = [(own[0, 0], own[-1, 1]) if own.size else None for own in levels]
+        shared = None if sample.standardize else sample.blocks
+        return scale_columns(sample.x, self.rows, self.weights / self.nobs, self.bounds, spans, shared)
 
-    def _groups(self) -> tuple[Ints, Floats]:
-        """Each column's group, and how many of that group's columns vary."""
-        blocks = np.cumsum(np.diff(self.sample.blocks, prepend=-1) != 0) - 1
-        return blocks, np.maximum(np.bincount(blocks, ~self.constant.all(axis=1)), 1)[blocks]
+    @cached_property
+    def xt(self) -> Floats:
+        return self._scaled().xt
+
+    def release(self) -> None:
+        """Free a large scaled design while other problems need the memory; it is rebuilt on its next use."""
+        if self.sample.x.size > _LARGE_CELLS:
+            vars(self).pop("xt", None)
 
     def __getstate__(self) -> dict[str, Any]:
         # Rebuilding the scaled design is cheaper than sending it, and gives the kernels writable arrays.
@@ -170,20 +134,9 @@ class Problem:
     def __setstate__(self, state: dict[str, Any]) -> None:
         Problem.__init__(self, **state)
 
-    @contextmanager
-    def set_aside(self) -> Iterator[None]:
-        """Free a large scaled design while other problems need the memory."""
-        if self.xt.size < _LARGE_CELLS:
-            yield
-            return
-        del self.xt
-        try:
-            yield
-        finally:
-            self._scale()
-
     def _weigh_penalties(self) -> None:
-        sample, width, (blocks, members) = self.sample, self.structure.width, self._groups()
+        sample, width = self.sample, self.structure.width
+        blocks, members = group_members(sample.blocks, self.constant)
         # Turns a scaled coefficient into the one that the penalty sees.
         self.penalty_unit = np.ones(self.scale.size) if sample.standardize else 1.0 / self.scale
         linear = sample.factors * self.penalty_unit

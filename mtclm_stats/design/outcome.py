@@ -118,7 +118,8 @@ def learn_outcome(
     else:
         raise _needs_order(name, distinct)
     found = match(wanted, distinct, ignore_case=True)
-    if screening and (match(present, wanted, ignore_case=True) < 0).all() and (found < 0).all() | bool(n_missing):
+    nobody_healthy = (match(present, wanted, ignore_case=True) < 0).all()
+    if screening and nobody_healthy and (n_missing or (found < 0).all()):
         raise _no_healthy_rows(name, wanted, present, n_missing)
     if (found < 0).any() and not (declared and (match(wanted, present, ignore_case=True) >= 0).all()):
         absent = [label for label, position in zip(wanted, found) if position < 0]

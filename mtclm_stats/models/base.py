@@ -59,11 +59,7 @@ class ModelBase:
         loss_scale: str = "pooled",
         group_by: str = "column",
     ) -> None:
-        require_option(
-            "standardize",
-            standardize,
-            (True, False, np.True_, np.False_) if isinstance(standardize, np.bool_) else (True, False),
-        )
+        require_option("standardize", standardize, (True, False))
         require_option("loss_scale", loss_scale, ("pooled", "per_task"))
         if penalty_weights is not None and not isinstance(penalty_weights, Mapping | pd.Series):
             raise ValueError("penalty_weights must map terms or columns to factors, as in {'age': 0.5}.")

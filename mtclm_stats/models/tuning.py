@@ -137,8 +137,8 @@ class Tunable(Fitting):
         require_option("scoring", scoring, SCORES)
         splits = self._splits(cv, groups, random_state)
         points, fits, solver, stages = self._path(grid, progress, options)
-        with self._problem.set_aside():
-            held_out = cross_validate(self._problem.sample, points, splits, solver, stages, scoring, n_jobs, progress)
+        self._problem.release()
+        held_out = cross_validate(self._problem.sample, points, splits, solver, stages, scoring, n_jobs, progress)
         if held_out.n_skipped:
             warn(
                 f"{held_out.n_skipped} of {len(splits)} folds lack healthy or diseased rows and are skipped.",
@@ -153,6 +153,8 @@ class Tunable(Fitting):
         n_folds, score = len(held_out.scores), held_out.scores.mean(axis=0)
         error = held_out.scores.std(axis=0, ddof=1) / np.sqrt(n_folds) if n_folds > 1 else np.full(score.size, np.nan)
         losses, df = -score if scoring == "auc" else score, [fit.df(self._problem) for fit in fits]
+        separated = np.array([bool(fit.solution.diverging) for fit in fits])  # These have no estimates to return.
+        losses = np.where(separated & ~separated.all(), np.inf, losses)
         best = chosen = best_point(points, losses)
         if rule == "1se":
             if n_folds < 2:

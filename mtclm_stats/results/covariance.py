@@ -13,7 +13,8 @@ from mtclm_stats.core.curvature import hessian
 from mtclm_stats.core.face import Face, cholesky, solve_with
 from mtclm_stats.core.likelihood import Likelihood
 from mtclm_stats.core.probabilities import chain, log_jacobian
-from mtclm_stats.core.problem import CHUNK_CELLS, Problem
+from mtclm_stats.core.problem import Problem
+from mtclm_stats.core.scaling import CHUNK_CELLS
 from mtclm_stats.design.frames import Rows
 from mtclm_stats.exceptions import DataError, require_option
 from mtclm_stats.results.records import Covariance

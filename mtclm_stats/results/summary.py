@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import textwrap
-
 import numpy as np
 import pandas as pd
 
@@ -93,8 +91,8 @@ class Summaries(Inference):
         if not description.structure.parallel:
             facts.append(("Rows with crossing", Figure(estimates.n_crossing)))
         facts.append(("Levels (counts)", ", ".join(f"{label} ({n:.10g})" for label, n in zip(labels, outcome.counts))))
-        if description.design.formula is not None:
-            facts.append(("Formula", textwrap.shorten(description.design.formula, 200, placeholder=" ...")))
+        if formula := " ".join((description.design.formula or "").split()):
+            facts.append(("Formula", formula if len(formula) <= 200 else f"{formula[:196]} ..."))
         return facts
 
     def _notes(self) -> list[str]:

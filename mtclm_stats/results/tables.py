@@ -13,6 +13,7 @@ from dataclasses import dataclass
 import pandas as pd
 
 _WIDTH = 78
+_CAPTION = "caption-side:top;text-align:left;white-space:nowrap;font-weight:bold"
 _LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
@@ -83,6 +84,10 @@ def _csv(text: str) -> str:
     return f"'{text}" if formula else text
 
 
+def _is_short(fact: tuple[str, str]) -> bool:
+    return sum(map(len, fact)) < _WIDTH // 2 - 3
+
+
 def _text_lines(table: Table, width: int) -> list[str]:
     grid = [[_printable(cell) for cell in row] for row in (table.header, *table.rows)]
     widths = [max(map(_shown_width, column)) + 2 * (j > 0) for j, column in enumerate(zip(*grid))]
@@ -106,21 +111,26 @@ class Summary:
     tables: list[Table]
     notes: list[str]
 
-    def _fact_lines(self, width: int) -> list[str]:
-        """Short facts stand two to a line, as in statsmodels; long ones get lines of their own."""
-        half, lines, waiting = (width - 4) // 2, [], False
-        for name, value in self.facts:
-            label, text = f"{name}:", _printable(value)
-            if len(label) + len(text) >= half:
-                lines += textwrap.wrap(text, width, initial_indent=label.ljust(19), subsequent_indent=" " * 19)
-                waiting = False
-                continue
-            cell = label + text.rjust(half - len(label))
-            if waiting:
-                lines[-1] += "    " + cell
+    def _fact_rows(self) -> list[list[tuple[str, str]]]:
+        """Short facts stand two to a row, as in statsmodels; long ones get rows of their own."""
+        rows: list[list[tuple[str, str]]] = []
+        for fact in self.facts:
+            if rows and len(rows[-1]) == 1 and _is_short(rows[-1][0]) and _is_short(fact):
+                rows[-1].append(fact)
             else:
-                lines.append(cell)
-            waiting = not waiting
+                rows.append([fact])
+        return rows
+
+    def _fact_lines(self, width: int) -> list[str]:
+        half, lines = (width - 4) // 2, []
+        for facts in self._fact_rows():
+            cells = [(f"{name}:", _printable(value)) for name, value in facts]
+            if _is_short(facts[0]):
+                lines.append("    ".join(label + text.rjust(half - len(label)) for label, text in cells))
+            else:
+                lines += textwrap.wrap(
+                    cells[0][1], width, initial_indent=cells[0][0].ljust(19), subsequent_indent=" " * 19
+                )
         return lines
 
     def as_text(self) -> str:
@@ -151,10 +161,14 @@ class Summary:
             )
 
         def caption(text: str) -> str:
-            return f'<caption style="caption-side:top;text-align:left;white-space:nowrap">{_html(text)}</caption>'
+            return f'<caption style="{_CAPTION}">{_html(text)}</caption>'
 
         parts = ['<div class="mtclm-summary tex2jax_ignore mathjax_ignore">', f"<table>{caption(self.title)}"]
-        parts += [*(row(list(fact), "td", 2) for fact in self.facts), "</table>"]
+        for facts in self._fact_rows():
+            value = f'<td style="text-align:left" colspan="{1 if len(facts) == 2 else 3}">'
+            cells = (f'<th style="text-align:left">{_html(name)}</th>{value}{_html(text)}</td>' for name, text in facts)
+            parts.append(f"<tr>{''.join(cells)}</tr>")
+        parts.append("</table>")
         for table in self.tables:
             parts += [f"<table>{caption(table.title)}<thead>{row(table.header, 'th', table.n_labels)}</thead><tbody>"]
             parts += [*(row(cells, "td", table.n_labels) for cells in table.rows), "</tbody></table>"]

@@ -47,7 +47,8 @@ class _Run:
         """Polish well past the tolerance, which costs one step and makes the coefficients exact too."""
         steps = polish(self.likelihood, index, z, terms, min(1e-3 * self.options.tol, 1e-10))
         size = index.size - self.likelihood.problem.structure.n_cuts
-        for z, objective in islice(steps, min(self.left, 200)):
+        for better, objective in islice(steps, min(self.left, 200)):
+            z = better
             self.records.append((objective, objective, 0.0, 0.0, self.rho, size, "newton"))
         return z
 

@@ -8,7 +8,7 @@ from mtclm_stats._typing import Floats, Ints
 from mtclm_stats.core import kernels
 from mtclm_stats.core.likelihood import Likelihood
 from mtclm_stats.core.penalty import PenaltyTerms
-from mtclm_stats.core.problem import CHUNK_CELLS
+from mtclm_stats.core.scaling import CHUNK_CELLS
 from mtclm_stats.solvers.quadratic import aligned_zeros, padded
 
 _LARGEST = 32_000

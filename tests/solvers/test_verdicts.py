@@ -141,3 +141,9 @@ def test_wide_fits_hold_no_square_matrix(penalty, method):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert res.converged and peak < 20_000**2 * 8 / 10
+
+
+def test_too_many_unpenalised_parameters_are_refused(sim_model, monkeypatch):
+    monkeypatch.setattr("mtclm_stats.core.identify.MAX_UNPENALISED", 62)
+    with pytest.raises(ValueError, match="63 unpenalised parameters; the limit is 62"):
+        sim_model.fit()

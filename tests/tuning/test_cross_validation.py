@@ -158,3 +158,9 @@ def test_ctrl_c_stops_long_work(n_jobs):
             assert "KeyboardInterrupt" in process.communicate(timeout=60)[1]
         finally:
             process.kill()
+
+
+def test_freeing_a_large_design_during_the_folds_changes_nothing(sim_model, monkeypatch):
+    expected = sim_model.fit_cv("l1").params
+    monkeypatch.setattr("mtclm_stats.core.problem._LARGE_CELLS", 0)
+    close(sim_model.fit_cv("l1").params, expected, 0)

@@ -18,11 +18,7 @@ def _penalty_axis(table: pd.DataFrame, ax: Any) -> pd.Series:
     """The strength that varies most, or the total where chains mix penalties differently; strong is left."""
     values = table[list(STRENGTHS)]
     within = values.groupby(table["chain"]).nunique()
-    varying = [name for name in STRENGTHS if (within[name] > 1).all()] or [
-        name
-        for name in STRENGTHS
-        if values[name].nunique() > 1 and (within[name] == 1).all() and len(within) == len(table)
-    ]
+    varying = [name for name in STRENGTHS if (within[name] > 1).all()]
     if varying:
         name = max(varying, key=lambda name: values[name].nunique())
         x = values[name]
