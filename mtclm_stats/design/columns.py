@@ -123,7 +123,8 @@ class Columns:
         if not frame.columns.is_unique:
             frame = frame.loc[:, frame.columns.isin(wanted)]
             require_distinct(frame.columns)
-        positions = frame.columns.get_indexer(pd.Index(wanted, dtype=frame.columns.dtype))
+        place = {name: j for j, name in enumerate(frame.columns.tolist())}
+        positions = np.array([place.get(name, -1) for name in wanted], dtype=np.int64)
         if (positions < 0).any():
             absent = list(dict.fromkeys(wanted[i] for i in np.flatnonzero(positions < 0)))
             spare = frame.columns.difference(wanted)

@@ -21,6 +21,7 @@ from mtclm_stats.results.results import Results, make_results
 from mtclm_stats.solvers.driver import Solver
 from mtclm_stats.solvers.options import FIT_TOL, METHODS, Options
 from mtclm_stats.tuning.fitting import Fit, Fitter, Penalised, Procedure, Stages
+from mtclm_stats.tuning.parallel import one_blas_thread
 
 _SOLVER_OPTIONS = ("method", "tol", "maxiter", "start_params", "rho", "polish", "cov_type", "cov_kwds")
 
@@ -34,6 +35,7 @@ class Fitting(ModelBase):
     def _source(self, fit: Fit, procedure: Procedure, request: CovarianceRequest | None = None) -> Source:
         return Source(self, self._training, self._problem, fit, procedure, request or CovarianceRequest())
 
+    @one_blas_thread()
     def fit(
         self,
         *,
@@ -99,6 +101,7 @@ class Fitting(ModelBase):
 
     fit_regularized = fit
 
+    @one_blas_thread()
     def compare_solvers(self, *, tol: float = FIT_TOL, **penalties: float) -> pd.DataFrame:
         """Solve one problem with every solver.
 

@@ -17,6 +17,7 @@ from mtclm_stats.exceptions import InferenceError
 from mtclm_stats.results.inference import Inference, wald
 from mtclm_stats.solvers.driver import Solver
 from mtclm_stats.solvers.options import Options
+from mtclm_stats.tuning.parallel import one_blas_thread
 
 _COLUMNS = ["statistic", "df", "pvalue"]
 
@@ -27,6 +28,7 @@ class LikelihoodRatio(NamedTuple):
     df: int
 
 
+@one_blas_thread()
 def _brant(sample: Sample, robust: bool, groups: Ints | None) -> tuple[Floats, Floats]:
     """Slopes of a binary logit at each threshold (thresholds by columns), and their joint covariance."""
     slopes, risks, levers = [], [], []

@@ -25,7 +25,7 @@ from mtclm_stats.results.summary import Summaries, describe_penalty
 from mtclm_stats.results.tuning import Tuning
 from mtclm_stats.tuning.fitting import Constrained, Penalised, support_constraints
 from mtclm_stats.tuning.folds import generator
-from mtclm_stats.tuning.parallel import run_jobs
+from mtclm_stats.tuning.parallel import one_blas_thread, run_jobs
 from mtclm_stats.tuning.resampling import bootstrap_draw
 
 _REFIT_NOTE = (
@@ -49,6 +49,7 @@ class Results(Summaries, Hypotheses, Effects, Plots):
         )
         return check_solution(source.problem, source.fit.terms(source.problem), source.fit.solution, *tolerances)
 
+    @one_blas_thread()
     def refit(self, cov_type: str = "nonrobust", cov_kwds: Mapping[str, Any] | None = None) -> Results:
         """Maximum likelihood with this fit's zeros and ties held. Its p-values ignore the selection."""
         source = self._needs_data("refit")

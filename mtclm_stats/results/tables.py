@@ -180,7 +180,7 @@ class Summary:
         def tabular(title: str, layout: str, rows: list[list[str]], headed: bool) -> list[str]:
             lines = [" & ".join(map(_latex, cells)) + r" \\" for cells in rows]
             lines[headed:headed] = [r"\hline"] * headed
-            opening = [r"\begin{center}", *([rf"\textbf{{{_latex(title)}}} \\"] if title else [])]
+            opening = [r"\begin{center}", *([rf"\textbf{{{_latex(title)}}} \\*"] if title else [])]
             return [
                 *opening,
                 rf"\begin{{tabular}}{{{layout}}}",

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, overload
@@ -67,14 +67,18 @@ class Path(Sequence["Results"]):
     def __len__(self) -> int:
         return len(self._grid.points)
 
+    def __iter__(self) -> Iterator[Results]:
+        return map(self._at, range(len(self)))
+
     @overload
     def __getitem__(self, i: int) -> Results: ...
     @overload
     def __getitem__(self, i: slice) -> list[Results]: ...
     def __getitem__(self, i: int | slice) -> Results | list[Results]:
-        if isinstance(i, slice):
-            return [self[k] for k in range(len(self))[i]]
-        i = range(len(self))[i]
+        positions = range(len(self))
+        return [self._at(k) for k in positions[i]] if isinstance(i, slice) else self._at(positions[i])
+
+    def _at(self, i: int) -> Results:
         if i not in self._built:
             self._built[i] = self._build(i)
         return self._built[i]

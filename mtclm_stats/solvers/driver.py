@@ -41,9 +41,11 @@ class Solver:
         """`start` must meet the constraints in `terms`. See `Newton.solve` for `ratio`."""
         problem, table = self.problem, terms.table
         start = problem.null_params() if start is None else start
-        if np.count_nonzero(table[L1] + table[GROUP] + table[RIDGE]) == problem.n_slopes:
+        if any(np.count_nonzero(table[row] > 0) == problem.n_slopes for row in (L1, GROUP, RIDGE)):
             return self._run(terms, start, ratio)
         face = Face.unpenalised(terms)
+        if face.size == problem.structure.n_cuts:
+            return self._run(terms, start, ratio)
         key = face.index.tobytes() + face.follows.tobytes()
         if key not in self._aliased:
             require_enough_rows(problem, face)

@@ -29,6 +29,7 @@ class Newton:
         self._likelihood = Likelihood(problem)
         self._model = QuadraticModel(self._likelihood)
         self._sketch: Sketch | None = None
+        self._support, self._steady = 0, 0  # The last support's size, and for how many solutions it has held.
         self._trail: list[tuple[Floats, Floats]] = []  # Parameters and gradient.
 
     def solve(self, terms: PenaltyTerms, start: Floats, ratio: float = 0.0) -> Solution:
@@ -56,6 +57,8 @@ class Newton:
             warm = warm or kkt < 5e-3 or len(self._objectives) == before
             goal = tol if warm else 1e-3
         self._trail = [*self._trail[-2:], (x, gradient)]
+        support = int(np.count_nonzero(values))
+        self._steady, self._support = self._steady + 1 if support == self._support else 0, support
         history = {"objective": self._objectives, "kkt": self._violations}
         losses = likelihood.task_losses()
         return Solution(x, objective, losses, kkt, kkt <= tol, len(self._objectives), "newton", history=history)
@@ -78,7 +81,7 @@ class Newton:
         (before, old_gradient), (last, gradient) = self._trail[-2:]
         x, oldest = np.empty(last.size), self._trail[0][0]
         # Where the support has stood still over equal steps, the path is smooth enough for a parabola.
-        smooth = oldest is not before and abs(ratio - 1) < 0.01 and np.count_nonzero(oldest) == np.count_nonzero(last)
+        smooth = oldest is not before and abs(ratio - 1) < 0.01 and self._steady >= 2
         kernels.extrapolate(last, before, oldest, ratio, float(smooth), terms.table, x)
         return x, gradient + ratio * (gradient - old_gradient)
 

@@ -24,10 +24,10 @@ def padded(length: int) -> int:
     return -(-length // _LANES) * _LANES
 
 
-def aligned_zeros(shape: tuple[int, ...], dtype: type) -> Any:
-    """Zeros that start on a cache line, so that no vector load straddles two."""
+def aligned_array(shape: tuple[int, ...], dtype: type, allocate: Any = np.zeros) -> Any:
+    """An array that starts on a cache line, so that no vector load straddles two."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
-    raw = np.zeros(size + 64, dtype=np.uint8)
+    raw = allocate(size + 64, dtype=np.uint8)
     start = -raw.ctypes.data % 64
     return raw[start : start + size].view(dtype).reshape(shape)
 
@@ -46,7 +46,7 @@ class QuadraticModel:
         lengths = [padded(int(high - low) + self._n_cuts) for low, high in problem.reach.max(axis=1)]
         ends = np.cumsum(lengths)
         self._windows = np.column_stack([ends - lengths, ends])
-        self._longest, self._row_fitted = max(lengths), aligned_zeros((int(ends[-1]),), np.float32)
+        self._longest, self._row_fitted = max(lengths), aligned_array((int(ends[-1]),), np.float32)
         self._buffer: Floats = np.empty((0, self._longest), dtype=np.float32)
         self.exact = False  # Whether tall problems must use all their rows.
 
@@ -70,7 +70,9 @@ class QuadraticModel:
     def _from_rows(self, index: Ints, m: int) -> None:
         likelihood, problem, n_cuts = self._likelihood, self._likelihood.problem, self._n_cuts
         if len(self._buffer) < m:
-            self._buffer = aligned_zeros((min(2 * m + 32, problem.n_slopes), self._longest), np.float32)
+            # Untouched pages cost nothing, whereas growing often would touch new ones each time.
+            capacity = min(max(2 * m, _MOST_CELLS // self._longest), problem.n_slopes)
+            self._buffer = aligned_array((capacity, self._longest), np.float32, np.empty)
         self._root, self._fitted = self._buffer, self._row_fitted
         self._span = np.empty((m, 2), dtype=np.int64)
         self._coupling, self._inverse = np.empty((m, n_cuts)), np.zeros((n_cuts, n_cuts))
@@ -97,8 +99,8 @@ class QuadraticModel:
     def _store(self, root: Floats) -> None:
         length = padded(root.shape[1])
         self._root, self._fitted = (
-            aligned_zeros((len(root), length), np.float32),
-            aligned_zeros((length,), np.float32),
+            aligned_array((len(root), length), np.float32),
+            aligned_array((length,), np.float32),
         )
         self._root[:, : root.shape[1]] = root
         self._span = np.zeros((len(root), 2), dtype=np.int64)

@@ -9,7 +9,7 @@ from mtclm_stats.core import kernels
 from mtclm_stats.core.likelihood import Likelihood
 from mtclm_stats.core.penalty import PenaltyTerms
 from mtclm_stats.core.scaling import CHUNK_CELLS
-from mtclm_stats.solvers.quadratic import aligned_zeros, padded
+from mtclm_stats.solvers.quadratic import aligned_array, padded
 
 _LARGEST = 32_000
 
@@ -21,8 +21,8 @@ class Sketch:
         self._likelihood = likelihood
         xt = likelihood.problem.xt
         p, n = xt.shape
-        self._sketch, self._steps = aligned_zeros((p, padded(n)), np.int16), np.empty(p)
-        self._rounded = aligned_zeros((len(likelihood.residual), padded(n)), np.float32)
+        self._sketch, self._steps = aligned_array((p, padded(n)), np.int16), np.empty(p)
+        self._rounded = aligned_array((len(likelihood.residual), padded(n)), np.float32)
         step = max(1, CHUNK_CELLS // 4 // n)
         for at in (slice(start, start + step) for start in range(0, p, step)):
             block = xt[at].astype(np.float32)

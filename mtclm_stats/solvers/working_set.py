@@ -26,7 +26,7 @@ def grow(
     that can also hide a violation, which `complete` takes the time to rule out. The set at most
     triples, so a cold start on a wide design never works on all of it unless the solution does.
     """
-    chosen = x != 0
+    chosen = x != 0.0
     if keep is not None:
         chosen[keep] = True
     stepped = terms.stepped(x, gradient, margin)

@@ -67,7 +67,8 @@ def _entries(grid: Any) -> list[Any]:
     if isinstance(grid, pd.DataFrame):
         return grid.to_dict("records")
     if isinstance(grid, Mapping):
-        axes = [list(values) if pd.api.types.is_list_like(values) else [values] for values in grid.values()]
+        plain = (values.tolist() if isinstance(values, np.ndarray) else values for values in grid.values())
+        axes = [list(values) if pd.api.types.is_list_like(values) else [values] for values in plain]
         if (size := math.prod(map(len, axes))) > MAX_GRID_POINTS:
             raise ValueError(f"The grid has {size:,} points; the limit is {MAX_GRID_POINTS:,}. Use fewer values.")
         return [dict(zip(grid, values)) for values in itertools.product(*axes)] if axes else []

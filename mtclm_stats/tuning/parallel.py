@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import AbstractContextManager
+from contextlib import contextmanager
 from functools import cache
 from importlib.util import find_spec
 from typing import Any, TypeVar
@@ -22,9 +22,14 @@ def _thread_pools() -> Any:
     return ThreadpoolController()
 
 
-def one_blas_thread() -> AbstractContextManager[Any]:
-    """Besides sparing the cores, this makes every sum's order, and so every result, independent of `n_jobs`."""
-    return _thread_pools().limit(limits=1, user_api="blas")
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Makes every sum's order, and so every result, independent of `n_jobs`.
+
+    It also speeds up single fits: NumPy and SciPy each ship a BLAS, and their idle threads fight for the cores.
+    """
+    with _thread_pools().limit(limits=1, user_api="blas"):
+        yield
 
 
 def tracked(items: Iterable[T], total: int, label: str, progress: bool | None) -> Iterator[T]:
