@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from mtclm_stats._typing import Floats, Ints
-from mtclm_stats.core.penalty import FUSED, PenaltyTerms
+from mtclm_stats.core.penalty import PenaltyTerms
 from mtclm_stats.core.problem import Problem
 
 _LEAST_GROWTH = 100
@@ -22,16 +22,17 @@ def grow(
 ) -> Ints:
     """The support of `x`, the entries `keep`, and the worst violators of the optimality conditions.
 
-    The gradient is inflated by `margin`, which admits entries that are about to violate. Beside a fused partner
-    that can also hide a violation, which `complete` takes the time to rule out. The set at most
+    The gradient is inflated by `margin`, which admits entries that are about to violate. That can also hide a
+    real violation or crowd it out, so `complete` takes the time to put the real ones first. The set at most
     triples, so a cold start on a wide design never works on all of it unless the solution does.
     """
     chosen = x != 0.0
     if keep is not None:
         chosen[keep] = True
     stepped = terms.stepped(x, gradient, margin)
-    if complete and terms.table[FUSED].any():
-        stepped = np.abs(stepped) + np.abs(terms.stepped(x, gradient, 1.0))
+    if complete:
+        exact, stepped = np.abs(terms.stepped(x, gradient, 1.0)), np.abs(stepped)
+        stepped = np.where(exact > 0, exact + 10 * stepped.max(), stepped)
     entering = stepped != 0
     room = max(_LEAST_GROWTH, 2 * int(np.count_nonzero(chosen)))
     if np.count_nonzero(entering > chosen) > room:

@@ -5,7 +5,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from mtclm_stats import CLM, MtCLM
+from mtclm_stats import CLM, MtCLM, Penalty
+from mtclm_stats.solvers.working_set import grow
 from tests.helpers import ROOT, close, random_problem, textbook_probabilities
 
 PENALTIES = [
@@ -163,3 +164,11 @@ def test_admm_and_newton_agree_on_hostile_problems(seed):
     separated = [bool(res._source.fit.solution.diverging) for res in (first, second)]
     assert separated == [not first.converged, not second.converged] == [separated[0]] * 2
     close(first.objective, second.objective, 1e-5 if separated[0] else 1e-7)
+
+
+def test_near_violators_do_not_crowd_a_real_one_out_of_the_working_set():
+    problem = MtCLM(*random_problem(0, 40, 200, 2))._problem
+    terms = problem.terms(Penalty(1.0, 1e-3))
+    gradient = np.zeros(problem.size)
+    gradient[: problem.n_slopes : 2], gradient[1] = 0.99, 2e-3
+    assert 1 in grow(problem, terms, problem.null_params(), gradient, 1.1, None, True)

@@ -133,15 +133,12 @@ def descend(
             for b in range(v, end):
                 if span[a, 0] == span[b, 0]:
                     bound += abs(dot(root[a, : span[a, 1] - span[a, 0]], root[b]))
-            h[a] = bound
+            h[a] = bound / OVER_RELAXATION
         v = end
     sweeps = 0
     largest = math.inf
     while sweeps < max_sweeps and largest > tol:
         sweeps += 1
-        if sweeps == 3:
-            for a in range(m):
-                h[a] /= OVER_RELAXATION
         largest = 0.0
         v = m * 0
         while v < m:
