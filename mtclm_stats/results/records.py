@@ -86,10 +86,6 @@ class Description:
             cuts = [f"{TASKS[cut.task]}.{name}" for cut, name in zip(self.structure.cuts, cuts)]
         return pd.Index([prefix + name for prefix in prefixes for name in self.design.names] + cuts)
 
-    def name_entries(self, entries: Any) -> list[str]:
-        """The names of parameters at inner positions."""
-        return list(self.param_names[np.sort(np.argsort(self.order)[list(entries)])])
-
 
 @dataclass(frozen=True)
 class Covariance:

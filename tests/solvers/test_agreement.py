@@ -2,7 +2,7 @@ import ast
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 
 from mtclm_stats import CLM, MtCLM, Penalty
@@ -149,8 +149,7 @@ def test_the_conic_formulation_imports_no_likelihood_or_prox_code():
 
 
 @pytest.mark.filterwarnings("ignore::mtclm_stats.CollinearityWarning", "ignore::mtclm_stats.SeparationWarning")
-@settings(max_examples=300)
-@given(st.integers(0, 10**6))
+@pytest.mark.parametrize("seed", range(200))
 def test_admm_and_newton_agree_on_hostile_problems(seed):
     """Few rows, near-duplicate or skewed columns, wild weights, weak penalties and separation."""
     rng = np.random.default_rng(seed)

@@ -1,4 +1,4 @@
-"""The compile options of every kernel."""
+"""The compile options of the kernels."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from numba import njit
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-# Kernels allocate nothing, so they do without reference counting, which halves their compile time.
+# Kernels allocate nothing, so they do without reference counting, which is slow to compile and to run.
 _COMMON = {"error_model": "numpy", "nogil": True, "_nrt": False, "no_cfunc_wrapper": True}
 # Sums may be reordered, which lets them vectorise; infinities keep their meaning.
 _REORDER = {"reassoc", "contract", "nsz"}
@@ -24,10 +24,5 @@ def kernel(function: F) -> F:
 
 
 def helper(function: F) -> F:
-    """Compile a function that only kernels call."""
-    return njit(no_cpython_wrapper=True, fastmath=_REORDER, **_COMMON)(function)
-
-
-def exact_helper(function: F) -> F:
     """Compile a function that only kernels call, keeping the order of its arithmetic."""
     return njit(no_cpython_wrapper=True, fastmath=False, **_COMMON)(function)

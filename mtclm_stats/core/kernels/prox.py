@@ -3,17 +3,17 @@
 import math
 
 from mtclm_stats._typing import Floats, Ints
-from mtclm_stats.core.kernels.compiler import exact_helper, kernel
+from mtclm_stats.core.kernels.compiler import helper, kernel
 from mtclm_stats.core.penalty import FUSED, GROUP, L1, RIDGE
 
 
-@exact_helper
+@helper
 def soft(value: float, threshold: float) -> float:
     clipped = threshold if value > threshold else value
     return value - (-threshold if clipped < -threshold else clipped)
 
 
-@exact_helper
+@helper
 def unit_end(table: Floats, units: Ints, start: int) -> int:
     """Where the run of entries that the penalty couples to `start` ends."""
     end = start + 1
@@ -25,7 +25,7 @@ def unit_end(table: Floats, units: Ints, start: int) -> int:
     return end
 
 
-@exact_helper
+@helper
 def _polyhedral(u: Floats, h: Floats, table: Floats, v: int, end: int, r: float, shift: float, out: Floats) -> float:
     """Solve the L1 and fused problem at curvature r (h + ridge) + shift, and return the solution's norm."""
     total = 0.0
@@ -52,7 +52,7 @@ def _polyhedral(u: Floats, h: Floats, table: Floats, v: int, end: int, r: float,
     return math.sqrt(total)
 
 
-@exact_helper
+@helper
 def unit_prox(u: Floats, h: Floats, table: Floats, start: int, end: int, out: Floats) -> None:
     """Minimise Σ (h x²/2 − u x) + penalty over one unit.
 
