@@ -39,13 +39,12 @@ def _on_test_set(models: dict[str, Results], data: Any, endog: Any) -> pd.DataFr
         raise ValueError(
             "Fitted models are compared on a test set: pass data=. For cross-validation, pass unfitted models."
         )
-    rows = {name: results._scored(data, endog).index for name, results in models.items()}
-    if any(not index.equals(next(iter(rows.values()))) for index in rows.values()):
-        counts = ", ".join(f"{name} {len(index)}" for name, index in rows.items())
+    scored = {name: results._scored(data, endog) for name, results in models.items()}
+    first, *others = scored.values()
+    if any(not own.index.equals(first.index) for own in others):
+        counts = ", ".join(f"{name} {len(own.index)}" for name, own in scored.items())
         raise DataError(f"The models can score different rows ({counts}). Drop the incomplete rows first.")
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", MtCLMWarning)  # Already given above.
-        return pd.DataFrame({name: results.evaluate(data, endog) for name, results in models.items()}).T
+    return pd.DataFrame({name: own.metrics() for name, own in scored.items()}).T
 
 
 def compare_models(

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from mtclm_stats._typing import Bools, Floats, Ints
-from mtclm_stats.core.penalty import FUSED, GROUP, L1, RIDGE, PenaltyTerms
+from mtclm_stats.core.penalty import FUSED, GROUP, L1, RIDGE, PenaltyTerms, run_numbers
 
 
 @dataclass(frozen=True)
@@ -69,8 +69,7 @@ class Face:
 
 def unit_norms(x: Floats, units: Ints) -> Floats:
     """The norm of each entry's group."""
-    runs = np.zeros(units.size, dtype=np.int64)
-    np.cumsum(units[1:] != units[:-1], out=runs[1:])
+    runs = run_numbers(units)
     return np.sqrt(np.bincount(runs, x * x))[runs]
 
 

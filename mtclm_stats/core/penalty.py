@@ -65,6 +65,13 @@ def read_penalty(given: Mapping[str, Any], allowed: tuple[str, ...]) -> Penalty:
     return Penalty(**{"l1_screening": l1, "l1_severity": l1, **values})
 
 
+def run_numbers(labels: Ints) -> Ints:
+    """Number the runs of equal labels from 0; a run is one group."""
+    runs = np.zeros(labels.size, dtype=np.int64)
+    np.cumsum(labels[1:] != labels[:-1], out=runs[1:])
+    return runs
+
+
 @dataclass(frozen=True)
 class PenaltyTerms:
     """A penalty spelt out for each parameter of a scaled problem.

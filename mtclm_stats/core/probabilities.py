@@ -89,5 +89,5 @@ def log_jacobian(structure: Structure, margins: Floats) -> Floats:
 
 def chain(structure: Structure, x: Floats, by_margin: Floats) -> Floats:
     """Turn each row's derivative in the margins into one in the parameters."""
-    by_slot = -by_margin @ structure.at_cuts(np.eye(structure.width)).T
+    by_slot = -by_margin @ structure.cut_loadings.T
     return np.hstack([(x[:, :, None] * by_slot[:, None, :]).reshape(len(x), x.shape[1] * structure.width), by_margin])

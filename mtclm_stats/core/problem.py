@@ -31,6 +31,11 @@ class Sample:
     standardize: bool = True
     per_task: bool = False
 
+    @property
+    def group_starts(self) -> Ints:
+        """The first column of each group."""
+        return np.flatnonzero(np.diff(self.blocks, prepend=-1))
+
 
 @dataclass(frozen=True)
 class Solution:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mtclm_stats._typing import Bools, Floats, Ints
+from mtclm_stats.core.penalty import run_numbers
 
 CHUNK_CELLS = 100_000  # Blocks of this many numbers stay in the processor's cache.
 
@@ -21,7 +22,7 @@ class Scaled(NamedTuple):
 
 def group_members(blocks: Ints, constant: Bools) -> tuple[Ints, Floats]:
     """Each column's group, numbered from 0, and how many of that group's columns vary."""
-    groups = np.cumsum(np.diff(blocks, prepend=-1) != 0) - 1
+    groups = run_numbers(blocks)
     return groups, np.maximum(np.bincount(groups, ~constant.all(axis=1)), 1)[groups]
 
 

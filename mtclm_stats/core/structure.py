@@ -77,6 +77,11 @@ class Structure:
         """Views of a parameter vector's coefficients (columns by `width`) and thresholds."""
         return params[: -self.n_cuts].reshape(-1, self.width), params[-self.n_cuts :]
 
+    @cached_property
+    def cut_loadings(self) -> Floats:
+        """Coefficients by thresholds: which of a column's coefficients act at each."""
+        return self.loadings[[cut.predictor for cut in self.cuts]].T
+
     def at_cuts(self, coef: Floats) -> Floats:
         """Sum the last axis of `coef` into one slope per threshold."""
-        return coef @ self.loadings[[cut.predictor for cut in self.cuts]].T
+        return coef @ self.cut_loadings

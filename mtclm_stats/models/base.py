@@ -172,7 +172,7 @@ class ModelBase:
     def _to_user_units(self, derivative: Floats) -> Floats:
         """Carry the first axis of a derivative from the scaled parameters to the user's."""
         problem, structure = self._problem, self._problem.structure
-        by_cut = structure.at_cuts(np.eye(structure.width)) @ derivative[problem.n_slopes :]
+        by_cut = structure.cut_loadings @ derivative[problem.n_slopes :]
         slopes = derivative[: problem.n_slopes].reshape(problem.scale.size, *by_cut.shape)
         slopes = (slopes.T * problem.scale).T - np.multiply.outer(problem.center, by_cut)
         stacked = np.concatenate(

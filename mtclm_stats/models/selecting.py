@@ -83,7 +83,7 @@ class Selecting(Tunable):
             raise DataError(
                 "Stability selection halves the data, so it needs at least two healthy and two diseased rows."
             )
-        starts = np.flatnonzero(np.diff(sample.blocks, prepend=-1))
+        starts = sample.group_starts
         penalised = sample.factors[starts] > 0
         if not penalised.any():
             raise DataError("There is nothing to select: the model has no penalised columns.")

@@ -181,7 +181,7 @@ class Effects(Predictions, Inference):
         covariance, description = self._covariance("get_margeff"), self._description
         structure, (used, kept) = description.structure, self._estimated_columns()
         weights = self._needs_data("get_margeff").training.weights
-        by_slot = structure.at_cuts(np.eye(structure.width))
+        by_slot = structure.cut_loadings
 
         def average(x: Floats, share: Floats) -> tuple[Floats, Floats]:
             probabilities, logs = self._sensitivities(x)

@@ -176,7 +176,7 @@ class Hypotheses(Inference):
         problem, face = source.problem, source.fit.face(source.problem)
         structure, rows = problem.structure, np.argsort(problem.rows)
         columns, slots = np.divmod(face.index[: -structure.n_cuts], structure.width)
-        loads, blocks = structure.at_cuts(np.eye(structure.width))[slots], []
+        loads, blocks = structure.cut_loadings[slots], []
         for k, cut in enumerate(structure.cuts):
             own = rows[(rows >= problem.bounds[cut.low]) & (rows < problem.bounds[cut.high])]
             thresholds = np.tile(np.eye(structure.n_cuts)[k], (own.size, 1))

@@ -60,7 +60,7 @@ class Inference(ResultsBase):
         structure, matrix = description.structure, covariance.matrix.copy()
         columns, slots = np.divmod(covariance.index[: -structure.n_cuts], structure.width)
         # A threshold for raw columns is the centred one plus the linear predictor at the centre.
-        shift = description.center[columns, None] * structure.at_cuts(np.eye(structure.width))[slots]
+        shift = description.center[columns, None] * structure.cut_loadings[slots]
         matrix[:, columns.size :] += matrix[:, : columns.size] @ shift
         matrix[columns.size :] += shift.T @ matrix[: columns.size]
         positions = np.argsort(description.order)[covariance.index]

@@ -34,6 +34,9 @@ class Scored:
     logs: Floats  # Log probabilities of all the outcome's labels.
     weights: Floats
 
+    def metrics(self) -> pd.Series:
+        return pd.Series(all_metrics(self.levels, self.logs, self.weights))
+
 
 class Predictions(ResultsBase):
     def _design_rows(self, new: Any) -> tuple[Floats, Ints, pd.Index]:
@@ -152,5 +155,4 @@ class Predictions(ResultsBase):
             ``kendall_tau`` (tau-b). Over all levels: the mean ``log_loss``, and ``brier``, the mean summed
             squared error of the probabilities. A measure that these rows leave undefined is NaN.
         """
-        scored = self._scored(new, endog, weights)
-        return pd.Series(all_metrics(scored.levels, scored.logs, scored.weights))
+        return self._scored(new, endog, weights).metrics()

@@ -10,7 +10,7 @@ from mtclm_stats._typing import Floats, Ints
 from mtclm_stats.core.curvature import hessian, sampling_stride
 from mtclm_stats.core.face import Face, cholesky, solve_with, unit_norms
 from mtclm_stats.core.likelihood import Likelihood
-from mtclm_stats.core.penalty import FUSED, GROUP, L1, RIDGE, PenaltyTerms
+from mtclm_stats.core.penalty import FUSED, GROUP, L1, RIDGE, PenaltyTerms, run_numbers
 
 ROUNDING = 4e-15  # Relative error of a computed objective.
 _LARGEST_FACE = 2500
@@ -48,7 +48,7 @@ class _Kinks:
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
             self.zero = np.where((table[L1] > 0) & (x * step < 0), -x / step, np.inf)
             if table[GROUP].any():
-                same = np.cumsum(np.diff(terms.units, prepend=-1) != 0) - 1
+                same = run_numbers(terms.units)
                 inward = np.bincount(same, x * step)[same]
                 reach = -np.bincount(same, x * x)[same] / inward
                 self.zero = np.minimum(self.zero, np.where((table[GROUP] > 0) & (inward < 0), reach, np.inf))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from mtclm_stats._typing import Floats, Ints
-from mtclm_stats.core.penalty import PenaltyTerms
+from mtclm_stats.core.penalty import PenaltyTerms, run_numbers
 from mtclm_stats.core.problem import Problem
 
 _LEAST_GROWTH = 100
@@ -38,7 +38,7 @@ def grow(
     if np.count_nonzero(entering > chosen) > room:
         score = np.where(chosen, 0.0, np.abs(stepped))
         # Entries that the penalty couples may be unable to move one at a time, so they enter together.
-        runs = np.cumsum(np.diff(terms.units, prepend=-1) != 0) - 1
+        runs = run_numbers(terms.units)
         score = np.bincount(runs, score * score)[runs] * (score > 0)
         entering &= score >= np.partition(score, -room)[-room]
     return problem.with_thresholds(chosen | entering)

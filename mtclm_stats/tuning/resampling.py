@@ -50,7 +50,7 @@ def _halves(sample: Sample, rng: np.random.Generator) -> tuple[Floats, Floats]:
 def first_entrants(problem: Problem, mix: tuple[float, float, float], budget: int | Ints) -> Bools:
     """Groups by tasks: the first `budget` penalised groups to enter each task along a path."""
     sample, fitter = problem.sample, Fitter(problem, Options("newton", PATH_TOL), Stages())
-    starts = np.flatnonzero(np.diff(sample.blocks, prepend=-1))
+    starts = sample.group_starts
     unit = direction(problem, *mix)
     chosen = np.zeros((starts.size, problem.structure.width), dtype=bool)
     top = entry_strength(fitter, unit)

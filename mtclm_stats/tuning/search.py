@@ -40,7 +40,7 @@ class Search:
         self._tasks = [TaskEvidence(problem, task, prior_sd) for task in range(problem.cut_tasks[-1] + 1)]
         self.open = np.column_stack([task.open for task in self._tasks])
         self._candidates = self.open.any(axis=1)
-        starts = np.flatnonzero(np.diff(problem.sample.blocks, prepend=-1))
+        starts = problem.sample.group_starts
         # A penalty weight multiplies what a first variable costs.
         self._surcharge = (problem.sample.factors[starts] - 1) * np.log(self._candidates.sum() + 1)
         self._flips = _FLIPS if len(self._tasks) == 2 else _FLIPS[:1, :1]
