@@ -13,8 +13,8 @@ from mtclm_stats._typing import Ints
 from mtclm_stats.core.metrics import ratio
 from mtclm_stats.exceptions import DataError, MtCLMWarning, listing, warn
 from mtclm_stats.models.base import ModelBase
+from mtclm_stats.parallel import run_jobs
 from mtclm_stats.results.results import Results
-from mtclm_stats.tuning.parallel import run_jobs
 
 Recipe = Callable[[Any], Results]
 

@@ -14,6 +14,7 @@ from mtclm_stats.core.penalty import Penalty, read_penalty
 from mtclm_stats.exceptions import InferenceError, SolverError
 from mtclm_stats.models.arguments import STAGE_OPTIONS, read_params, read_stages, refuse_unknown
 from mtclm_stats.models.base import ModelBase
+from mtclm_stats.parallel import one_blas_thread
 from mtclm_stats.results.base import Source
 from mtclm_stats.results.checking import distance
 from mtclm_stats.results.covariance import CovarianceRequest, read_covariance
@@ -21,7 +22,6 @@ from mtclm_stats.results.results import Results, make_results
 from mtclm_stats.solvers.driver import Solver
 from mtclm_stats.solvers.options import FIT_TOL, METHODS, Options
 from mtclm_stats.tuning.fitting import Fit, Fitter, Penalised, Procedure, Stages
-from mtclm_stats.tuning.parallel import one_blas_thread
 
 _SOLVER_OPTIONS = ("method", "tol", "maxiter", "start_params", "rho", "polish", "cov_type", "cov_kwds")
 

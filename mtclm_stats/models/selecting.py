@@ -9,11 +9,11 @@ import pandas as pd
 
 from mtclm_stats.exceptions import DataError, require_count, require_number, require_option
 from mtclm_stats.models.tuning import Tunable
+from mtclm_stats.parallel import one_blas_thread, run_jobs
 from mtclm_stats.results.resampled import Stability
 from mtclm_stats.results.results import Results, make_results
 from mtclm_stats.tuning.folds import generator
 from mtclm_stats.tuning.grids import MIXES, has_groups
-from mtclm_stats.tuning.parallel import one_blas_thread, run_jobs
 from mtclm_stats.tuning.resampling import complementary_pair, false_selection_bound
 from mtclm_stats.tuning.selection import Selection
 

@@ -19,6 +19,7 @@ from mtclm_stats.exceptions import (
 )
 from mtclm_stats.models.arguments import STAGE_OPTIONS, read_stages, refuse_unknown
 from mtclm_stats.models.fitting import Fitting, require_l1
+from mtclm_stats.parallel import one_blas_thread
 from mtclm_stats.results.assembly import faults
 from mtclm_stats.results.results import Results, make_results
 from mtclm_stats.results.tuning import Path, Tuning, grid_table
@@ -28,7 +29,6 @@ from mtclm_stats.tuning.cross_validation import SCORES, cross_validate
 from mtclm_stats.tuning.fitting import Fit, Fitter, Penalised, Stages
 from mtclm_stats.tuning.folds import Split, make_splits
 from mtclm_stats.tuning.grids import Grid, make_grid
-from mtclm_stats.tuning.parallel import one_blas_thread
 from mtclm_stats.tuning.path import fit_grid
 
 

@@ -14,10 +14,10 @@ from mtclm_stats.core.penalty import Penalty
 from mtclm_stats.core.probabilities import sigmoid
 from mtclm_stats.core.problem import Problem, Sample
 from mtclm_stats.exceptions import InferenceError
+from mtclm_stats.parallel import one_blas_thread
 from mtclm_stats.results.inference import Inference, wald
 from mtclm_stats.solvers.driver import Solver
 from mtclm_stats.solvers.options import Options
-from mtclm_stats.tuning.parallel import one_blas_thread
 
 _COLUMNS = ["statistic", "df", "pvalue"]
 

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from mtclm_stats.exceptions import ConvergenceWarning, InferenceError, require_count, require_number, warn
+from mtclm_stats.parallel import one_blas_thread, run_jobs
 from mtclm_stats.results import storage
 from mtclm_stats.results.assembly import estimates_of, faults
 from mtclm_stats.results.base import Source
@@ -25,7 +26,6 @@ from mtclm_stats.results.summary import Summaries, describe_penalty
 from mtclm_stats.results.tuning import Tuning
 from mtclm_stats.tuning.fitting import Constrained, Penalised, support_constraints
 from mtclm_stats.tuning.folds import generator
-from mtclm_stats.tuning.parallel import one_blas_thread, run_jobs
 from mtclm_stats.tuning.resampling import bootstrap_draw
 
 _REFIT_NOTE = (

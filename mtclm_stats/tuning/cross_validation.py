@@ -12,11 +12,11 @@ from mtclm_stats.core.penalty import Penalty
 from mtclm_stats.core.probabilities import log_probabilities
 from mtclm_stats.core.problem import Problem, Sample
 from mtclm_stats.exceptions import DataError
+from mtclm_stats.parallel import count_workers, run_jobs
 from mtclm_stats.solvers.options import Options
 from mtclm_stats.tuning.fitting import Fitter, Stages
 from mtclm_stats.tuning.folds import Split
 from mtclm_stats.tuning.grids import Grid
-from mtclm_stats.tuning.parallel import count_workers, run_jobs
 from mtclm_stats.tuning.path import follow
 
 SCORES = ("log_loss", "auc", "mae")

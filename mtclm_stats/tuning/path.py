@@ -8,10 +8,10 @@ import numpy as np
 
 from mtclm_stats.core.penalty import Penalty, strengths
 from mtclm_stats.core.problem import Problem, Solution
+from mtclm_stats.parallel import tracked
 from mtclm_stats.solvers.options import Options
 from mtclm_stats.tuning.fitting import Fit, Fitter, Stages
 from mtclm_stats.tuning.grids import Grid
-from mtclm_stats.tuning.parallel import tracked
 
 _EXPLAINED = 0.99
 _CROWDED = 0.4

@@ -9,10 +9,10 @@ import numpy as np
 from mtclm_stats._typing import Bools
 from mtclm_stats.core.penalty import RIDGE, Penalty
 from mtclm_stats.core.problem import Problem
+from mtclm_stats.parallel import run_jobs
 from mtclm_stats.solvers.driver import Solver
 from mtclm_stats.solvers.options import Options
 from mtclm_stats.tuning.fitting import Fit
-from mtclm_stats.tuning.parallel import run_jobs
 from mtclm_stats.tuning.resampling import first_entrants
 from mtclm_stats.tuning.search import Search
 

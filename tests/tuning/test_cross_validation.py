@@ -10,8 +10,8 @@ import pytest
 from sklearn.model_selection import GroupKFold, KFold
 
 from mtclm_stats import CLM, MtCLM, TuningWarning
+from mtclm_stats.parallel import run_jobs
 from mtclm_stats.tuning.folds import make_splits
-from mtclm_stats.tuning.parallel import run_jobs
 from tests.helpers import close
 
 GRID = [{"l1": 0.02}, {"l1": 0.2}, {"l1": 0.01, "fused": 0.01}, {"l1": 0.0}]
@@ -132,7 +132,7 @@ def test_jobs_run_with_one_blas_thread():
 
 
 def test_progress_shows_only_when_asked_or_in_a_terminal(sim_model, capsys, monkeypatch):
-    monkeypatch.setattr("mtclm_stats.tuning.parallel._QUIET_SECONDS", 0)
+    monkeypatch.setattr("mtclm_stats.parallel._QUIET_SECONDS", 0)
     monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
     sim_model.fit_cv()
     assert capsys.readouterr() == ("", "")
