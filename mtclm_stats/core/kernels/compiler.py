@@ -1,11 +1,24 @@
-"""The compile options of the kernels."""
+"""The compile options of the kernels, and their cache on disk.
+
+numba's own cache watches only the file that defines a kernel, so it would run old code after a helper or a constant
+changed elsewhere, and it raises on a damaged file or a full disk. It has no public hook for either, so kernels get
+the cache below in its place.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import ast
+import hashlib
+import pickle
+import sys
+import uuid
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from importlib.util import resolve_name
+from pathlib import Path
 from typing import Any, TypeVar
 
-from numba import njit
+import numba
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -14,15 +27,107 @@ _COMMON = {"error_model": "numpy", "nogil": True, "_nrt": False, "no_cfunc_wrapp
 # Sums may be reordered, which lets them vectorise; infinities keep their meaning.
 _REORDER = {"reassoc", "contract", "nsz"}
 
+_PACKAGE = __name__.partition(".")[0]
+_SITE = Path(__file__).parents[__name__.count(".")]  # The folder that holds the package.
+
+
+def _imported_files(path: Path, source: bytes) -> Iterator[Path]:
+    """The package's own files that a file imports."""
+    package = ".".join(path.parent.relative_to(_SITE).parts)
+    names = []
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.Import):
+            names += [alias.name for alias in node.names]
+        elif isinstance(node, ast.ImportFrom):
+            module = resolve_name("." * node.level + (node.module or ""), package)
+            names += [module, *(f"{module}.{alias.name}" for alias in node.names)]
+    for name in names:
+        if name.partition(".")[0] == _PACKAGE:
+            stem = _SITE.joinpath(*name.split("."))
+            yield from filter(Path.is_file, (stem.with_suffix(".py"), stem / "__init__.py"))
+
+
+def _fingerprint() -> bytes | None:
+    """A digest of this folder's sources and of all that they import from the package; None without sources."""
+    sources: dict[Path, bytes] = {}
+    try:
+        waiting = [Path(__file__), *Path(__file__).parent.rglob("*.py")]
+        while waiting:
+            path = waiting.pop()
+            if path not in sources:
+                sources[path] = path.read_bytes()
+                waiting += _imported_files(path, sources[path])
+    except (OSError, SyntaxError, ValueError):
+        return None
+    # The running version counts too: after an upgrade, an open process has old modules beside the new files.
+    version = getattr(sys.modules[_PACKAGE], "__version__", "")
+    return hashlib.sha256(repr((version, [sources[path] for path in sorted(sources)])).encode()).digest()
+
+
+_FINGERPRINT = _fingerprint()
+
+
+class _Cache:
+    """One file per signature and processor, sealed with a digest of its own content and of the sources.
+
+    A file that is stale or damaged breaks the seal and is replaced. Whatever else goes wrong, the kernel is
+    compiled. The public names are those that numba's dispatcher calls.
+    """
+
+    def __init__(self, function: Callable[..., Any], fingerprint: bytes) -> None:
+        from numba.core.caching import CompileResultCacheImpl
+
+        self._format = CompileResultCacheImpl(function)
+        self._name = f"{function.__module__.rpartition('.')[2]}.{function.__name__}"
+        self._fingerprint = fingerprint
+        self.cache_path = self._format.locator.get_cache_path()
+
+    def _path(self, signature: Any, codegen: Any) -> Path:
+        target = (signature, codegen.magic_tuple(), sys.implementation.cache_tag)
+        return Path(self.cache_path, f"{self._name}-{hashlib.sha256(repr(target).encode()).hexdigest()[:16]}.nbc")
+
+    def _seal(self, path: Path, content: bytes) -> bytes:
+        return hashlib.sha256(self._fingerprint + f"{numba.__version__} {path.name}".encode() + content).digest()
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        with suppress(Exception):
+            context.refresh()
+            path = self._path(signature, context.codegen())
+            stored = path.read_bytes()
+            seal, content = stored[:32], stored[32:]
+            if seal == self._seal(path, content):
+                return self._format.rebuild(context, pickle.loads(content))
+        return None
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        with suppress(Exception):
+            from numba.core.serialize import dumps
+
+            if not self._format.check_cachable(compiled):
+                return
+            path, content = self._path(signature, compiled.codegen), dumps(self._format.reduce(compiled))
+            path.parent.mkdir(parents=True, exist_ok=True)
+            draft = path.with_suffix(f".{uuid.uuid4().hex[:16]}.tmp")
+            try:
+                draft.write_bytes(self._seal(path, content) + content)
+                draft.replace(path)
+            finally:
+                draft.unlink(missing_ok=True)
+
+    def flush(self) -> None:
+        for path in Path(self.cache_path).glob(f"{self._name}-*.nbc"):
+            path.unlink(missing_ok=True)
+
 
 def kernel(function: F) -> F:
     """Compile a function that Python calls."""
-    try:
-        return njit(cache=True, fastmath=_REORDER, **_COMMON)(function)
-    except RuntimeError:  # No writable cache folder: compile in every process.
-        return njit(fastmath=_REORDER, **_COMMON)(function)
+    compiled = numba.njit(fastmath=_REORDER, **_COMMON)(function)
+    if _FINGERPRINT is not None and not numba.config.DISABLE_JIT:
+        with suppress(Exception):  # No writable folder, or a numba that caches otherwise: compile in every process.
+            compiled._cache = _Cache(function, _FINGERPRINT)
+    return compiled
 
 
 def helper(function: F) -> F:
     """Compile a function that only kernels call, keeping the order of its arithmetic."""
-    return njit(no_cpython_wrapper=True, fastmath=False, **_COMMON)(function)
+    return numba.njit(no_cpython_wrapper=True, fastmath=False, **_COMMON)(function)

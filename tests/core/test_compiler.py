@@ -1,0 +1,83 @@
+"""The cache, in fresh processes, on a tiny package that is laid out like ours and has a copy of compiler.py."""
+
+import os
+import shutil
+import subprocess
+import sys
+
+import pytest
+
+from tests.helpers import ROOT
+
+FILES = {
+    "__init__.py": "__version__ = '1'",
+    "base.py": "BASE = 100",
+    "unrelated.py": "",
+    "core/__init__.py": "",
+    "core/constants.py": "from ..base import BASE\nSHIFT = BASE + 20",
+    "core/kernels/__init__.py": "",
+    "core/kernels/inner.py": "from tiny.core.kernels.compiler import helper\n@helper\ndef scale(x): return 3 * x",
+    "core/kernels/outer.py": (
+        "from tiny.core.constants import SHIFT\nfrom tiny.core.kernels.compiler import kernel\n"
+        "from tiny.core.kernels.inner import scale\n@kernel\ndef total(x): return scale(x) + SHIFT"
+    ),
+}
+REPORT = "print(total(1), 'cached' if hasattr(total, 'stats') and total.stats.cache_hits else 'fresh')"
+
+
+class Package:
+    def __init__(self, folder):
+        self.folder, self.cache = folder, folder / "cache"
+        (folder / "tiny/core/kernels").mkdir(parents=True)
+        shutil.copy(ROOT / "mtclm_stats/core/kernels/compiler.py", folder / "tiny/core/kernels")
+        for name, text in FILES.items():
+            (folder / "tiny" / name).write_text(text)
+
+    def edit(self, name, old, new):
+        (self.folder / "tiny" / name).write_text(FILES[name].replace(old, new))
+
+    def run(self, after="", **environment):
+        code = "\n".join(["from tiny.core.kernels.outer import total", after, REPORT])
+        environment = os.environ | {"NUMBA_CACHE_DIR": str(self.cache), "NUMBA_DISABLE_JIT": "0"} | environment
+        done = subprocess.run(
+            [sys.executable, "-B", "-c", code], cwd=self.folder, env=environment, capture_output=True, text=True
+        )
+        assert not done.stderr
+        return done.stdout.strip()
+
+
+@pytest.fixture
+def package(tmp_path):
+    return Package(tmp_path)
+
+
+def test_the_cache_follows_every_source_and_heals(package):
+    assert package.run() == "123 fresh"
+    package.edit("core/kernels/inner.py", "3", "4")
+    assert package.run() == "124 fresh"
+    package.edit("base.py", "100", "200")
+    assert package.run() == "224 fresh"
+    (stored,) = package.cache.rglob("*.nbc")
+    content = stored.read_bytes()
+    start = content.index(b"ELF") if b"ELF" in content else len(content) // 4
+    stored.write_bytes(content[:start] + bytes(500) + content[start + 500 :])  # Still a valid pickle.
+    assert package.run() == "224 fresh"
+    package.edit("unrelated.py", "", "# An edit.")
+    assert package.run() == "224 cached"
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs a limit on the size of files")
+def test_a_full_disk_leaves_nothing_behind(package):
+    full = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (100, 100))"
+    assert package.run(after=full) == "123 fresh"
+    assert not [path for path in package.cache.rglob("*") if path.is_file()]
+
+
+def test_without_a_writable_folder(package):
+    blocked = package.folder / "tiny/core/kernels/__pycache__"
+    blocked.write_text("A file, where a folder is needed.")
+    assert package.run(**dict.fromkeys(("NUMBA_CACHE_DIR", "XDG_CACHE_HOME", "HOME"), str(blocked))) == "123 fresh"
+
+
+def test_without_the_compiler(package):
+    assert package.run(NUMBA_DISABLE_JIT="1") == "123 fresh" and not package.cache.exists()
