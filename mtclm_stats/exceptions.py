@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-import os
 import sys
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from types import FrameType
+from typing import NamedTuple
 
 import numpy as np
 
@@ -59,12 +61,44 @@ class CrossingWarning(MtCLMWarning):
     """The cumulative curves of a non-parallel model cross."""
 
 
+class Notice(NamedTuple):
+    """A warning that was collected and not yet shown; ``warn(*notice)`` shows it."""
+
+    message: str
+    category: type[MtCLMWarning]
+
+
+_collected: ContextVar[list[Notice] | None] = ContextVar("collected", default=None)
+
+# Packages whose code stands between a user's line and ours.
+_GO_BETWEENS = frozenset(
+    {"mtclm_stats", "concurrent", "contextlib", "functools", "joblib", "pandas", "patsy", "sklearn", "threading"}
+)
+
+
+@contextmanager
+def collect_warnings() -> Iterator[list[Notice]]:
+    """Gather the library's warnings in a list instead of showing them.
+
+    This holds for the current thread alone, and leaves Python's filters, which all threads share, untouched.
+    """
+    notices: list[Notice] = []
+    token = _collected.set(notices)
+    try:
+        yield notices
+    finally:
+        _collected.reset(token)
+
+
 def warn(message: str, category: type[MtCLMWarning]) -> None:
-    """Warn at the first line of code outside this package."""
-    package = os.path.dirname(__file__) + os.sep
-    frame: FrameType | None = sys._getframe()
+    """Warn at the user's line, unless warnings are being collected."""
+    notices = _collected.get()
+    if notices is not None:
+        notices.append(Notice(message, category))
+        return
+    frame: FrameType = sys._getframe()
     level = 1
-    while frame and (frame.f_code.co_filename.startswith(package) or frame.f_globals.get("__name__") == "functools"):
+    while frame.f_back and str(frame.f_globals.get("__name__")).partition(".")[0] in _GO_BETWEENS:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
 
@@ -90,7 +124,9 @@ def require_number(name: str, value: object, low: float, high: float = float("in
     except (TypeError, ValueError):
         number = float("nan")
     if not (low < number < high or (closed and number == low)):
-        span = f"{'at least' if closed else 'above'} {low:g}" + (f" and below {high:g}" if high < 1e308 else "")
+        span = f"at least {low:g}" if closed else f"above {low:g}"
+        if high < float("inf"):
+            span += f" and below {high:g}"
         raise ValueError(f"{name}={value!r} is not allowed; give one finite number {span}.")
     return number
 

@@ -1,34 +1,82 @@
-"""Running jobs through joblib, with one BLAS thread each and a progress bar."""
+"""Running jobs through joblib, with one BLAS thread each, a progress bar, and their warnings brought back."""
 
 from __future__ import annotations
 
+import os
 import sys
+import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache
+from importlib import import_module
 from importlib.util import find_spec
 from typing import Any, TypeVar
 
-from mtclm_stats.exceptions import require_option
+from mtclm_stats.exceptions import Notice, collect_warnings, require_option, warn
 
 T = TypeVar("T")
 _QUIET_SECONDS = 2.0
 
 
 @cache
-def _thread_pools() -> Any:
+def _blas_libraries(per_thread: bool) -> Any:
+    """The loaded libraries whose limit holds for one thread, or those whose limit holds for the whole process."""
     from threadpoolctl import ThreadpoolController
 
-    return ThreadpoolController()
+    import_module("scipy.linalg")  # SciPy's BLAS is found only once it is loaded.
+    libraries = ThreadpoolController().select(user_api="blas")
+    paths = [
+        info["filepath"]
+        for info in libraries.info()
+        if per_thread == (info["internal_api"] == "mkl" or info.get("threading_layer") == "openmp")
+    ]
+    return libraries.select(filepath=paths)
+
+
+class _SharedLimit:
+    """The limit that all threads share: the first to enter sets it, and the last to leave lifts it."""
+
+    def __init__(self) -> None:
+        self._users = 0
+        self._limiter: Any = None
+        self.renew_lock()
+
+    def renew_lock(self) -> None:
+        self._lock = threading.Lock()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._limiter = _blas_libraries(per_thread=False).limit(limits=1)
+                self._give_up_control()
+            self._users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._limiter.restore_original_limits()
+                self._give_up_control()
+
+    @staticmethod
+    def _give_up_control() -> None:
+        # Once a thread has set OpenBLAS's limit, threadpoolctl ignores all others until that one leaves a block.
+        with _blas_libraries(per_thread=False).limit(limits=None):
+            pass
+
+
+_shared_limit = _SharedLimit()
+if hasattr(os, "register_at_fork"):  # The thread that held the lock does not exist in a forked child.
+    os.register_at_fork(after_in_child=_shared_limit.renew_lock)
 
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """Makes every sum's order, and so every result, independent of `n_jobs`.
+    """Makes every sum's order, and so every result, independent of `n_jobs`. Blocks may nest and overlap.
 
     It also speeds up single fits: NumPy and SciPy each ship a BLAS, and their idle threads fight for the cores.
     """
-    with _thread_pools().limit(limits=1, user_api="blas"):
+    with _shared_limit, _blas_libraries(per_thread=True).limit(limits=1):
         yield
 
 
@@ -57,9 +105,23 @@ def count_workers(n_jobs: int | None) -> int:
     return 1 if Parallel(n_jobs=n_jobs).n_jobs == 1 else effective_n_jobs(n_jobs)
 
 
-def _job(function: Callable[..., T], arguments: tuple[Any, ...]) -> T:
-    with one_blas_thread():
-        return function(*arguments)
+def _job(function: Callable[..., T], arguments: tuple[Any, ...]) -> tuple[T, list[Notice]]:
+    with one_blas_thread(), collect_warnings() as notices:
+        return function(*arguments), notices
+
+
+def _outcomes(
+    function: Callable[..., T], jobs: Sequence[tuple[Any, ...]], n_jobs: int | None
+) -> Iterable[tuple[T, list[Notice]]]:
+    from joblib import Parallel, delayed
+
+    if count_workers(n_jobs) == 1 and Parallel(n_jobs=n_jobs).n_jobs == 1:
+        return (_job(function, job) for job in jobs)
+    try:
+        pool = Parallel(n_jobs=n_jobs, return_as="generator")
+    except ValueError:  # This backend only returns everything at once.
+        pool = Parallel(n_jobs=n_jobs)
+    return pool(delayed(_job)(function, job) for job in jobs)
 
 
 def run_jobs(
@@ -69,14 +131,12 @@ def run_jobs(
     progress: bool | None,
     label: str,
 ) -> list[T]:
-    """`function(*job)` for each job, in order, on the active joblib backend."""
-    from joblib import Parallel, delayed
+    """`function(*job)` for each job, in order, on the active joblib backend.
 
+    The library's warnings in the jobs reach the caller afterwards, in the jobs' order and each distinct one once.
+    """
     with one_blas_thread():
-        if count_workers(n_jobs) == 1 and Parallel(n_jobs=n_jobs).n_jobs == 1:
-            return list(tracked((function(*job) for job in jobs), len(jobs), label, progress))
-        try:
-            pool = Parallel(n_jobs=n_jobs, return_as="generator")
-        except ValueError:  # This backend only returns everything at once.
-            pool = Parallel(n_jobs=n_jobs)
-        return list(tracked(pool(delayed(_job)(function, job) for job in jobs), len(jobs), label, progress))
+        done = list(tracked(_outcomes(function, jobs, n_jobs), len(jobs), label, progress))
+    for notice in dict.fromkeys(notice for _, notices in done for notice in notices):
+        warn(*notice)
+    return [value for value, _ in done]
