@@ -2,16 +2,45 @@
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Iterable
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from mtclm_stats._typing import Ints
-from mtclm_stats.exceptions import require_count
+from mtclm_stats._typing import Floats, Ints
+from mtclm_stats.exceptions import TuningWarning, require_count, warn
 
-Split = tuple[Ints, Ints]
+_MOST_DEALT = 1_000_000  # Individuals that are dealt one by one; a larger table is split by its counts.
+_SMALL_LEVEL = 10_000  # In a larger table, a level up to this size is still dealt.
+_TABLE_COUNT = 5.0  # From this mean count per row, the rows are the cells of a table.
+
+
+@dataclass(frozen=True)
+class Split:
+    """Row positions, and the weight of each of those rows in that part.
+
+    A row that stands for several individuals may be in both parts, which then share its weight.
+    """
+
+    train: Ints
+    test: Ints
+    train_weights: Floats
+    test_weights: Floats
+
+    @classmethod
+    def holding_out(cls, held_out: Floats, weights: Floats) -> Split:
+        """The split that holds out this much of each row's weight."""
+        left = weights - held_out
+        train, test = np.flatnonzero(left), np.flatnonzero(held_out)
+        return cls(train, test, left[train], held_out[test])
+
+    def __iter__(self) -> Iterator[Ints]:
+        return iter((self.train, self.test))
+
+    def __getitem__(self, part: int) -> Ints:
+        return (self.train, self.test)[part]
 
 
 def generator(random_state: Any) -> np.random.Generator:
@@ -25,6 +54,11 @@ def generator(random_state: Any) -> np.random.Generator:
         ) from None
 
 
+def counts_individuals(weights: Floats, frequencies: bool) -> bool:
+    """Whether a row of weight w stands for w individuals, who may part."""
+    return frequencies and bool((weights % 1 == 0).all()) and weights.max() < 2**53
+
+
 def deal(codes: Ints, n_parts: int, rng: np.random.Generator) -> Ints:
     """Each row's part, dealt level by level like cards, so that even the rarest level is spread out."""
     shuffled = rng.permutation(codes.size)
@@ -33,58 +67,157 @@ def deal(codes: Ints, n_parts: int, rng: np.random.Generator) -> Ints:
     return parts
 
 
-def _grouped(codes: Ints, groups: Ints, n_folds: int, rng: np.random.Generator) -> list[Split]:
-    from sklearn.model_selection import StratifiedGroupKFold
-
-    # Renumbering shuffles the groups without weakening the splitter's stratification.
-    renumbered = rng.permutation(groups.max() + 1)[groups]
-    strata = codes if np.bincount(codes).max() >= n_folds else np.zeros_like(codes)
-    return _from_splitter(StratifiedGroupKFold(n_folds), codes[:, None], strata, renumbered)
-
-
-def _from_splitter(splitter: Any, x: Any, codes: Ints, groups: Ints | None) -> list[Split]:
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The least populated class")  # Ours names the level.
-        return list(splitter.split(x, codes, groups))
+def _deal_individuals(codes: Ints, counts: Ints, n_parts: int, rng: np.random.Generator) -> Ints:
+    """Parts by rows: how many of each row's individuals fall in each part."""
+    dealt = np.ones(codes.size, dtype=bool)
+    if counts.sum(dtype=float) > max(_MOST_DEALT, 2 * codes.size):
+        dealt = (np.bincount(codes, counts) <= _SMALL_LEVEL)[codes]
+    owner = np.repeat(np.flatnonzero(dealt), counts[dealt])
+    cells = deal(codes[owner], n_parts, rng) * codes.size + owner
+    shares = np.bincount(cells, minlength=n_parts * codes.size).reshape(n_parts, codes.size)
+    # A large level is balanced closely enough when each individual draws a part.
+    shares[:, ~dealt] = rng.multinomial(counts[~dealt], np.full(n_parts, 1 / n_parts)).T
+    return shares
 
 
-def _positions(splits: Iterable[Any], kept: Ints, n_given: int) -> list[Split]:
-    """Listed splits index the data as given; those that cover exactly the used rows' count index these."""
+def _deal_groups(codes: Ints, sizes: Floats, groups: Ints, n_parts: int, rng: np.random.Generator) -> Ints:
+    """Each row's part, with groups whole.
+
+    This is the rule of scikit-learn's StratifiedGroupKFold, which cannot count a row as several individuals: the
+    most lopsided groups go first, each to the part where it leaves the levels most evenly spread.
+    """
+    groups = np.unique(groups, return_inverse=True)[1]
+    groups = rng.permutation(groups.max() + 1)[groups]
+    levels = np.unique(codes, return_inverse=True)[1]
+    table = np.zeros((groups.max() + 1, levels.max() + 1))
+    np.add.at(table, (groups, levels), sizes)
+    totals, held = table.sum(axis=0), np.zeros((n_parts, table.shape[1]))
+    parts = np.empty(len(table), dtype=np.int64)
+    for group in np.argsort(-table.std(axis=1), kind="stable"):
+        joined = held + np.eye(n_parts)[:, :, None] * table[group]  # For each part that the group could join.
+        spread, size = (joined / totals).std(axis=1).mean(axis=1).tolist(), held.sum(axis=1).tolist()
+        best = 0
+        for k in range(1, n_parts):
+            tied = math.isclose(spread[k], spread[best], rel_tol=1e-5, abs_tol=1e-8)
+            if spread[k] < spread[best] or (tied and size[k] < size[best]):
+                best = k
+        parts[group] = best
+        held[parts[group]] += table[group]
+    return parts[groups]
+
+
+def count_units(weights: Floats, groups: Ints | None, frequencies: bool) -> int:
+    """How many things can be held out separately: groups, individuals or rows."""
+    if groups is not None:
+        return np.unique(groups).size
+    return int(weights.sum()) if counts_individuals(weights, frequencies) else weights.size
+
+
+def random_folds(
+    n_folds: int, codes: Ints, weights: Floats, *, groups: Ints | None, frequencies: bool, rng: np.random.Generator
+) -> list[Split]:
+    """Folds that are stratified by level, keep groups whole, and treat a table of counts like its rows."""
+    individuals = counts_individuals(weights, frequencies)
+    if groups is not None:
+        parts = _deal_groups(codes, weights if individuals else np.ones(codes.size), groups, n_folds, rng)
+    elif individuals and weights.max() > 1:
+        shares = _deal_individuals(codes, weights.astype(np.int64), n_folds, rng)
+        return [Split.holding_out(share.astype(float), weights) for share in shares]
+    else:
+        parts = deal(codes, n_folds, rng)
+    return [Split.holding_out(weights * (parts == k), weights) for k in range(n_folds)]
+
+
+def _read_parts(splits: Iterable[Any], n_used: int, n_given: int) -> list[Ints]:
+    """Training and held-out positions in turn, from pairs of positions or masks."""
     try:
-        pairs = [(np.asarray(train), np.asarray(test)) for train, test in splits]
+        parts = [np.asarray(part) for train, test in splits for part in (train, test)]
     except (TypeError, ValueError):
         raise ValueError("cv must be a number of folds, a splitter, or a list of (train, test) indices.") from None
-    parts = [part for pair in pairs for part in pair]
-    if any(part.dtype == bool and part.size not in (kept.size, n_given) for part in parts):
+    if any(part.dtype == bool and part.size not in (n_used, n_given) for part in parts):
         raise ValueError(f"cv has a boolean mask that is not one value per row ({n_given}).")
-    parts = [np.flatnonzero(part) if part.dtype == bool else part for part in parts]
-    listed = np.unique(np.concatenate(parts)) if parts else np.empty(0)
-    if listed.dtype.kind not in "iu" or not listed.size or listed[0] < 0 or listed[-1] >= n_given:
+    parts = [np.flatnonzero(part) if part.dtype == bool or not part.size else part for part in parts]
+    listed = np.concatenate(parts) if parts and all(part.ndim == 1 for part in parts) else np.empty(0)
+    if listed.dtype.kind not in "iu" or not listed.size or listed.min() < 0 or listed.max() >= n_given:
         raise ValueError(f"cv must list row positions from 0 to {n_given - 1}.")
-    if not np.array_equal(listed, np.arange(kept.size)):
-        parts = [np.searchsorted(kept, part[np.isin(part, kept)]) for part in parts]
-    return list(zip(parts[::2], parts[1::2]))
+    return parts
+
+
+def _among_used(parts: list[Ints], kept: Ints) -> list[Ints]:
+    """Positions in the data as given, as positions among the rows used."""
+    return [np.searchsorted(kept, part[np.isin(part, kept)]) for part in parts]
+
+
+def _from_list(splits: Iterable[Any], kept: Ints, n_given: int) -> list[Ints]:
+    """Listed splits index the data as given; those that cover exactly the used rows' count index these."""
+    parts = _read_parts(splits, kept.size, n_given)
+    covers_used = np.array_equal(np.unique(np.concatenate(parts)), np.arange(kept.size))
+    return parts if covers_used else _among_used(parts, kept)
+
+
+def _from_splitter(splitter: Any, x: Any, codes: Ints, groups: Ints | None, kept: Ints, n_given: int) -> list[Ints]:
+    """A splitter is shown the rows used. One that carries its own positions may mean the data as given."""
+    if hasattr(splitter, "test_fold") and len(splitter.test_fold) not in (kept.size, n_given):
+        raise ValueError(f"cv has {len(splitter.test_fold)} fold numbers, but the data have {n_given} rows.")
+    try:
+        splits = list(splitter.split(x, codes, groups))
+    except (IndexError, ValueError) as error:
+        if kept.size == n_given:
+            raise
+        raise ValueError(
+            f"cv cannot split the {kept.size} rows that the model uses, of {n_given} given ({error}). If it was "
+            "made for all rows, pass list(cv.split(data))."
+        ) from error
+    parts = _read_parts(splits, kept.size, n_given)
+    return _among_used(parts, kept) if np.concatenate(parts).max() >= kept.size else parts
 
 
 def make_splits(
-    cv: Any, x: Any, codes: Ints, groups: Ints | None, kept: Ints, n_given: int, random_state: Any
+    cv: Any,
+    x: Any,
+    codes: Ints,
+    groups: Ints | None,
+    kept: Ints,
+    n_given: int,
+    random_state: Any,
+    *,
+    weights: Floats | None = None,
+    frequencies: bool = True,
+    adapt: bool = False,
 ) -> list[Split]:
-    """(train, test) positions among the rows used, which are `kept` of the `n_given` rows."""
+    """The splits that `cv` describes, as positions among the rows used, which are `kept` of the `n_given` rows.
+
+    `frequencies` says that whole `weights` count individuals; sampling weights never part a row. With `adapt`, for
+    folds inside a fold, a number of folds falls to the number of groups that are left.
+    """
     rng = generator(random_state)
+    weights = np.ones(codes.size) if weights is None else weights
     if isinstance(cv, str) or not (hasattr(cv, "split") or isinstance(cv, Iterable)):
         n_folds = require_count("cv", cv, 2)
-        units, what = (codes.size, "rows") if groups is None else (np.unique(groups).size, "groups")
-        if n_folds > units:
+        if adapt and groups is not None and np.unique(groups).size == 1:
+            warn("One group is left to tune on, so the inner folds divide its rows.", TuningWarning)
+            groups = None
+        units = count_units(weights, groups, frequencies)
+        if n_folds > units and not adapt:
+            what = "rows" if groups is None else "groups"
             raise ValueError(f"cv={n_folds} is more than the {units} {what}; use fewer folds.")
-        if groups is None:
-            parts = deal(codes, n_folds, rng)
-            return [(np.flatnonzero(parts != k), np.flatnonzero(parts == k)) for k in range(n_folds)]
-        splits = _grouped(codes, groups, n_folds, rng)
+        return random_folds(min(n_folds, units), codes, weights, groups=groups, frequencies=frequencies, rng=rng)
+
+    if hasattr(cv, "split"):
+        parts = _from_splitter(cv, x, codes, groups, kept, n_given)
+        is_table = counts_individuals(weights, frequencies) and weights.mean() >= _TABLE_COUNT
+        if is_table and groups is None and not hasattr(cv, "test_fold"):
+            warn(
+                f"The splitter holds out whole rows, which stand for {weights.mean():,.0f} individuals on average. "
+                "To divide the individuals among the folds, give cv a number.",
+                TuningWarning,
+            )
     else:
-        splits = _from_splitter(cv, x, codes, groups) if hasattr(cv, "split") else _positions(cv, kept, n_given)
-    for train, test in splits:
-        if np.isin(test, train).any():
+        parts = _from_list(cv, kept, n_given)
+    splits = [Split(train, test, weights[train], weights[test]) for train, test in zip(parts[::2], parts[1::2])]
+    for split in splits:
+        if np.isin(split.test, split.train).any():
             raise ValueError("cv has a row in both the training and the held-out part of one split.")
-        if groups is not None and np.isin(groups[test], groups[train]).any():
+        if groups is not None and np.isin(groups[split.test], groups[split.train]).any():
             raise ValueError("cv splits a group; use a splitter that respects groups, or a number of folds.")
     return splits
