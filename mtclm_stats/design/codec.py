@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from mtclm_stats._typing import Floats
-from mtclm_stats.design.columns import Variable
 from mtclm_stats.design.expression import Expression
 from mtclm_stats.design.factors import Factor
 from mtclm_stats.design.matrix import Design
 from mtclm_stats.design.outcome import Outcome
 from mtclm_stats.design.terms import Part, Term
+from mtclm_stats.design.variables import Variable
 from mtclm_stats.design.vocabulary import KNOWN, known_name
 from mtclm_stats.exceptions import StorageError, listing
 from mtclm_stats.limits import MAX_CELLS, MAX_FACTOR_LEVELS
@@ -134,6 +134,7 @@ def write_design(design: Design, outcome: Outcome) -> tuple[dict[str, Any], set[
             "name": term.name,
             "names": term.names,
             "parts": [[{"factor": i, "contrast": _write_contrast(m)} for i, m in part] for part in term.parts],
+            "kept": term.kept,
         }
         for term in design.terms
     ]
@@ -145,6 +146,8 @@ def write_design(design: Design, outcome: Outcome) -> tuple[dict[str, Any], set[
             "labels": outcome.labels,
             "healthy": outcome.healthy,
             "counts": outcome.counts,
+            "unstaged": outcome.unstaged,
+            "n_unstaged": outcome.n_unstaged,
         },
         "design": {
             "formula": design.formula,
@@ -153,6 +156,15 @@ def write_design(design: Design, outcome: Outcome) -> tuple[dict[str, Any], set[
             "variables": [{"name": name, **variable._asdict()} for name, variable in design.variables.items()],
             "factors": factors,
             "terms": terms,
+            "sides": [
+                {
+                    "unused": np.flatnonzero(~design.uses[:, k]).tolist(),
+                    "factors": np.flatnonzero(design.factor_uses[:, k]).tolist(),
+                    "offsets": offsets,
+                }
+                for k, offsets in enumerate(design.offset_factors)
+            ],
+            "formulas": design.formulas,
         },
     }, external
 
@@ -165,12 +177,14 @@ def _read_term(saved: dict[str, Any], factors: list[Factor]) -> Term:
         for part in saved["parts"]
     ]
     widths = [np.prod([factors[i].width if m is None else m.shape[1] for i, m in part]) for part in parts]
-    if sum(widths) != len(saved["names"]):
+    kept = None if saved.get("kept") is None else tuple(saved["kept"])
+    if (sum(widths) if kept is None else len(kept)) != len(saved["names"]):
         raise ValueError(f"the columns of {saved['name']} do not fit its factors")
-    return Term(saved["name"], tuple(saved["names"]), None, tuple(parts))
+    return Term(saved["name"], tuple(saved["names"]), None, tuple(parts), kept)
 
 
-def read_design(document: dict[str, Any], namespace: Mapping[str, Any]) -> tuple[Design, Outcome]:
+def read_design(document: dict[str, Any], namespace: Mapping[str, Any], version: int = 1) -> tuple[Design, Outcome]:
+    """Format 1 knows no sides, so its design has one; `Design.for_sides` repeats that for each task."""
     saved, response = document["design"], document["outcome"]
     contrasts = [e["contrast"] for term in saved["terms"] for part in term.get("parts", ()) for e in part]
     if sum(c["shape"][0] * c["shape"][1] for c in contrasts if c) > MAX_CELLS:
@@ -195,5 +209,24 @@ def read_design(document: dict[str, Any], namespace: Mapping[str, Any]) -> tuple
         tuple(response["labels"]),
         tuple(response["healthy"]),
         tuple(response["counts"]),
+        tuple(response.get("unstaged", ())),
+        response.get("n_unstaged", 0.0),
     )
-    return Design(saved["formula"], terms, factors, variables, saved["inputs"], saved["named"]), outcome
+    sides = saved.get("sides", [{"unused": [], "factors": list(range(len(factors))), "offsets": []}])
+    uses = np.ones((sum(len(term.names) for term in terms), len(sides)), dtype=bool)
+    factor_uses = np.zeros((len(factors), len(sides)), dtype=bool)
+    for k, side in enumerate(sides):
+        uses[side["unused"], k], factor_uses[side["factors"], k] = False, True
+    design = Design(
+        formula=saved["formula"],
+        terms=terms,
+        factors=factors,
+        variables=variables,
+        uses=uses,
+        factor_uses=factor_uses,
+        offset_factors=tuple(tuple(side["offsets"]) for side in sides),
+        formulas=saved.get("formulas", {}),
+        inputs=saved["inputs"],
+        named=saved["named"],
+    )
+    return design, outcome

@@ -3,20 +3,31 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from patsy.builtins import C
 
-from mtclm_stats._typing import Floats
-from mtclm_stats.design.columns import Columns, Variable, quoted, require_finite, unseen_level
+from mtclm_stats._typing import Bools, Floats, Ints
+from mtclm_stats.design.columns import Columns, take_rows
 from mtclm_stats.design.expression import Expression, columns_of
+from mtclm_stats.design.gaps import Fault, bad_labels, not_finite, raise_first, unseen_level
 from mtclm_stats.design.labels import Label, as_label, factorize, loose, match
+from mtclm_stats.design.variables import Variable, quoted
 from mtclm_stats.exceptions import DataError, DataWarning, FormulaError, listing, warn
 from mtclm_stats.limits import MAX_FACTOR_LEVELS
 
 _Box = type(C(0))
+
+
+class Coded(NamedTuple):
+    """A factor on some rows: a matrix with NaN in its gaps, or level codes with −1."""
+
+    values: Any
+    missing: Bools
+    faults: list[Fault]
 
 
 @dataclass
@@ -34,19 +45,22 @@ class Factor:
         """The data columns that it reads."""
         return columns_of(self.source)
 
-    def raw(self, data: Columns, variables: dict[str, Variable], weights: Floats | None = None) -> Any:
-        """The factor's value as the formula gives it."""
-        own = {name: data.others[name] for name in self.columns}
-        own = {name: s.astype(bool) if variables[name].kind == "boolean" else s for name, s in own.items()}
+    def missing(self, data: Columns, rows: Bools, weights: Floats) -> Bools:
+        return np.any([data.missing(name) for name in self.columns], axis=0) & rows
+
+    def _raw(self, data: Columns, rows: Ints, weights: Floats | None = None) -> Any:
+        own = take_rows({name: data.others[name] for name in self.columns}, rows)
+        own = {name: s.astype(bool) if s.dtype == "boolean" else s for name, s in own.items()}
         value = own[self.source] if isinstance(self.source, str) else self.source.evaluate(own, weights)
         shape = np.shape(value.data if isinstance(value, _Box) else value)
-        if shape[:1] != (len(data),) or len(shape) > 2:
+        if shape[:1] != (len(rows),) or len(shape) > 2:
             raise FormulaError(f"{self.name} must give one value or one row of values per row of the data.")
         return value
 
-    def learn(self, data: Columns, variables: dict[str, Variable], weights: Floats) -> tuple[Any, Any]:
-        """Fix the levels or width from the training rows; return the coded values and any contrast."""
-        value = self.raw(data, variables, weights)
+    def learn(self, data: Columns, variables: dict[str, Variable], own: Bools, weights: Floats) -> tuple[Any, Any]:
+        """Fix the levels or width from the `own` rows; return the coded values of all rows, and any contrast."""
+        rows = np.flatnonzero(own)
+        value = self._raw(data, rows, weights[rows])
         boxed = isinstance(value, _Box)
         inner = value.data if boxed else value
         if (
@@ -61,12 +75,17 @@ class Factor:
             self.levels = self._levels(inner, whole) if declared is None else tuple(map(as_label, declared))
             if len(set(self.levels)) < len(self.levels):
                 raise FormulaError(f"{self.name} lists a level twice.")
-            self._check_levels(len(data), on_purpose=boxed, repeated=bool((weights > 1).any()))
+            self._check_levels(rows.size, on_purpose=boxed, repeated=bool((weights > 1).any()))
         else:
             self.width = np.shape(inner)[1] if np.ndim(inner) == 2 else 1
-        coded = self.encode(value)
+        coded, faults = self._encode(value)
+        raise_first(faults)
         if not isinstance(self.source, str):
-            self.rowwise = all(self._agrees(data, variables, coded, start) for start in (0, 1))
+            self.rowwise = all(self._agrees(data, rows, coded, start) for start in (0, 1))
+        if not own.all():
+            everywhere = self.evaluate(data, own).values
+            everywhere[rows] = coded
+            coded = everywhere
         return coded, value.contrast if boxed else None
 
     @staticmethod
@@ -105,29 +124,48 @@ class Factor:
                 DataWarning,
             )
 
-    def _agrees(self, data: Columns, variables: dict[str, Variable], coded: Any, start: int) -> bool:
-        """Whether a few rows get the same value on their own, which ``x - x.mean()`` would not."""
-        rows = np.arange(start, min(len(data), 60), 2)
-        if not rows.size:
+    def _agrees(self, data: Columns, rows: Ints, coded: Any, start: int) -> bool:
+        few = np.arange(start, min(rows.size, 60), 2)
+        if not few.size:
             return True
-        few = Columns([], np.empty((len(data), 0)), {name: data.others[name] for name in self.columns}).take(rows)
         try:
-            alone = self.encode(self.raw(few, variables))
+            alone = self._encode(self._raw(data, rows[few]))[0]
         except ValueError:
             return False
-        return np.allclose(alone, coded[rows], rtol=1e-9, atol=1e-12 * np.abs(coded).max())
+        return np.allclose(alone, coded[few], rtol=1e-9, atol=1e-12 * np.abs(coded).max())
 
-    def encode(self, value: Any) -> Any:
-        """Level codes, or a matrix of finite numbers."""
+    def evaluate(self, data: Columns, needed: Bools) -> Coded:
+        n = len(data)
+        values = np.full((n, self.width), np.nan) if self.levels is None else np.full(n, -1)
+        missing, faults = np.any([data.missing(name) for name in self.columns], axis=0), data.unreadable(self.columns)
+        usable = ~np.any([missing, *(fault.rows for fault in faults)], axis=0)
+        if not self.rowwise:
+            error = FormulaError(
+                f"{self.name} depends on the other rows of the data, so it would mean something else on "
+                "new rows. Refit with center(x) or standardize(x), or with a column computed beforehand."
+            )
+            return Coded(values, missing, [Fault(usable, lambda _: error)])
+        for rows in np.flatnonzero(usable & needed), np.flatnonzero(usable & ~needed):
+            if rows.size:
+                try:
+                    values[rows], found = self._encode(self._raw(data, rows))
+                except ValueError as failure:
+                    found = [Fault(np.ones(rows.size, dtype=bool), lambda _, e=failure: e)]  # type: ignore[misc]
+                faults += [fault.spread(rows, n) for fault in found]
+        return Coded(values, missing, faults)
+
+    def _encode(self, value: Any) -> tuple[Any, list[Fault]]:
         inner = value.data if isinstance(value, _Box) else value
         if self.levels is None:
-            numbers = np.asarray(inner, dtype=float).reshape(len(inner), self.width)
-            require_finite(self.name, numbers)
-            return numbers
+            numbers = np.array(inner, dtype=float).reshape(len(inner), self.width)
+            bad = ~np.isfinite(numbers).all(axis=1)
+            numbers[bad] = np.nan
+            return numbers, [not_finite(self.name, bad)]
         codes, labels = factorize(pd.Series(inner))
-        if (codes < 0).any():
-            raise DataError(f"{self.name} is undefined in {(codes < 0).sum()} complete rows. Give them a level.")
         positions = match(labels, self.levels, ignore_case=False)
-        if (positions < 0).any():
-            raise unseen_level(self.name, [labels[i] for i in np.flatnonzero(positions < 0)], self.levels)
-        return positions[codes]
+        undefined = Fault(
+            codes < 0,
+            lambda hit: DataError(f"{self.name} is undefined in {hit.sum()} complete rows. Give them a level."),
+        )
+        unseen = bad_labels(codes, labels, positions < 0, partial(unseen_level, self.name, self.levels))
+        return np.append(positions, -1)[codes], [undefined, unseen]

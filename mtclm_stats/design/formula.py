@@ -56,7 +56,8 @@ class Formula:
         if not isinstance(text, str):
             raise FormulaError(f"The formula must be text, such as 'stage ~ age + sex'; got {type(text).__name__}.")
         _refuse_bare_names(text, columns)
-        self._columns = columns
+        self._text, self._columns = text, columns
+        self.offsets: list[Atom] = []  # What stands inside each offset(...), once `terms` has run.
         self._backticked: set[str] = set()
         self.removed: list[Atom] = []
         self.names: dict[Atom, str] = {}  # Where the name in outputs is not the text: Q("x") stays as typed.
@@ -70,6 +71,16 @@ class Formula:
         if len(tree.args) != 2 or tree.args[0].type != "PYTHON_EXPR":
             raise FormulaError("The formula needs one outcome on the left of '~', as in 'stage ~ age + sex'.")
         self.outcome, self._right = self._atom(tree.args[0]), tree.args[1]
+
+    @classmethod
+    def of_task(cls, text: str, task: str, columns: Collection[str]) -> Formula:
+        """A right side on its own."""
+        if not text or "~" in _outside_brackets(text):
+            raise FormulaError(
+                f"The formula of {task} must be a right side alone, such as 'age + size', or '1' for no predictors; "
+                f"got {text!r}."
+            )
+        return cls(f"_ ~ {text}", columns)
 
     def _unbacktick(self, found: re.Match[str]) -> str:
         if not found[0].startswith("`"):
@@ -96,11 +107,31 @@ class Formula:
 
     def terms(self, dot: list[str]) -> list[Product]:
         """The terms, in order of appearance. The intercept is left out: thresholds take its place."""
-        self._dot = dot
+        self._dot, self._has_offset = dot, False
         try:
-            return list(self._sum(self._right).values())
+            products = list(self._sum(self._right).values())
         except RecursionError:
             raise FormulaError("The formula is nested too deeply; write it with fewer brackets.") from None
+        if not self._has_offset:
+            return products
+        offsets = [product for product in products if any(map(_is_offset, product))]
+        for product in offsets:
+            if len(product) > 1:
+                raise FormulaError(
+                    f"An offset cannot enter an interaction, as in {':'.join(atom.text for atom in product)}. Add it "
+                    "on its own, with any arithmetic inside: offset(a * b)."
+                )
+        self.offsets = [_offset_argument(product[0]) for product in offsets]
+        return [product for product in products if product not in offsets]
+
+    def named_atoms(self) -> set[Atom]:
+        """The atoms of the terms that are written out, as opposed to those of ``.``."""
+        return {atom for product in self.terms([]) for atom in product}
+
+    def offset_atoms(self) -> list[Atom]:
+        if "offset" in self._text:
+            self.terms([])
+        return self.offsets
 
     def _sum(self, node: Any) -> _Terms:
         signed = []
@@ -124,13 +155,14 @@ class Formula:
             return {}
         if kind == "PYTHON_EXPR":
             self.dotted |= node.token.extra == "."
+            self._has_offset |= node.token.extra.startswith("offset(")
             atoms = [Atom(name, True) for name in self._dot] if node.token.extra == "." else [self._atom(node)]
             return {frozenset([atom]): (atom,) for atom in atoms}
         if kind == "+":
             return self._sum(args[0])
         if kind == "**" and args[1].type in ("NUMBER", "ONE") and args[1].token.extra.isdigit():
             base = terms = self._sum(args[0])
-            if len(base) == 1:
+            if len(base) == 1 and not self.dotted:
                 raise _misplaced(node, "a power of one term is that term; for its square write I(x ** 2)")
             power = min(int(args[1].token.extra), len(base))
             _require_few(sum(math.comb(len(base), k) for k in range(1, min(power, 20) + 1)))
@@ -147,6 +179,32 @@ class Formula:
             return _union(left, _cross({frozenset(whole): whole}, right))
         crossed = _cross(left, right)
         return crossed if kind == ":" else _union(_union(left, right), crossed)
+
+
+def _outside_brackets(text: str) -> str:
+    """The text without what is quoted or in brackets."""
+    depth, kept = 0, []
+    for character in _QUOTED.sub("", text):
+        depth += (character in "([{") - (character in ")]}")
+        if depth == 0:
+            kept.append(character)
+    return "".join(kept)
+
+
+def _is_offset(atom: Atom) -> bool:
+    if atom.is_column or not atom.text.startswith("offset("):
+        return False
+    call = ast.parse(atom.text, mode="eval").body
+    return isinstance(call, ast.Call) and isinstance(call.func, ast.Name)
+
+
+def _offset_argument(atom: Atom) -> Atom:
+    match ast.parse(atom.text, mode="eval").body:
+        case ast.Call(args=[argument], keywords=[]):
+            code = ast.get_source_segment(atom.text, argument) or ast.unparse(argument)
+            name = quoted_name(argument)
+            return Atom(code, code.isidentifier()) if name is None else Atom(name, True)
+    raise FormulaError(f"{atom.text} must hold one column or expression, as in offset(np.log(years)).")
 
 
 def _misplaced(node: Any, reason: str) -> FormulaError:

@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import sparse
 
 from mtclm_stats._typing import Bools, Ints
-from mtclm_stats.design.labels import suggestion
+from mtclm_stats.design.labels import Label, suggestion
 from mtclm_stats.exceptions import DataError, listing
 
 
@@ -36,6 +36,11 @@ def as_series(values: Any, what: str) -> pd.Series:
     if len(shape) != 1:
         raise DataError(f"{what} must have one value per row, but has shape {shape}.")
     return pd.Series(values if isinstance(values, list | tuple) or hasattr(values, "dtype") else np.asarray(values))
+
+
+def column(frame: pd.DataFrame, name: str) -> pd.Series:
+    """One column of a frame that `as_frame` made."""
+    return as_series(frame[name], name)
 
 
 def has_names(data: Any) -> bool:
@@ -136,7 +141,8 @@ class Rows:
     by_label: bool  # Whether the frame's index is the user's own.
     n_incomplete: int = 0
     n_excluded: int = 0  # By `subset` or a weight of zero.
-    missing: dict[str, int] = field(default_factory=dict)
+    missing: dict[str, int] = field(default_factory=dict)  # By column: the rows dropped for lack of it.
+    dropped_by_level: dict[Label, int] = field(default_factory=dict)  # Incomplete rows, for the labels that lost any.
 
     @property
     def index(self) -> pd.Index:

@@ -2,31 +2,86 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from mtclm_stats._typing import Floats, Ints
-from mtclm_stats.design.columns import Columns, Variable, require_finite
+from mtclm_stats._typing import Bools, Floats, Ints
+from mtclm_stats.design.columns import Columns
 from mtclm_stats.design.factors import Factor
 from mtclm_stats.design.frames import array_frame, as_frame, has_names
+from mtclm_stats.design.gaps import Fault, not_finite, raise_first
 from mtclm_stats.design.labels import suggestion
-from mtclm_stats.design.terms import Term, part_columns, require_size
-from mtclm_stats.exceptions import DataError, FormulaError
+from mtclm_stats.design.terms import Term, require_size, term_columns
+from mtclm_stats.design.variables import Variable
+from mtclm_stats.exceptions import DataError, DataWarning, listing, warn
+
+# Faults, each with the sides that it concerns.
+SideFaults = list[tuple[Bools, Fault]]
 
 
 @dataclass(frozen=True)
+class DesignRows:
+    """The design on some rows."""
+
+    x: Floats  # NaN where a column cannot be computed.
+    offsets: Floats | None  # Rows by sides: 0 for a side without one, and None if no side has one.
+    complete: Bools  # Rows by sides: whether the side has all that it needs.
+
+    def take(self, rows: Ints | Bools) -> DesignRows:
+        return DesignRows(self.x[rows], None if self.offsets is None else self.offsets[rows], self.complete[rows])
+
+
+class Role(NamedTuple):
+    """How one of the user's columns enters the design."""
+
+    kind: str  # "number", "factor" (labels and booleans) or "date" (also durations).
+    terms: tuple[int, ...]  # The positions in `Design.terms` of the terms that read it.
+    factors: tuple[int, ...]  # The positions in `Design.factors` of the factors that read it, offsets included.
+    categorical: tuple[int, ...]  # Those of them that have levels, such as C(x) or I(x > 5).
+    sides: tuple[bool, ...]  # Which sides read it.
+    in_offset: bool = False
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
 class Design:
+    """The union of the tasks' columns. A *side* is one task's right side; arrays have one entry per task."""
+
     formula: str | None  # None for a model built from arrays.
     terms: list[Term]
     factors: list[Factor]
     variables: dict[str, Variable]  # The columns that the factors read.
-    inputs: list[str]  # Without a formula: the columns of an array, in order.
+    uses: Bools  # Columns by sides.
+    factor_uses: Bools  # Factors by sides.
+    offset_factors: tuple[tuple[int, ...], ...]  # By side: the factors whose sum is its offset.
+    formulas: dict[str, str] = field(default_factory=dict)  # The tasks' own right sides.
+    inputs: list[str] = field(default_factory=list)  # Without a formula: the columns of an array, in order.
     named: bool = True  # Whether those names are the user's own.
+
+    @property
+    def n_sides(self) -> int:
+        return self.uses.shape[1]
+
+    @property
+    def has_offset(self) -> tuple[bool, ...]:
+        return tuple(bool(own) for own in self.offset_factors)
+
+    @property
+    def offset_names(self) -> tuple[tuple[str, ...], ...]:
+        """By side, what stands inside each of its offset(...)."""
+        return tuple(tuple(self.factors[i].name for i in own) for own in self.offset_factors)
+
+    def for_sides(self, n_sides: int) -> Design:
+        """The design of `n_sides` tasks. A design with one side, as format 1 holds it, serves them all alike."""
+        if n_sides == self.n_sides:
+            return self
+        if self.n_sides != 1:
+            raise ValueError(f"the design has {self.n_sides} right sides for {n_sides} tasks")
+        uses, factor_uses = (np.repeat(table, n_sides, axis=1) for table in (self.uses, self.factor_uses))
+        return replace(self, uses=uses, factor_uses=factor_uses, offset_factors=self.offset_factors * n_sides)
 
     @cached_property
     def names(self) -> list[str]:
@@ -48,7 +103,7 @@ class Design:
     def term_variables(self, term: Term) -> set[str]:
         if term.column is not None:
             return {term.column}
-        return {name for part in term.parts for i, _ in part for name in self.factors[i].columns}
+        return {name for i in term.factors for name in self.factors[i].columns}
 
     @cached_property
     def _positions(self) -> dict[str, list[int]]:
@@ -79,34 +134,40 @@ class Design:
             )
         return known[alike[0]]
 
-    def factor_values(self, data: Columns) -> list[Any]:
-        for factor in self.factors:
-            if not factor.rowwise:
-                raise FormulaError(
-                    f"{factor.name} depends on the other rows of the data, so it would mean something else on "
-                    "new rows. Refit with center(x) or standardize(x), or with a column computed beforehand."
-                )
-        return [factor.encode(factor.raw(data, self.variables)) for factor in self.factors]
+    @cached_property
+    def plain_positions(self) -> Ints:
+        """The design column of each of the `plain` data columns."""
+        is_plain = np.array([term.column is not None for term in self.terms], dtype=bool)
+        return np.flatnonzero(is_plain[self.term_of])
 
-    def assemble(self, data: Columns, values: list[Any]) -> Floats:
-        """The design matrix of complete rows, given their factors' values."""
-        data.require_finite()
-        if len(self.plain) == len(self.terms):
-            return data.block
-        require_size(len(data), len(self.names))
-        out, start, plain = np.empty((len(data), len(self.names)), order="F"), 0, []
-        for term in self.terms:
-            if term.column is not None:
-                plain.append(start)
-                start += 1
-            for part in term.parts:
-                block = part_columns(part, values)
-                if len(part) > 1:
-                    require_finite(term.name, block)
-                out[:, start : start + block.shape[1]] = block
-                start += block.shape[1]
-        out[:, plain] = data.block
-        return out
+    @cached_property
+    def roles(self) -> dict[str, Role]:
+        """The user's columns that the design reads, in the order of the terms, and how each one enters."""
+        terms: dict[str, list[int]] = {}
+        for t, term in enumerate(self.terms):
+            own = [name for i in term.factors for name in self.factors[i].columns]
+            for name in dict.fromkeys(own) if term.column is None else [term.column]:
+                terms.setdefault(name, []).append(t)
+        readers: dict[str, list[int]] = {}
+        for i, factor in enumerate(self.factors):
+            for name in factor.columns:
+                readers.setdefault(name, []).append(i)
+        plain_uses = dict(zip(self.plain, self.uses[self.plain_positions].tolist()))
+        offsets = {i for own in self.offset_factors for i in own}
+        roles = {}
+        for name in terms | readers:
+            factors, sides = readers.get(name, []), plain_uses.get(name, [False] * self.n_sides)
+            if factors:
+                sides = (self.factor_uses[factors].any(axis=0) | sides).tolist()
+            roles[name] = Role(
+                kind=self.variables[name].role if name in self.variables else "number",
+                terms=tuple(terms.get(name, ())),
+                factors=tuple(factors),
+                categorical=tuple(i for i in factors if self.factors[i].levels is not None),
+                sides=tuple(sides),
+                in_offset=not offsets.isdisjoint(factors),
+            )
+        return roles
 
     def frame(self, new: Any) -> pd.DataFrame:
         """New data as a frame with the training names."""
@@ -123,19 +184,94 @@ class Design:
             frame.columns = self.inputs
         return frame
 
+    def rows(self, frame: pd.DataFrame, needed: Bools | None = None) -> DesignRows:
+        """The design on new rows.
+
+        `needed`, rows by sides, says what the caller wants. An invalid value, such as the logarithm of 0, is an
+        error where it is needed and NaN elsewhere. By default the first side is needed, and invalid values in the
+        others give one warning.
+        """
+        n = len(frame)
+        require_size(n, max(len(self.names), sum(factor.width for factor in self.factors)))
+        wanted = np.broadcast_to(np.arange(self.n_sides) == 0 if needed is None else needed, (n, self.n_sides))
+        self._check_columns(frame, wanted)
+        data = Columns.read(frame, self.plain, self.variables)
+        missing, faults = np.zeros((n, self.n_sides), dtype=bool), SideFaults()
+        for j, empty, found in data.block_gaps():
+            sides = self.uses[self.plain_positions[j]]
+            missing |= np.outer(empty, sides)
+            faults += [(sides, fault) for fault in found]
+        values = []
+        for factor, sides in zip(self.factors, self.factor_uses):
+            coded = factor.evaluate(data, (wanted & ~missing)[:, sides].any(axis=1))
+            values.append(coded.values)
+            missing |= np.outer(coded.missing, sides)
+            faults += [(sides, fault) for fault in coded.faults]
+        x, offsets, overflows = self.assemble(data, values)
+        invalid = settle(faults + overflows, wanted & ~missing, ~missing if needed is None else None)
+        return DesignRows(x, offsets, ~missing & ~invalid)
+
+    def _check_columns(self, frame: pd.DataFrame, wanted: Bools) -> None:
+        """Only the later sides may lack a column."""
+        present = set(frame.columns.tolist())
+        if present.issuperset(self.plain) and present.issuperset(self.variables):
+            return
+        absent = {name: role.sides for name, role in self.roles.items() if name not in present}
+        in_demand = wanted.any(axis=0) if len(frame) else np.arange(self.n_sides) == 0
+        lacking = [name for name, sides in absent.items() if (in_demand & sides).any()]
+        if not lacking:
+            return
+        essential = [name for name in lacking if absent[name][0]]
+        hint = suggestion((essential or lacking)[0], present - self.roles.keys())
+        if essential:
+            raise DataError(f"The data lack the column {listing(essential)}, which the model needs.{hint}")
+        warn(f"The data lack the column {listing(lacking)}, so whatever depends on it is missing.{hint}", DataWarning)
+
+    def assemble(self, data: Columns, values: list[Any]) -> tuple[Floats, Floats | None, SideFaults]:
+        """The design matrix and the offsets, given the factors' values; and the rows where a product overflows."""
+        offsets = np.zeros((len(data), self.n_sides)) if any(self.has_offset) else None
+        overflows = SideFaults()
+        for k, own in enumerate(self.offset_factors):
+            if own and offsets is not None:
+                with np.errstate(over="ignore"):
+                    offsets[:, k] = np.sum([values[i][:, 0] for i in own], axis=0)
+                overflows.append((np.arange(self.n_sides) == k, not_finite("The offset", np.isinf(offsets[:, k]))))
+        if len(self.plain) == len(self.terms):
+            return data.finite_block(), offsets, overflows
+        require_size(len(data), len(self.names))
+        x, start = np.empty((len(data), len(self.names)), order="F"), 0
+        for term in self.terms:
+            span = slice(start, start + len(term.names))
+            start = span.stop
+            if term.column is not None:
+                continue
+            x[:, span] = term_columns(term, values)
+            if len(term.factors) > 1 and not np.isfinite(x[:, span]).all():
+                known = [values[i] >= 0 if values[i].ndim == 1 else ~np.isnan(values[i][:, 0]) for i in term.factors]
+                overflow = np.all(known, axis=0) & ~np.isfinite(x[:, span]).all(axis=1)
+                x[overflow, span] = np.nan
+                overflows.append((self.uses[span].any(axis=0), not_finite(term.name, overflow)))
+        x[:, self.plain_positions] = data.finite_block()
+        return x, offsets, overflows
+
     def transform(self, frame: pd.DataFrame) -> tuple[Floats, Ints]:
         """The design matrix of a frame's complete rows, and their positions."""
-        require_size(len(frame), len(self.names))
-        data = Columns.read(frame, self.plain, self.variables)
-        rows = complete_rows(len(frame), data.missing().values())
-        if not rows.size:
-            return np.empty((0, len(self.names))), rows
-        data = data if rows.size == len(frame) else data.take(rows)
-        return self.assemble(data, self.factor_values(data)), rows
+        found = self.rows(frame, np.ones((len(frame), self.n_sides), dtype=bool))
+        rows = np.flatnonzero(found.complete.all(axis=1))
+        return found.x if rows.size == len(frame) else found.x[rows], rows
 
 
-def complete_rows(n_rows: int, masks: Iterable[Any]) -> Ints:
-    incomplete = np.zeros(n_rows, dtype=bool)
-    for mask in masks:
-        incomplete |= mask
-    return np.flatnonzero(~incomplete)
+def settle(faults: SideFaults, needed: Bools, watched: Bools | None = None) -> Bools:
+    """Raise the first fault in a `needed` cell, and warn of the first in a `watched` one. Return all their cells."""
+    invalid = np.zeros(needed.shape, dtype=bool)
+    faults = [(sides, fault) for sides, fault in faults if fault.rows.any()]
+    for sides, fault in faults:
+        raise_first([fault], needed[:, sides].any(axis=1))
+        invalid |= np.outer(fault.rows, sides)
+    if watched is not None:
+        for sides, fault in faults:
+            if (hit := fault.rows & watched[:, sides].any(axis=1)).any():
+                count = (invalid & watched).any(axis=1).sum()
+                warn(f"In {count} rows, only some of the tasks can be predicted: {fault.error(hit)}", DataWarning)
+                break
+    return invalid

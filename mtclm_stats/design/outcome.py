@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mtclm_stats._typing import Ints
+from mtclm_stats._typing import Floats, Ints
 from mtclm_stats.design.expression import Expression, columns_of
+from mtclm_stats.design.frames import as_series
 from mtclm_stats.design.labels import Label, as_label, as_number, factorize, loose, match
 from mtclm_stats.exceptions import DataError, DataWarning, listing, warn
 from mtclm_stats.limits import MAX_OUTCOME_LEVELS
@@ -28,6 +29,8 @@ class Outcome:
     labels: tuple[Label, ...]
     healthy: tuple[Label, ...]  # All labels of level 0; the first names it.
     counts: tuple[float, ...] = ()
+    unstaged: tuple[Label, ...] = ()  # Labels of diseased rows whose level is unknown; their code is len(labels).
+    n_unstaged: float = 0.0  # The weight of those rows.
 
     @cached_property
     def observed(self) -> Ints:
@@ -35,16 +38,22 @@ class Outcome:
         return np.flatnonzero(self.counts)
 
     def encode(self, values: pd.Series) -> Ints:
-        """Each row's level, or −1 where it is missing."""
-        codes, labels = factorize(values)
-        positions = match(labels, self.healthy + self.labels[1:], ignore_case=True)
+        """Each row's level: −1 where it is missing, and ``len(labels)`` where it is unstaged."""
+        codes, labels = factorize(as_series(values, self.name))
+        known = self.healthy + self.labels[1:] + self.unstaged
+        positions = match(labels, known, ignore_case=True)
         if (positions < 0).any():
             unknown = [labels[i] for i in np.flatnonzero(positions < 0)]
             raise DataError(
                 f"The outcome {self.name!r} has the label {listing(unknown)}, which is not among its levels "
-                f"({listing(self.healthy + self.labels[1:], 12)}). Add it to levels=, or recode it."
+                f"({listing(known, 12)}). Add it to levels=, or recode it."
             )
-        return np.append(np.maximum(positions - len(self.healthy) + 1, 0), -1)[codes]
+        return np.append(np.clip(positions - len(self.healthy) + 1, 0, len(self.labels)), -1)[codes]
+
+    def counted(self, levels: Ints, weights: Floats) -> Outcome:
+        """The same outcome with the counts of these rows."""
+        *counts, n_unstaged = np.bincount(levels, weights, len(self.labels) + 1).tolist()
+        return replace(self, counts=tuple(counts), n_unstaged=n_unstaged)
 
 
 def outcome_values(source: str | Expression, frame: pd.DataFrame) -> pd.Series:
@@ -91,8 +100,43 @@ def _label_list(value: Any, option: str) -> list[Label]:
     return labels
 
 
+def _set_apart(name: str, unstaged: Any, present: list[Label], declared: list[Label], healthy: Any) -> list[Label]:
+    """The labels that `unstaged` names, as the data spell them."""
+    if unstaged is None or (pd.api.types.is_list_like(unstaged) and not len(unstaged)):
+        return []
+    items = list(unstaged) if pd.api.types.is_list_like(unstaged) else [unstaged]
+    if any(pd.api.types.is_scalar(item) and pd.isna(item) for item in items):
+        raise DataError(
+            "unstaged= must name labels, because a missing outcome does not say that the row is diseased. Give the "
+            f"diseased rows without a level a label, as in data.loc[diseased & data[{name!r}].isna(), {name!r}] = "
+            "'unknown', and pass unstaged='unknown'."
+        )
+    wanted = _label_list(items, "unstaged")
+    known = list({loose(label): label for label in reversed(present)}.values())[::-1]
+    known = declared + [label for label, i in zip(known, match(known, declared, ignore_case=True)) if i < 0]
+    found = match(wanted, known, ignore_case=True)
+    if (found < 0).any():
+        absent = [label for label, i in zip(wanted, found) if i < 0]
+        raise DataError(f"unstaged has {listing(absent)}, but the labels of {name!r} are {listing(known, 12)}.")
+    labels = list(dict.fromkeys(known[i] for i in found))
+    well = _label_list(healthy, "healthy_level")
+    if (match(well, labels, ignore_case=True) >= 0).any() and not (set(well) <= set(known) - set(labels)):
+        raise DataError(
+            f"unstaged has {listing(labels)}, but {listing(well)} is the healthy level. Unstaged rows are diseased: "
+            "name another label, or set healthy_level=."
+        )
+    return labels
+
+
 def learn_outcome(
-    name: str, source: str | Expression, values: pd.Series, healthy_level: Any, levels: Any, screening: bool
+    name: str,
+    source: str | Expression,
+    values: pd.Series,
+    *,
+    healthy_level: Any,
+    levels: Any,
+    screening: bool,
+    unstaged: Any = None,
 ) -> Outcome:
     """Order the labels. `screening` says that the model needs a healthy level, not merely a lowest one."""
     codes, present = factorize(values)
@@ -102,6 +146,16 @@ def learn_outcome(
         declared = [as_label(label) for label in values.dtype.categories]
     if not present:
         raise DataError(f"No rows are left to fit: the outcome {name!r} has no values.")
+    first = declared[0] if declared else 0
+    apart = _set_apart(name, unstaged, present, declared or [], first if healthy_level is None else healthy_level)
+    if apart:
+        declared = declared and [label for label in declared if label not in apart]
+        known = [*apart, *(declared or ())]
+        present = [
+            label for label, i in zip(present, match(present, known, ignore_case=True)) if not 0 <= i < len(apart)
+        ]
+        if not present:
+            raise DataError(f"Every row of {name!r} is unstaged, and the model needs healthy and staged rows too.")
     distinct = declared or list({loose(label): label for label in reversed(present)}.values())[::-1]
     if len(distinct) > MAX_OUTCOME_LEVELS:
         raise DataError(
@@ -139,7 +193,7 @@ def learn_outcome(
                 "is a code for missing, replace it with NaN; if not, confirm the order with levels=.",
                 DataWarning,
             )
-    return Outcome(name, source, (healthy[0], *diseased), tuple(healthy))
+    return Outcome(name, source, (healthy[0], *diseased), tuple(healthy), unstaged=tuple(apart))
 
 
 def _needs_order(name: str, labels: list[Label]) -> DataError:

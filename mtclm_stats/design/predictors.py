@@ -1,119 +1,204 @@
-"""From listed terms and training rows to a design."""
+"""From the right sides' terms and the training rows to a design."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from mtclm_stats._typing import Floats
-from mtclm_stats.design.columns import Columns, Variable, classify, real_columns
+from mtclm_stats._typing import Bools, Floats
+from mtclm_stats.design.columns import Columns, real_columns
 from mtclm_stats.design.expression import Expression, columns_of
 from mtclm_stats.design.factors import Factor
 from mtclm_stats.design.formula import Atom, Product
-from mtclm_stats.design.frames import require_distinct
-from mtclm_stats.design.matrix import Design
-from mtclm_stats.design.terms import Term, code_terms, least_width, require_size
+from mtclm_stats.design.frames import column, require_distinct
+from mtclm_stats.design.matrix import Design, DesignRows, SideFaults, settle
+from mtclm_stats.design.sides import Binder, RightSide
+from mtclm_stats.design.terms import Term, code_terms, least_width, merge_terms, require_size
+from mtclm_stats.design.variables import Variable, classify
 from mtclm_stats.exceptions import DataError, DataWarning, FormulaError, listing, warn
 
 
-@dataclass(frozen=True)
 class Predictors:
-    """The terms that the user asked for. A *plain* term is a numeric column that enters no interaction."""
+    """The terms that the user asked for, on their way to a design.
 
-    formula: str | None
-    products: list[Product]
-    sources: dict[Atom, str | Expression]
-    names: dict[Atom, str]  # Where a name in outputs is not the atom's text.
-    numeric: list[str] = field(default_factory=list)  # Instead of `products`, if all are known to be plain.
+    A *plain* term is a numeric column that enters no interaction and no offset; every other atom is a factor.
+    Throughout, `seen` says which side sees which row.
+    """
 
-    @classmethod
-    def of_columns(cls, inputs: list[str], frame: pd.DataFrame) -> Predictors:
-        if real_columns(frame).all():
-            return cls(None, [], {}, {}, inputs)
-        atoms = [Atom(column, True) for column in inputs]
-        return cls(None, [(atom,) for atom in atoms], {atom: atom.text for atom in atoms}, {})
+    def __init__(self, formula: str | None, rights: list[RightSide], names: dict[Atom, str], binder: Binder) -> None:
+        self._formula, self._rights, self._names, self._binder = formula, rights, names, binder
+        self._atoms = [
+            dict.fromkeys([atom for product in right.products for atom in product] + right.offsets) for right in rights
+        ]
+        self._plain: list[str] = []
+        self._factors: dict[Atom, Factor] = {}
+        self._variables: dict[str, Variable] = {}
+        self._sides = np.array([right.tasks for right in rights])
 
-    def read(self, frame: pd.DataFrame) -> tuple[Columns, dict[str, Variable]]:
-        """The plain terms' columns, and those behind the other terms with how each is read."""
-        if not self.products:
-            return Columns.read(frame, self.numeric, {}), {}
-        real = dict(zip(frame.columns.tolist(), real_columns(frame).tolist()))
-        crossed = {atom for product in self.products if len(product) > 1 for atom in product}
-        kinds = self._classify(frame, real, crossed)
-        numeric = ("number", "integer") if self.formula else ("number", "integer", "boolean")
-        plain, needed = [], set()
-        for atom, source in self.sources.items():
-            if atom.is_column and atom not in crossed and (real[atom.text] or kinds[atom.text].kind in numeric):
-                plain.append(atom.text)
-            else:
-                needed.update(columns_of(source))
-        variables = {column: kind for column, kind in kinds.items() if column in needed}
-        return Columns.read(frame, plain, variables), variables
+    def _sides_of(self, atom: Atom) -> Bools:
+        return self._sides[[atom in own for own in self._atoms]].any(axis=0)
 
-    def _classify(self, frame: pd.DataFrame, real: dict[str, bool], crossed: set[Atom]) -> dict[str, Variable]:
+    def read(self, frame: pd.DataFrame, seen: Bools) -> Columns:
+        """Decide what each column holds, and read them."""
+        real = {name for name, flag in zip(frame.columns.tolist(), real_columns(frame).tolist()) if flag}
+        apart = {atom for right in self._rights for product in right.products if len(product) > 1 for atom in product}
+        apart.update(atom for right in self._rights for atom in right.offsets)
+        atoms = self._atoms[0] if len(self._atoms) == 1 else {atom: None for own in self._atoms for atom in own}
+        sources = {
+            atom: self._binder.source(atom)
+            for atom in atoms
+            if not (atom.is_column and atom.text in real) or (apart and atom in apart)
+        }
+        kinds = self._classify(frame, sources, seen)
+        numeric = ("number", "integer") if self._formula else ("number", "integer", "boolean")
+        for atom, source in sources.items():
+            if not atom.is_column or atom in apart or kinds[atom.text].kind not in numeric:
+                self._factors[atom] = Factor(self._names.get(atom, atom.text), source)
+        self._plain = [atom.text for atom in atoms if atom not in self._factors]
+        self._variables = {name: kinds[name] for factor in self._factors.values() for name in factor.columns}
+        return Columns.read(frame, self._plain, self._variables)
+
+    def _classify(self, frame: pd.DataFrame, sources: dict[Atom, str | Expression], seen: Bools) -> dict[str, Variable]:
         as_labels: dict[str, bool] = {}
+        sides: dict[str, Bools] = {}
         compared: set[str] = set()
-        for atom, source in self.sources.items():
-            if isinstance(source, Expression):
-                labelled, with_text = source.label_uses()
-                compared |= with_text
-                for column in source.columns.values():
-                    as_labels[column] = as_labels.get(column, True) and column in labelled
-            elif not real[source] or atom in crossed:
-                as_labels[source] = False
+        for atom, source in sources.items():
+            labelled, with_text = (set(), set()) if isinstance(source, str) else source.label_uses()
+            compared |= with_text
+            for name in columns_of(source):
+                as_labels[name] = as_labels.get(name, True) and name in labelled
+                sides[name] = self._sides_of(atom) | sides.get(name, False)
         kinds, faults = {}, {}
-        for column, labelled_only in as_labels.items():
+        for name, labelled_only in as_labels.items():
+            rows = seen[:, sides[name]].any(axis=1)
             try:
-                kinds[column] = classify(column, frame[column], labelled_only)
+                kinds[name] = classify(name, column(frame, name)[rows], labelled_only)
             except DataError as error:
-                faults[column] = error
+                faults[name] = error
         if faults:
             first, *others = faults
             more = f" {len(others)} more columns need attention too: {listing(others, 5)}." if others else ""
             raise DataError(f"{faults[first]}{more}")
-        for column in compared:
-            if kinds[column].numeric:
-                raise FormulaError(f"The formula compares {column!r} with text, but it holds numbers. Drop the quotes.")
+        for name in compared:
+            if kinds[name].numeric:
+                raise FormulaError(f"The formula compares {name!r} with text, but it holds numbers. Drop the quotes.")
         return kinds
 
-    def _plain_terms(self, columns: list[str]) -> list[Term]:
-        names = [self.names.get(Atom(column, True), column) for column in columns] if self.names else columns
-        return list(map(Term, names, zip(names), columns))
+    def missing(self, data: Columns, seen: Bools, weights: Floats) -> dict[str, Bools]:
+        """For each column, the rows that cannot be used for lack of it."""
+        masks: dict[str, Bools] = {}
+        for j, empty, _ in data.block_gaps():
+            masks[data.names[j]] = empty & seen[:, self._sides_of(Atom(data.names[j], True))].any(axis=1)
+        for atom, factor in self._factors.items():
+            lost = unexplained = factor.missing(data, seen[:, self._sides_of(atom)].any(axis=1), weights)
+            for name in factor.columns:
+                masks[name] = (lost & data.missing(name)) | masks.get(name, False)
+                unexplained = unexplained & ~masks[name]
+            masks[factor.name] = unexplained | masks.get(factor.name, False)
+        return masks
 
-    def learn(self, data: Columns, variables: dict[str, Variable], weights: Floats) -> tuple[Design, Floats]:
-        """The design and its matrix, from the complete training rows."""
-        plain = set(data.names)
-        atoms = [atom for atom in self.sources if not (atom.is_column and atom.text in plain)]
-        factors = [Factor(self.names.get(atom, atom.text), self.sources[atom]) for atom in atoms]
-        learnt = [factor.learn(data, variables, weights) for factor in factors]
-        if factors:
-            terms = self._terms(atoms, factors, [contrast for _, contrast in learnt], len(data))
-        else:
-            terms = self._plain_terms(data.names)
-        design = Design(self.formula, terms, factors, variables, [])
+    def require_valid(self, data: Columns, seen: Bools) -> None:
+        """Refuse a cell that is infinite or could not be read, if a task needs it."""
+        faults = SideFaults()
+        for j, _, found in data.block_gaps():
+            sides = self._sides_of(Atom(data.names[j], True))
+            faults += [(sides, fault) for fault in found]
+        for atom, factor in self._factors.items():
+            faults += [(self._sides_of(atom), fault) for fault in data.unreadable(factor.columns)]
+        settle(faults, seen)
+
+    def learn(self, data: Columns, seen: Bools, weights: Floats) -> tuple[Design, DesignRows]:
+        """The design and its values, from the rows that are used."""
+        factors, number = list(self._factors.values()), {atom: i for i, atom in enumerate(self._factors)}
+        factor_uses = np.array([self._sides_of(atom) for atom in number], dtype=bool).reshape(-1, seen.shape[1])
+        values, contrasts = [], []
+        for factor, sides in zip(factors, factor_uses):
+            own = seen[:, sides].any(axis=1)
+            if not own.any():
+                raise DataError(f"No rows are left for the task that uses {factor.name}.")
+            coded, contrast = factor.learn(data, self._variables, own, weights)
+            values.append(coded)
+            contrasts.append(contrast)
+        terms, uses = self._all_terms(number, contrasts, len(data))
+        offsets = [self._offsets(right, number) for right in self._rights]
+        design = Design(
+            formula=self._formula,
+            terms=terms,
+            factors=factors,
+            variables=self._variables,
+            uses=uses,
+            factor_uses=factor_uses,
+            offset_factors=tuple(offsets[r] for r in self._sides.argmax(axis=0)),
+        )
         if len(set(design.names)) < len(design.names):
             require_distinct(design.index)
-        return design, design.assemble(data, [coded for coded, _ in learnt])
+        if design.plain != data.names:
+            place = {name: j for j, name in enumerate(data.names)}
+            data = Columns(design.plain, data.block[:, [place[name] for name in design.plain]], data.others)
+        x, offset_values, overflows = design.assemble(data, values)
+        settle(overflows, seen)
+        return design, DesignRows(x, offset_values, _complete(design, x, offset_values, seen))
 
-    def _terms(self, atoms: list[Atom], factors: list[Factor], contrasts: list[Any], n_rows: int) -> list[Term]:
-        """The terms in patsy's order: grouped by their numeric factors, the purely categorical ones first."""
-        number = {atom: i for i, atom in enumerate(atoms)}
-        numbered = {
-            product: tuple(number[atom] for atom in product) for product in self.products if product[0] in number
-        }
+    def _offsets(self, right: RightSide, number: dict[Atom, int]) -> tuple[int, ...]:
+        for factor in (self._factors[atom] for atom in right.offsets):
+            if factor.levels is not None or factor.width != 1:
+                raise FormulaError(
+                    f"offset({factor.name}) must give one number per row. Convert labels or booleans to numbers, as "
+                    "in offset(1.0 * flag)."
+                )
+        return tuple(number[atom] for atom in right.offsets)
+
+    def _all_terms(self, number: dict[Atom, int], contrasts: list[Any], n_rows: int) -> tuple[list[Term], Bools]:
+        """The union of the right sides' terms, and which side uses which column."""
+        codings = [list(self._terms(right.products, number, contrasts, n_rows)) for right in self._rights]
+        if empty := {term.name: None for terms in codings for term in terms if not term.names}:
+            warn(f"{listing(empty)} is constant in the rows used, so it has no coefficient.", DataWarning)
+            codings = [[term for term in terms if term.names] for terms in codings]
+        if len(codings) == 1:
+            return codings[0], np.ones((sum(len(term.names) for term in codings[0]), self._sides.shape[1]), dtype=bool)
+        for terms in codings:
+            require_distinct(pd.Index([name for term in terms for name in term.names]))
+        terms, used = merge_terms(codings, [right.label for right in self._rights], list(self._factors.values()))
+        names = pd.Index([name for term in terms for name in term.names], dtype=object)
+        by_right = np.array([names.isin(own) for own in used])
+        return terms, by_right[self._sides.argmax(axis=0)].T
+
+    def _plain_terms(self, columns: list[str]) -> Iterator[Term]:
+        names = [self._names.get(Atom(name, True), name) for name in columns] if self._names else columns
+        return map(Term, names, zip(names), columns)
+
+    def _terms(
+        self, products: list[Product], number: dict[Atom, int], contrasts: list[Any], n_rows: int
+    ) -> Iterator[Term]:
+        """One side's terms in patsy's order: grouped by their numeric factors, the purely categorical ones first."""
+        if not number:
+            yield from self._plain_terms([product[0].text for product in products])
+            return
+        factors = list(self._factors.values())
+        numbered = {product: tuple(number[atom] for atom in product) for product in products if product[0] in number}
         require_size(n_rows, sum(least_width(product, factors) for product in numbered.values()))
-        coded = code_terms(list(numbered.values()), factors, contrasts)
+        coded = code_terms(list(numbered.values()), factors, contrasts) if numbered else {}
         buckets: dict[frozenset[Atom], list[Product]] = {frozenset(): []}
-        for product in self.products:
+        for product in products:
             numeric = frozenset(atom for atom in product if atom not in number or factors[number[atom]].levels is None)
             buckets.setdefault(numeric, []).append(product)
-        terms = [
-            coded[numbered[product]] if product in numbered else self._plain_terms([product[0].text])[0]
-            for bucket in buckets.values()
-            for product in sorted(bucket, key=len)
-        ]
-        if empty := [term.name for term in terms if not term.names]:
-            warn(f"{listing(empty)} is constant in the rows used, so it has no coefficient.", DataWarning)
-        return [term for term in terms if term.names]
+        for bucket in buckets.values():
+            for product in sorted(bucket, key=len):
+                if product in numbered:
+                    yield coded[numbered[product]]
+                else:
+                    yield from self._plain_terms([product[0].text])
+
+
+def _complete(design: Design, x: Floats, offsets: Floats | None, seen: Bools) -> Bools:
+    """Rows by sides. A side has all that it needs in the rows that it sees, and may have it in others."""
+    complete = np.ones(seen.shape, dtype=bool)
+    if design.uses.all() and offsets is None:
+        return complete
+    for k in range(design.n_sides):
+        rows = np.flatnonzero(~seen[:, k])
+        complete[rows, k] = ~np.isnan(x[np.ix_(rows, design.uses[:, k])]).any(axis=1)
+    return complete if offsets is None else complete & ~np.isnan(offsets)

@@ -26,6 +26,11 @@ class Term(NamedTuple):
     names: tuple[str, ...]
     column: str | None = None
     parts: tuple[Part, ...] = ()
+    kept: tuple[int, ...] | None = None  # Which of the parts' columns it has, where two tasks' codings overlap.
+
+    @property
+    def factors(self) -> list[int]:
+        return list(dict.fromkeys(i for part in self.parts for i, _ in part))
 
 
 def require_size(n_rows: int, n_columns: int) -> None:
@@ -79,12 +84,76 @@ def _term(product: tuple[int, ...], subterms: list[Any], factors: list[Factor]) 
     return Term(":".join(factors[i].name for i in product), tuple(names), None, tuple(parts))
 
 
-def part_columns(part: Part, values: list[Any]) -> Floats:
+def merge_terms(
+    codings: list[list[Term]], labels: list[str], factors: list[Factor]
+) -> tuple[list[Term], list[list[str]]]:
+    """The union of several right sides' terms, and the names of each side's columns in it.
+
+    Columns of one name are one column. If their contrasts differ, the later one gets its side's label added.
+    """
+    merged: dict[str, Term] = {}
+    meanings: dict[str, object] = {}
+    used = []
+    for terms, label in zip(codings, labels):
+        own = []
+        for term in terms:
+            new = {}
+            for position, (name, meaning) in enumerate(zip(term.names, _meanings(term, factors))):
+                if meanings.get(name, meaning) != meaning:
+                    name = f"{name} ({label})"
+                if name not in meanings:
+                    meanings[name], new[position] = meaning, name
+                own.append(name)
+            if new:
+                merged[term.name] = _extended(merged.get(term.name), term, new, factors)
+        used.append(own)
+    return list(merged.values()), used
+
+
+def _meanings(term: Term, factors: list[Factor]) -> list[object]:
+    """For each column, a value that is equal exactly for the columns that hold the same numbers."""
+    if term.column is not None:
+        return [term.column]
+    meanings: list[object] = []
+    for part in term.parts:
+        pieces = [
+            [(i, k) for k in range(factors[i].width)] if matrix is None else [(i, c.tobytes()) for c in matrix.T]
+            for i, matrix in part
+        ]
+        meanings += map(frozenset, itertools.product(*reversed(pieces)))
+    return meanings
+
+
+def _extended(earlier: Term | None, term: Term, new: dict[int, str], factors: list[Factor]) -> Term:
+    """An earlier coding of a term, if any, with some columns of another coding added."""
+    if earlier is None and len(new) == len(term.names):
+        return term._replace(names=tuple(new.values()))
+    earlier = earlier or Term(term.name, ())
+    start = sum(part_width(part, factors) for part in earlier.parts)
+    kept = (*(range(start) if earlier.kept is None else earlier.kept), *(start + position for position in new))
+    return Term(term.name, (*earlier.names, *new.values()), None, earlier.parts + term.parts, kept)
+
+
+def part_width(part: Part, factors: list[Factor]) -> int:
+    return math.prod(factors[i].width if contrast is None else contrast.shape[1] for i, contrast in part)
+
+
+def term_columns(term: Term, values: list[Any]) -> Floats:
+    """A term's columns from its factors' values: NaN where a number is NaN or a level's code is −1."""
+    blocks = [_part_columns(part, values) for part in term.parts]
+    block = blocks[0] if len(blocks) == 1 else np.hstack(blocks)
+    return block if term.kept is None else block[:, list(term.kept)]
+
+
+def _part_columns(part: Part, values: list[Any]) -> Floats:
     """The row-wise Kronecker product of a part's factors."""
     out = None
     with np.errstate(over="ignore", invalid="ignore"):
         for i, contrast in part:
-            block = values[i] if contrast is None else contrast[values[i]]
+            block = values[i]
+            if contrast is not None:
+                block = contrast[values[i]]
+                block[values[i] < 0] = np.nan
             if out is not None:
                 block = (block[:, :, None] * out[:, None, :]).reshape(len(block), block.shape[1] * out.shape[1])
             out = block

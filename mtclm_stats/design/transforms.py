@@ -9,7 +9,7 @@ import pandas as pd
 import patsy
 
 from mtclm_stats._typing import Floats
-from mtclm_stats.design.columns import require_finite
+from mtclm_stats.design.gaps import not_finite, raise_first
 from mtclm_stats.exceptions import DataError
 
 State: TypeAlias = dict[str, Any]
@@ -23,6 +23,10 @@ _SPLINES = {
     patsy.te: {"constraints": "_constraints"},
 }
 _MOST_REPEATS = 20_000_000
+
+
+def require_finite(name: str, values: Floats) -> None:
+    raise_first([not_finite(name, ~np.isfinite(values).all(axis=tuple(range(1, values.ndim))))])
 
 
 def is_stateful(function: Any) -> bool:

@@ -1,0 +1,72 @@
+"""The training data, as the models hold them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from mtclm_stats._typing import Bools, Floats, Ints
+from mtclm_stats.design.columns import take_rows
+from mtclm_stats.design.frames import Rows
+from mtclm_stats.design.matrix import Design, DesignRows
+from mtclm_stats.design.outcome import Outcome
+
+
+@dataclass(frozen=True, kw_only=True)
+class Training:
+    design: Design
+    outcome: Outcome
+    rows: Rows
+    design_rows: DesignRows
+    levels: Ints  # Positions in `outcome.labels`, and one past the last for an unstaged row.
+    weights: Floats
+    seen: Bools  # Rows by sides: which task sees which row.
+    others: dict[str, pd.Series]  # The data columns that the design's factors read.
+
+    @property
+    def x(self) -> Floats:
+        """The design matrix. It is NaN only in cells that no task of the row needs."""
+        return self.design_rows.x
+
+    @property
+    def offsets(self) -> Floats | None:
+        return self.design_rows.offsets
+
+    def same_rows(self, other: Training) -> bool:
+        same = np.array_equal(self.levels, other.levels) and np.array_equal(self.weights, other.weights)
+        return same and self.rows.index.equals(other.rows.index)
+
+    def take(self, rows: Ints) -> Training:
+        """Some of the rows, with the same design: factor levels and knots stay as they are."""
+        levels, weights = self.levels[rows], self.weights[rows]
+        return Training(
+            design=self.design,
+            outcome=self.outcome.counted(levels, weights),
+            rows=Rows(self.rows.frame, self.rows.kept[rows], self.rows.by_label),
+            design_rows=self.design_rows.take(rows),
+            levels=levels,
+            weights=weights,
+            seen=self.seen[rows],
+            others=take_rows(self.others, rows),
+        )
+
+    def variables(self) -> pd.DataFrame:
+        """The user's columns that the design reads, in the order of `Design.roles`, for the rows used.
+
+        ``design.rows(training.variables(), training.seen)`` gives `design_rows` again.
+        """
+        design = self.design
+        alone = np.array([name not in self.others for name in design.plain], dtype=bool)
+        names = pd.Index(design.plain, dtype=object)[alone]
+        block = self.x[:, design.plain_positions[alone]]
+        kinds = np.array([getattr(dtype, "kind", "O") for dtype in self.rows.frame.dtypes[names]], dtype=str)
+        exact = (np.abs(block) < 2**53).all(axis=0)
+        whole, flags = np.isin(kinds, ["i", "u"]) & exact, (kinds == "b") & exact
+        pieces = [
+            pd.DataFrame(block[:, chosen].astype(dtype), columns=names[chosen])
+            for chosen, dtype in ((~whole & ~flags, float), (whole, np.int64), (flags, bool))
+        ]
+        pieces.append(pd.DataFrame(self.others, index=pd.RangeIndex(len(block))))
+        return pd.concat(pieces, axis=1)[list(design.roles)]
