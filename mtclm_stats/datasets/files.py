@@ -9,12 +9,14 @@ import io
 import re
 import zipfile
 import zlib
+from itertools import chain
 from pathlib import Path
 from typing import IO
 
 import numpy as np
 import pandas as pd
 
+from mtclm_stats.datasets.numbers import decimal_mark, doubtful, is_ambiguous, read_number, tidy
 from mtclm_stats.exceptions import DataError, listing
 from mtclm_stats.limits import MAX_FILE_BYTES
 
@@ -67,10 +69,13 @@ def _decode(content: bytes, path: Path, encoding: str | None) -> str:
     marked = next((name for mark, name in _MARKS if content.startswith(mark)), None)
     if marked is None and b"\0" in content[:200]:
         marked = "utf-16-le" if content[1:2] == b"\0" else "utf-16-be"
-    candidates = [encoding or marked] if encoding or marked else ["utf-8", "cp1252"]
+    if marked is None and content.startswith(codecs.BOM_UTF8):
+        marked = "utf-8"
+    known = encoding or marked
+    candidates = [known] if known else ["utf-8", "cp1252"]
     for candidate in candidates:
         try:
-            return content.decode(str(candidate)).lstrip("\ufeff")
+            return content.decode(candidate).lstrip("\ufeff")
         except (UnicodeError, LookupError):
             continue
     raise DataError(f"{path} is not text in {listing(candidates)}. Pass its encoding=, or save it as UTF-8.")
@@ -79,6 +84,14 @@ def _decode(content: bytes, path: Path, encoding: str | None) -> str:
 def key(name: str) -> str:
     """A header or label, without its case and with spaces as underscores."""
     return "_".join(name.casefold().split())
+
+
+def _cell_value(cell: str, mark: str) -> float:
+    """NaN for a missing cell, and infinity for one that is no number."""
+    value = read_number(cell, mark)
+    if value is None:
+        return np.nan if cell.casefold() in _MISSING else np.inf
+    return value
 
 
 class TextTable:
@@ -137,29 +150,26 @@ class TextTable:
                 f"hold {expected}. Correct that cell."
             )
 
-    def numbers(self, columns: list[str]) -> pd.DataFrame:
-        """Columns as floats. The decimal mark is whichever of comma and point they have more of."""
-        cells = self.cells[[key(column) for column in columns]].to_numpy()
-        joined = "".join(cells.ravel())
-        comma = joined.count(",") > joined.count(".")
-
-        def parse(cell: str) -> float:
-            try:
-                value = float(
-                    (cell.replace(".", "?").replace(",", ".") if comma else cell).replace("−", "-").replace("_", "?")
-                )
-            except ValueError:
-                return np.nan if cell.casefold() in _MISSING else np.inf
-            return value
-
-        frame = pd.DataFrame(np.vectorize(parse, otypes=[float])(cells), self.cells.index, columns)
-        for column in frame.columns[np.isinf(frame).any()]:
-            self.refuse(
-                column,
-                np.isinf(frame[column]),
-                "a number, with one decimal mark throughout and no thousands separator",
-            )
-        return frame
+    def numbers(self, columns: list[str], *, whole: tuple[str, ...] = ()) -> pd.DataFrame:
+        """Columns as floats, with one decimal mark for all of them. Those in `whole` have no decimals."""
+        cells = {column: list(map(tidy, self.cells[key(column)])) for column in columns}
+        mark = decimal_mark(chain.from_iterable(cells.values()))
+        if mark is None and self._separator == ",":
+            mark = "."
+        values = {}
+        for column, own in cells.items():
+            if mark is None:
+                unclear = set(filter(is_ambiguous, own))
+            else:
+                unclear = set() if column in whole else doubtful(own, mark)
+            if unclear:
+                expected = "a number with one reading: its mark could be a decimal mark or a thousands separator"
+                self.refuse(column, pd.Series(own, self.cells.index).isin(unclear), expected)
+            values[column] = np.array([_cell_value(cell, mark or ".") for cell in own])
+            if np.isinf(values[column]).any():
+                expected = f"a finite number, with {mark or '.'!r} as its decimal mark like the others"
+                self.refuse(column, pd.Series(np.isinf(values[column]), self.cells.index), expected)
+        return pd.DataFrame(values, self.cells.index)
 
     def coded(self, column: str, meanings: dict[str, object]) -> pd.Series:
         """A column of known labels, in any case, as their meanings."""

@@ -78,7 +78,7 @@ def load_metabric(path: str | os.PathLike[str], *, min_mutated: int = 0, encodin
     genes = names[names.index("brca1") : names.index("ugt2b7") + 1]
     if not genes or "tumor_stage" in genes or any(name.endswith("_mut") for name in genes):
         raise DataError(f"{path} has its columns in another order: the genes must run from 'brca1' to 'ugt2b7'.")
-    numbers = table.numbers(["patient_id", "tumor_stage", *genes])
+    numbers = table.numbers(["patient_id", "tumor_stage", *genes], whole=("patient_id",))
     stage = numbers["tumor_stage"]
     table.refuse("tumor_stage", stage.notna() & ~stage.isin(range(5)), "0 to 4")
     table.refuse("patient_id", numbers["patient_id"] % 1 != 0, "a whole number")

@@ -1,5 +1,6 @@
 import gzip
 import io
+import re
 import zipfile
 
 import numpy as np
@@ -78,7 +79,11 @@ def test_files_that_went_through_a_spreadsheet(read, variant):
     [
         (PDAC.replace("IIB", "V"), "line 4.*'stage' has 'V'"),
         (PDAC.replace("IIB", ""), "line 4.*diagnosis is 3"),
-        (PDAC.replace("1500.25", '"1,500.25"'), "line 3.*'1,500.25'"),
+        (PDAC.replace("1500.25", '"1,500"'), "line 3.*'1,500'.*thousands separator"),
+        (PDAC.replace("1500.25", '"15,00.25"'), "line 3.*'15,00.25'"),
+        (PDAC.replace("1500.25", '"1.500,25"'), "line 3.*'1.500,25'"),
+        (PDAC.replace("1500.25", "10²"), "line 3.*'10²'"),
+        (re.sub(r"\.\d+", "", PDAC).replace(",", ";").replace("1500", "1.500"), "line 3.*'1.500'.*thousands"),
         (PDAC.replace("LYVE1", "other"), "'LYVE1'"),
         (PDAC.replace(",", ";").replace(".", ",").replace("1020,5", "1.020"), "line 4.*'1.020'"),
         (PDAC[:-20], "line 4.*cut short"),
@@ -89,6 +94,21 @@ def test_files_that_went_through_a_spreadsheet(read, variant):
 def test_broken_files_name_the_cause(read, content, words):
     with pytest.raises(ValueError, match=words):
         read(datasets.load_pdac, content)
+
+
+@pytest.mark.parametrize("mark", ".,")
+@pytest.mark.parametrize("separator", ["other", " ", "\xa0", "\u202f", "'", "’"])
+def test_thousands_separators(read, mark, separator):
+    separator = ".,".replace(mark, "") if separator == "other" else separator
+    text = PDAC.replace(",", ";").replace("1500.25", "1_234_500.25").replace("95.5", "2_095")
+    text = re.sub(r"(?<=\d)_(?=\d{3})", separator, text.replace(".", mark))
+    assert read(datasets.load_pdac, text)["REG1B"].tolist() == [20.125, 1234500.25, 2095]
+
+
+def test_other_spellings_of_numbers(read):
+    text = PDAC.replace("1500.25", '"12,34,500.25"').replace("95.5", "９５．５").replace("20.125", "−2.5E1")
+    assert read(datasets.load_pdac, text)["REG1B"].tolist() == [-25, 1234500.25, 95.5]
+    assert read(datasets.load_metabric, METABRIC.replace("\n9,", '\n"7,299",')).index.tolist() == [7, 7299]
 
 
 def test_workbooks_are_named(read):
