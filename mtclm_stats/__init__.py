@@ -3,7 +3,6 @@
 from mtclm_stats import datasets
 from mtclm_stats._version import __version__
 from mtclm_stats.comparison import compare_models, selection_metrics
-from mtclm_stats.core.penalty import Penalty
 from mtclm_stats.exceptions import (
     CollinearityWarning,
     ConvergenceWarning,
@@ -18,9 +17,12 @@ from mtclm_stats.exceptions import (
     StorageError,
     TuningWarning,
 )
+from mtclm_stats.fitted.penalty import Penalty
+from mtclm_stats.loading import load
 from mtclm_stats.models.clm import CLM
 from mtclm_stats.models.mtclm import MtCLM
-from mtclm_stats.results.results import Results, load
+from mtclm_stats.models.treeclm import TreeCLM
+from mtclm_stats.results.results import Results
 
 __all__ = [
     "CLM",
@@ -38,6 +40,7 @@ __all__ = [
     "SeparationWarning",
     "SolverError",
     "StorageError",
+    "TreeCLM",
     "TuningWarning",
     "__version__",
     "compare_models",

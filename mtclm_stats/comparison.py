@@ -12,9 +12,12 @@ import pandas as pd
 from mtclm_stats._typing import Ints
 from mtclm_stats.core.metrics import ratio
 from mtclm_stats.exceptions import DataError, MtCLMWarning, listing, warn
-from mtclm_stats.models.base import ModelBase
+from mtclm_stats.models.fits import Folds, splits_of
+from mtclm_stats.models.model import Model
 from mtclm_stats.parallel import run_jobs
 from mtclm_stats.results.results import Results
+from mtclm_stats.tuning.folds import Split
+from mtclm_stats.validation.scoring import score, score_held_out
 
 Recipe = Callable[[Any], Results]
 
@@ -23,14 +26,14 @@ def _tuned(groups: Ints | None, model: Any) -> Results:
     return model.fit_cv(groups=groups, progress=False, n_jobs=1)
 
 
-def _score_fold(model: Any, recipe: Recipe, train: Ints, test: Ints) -> tuple[pd.Series, list[str]]:
+def _score_fold(model: Any, recipe: Recipe, split: Split) -> tuple[pd.Series, list[str]]:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", MtCLMWarning)
-        part = model._on_rows(train)
+        part = model._on_rows(split.train, split.train_weights)
         results = recipe(part)
         if not isinstance(results, Results) or results.model is not part:
             raise ValueError("A recipe must return a fit of the model that it is given, as in lambda m: m.fit_cv().")
-        scores = model._held_out(results, test)
+        scores = score_held_out(results._fitted, model._prepared.training, split.test, split.test_weights).metrics()
     return scores, [str(warning.message) for warning in caught if issubclass(warning.category, MtCLMWarning)]
 
 
@@ -39,7 +42,7 @@ def _on_test_set(models: dict[str, Results], data: Any, endog: Any) -> pd.DataFr
         raise ValueError(
             "Fitted models are compared on a test set: pass data=. For cross-validation, pass unfitted models."
         )
-    scored = {name: results._scored(data, endog) for name, results in models.items()}
+    scored = {name: score(results._fitted, data, endog) for name, results in models.items()}
     first, *others = scored.values()
     if any(not own.index.equals(first.index) for own in others):
         counts = ", ".join(f"{name} {len(own.index)}" for name, own in scored.items())
@@ -87,11 +90,12 @@ def compare_models(
     named = dict(models) if isinstance(models, Mapping) else {f"model {i + 1}": model for i, model in enumerate(models)}
     fitted = [isinstance(model, Results) for model in named.values()]
     pairs = {name: model if isinstance(model, tuple) else (model, None) for name, model in named.items()}
-    if not named or not (
-        all(fitted) or all(len(pair) == 2 and isinstance(pair[0], ModelBase) for pair in pairs.values())
-    ):
+    if not named or not (all(fitted) or all(len(pair) == 2 and isinstance(pair[0], Model) for pair in pairs.values())):
         raise ValueError("models must be all fitted results, or all unfitted models or (model, recipe) pairs.")
-    labels = {name: pair[0]._description.outcome.labels for name, pair in pairs.items()}
+    labels = {
+        name: (pair[0]._fitted if all(fitted) else pair[0]._prepared).description.outcome.labels
+        for name, pair in pairs.items()
+    }
     if len(set(labels.values())) > 1:
         raise DataError(f"The models have different outcome levels, so their scores are not comparable: {labels}.")
     if all(fitted):
@@ -100,14 +104,13 @@ def compare_models(
         raise ValueError("Unfitted models are cross-validated on their own rows; leave out data, or fit them first.")
     first = next(iter(pairs.values()))[0]
     for name, (model, _) in pairs.items():
-        if not first._training.same_rows(model._training):
+        if not first._prepared.training.same_rows(model._prepared.training):
             raise DataError(f"Model {name!r} uses other rows than the first. Drop the incomplete rows first.")
-    splits = first._splits(cv, groups, random_state)
-    codes = None if groups is None else first._training.rows.group_codes(groups)
+    splits, codes = splits_of(first._prepared, Folds(cv=cv, groups=groups, random_state=random_state))
     jobs = [
-        (model, recipe or partial(_tuned, None if codes is None else codes[train]), train, test)
+        (model, recipe or partial(_tuned, None if codes is None else codes[split.train]), split)
         for model, recipe in pairs.values()
-        for train, test in splits
+        for split in splits
     ]
     done = run_jobs(_score_fold, jobs, n_jobs, progress, "comparing models")
     owners = [name for name in pairs for _ in splits]

@@ -11,12 +11,34 @@ row per observation, and a second that involves only thresholds when both margin
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
 from mtclm_stats._typing import Floats, Ints
 from mtclm_stats.core.likelihood import Likelihood
+from mtclm_stats.core.problem import Problem
 from mtclm_stats.core.scaling import CHUNK_CELLS
+
+
+def _edges(cut: Any, start: int, stop: int) -> slice:
+    """Where the rows `start:stop` are among a threshold's edges."""
+    return slice(cut.first_edge + start - cut.low, cut.first_edge + stop - cut.low)
+
+
+def _groups(problem: Problem, task: int) -> Iterator[tuple[int | None, int | None, int, int]]:
+    """For each group of each of a task's splits: the thresholds above and below it, and its first and end row."""
+    for split in problem.structure.splits:
+        if split.task == task:
+            cuts = [None, *range(split.cuts.start, split.cuts.stop), None]
+            for g in range(len(split.bounds) - 1):
+                yield cuts[g + 1], cuts[g], problem.bounds[split.bounds[g]], problem.bounds[split.bounds[g + 1]]
+
+
+def root_length(problem: Problem, task: int) -> int:
+    """About how many rows A has for one task."""
+    length = sum(end - first for _, _, first, end in _groups(problem, task))
+    return 2 * length if problem.structure.can_cross else length
 
 
 def root_blocks(
@@ -24,57 +46,54 @@ def root_blocks(
 ) -> Iterator[Floats]:
     """Blocks of Aᵀ at the last point, for some of one task's slopes followed by all its thresholds.
 
-    A `stride` above 1 estimates the Hessian from the first rows of each large level, which `Problem`
+    A `stride` above 1 estimates the Hessian from the first rows of each large group, which `Problem`
     draws from all over the data.
     """
     problem = likelihood.problem
     structure = problem.structure
-    own = np.flatnonzero(problem.cut_tasks == task)
-    m = entries.size - own.size
+    m = entries.size - structure.tasks[task].n_cuts
+    first_cut = entries[m] - problem.n_slopes
     columns, slots = np.divmod(entries[:m], structure.width)
     consecutive = m and (np.diff(columns) == 1).all()
     picked = slice(columns[0], columns[-1] + 1) if consecutive else columns  # A slice needs no copy.
     step = max(512, CHUNK_CELLS // entries.size)
-    for level in range(own.size + 1):
-        # The last level has no upper threshold and the first no lower one: theirs is a stand-in of weight 0.
-        up, down = min(level, own.size - 1), max(level - 1, 0)
-        upper, lower = problem.cuts[own[up]], problem.cuts[own[down]]
-        first, end = (upper[1], upper[2]) if level < own.size else (lower[2], lower[3])
+    for up, down, first, end in _groups(problem, task):
+        sides = [k for k in (up, down) if k is not None]
+        places = [m + k - first_cut for k in sides]
         kept = min(end - first, max(256, (end - first) // stride))
         inflation = (end - first) / kept
         for start in range(first, first + kept, step):
             stop = min(start + step, first + kept)
-            above = slice(upper[4] + start - upper[1], upper[4] + stop - upper[1])
-            below = slice(lower[4] + start - lower[1], lower[4] + stop - lower[1])
-            c_up = likelihood.curvature[above] * (inflation * (level < own.size))
-            c_down = likelihood.curvature[below] * (inflation * (level > 0))
-            root = np.sqrt(c_up + c_down + 1e-300)
+            curvatures = inflation * np.array(
+                [likelihood.curvature[_edges(problem.cuts[k], start, stop)] for k in sides]
+            )
+            root = np.sqrt(curvatures.sum(axis=0) + 1e-300)
             data = problem.xt[picked, start:stop]
-            block = np.empty((entries.size, stop - start), dtype)
+            block: Floats = np.empty((entries.size, stop - start), dtype)
             block[m:] = 0.0
-            block[m + up] -= c_up / root
-            block[m + down] -= c_down / root
+            block[places] = -curvatures / root
             if structure.parallel:
                 np.multiply(data, root, out=block[:m])
             else:
-                loads = structure.loadings[[upper[0], lower[0]]][:, slots]
-                np.multiply(data, loads.T @ np.array([c_up / root, c_down / root]), out=block[:m])
+                loads = structure.cut_loadings[slots][:, sides]
+                np.multiply(data, loads @ (curvatures / root), out=block[:m])
             yield block
-            if up == down:
+            if len(sides) == 1:
                 continue
-            stiffness = c_up * c_down / root**2 + inflation * likelihood.gap_curvature[above]
+            gap_curvature = likelihood.gap_curvature[_edges(problem.cuts[sides[0]], start, stop)]
+            stiffness = curvatures.prod(axis=0) / root**2 + inflation * gap_curvature
             spread = np.sqrt(stiffness.sum(keepdims=True) if structure.parallel else stiffness)
             block = np.zeros((entries.size, spread.size))
-            block[m + up], block[m + down] = -spread, spread
+            block[places] = -spread, spread
             if not structure.parallel:
-                block[:m] = data * np.outer(loads[0] - loads[1], spread)
+                block[:m] = data * np.outer(loads[:, 0] - loads[:, 1], spread)
             yield block
 
 
 def by_task(likelihood: Likelihood, index: Ints) -> Iterator[tuple[int, Ints]]:
     """Each task that has thresholds, with the positions in `index` of its parameters."""
     tasks = likelihood.problem.entry_tasks[index]
-    for task in range(likelihood.problem.cut_tasks[-1] + 1):
+    for task in likelihood.problem.structure.fitted_tasks:
         yield task, np.flatnonzero(tasks == task)
 
 

@@ -8,24 +8,29 @@ import numpy as np
 from scipy.linalg import lapack
 
 from mtclm_stats._typing import Bools, Floats, Ints
-from mtclm_stats.core.penalty import FUSED, GROUP, L1, RIDGE, PenaltyTerms, run_numbers
+from mtclm_stats.core.kernels.tables import FUSED, GROUP, L1, RIDGE
+from mtclm_stats.core.penalty import PenaltyTerms, run_numbers, tie_leaders
 
 
 @dataclass(frozen=True)
 class Face:
-    """The parameters `index` are free, except that each of `follows` equals the one before it."""
+    """The parameters `index` are free, except that those with the same value in `variables` are equal.
+
+    Variables are numbered in the order of their first entries.
+    """
 
     index: Ints
-    follows: Bools
+    variables: Ints
 
     @classmethod
-    def of(cls, free: Bools, tied: Bools) -> Face:
-        """`tied` marks entries that equal the next; such a pair is free only if both are."""
-        first = np.flatnonzero(tied)
-        free, follows = free.copy(), np.zeros(free.size, dtype=bool)
-        free[first] = free[first + 1] = free[first] & free[first + 1]
-        follows[first + 1] = True
-        return cls(np.flatnonzero(free), follows[free])
+    def of(cls, free: Bools, tied: Bools, parents: Ints) -> Face:
+        """`tied` marks entries that equal their parent; entries that are tied together are free only if all are."""
+        if not tied.any():
+            index = np.flatnonzero(free)
+            return cls(index, np.arange(index.size))
+        leaders = tie_leaders(tied, parents)
+        index = np.flatnonzero(np.bincount(leaders, ~free)[leaders] == 0)
+        return cls(index, (np.cumsum(~tied[index]) - 1)[np.searchsorted(index, leaders[index])])
 
     @classmethod
     def at(cls, x: Floats, terms: PenaltyTerms) -> Face:
@@ -34,37 +39,41 @@ class Face:
         kinked = table[L1] > 0
         if table[GROUP].any():
             kinked |= (table[GROUP] > 0) & (unit_norms(x, terms.units) == 0)
-        tied = table[FUSED] > 0
-        tied[:-1] &= x[:-1] == x[1:]
-        return cls.of((x != 0) | ~kinked, tied)
+        return cls.of((x != 0) | ~kinked, terms.ties_at(x), terms.parents)
 
     @classmethod
     def unpenalised(cls, terms: PenaltyTerms) -> Face:
         """The directions along which the penalty is zero."""
         table = terms.table
-        return cls.of(table[L1] + table[GROUP] + table[RIDGE] == 0, table[FUSED] > 0)
+        return cls.of(table[L1] + table[GROUP] + table[RIDGE] == 0, table[FUSED] > 0, terms.parents)
 
     @property
     def size(self) -> int:
         """The number of free variables."""
-        return self.index.size - int(np.count_nonzero(self.follows))
+        return int(self.variables.max(initial=-1)) + 1
 
     @property
-    def leaders(self) -> Ints:
-        """The position in `index` of each free variable's first entry."""
-        return np.flatnonzero(~self.follows)
+    def has_ties(self) -> bool:
+        return self.size < self.index.size
 
     @property
-    def variables(self) -> Ints:
-        """The free variable of each entry of `index`."""
-        return np.cumsum(~self.follows) - 1
+    def shared(self) -> Bools:
+        """The entries of `index` that are tied to another."""
+        return np.bincount(self.variables)[self.variables] > 1
+
+    def sum_ties(self, array: Floats, axis: int) -> Floats:
+        """Add up tied entries along one axis, which runs over `index`."""
+        if not self.has_ties:
+            return array
+        order = np.argsort(self.variables, kind="stable")
+        starts = np.searchsorted(self.variables[order], np.arange(self.size))
+        return np.add.reduceat(array.take(order, axis), starts, axis)
 
     def reduce(self, derivative: Floats) -> Floats:
         """Turn a gradient or Hessian in `index` into one in the free variables."""
-        if self.follows.any():
-            for axis in range(derivative.ndim):
-                derivative = np.add.reduceat(derivative, self.leaders, axis=axis)
-        return derivative
+        if derivative.ndim == 1:
+            return np.asarray(np.bincount(self.variables, derivative), dtype=float)
+        return self.sum_ties(self.sum_ties(derivative, 0), 1)
 
 
 def unit_norms(x: Floats, units: Ints) -> Floats:

@@ -22,26 +22,24 @@ _MOST_STEPS = 100
 def require_enough_rows(problem: Problem, face: Face) -> None:
     """Refuse more unpenalised slopes than the rows can determine, or than memory can hold."""
     structure = problem.structure
-    slopes = face.index < problem.n_slopes
-    alone = slopes & ~face.follows & ~np.append(face.follows[1:], False)
-    names = ("the screening task", "the severity task") if structure.kind == "mtclm" else ("the model",)
-    for task, edges in enumerate(structure.tasks):
-        rows = problem.bounds[edges[-1]] - problem.bounds[edges[0]]
-        own = face.index[alone & (problem.entry_tasks[face.index] == task)]
-        count = np.unique(own // structure.width).size
-        if count >= rows:
+    alone = face.index[(face.index < problem.n_slopes) & ~face.shared]
+    for t in structure.fitted_tasks:
+        rows = problem.task_rows(t)
+        count = np.unique(alone[problem.entry_tasks[alone] == t] // structure.width).size
+        if count >= rows.stop - rows.start:
+            where = f"the {structure.tasks[t].name} task" if len(structure.tasks) > 1 else "the model"
             raise DataError(
-                f"There are {count} unpenalised columns but only {rows} rows in {names[task]}, so its "
+                f"There are {count} unpenalised columns but only {rows.stop - rows.start} rows in {where}, so its "
                 "coefficients are not determined. Add a penalty, such as fit(l1=0.05), or use fit_cv()."
             )
     if face.size > MAX_UNPENALISED:
         raise DataError(
             f"There are {face.size:,} unpenalised parameters; the limit is {MAX_UNPENALISED:,}. Add a penalty."
         )
-    if face.follows.sum() >= problem.n_edges:
+    if np.unique(face.variables[face.shared]).size >= problem.n_edges:
         raise DataError(
-            "A fused penalty alone leaves the coefficients that the screening and severity tasks share "
-            "unpenalised, and there are more of them than rows. Add an l1, group or ridge penalty."
+            "A fused penalty alone leaves each column's common effect unpenalised, and there are more columns "
+            "than rows. Add an l1 or ridge penalty."
         )
 
 

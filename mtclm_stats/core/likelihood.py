@@ -6,6 +6,8 @@ import numpy as np
 
 from mtclm_stats._typing import Floats, Ints
 from mtclm_stats.core import kernels
+from mtclm_stats.core.kernels.tables import LOGIT
+from mtclm_stats.core.links import LINKS
 from mtclm_stats.core.problem import Problem
 
 _WORTH_REMEMBERING = 4000  # Rows from which comparing a point with the last is cheap beside evaluating it.
@@ -21,9 +23,10 @@ class Likelihood:
 
     def __init__(self, problem: Problem, summed: bool = False) -> None:
         self.problem = problem
+        self._link = LINKS[problem.structure.link].code
         self.everything = np.arange(problem.size)
         self._scales = np.ones_like(problem.cut_scales) if summed else problem.cut_scales
-        self._eta = np.empty((problem.reach.shape[1], problem.rows.size))
+        self._eta = np.empty((problem.spans.size, problem.rows.size))
         self.residual = np.empty_like(self._eta)
         self.edges = np.empty((3, problem.n_edges))
         self.margins, self.curvature, self.gap_curvature = self.edges
@@ -39,7 +42,7 @@ class Likelihood:
             return self._loss, self._last
         loss, gradient = self.move_to(index, values)
         problem, count = self.problem, index.size - self._scales.size
-        kernels.slope_gradient(problem.xt, problem.reach, self.residual, index, count, gradient)
+        kernels.slope_gradient(problem.xt, problem.slots, problem.spans, self.residual, index, count, gradient)
         self._last = gradient
         if problem.rows.size > _WORTH_REMEMBERING:
             self._index, self._values, self._loss = index, values.copy(), loss
@@ -48,7 +51,20 @@ class Likelihood:
     def move_to(self, index: Ints, values: Floats) -> tuple[float, Floats]:
         """Like `evaluate`, but with the gradient filled in for the thresholds only."""
         problem, gradient, self._index = self.problem, np.empty(index.size), None
-        kernels.margins(problem.xt, problem.reach, problem.cuts, index, values, self._eta, self.edges)
+        kernels.margins(
+            problem.xt,
+            problem.offsets,
+            problem.slots,
+            problem.spans,
+            problem.cuts,
+            index,
+            values,
+            self._eta,
+            self.edges,
+        )
+        if self._link != LOGIT:
+            outputs = self.edges, self.residual, self._cut_losses, gradient
+            return kernels.link_derivatives(self._link, problem.weights, self._scales, problem.cuts, *outputs), gradient
         # NumPy's exp and log1p are vectorised; numba's are not.
         np.exp(self.curvature, out=self.curvature)
         np.log1p(self.curvature, out=self.gap_curvature)
@@ -69,7 +85,9 @@ class Likelihood:
         problem, gradient = self.problem, np.empty(self.problem.size)
         if self._last.size == problem.size:
             return self._last
-        kernels.slope_gradient(problem.xt, problem.reach, self.residual, self.everything, problem.n_slopes, gradient)
+        kernels.slope_gradient(
+            problem.xt, problem.slots, problem.spans, self.residual, self.everything, problem.n_slopes, gradient
+        )
         gradient[problem.n_slopes :] = self._last[-self._scales.size :]
         return gradient
 
@@ -80,5 +98,5 @@ class Likelihood:
     def task_losses(self) -> Floats:
         """Each task's negative log-likelihood at the last point."""
         problem = self.problem
-        sums = np.bincount(problem.cut_tasks, self._cut_losses / self._scales, problem.task_scales.size)
+        sums = np.bincount(problem.structure.cut_tasks, self._cut_losses / self._scales, problem.task_scales.size)
         return np.asarray(sums, dtype=float)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from mtclm_stats._typing import Bools, Floats, Ints
+from mtclm_stats.core.probabilities import log_complement, log_healthy
 
 
 def ratio(numerator: Any, denominator: Any) -> float:
@@ -38,21 +39,44 @@ def kendall_tau(table: Floats) -> float:
     return ratio((table * (order @ table @ order.T)).sum(), np.sqrt(untied))
 
 
-def all_metrics(truth: Ints, log_probabilities: Floats, weights: Floats) -> dict[str, float]:
+def own_logs(truth: Ints, log_probabilities: Floats, n_healthy: int = 1) -> Floats:
+    """Each row's log probability of its outcome. The level after the last is "diseased, but unstaged"."""
+    staged = np.flatnonzero(truth < log_probabilities.shape[-1])
+    if staged.size == truth.size:
+        return log_probabilities[..., staged, truth]
+    out = log_complement(log_healthy(log_probabilities, n_healthy))
+    out[..., staged] = log_probabilities[..., staged, truth[staged]]
+    return out
+
+
+def _level_metrics(truth: Ints, log_probabilities: Floats, weights: Floats) -> dict[str, float]:
+    """The measures that need every level's probability; one row without them leaves all undefined."""
+    if np.isnan(log_probabilities).any():
+        return dict.fromkeys(("accuracy", "mae", "kendall_tau", "brier"), float("nan"))
     size, total = log_probabilities.shape[1], weights.sum()
-    # From the healthy level alone, so that rounding in the others cannot break ties between rows.
-    score = -log_probabilities[:, 0]
-    called = (score > np.log(2.0)).astype(np.int64)
-    (true_healthy, false_alarm), (missed, found) = confusion((truth > 0).astype(np.int64), called, weights, 2)
-    predicted = log_probabilities.argmax(axis=1)
-    errors = np.exp(log_probabilities) - np.eye(size)[truth]
+    predicted, errors = log_probabilities.argmax(axis=1), np.exp(log_probabilities) - np.eye(size)[truth]
     return {
-        "auc": auc(truth > 0, score, weights),
-        "f1": ratio(2 * found, 2 * found + false_alarm + missed),
-        "f1_healthy": ratio(2 * true_healthy, 2 * true_healthy + false_alarm + missed),
         "accuracy": ratio(weights @ (predicted == truth), total),
         "mae": ratio(weights @ np.abs(predicted - truth), total),
         "kendall_tau": kendall_tau(confusion(truth, predicted, weights, size)),
-        "log_loss": ratio(-weights @ log_probabilities[np.arange(truth.size), truth], total),
         "brier": ratio(weights @ (errors**2).sum(axis=1), total),
+    }
+
+
+def all_metrics(truth: Ints, log_probabilities: Floats, weights: Floats, n_healthy: int = 1) -> dict[str, float]:
+    """The entries of `evaluate`. Unstaged rows count for screening and for the log loss only."""
+    # From the healthy levels alone, so that rounding in the others cannot break ties between rows.
+    score, diseased = -log_healthy(log_probabilities, n_healthy), truth >= n_healthy
+    called = (score > np.log(2.0)).astype(np.int64)
+    (true_healthy, false_alarm), (missed, found) = confusion(diseased.astype(np.int64), called, weights, 2)
+    staged = truth < log_probabilities.shape[1]
+    by_level = _level_metrics(truth[staged], log_probabilities[staged], weights[staged])
+    brier = by_level.pop("brier")
+    return {
+        "auc": auc(diseased, score, weights),
+        "f1": ratio(2 * found, 2 * found + false_alarm + missed),
+        "f1_healthy": ratio(2 * true_healthy, 2 * true_healthy + false_alarm + missed),
+        **by_level,
+        "log_loss": ratio(-weights @ own_logs(truth, log_probabilities, n_healthy), weights.sum()),
+        "brier": brier,
     }

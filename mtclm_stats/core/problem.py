@@ -9,27 +9,32 @@ from typing import Any
 import numpy as np
 
 from mtclm_stats._typing import Bools, Floats, Ints
-from mtclm_stats.core.penalty import BARRIER, FUSED, GROUP, L1, RIDGE, Penalty, PenaltyTerms
-from mtclm_stats.core.scaling import Scaled, group_members, scale_columns
-from mtclm_stats.core.structure import Structure
+from mtclm_stats.core.kernels.tables import COLUMN, CUT, FUSED, GROUP, L1, PARENT, RIDGE, SPAN, UNIT
+from mtclm_stats.core.links import LINKS
+from mtclm_stats.core.penalty import BARRIER, PenaltyTerms, Strengths
+from mtclm_stats.core.scaling import Scaled, SortedRows, group_members, scale_columns
+from mtclm_stats.core.tasks import Structure
 
 _LARGE_CELLS = 10_000_000
 _RUN = 64
 _GOLDEN = 0.6180339887498949
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Sample:
     """A design in its original units, with everything else that defines the objective."""
 
-    x: Floats
-    codes: Ints  # Outcome level of each row, from 0, without gaps.
+    x: Floats  # May be NaN where no task of a row uses the column.
+    codes: Ints  # Each row's level in `structure`; an unstaged row has the number after the last.
     weights: Floats
-    kind: str
+    structure: Structure
+    uses: Bools  # Columns by tasks.
     factors: Floats  # Multiplies each column's penalties.
     blocks: Ints  # Runs of equal values form one group.
+    offsets: Floats | None = None  # Rows by tasks; may be NaN where the task does not see the row.
     standardize: bool = True
     per_task: bool = False
+    frequencies: bool = True  # Whether a weight counts individuals; if not, it is a sampling weight.
 
     @property
     def group_starts(self) -> Ints:
@@ -55,6 +60,14 @@ class Solution:
     hessian: Floats | None = None  # Over the unpenalised directions, if it was computed at `params`.
 
 
+def _sorted_by_level(codes: Ints) -> Ints:
+    """Runs of rows are interleaved, so that each level's first rows are a fair sample even of sorted data."""
+    runs = np.argsort(np.arange(-(-codes.size // _RUN)) * _GOLDEN % 1.0)
+    order = (runs[:, None] * _RUN + np.arange(_RUN)).ravel()
+    order = order[order < codes.size]
+    return order[np.argsort(codes[order].astype(np.int8), kind="stable")]
+
+
 class Problem:
     """Some rows of a sample: sorted by level, centred and scaled.
 
@@ -63,65 +76,69 @@ class Problem:
 
     Attributes
     ----------
-    xt : columns by rows
-    center, spread, scale, constant : see `Scaled`
+    xt, center, spread, scale, lowest, highest, constant : see `Scaled`
+    exists : columns by slots: whether the slot's task uses the column
     rows : the sample's row for each of ours
-    levels : the sample's levels that occur in these rows
-    cuts : per threshold: its linear predictor; the first, middle and end row of its two levels; where its
-        edges start; whether it follows another threshold of its task
-    unit_table : the table of `PenaltyTerms` for strengths of 1
-    reach : for each coefficient of a column and each linear predictor, the rows that it affects
+    levels : the sample's codes that occur in these rows, which are the levels of `structure`
+    bounds : where each of those starts among the rows, and the end
+    cuts, spans, slots : for the kernels: the thresholds, each linear predictor's rows, each slot's linear predictors
+    offsets : linear predictors by rows; it has no rows if there are no offsets
+    unit_terms : the penalty at strengths of 1
     """
 
     def __init__(self, sample: Sample, rows: Ints | None = None, weights: Floats | None = None) -> None:
         self._given_rows, self._given_weights = rows, weights
         rows = np.arange(sample.codes.size) if rows is None else rows
-        # Runs of rows are interleaved, so that each level's first rows are a fair sample even of sorted data.
-        runs = np.argsort(np.arange(-(-rows.size // _RUN)) * _GOLDEN % 1.0)
-        order = (runs[:, None] * _RUN + np.arange(_RUN)).ravel()
-        order = order[order < rows.size]
-        order = order[np.argsort(sample.codes[rows[order]].astype(np.int8), kind="stable")]
+        order = _sorted_by_level(sample.codes[rows])
         self.sample = sample
         self.rows = rows[order]
         self.weights = np.array(sample.weights[self.rows] if weights is None else weights[order], dtype=float)
         counts = np.bincount(sample.codes[self.rows])
         self.levels = np.flatnonzero(counts)
         self.bounds = np.concatenate([[0], np.cumsum(counts[self.levels])])
-        self.structure = Structure(sample.kind, self.levels.size)
+        self.structure = structure = sample.structure.among(self.levels)
         self.level_weights = np.add.reduceat(self.weights, self.bounds[:-1])
         self.nobs = float(self.level_weights.sum())
-        self.task_weights = np.array([self.level_weights[e[0] : e[-1]].sum() for e in self.structure.tasks])
-        self.task_scales = 1.0 / (self.task_weights if sample.per_task else np.full(len(self.task_weights), self.nobs))
-        self.n_slopes = sample.x.shape[1] * self.structure.width
-        self.size = self.n_slopes + self.structure.n_cuts
+        self.task_weights = np.array([self.level_weights[t.bounds[0] : t.bounds[-1]].sum() for t in structure.tasks])
+        self.exists = sample.uses[:, structure.slot_tasks]
+        self.n_slopes = self.exists.size
+        self.size = self.n_slopes + structure.n_cuts
+        self._scale_losses()
         self._tabulate()
-        self.xt, self.center, self.spread, self.scale, self.constant = self._scaled()
+        self.xt, self.center, self.spread, self.scale, self.lowest, self.highest, self.constant = self._scaled()
         self._weigh_penalties()
 
+    def _scale_losses(self) -> None:
+        own = self.sample.per_task & (self.task_weights > 0)
+        self.task_scales = 1.0 / np.where(own, self.task_weights, self.nobs)
+        self.cut_scales = self.task_scales[self.structure.cut_tasks]
+
     def _tabulate(self) -> None:
-        structure, bounds = self.structure, self.bounds
-        table, offset = [], 0
-        spans = np.zeros((structure.loadings.shape[0], 2), dtype=np.int64)
+        structure, bounds = self.structure, self.bounds.tolist()
+        cuts, self.n_edges = [], 0
+        spans: dict[int, tuple[int, int]] = {}
         for cut in structure.cuts:
             low, middle, high = bounds[cut.low], bounds[cut.middle], bounds[cut.high]
-            table.append((cut.predictor, low, middle, high, offset, cut.follows))
-            offset += high - low
-            spans[cut.predictor] = (
-                spans[cut.predictor, 0] if cut.follows and structure.parallel else low,
-                high,
+            cuts.append((cut.predictor, low, middle, high, self.n_edges, cut.follows))
+            self.n_edges += high - low
+            start, _ = spans.get(cut.predictor, (low, high))
+            spans[cut.predictor] = start, high
+        self.cuts = np.array(cuts, dtype=CUT)
+        self.spans = np.array([spans.get(q, (0, 0)) for q in range(len(structure.predictor_tasks))], dtype=SPAN)
+        self.slots = np.array([(slot.predictors.start, slot.predictors.stop) for slot in structure.slots], dtype=SPAN)
+        self.offsets = np.empty((0, self.rows.size))
+        if self.sample.offsets is not None:
+            self.offsets = np.nan_to_num(
+                np.ascontiguousarray(self.sample.offsets[self.rows].T[structure.predictor_tasks])
             )
-        self.n_edges = int(offset)
-        self.cuts = np.array(table, dtype=np.int64)
-        self.cut_tasks = np.array([cut.task for cut in structure.cuts])
-        self.cut_scales = self.task_scales[self.cut_tasks]
-        self.reach = np.ascontiguousarray(structure.loadings.T.astype(np.int64)[:, :, None] * spans)
 
     def _scaled(self) -> Scaled:
-        sample = self.sample
-        levels = [self.reach[t, self.reach[t, :, 1] > 0] for t in range(self.structure.width)]
-        spans = [(own[0, 0], own[-1, 1]) if own.size else None for own in levels]
-        shared = None if sample.standardize else sample.blocks
-        return scale_columns(sample.x, self.rows, self.weights / self.nobs, self.bounds, spans, shared)
+        sample, structure = self.sample, self.structure
+        seen = np.zeros((structure.width, structure.n_levels), dtype=bool)
+        for cut, acting in zip(structure.cuts, structure.cut_loadings.T > 0):
+            seen[acting, cut.low : cut.high] = True
+        rows = SortedRows(self.rows, self.weights, self.bounds, seen)
+        return scale_columns(sample.x, rows, self.exists, None if sample.standardize else sample.blocks)
 
     @cached_property
     def xt(self) -> Floats:
@@ -140,68 +157,88 @@ class Problem:
         Problem.__init__(self, **state)
 
     def _weigh_penalties(self) -> None:
-        sample, width = self.sample, self.structure.width
-        blocks, members = group_members(sample.blocks, self.constant)
+        sample, structure, width = self.sample, self.structure, self.structure.width
+        self.column_groups, members = group_members(sample.blocks, self.constant)
         # Turns a scaled coefficient into the one that the penalty sees.
         self.penalty_unit = np.ones(self.scale.size) if sample.standardize else 1.0 / self.scale
         linear = sample.factors * self.penalty_unit
-        self.unit_table = np.zeros((4, self.size))
-        per_column = self.unit_table[:, : self.n_slopes]
-        per_column[L1] = np.repeat(linear, width)
-        per_column[RIDGE] = np.repeat(linear * self.penalty_unit, width)
-        per_column[GROUP] = np.repeat(linear * np.sqrt(members), width)
-        if self.structure.kind == "mtclm":
-            per_column[FUSED, ::2] = linear
-        self.units = np.concatenate([np.repeat(blocks, width), -1 - np.arange(self.structure.n_cuts)])
+        table, layout = np.zeros((4, self.size)), np.empty((3, self.size), dtype=np.int64)
+        slopes = slice(self.n_slopes)
+        table[L1, slopes] = np.repeat(linear, width)
+        table[RIDGE, slopes] = np.repeat(linear * self.penalty_unit, width)
+        table[GROUP, slopes] = np.repeat(linear * np.sqrt(members), width)
+        layout[UNIT, slopes] = np.repeat(self.column_groups, width)
+        layout[COLUMN, slopes] = np.repeat(np.arange(self.scale.size), width)
+        layout[[UNIT, COLUMN], self.n_slopes :] = -1 - np.arange(structure.n_cuts)
+        layout[PARENT] = np.arange(self.size)
+        for parent, slot in structure.fused_pairs:
+            table[FUSED, self.entries_of(slot)] = linear * (self.exists[:, slot] & self.exists[:, parent])
+            layout[PARENT, self.entries_of(slot)] -= slot - parent
+        self.unit_terms = PenaltyTerms(table, layout)
         self._entry_scales = np.repeat(self.scale, width)
         self._inestimable = np.flatnonzero(self.constant)
 
+    def entries_of(self, slot: int) -> slice:
+        """Every column's coefficient in one slot."""
+        return slice(slot, self.n_slopes, self.structure.width)
+
+    def entries(self, columns: Ints, slot: int) -> Ints:
+        """Some columns' coefficients in one slot."""
+        return columns * self.structure.width + slot
+
+    def task_rows(self, task: int) -> slice:
+        own = self.structure.tasks[task].bounds
+        return slice(self.bounds[own[0]], self.bounds[own[-1]])
+
     def pooled(self) -> Problem:
-        """The same rows under the plain likelihood, in which both tasks' rows count alike."""
+        """The same rows under the plain likelihood, in which all tasks' rows count alike."""
         if not self.sample.per_task:
             return self
         problem = Problem.__new__(Problem)
         vars(problem).update(vars(self))
         problem.sample = replace(self.sample, per_task=False)
-        problem.task_scales = np.full_like(self.task_scales, 1.0 / self.nobs)
-        problem.cut_scales = problem.task_scales[self.cut_tasks]
+        problem._scale_losses()
         return problem
 
-    def terms(self, penalty: Penalty) -> PenaltyTerms:
-        """Spell out a penalty for these rows."""
-        table = np.zeros(self.unit_table.shape)
-        for row, strength in (
-            (L1, penalty.l1_screening),
-            (FUSED, penalty.fused),
-            (RIDGE, penalty.ridge),
-            (GROUP, penalty.group),
-        ):
-            if strength:
-                np.multiply(self.unit_table[row], strength, out=table[row])
-        if penalty.l1_screening != penalty.l1_severity:
-            np.multiply(self.unit_table[L1, 1::2], penalty.l1_severity, out=table[L1, 1::2])
+    def terms(self, strengths: Strengths | None = None) -> PenaltyTerms:
+        """Spell out a penalty for these rows; without one, only what cannot be estimated is held at zero."""
+        unit = self.unit_terms.table
+        table = np.zeros(unit.shape)
+        if strengths is not None:
+            for row, strength in ((FUSED, strengths.fused), (RIDGE, strengths.ridge), (GROUP, strengths.group)):
+                if strength:
+                    np.multiply(unit[row], strength, out=table[row])
+            if len(set(strengths.l1)) == 1:
+                np.multiply(unit[L1], strengths.l1[0], out=table[L1])
+            else:
+                for s, slot in enumerate(self.structure.slots):
+                    at = self.entries_of(s)
+                    np.multiply(unit[L1, at], strengths.l1[slot.task], out=table[L1, at])
         if self._inestimable.size:
             table[L1, self._inestimable] = BARRIER
-        return PenaltyTerms(table, self.units)
+        return PenaltyTerms(table, self.unit_terms.layout)
 
     @cached_property
     def entry_tasks(self) -> Ints:
         """The task of each parameter."""
-        per_column = [self.structure.task_of(t) for t in range(self.structure.width)]
-        return np.concatenate([np.tile(per_column, self.scale.size), self.cut_tasks])
+        return np.concatenate([np.tile(self.structure.slot_tasks, self.scale.size), self.structure.cut_tasks])
 
-    def _task_level_weights(self) -> list[Floats]:
-        return [np.add.reduceat(self.level_weights, edges[:-1]) for edges in self.structure.tasks]
+    def group_weights(self, bounds: tuple[int, ...]) -> Floats:
+        """The weight of each group of a task or a split."""
+        return np.add.reduceat(self.level_weights[: bounds[-1]], bounds[:-1])
 
     def null_params(self) -> Floats:
-        """The optimum with every slope at zero."""
-        parts = [np.log(np.cumsum(w)[:-1]) - np.log(np.cumsum(w[::-1])[::-1][1:]) for w in self._task_level_weights()]
-        return np.concatenate([np.zeros(self.n_slopes), *parts])
-
-    @cached_property
-    def null_losses(self) -> Floats:
-        """Each task's negative log-likelihood at `null_params`."""
-        return np.array([-(w @ np.log(w / w.sum())) for w in self._task_level_weights()])
+        """Every slope at zero, and thresholds that fit the levels' shares: exactly, if there are no offsets."""
+        params, link = np.zeros(self.size), LINKS[self.structure.link]
+        thresholds = params[self.n_slopes :]
+        for split in self.structure.splits:
+            weights = self.group_weights(split.bounds)
+            thresholds[split.cuts] = link.quantile(np.cumsum(weights)[:-1], np.cumsum(weights[::-1])[::-1][1:])
+            if len(self.offsets):
+                rows = slice(self.bounds[split.bounds[0]], self.bounds[split.bounds[-1]])
+                offsets = self.offsets[self.structure.predictor_tasks.index(split.task), rows]
+                thresholds[split.cuts] += np.average(offsets, weights=self.weights[rows])
+        return params
 
     def with_thresholds(self, chosen: Bools) -> Ints:
         """The positions of the chosen parameters and of all thresholds."""
@@ -217,3 +254,12 @@ class Problem:
         """The scaled parameters for coefficients and thresholds in the original units."""
         centred = thresholds - self.center @ self.structure.at_cuts(coef)
         return np.concatenate([(coef * self.scale[:, None]).ravel(), centred])
+
+    def margins(self, params: Floats, rows: slice = slice(None)) -> Floats:
+        """Some of our rows by thresholds: each threshold minus its linear predictor."""
+        coef, thresholds = self.structure.unpack(params)
+        used = np.flatnonzero(coef.any(axis=1))
+        margins = thresholds - self.structure.at_cuts(self.xt[used, rows].T @ coef[used])
+        if len(self.offsets):
+            margins -= self.offsets[self.structure.cut_predictors, rows].T
+        return margins

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +18,9 @@ class Scaled(NamedTuple):
     center: Floats
     spread: Floats  # Standard deviations; 1 for a constant column.
     scale: Floats  # What each column was divided by.
-    constant: Bools  # Columns by coefficients: whether it is constant in the rows that the coefficient affects.
+    lowest: Floats
+    highest: Floats
+    constant: Bools  # Columns by slots: whether the coefficient is absent, or the column is constant in its rows.
 
 
 def group_members(blocks: Ints, constant: Bools) -> tuple[Ints, Floats]:
@@ -26,44 +29,81 @@ def group_members(blocks: Ints, constant: Bools) -> tuple[Ints, Floats]:
     return groups, np.maximum(np.bincount(groups, ~constant.all(axis=1)), 1)[groups]
 
 
-def scale_columns(
-    x: Floats, rows: Ints, share: Floats, bounds: Ints, spans: list[tuple[int, int] | None], shared: Ints | None
-) -> Scaled:
-    """Scale `x[rows]`, whose levels start at `bounds`, under weights `share` that sum to 1.
+class SortedRows(NamedTuple):
+    """Some rows of a design, sorted by level."""
 
-    `spans` has the rows that each of a column's coefficients affects. Columns in one run of `shared` get a
-    common scale, without which the norm of their unstandardised coefficients would not survive scaling.
+    positions: Ints
+    weights: Floats
+    bounds: Ints  # Where each level starts, and the end.
+    seen: Bools  # Slots by levels: whether the slot acts on that level's rows.
+
+
+def _scale_block(block: Floats, share: Floats, rows: SortedRows) -> tuple[Floats, Bools]:
+    """Standardise some columns in place, under weights `share` that sum to 1.
+
+    Returns their centres, spreads, lowest and highest values as four rows, and `constant`.
     """
-    n, p = rows.size, x.shape[1]
+    low, high = (extreme.reduceat(block, rows.bounds[:-1], axis=1) for extreme in (np.minimum, np.maximum))
+    constant = np.ones((len(block), len(rows.seen)), dtype=bool)
+    for slot, levels in enumerate(rows.seen):
+        if levels.any():
+            top, bottom = high[:, levels].max(axis=1), low[:, levels].min(axis=1)
+            constant[:, slot] = top - bottom <= 1e-15 * np.maximum(top, -bottom)
+    lowest, highest = low.min(axis=1), high.max(axis=1)
+    flat, size = constant.all(axis=1), np.maximum(highest, -lowest)
+    # Squares of very large or very small numbers would leave the floating-point range.
+    unit = np.where((size > 1e100) | ((size < 1e-100) & (size > 0)), size, 1.0)
+    if (unit != 1.0).any():
+        block /= unit[:, None]
+    mean = block @ share
+    block -= mean[:, None]
+    unweighted = (share == share[0]).all()
+    variance = np.vecdot(block, block) / share.size if unweighted else block**2 @ share
+    deviation = np.where(flat, 1.0, np.sqrt(variance))
+    block *= (~flat / deviation)[:, None]
+    return np.array([mean * unit, deviation * unit, lowest, highest]), constant
+
+
+def _scale_on_own_rows(block: Floats, rows: SortedRows, exists: Bools) -> tuple[Floats, Bools]:
+    """Like `_scale_block` for columns that have only the slots `exists`; they become zero in all other rows."""
+    seen = rows.seen & exists[:, None]
+    used = np.repeat(seen.any(axis=0), np.diff(rows.bounds))
+    if not used.any():
+        block[:] = 0.0
+        return _scale_block(block, rows.weights / rows.weights.sum(), rows)
+    block[:, ~used] = block[:, [used.argmax()]]  # They may be missing there.
+    scaled = _scale_block(block, rows.weights * used / rows.weights[used].sum(), rows._replace(seen=seen))
+    block[:, ~used] = 0.0
+    return scaled
+
+
+def scale_columns(x: Floats, rows: SortedRows, exists: Bools, shared: Ints | None) -> Scaled:
+    """Gather and scale some rows of `x`. `exists` is columns by slots; a column is scaled on the rows that use it.
+
+    Columns in one run of `shared` get a common scale, without which the norm of their unstandardised
+    coefficients would not survive scaling.
+    """
+    n, p = rows.positions.size, x.shape[1]
     xt, by_column = np.empty((p, n)), x.strides[0] < x.strides[1]
     if not by_column:
         step = max(64, CHUNK_CELLS // max(p, 1))
         for start in range(0, n, step):
-            xt[:, start : start + step] = x[rows[start : start + step]].T
-    center, spread, constant = np.zeros(p), np.ones(p), np.ones((p, len(spans)), dtype=bool)
-    step, unweighted = max(1, CHUNK_CELLS // n), (share == share[0]).all()
-    reached = {t: (bounds[:-1] >= span[0]) & (bounds[:-1] < span[1]) for t, span in enumerate(spans) if span}
-    for at in (slice(start, start + step) for start in range(0, p, step)):
-        block = xt[at]
+            xt[:, start : start + step] = x[rows.positions[start : start + step]].T
+    measures, constant = np.empty((4, p)), np.ones(exists.shape, dtype=bool)
+    step, share = max(1, CHUNK_CELLS // n), rows.weights / rows.weights.sum()
+    changes = np.flatnonzero((exists[1:] != exists[:-1]).any(axis=1)) + 1
+    for start, stop in pairwise(sorted({*range(0, p, step), *changes.tolist(), p})):
+        at = slice(start, stop)
         if by_column:
-            np.take(x.T[at], rows, axis=1, out=block, mode="clip")
-        low, high = (extreme.reduceat(block, bounds[:-1], axis=1) for extreme in (np.minimum, np.maximum))
-        for t, levels in reached.items():
-            top, bottom = high[:, levels].max(axis=1), low[:, levels].min(axis=1)
-            constant[at, t] = top - bottom <= 1e-15 * np.maximum(top, -bottom)
-        flat, size = constant[at].all(axis=1), np.maximum(high.max(axis=1), -low.min(axis=1))
-        # Squares of very large or very small numbers would leave the floating-point range.
-        unit = np.where((size > 1e100) | ((size < 1e-100) & (size > 0)), size, 1.0)
-        if (unit != 1.0).any():
-            block /= unit[:, None]
-        mean = block @ share
-        block -= mean[:, None]
-        deviation = np.where(flat, 1.0, np.sqrt(np.vecdot(block, block) / n if unweighted else block**2 @ share))
-        block *= (~flat / deviation)[:, None]
-        center[at], spread[at] = mean * unit, deviation * unit
+            np.take(x.T[at], rows.positions, axis=1, out=xt[at], mode="clip")
+        if exists[start].all():
+            measures[:, at], constant[at] = _scale_block(xt[at], share, rows)
+        else:
+            measures[:, at], constant[at] = _scale_on_own_rows(xt[at], rows, exists[start])
+    center, spread, lowest, highest = measures
     scale = spread
     if shared is not None and (np.diff(shared) == 0).any():
         groups, members = group_members(shared, constant)
         scale = np.exp(np.bincount(groups, np.log(spread) * ~constant.all(axis=1))[groups] / members)
         xt *= (spread / scale)[:, None]
-    return Scaled(xt, center, spread, scale, constant)
+    return Scaled(xt, center, spread, scale, lowest, highest, constant)

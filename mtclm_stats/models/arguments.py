@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import inspect
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import patsy
 
-from mtclm_stats._typing import Floats, Ints
+from mtclm_stats._typing import Floats
 from mtclm_stats.core.problem import Problem
-from mtclm_stats.design.matrix import Design
 from mtclm_stats.exceptions import listing, require_number, require_option
-from mtclm_stats.results.base import ResultsBase
-from mtclm_stats.results.records import Description
-from mtclm_stats.tuning.fitting import CONCAVITY, Stages, reciprocal
+from mtclm_stats.fitted.description import Description
+from mtclm_stats.results.results import Results
+from mtclm_stats.solvers.fitter import CONCAVITY, Stages, reciprocal
 
 STAGE_OPTIONS = ("l1_weights", "adaptive", "concave", "concavity", "relax")
 
@@ -24,25 +25,20 @@ def refuse_unknown(given: Mapping[str, Any], allowed: tuple[str, ...]) -> None:
         raise ValueError(f"Unknown option {listing(unknown)}; the options are {listing(allowed, 30)}.")
 
 
-def penalty_layout(
-    design: Design, unpenalized: list[str], weights: Mapping[str, float], group_by: str
-) -> tuple[Floats, Ints]:
-    """Each design column's penalty factor and group."""
-    require_option("group_by", group_by, ("column", "term"))
-    factors = np.ones(len(design.names))
-    for name, weight in weights.items():
-        factors[design.locate(name, "penalty_weights")] = weight
-    for name in unpenalized:
-        factors[design.locate(name, "unpenalized")] = 0.0
-    if group_by == "column":
-        return factors, np.arange(factors.size)
-    mixed = design.term_of[1:][(np.diff(design.term_of) == 0) & (np.diff(factors) != 0)]
-    if mixed.size:
-        raise ValueError(
-            f"With group_by='term', the columns of {design.terms[mixed[0]].name!r} share one penalty; name the "
-            "whole term in unpenalized and penalty_weights."
-        )
-    return factors, design.term_of
+def refuse_keywords(unknown: Mapping[str, Any], function: Callable[..., Any]) -> None:
+    """Refuse the keywords that `function` caught in its ``**unknown``, listing those that it takes."""
+    if unknown:
+        parameters = inspect.signature(function).parameters.values()
+        refuse_unknown(unknown, tuple(own.name for own in parameters if own.default is not own.empty))
+
+
+def caller_namespace(eval_env: Any) -> Mapping[str, Any]:
+    """The names that a formula may use besides columns; a depth counts from the caller of `from_formula`."""
+    if isinstance(eval_env, Mapping):
+        return eval_env
+    if not isinstance(eval_env, int | patsy.EvalEnvironment):
+        raise ValueError(f"eval_env={eval_env!r} is not allowed; give a stack depth, a dict or an EvalEnvironment.")
+    return patsy.EvalEnvironment.capture(eval_env, reference=2).namespace
 
 
 def _per_coefficient(values: Any, description: Description, option: str) -> Floats:
@@ -58,6 +54,15 @@ def _per_coefficient(values: Any, description: Description, option: str) -> Floa
     return array
 
 
+def _adaptive_factors(first: Any, description: Description, problem: Problem) -> Floats:
+    """The L1 weights that a first fit, or its coefficients, imply."""
+    if isinstance(first, Results):
+        own = first._fitted.description
+        first = pd.DataFrame(first._fitted.estimates.coef, own.design.index, own.slot_names)
+    size = _per_coefficient(first, description, "adaptive") * (problem.scale * problem.penalty_unit)[:, None]
+    return np.where(problem.sample.factors[:, None] > 0, reciprocal(size), 1.0)
+
+
 def read_stages(given: Mapping[str, Any], description: Description, problem: Problem) -> Stages:
     weights, adaptive, concave, concavity, relax = (given.get(name) for name in STAGE_OPTIONS)
     if weights is not None:
@@ -65,27 +70,21 @@ def read_stages(given: Mapping[str, Any], description: Description, problem: Pro
         if (weights < 0).any():
             raise ValueError("l1_weights must not be negative; use 0 for no penalty and inf to exclude.")
     if adaptive is not None and not isinstance(adaptive, bool):
-        if isinstance(adaptive, ResultsBase):
-            own = adaptive._description
-            adaptive = pd.DataFrame(adaptive._estimates.coef, own.design.index, own.slot_names)
-        size = _per_coefficient(adaptive, description, "adaptive") * (problem.scale * problem.penalty_unit)[:, None]
-        factors = np.where(problem.sample.factors[:, None] > 0, reciprocal(size), 1.0)
-        weights, adaptive = (
-            factors
-            if weights is None
-            else np.multiply(weights, factors, out=np.zeros_like(factors), where=weights > 0),
-            False,
-        )
+        factors = _adaptive_factors(adaptive, description, problem)
+        if weights is not None:
+            factors = np.multiply(weights, factors, out=np.zeros_like(factors), where=weights > 0)
+        weights, adaptive = factors, False
     require_option("concave", concave, (None, *CONCAVITY))
     if concave is None and concavity is not None:
         raise ValueError("concavity goes with concave='mcp' or 'scad'.")
     if concave is not None:
-        concavity = require_number(
-            "concavity", CONCAVITY[concave] if concavity is None else concavity, 1.0 + (concave == "scad")
-        )
+        least = 2.0 if concave == "scad" else 1.0
+        concavity = require_number("concavity", CONCAVITY[concave] if concavity is None else concavity, least)
+    if relax == 1 and relax is not True:  # The fit itself.
+        relax = None
     if relax is not None:
-        relax = require_number("relax", relax, 0.0, 1.0, closed=True) if relax != 1 or relax is True else None
-    return Stages(weights, bool(adaptive), concave, concavity or 0.0, relax)
+        relax = require_number("relax", relax, 0.0, 1.0, closed=True)
+    return Stages(l1_weights=weights, adaptive=bool(adaptive), concave=concave, concavity=concavity or 0.0, relax=relax)
 
 
 def read_params(params: Any, description: Description, option: str) -> tuple[Floats, Floats]:
@@ -98,4 +97,6 @@ def read_params(params: Any, description: Description, option: str) -> tuple[Flo
     values = np.asarray(params, dtype=float)
     if values.shape != (len(names),) or not np.isfinite(values).all():
         raise ValueError(f"{option} must be {len(names)} finite numbers, in the order {listing(names, 4)}.")
-    return description.structure.split(values[np.argsort(description.order)])
+    inner = np.zeros(description.exists.size + description.structure.n_cuts)
+    inner[description.order] = values
+    return description.structure.unpack(inner)

@@ -1,1 +1,1 @@
-"""Solutions and designs to results: prediction, summaries, inference, diagnostics, plots and storage."""
+"""The objects that users get back."""

@@ -1,63 +1,270 @@
-"""The results object, and loading one."""
+"""What a user can do with a fit."""
 
 from __future__ import annotations
 
 import os
 from collections.abc import Mapping
-from dataclasses import replace
-from typing import Any
+from typing import Any, Protocol
 
-import numpy as np
 import pandas as pd
 
-from mtclm_stats.exceptions import ConvergenceWarning, InferenceError, require_count, require_number, warn
-from mtclm_stats.parallel import one_blas_thread, run_jobs
-from mtclm_stats.results import storage
-from mtclm_stats.results.assembly import estimates_of, faults
-from mtclm_stats.results.base import Source
-from mtclm_stats.results.checking import Check, check_solution
-from mtclm_stats.results.covariance import read_covariance
-from mtclm_stats.results.effects import Effects
-from mtclm_stats.results.hypotheses import Hypotheses
-from mtclm_stats.results.plotting import Plots
-from mtclm_stats.results.records import Description
-from mtclm_stats.results.resampled import Bootstrap
-from mtclm_stats.results.summary import Summaries, describe_penalty
-from mtclm_stats.results.tuning import Tuning
-from mtclm_stats.tuning.fitting import Constrained, Penalised, support_constraints
-from mtclm_stats.tuning.folds import generator
-from mtclm_stats.tuning.resampling import bootstrap_draw
-
-_REFIT_NOTE = (
-    "Refitted on variables that were selected from these data: its p-values and intervals ignore the selection, "
-    "and are too optimistic."
-)
+from mtclm_stats.fitted import prediction
+from mtclm_stats.fitted.fitted import Fitted, Predictor, needs_data
+from mtclm_stats.fitted.penalty import Penalty, TreePenalty
+from mtclm_stats.fitted.variables import selected_variables
+from mtclm_stats.inference import assembly, hypotheses, predictions, wald
+from mtclm_stats.inference.hypotheses import LikelihoodRatio
+from mtclm_stats.inference.predictions import PredictionResults
+from mtclm_stats.plotting import views
+from mtclm_stats.reporting import summary
+from mtclm_stats.reporting.tables import Summary
+from mtclm_stats.results.bootstrap import Bootstrap, bootstrap
+from mtclm_stats.results.tuning_scores import Tuning
+from mtclm_stats.solvers.check import Check, check_solution
+from mtclm_stats.storage import files
+from mtclm_stats.validation import diagnostics
+from mtclm_stats.validation.scoring import score
 
 
-class Results(Summaries, Hypotheses, Effects, Plots):
+class Predicts(Protocol):
+    """Any kind of results. A method of `Results` with this type for `self` serves the other kinds as it is."""
+
+    @property
+    def _fitted(self) -> Predictor: ...
+
+
+class Results:
     """A fitted model, as returned by `fit`, `fit_cv`, `fit_ic`, `fit_select` and `load`."""
+
+    def __init__(self, fitted: Fitted, tuning: Tuning | None = None) -> None:
+        self._fitted, self._tuning = fitted, tuning
+
+    # Estimates
+
+    @property
+    def model(self) -> Any:
+        """The model that was fitted; None for results loaded from a file."""
+        return None if self._fitted.source is None else self._fitted.source.model
+
+    @property
+    def tuning(self) -> Tuning | None:
+        """How the penalty was chosen; None if it was given."""
+        return self._tuning
+
+    @property
+    def coef(self) -> pd.DataFrame:
+        """The slopes in the original units: a row per design column, a column per task.
+
+        It has 0 where a task does not use the column.
+        """
+        description = self._fitted.description
+        index, columns = description.design.index.view(), description.predictor_names.view()
+        return pd.DataFrame(self._fitted.slopes, index, columns, copy=False)
+
+    @property
+    def thresholds(self) -> pd.Series:
+        """The cut points, task by task."""
+        return self.params.iloc[-self._fitted.description.structure.n_cuts :]
+
+    @property
+    def params(self) -> pd.Series:
+        """All slopes, task by task, then the thresholds."""
+        return pd.Series(self._fitted.params, self._fitted.description.param_names.view())
+
+    @property
+    def penalty(self) -> Penalty | TreePenalty:
+        """The strengths of the penalties."""
+        return self._fitted.description.penalty(self._fitted.estimates.penalty)
+
+    def selected_variables(self, task: str | None = None, threshold: float = 0.0) -> list[str]:
+        """The design columns with a coefficient larger than `threshold` in size.
+
+        Parameters
+        ----------
+        task : str, optional
+            A column of `coef`, such as "screening"; "both" for all of them; or None for any.
+        threshold : float
+            In the units of `coef`.
+        """
+        return selected_variables(self._fitted, task, threshold)
+
+    # Statistics of the fit
+
+    @property
+    def objective(self) -> float:
+        """The minimised value: the scaled negative log-likelihood plus the penalty."""
+        return self._fitted.estimates.objective
+
+    @property
+    def llf(self) -> float:
+        """The log-likelihood."""
+        return self._fitted.estimates.llf
+
+    @property
+    def llnull(self) -> float:
+        """The log-likelihood with thresholds alone."""
+        return self._fitted.estimates.llnull
+
+    @property
+    def prsquared(self) -> float:
+        """McFadden's pseudo R-squared."""
+        return self._fitted.prsquared
+
+    @property
+    def nobs(self) -> float:
+        """The number of rows used, or the sum of their weights."""
+        return self._fitted.nobs
+
+    @property
+    def df_model(self) -> int:
+        """The number of free slopes; a tied pair counts once."""
+        return self._fitted.estimates.df_model
+
+    @property
+    def df_resid(self) -> float:
+        """`nobs` less the free slopes and the thresholds."""
+        return self._fitted.nobs - self._fitted.n_params
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion, counting the free slopes and the thresholds."""
+        return self._fitted.aic
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion, counting the free slopes and the thresholds."""
+        return self._fitted.bic
+
+    @property
+    def converged(self) -> bool:
+        """Whether `kkt` is within the tolerance, at an optimum that exists."""
+        return self._fitted.estimates.converged
+
+    @property
+    def kkt(self) -> float:
+        """The largest violation of the optimality conditions on the scaled problem."""
+        return self._fitted.estimates.kkt
+
+    @property
+    def method(self) -> str:
+        """The algorithm that ran."""
+        return self._fitted.estimates.method
+
+    @property
+    def iterations(self) -> int:
+        """How many iterations it took."""
+        return self._fitted.estimates.iterations
+
+    @property
+    def history(self) -> pd.DataFrame:
+        """A row per iteration. ADMM records the objective, augmented Lagrangian, residuals and step."""
+        frame = pd.DataFrame(self._fitted.estimates.history)
+        return frame.set_axis(pd.RangeIndex(1, len(frame) + 1, name="iteration"))
 
     def check(self, coef_tol: float = 1e-4, objective_tol: float = 1e-7) -> Check:
         """Solve the same convex problem with cvxpy, and compare.
 
         After adaptive weights, MCP, SCAD, a relaxed refit or `fit_select`, that is the last convex step.
         """
-        source = self._needs_data("check")
-        tolerances = (
-            require_number("coef_tol", coef_tol, 0.0),
-            require_number("objective_tol", objective_tol, 0.0),
-        )
-        return check_solution(source.problem, source.fit.terms(source.problem), source.fit.solution, *tolerances)
+        source = needs_data(self._fitted.source, "check")
+        terms = source.fit.terms(source.problem)
+        return check_solution(source.problem, terms, source.fit.solution, coef_tol, objective_tol)
 
-    @one_blas_thread()
+    # Reports
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """A report of the fit, with ``1 - alpha`` intervals if it is unpenalised."""
+        return summary.summary(self._fitted, alpha)
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The summary's estimates, a row per parameter.
+
+        The columns are ``task``, ``variable``, ``kind`` ("slope" or "threshold") and ``coef``; then ``se``,
+        ``z``, ``pvalue``, ``ci_lower`` and ``ci_upper`` where inference is valid, or else ``selected`` and ``tied``.
+        """
+        return summary.summary_frame(self._fitted, alpha)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit, without any data rows, to a JSON file that `load` opens."""
+        tuning = None if self._tuning is None else vars(self._tuning) | {"table": self._tuning.table.to_dict("list")}
+        files.write(path, self._fitted.description, estimates=self._fitted.estimates, tuning=tuning)
+
+    # Inference
+
+    @property
+    def cov_type(self) -> str:
+        """The kind of covariance behind the standard errors."""
+        return wald.require_covariance(self._fitted).kind
+
+    def cov_params(self) -> pd.DataFrame:
+        """The covariance of the estimates. Coefficients that are held at zero are left out."""
+        return wald.cov_params(self._fitted)
+
+    @property
+    def bse(self) -> pd.Series:
+        """Standard errors; NaN for a coefficient that is held at zero."""
+        return wald.standard_errors(self._fitted)
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """Estimates over their standard errors."""
+        return self.params / self.bse
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided normal p-values."""
+        return wald.wald_table(self._fitted)["pvalue"].rename(None)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Wald intervals, in columns 0 and 1 as in statsmodels."""
+        return wald.wald_table(self._fitted, alpha)[["ci_lower", "ci_upper"]].set_axis([0, 1], axis=1)
+
+    def odds_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The odds ratio of a worse outcome per unit of each column, with its Wald interval and p-value."""
+        return wald.odds_ratios(self._fitted, alpha)
+
+    def t_test(self, r_matrix: Any) -> Any:
+        """Test linear constraints one by one, such as ``"screening.age = severity.age"``.
+
+        Takes text, a matrix or a (matrix, values) pair, and returns statsmodels' ``ContrastResults``.
+        """
+        return wald.t_test(self._fitted, r_matrix)
+
+    def wald_test(self, r_matrix: Any) -> Any:
+        """Test linear constraints jointly, by chi-squared. Arguments and result are as in `t_test`."""
+        return wald.wald_test(self._fitted, r_matrix)
+
+    def wald_test_terms(self) -> Any:
+        """Test that each term's coefficients are zero: in each task, and in all at once.
+
+        Returns statsmodels' ``WaldTestResults``, whose ``table`` has rows such as ``screening.C(site)`` and,
+        for both tasks together, ``C(site)``.
+        """
+        return hypotheses.wald_test_terms(self._fitted)
+
+    def test_shared_effects(self) -> pd.DataFrame:
+        """Wald tests that the screening and severity coefficients are equal: per term, then ``(joint)``.
+
+        Columns that are held at zero in either task, or tied, are left out.
+        """
+        return hypotheses.shared_effects(self._fitted)
+
+    def test_proportional_odds(self, task: str | None = None) -> pd.DataFrame:
+        """Brant's test that the severity slopes are the same at every threshold: per term, then ``(joint)``.
+
+        For a `CLM` it covers all levels. With a robust `cov_type`, the test is robust too.
+        """
+        return hypotheses.proportional_odds(self._fitted, task)
+
+    def compare_lr_test(self, restricted: Results) -> LikelihoodRatio:
+        """The likelihood-ratio test against a nested fit on the same rows: (statistic, pvalue, df)."""
+        if not isinstance(restricted, Results):
+            raise ValueError("compare_lr_test takes the results of the smaller model: call its fit() first.")
+        return hypotheses.likelihood_ratio(self._fitted, restricted._fitted)
+
     def refit(self, cov_type: str = "nonrobust", cov_kwds: Mapping[str, Any] | None = None) -> Results:
         """Maximum likelihood with this fit's zeros and ties held. Its p-values ignore the selection."""
-        source = self._needs_data("refit")
-        problem, request = source.problem.pooled(), read_covariance(cov_type, cov_kwds, source.training.rows)
-        procedure = Constrained(*support_constraints(problem, source.fit.terms(problem), source.fit.solution.params))
-        selected = self._estimates.penalised or _REFIT_NOTE in self._estimates.notes
-        refitted = replace(source, problem=problem, fit=procedure(problem), procedure=procedure, covariance=request)
-        return make_results(self._description, refitted, (_REFIT_NOTE,) * selected)
+        return Results(assembly.refit(self._fitted, cov_type, cov_kwds))
 
     def bootstrap(
         self,
@@ -71,69 +278,115 @@ class Results(Summaries, Hypotheses, Effects, Plots):
         A tuned penalty stays as chosen; `fit_select` is repeated whole. Rows are resampled one by one, so
         clustered data are refused.
         """
-        source, description = self._needs_data("bootstrap"), self._description
-        if source.covariance.groups is not None:
-            raise InferenceError("bootstrap() resamples rows, not clusters; use this fit's cluster-robust errors.")
-        seeds = generator(random_state).integers(2**63, size=require_count("n_boot", n_boot, 2))
-        jobs = [(source.problem.sample, source.procedure, seed) for seed in seeds]
-        draws = np.array([d for d in run_jobs(bootstrap_draw, jobs, n_jobs, progress, "bootstrap") if d is not None])
-        notes = ["Level counts are fixed, so the thresholds' intervals leave out the uncertainty in them."]
-        if len(draws) < len(jobs):
-            message = f"{len(jobs) - len(draws)} of {len(jobs)} resamples were separated or did not converge"
-            if len(draws) < 2:
-                raise InferenceError(f"{message}. Add a penalty, such as ridge=0.01.")
-            notes.append(f"{message}. They are left out, which narrows the intervals; a small ridge avoids this.")
-            warn(notes[-1], ConvergenceWarning)
-        if self._estimates.penalised:
-            notes.append(
-                "The intervals show how the shrunken estimates vary; they are not confidence intervals for the true "
-                "effects." + " They ignore the choice of penalty." * isinstance(source.procedure, Penalised)
-            )
-        elif _REFIT_NOTE in self._estimates.notes:
-            notes.append("The variables are held as selected, so the intervals ignore the selection.")
-        slopes = draws[:, : source.problem.n_slopes].reshape(len(draws), *self._estimates.coef.shape)
-        frequency = (slopes @ description.structure.loadings.T != 0).mean(axis=0)
-        samples = pd.DataFrame(draws[:, description.order], columns=description.param_names)
-        frequencies = pd.DataFrame(frequency, description.design.index, description.predictor_names)
-        return Bootstrap(self.params, samples, frequencies, len(jobs) - len(draws), tuple(notes))
+        return bootstrap(self._fitted, n_boot=n_boot, random_state=random_state, n_jobs=n_jobs, progress=progress)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the fit, without any data rows, to a JSON file that `load` opens."""
-        storage.write(path, self._description, self._estimates, self._tuning)
+    # Prediction and validation
 
-    def __repr__(self) -> str:
-        model = "MtCLM" if self._description.two_tasks else "CLM"
-        return (
-            f"<{model} results: {self.df_model} free slopes, penalty {describe_penalty(self.penalty)}; see .summary()>"
+    def predict(self: Predicts, new: Any = None, which: str = "prob") -> pd.DataFrame | pd.Series:
+        """Predict, with one output row per input row; incomplete rows give missing values.
+
+        Parameters
+        ----------
+        new : DataFrame, dict, Series or array, optional
+            Columns are matched by name. By default, the rows used in the fit.
+        which : str
+            ``"prob"`` and ``"cumprob"``: P(Y = k) and P(Y ≤ k), a column per outcome label.
+            ``"severity"``: P(Y = k | diseased), a column per diseased label. ``"linpred"``: xᵀβ, a column per
+            task. ``"disease"``: P(Y ≥ 1). ``"class"``: the likeliest label. ``"mean"``: the expected level.
+        """
+        return prediction.predict(self._fitted, new, which)
+
+    def get_prediction(self, new: Any = None, which: str = "prob") -> PredictionResults:
+        """Predicted probabilities with standard errors; `which` is "prob", "cumprob", "severity" or "disease"."""
+        return predictions.get_prediction(self._fitted, new, which)
+
+    def evaluate(self: Predicts, new: Any = None, endog: Any = None, *, weights: Any = None) -> pd.Series:
+        """Score the predictions against known outcomes.
+
+        Parameters
+        ----------
+        new : DataFrame or array, optional
+            Predictors and outcome. By default, the rows used in the fit.
+        endog : array, optional
+            The outcome, if it is not a column of `new`.
+        weights : array or str, optional
+            Frequency weights. By default the model's weights column, if `new` has it.
+
+        Returns
+        -------
+        Series
+            For screening: ``auc``, and ``f1`` and ``f1_healthy`` at P(diseased) > 0.5, with the diseased and
+            the healthy as the positive class. For the likeliest level: ``accuracy``, ``mae`` and
+            ``kendall_tau`` (tau-b). Over all levels: the mean ``log_loss``, and ``brier``, the mean summed
+            squared error of the probabilities. A measure that these rows leave undefined is NaN.
+        """
+        return score(self._fitted, new, endog, weights).metrics()
+
+    def pred_table(self: Predicts, new: Any = None, endog: Any = None) -> pd.DataFrame:
+        """Counts of observed (rows) against likeliest (columns) labels. Arguments are as in `evaluate`."""
+        return diagnostics.pred_table(score(self._fitted, new, endog), self._fitted.description.outcome.labels)
+
+    def resid_quantile(self: Predicts, new: Any = None, endog: Any = None, *, random_state: Any = 0) -> pd.Series:
+        """Randomised quantile residuals, which are standard normal if the model is right."""
+        return diagnostics.quantile_residuals(score(self._fitted, new, endog), random_state)
+
+    def calibration(
+        self: Predicts, new: Any = None, endog: Any = None, *, bins: int = 10, level: Any = None
+    ) -> pd.DataFrame:
+        """Predicted against observed rates, in bins of about equal size.
+
+        The event is disease, or with `level`, that label or worse. The columns are ``n``, ``predicted``,
+        ``observed`` and Wilson's 95% limits for it, ``lower`` and ``upper``.
+        """
+        return diagnostics.calibration(
+            score(self._fitted, new, endog), self._fitted.description.outcome.labels, bins, level
         )
 
+    def screening_performance(
+        self: Predicts, new: Any = None, endog: Any = None, *, threshold: float = 0.5
+    ) -> pd.Series:
+        """Sensitivity, specificity and predictive values of calling disease when P(diseased) > `threshold`."""
+        return diagnostics.screening_performance(score(self._fitted, new, endog), threshold)
 
-def make_results(
-    description: Description,
-    source: Source,
-    notes: tuple[str, ...] = (),
-    tuning: Tuning | None = None,
-    quiet: bool = False,
-) -> Results:
-    if not quiet:
-        for message, category in faults(description, source.fit):
-            warn(message, category)
-    return Results(
-        description,
-        estimates_of(description, source.problem, source.fit, source.covariance, notes),
-        source,
-        tuning,
-    )
+    # Plots. Each takes `ax` and returns it.
 
+    def plot_coefficients(
+        self, ax: Any = None, *, alpha: float = 0.05, top: int = 25, standardized: bool = True
+    ) -> Any:
+        """The `top` largest coefficients of each task, with intervals if the fit is unpenalised."""
+        return views.plot_coefficients(self._fitted, ax, alpha=alpha, top=top, standardized=standardized)
 
-def load(path: str | os.PathLike[str], namespace: Mapping[str, Any] | None = None) -> Results:
-    """Open a model written by `Results.save`. Nothing is unpickled.
+    def plot_tasks(self: Predicts, ax: Any = None, *, top: int = 12, standardized: bool = True) -> Any:
+        """Each column's severity coefficient against its screening coefficient, naming the `top` largest."""
+        return views.plot_tasks(self._fitted, ax, top=top, standardized=standardized)
 
-    Parameters
-    ----------
-    path : str or path
-    namespace : mapping, optional
-        Your own functions that the formula calls, by name.
-    """
-    description, estimates, tuning = storage.read(path, namespace or {})
-    return Results(description, estimates, None, tuning)
+    def plot_probabilities(
+        self: Predicts, variable: str, ax: Any = None, *, at: Mapping[str, Any] | None = None
+    ) -> Any:
+        """Each level's probability along one variable, with the others at their median, mode or `at`."""
+        return views.plot_probabilities(self._fitted, variable, ax, at=at)
+
+    def plot_roc(
+        self: Predicts, new: Any = None, endog: Any = None, ax: Any = None, *, label: str | None = None
+    ) -> Any:
+        """The ROC curve of screening. Arguments are as in `evaluate`."""
+        return views.plot_roc(score(self._fitted, new, endog), ax, label=label)
+
+    def plot_calibration(
+        self: Predicts, new: Any = None, endog: Any = None, ax: Any = None, *, bins: int = 10, level: Any = None
+    ) -> Any:
+        """The table of `calibration`, against the diagonal."""
+        table = diagnostics.calibration(
+            score(self._fitted, new, endog), self._fitted.description.outcome.labels, bins, level
+        )
+        return views.plot_calibration(table, ax, level=level)
+
+    def plot_convergence(self, ax: Any = None) -> Any:
+        """The solver's residuals, and the objective's distance from its last value, by iteration."""
+        return views.plot_convergence(self.history, ax)
+
+    def __repr__(self) -> str:
+        description = self._fitted.description
+        penalty = summary.describe_penalty(description, self._fitted.estimates.penalty)
+        model = description.presentation.model
+        return f"<{model} results: {self.df_model} free slopes, penalty {penalty}; see .summary()>"

@@ -80,7 +80,7 @@ class _Run:
                     break
             elif count == 1:  # That blind move overshot. Keep its multiplier, but aim from where it began.
                 z = previous
-            last, pattern = pattern, np.sign(z).tobytes() + (z[1:] == z[:-1]).tobytes()
+            last, pattern = pattern, np.sign(z).tobytes() + (z == z[terms.parents]).tobytes()
             steady = steady + 1 if pattern == last else 0
             if self.options.polish and improved and (steady >= self.patience or count >= 10 * self.patience):
                 self.patience += 1
@@ -106,7 +106,7 @@ def solve(problem: Problem, terms: PenaltyTerms, start: Floats, options: Options
         kkt = terms.kkt(x, gradient)
         if kkt <= options.tol or run.left <= 0:
             break
-        index = grow(problem, terms, x, gradient, 1.1, None if options.polish else index, True)
+        index = grow(problem, terms, x, gradient, margin=1.1, keep=None if options.polish else index, complete=True)
         own = terms.restrict(index)
         z = run.iterate(index, x[index], own, max(0.02 * kkt, 0.5 * options.tol))
         x = scatter(problem, index, run.finish(index, z, own) if options.polish else z)

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import cvxpy as cp
@@ -33,37 +34,50 @@ class ConicAnswer:
     iterations: int
 
 
-def _loss(problem: Problem, params: Any) -> tuple[Any, list[Any]]:
-    structure, total, constraints = problem.structure, 0, []
-    level = np.repeat(np.arange(structure.n_levels), np.diff(problem.bounds))
-    first_cut = 0
-    for edges, scale in zip(structure.tasks, problem.task_scales):
-        n_cuts = len(edges) - 2
-        rows = np.flatnonzero((level >= edges[0]) & (level < edges[-1]))
-        own, weight = np.searchsorted(edges, level[rows], side="right") - 1, scale * problem.weights[rows]
-        margin, linear = [], {}
-        for k in range(first_cut, first_cut + n_cuts):
-            q = structure.cuts[k].predictor
-            near = np.ones(rows.size, dtype=bool) if structure.parallel else (own == k) | (own == k + 1)
-            if q not in linear:
-                # A variable for the linear predictor keeps each dense row of the design to one constraint.
-                linear[q] = cp.Variable(rows.size)
-                slots = np.flatnonzero(structure.loadings[q])
-                slopes = sum(params[t : problem.n_slopes : structure.width] for t in slots)
-                fitted = problem.xt.T[rows[near]] @ slopes if problem.n_slopes else 0
-                constraints.append(linear[q][near] == fitted)
-                if not near.all():
-                    constraints.append(linear[q][~near] == 0)
-            margin.append(params[problem.n_slopes + k] - linear[q])
-        for k in range(n_cuts):
-            below, above = own == k, own == k + 1
-            total += weight[below] @ cp.logistic(-margin[k][below]) + weight[above] @ cp.logistic(margin[k][above])
-            if k > 0 and structure.parallel:
-                at = problem.n_slopes + first_cut + k
-                total -= weight[below].sum() * cp.log(1 - cp.exp(params[at - 1] - params[at]))
-            elif k > 0:
-                total -= weight[below] @ cp.log(1 - cp.exp(margin[k - 1][below] - margin[k][below]))
-        first_cut += n_cuts
+class _QuietProgramme(cp.Problem):
+    """Does not warn of an inaccurate answer: the status carries the same news."""
+
+    def unpack_results(self, solution: Any, chain: Any, inverse_data: Any) -> None:
+        solution = chain.invert(solution, inverse_data)
+        if solution.status in cp.settings.ERROR:
+            raise cp.SolverError(solution.status)
+        self.unpack(solution)
+
+
+def margin_expressions(problem: Problem, params: Any) -> tuple[Callable[[int, slice], Any], list[Any]]:
+    """The margins of some rows at one threshold, and the constraints that define them."""
+    structure, constraints = problem.structure, []
+    linear = {}
+    for q, (start, stop) in enumerate(problem.spans.tolist()):
+        if start < stop:
+            # A variable for the linear predictor keeps each dense row of the design to one constraint.
+            linear[q] = cp.Variable(stop - start)
+            slopes = sum(params[s : problem.n_slopes : structure.width] for s in np.flatnonzero(structure.loadings[q]))
+            fitted = problem.xt.T[start:stop] @ slopes if problem.n_slopes else 0
+            offset = problem.offsets[q, start:stop] if len(problem.offsets) else 0
+            constraints.append(linear[q] == fitted + offset)
+
+    def margin(k: int, rows: slice) -> Any:
+        q = structure.cuts[k].predictor
+        first = problem.spans[q].start
+        return params[problem.n_slopes + k] - linear[q][rows.start - first : rows.stop - first]
+
+    return margin, constraints
+
+
+def _logit_loss(problem: Problem, params: Any) -> tuple[Any, list[Any]]:
+    structure, total = problem.structure, 0
+    margin, constraints = margin_expressions(problem, params)
+    for k, cut in enumerate(structure.cuts):
+        low, middle, high = problem.bounds[[cut.low, cut.middle, cut.high]]
+        below, above = slice(low, middle), slice(middle, high)
+        weight = problem.task_scales[cut.task] * problem.weights
+        total += weight[below] @ cp.logistic(-margin(k, below)) + weight[above] @ cp.logistic(margin(k, above))
+        if cut.follows and cut.predictor == structure.cuts[k - 1].predictor:
+            at = problem.n_slopes + k
+            total -= weight[below].sum() * cp.log(1 - cp.exp(params[at - 1] - params[at]))
+        elif cut.follows:
+            total -= weight[below] @ cp.log(1 - cp.exp(margin(k - 1, below) - margin(k, below)))
     return total, constraints
 
 
@@ -73,7 +87,7 @@ def _penalty(terms: PenaltyTerms, params: Any) -> Any:
     if (at := np.flatnonzero(l1)).size:
         total += l1[at] @ cp.abs(params[at])
     if (at := np.flatnonzero(fused)).size:
-        total += fused[at] @ cp.abs(params[at] - params[at + 1])
+        total += fused[at] @ cp.abs(params[at] - params[terms.parents[at]])
     if (at := np.flatnonzero(ridge)).size:
         total += cp.sum_squares(cp.multiply(np.sqrt(ridge[at] / 2), params[at]))
     _, starts, sizes = np.unique(terms.units, return_index=True, return_counts=True)
@@ -83,40 +97,37 @@ def _penalty(terms: PenaltyTerms, params: Any) -> Any:
     return total
 
 
-def solve_conic(problem: Problem, terms: PenaltyTerms, max_iter: int) -> ConicAnswer:
-    """Solve with Clarabel, at the tightest tolerance that it certifies."""
+def minimise(loss: Callable[[Any], tuple[Any, list[Any]]], terms: PenaltyTerms, max_iter: int) -> ConicAnswer:
+    """Minimise a loss, with its constraints, plus the penalty, at the tightest tolerance that Clarabel certifies."""
     # Entries held at zero get no variable, and entries held equal share one.
-    follows = np.roll(terms.tied, 1)
-    variable = np.cumsum(~follows) - 1
+    variable = np.arange(terms.units.size)
+    for entry in np.flatnonzero(terms.tied):
+        variable[entry] = variable[terms.parents[entry]]
     live = ~np.isin(variable, variable[terms.pinned])
     _, columns = np.unique(variable[live], return_inverse=True)
-    spread = sparse.csr_array(
-        (np.ones(columns.size), (np.flatnonzero(live), columns)), (problem.size, columns.max() + 1)
-    )
+    spread = sparse.csr_array((np.ones(columns.size), (np.flatnonzero(live), columns)), (live.size, columns.max() + 1))
     free = cp.Variable(spread.shape[1])
     params = spread @ free
-    loss, constraints = _loss(problem, params)
-    programme = cp.Problem(cp.Minimize(loss + _penalty(terms, params)), constraints)
+    smooth, constraints = loss(params)
+    programme = _QuietProgramme(cp.Minimize(smooth + _penalty(terms, params)), constraints)
     answer = ConicAnswer(None, np.nan, "solver_error", 0)
     for tolerance, fraction, equilibrate in _ATTEMPTS:
         settings = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), tolerance)
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("ignore")  # The status carries the same news.
-            try:
-                programme.solve(
-                    cp.CLARABEL,
-                    warm_start=False,
-                    max_iter=max_iter,
-                    max_step_fraction=fraction,
-                    equilibrate_enable=equilibrate,
-                    **settings,
-                )
-            except cp.SolverError:
-                continue
+        settings |= {"max_iter": max_iter, "max_step_fraction": fraction, "equilibrate_enable": equilibrate}
+        try:
+            with np.errstate(all="ignore"):
+                programme.solve(cp.CLARABEL, warm_start=False, **settings)
+        except cp.SolverError:
+            continue
         values = None if free.value is None else spread @ free.value
         if values is not None or answer.params is None:
             objective = np.nan if values is None else float(programme.value)
-            answer = ConicAnswer(values, objective, programme.status, programme.solver_stats.num_iters)
+            answer = ConicAnswer(values, objective, programme.status, programme.solution.attr["num_iters"])
         if programme.status in (cp.OPTIMAL, cp.USER_LIMIT):
             break
     return answer
+
+
+def solve_conic(problem: Problem, terms: PenaltyTerms, max_iter: int) -> ConicAnswer:
+    """The exact programme, which only the logit has."""
+    return minimise(partial(_logit_loss, problem), terms, max_iter)

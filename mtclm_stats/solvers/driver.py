@@ -10,8 +10,9 @@ import numpy as np
 from mtclm_stats._typing import Floats, Ints
 from mtclm_stats.core.face import Face
 from mtclm_stats.core.identify import aliased_entries, divergence, require_enough_rows
+from mtclm_stats.core.kernels.tables import GROUP, L1, RIDGE
 from mtclm_stats.core.likelihood import Likelihood
-from mtclm_stats.core.penalty import GROUP, L1, RIDGE, PenaltyTerms
+from mtclm_stats.core.penalty import PenaltyTerms
 from mtclm_stats.core.problem import Problem, Solution
 from mtclm_stats.solvers.newton import Newton
 from mtclm_stats.solvers.options import Options
@@ -46,7 +47,7 @@ class Solver:
         face = Face.unpenalised(terms)
         if face.size == problem.structure.n_cuts:
             return self._run(terms, start, ratio)
-        key = face.index.tobytes() + face.follows.tobytes()
+        key = face.index.tobytes() + face.variables.tobytes()
         if key not in self._aliased:
             require_enough_rows(problem, face)
             self._aliased[key] = aliased_entries(problem, face)

@@ -42,7 +42,10 @@ class Newton:
         index, goal = None, tol if warm else 1e-3
         while True:
             last = index
-            index = grow(problem, terms, x, gradient, 1.015 if warm else 1.1, last if warm else None, last is not None)
+            if warm:
+                index = grow(problem, terms, x, gradient, margin=1.015, keep=last, complete=last is not None)
+            else:
+                index = grow(problem, terms, x, gradient, margin=1.1, keep=None, complete=last is not None)
             own, before = terms.restrict(index), len(self._objectives)
             values, objective, known = self._converge(index, x[index], own, max(goal, tol))
             if not math.isfinite(objective):  # The prediction put thresholds out of order.
@@ -58,15 +61,25 @@ class Newton:
             goal = tol if warm else 1e-3
         self._trail = [*self._trail[-2:], (x, gradient)]
         support = int(np.count_nonzero(values))
-        self._steady, self._support = self._steady + 1 if support == self._support else 0, support
+        self._steady = self._steady + 1 if support == self._support else 0
+        self._support = support
         history = {"objective": self._objectives, "kkt": self._violations}
-        losses = likelihood.task_losses()
-        return Solution(x, objective, losses, kkt, kkt <= tol, len(self._objectives), "newton", history=history)
+        return Solution(
+            params=x,
+            objective=objective,
+            task_losses=likelihood.task_losses(),
+            kkt=kkt,
+            converged=kkt <= tol,
+            iterations=len(self._objectives),
+            method="newton",
+            history=history,
+        )
 
     def _full_gradient(self, terms: PenaltyTerms, x: Floats, index: Ints, known: Floats) -> Floats:
         """Once it is clear that this is a path, a sketch of the design repays its cost."""
-        if self._sketch is None and len(self._trail) == 3 and self._problem.structure.parallel:
-            self._sketch = Sketch(self._likelihood) if self._problem.xt.size >= _SKETCHED_CELLS else None
+        worthwhile = self._problem.structure.parallel and self._problem.xt.size >= _SKETCHED_CELLS
+        if self._sketch is None and len(self._trail) == 3 and worthwhile:
+            self._sketch = Sketch(self._likelihood)
         if self._sketch is None or 3 * index.size > x.size:
             return self._likelihood.full_gradient()
         return self._sketch.gradient(terms, x, index, known)
@@ -82,7 +95,7 @@ class Newton:
         x, oldest = np.empty(last.size), self._trail[0][0]
         # Where the support has stood still over equal steps, the path is smooth enough for a parabola.
         smooth = oldest is not before and abs(ratio - 1) < 0.01 and self._steady >= 2
-        kernels.extrapolate(last, before, oldest, ratio, float(smooth), terms.table, x)
+        kernels.extrapolate(last, before, oldest, ratio, float(smooth), terms.table, terms.layout, x)
         return x, gradient + ratio * (gradient - old_gradient)
 
     def _converge(self, index: Ints, x: Floats, terms: PenaltyTerms, tol: float) -> tuple[Floats, float, Floats]:
@@ -110,7 +123,8 @@ class Newton:
                 break
             x, objective, gradient = moved
             if sweeps == MAX_SWEEPS:  # Too ill-conditioned for coordinate descent alone.
-                x, objective = [(x, objective), *islice(polish(likelihood, index, x, terms, 0.1 * tol), 30)][-1]
+                for polished in islice(polish(likelihood, index, x, terms, 0.1 * tol), 30):
+                    x, objective = polished
                 gradient = likelihood.evaluate(index, x)[1]
             previous, kkt = kkt, terms.kkt(x, gradient)
             model.exact = model.exact or (stale and kkt > 0.7 * previous)

@@ -9,8 +9,9 @@ import numpy as np
 from mtclm_stats._typing import Floats, Ints
 from mtclm_stats.core.curvature import hessian, sampling_stride
 from mtclm_stats.core.face import Face, cholesky, solve_with, unit_norms
+from mtclm_stats.core.kernels.tables import FUSED, GROUP, L1, RIDGE
 from mtclm_stats.core.likelihood import Likelihood
-from mtclm_stats.core.penalty import FUSED, GROUP, L1, RIDGE, PenaltyTerms, run_numbers
+from mtclm_stats.core.penalty import PenaltyTerms, run_numbers, tie_leaders
 
 ROUNDING = 4e-15  # Relative error of a computed objective.
 _LARGEST_FACE = 2500
@@ -20,9 +21,8 @@ _NEAR = 3e-3  # Below this gradient, a sampled Hessian is what limits progress.
 def _penalty_gradient(x: Floats, terms: PenaltyTerms) -> Floats:
     table = terms.table
     gradient = table[L1] * np.sign(x) + table[RIDGE] * x
-    pull = table[FUSED, :-1] * np.sign(x[:-1] - x[1:])
-    gradient[:-1] += pull
-    gradient[1:] -= pull
+    pull = table[FUSED] * np.sign(x - x[terms.parents])
+    gradient += pull - np.bincount(terms.parents, pull, x.size)
     if table[GROUP].any():
         gradient += table[GROUP] * x / np.maximum(unit_norms(x, terms.units), 1e-300)
     return gradient
@@ -44,17 +44,17 @@ class _Kinks:
 
     def __init__(self, x: Floats, step: Floats, terms: PenaltyTerms) -> None:
         table = terms.table
-        self.x, self.step = x, step
+        self.x, self.step, self.terms = x, step, terms
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
             self.zero = np.where((table[L1] > 0) & (x * step < 0), -x / step, np.inf)
             if table[GROUP].any():
                 same = run_numbers(terms.units)
                 inward = np.bincount(same, x * step)[same]
-                reach = -np.bincount(same, x * x)[same] / inward
-                self.zero = np.minimum(self.zero, np.where((table[GROUP] > 0) & (inward < 0), reach, np.inf))
-            gap, closing = x[:-1] - x[1:], step[:-1] - step[1:]
-            self.meet = np.where((table[FUSED, :-1] > 0) & (gap * closing < 0), -gap / closing, np.inf)
-        self.first = min(self.zero.min(), self.meet.min(initial=np.inf))
+                closest = -np.bincount(same, x * x)[same] / inward
+                self.zero = np.minimum(self.zero, np.where((table[GROUP] > 0) & (inward < 0), closest, np.inf))
+            gap, closing = x - x[terms.parents], step - step[terms.parents]
+            self.meet = np.where((table[FUSED] > 0) & (gap * closing < 0), -gap / closing, np.inf)
+        self.first = min(self.zero.min(), self.meet.min())
 
     def lengths(self) -> Iterator[float]:
         """Halving step lengths, with the first kink among them."""
@@ -69,9 +69,9 @@ class _Kinks:
         """The step, with whatever passed a kink left on it."""
         x = self.x + length * self.step
         if length >= self.first:
-            zero, met = self.zero <= length, np.flatnonzero(self.meet <= length)
-            x[zero] = 0.0
-            x[met] = x[met + 1] = (x[met] + x[met + 1]) / 2 * ~(zero[met] | zero[met + 1])
+            leaders = tie_leaders((self.meet <= length) | self.terms.ties_at(self.x), self.terms.parents)
+            x = np.bincount(leaders, x)[leaders] / np.bincount(leaders)[leaders]
+            x[np.bincount(leaders, self.zero <= length)[leaders] > 0] = 0.0
         return x
 
 

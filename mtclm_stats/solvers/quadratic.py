@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -12,16 +13,16 @@ from mtclm_stats._typing import Floats, Ints
 from mtclm_stats.core import kernels
 from mtclm_stats.core.curvature import hessian, root_blocks, sampling_stride
 from mtclm_stats.core.face import cholesky
+from mtclm_stats.core.kernels.tables import LANES, SPAN, tree_scratch
 from mtclm_stats.core.likelihood import Likelihood
 from mtclm_stats.core.penalty import PenaltyTerms
 
 MAX_SWEEPS = 150
-_LANES = 32  # Columns are padded to whole vector registers.
 _MOST_CELLS = 3_000_000  # Of the weighted data on a tall problem; beyond it, a Cholesky factor is cheaper.
 
 
 def padded(length: int) -> int:
-    return -(-length // _LANES) * _LANES
+    return -(-length // LANES) * LANES
 
 
 def aligned_array(shape: tuple[int, ...], dtype: type, allocate: Any = np.zeros) -> Any:
@@ -43,10 +44,10 @@ class QuadraticModel:
         self._likelihood = likelihood
         problem = likelihood.problem
         self._n_cuts = problem.structure.n_cuts
-        lengths = [padded(int(high - low) + self._n_cuts) for low, high in problem.reach.max(axis=1)]
-        ends = np.cumsum(lengths)
-        self._windows = np.column_stack([ends - lengths, ends])
-        self._longest, self._row_fitted = max(lengths), aligned_array((int(ends[-1]),), np.float32)
+        lengths = [padded(stop - start + self._n_cuts) for start, stop in problem.spans.tolist()]
+        ends = list(accumulate(lengths))
+        self._task_stretch = np.array([(end - length, end) for end, length in zip(ends, lengths)], dtype=SPAN)
+        self._longest, self._row_fitted = max(lengths), aligned_array((ends[-1],), np.float32)
         self._buffer: Floats = np.empty((0, self._longest), dtype=np.float32)
         self.exact = False  # Whether tall problems must use all their rows.
 
@@ -54,9 +55,9 @@ class QuadraticModel:
         """Take the curvature at the likelihood's last point."""
         problem, m = self._likelihood.problem, index.size - self._n_cuts
         n = problem.rows.size
-        if problem.structure.parallel and (n < 10 * m or m * n < _MOST_CELLS):
+        if problem.structure.plain and (n < 10 * m or m * n < _MOST_CELLS):
             self._from_rows(index, m)
-        elif m > 2 * n:
+        elif m > 2 * n:  # Only a lone task is not plain.
             root = np.hstack(list(root_blocks(self._likelihood, 0, index)))
             self._eliminate(root[m:] @ root.T, m)
             self._store(root[:m] - self._coupling @ (self._inverse @ root[m:]))
@@ -74,19 +75,19 @@ class QuadraticModel:
             capacity = min(max(2 * m, _MOST_CELLS // self._longest), problem.n_slopes)
             self._buffer = aligned_array((capacity, self._longest), np.float32, np.empty)
         self._root, self._fitted = self._buffer, self._row_fitted
-        self._span = np.empty((m, 2), dtype=np.int64)
+        self._stretch = np.empty(m, dtype=SPAN)
         self._coupling, self._inverse = np.empty((m, n_cuts)), np.zeros((n_cuts, n_cuts))
-        kernels.whiten(
+        kernels.build_root(
             problem.xt,
-            problem.reach,
+            problem.spans,
             problem.cuts,
             likelihood.edges,
             index,
-            self._windows,
+            self._task_stretch,
             np.zeros(likelihood.residual.shape),
             np.zeros((n_cuts, self._longest), dtype=np.float32),
             self._root,
-            self._span,
+            self._stretch,
             self._coupling,
             self._inverse,
         )
@@ -98,13 +99,11 @@ class QuadraticModel:
 
     def _store(self, root: Floats) -> None:
         length = padded(root.shape[1])
-        self._root, self._fitted = (
-            aligned_array((len(root), length), np.float32),
-            aligned_array((length,), np.float32),
-        )
+        self._root = aligned_array((len(root), length), np.float32)
+        self._fitted = aligned_array((length,), np.float32)
         self._root[:, : root.shape[1]] = root
-        self._span = np.zeros((len(root), 2), dtype=np.int64)
-        self._span[:, 1] = length
+        self._stretch = np.zeros(len(root), dtype=SPAN)
+        self._stretch["stop"] = length
 
     def minimise(self, x: Floats, gradient: Floats, terms: PenaltyTerms, tol: float) -> tuple[Floats, int]:
         """The minimiser of the model plus the penalty, and the sweeps that it took."""
@@ -112,16 +111,18 @@ class QuadraticModel:
         self._fitted.fill(0.0)
         sweeps = kernels.descend(
             self._root,
-            self._span,
+            self._stretch,
             self._coupling,
             self._inverse,
             terms.table,
-            terms.units,
+            terms.layout,
             x,
             gradient,
             tol,
             MAX_SWEEPS,
             self._fitted,
+            tree_scratch(),
+            np.empty(x.size, dtype=np.int64),
             np.empty((5, x.size)),
             out,
         )

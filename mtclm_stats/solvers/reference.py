@@ -5,29 +5,43 @@ from __future__ import annotations
 import numpy as np
 
 from mtclm_stats._typing import Floats
+from mtclm_stats.core.kernels.tables import FUSED, GROUP, L1
 from mtclm_stats.core.likelihood import Likelihood
-from mtclm_stats.core.penalty import FUSED, GROUP, L1, PenaltyTerms
+from mtclm_stats.core.penalty import PenaltyTerms, tie_leaders
 from mtclm_stats.core.problem import Problem, Solution
 from mtclm_stats.exceptions import SolverError
-from mtclm_stats.solvers.conic import solve_conic
+from mtclm_stats.solvers.conic import ConicAnswer, solve_conic
+from mtclm_stats.solvers.local_check import solve_local
 from mtclm_stats.solvers.options import Options
 
 _DUST = 1e-7  # An interior-point method only approaches zeros and ties.
 
 
 def _round_to_kinks(params: Floats, terms: PenaltyTerms) -> Floats:
-    x = params.copy()
-    close = np.flatnonzero((terms.table[FUSED, :-1] > 0) & (np.abs(np.diff(x)) < _DUST))
-    x[close] = x[close + 1] = (x[close] + x[close + 1]) / 2
-    kinked = terms.table[L1] + terms.table[GROUP] > 0
-    kinked[close] = kinked[close + 1] = kinked[close] | kinked[close + 1]
+    close = (terms.table[FUSED] > 0) & (np.abs(params - params[terms.parents]) < _DUST)
+    leaders = tie_leaders(close, terms.parents)
+    x = np.bincount(leaders, params)[leaders] / np.bincount(leaders)[leaders]
+    kinked = np.bincount(leaders, terms.table[L1] + terms.table[GROUP] > 0)[leaders] > 0
     x[kinked & (np.abs(x) < _DUST)] = 0.0
     return x
 
 
 def solve(problem: Problem, terms: PenaltyTerms, start: Floats, options: Options) -> Solution:
     """The estimates and the objective are cvxpy's own; only `kkt` is measured by the shared code."""
-    answer = solve_conic(problem, terms, options.limit)
+    if problem.structure.link != "logit":
+        raise ValueError(
+            f"method='cvxpy' needs the logit link: cvxpy has no exact form for link={problem.structure.link!r}. Use "
+            "method='admm' or 'newton', and then check(), which verifies any link with cvxpy."
+        )
+    return _solution(problem, terms, solve_conic(problem, terms, options.limit), options)
+
+
+def step_from(problem: Problem, terms: PenaltyTerms, point: Floats, options: Options) -> Solution:
+    """The minimiser of the penalised quadratic model at `point`, which is `point` exactly if that is optimal."""
+    return _solution(problem, terms, solve_local(problem, terms, point, options.limit), options)
+
+
+def _solution(problem: Problem, terms: PenaltyTerms, answer: ConicAnswer, options: Options) -> Solution:
     if answer.params is None:
         raise SolverError(
             f"cvxpy returned no solution (status {answer.status!r}). That says nothing about the other "
@@ -36,5 +50,13 @@ def solve(problem: Problem, terms: PenaltyTerms, start: Floats, options: Options
     x, likelihood = _round_to_kinks(answer.params, terms), Likelihood(problem)
     loss, gradient = likelihood.at(x)
     kkt = terms.kkt(x, gradient) if np.isfinite(loss) else np.inf
-    losses = likelihood.task_losses()
-    return Solution(x, answer.objective, losses, kkt, kkt <= options.tol, answer.iterations, "cvxpy", answer.status)
+    return Solution(
+        params=x,
+        objective=answer.objective,
+        task_losses=likelihood.task_losses(),
+        kkt=kkt,
+        converged=kkt <= options.tol,
+        iterations=answer.iterations,
+        method="cvxpy",
+        status=answer.status,
+    )

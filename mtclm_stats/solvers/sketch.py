@@ -35,7 +35,9 @@ class Sketch:
     def gradient(self, terms: PenaltyTerms, x: Floats, index: Ints, known: Floats) -> Floats:
         """A gradient at the likelihood's last point that has the same optimality violations as the exact one."""
         problem, residual = self._likelihood.problem, self._likelihood.residual
-        sketch, out = (self._sketch, self._steps, self._rounded, self._error), np.empty(problem.size)
-        point = terms.table, terms.units, x, index, known
-        kernels.sketched_gradient(problem.xt, problem.reach, residual, *sketch, *point, np.empty(2), out)
+        sketch, point = (self._sketch, self._steps, self._rounded, self._error), (x, index, known)
+        slack, out = np.empty(len(residual)), np.empty(problem.size)
+        kernels.sketched_gradient(
+            problem.xt, problem.spans, residual, *sketch, terms.table, terms.units, *point, slack, out
+        )
         return out

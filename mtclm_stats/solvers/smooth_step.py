@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from mtclm_stats._typing import Floats, Ints
-from mtclm_stats.core.curvature import by_task, root_blocks, task_hessian
+from mtclm_stats.core.curvature import by_task, root_blocks, root_length, task_hessian
 from mtclm_stats.core.face import cholesky, solve_with
 from mtclm_stats.core.likelihood import Likelihood
 from mtclm_stats.solvers.polish import ROUNDING
@@ -61,9 +61,8 @@ class SmoothStep:
         likelihood, problem = self._likelihood, self._likelihood.problem
         self._tasks = []
         for task, at in by_task(likelihood, self._index):
-            m, edges = int(self.slopes[at].sum()), problem.structure.tasks[task]
-            rows = (problem.bounds[edges[-1]] - problem.bounds[edges[0]]) * (2 - problem.structure.parallel)
-            if m > rows:
+            m = int(self.slopes[at].sum())
+            if m > root_length(problem, task):
                 root = np.hstack(list(root_blocks(likelihood, task, self._index[at])))
                 self._tasks.append((at, _woodbury(root, m)))
             else:

@@ -1,1 +1,1 @@
-"""Problems to scores: grids, paths, cross-validation, criteria, resampling and selection."""
+"""Choosing a penalty: grids, paths, folds, cross-validation and information criteria."""

@@ -1,41 +1,44 @@
-"""Information criteria, and choosing a grid point from its scores."""
+"""Choosing a grid point from its scores, and fitting it."""
 
 from __future__ import annotations
 
-import math
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mtclm_stats._typing import Floats
-from mtclm_stats.core.penalty import STRENGTHS, strengths
+from mtclm_stats._typing import Bools, Floats
 from mtclm_stats.core.problem import Problem
+from mtclm_stats.parallel import one_blas_thread
+from mtclm_stats.solvers.fitter import Fit, Fitter
+from mtclm_stats.solvers.options import FIT_TOL
 from mtclm_stats.tuning.grids import Grid, no_stronger
-
-CRITERIA = ("aic", "bic", "ebic")
-
-
-def log_choose(n: float, k: float) -> float:
-    return math.lgamma(n + 1) - math.lgamma(k + 1) - math.lgamma(n - k + 1)
+from mtclm_stats.tuning.path import Plan
 
 
-def criterion_value(problem: Problem, name: str, deviance: float, df: int, gamma: float) -> float:
-    """EBIC adds 2γ log C(candidates, selected) to BIC, over the penalised coefficients."""
-    n_params = df + problem.structure.n_cuts
-    if name == "aic":
-        return deviance + 2 * n_params
-    value = deviance + math.log(problem.nobs) * n_params
-    if name == "bic":
-        return value
-    varying = (~problem.constant).sum(axis=1)
-    candidates = int(varying[problem.sample.factors > 0].sum())
-    selected = min(max(df - int(varying.sum() - candidates), 0), candidates)
-    return value + 2 * gamma * log_choose(candidates, selected)
+@dataclass(frozen=True, kw_only=True)
+class Choice:
+    """The scores of a grid's points, and the one that was chosen."""
+
+    grid: Grid
+    scoring: str
+    score: Floats
+    score_se: Floats
+    df: list[int]
+    best: int
+    chosen: int
+    note: str  # How, in a sentence.
+
+
+@one_blas_thread()
+def fit_choice(problem: Problem, plan: Plan, choice: Choice) -> Fit:
+    options = replace(plan.options, tol=min(plan.options.tol, FIT_TOL))
+    return Fitter(problem, options, plan.stages).fit(choice.grid.points[choice.chosen])
 
 
 def best_point(grid: Grid, losses: Floats) -> int:
     """The lowest loss; among equals, the strongest penalty."""
     lowest = np.flatnonzero(losses <= losses.min() + 1e-12 * abs(losses.min()))
-    return int(max(lowest, key=lambda i: sum(strengths(grid.points[i]))))
+    return int(max(lowest, key=lambda i: sum(grid.points[i].values)))
 
 
 def simplest_within(grid: Grid, losses: Floats, limit: float, df: list[int]) -> int:
@@ -49,11 +52,9 @@ def simplest_within(grid: Grid, losses: Floats, limit: float, df: list[int]) -> 
     return min(strongest, key=lambda i: (df[i], losses[i]))
 
 
-def weak_edges(grid: Grid, best: int) -> list[str]:
-    """The penalties that the grid varies, and would have to weaken to get past the best point."""
-    values = np.array([strengths(point) for point in grid.points])
+def weak_edges(grid: Grid, best: int) -> Bools:
+    """Which of `Strengths.values` the grid varies, and would have to weaken to get past the best point."""
+    values = np.array([point.values for point in grid.points])
     if grid.automatic:
-        at_edge = (values[best] > 0) & any(chain[-1] == best for chain in grid.chains if len(chain) > 1)
-    else:
-        at_edge = (values[best] == values.min(axis=0)) & (values[best] > 0) & (np.ptp(values, axis=0) > 0)
-    return [name for name, edge in zip(STRENGTHS, at_edge) if edge]
+        return (values[best] > 0) & any(chain[-1] == best for chain in grid.chains if len(chain) > 1)
+    return (values[best] == values.min(axis=0)) & (values[best] > 0) & (np.ptp(values, axis=0) > 0)

@@ -3,30 +3,42 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
-from mtclm_stats.core.penalty import Penalty, strengths
+from mtclm_stats.core.null import null_losses
+from mtclm_stats.core.penalty import Strengths
 from mtclm_stats.core.problem import Problem, Solution
-from mtclm_stats.parallel import tracked
+from mtclm_stats.parallel import one_blas_thread, tracked
+from mtclm_stats.solvers.fitter import Fit, Fitter, Stages
 from mtclm_stats.solvers.options import Options
-from mtclm_stats.tuning.fitting import Fit, Fitter, Stages
-from mtclm_stats.tuning.grids import Grid
+from mtclm_stats.tuning.grids import Grid, automatic_grid, listed_grid
 
 _EXPLAINED = 0.99
 _CROWDED = 0.4
 
 
-def _ratios(points: list[Penalty]) -> list[float]:
+@dataclass(frozen=True, kw_only=True)
+class Plan:
+    """Which penalties to fit, and how."""
+
+    grid: str | list[Strengths]  # The name of an automatic grid, or the points.
+    options: Options
+    stages: Stages
+    progress: bool | None = False
+
+
+def _ratios(points: list[Strengths]) -> list[float]:
     """Each move's length in log strength over the one before, or 0 where the chain turns."""
-    moves = np.diff(np.log(np.array([strengths(point) for point in points]) + 1e-300), axis=0)
+    moves = np.diff(np.log(np.array([point.values for point in points]) + 1e-300), axis=0)
     lengths = np.linalg.norm(moves, axis=1) + 1e-300
     straight = (moves[1:] * moves[:-1]).sum(axis=1) > 0.99 * lengths[1:] * lengths[:-1]
     usable = straight & (lengths[1:] < 2.5 * lengths[:-1])
     return [0.0, 0.0, *(np.where(usable, lengths[1:], 0.0) / lengths[:-1]).tolist()]
 
 
-def follow(fitter: Fitter, points: list[Penalty]) -> Iterator[Fit]:
+def follow(fitter: Fitter, points: list[Strengths]) -> Iterator[Fit]:
     """Fit one chain."""
     start = None
     for penalty, ratio in zip(points, _ratios(points)):
@@ -37,16 +49,19 @@ def follow(fitter: Fitter, points: list[Penalty]) -> Iterator[Fit]:
 
 def saturated(problem: Problem, solution: Solution) -> bool:
     """Whether a fit explains almost all the deviance, or most of it with nearly a column for every second row."""
-    columns = np.count_nonzero(problem.structure.split(solution.params)[0].any(axis=1))
-    explained = 1 - solution.task_losses.sum() / problem.null_losses.sum()
+    columns = np.count_nonzero(problem.structure.unpack(solution.params)[0].any(axis=1))
+    explained = 1 - solution.task_losses.sum() / null_losses(problem).sum()
     return bool(explained > _EXPLAINED or (columns > _CROWDED * problem.nobs and explained > 0.8))
 
 
-def fit_grid(
-    problem: Problem, grid: Grid, options: Options, stages: Stages, progress: bool | None = False
-) -> tuple[Grid, list[Fit]]:
-    """The fits in the grid's order. An automatic grid comes back cut where each chain saturates."""
-    fitter = Fitter(problem, options, stages)
+@one_blas_thread()
+def fit_grid(problem: Problem, plan: Plan) -> tuple[Grid, list[Fit]]:
+    """The grid, and its fits in order. An automatic grid is cut where each chain saturates."""
+    if isinstance(plan.grid, str):
+        grid = automatic_grid(Fitter(problem, Options("newton"), plan.stages), plan.grid, plan.stages.reweights)
+    else:
+        grid = listed_grid(plan.grid)
+    fitter = Fitter(problem, plan.options, plan.stages)
 
     def every_fit() -> Iterator[tuple[int, Fit]]:
         for chain in grid.chains:
@@ -55,7 +70,7 @@ def fit_grid(
                 if grid.automatic and saturated(problem, fit.solution):
                     break
 
-    fits = dict(tracked(every_fit(), len(grid.points), "path", progress))
+    fits = dict(tracked(every_fit(), len(grid.points), "path", plan.progress))
     place = {i: k for k, i in enumerate(sorted(fits))}
     chains = [[place[i] for i in chain if i in place] for chain in grid.chains]
     return Grid([grid.points[i] for i in place], chains, grid.automatic), [fits[i] for i in place]

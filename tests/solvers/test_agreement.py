@@ -5,7 +5,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mtclm_stats import CLM, MtCLM, Penalty
+from mtclm_stats import CLM, MtCLM
+from mtclm_stats.core.penalty import Strengths
 from mtclm_stats.solvers.working_set import grow
 from tests.helpers import ROOT, close, random_problem, textbook_probabilities
 
@@ -160,14 +161,14 @@ def test_admm_and_newton_agree_on_hostile_problems(seed):
     model = MtCLM(y, x, weights=weights, unpenalized=["x1"] * (rng.uniform() < 0.3))
     penalty = {name: 10 ** rng.uniform(-3, -1) for name in ("l1", rng.choice(["fused", "group", "ridge"]))}
     first, second = model.fit(**penalty), model.fit(method="newton", **penalty)
-    separated = [bool(res._source.fit.solution.diverging) for res in (first, second)]
+    separated = [bool(res._fitted.source.fit.solution.diverging) for res in (first, second)]
     assert separated == [not first.converged, not second.converged] == [separated[0]] * 2
     close(first.objective, second.objective, 1e-5 if separated[0] else 1e-7)
 
 
 def test_near_violators_do_not_crowd_a_real_one_out_of_the_working_set():
-    problem = MtCLM(*random_problem(0, 40, 200, 2))._problem
-    terms = problem.terms(Penalty(1.0, 1e-3))
+    problem = MtCLM(*random_problem(0, 40, 200, 2))._prepared.problem
+    terms = problem.terms(Strengths((1.0, 1e-3)))
     gradient = np.zeros(problem.size)
     gradient[: problem.n_slopes : 2], gradient[1] = 0.99, 2e-3
     assert 1 in grow(problem, terms, problem.null_params(), gradient, 1.1, None, True)

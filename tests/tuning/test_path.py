@@ -93,7 +93,7 @@ def test_sketched_gradients_hide_no_violation(grid):
     data.iloc[0, 20::7] *= 1e4
     model = MtCLM.from_formula("y ~ .", data, unpenalized=["x30"], penalty_weights={"x31": 1e-3})
     for res in model.fit_path(grid):
-        problem, fit = res._source.problem, res._source.fit
+        problem, fit = res._fitted.source.problem, res._fitted.source.fit
         exact = fit.terms(problem).kkt(fit.solution.params, Likelihood(problem).at(fit.solution.params)[1])
         assert res.kkt <= 1e-6
         close(res.kkt, exact, 1e-14)

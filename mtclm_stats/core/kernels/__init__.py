@@ -1,8 +1,4 @@
-"""Compiled loops. numba is imported, and a loop compiled, only when one is first used.
-
-numba's disk cache notices edits to a kernel's own file only: after editing `prox.py` or
-`vectors.py`, touch the files that import them.
-"""
+"""Compiled loops. numba is imported, and a loop compiled, only when one is first used."""
 
 from __future__ import annotations
 
@@ -12,13 +8,14 @@ from typing import Any
 _HOME = {
     "margins": "loss",
     "derivatives": "loss",
+    "link_derivatives": "links",
     "slope_gradient": "loss",
     "proximal": "prox",
     "penalty_value": "prox",
     "restrict": "prox",
     "extrapolate": "prox",
     "sketched_gradient": "sketch",
-    "whiten": "descent",
+    "build_root": "descent",
     "descend": "descent",
 }
 

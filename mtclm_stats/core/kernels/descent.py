@@ -2,71 +2,70 @@
 
 The model's Hessian is AᵀA, with the thresholds eliminated. A is kept in single precision, which doubles
 the speed; it only shapes the step, while gradients and the stopping rule stay in double precision.
-Row v of `root` is the column of A for slope v; it covers `span[v, 0]:span[v, 1]` of A's rows.
+Row v of `root` is the column of A for slope v; `stretch[v]` says which of A's rows it covers.
 """
 
 import math
 
 from mtclm_stats._typing import Floats, Ints
 from mtclm_stats.core.kernels.compiler import kernel
-from mtclm_stats.core.kernels.prox import soft, unit_end, unit_prox
+from mtclm_stats.core.kernels.fusion import soft
+from mtclm_stats.core.kernels.prox import unit_end, unit_prox
+from mtclm_stats.core.kernels.tables import CURVATURE, GAP_CURVATURE, GROUP, L1, RIDGE, Records
 from mtclm_stats.core.kernels.vectors import add_scaled, dot
-from mtclm_stats.core.penalty import GROUP, L1, RIDGE
 
 OVER_RELAXATION = 1.3  # Any factor below 2 still descends; this one saves about a third of the sweeps.
 
 
 @kernel
-def whiten(
+def build_root(
     xt: Floats,
-    reach: Ints,
-    cuts: Ints,
+    spans: Records,
+    cuts: Records,
     edges: Floats,
     index: Ints,
-    windows: Ints,
+    task_stretch: Records,
     row_scale: Floats,
     basis: Floats,
     root: Floats,
-    span: Ints,
+    stretch: Records,
     coupling: Floats,
     inverse: Floats,
 ) -> None:
-    """Build A from the data, for tasks with one slope vector each. See `core.curvature` for the algebra.
+    """Build A from the data, for a plain structure. See `core.curvature` for the algebra.
 
     The thresholds' columns are orthonormalised into `basis`; their Gram matrix is tridiagonal, so each
     needs only its predecessor. `inverse` maps thresholds to that basis, and `coupling` holds what was
     projected out of each slope's column. `row_scale` and `basis` arrive as zeros.
     """
-    n_cuts = cuts.shape[0]
-    for k in range(n_cuts):
-        q = cuts[k, 0]
-        scale = row_scale[q, cuts[k, 1] : cuts[k, 3]]
-        curvature = edges[1, cuts[k, 4] :]
+    for k in range(cuts.size):
+        cut = cuts[k]
+        scale, curvature = row_scale[cut.predictor, cut.low : cut.high], edges[CURVATURE, cut.first_edge :]
         for i in range(scale.size):
             scale[i] += curvature[i]
-    for q in range(row_scale.shape[0]):
-        scale = row_scale[q]
+    for task in range(row_scale.shape[0]):
+        scale = row_scale[task]
         for i in range(scale.size):
             scale[i] = math.sqrt(scale[i] + 1e-30)
-    for k in range(n_cuts):
-        q = cuts[k, 0]
-        scale = row_scale[q, cuts[k, 1] : cuts[k, 3]]
-        curvature = edges[1, cuts[k, 4] :]
-        column = basis[k, cuts[k, 1] - reach[q, q, 0] :]
+    for k in range(cuts.size):
+        cut = cuts[k]
+        rows = spans[cut.predictor]
+        scale, curvature = row_scale[cut.predictor, cut.low : cut.high], edges[CURVATURE, cut.first_edge :]
+        column = basis[k, cut.low - rows.start :]
         for i in range(scale.size):
             column[i] = -curvature[i] / scale[i]
-        if cuts[k, 5] != 0:
-            below = cuts[k, 2] - cuts[k, 1]
+        if cut.follows:
+            below = cut.middle - cut.low
+            lower_curvature = edges[CURVATURE, cut.first_edge - below :]
             total = 0.0
             for i in range(below):
-                e = cuts[k, 4] + i
-                total += edges[2, e] + edges[1, e] * edges[1, e - below] / (scale[i] * scale[i])
-            row = reach[q, q, 1] - reach[q, q, 0] + k
-            basis[k, row] = math.sqrt(total)
-            basis[k - 1, row] = -basis[k, row]
-    for k in range(n_cuts):
+                total += edges[GAP_CURVATURE, cut.first_edge + i] + curvature[i] * lower_curvature[i] / scale[i] ** 2
+            gap_row = rows.stop - rows.start + k
+            basis[k, gap_row] = math.sqrt(total)
+            basis[k - 1, gap_row] = -basis[k, gap_row]
+    for k in range(cuts.size):
         overlap = 0.0
-        if cuts[k, 5] != 0:
+        if cuts[k].follows:
             overlap = dot(basis[k], basis[k - 1])
             add_scaled(-overlap, basis[k - 1], basis[k])
         norm = math.sqrt(dot(basis[k], basis[k]) + 1e-24)
@@ -76,22 +75,20 @@ def whiten(
         for c in range(k):
             inverse[k, c] = -overlap * inverse[k - 1, c] / norm
         inverse[k, k] = 1.0 / norm
-    width = reach.shape[0]
-    for v in range(index.size - n_cuts):
-        j = index[v] // width
-        q = index[v] - j * width
-        data = xt[j, reach[q, q, 0] : reach[q, q, 1]]
-        scale = row_scale[q, reach[q, q, 0] :]
-        span[v, 0] = windows[q, 0]
-        span[v, 1] = windows[q, 1]
-        column = root[v, : windows[q, 1] - windows[q, 0]]
+    for v in range(index.size - cuts.size):
+        j = index[v] // spans.size
+        task = index[v] - j * spans.size
+        rows, own = spans[task], task_stretch[task]
+        data, scale = xt[j, rows.start : rows.stop], row_scale[task, rows.start :]
+        stretch[v].start, stretch[v].stop = own.start, own.stop
+        column = root[v, : own.stop - own.start]
         for i in range(data.size):
             column[i] = data[i] * scale[i]
         for i in range(data.size, column.size):
             column[i] = 0.0
-        for k in range(n_cuts):
+        for k in range(cuts.size):
             coupling[v, k] = 0.0
-            if cuts[k, 0] == q:
+            if cuts[k].predictor == task:
                 coupling[v, k] = dot(column, basis[k])
                 add_scaled(-coupling[v, k], basis[k], column)
 
@@ -99,16 +96,18 @@ def whiten(
 @kernel
 def descend(
     root: Floats,
-    span: Ints,
+    stretch: Records,
     coupling: Floats,
     inverse: Floats,
     table: Floats,
-    units: Ints,
+    layout: Ints,
     x: Floats,
     gradient: Floats,
     tol: float,
     max_sweeps: int,
     fitted: Floats,
+    scratch: Floats,
+    ends: Ints,
     work: Floats,
     out: Floats,
 ) -> int:
@@ -124,15 +123,15 @@ def descend(
         out[m + k] = x[m + k]
     v = m * 0  # A literal 0 would compile every helper a second time.
     while v < m:
-        end = unit_end(table, units, v)
+        end = ends[v] = unit_end(table, layout, v)
         for a in range(v, end):
             out[a] = x[a]
             linear[a] = gradient[a] - dot(coupling[a], pull)
             # Absolute row sums dominate a block's Hessian, so its entries can move at once.
             bound = 1e-12
             for b in range(v, end):
-                if span[a, 0] == span[b, 0]:
-                    bound += abs(dot(root[a, : span[a, 1] - span[a, 0]], root[b]))
+                if stretch[a].start == stretch[b].start:
+                    bound += abs(dot(root[a, : stretch[a].stop - stretch[a].start], root[b]))
             h[a] = bound / OVER_RELAXATION
         v = end
     sweeps = 0
@@ -142,25 +141,25 @@ def descend(
         largest = 0.0
         v = m * 0
         while v < m:
-            end = unit_end(table, units, v)
+            end = ends[v]
             if end == v + 1:  # Most entries stand alone, and this is the hottest loop.
-                window, column = fitted[span[v, 0] : span[v, 1]], root[v]
+                window, column = fitted[stretch[v].start : stretch[v].stop], root[v]
                 shrink = 1.0 / (h[v] + table[RIDGE, v])
                 value = shrink * soft(h[v] * out[v] - linear[v] - dot(window, column), table[L1, v] + table[GROUP, v])
                 change, out[v] = value - out[v], value
                 if change != 0.0:
                     add_scaled(change, column, window)
-                    largest = abs(change) * h[v] if abs(change) * h[v] > largest else largest
+                    largest = max(largest, abs(change) * h[v])
                 v = end
                 continue
             for a in range(v, end):
-                u[a] = h[a] * out[a] - linear[a] - dot(fitted[span[a, 0] : span[a, 1]], root[a])
-            unit_prox(u, h, table, v, end, new)
+                u[a] = h[a] * out[a] - linear[a] - dot(fitted[stretch[a].start : stretch[a].stop], root[a])
+            unit_prox(u, h, table, layout, v, end, scratch, new)
             for a in range(v, end):
                 change, out[a] = new[a] - out[a], new[a]
                 if change != 0.0:
-                    add_scaled(change, root[a], fitted[span[a, 0] : span[a, 1]])
-                    largest = abs(change) * h[a] if abs(change) * h[a] > largest else largest
+                    add_scaled(change, root[a], fitted[stretch[a].start : stretch[a].stop])
+                    largest = max(largest, abs(change) * h[a])
             v = end
     for k in range(n_cuts):
         total = pull[k]

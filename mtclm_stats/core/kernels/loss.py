@@ -1,40 +1,52 @@
-"""The loss of cumulative logit tasks and its derivatives.
+"""Margins and slope gradients for any link, and the logit's loss with its derivatives.
 
 A row between thresholds ζ_lo and ζ_hi loses softplus(η − ζ_hi) + softplus(ζ_lo − η) − log(1 − exp(−gap)).
-So each threshold is a logistic regression on its two adjacent levels, whose terms are called *edges*,
-and each middle level adds a gap term. `Problem.cuts` and `Problem.reach` describe the tables used here.
+So each threshold is a logistic regression on its two adjacent groups of levels, whose terms are called *edges*,
+and each middle group adds a gap term.
 """
 
 import math
 
 from mtclm_stats._typing import Floats, Ints
 from mtclm_stats.core.kernels.compiler import kernel
+from mtclm_stats.core.kernels.tables import CURVATURE, GAP_CURVATURE, MARGIN, Records
 from mtclm_stats.core.kernels.vectors import add_scaled, dot
 
 
 @kernel
-def margins(xt: Floats, reach: Ints, cuts: Ints, index: Ints, values: Floats, eta: Floats, edges: Floats) -> None:
-    """Fill `edges[0]` with each edge's softplus argument z, and `edges[1]` with −|z|."""
-    width = reach.shape[0]
-    n_slopes = index.size - cuts.shape[0]
+def margins(
+    xt: Floats,
+    offsets: Floats,
+    slots: Records,
+    spans: Records,
+    cuts: Records,
+    index: Ints,
+    values: Floats,
+    eta: Floats,
+    edges: Floats,
+) -> None:
+    """Fill `MARGIN` with z, how far each edge's row lies on the wrong side of its threshold; and `CURVATURE` with −|z|.
+
+    `offsets` has a row per linear predictor, or none.
+    """
+    n_slopes = index.size - cuts.size
     for q in range(eta.shape[0]):
         out = eta[q]
         for i in range(out.size):
-            out[i] = 0.0
+            out[i] = offsets[q, i] if offsets.shape[0] else 0.0
     for v in range(n_slopes):
-        value = values[v]
-        if value == 0.0:
+        if values[v] == 0.0:
             continue
-        j = index[v] // width
-        t = index[v] - j * width
-        for q in range(reach.shape[1]):
-            add_scaled(value, xt[j, reach[t, q, 0] :], eta[q, reach[t, q, 0] : reach[t, q, 1]])
-    for k in range(cuts.shape[0]):
-        threshold = values[n_slopes + k]
-        linear = eta[cuts[k, 0], cuts[k, 1] : cuts[k, 3]]
-        z = edges[0, cuts[k, 4] :]
-        negated = edges[1, cuts[k, 4] :]
-        below = cuts[k, 2] - cuts[k, 1]
+        j = index[v] // slots.size
+        slot = slots[index[v] - j * slots.size]
+        for q in range(slot.start, slot.stop):
+            rows = spans[q]
+            add_scaled(values[v], xt[j, rows.start :], eta[q, rows.start : rows.stop])
+    for k in range(cuts.size):
+        cut, threshold = cuts[k], values[n_slopes + k]
+        linear = eta[cut.predictor, cut.low : cut.high]
+        z, negated = edges[MARGIN, cut.first_edge :], edges[CURVATURE, cut.first_edge :]
+        below = cut.middle - cut.low
         for i in range(linear.size):
             margin = linear[i] - threshold
             z[i] = margin if i < below else -margin
@@ -45,33 +57,32 @@ def margins(xt: Floats, reach: Ints, cuts: Ints, index: Ints, values: Floats, et
 def derivatives(
     weights: Floats,
     scales: Floats,
-    cuts: Ints,
+    cuts: Records,
     values: Floats,
     edges: Floats,
     residual: Floats,
     losses: Floats,
     out: Floats,
 ) -> float:
-    """Return the loss, given exp(−|z|) in `edges[1]` and its log1p in `edges[2]`.
+    """Return the logit's loss, given exp(−|z|) in `CURVATURE` and its log1p in `GAP_CURVATURE`.
 
-    Fills `residual` with the derivative in each linear predictor, the end of `out` with that in the
-    thresholds, `edges[1]` with the edges' curvature, and `edges[2]` with the gap terms' curvature.
-    `losses` gets each threshold's share of the loss.
+    Fills those two rows with what their names say, `residual` with the derivative in each linear predictor,
+    the end of `out` with that in the thresholds, and `losses` with each threshold's share of the loss.
     """
-    first = out.size - cuts.shape[0]
+    first = out.size - cuts.size
     for q in range(residual.shape[0]):
         slope = residual[q]
         for i in range(slope.size):
             slope[i] = 0.0
     overall = 0.0
-    for k in range(cuts.shape[0]):
-        w = weights[cuts[k, 1] : cuts[k, 3]]
-        slope = residual[cuts[k, 0], cuts[k, 1] :]
-        z = edges[0, cuts[k, 4] :]
-        small = edges[1, cuts[k, 4] :]
-        tail = edges[2, cuts[k, 4] :]
-        below = cuts[k, 2] - cuts[k, 1]
-        scale = scales[k]
+    for k in range(cuts.size):
+        cut, scale = cuts[k], scales[k]
+        w = weights[cut.low : cut.high]
+        slope = residual[cut.predictor, cut.low :]
+        z = edges[MARGIN, cut.first_edge :]
+        small = edges[CURVATURE, cut.first_edge :]
+        tail = edges[GAP_CURVATURE, cut.first_edge :]
+        below = cut.middle - cut.low
         loss = 0.0
         total = 0.0
         for i in range(w.size):
@@ -86,31 +97,31 @@ def derivatives(
             small[i] *= weight * inverse * inverse
         out[first + k] = -total
         total = 0.0
-        if cuts[k, 5] != 0 and cuts[k, 0] == cuts[k - 1, 0]:
+        if cut.follows and cut.predictor == cuts[k - 1].predictor:
             gap = values[first + k] - values[first + k - 1]
             if not gap > 0.0:
                 return math.inf
-            odds = 1.0 / math.expm1(gap)
+            odds = 1.0 / math.expm1(min(gap, 700.0))
             for i in range(below):
                 total += w[i]
                 tail[i] = w[i] * (scale * odds * (1.0 + odds))
             loss += scale * total * math.log1p(odds)
             total *= scale * odds
-        elif cuts[k, 5] != 0:
-            lower = edges[0, cuts[k, 4] - below :]
-            lower_slope = residual[cuts[k - 1, 0], cuts[k, 1] :]
+        elif cut.follows:
+            lower = edges[MARGIN, cut.first_edge - below :]
+            lower_slope = residual[cuts[k - 1].predictor, cut.low :]
             for i in range(below):
                 gap = -z[i] - lower[i]
                 if not gap > 0.0:
                     return math.inf
-                odds = 1.0 / math.expm1(gap)
+                odds = 1.0 / math.expm1(min(gap, 700.0))
                 pull = scale * w[i] * odds
                 loss += scale * w[i] * math.log1p(odds)
                 tail[i] = pull * (1.0 + odds)
                 slope[i] += pull
                 lower_slope[i] -= pull
                 total += pull
-        if cuts[k, 5] != 0:
+        if cut.follows:
             out[first + k] -= total
             out[first + k - 1] += total
         losses[k] = loss
@@ -119,13 +130,15 @@ def derivatives(
 
 
 @kernel
-def slope_gradient(xt: Floats, reach: Ints, residual: Floats, index: Ints, count: int, out: Floats) -> None:
+def slope_gradient(
+    xt: Floats, slots: Records, spans: Records, residual: Floats, index: Ints, count: int, out: Floats
+) -> None:
     """Fill `out` with the derivative in the first `count` entries of `index`."""
-    width = reach.shape[0]
     for v in range(count):
-        j = index[v] // width
-        t = index[v] - j * width
+        j = index[v] // slots.size
+        slot = slots[index[v] - j * slots.size]
         total = 0.0
-        for q in range(reach.shape[1]):
-            total += dot(xt[j, reach[t, q, 0] : reach[t, q, 1]], residual[q, reach[t, q, 0] :])
+        for q in range(slot.start, slot.stop):
+            rows = spans[q]
+            total += dot(xt[j, rows.start : rows.stop], residual[q, rows.start :])
         out[v] = total

@@ -4,14 +4,14 @@ import math
 
 from mtclm_stats._typing import Floats, Ints
 from mtclm_stats.core.kernels.compiler import kernel
+from mtclm_stats.core.kernels.tables import GROUP, L1, LANES, Records
 from mtclm_stats.core.kernels.vectors import dot
-from mtclm_stats.core.penalty import GROUP, L1
 
 
 @kernel
 def sketched_gradient(
     xt: Floats,
-    reach: Ints,
+    spans: Records,
     residual: Floats,
     sketch: Ints,
     steps: Floats,
@@ -22,7 +22,7 @@ def sketched_gradient(
     x: Floats,
     index: Ints,
     known: Floats,
-    work: Floats,
+    slack: Floats,
     out: Floats,
 ) -> None:
     """Fill `out` for the slopes of parallel tasks; `xt[j]` is `steps[j] * sketch[j]`, rounded.
@@ -30,28 +30,29 @@ def sketched_gradient(
     An estimate is off by at most `error` steps per unit of Σ|residual|. A group at zero keeps its estimate
     only if the penalty would hold it there at the worst such error. The gradient in `index` is `known`.
     """
-    width = reach.shape[0]
+    width = spans.size
     for t in range(width):
         total, exact, single = 0.0, residual[t], rounded[t]
         for i in range(exact.size):
             single[i] = exact[i]
             total += abs(exact[i])
-        work[t] = error * total
+        slack[t] = error * total
     first, excess, idle, following = 0, 0.0, True, 0
     for j in range(xt.shape[0]):
         for t in range(width):
             v = j * width + t
             # The residual is zero outside its task's rows, so the range can be widened to whole registers.
-            start = reach[t, t, 0] & -32
-            out[v] = steps[j] * dot(sketch[j, start : (reach[t, t, 1] + 31) & -32], rounded[t, start:])
-            over = abs(out[v]) + steps[j] * work[t] - table[L1, v]
-            excess += over * over if over > 0.0 else 0.0
+            start = spans[t].start // LANES * LANES
+            stop = (spans[t].stop + LANES - 1) // LANES * LANES
+            out[v] = steps[j] * dot(sketch[j, start:stop], rounded[t, start:])
+            over = abs(out[v]) + steps[j] * slack[t] - table[L1, v]
+            excess += max(over, 0.0) ** 2
             idle = idle and x[v] == 0.0
         if units[(j + 1) * width] != units[j * width]:
             if not (idle and math.sqrt(excess) <= table[GROUP, j * width]):
                 for k in range(first, j + 1):
                     for t in range(width):
-                        low, high = reach[t, t, 0], reach[t, t, 1]
+                        low, high = spans[t].start, spans[t].stop
                         while index[following] < k * width + t:  # The thresholds end `index`.
                             following += 1
                         if index[following] != k * width + t:

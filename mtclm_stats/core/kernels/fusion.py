@@ -1,0 +1,137 @@
+"""The exact proximal step of L1 and fused penalties, for one entry, a pair, or any tree of entries.
+
+Each entry minimises h x²/2 − u x + l1 |x|, and pays `fused` times its distance from its parent.
+"""
+
+import math
+
+from mtclm_stats._typing import Floats, Ints
+from mtclm_stats.core.kernels.compiler import helper
+from mtclm_stats.core.kernels.tables import COLUMN, FUSED, L1, PARENT, RIDGE
+
+# The rows of the scratch table, whose columns are the entries of one tree.
+PULL, JOINED, SLOPE, ABOVE, SIGN, STIFFNESS = range(6)
+
+
+@helper
+def soft(value: float, threshold: float) -> float:
+    return value - min(max(value, -threshold), threshold)
+
+
+@helper
+def fused_end(table: Floats, layout: Ints, start: int) -> int:
+    """Where the run of entries that the fused penalty couples to `start` ends."""
+    end = later = start + 1
+    while later < layout.shape[1] and layout[COLUMN, later] == layout[COLUMN, start]:
+        if table[FUSED, later] > 0.0 and layout[PARENT, later] < end:
+            end = later + 1
+        later += 1
+    return end
+
+
+@helper
+def _part(layout: Ints, start: int, size: int, direction: float, scratch: Floats) -> bool:
+    """Mark the entries that end up beyond a trial level, given the `SLOPE` of each one's own term there.
+
+    This is a minimum cut, which on a tree takes one pass up and one down. A pair on opposite sides will never
+    be tied, so its fused term is linear: it moves into `PULL`. Returns whether any pair was parted.
+    """
+    for i in range(size - 1, 0, -1):
+        weight = scratch[JOINED, i]
+        if weight > 0.0:
+            scratch[SLOPE, layout[PARENT, start + i] - start] += min(max(scratch[SLOPE, i], -weight), weight)
+    parted = False
+    for i in range(size):
+        weight = scratch[JOINED, i]
+        if weight == 0.0:
+            scratch[ABOVE, i] = scratch[SLOPE, i] < 0.0
+            continue
+        parent = layout[PARENT, start + i] - start
+        lift = weight if scratch[ABOVE, parent] else -weight
+        scratch[ABOVE, i] = scratch[SLOPE, i] < lift
+        if scratch[ABOVE, i] != scratch[ABOVE, parent]:
+            scratch[PULL, i] += direction * lift
+            scratch[PULL, parent] -= direction * lift
+            scratch[JOINED, i] = 0.0
+            parted = True
+    return parted
+
+
+@helper
+def _tree(u: Floats, table: Floats, layout: Ints, start: int, size: int, scratch: Floats, out: Floats) -> None:
+    """Solve a tree by divide and conquer. `out` arrives with the entries' curvatures.
+
+    Cuts at zero, from above and from below, settle the signs and so make L1 linear. Then each piece is cut at
+    the value that it would take if it were all tied, until none comes apart.
+    """
+    for i in range(size):
+        scratch[PULL, i], scratch[JOINED, i], scratch[SIGN, i] = u[start + i], table[FUSED, start + i], 0.0
+    for side in range(2):
+        direction = 1.0 - 2.0 * side
+        for i in range(size):
+            scratch[SLOPE, i] = table[L1, start + i] - direction * scratch[PULL, i]
+        _part(layout, start, size, direction, scratch)
+        for i in range(size):
+            scratch[SIGN, i] += direction * scratch[ABOVE, i]
+    for i in range(size):
+        sign = scratch[SIGN, i]
+        scratch[PULL, i] = scratch[PULL, i] - sign * table[L1, start + i] if sign != 0.0 else 0.0
+    value = scratch[SIGN]  # The signs have done their work.
+    parted = True
+    while parted:
+        for i in range(size):
+            value[i], scratch[STIFFNESS, i] = scratch[PULL, i], out[start + i]
+        for i in range(size - 1, 0, -1):
+            if scratch[JOINED, i] > 0.0:
+                parent = layout[PARENT, start + i] - start
+                value[parent] += value[i]
+                scratch[STIFFNESS, parent] += scratch[STIFFNESS, i]
+        for i in range(size):
+            if scratch[JOINED, i] > 0.0:
+                value[i] = value[layout[PARENT, start + i] - start]
+            else:
+                value[i] /= scratch[STIFFNESS, i]
+            scratch[SLOPE, i] = out[start + i] * value[i] - scratch[PULL, i]
+        parted = _part(layout, start, size, 1.0, scratch)
+    for i in range(size):
+        out[start + i] = value[i]
+
+
+@helper
+def fused_prox(
+    u: Floats,
+    h: Floats,
+    table: Floats,
+    layout: Ints,
+    start: int,
+    end: int,
+    factor: float,
+    shift: float,
+    scratch: Floats,
+    out: Floats,
+) -> float:
+    """Solve the entries `start:end` at curvature factor (h + ridge) + shift, and return the solution's norm."""
+    for v in range(start, end):
+        out[v] = (h[v] + table[RIDGE, v]) * factor + shift
+    v = start
+    while v < end:
+        stop = fused_end(table, layout, v)
+        if stop == v + 1:
+            out[v] = soft(u[v], table[L1, v]) / out[v]
+        elif stop == v + 2:  # A pair has three cases: the first is higher, it is lower, or they are tied.
+            fused = table[FUSED, v + 1]
+            first = soft(u[v] - fused, table[L1, v]) / out[v]
+            second = soft(u[v + 1] + fused, table[L1, v + 1]) / out[v + 1]
+            if not first > second:
+                first = soft(u[v] + fused, table[L1, v]) / out[v]
+                second = soft(u[v + 1] - fused, table[L1, v + 1]) / out[v + 1]
+                if not first < second:
+                    first = second = soft(u[v] + u[v + 1], table[L1, v] + table[L1, v + 1]) / (out[v] + out[v + 1])
+            out[v], out[v + 1] = first, second
+        else:
+            _tree(u, table, layout, v, stop - v, scratch, out)
+        v = stop
+    squares = 0.0
+    for v in range(start, end):
+        squares += out[v] * out[v]
+    return math.sqrt(squares)

@@ -1,0 +1,1 @@
+"""The effects of variables, through whatever terms they enter."""

@@ -1,0 +1,156 @@
+"""A model without its rows, and the names of its parameters."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from mtclm_stats._typing import Bools, Floats, Ints
+from mtclm_stats.core.penalty import Strengths
+from mtclm_stats.core.tasks import Structure
+from mtclm_stats.design.matrix import Design
+from mtclm_stats.design.outcome import Outcome
+from mtclm_stats.fitted.penalty import Penalty, TreePenalty
+
+
+@dataclass(frozen=True, kw_only=True)
+class Presentation:
+    """How a model class wants its fits shown."""
+
+    model: str  # The class's name.
+    title: str
+    task_titles: list[str]
+    l1_names: dict[str, int]  # The name of each L1 strength in tables, with its task.
+    l1_by_task: bool = False  # Whether `res.penalty` has them in one dict.
+    n_healthy: int = 1  # How many of the outcome's labels count as healthy.
+
+
+@dataclass(frozen=True, kw_only=True)
+class Setup:
+    """The model's options and row counts, as a summary reports them."""
+
+    standardize: bool
+    loss_scale: str
+    group_by: str
+    n_rows: int
+    n_incomplete: int
+    n_excluded: int
+    dropped_by_level: dict[str, int] = field(default_factory=dict)
+    weighted: bool
+    weights_column: str | None
+    weight_type: str = "frequency"
+    unpenalized: list[str]
+    penalty_weights: dict[str, float]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Description:
+    """Inside, parameters run column by column; users see them slot by slot, without those that do not exist."""
+
+    design: Design
+    outcome: Outcome
+    structure: Structure  # Over the levels that have rows, `outcome.observed`.
+    setup: Setup
+    presentation: Presentation
+    center: Floats  # Each design column's weighted mean, over the rows that use it.
+    scale: Floats  # And standard deviation.
+    lowest: Floats  # Its training range, in standard deviations from the mean, rounded outwards.
+    highest: Floats
+
+    @property
+    def named_tasks(self) -> bool:
+        """Whether outputs speak of tasks. A CLM's only task has no name."""
+        return bool(self.structure.tasks[0].name)
+
+    @property
+    def task_names(self) -> list[str]:
+        return [task.name for task in self.structure.tasks]
+
+    @property
+    def n_healthy(self) -> int:
+        return self.presentation.n_healthy
+
+    @property
+    def has_odds_ratios(self) -> bool:
+        """Whether the exponential of a coefficient is an odds ratio."""
+        return self.structure.link == "logit"
+
+    @cached_property
+    def exists(self) -> Bools:
+        """Columns by slots: whether the slot's task uses the column."""
+        return self.design.uses[:, self.structure.slot_tasks]
+
+    @cached_property
+    def cut_names(self) -> list[str]:
+        labels = [self.outcome.labels[level] for level in self.outcome.observed]
+        return [f"{labels[cut.middle - 1]}/{labels[cut.middle]}" for cut in self.structure.cuts]
+
+    @cached_property
+    def predictor_names(self) -> pd.Index:
+        """The columns of `coef`."""
+        names = []
+        for t, task in enumerate(self.structure.tasks):
+            if task.slopes == "parallel":
+                names.append(task.name or "coef")
+            else:
+                names += [name for name, cut in zip(self.cut_names, self.structure.cuts) if cut.task == t]
+        return pd.Index(names)
+
+    @cached_property
+    def slot_names(self) -> list[str]:
+        """The name of each coefficient that a design column has."""
+        names = list(self.predictor_names)
+        for s, slot in enumerate(self.structure.slots):
+            first_of_task = s == 0 or self.structure.slots[s - 1].task != slot.task
+            if first_of_task and self.structure.tasks[slot.task].slopes == "partial":
+                names.insert(s, "shared")
+        return names
+
+    @cached_property
+    def order(self) -> Ints:
+        """The inner position of each parameter that users see."""
+        slopes = np.arange(self.exists.size).reshape(self.exists.shape).T[self.exists.T]
+        return np.append(slopes, self.exists.size + np.arange(self.structure.n_cuts))
+
+    @cached_property
+    def param_names(self) -> pd.Index:
+        cuts = self.cut_names
+        if self.named_tasks:
+            cuts = [f"{self.task_names[cut.task]}.{name}" for cut, name in zip(self.structure.cuts, cuts)]
+        elif self.structure.parallel:
+            return pd.Index(self.design.names + cuts)
+        slopes = [
+            f"{slot}.{name}"
+            for slot, exists in zip(self.slot_names, self.exists.T.tolist())
+            for name, present in zip(self.design.names, exists)
+            if present
+        ]
+        return pd.Index(slopes + cuts)
+
+    def thresholds(self, coef: Floats, centred_thresholds: Floats) -> Floats:
+        """The thresholds for raw columns."""
+        return centred_thresholds + self.center @ self.structure.at_cuts(coef)
+
+    def params(self, coef: Floats, centred_thresholds: Floats) -> Floats:
+        """The parameters in the order of `param_names`."""
+        return np.append(coef, self.thresholds(coef, centred_thresholds))[self.order]
+
+    def seen_by(self, levels: Ints) -> Bools:
+        """Rows by tasks: which tasks see a row of each outcome code."""
+        observed, bounds = self.outcome.observed, [task.bounds for task in self.structure.tasks]
+        position = np.minimum(np.searchsorted(observed, levels), observed.size - 1)[:, None]
+        seen = (position >= [own[0] for own in bounds]) & (position < [own[-1] for own in bounds])
+        seen[levels == len(self.outcome.labels), 1:] = False
+        return seen
+
+    def named_strengths(self, strengths: Strengths) -> dict[str, float]:
+        l1 = {name: strengths.l1[task] for name, task in self.presentation.l1_names.items()}
+        return l1 | {"fused": strengths.fused, "group": strengths.group, "ridge": strengths.ridge}
+
+    def penalty(self, strengths: Strengths) -> Penalty | TreePenalty:
+        if not self.presentation.l1_by_task:
+            return Penalty(**self.named_strengths(strengths))
+        return TreePenalty(dict(zip(self.task_names, strengths.l1)), strengths.fused, strengths.group, strengths.ridge)

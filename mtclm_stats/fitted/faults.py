@@ -1,0 +1,89 @@
+"""What is wrong with a model or a fit, in the user's names."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from mtclm_stats._typing import Bools
+from mtclm_stats.exceptions import (
+    CollinearityWarning,
+    ConvergenceWarning,
+    MtCLMWarning,
+    Notice,
+    SeparationWarning,
+    listing,
+)
+from mtclm_stats.fitted.description import Description
+from mtclm_stats.solvers.fitter import Fit
+
+
+def _where(description: Description, entries: tuple[int, ...]) -> str:
+    """Some coefficients by task and column, for a message."""
+    columns, slots = np.divmod(entries, description.structure.width)
+    names, tasks = description.design.index, description.structure.slot_tasks[slots]
+    if not description.named_tasks:
+        return listing(names[np.unique(columns)])
+    return " and ".join(
+        f"{listing(names[columns[tasks == t]])} in the {description.task_names[t]} task" for t in np.unique(tasks)
+    )
+
+
+def constant_columns(description: Description, constant: Bools) -> list[Notice]:
+    """The warnings for coefficients that cannot be estimated, because their column does not vary."""
+    structure, names, everywhere = description.structure, description.design.index, constant.all(axis=1)
+    messages = []
+    if everywhere.any():
+        messages.append(
+            f"Constant column {listing(names[everywhere])}: the thresholds take the place of an intercept, so "
+            "its coefficients are 0. You can drop it."
+        )
+    for t in structure.fitted_tasks:
+        partly = (constant & description.exists)[:, structure.slot_tasks == t].any(axis=1) & ~everywhere
+        if not partly.any():
+            continue
+        task = structure.tasks[t]
+        if task.slopes != "parallel":
+            where = "in the levels beside some threshold, so its coefficient there"
+        elif (task.bounds[0], task.bounds[-1]) == (structure.n_healthy, structure.n_levels):
+            where = f"among the diseased, so its {task.name} coefficient"
+        else:
+            where = f"in the rows of the {task.name} task, so its coefficient there"
+        messages.append(f"Column {listing(names[partly])} is constant {where} cannot be estimated and is 0.")
+    return [Notice(message, CollinearityWarning) for message in messages]
+
+
+def faults(description: Description, fit: Fit) -> list[Notice]:
+    """What is wrong with a fit, for warnings and for its summary."""
+    found: list[Notice] = []
+    solution = fit.solution
+    # Unpenalised, the last deviation from a shared slope is redundant by construction.
+    structure = description.structure
+    last_slots = {slot.task: s for s, slot in enumerate(structure.slots)}
+    redundant = [s for t, s in last_slots.items() if structure.tasks[t].slopes == "partial"]
+    aliased = tuple(entry for entry in solution.aliased if entry % structure.width not in redundant)
+    if aliased:
+        message = (
+            f"Collinear columns: {_where(description, aliased)} cannot be told from earlier columns and the "
+            "thresholds, so the coefficient is held at 0. Drop the redundant columns, or add a penalty such "
+            "as ridge=0.01."
+        )
+        found.append(Notice(message, CollinearityWarning))
+    if solution.diverging:
+        message = (
+            f"Separation: the estimates of {_where(description, solution.diverging)} diverge, because these "
+            "columns predict some outcome levels perfectly. Drop them, merge rare levels, or give them a "
+            "penalty such as ridge=0.01."
+        )
+        found.append(Notice(message, SeparationWarning))
+    elif not solution.converged:
+        status = f" with status {solution.status!r}" if solution.status else ""
+        message = (
+            f"The fit did not converge: {solution.method} stopped{status} after {solution.iterations} iterations, "
+            f"with an optimality violation of {solution.kkt:.1e}. Raise maxiter or tol, strengthen the penalty, or "
+            "try another method."
+        )
+        found.append(Notice(message, ConvergenceWarning))
+    elif solution.status not in ("", "optimal"):
+        message = f"cvxpy's status is {solution.status!r}, but its answer meets the optimality tolerance."
+        found.append(Notice(message, MtCLMWarning))
+    return found

@@ -1,0 +1,78 @@
+"""What a fit came from, and how to repeat it. Results that were loaded from a file have none of this."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from mtclm_stats._typing import Ints
+from mtclm_stats.core.problem import Problem
+from mtclm_stats.design.training import Training
+from mtclm_stats.solvers.fitter import Fit, Procedure
+
+
+@dataclass(frozen=True)
+class CovarianceRequest:
+    kind: str = "nonrobust"
+    groups: Ints | None = None  # Per row of the sample.
+    use_correction: bool = True
+
+
+class Step(NamedTuple):
+    """A call of a public method."""
+
+    method: str
+    options: Mapping[str, Any]  # A value that is a `Recipe` stands for its results.
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """The calls that led from a model to its results: every step that saw the outcome."""
+
+    steps: tuple[Step, ...] = ()
+    groups: Ints | None = None  # The groups that its folds kept whole, per row of the sample.
+    obstacle: str = ""  # Why it cannot be repeated, if so.
+
+    def then(self, method: str, /, **options: Any) -> Recipe:
+        return Recipe((*self.steps, Step(method, options)), self.groups, self.obstacle)
+
+    def __call__(self, model: Any, seed: int | None = None) -> Any:
+        """The results of the same calls on `model`, which holds some of the original rows."""
+        if self.obstacle:
+            raise ValueError(self.obstacle)
+        value = model
+        for method, given in self.steps:
+            options = {name: own(model, seed) if isinstance(own, Recipe) else own for name, own in given.items()}
+            if seed is not None and "random_state" in options:
+                options["random_state"] = seed
+            value = getattr(value, method)(**options)
+        return value
+
+
+@dataclass(frozen=True, kw_only=True)
+class Origin:
+    """The source of any kind of results."""
+
+    model: Any
+    training: Training
+    recipe: Recipe
+
+    @property
+    def clusters(self) -> Ints | None:
+        """The groups of rows that the user said belong together."""
+        return self.recipe.groups
+
+
+@dataclass(frozen=True, kw_only=True)
+class Source(Origin):
+    """The source of a single optimum."""
+
+    problem: Problem
+    fit: Fit
+    procedure: Procedure  # Repeats the fit on arrays, with its tuned penalty fixed.
+    covariance: CovarianceRequest = field(default_factory=CovarianceRequest)
+
+    @property
+    def clusters(self) -> Ints | None:
+        return self.recipe.groups if self.covariance.groups is None else self.covariance.groups

@@ -1,0 +1,79 @@
+"""From a solver's answer to a fit's record, with its covariance; and the unpenalised refit."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from mtclm_stats.core.null import null_losses
+from mtclm_stats.core.probabilities import crossing
+from mtclm_stats.exceptions import warn
+from mtclm_stats.fitted.description import Description
+from mtclm_stats.fitted.estimates import Estimates
+from mtclm_stats.fitted.faults import faults
+from mtclm_stats.fitted.fitted import Fitted, needs_data
+from mtclm_stats.fitted.source import Source
+from mtclm_stats.inference.covariance import covariance_of, read_covariance
+from mtclm_stats.parallel import one_blas_thread
+from mtclm_stats.solvers.fitter import Constrained, support_constraints
+
+REFIT_NOTE = (
+    "Refitted on variables that were selected from these data: its p-values and intervals ignore the selection, "
+    "and are too optimistic."
+)
+
+
+def assemble(description: Description, source: Source, notes: tuple[str, ...] = (), *, quiet: bool = False) -> Fitted:
+    """Unless `quiet`, warn of what is wrong with the fit; its notes say so either way."""
+    problem, fit = source.problem, source.fit
+    solution, structure, face = fit.solution, problem.structure, fit.face(problem)
+    notices = faults(description, fit)
+    if not quiet:
+        for notice in notices:
+            warn(*notice)
+    reliable = not fit.penalised and not solution.diverging and solution.kkt < 1e-5
+    coef, thresholds = problem.unscale(solution.params)
+    tied = np.empty(0, dtype=np.int64)
+    if face.has_ties:
+        tied = np.delete(face.index, np.unique(face.variables, return_index=True)[1])
+    estimates = Estimates(
+        coef=coef,
+        centred_thresholds=thresholds,
+        penalty=fit.penalty,
+        objective=float(solution.objective),
+        llf=-sum(solution.task_losses.tolist()),
+        llnull=-sum(null_losses(problem).tolist()),
+        df_model=face.size - structure.n_cuts,
+        kkt=float(solution.kkt),
+        converged=bool(solution.converged),
+        iterations=solution.iterations,
+        method=solution.method,
+        status=solution.status,
+        history=solution.history,
+        tied=tied,
+        penalised=fit.penalised,
+        covariance=covariance_of(problem, fit, face, source.covariance) if reliable else None,
+        n_crossing=int(crossing(structure, problem.margins(solution.params)).sum()) if structure.can_cross else 0,
+        notes=[*(notice.message for notice in notices), *fit.notes, *notes],
+    )
+    return Fitted(description, estimates, source)
+
+
+@one_blas_thread()
+def refit(fitted: Fitted, cov_type: str, cov_kwds: Mapping[str, Any] | None) -> Fitted:
+    source = needs_data(fitted.source, "refit")
+    problem, request = source.problem.pooled(), read_covariance(cov_type, cov_kwds, source.training.rows)
+    procedure = Constrained(*support_constraints(problem, source.fit.terms(problem), source.fit.solution.params))
+    refitted = replace(
+        source,
+        recipe=source.recipe.then("refit"),
+        problem=problem,
+        fit=procedure(problem),
+        procedure=procedure,
+        covariance=request,
+    )
+    selected = fitted.estimates.penalised or REFIT_NOTE in fitted.estimates.notes
+    return assemble(fitted.description, refitted, (REFIT_NOTE,) if selected else ())

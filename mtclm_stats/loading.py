@@ -1,0 +1,47 @@
+"""Opening saved models."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+from mtclm_stats.core.tasks import SLOPES, Structure
+from mtclm_stats.fitted.description import Presentation
+from mtclm_stats.fitted.fitted import Fitted
+from mtclm_stats.models import clm, mtclm
+from mtclm_stats.results.results import Results
+from mtclm_stats.results.tuning_scores import Tuning
+from mtclm_stats.storage import format_1
+from mtclm_stats.storage.files import opened
+from mtclm_stats.storage.records import read_description, read_estimates, read_tuning
+from mtclm_stats.storage.schema import require
+
+
+def _format_1_model(kind: str, n_levels: int, healthy: Any) -> tuple[Structure, Presentation]:
+    if kind == "mtclm":
+        return mtclm.describe(n_levels, healthy, link="logit")
+    require(kind in SLOPES, "its kind of model is not known")
+    return clm.describe(n_levels, slopes=kind, link="logit", family="cumulative")
+
+
+def load(path: str | os.PathLike[str], namespace: Mapping[str, Any] | None = None) -> Results:
+    """Open a model written by `Results.save`. Nothing is unpickled.
+
+    Parameters
+    ----------
+    path : str or path
+    namespace : mapping, optional
+        Your own functions that the formula calls, by name.
+    """
+    with opened(path) as document:
+        if document["format_version"] == 1:
+            document = format_1.migrate(document, _format_1_model)
+        description = read_description(document, namespace or {})
+        fitted = Fitted(description, read_estimates(document["estimates"], description), None)
+        saved = read_tuning(document["tuning"])
+    if saved is None:
+        return Results(fitted)
+    return Results(fitted, Tuning(pd.DataFrame(saved.table), saved.score, saved.best, saved.chosen))

@@ -1,0 +1,245 @@
+"""From a user's call to results: a single fit, a path, a tuned fit, a selected list."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mtclm_stats._typing import Ints
+from mtclm_stats.core.penalty import Strengths
+from mtclm_stats.exceptions import InferenceError, TuningWarning, listing, warn
+from mtclm_stats.fitted.faults import faults
+from mtclm_stats.fitted.source import CovarianceRequest, Recipe, Source
+from mtclm_stats.inference.assembly import assemble
+from mtclm_stats.inference.covariance import read_covariance
+from mtclm_stats.models.arguments import STAGE_OPTIONS, read_params, read_stages, refuse_unknown
+from mtclm_stats.models.prepared import Prepared
+from mtclm_stats.parallel import one_blas_thread
+from mtclm_stats.results.path import Path
+from mtclm_stats.results.results import Results
+from mtclm_stats.results.tuning_scores import tuning_of
+from mtclm_stats.selection import recipe as selection
+from mtclm_stats.solvers.check import race_solvers
+from mtclm_stats.solvers.fitter import Fit, Fitter, Penalised, Procedure, Stages
+from mtclm_stats.solvers.options import PATH_TOL, Options
+from mtclm_stats.tuning.choice import Choice, fit_choice, weak_edges
+from mtclm_stats.tuning.criteria import choose_by_criterion
+from mtclm_stats.tuning.cross_validation import Validation, choose_by_validation
+from mtclm_stats.tuning.folds import Split, counts_individuals, generator, make_splits
+from mtclm_stats.tuning.path import Plan, fit_grid
+
+_FIT_OPTIONS = ("method", "tol", "maxiter", "start_params", "rho", "polish", "cov_type", "cov_kwds")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Folds:
+    """What the user said about cross-validation folds."""
+
+    cv: Any
+    groups: Any
+    random_state: Any
+
+
+def _source(model: Any, recipe: Recipe, fit: Fit, procedure: Procedure, covariance: CovarianceRequest) -> Source:
+    prepared: Prepared = model._prepared
+    return Source(
+        model=model,
+        training=prepared.training,
+        recipe=recipe,
+        problem=prepared.problem,
+        fit=fit,
+        procedure=procedure,
+        covariance=covariance,
+    )
+
+
+def _recipe(model: Any, method: str, options: Mapping[str, Any]) -> Recipe:
+    """The recipe of one call. Adaptive weights from a fit of these rows saw the outcome, so they join it."""
+    first_stage = options.get("adaptive")
+    source = first_stage._fitted.source if isinstance(first_stage, Results) else None
+    if source is None or not source.training.same_rows(model._prepared.training):
+        return Recipe().then(method, **options)
+    if source.model is model:
+        return Recipe().then(method, **{**options, "adaptive": source.recipe})
+    return Recipe(
+        obstacle="The adaptive weights come from another model of these rows, which cannot be refitted with it. "
+        "Take them from a fit of this model, or use adaptive=True."
+    )
+
+
+def _require_l1(stages: Stages, points: list[Strengths]) -> None:
+    if stages.reweights and not any(any(point.l1) for point in points):
+        raise ValueError("l1_weights, adaptive and concave act on the L1 penalty; give l1 too.")
+
+
+@one_blas_thread()
+def fit(
+    model: Any,
+    given: Mapping[str, Any],
+    options: Options,
+    *,
+    start_params: Any,
+    cov_type: str,
+    cov_kwds: Mapping[str, Any] | None,
+) -> Results:
+    prepared: Prepared = model._prepared
+    problem, description = prepared.problem, prepared.description
+    refuse_unknown(given, prepared.penalties.names + STAGE_OPTIONS + _FIT_OPTIONS)
+    penalty = prepared.penalties.read({name: value for name, value in given.items() if name not in STAGE_OPTIONS})
+    stages = read_stages(given, description, problem)
+    _require_l1(stages, [penalty])
+    request = read_covariance(cov_type, cov_kwds, prepared.training.rows)
+    if any(penalty.values) and request.kind != "nonrobust":
+        raise InferenceError("cov_type applies to unpenalised fits; after a penalty, use refit(cov_type=...).")
+    fitter, start = Fitter(problem, options, stages), None
+    if start_params is not None:
+        scaled = problem.rescale(*read_params(start_params, description, "start_params"))
+        start = fitter.solver.admissible(fitter.terms(penalty), scaled)
+    recipe = _recipe(model, "fit", {**given, "method": "newton" if any(penalty.values) else "admm"})
+    return Results(
+        assemble(description, _source(model, recipe, fitter.fit(penalty, start), Penalised(penalty, stages), request))
+    )
+
+
+@one_blas_thread()
+def compare_solvers(prepared: Prepared, given: Mapping[str, Any], tol: float) -> pd.DataFrame:
+    rows = race_solvers(prepared.problem, prepared.problem.terms(prepared.penalties.read(given)), tol)
+    columns = ["objective", "kkt", "max_coef_diff", "iterations", "seconds", "converged", "status"]
+    return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="solver"), columns)
+
+
+def _read_plan(prepared: Prepared, grid: Any, progress: bool | None, given: Mapping[str, Any]) -> Plan:
+    refuse_unknown(given, ("method", "tol", "maxiter", *STAGE_OPTIONS))
+    options = Options(given.get("method", "newton"), given.get("tol", PATH_TOL), given.get("maxiter"))
+    stages, points = read_stages(given, prepared.description, prepared.problem), prepared.penalties.read_grid(grid)
+    if not isinstance(points, str):
+        _require_l1(stages, points)
+    return Plan(grid=points, options=options, stages=stages, progress=progress)
+
+
+def _repeatable_grid(prepared: Prepared, plan: Plan) -> Any:
+    return plan.grid if isinstance(plan.grid, str) else [prepared.penalties.keywords(point) for point in plan.grid]
+
+
+def _path_point(model: Any, fits: list[Fit], stages: Stages, given: Mapping[str, Any], i: int) -> Results:
+    prepared, penalty = model._prepared, fits[i].penalty
+    recipe = _recipe(model, "fit", {"method": "newton", **given, **prepared.penalties.keywords(penalty)})
+    source = _source(model, recipe, fits[i], Penalised(penalty, stages), CovarianceRequest())
+    return Results(assemble(prepared.description, source, quiet=True))
+
+
+def fit_path(model: Any, grid: Any, progress: bool | None, given: Mapping[str, Any]) -> Path:
+    prepared: Prepared = model._prepared
+    plan = _read_plan(prepared, grid, progress, given)
+    points, fits = fit_grid(prepared.problem, plan)
+    by_category: dict[type, list[str]] = {}
+    for own in fits:
+        for message, category in faults(prepared.description, own):
+            by_category.setdefault(category, []).append(message)
+    for category, messages in by_category.items():
+        warn(f"At {len(messages)} of the path's {len(fits)} points: {messages[0]}", category)
+    return Path(prepared.description, points, partial(_path_point, model, fits, plan.stages, given))
+
+
+def splits_of(prepared: Prepared, folds: Folds) -> tuple[list[Split], Ints | None]:
+    """The folds, and each row's group."""
+    rows, sample, outcome = prepared.training.rows, prepared.problem.sample, prepared.description.outcome
+    groups = None if folds.groups is None else rows.group_codes(folds.groups)
+    splits = make_splits(
+        folds.cv,
+        x=sample.x,
+        codes=sample.codes,
+        groups=groups,
+        kept=rows.kept,
+        n_given=len(rows.frame),
+        random_state=folds.random_state,
+        weights=sample.weights,
+        frequencies=sample.frequencies,
+        adapt=prepared.is_fold,
+    )
+    individuals = sample.weights if counts_individuals(sample.weights, sample.frequencies) else None
+    n_levels = sample.structure.n_levels
+    counts = np.bincount(sample.codes, individuals)[:n_levels].astype(np.int64)
+    rare = counts < min(len(splits), 10)
+    for split in splits:
+        rare |= np.bincount(sample.codes[split.train], minlength=n_levels)[:n_levels] == 0
+    if rare.any():
+        warn(
+            f"The outcome level {listing(outcome.labels[k] for k in outcome.observed[rare])} has too few rows "
+            f"({listing(counts[rare])}) to appear in every fold. Where a fold's training rows lack a level, it is "
+            "scored as its nearest level. Consider merging it with a neighbour.",
+            TuningWarning,
+        )
+    return splits, groups
+
+
+def _tuned(model: Any, plan: Plan, choice: Choice, recipe: Recipe) -> Results:
+    prepared: Prepared = model._prepared
+    description, notes = prepared.description, [choice.note]
+    at_edge = Strengths.of(weak_edges(choice.grid, choice.best).tolist())
+    if edges := [name for name, edge in description.named_strengths(at_edge).items() if edge]:
+        notes.append(
+            f"The best point lies on the grid's weak-penalty edge, in {listing(edges)}, so a weaker penalty "
+            "may do better. Extend the grid, or with few columns try fit() without a penalty."
+        )
+        warn(notes[-1], TuningWarning)
+    best = fit_choice(prepared.problem, plan, choice)
+    source = _source(model, recipe, best, Penalised(best.penalty, plan.stages), CovarianceRequest())
+    return Results(assemble(description, source, tuple(notes)), tuning_of(description, choice))
+
+
+def fit_cv(
+    model: Any,
+    grid: Any,
+    folds: Folds,
+    given: Mapping[str, Any],
+    *,
+    rule: str,
+    scoring: str,
+    n_jobs: int | None,
+    progress: bool | None,
+) -> Results:
+    prepared: Prepared = model._prepared
+    plan = _read_plan(prepared, grid, progress, given)
+    splits, groups = splits_of(prepared, folds)
+    validation = Validation(splits=splits, scoring=scoring, rule=rule, n_jobs=n_jobs)
+    choice = choose_by_validation(prepared.problem, plan, validation)
+    # On other rows: as many random folds, with the groups given for every row of the data.
+    again: dict[str, Any] = {
+        "cv": len(splits) if len(splits) > 1 else 5,
+        "random_state": 0,
+        "n_jobs": 1,
+        "progress": False,
+    }
+    if groups is not None:
+        again["groups"] = np.zeros(len(prepared.training.rows.frame), dtype=np.int64)
+        again["groups"][prepared.training.rows.kept] = groups
+    options = {**given, **again, "grid": _repeatable_grid(prepared, plan), "rule": rule, "scoring": scoring}
+    return _tuned(model, plan, choice, replace(_recipe(model, "fit_cv", options), groups=groups))
+
+
+def fit_ic(
+    model: Any, grid: Any, given: Mapping[str, Any], *, criterion: str, gamma: float, progress: bool | None
+) -> Results:
+    prepared: Prepared = model._prepared
+    plan = _read_plan(prepared, grid, progress, given)
+    choice = choose_by_criterion(prepared.problem, plan, criterion, gamma)
+    options = {**given, "grid": _repeatable_grid(prepared, plan), "criterion": criterion, "gamma": gamma}
+    return _tuned(model, plan, choice, _recipe(model, "fit_ic", {**options, "progress": False}))
+
+
+def fit_select(model: Any, *, random_state: Any, n_jobs: int | None, progress: bool | None) -> Results:
+    prepared: Prepared = model._prepared
+    if not prepared.description.has_odds_ratios:
+        raise ValueError("fit_select needs the logit link, since its priors are on log odds ratios. Use fit_cv().")
+    seed = int(generator(random_state).integers(2**63))
+    with one_blas_thread():
+        selected = selection.Selection(seed, n_jobs, progress)(prepared.problem)
+    recipe = Recipe().then("fit_select", random_state=seed, n_jobs=1, progress=False)
+    source = _source(model, recipe, selected, selection.Selection(seed), CovarianceRequest())
+    return Results(assemble(prepared.description, source, (selection.NOTE,)))

@@ -1,0 +1,148 @@
+"""A model once its data are read: the training rows, the solvers' problem and the description."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mtclm_stats._typing import Floats, Ints
+from mtclm_stats.core.problem import Problem, Sample
+from mtclm_stats.core.tasks import Structure
+from mtclm_stats.design.matrix import Design
+from mtclm_stats.design.training import Training
+from mtclm_stats.exceptions import DataError, require_number, require_option, warn
+from mtclm_stats.fitted.description import Description, Presentation, Setup
+from mtclm_stats.fitted.faults import constant_columns
+from mtclm_stats.models.penalties import PenaltyReader
+from mtclm_stats.models.weights import read_weight_type
+
+
+@dataclass(frozen=True, kw_only=True)
+class ModelOptions:
+    """The options that all models take, as the user gave them."""
+
+    weights: Any
+    weight_type: str | None
+    standardize: bool
+    unpenalized: Any
+    penalty_weights: Mapping[str, float] | None
+    loss_scale: str = "pooled"
+    group_by: str = "column"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Prepared:
+    training: Training
+    problem: Problem
+    description: Description
+    tasks: Structure  # Over all the outcome's labels, with rows or without.
+    penalties: PenaltyReader
+    is_fold: bool = False
+
+
+def _row_counts(training: Training) -> dict[str, Any]:
+    rows = training.rows
+    return {
+        "n_rows": int(rows.kept.size),
+        "n_incomplete": int(rows.n_incomplete),
+        "n_excluded": int(rows.n_excluded),
+        "dropped_by_level": {str(label): int(count) for label, count in rows.dropped_by_level.items()},
+    }
+
+
+def _read_setup(options: ModelOptions, training: Training, weight_type: str) -> Setup:
+    require_option("standardize", options.standardize, (True, False))
+    require_option("loss_scale", options.loss_scale, ("pooled", "per_task"))
+    require_option("group_by", options.group_by, ("column", "term"))
+    factors = {} if options.penalty_weights is None else options.penalty_weights
+    if not isinstance(factors, Mapping | pd.Series):
+        raise ValueError("penalty_weights must map terms or columns to factors, as in {'age': 0.5}.")
+    free = () if options.unpenalized is None else options.unpenalized
+    return Setup(
+        standardize=bool(options.standardize),
+        loss_scale=options.loss_scale,
+        group_by=options.group_by,
+        weighted=options.weights is not None,
+        weights_column=options.weights if isinstance(options.weights, str) else None,
+        weight_type=weight_type,
+        unpenalized=[free] if isinstance(free, str) else [str(name) for name in free],
+        penalty_weights={
+            str(name): require_number(f"penalty_weights[{name!r}]", value, 0.0, 1e30, closed=True)
+            for name, value in factors.items()
+        },
+        **_row_counts(training),
+    )
+
+
+def _penalty_layout(design: Design, setup: Setup) -> tuple[Floats, Ints]:
+    """Each design column's penalty factor and group."""
+    factors = np.ones(len(design.names))
+    for name, weight in setup.penalty_weights.items():
+        factors[design.locate(name, "penalty_weights")] = weight
+    for name in setup.unpenalized:
+        factors[design.locate(name, "unpenalized")] = 0.0
+    if setup.group_by == "column":
+        return factors, np.arange(factors.size)
+    mixed = design.term_of[1:][(np.diff(design.term_of) == 0) & (np.diff(factors) != 0)]
+    if mixed.size:
+        raise ValueError(
+            f"With group_by='term', the columns of {design.terms[mixed[0]].name!r} share one penalty; name the "
+            "whole term in unpenalized and penalty_weights."
+        )
+    return factors, design.term_of
+
+
+def _prepare(training: Training, tasks: Structure, presentation: Presentation, setup: Setup) -> Prepared:
+    factors, blocks = _penalty_layout(training.design, setup)
+    sample = Sample(
+        x=training.x,
+        codes=np.searchsorted(training.outcome.observed, training.levels),
+        weights=training.weights,
+        structure=tasks.among(training.outcome.observed),
+        uses=training.design.uses,
+        factors=factors,
+        blocks=blocks,
+        offsets=training.offsets,
+        standardize=setup.standardize,
+        per_task=setup.loss_scale == "per_task",
+        frequencies=setup.weight_type == "frequency",
+    )
+    problem = Problem(sample)
+    description = Description(
+        design=training.design,
+        outcome=training.outcome,
+        structure=sample.structure,
+        setup=setup,
+        presentation=presentation,
+        center=problem.center,
+        scale=problem.spread,
+        # Rounded, so that a saved file does not give away anybody's value.
+        lowest=np.floor((problem.lowest - problem.center) / problem.spread * 10) / 10,
+        highest=np.ceil((problem.highest - problem.center) / problem.spread * 10) / 10,
+    )
+    for notice in constant_columns(description, problem.constant):
+        warn(*notice)
+    penalties = PenaltyReader.of(tasks)
+    return Prepared(training=training, problem=problem, description=description, tasks=tasks, penalties=penalties)
+
+
+def prepare(training: Training, tasks: Structure, presentation: Presentation, options: ModelOptions) -> Prepared:
+    training, weight_type = read_weight_type(training, options.weights is not None, options.weight_type)
+    return _prepare(training, tasks, presentation, _read_setup(options, training, weight_type))
+
+
+def on_rows(prepared: Prepared, rows: Ints, weights: Floats | None) -> Prepared:
+    """The same model of some of the rows used, with their own weights or these."""
+    description, training = prepared.description, prepared.training.take(rows)
+    setup = replace(description.setup, **_row_counts(training))
+    if weights is not None and not np.array_equal(weights, training.weights):
+        training = replace(training, weights=weights, outcome=training.outcome.counted(training.levels, weights))
+        setup = replace(setup, weighted=True)
+    observed = training.outcome.observed
+    if observed.size < 2 or not observed[0] < description.n_healthy <= observed[-1]:
+        raise DataError("A fold's training rows lack the healthy or the diseased. Use fewer folds.")
+    return replace(_prepare(training, prepared.tasks, description.presentation, setup), is_fold=True)

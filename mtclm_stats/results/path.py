@@ -1,0 +1,66 @@
+"""The fits over a grid of penalties."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
+from typing import Any, overload
+
+import numpy as np
+import pandas as pd
+
+from mtclm_stats.exceptions import require_option
+from mtclm_stats.fitted.description import Description
+from mtclm_stats.results.results import Results
+from mtclm_stats.results.tuning_scores import grid_table
+from mtclm_stats.tuning.grids import Grid
+
+
+class Path(Sequence[Results]):
+    """The fits over a grid: ``path[i]`` is the results at its i-th point."""
+
+    def __init__(self, description: Description, grid: Grid, results: Callable[[int], Results]) -> None:
+        self._description, self._grid, self._build = description, grid, results
+        self._built: dict[int, Results] = {}
+
+    def __len__(self) -> int:
+        return len(self._grid.points)
+
+    def __iter__(self) -> Iterator[Results]:
+        return map(self._at, range(len(self)))
+
+    @overload
+    def __getitem__(self, i: int) -> Results: ...
+    @overload
+    def __getitem__(self, i: slice) -> list[Results]: ...
+    def __getitem__(self, i: int | slice) -> Results | list[Results]:
+        positions = range(len(self))
+        return [self._at(k) for k in positions[i]] if isinstance(i, slice) else self._at(positions[i])
+
+    def _at(self, i: int) -> Results:
+        if i not in self._built:
+            self._built[i] = self._build(i)
+        return self._built[i]
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        """A row per point: the penalties, ``df``, ``llf``, ``objective``, ``aic``, ``bic``, ``kkt``, ``converged``."""
+        fits = list(self)
+        names = ("llf", "objective", "aic", "bic", "kkt", "converged")
+        columns = {name: [getattr(fit, name) for fit in fits] for name in names}
+        return grid_table(self._description, self._grid, df=[fit.df_model for fit in fits], **columns)
+
+    def plot(self, ax: Any = None, *, task: str | None = None, chain: int = 0) -> Any:
+        """Standardised coefficients against the penalty, along one chain of the grid, for one task or all."""
+        from mtclm_stats.plotting.tuning import coefficient_path
+
+        require_option("chain", chain, range(len(self._grid.chains)))
+        members, description = self._grid.chains[chain], self._description
+        tasks = list(description.predictor_names)
+        require_option("task", task, [None, *tasks])
+        shown = [t for t, name in enumerate(tasks) if task in (None, name)]
+        coef = np.array([self[i]._fitted.slopes[:, shown] * description.scale[:, None] for i in members])
+        return coefficient_path(self.table.iloc[members], coef, description.design.names, [tasks[t] for t in shown], ax)
+
+    def __repr__(self) -> str:
+        return f"<Path of {len(self)} fits; see .table and .plot()>"

@@ -1,1 +1,0 @@
-"""Drawing. These modules take tables, and know nothing of models."""

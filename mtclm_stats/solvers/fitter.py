@@ -1,0 +1,182 @@
+"""One penalised fit, with its optional later stages: adaptive weights, a concave penalty, a relaxed refit."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import numpy as np
+
+from mtclm_stats._typing import Bools, Floats
+from mtclm_stats.core.face import Face
+from mtclm_stats.core.kernels.tables import L1
+from mtclm_stats.core.penalty import PenaltyTerms, Strengths
+from mtclm_stats.core.problem import Problem, Solution
+from mtclm_stats.solvers.driver import Solver, hold_at_zero
+from mtclm_stats.solvers.options import Options
+
+CONCAVITY = {"mcp": 3.0, "scad": 3.7}
+_MOST_REWEIGHTINGS = 300
+
+
+@dataclass(frozen=True)
+class Fit:
+    penalty: Strengths
+    solution: Solution
+    penalised: bool  # Whether a penalty shrank or chose any coefficient, at any stage.
+    last_terms: PenaltyTerms | None = None  # If the last convex problem was not just `penalty`.
+    notes: tuple[str, ...] = ()
+
+    def terms(self, problem: Problem) -> PenaltyTerms:
+        """The convex problem that `solution` solves."""
+        return hold_at_zero(self.last_terms or problem.terms(self.penalty), self.solution.aliased)
+
+    def face(self, problem: Problem) -> Face:
+        """The solution's free parameters."""
+        params = self.solution.params
+        if not self.penalised:
+            return Face.at(params, self.terms(problem))
+        free = params != 0
+        free[problem.n_slopes :] = True
+        if not (self.penalty.fused or self.last_terms):
+            index = np.flatnonzero(free)
+            return Face(index, np.arange(index.size))
+        terms = self.last_terms or problem.unit_terms
+        return Face.of(free, terms.ties_at(params) & free, terms.parents)
+
+    def df(self, problem: Problem) -> int:
+        """The number of free slopes."""
+        return self.face(problem).size - problem.structure.n_cuts
+
+
+class Procedure(Protocol):
+    """A way to fit that can be repeated on other rows."""
+
+    def __call__(self, problem: Problem) -> Fit: ...
+
+
+@dataclass(frozen=True)
+class Stages:
+    l1_weights: Floats | None = None  # Columns by coefficients; infinity excludes an entry.
+    adaptive: bool = False
+    concave: str | None = None
+    concavity: float = 0.0
+    relax: float | None = None
+
+    @property
+    def reweights(self) -> bool:
+        return self.l1_weights is not None or self.adaptive or self.concave is not None
+
+    def describe(self) -> tuple[str, ...]:
+        notes = []
+        if self.l1_weights is not None:
+            notes.append("Each coefficient has its own L1 weight.")
+        if self.adaptive:
+            notes.append("Adaptive L1: each weight is 1/|estimate| from a first fit with the same penalty.")
+        if self.concave:
+            notes.append(
+                f"{self.concave.upper()} (concavity {self.concavity:g}) replaces L1, by reweighting it; the "
+                "objective is that of the last convex step."
+            )
+        if self.relax is not None:
+            notes.append(f"Relaxed: refitted with its zeros and ties held, at {self.relax:g} times the penalty.")
+        return tuple(notes)
+
+
+def reciprocal(size: Floats) -> Floats:
+    """Adaptive weights: 1/|size|, which is infinite at zero."""
+    return np.divide(1.0, np.abs(size), out=np.full(size.shape, np.inf), where=size != 0)
+
+
+def support_constraints(problem: Problem, terms: PenaltyTerms, params: Floats) -> tuple[Bools, Bools]:
+    """The zeros and the ties of a solution."""
+    pinned = np.ones(problem.size, dtype=bool)
+    pinned[Face.at(params, terms).index] = False
+    return pinned, terms.ties_at(params) & ~pinned
+
+
+class Fitter:
+    """Fits one problem for any number of penalties, each warm-started from the last if asked."""
+
+    def __init__(self, problem: Problem, options: Options, stages: Stages) -> None:
+        self.problem, self._stages = problem, stages
+        self.solver = Solver(problem, options)
+        staged = stages.adaptive or stages.concave or stages.relax is not None
+        self._later = Solver(problem, options) if staged else None
+        self._notes = stages.describe()
+        self._weights = None if stages.l1_weights is None else self._per_parameter(stages.l1_weights)
+        self.first_stage: Solution | None = None
+
+    def _per_parameter(self, weights: Floats) -> Floats:
+        problem = self.problem
+        # These rows may lack a level, and so a threshold's slopes.
+        own = weights[:, problem.sample.structure.slots_among(problem.levels)]
+        return np.append(own.ravel(), np.ones(problem.structure.n_cuts))
+
+    def terms(self, penalty: Strengths) -> PenaltyTerms:
+        """The first stage's penalty."""
+        terms = self.problem.terms(penalty)
+        return terms if self._weights is None else terms.reweight(self._weights)
+
+    def fit(self, penalty: Strengths, start: Floats | None = None, ratio: float = 0.0) -> Fit:
+        terms, stages = self.terms(penalty), self._stages
+        solution = self.first_stage = self.solver.solve(terms, start, ratio)
+        if self._later is None:
+            return Fit(penalty, solution, terms.shrinks, None if self._weights is None else terms, self._notes)
+        notes, penalised = self._notes, terms.shrinks
+        if stages.adaptive:
+            size = solution.params * self._units()
+            terms = terms.reweight(np.where(terms.table[L1] > 0, reciprocal(size), 1.0))
+            solution = self._later.solve(terms, solution.params)
+        if stages.concave:
+            terms, solution, settled = self._concave(self._later, terms, solution)
+            if not settled:
+                notes += ("The reweighting stopped before its weights had settled.",)
+        if stages.relax is not None:
+            held = support_constraints(self.problem, hold_at_zero(terms, solution.aliased), solution.params)
+            terms = terms.scaled(stages.relax).constrain(*held)
+            solution = self._later.solve(terms, solution.params)
+        if not self.first_stage.converged and not self.first_stage.diverging:
+            solution = replace(solution, converged=False, kkt=max(solution.kkt, self.first_stage.kkt))
+        return Fit(penalty, solution, penalised, terms, notes)
+
+    def _units(self) -> Floats:
+        structure = self.problem.structure
+        return np.append(np.repeat(self.problem.penalty_unit, structure.width), np.ones(structure.n_cuts))
+
+    def _concave(self, solver: Solver, base: PenaltyTerms, solution: Solution) -> tuple[PenaltyTerms, Solution, bool]:
+        """Local linear approximation: each step's L1 weights are the concave penalty's slopes at the last."""
+        stages, units = self._stages, self._units()
+        strength = np.where(base.table[L1] > 0, base.table[L1] / units, np.inf)
+        terms = base
+        for _ in range(_MOST_REWEIGHTINGS):
+            size = np.abs(solution.params) * units / strength
+            slack = stages.concavity - 1 if stages.concave == "scad" else stages.concavity
+            following = base.reweight(np.clip((stages.concavity - size) / slack, 0.0, 1.0))
+            if np.abs(following.table[L1] - terms.table[L1]).max() <= solver.options.tol or solution.diverging:
+                return terms, solution, True
+            terms, solution = following, solver.solve(following, solution.params)
+        return terms, solution, False
+
+
+@dataclass(frozen=True)
+class Penalised:
+    """The procedure of fitting one given penalty."""
+
+    penalty: Strengths
+    stages: Stages
+
+    def __call__(self, problem: Problem) -> Fit:
+        return Fitter(problem, Options("newton"), self.stages).fit(self.penalty)
+
+
+@dataclass(frozen=True)
+class Constrained:
+    """The procedure of maximum likelihood with some zeros and ties held."""
+
+    pinned: Bools
+    tied: Bools
+
+    def __call__(self, problem: Problem) -> Fit:
+        terms, penalty = problem.terms().constrain(self.pinned, self.tied), Strengths.none(len(problem.structure.tasks))
+        return Fit(penalty, Solver(problem, Options()).solve(terms), penalised=False, last_terms=terms)

@@ -1,0 +1,1 @@
+"""The saved-model file. docs/file-format.md describes it."""

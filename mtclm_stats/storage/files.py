@@ -1,0 +1,111 @@
+"""Versioned JSON on disk, written atomically."""
+
+from __future__ import annotations
+
+import errno
+import json
+import os
+import secrets
+import shutil
+import stat
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from mtclm_stats._version import __version__
+from mtclm_stats.exceptions import DataWarning, StorageError, listing, warn
+from mtclm_stats.fitted.description import Description
+from mtclm_stats.limits import MAX_FILE_BYTES
+from mtclm_stats.storage.records import write_description
+from mtclm_stats.storage.schema import encode
+
+FORMAT = "mtclm_stats"
+FORMAT_VERSION = 2
+
+
+def _require_writable(target: Path) -> None:
+    """Replacing a file asks only its folder for permission, so ask the file too."""
+    if not target.exists():
+        return
+    if not target.is_file():
+        raise OSError(errno.EISDIR if target.is_dir() else errno.EINVAL, "Not a regular file; give a file's name")
+    if not (target.stat().st_mode & (stat.S_IWUSR | stat.S_IWGRP | stat.S_IWOTH) and os.access(target, os.W_OK)):
+        raise PermissionError(errno.EACCES, "The file is read-only; make it writable, or save under another name")
+
+
+def _write_atomically(path: Path, content: bytes) -> None:
+    target = path.resolve()  # Through a link, replace the file that it names.
+    temporary = target.with_name(f".{secrets.token_hex(8)}.tmp")
+    try:
+        _require_writable(target)
+        with temporary.open("xb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        if target.is_file():
+            shutil.copymode(target, temporary)
+        os.replace(temporary, target)
+    except OSError as error:
+        raise type(error)(error.errno, error.strerror or str(error), str(path)) from None
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def write(path: str | os.PathLike[str], description: Description, **records: Any) -> None:
+    """Save a description, and each of `records` under its name."""
+    described, external = write_description(description)
+    header = {"format": FORMAT, "format_version": FORMAT_VERSION, "library_version": __version__}
+    content = json.dumps(header | described | encode(records), allow_nan=False).encode()
+    if len(content) > MAX_FILE_BYTES:
+        raise StorageError(
+            f"The file would have {len(content):,} bytes; the limit is {MAX_FILE_BYTES:,}. Use fewer columns."
+        )
+    _write_atomically(Path(path).expanduser(), content)
+    if external:
+        warn(
+            f"The formula uses {listing(sorted(external))}, which the file cannot hold. To open it, supply that "
+            "with load(path, namespace={...}).",
+            DataWarning,
+        )
+
+
+def _parse(path: Path) -> dict[str, Any]:
+    if path.exists() and not (path.is_file() or path.is_dir()):
+        raise StorageError(f"{path} is not a regular file. Copy the model to one first.")
+    if path.stat().st_size > MAX_FILE_BYTES:
+        raise StorageError(f"{path} is larger than the limit of {MAX_FILE_BYTES:,} bytes for a saved model.")
+    content = path.read_bytes()
+    try:
+        document = json.loads(content)
+    except (ValueError, RecursionError):
+        opening = f'{{"format": "{FORMAT}"'.encode()
+        starts_like_ours = content.lstrip()[:1] == b"{" and FORMAT.encode() in content[:200]
+        if starts_like_ours or opening.startswith(content):
+            raise StorageError(
+                f"{path} is truncated or damaged: it is not complete JSON. Save or copy it again."
+            ) from None
+        document = None
+    if not isinstance(document, dict) or document.get("format") != FORMAT:
+        raise StorageError(f"{path} is not a model written by save(). Pickles are opened with pickle, not load().")
+    version = document.get("format_version")
+    if isinstance(version, int) and version > FORMAT_VERSION:
+        raise StorageError(
+            f"{path} has format {version}, which is newer than this release reads ({FORMAT_VERSION}). "
+            "Upgrade mtclm_stats."
+        )
+    if type(version) is not int or version < 1:
+        raise StorageError(f"{path} is damaged: its format_version is {version!r}.")
+    return document
+
+
+@contextmanager
+def opened(path: str | os.PathLike[str]) -> Iterator[dict[str, Any]]:
+    """A file's document. Whatever goes wrong in reading it inside the block is reported as damage."""
+    document = _parse(Path(path).expanduser())
+    try:
+        yield document
+    except StorageError:
+        raise
+    except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError, SyntaxError, RecursionError) as error:
+        raise StorageError(f"{path} is damaged ({type(error).__name__}: {error}). Save the model again.") from None

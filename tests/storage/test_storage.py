@@ -1,0 +1,225 @@
+import copy
+import json
+import os
+import pickle
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from joblib import Parallel, delayed
+from numpy import log1p  # noqa: F401
+
+from mtclm_stats import CLM, DataWarning, MtCLM, StorageError, load
+from tests.helpers import ROOT, clinic, close
+
+TERMS = [
+    "C(site, Sum)",
+    "sex",
+    "center(age)",
+    "bs(x, 4)",
+    "cr(age, 3, constraints='center')",
+    "np.log(marker)",
+    "sex:standardize(x)",
+    "log1p(marker)",
+    "I(age > CUT)",
+    "`a b`",
+]
+CUT = 62
+FIXTURES = ROOT / "tests" / "fixtures"
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "model.json"
+
+
+@pytest.fixture
+def saved(df, path):
+    MtCLM.from_formula("y ~ np.log(marker) + site", df).fit().save(path)
+    return json.loads(path.read_text())
+
+
+def assert_same(first, second, data):
+    pd.testing.assert_frame_equal(first.predict(data), second.predict(data), check_exact=True)
+    pd.testing.assert_series_equal(first.evaluate(data), second.evaluate(data), check_exact=True)
+    pd.testing.assert_frame_equal(first.summary_frame(), second.summary_frame(), check_exact=True)
+    pd.testing.assert_frame_equal(first.history, second.history)
+    assert str(first.summary()) == str(second.summary())
+
+
+@pytest.mark.filterwarnings(
+    "ignore::mtclm_stats.CollinearityWarning",
+    "ignore::mtclm_stats.CrossingWarning",
+    "ignore::mtclm_stats.SeparationWarning",
+)
+@given(
+    st.lists(st.sampled_from(TERMS), max_size=4),
+    st.sampled_from([{}, {"l1": 0.01}]),
+    st.sampled_from([None, None, True, False, "partial"]),
+)
+def test_saving_and_pickling_are_the_identity(tmp_path_factory, terms, penalty, parallel):
+    data, path = (
+        clinic().assign(**{"a b": np.cos(np.arange(240))}),
+        tmp_path_factory.mktemp("saved") / "m.json",
+    )
+    formula = "y ~ " + " + ".join(["1", *terms])
+    res = (MtCLM.from_formula(formula, data) if parallel is None else CLM.from_formula(formula, data, parallel)).fit(
+        **penalty
+    )
+    res.save(path)
+    for other in load(path), pickle.loads(pickle.dumps(res)), copy.deepcopy(res):
+        assert_same(res, other, data)
+    first = path.read_bytes()
+    load(path).save(path)
+    assert path.read_bytes() == first
+
+
+def test_a_new_process_loads_without_compiling_and_the_file_has_no_rows(df, path):
+    df = df.set_axis([f"patient{i}" for i in range(240)])
+    res = MtCLM.from_formula("y ~ site + center(age) + bs(x, 4) + cr(marker, 3) + np.log(marker)", df).fit_cv()
+    res.save(path)
+    df.to_pickle(path.with_suffix(".pkl"))
+    code = (
+        "import sys, pandas, mtclm_stats; res = mtclm_stats.load(sys.argv[1]); print(res.summary()); "
+        "print(res.predict(pandas.read_pickle(sys.argv[2])).to_csv()); assert 'numba' not in sys.modules"
+    )
+    output = subprocess.run(
+        [sys.executable, "-c", code, path, path.with_suffix(".pkl")],
+        capture_output=True,
+        text=True,
+        check=True,
+    ).stdout
+    assert output == f"{res.summary()}\n{res.predict(df).to_csv()}\n"
+    pd.testing.assert_frame_equal(load(path).tuning.table, res.tuning.table)
+    assert "patient" not in path.read_text() and not any(repr(age) in path.read_text() for age in df["age"])
+
+
+def test_array_models_and_odd_labels_are_saved(df, path):
+    y, x = (
+        pd.cut(df["y"], [-1, 0, 1, 3]),
+        df[["age"]].assign(**{"$array": df["x"], "band": pd.cut(df["marker"], [0, 1, 99])}),
+    )
+    res = MtCLM(y, x).fit()
+    res.save(path)
+    assert_same(res, load(path), x.assign(y=y))
+
+
+def test_format_1_still_opens():
+    expected = json.loads((FIXTURES / "format_1_expected.json").read_text())
+    for name, values in expected["models"].items():
+        res = load(FIXTURES / name)
+        close(res.predict(expected["rows"]), values["prob"], 1e-12)
+        close(res.params, values["params"], 1e-12)
+        assert values["says"] in " ".join(str(res.summary()).split())
+        if "bse" in values:
+            close(res.bse, values["bse"], 1e-12)
+        else:
+            assert len(res.tuning.table) == values["grid"]
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "check",
+        "refit",
+        "bootstrap",
+        "predict",
+        "evaluate",
+        "get_margeff",
+        "test_proportional_odds",
+        "resid_quantile",
+    ],
+)
+def test_loaded_results_say_when_they_need_the_training_data(saved, path, name):
+    with pytest.raises(StorageError, match="needs the training data"):
+        getattr(load(path), name)()
+
+
+def test_users_own_functions(df, path):
+    def squash(x):
+        return x / (1 + x)
+
+    model = MtCLM.from_formula("y ~ squash(marker)", df)
+    with pytest.warns(DataWarning, match="'squash'.*namespace"):
+        model.fit().save(path)
+    with pytest.raises(StorageError, match="'squash'.*namespace"):
+        load(path)
+    assert_same(model.fit(), load(path, namespace={"squash": squash}), df)
+    assert_same(model.fit(), pickle.loads(pickle.dumps(model)).fit(), df)
+    for res in Parallel(2)(delayed(model.fit)() for _ in range(2)):
+        assert_same(model.fit(), res, df)
+
+
+def test_a_formula_that_could_not_be_loaded_is_not_saved(df, path):
+    with pytest.raises(StorageError, match=r"marker\.clip"):
+        MtCLM.from_formula("y ~ marker.clip(0, 2)", df).fit().save(path)
+    assert not path.exists()
+
+
+@pytest.mark.parametrize(
+    "code",
+    [
+        "open(marker)",
+        "np.load(marker)",
+        "marker.to_csv()",
+        "np.log.__class__",
+        "(lambda: marker)()",
+        "[m for m in marker]",
+        "Q(marker)",
+        "__data",
+        "np.log(marker, out=marker)",
+        "f'{marker}'",
+    ],
+)
+def test_loading_refuses_anything_outside_the_vocabulary(saved, path, code):
+    saved["design"]["factors"][0]["source"]["code"] = code
+    path.write_text(json.dumps(saved))
+    with pytest.raises(StorageError, match="not allowed"):
+        load(path)
+
+
+def test_loading_refuses_other_library_names_and_runaway_arithmetic(saved, path, df):
+    source = saved["design"]["factors"][0]["source"]
+    for code in "marker + 9 ** 9 ** 9", "marker + [0] * 10 ** 12":
+        source["code"] = code
+        path.write_text(json.dumps(saved))
+        with pytest.raises(ValueError, match="cannot be evaluated"):
+            load(path).predict(df)
+    source["names"]["np"] = {"library": "numpy.load"}
+    path.write_text(json.dumps(saved))
+    with pytest.raises(StorageError, match="not allowed"):
+        load(path)
+
+
+def test_bad_files_say_what_they_are(saved, path, monkeypatch):
+    whole = json.dumps(saved)
+    cases = [
+        (whole[:300].encode(), "truncated"),
+        (b"", "truncated"),
+        (json.dumps(saved | {"format_version": 3}).encode(), "newer"),
+        (json.dumps(saved | {"center": [1.0]}).encode(), "damaged"),
+        (json.dumps(saved | {"estimates": {}}).encode(), "damaged"),
+        (b'{"a": 1}', "not a model"),
+        (pickle.dumps([1]), "not a model"),
+    ]
+    for content, words in cases:
+        path.write_bytes(content)
+        with pytest.raises(StorageError, match=words):
+            load(path)
+    monkeypatch.setattr("mtclm_stats.storage.files.MAX_FILE_BYTES", 5)
+    with pytest.raises(StorageError, match="limit"):
+        load(path)
+
+
+def test_a_failed_save_leaves_the_old_file_whole(saved, path, df, monkeypatch):
+    def full_disk(descriptor):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(os, "fsync", full_disk)
+    with pytest.raises(OSError, match="No space.*model.json"):
+        MtCLM.from_formula("y ~ x", df).fit().save(path)
+    assert json.loads(path.read_text()) == saved and list(path.parent.iterdir()) == [path]
