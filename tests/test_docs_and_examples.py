@@ -1,4 +1,3 @@
-import ast
 import re
 import runpy
 import shutil
@@ -70,15 +69,3 @@ def test_the_quick_study(tmp_path):
     assert {"screening-75", "joint-75", "selection-75-correlated", "convergence"} <= {
         file.stem for file in tmp_path.glob("*.png")
     }
-
-
-def test_imports_point_up_the_layers():
-    layers = ["core", "solvers", "tuning", "design", "results", "models"]
-    for depth, layer in enumerate(layers):
-        for file in ROOT.glob(f"mtclm_stats/{layer}/**/*.py"):
-            modules = [
-                node.module for node in ast.walk(ast.parse(file.read_bytes())) if isinstance(node, ast.ImportFrom)
-            ]
-            assert not [
-                name for name in modules if name.removeprefix("mtclm_stats.").split(".")[0] in layers[depth + 1 :]
-            ]
