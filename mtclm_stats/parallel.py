@@ -6,8 +6,9 @@ import os
 import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
-from functools import cache
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from functools import cache, partial
 from importlib import import_module
 from importlib.util import find_spec
 from typing import Any, TypeVar
@@ -80,20 +81,31 @@ def one_blas_thread() -> Iterator[None]:
         yield
 
 
-def tracked(items: Iterable[T], total: int, label: str, progress: bool | None) -> Iterator[T]:
-    """Show a bar if asked to, or by default when work drags on in a terminal or a notebook."""
+@contextmanager
+def progress_bar(total: int | None, label: str, progress: bool | None) -> Iterator[Callable[[int], Any]]:
+    """Show a bar if asked to, or by default when work drags on in a terminal or a notebook.
+
+    Yields the function that advances it. Without a total, it counts until the work is done.
+    """
     require_option("progress", progress, (None, True, False))
     notebook = "ipykernel" in sys.modules
     if progress is False or not (progress or notebook or (sys.stderr is not None and sys.stderr.isatty())):
-        yield from items
+        yield lambda _: None
         return
     if notebook and find_spec("ipywidgets"):
         from tqdm.auto import tqdm
     else:
         from tqdm import tqdm
     with tqdm(total=total, desc=label, delay=0 if progress else _QUIET_SECONDS, leave=bool(progress)) as bar:
+        yield bar.update
+        if total is None:
+            bar.total = bar.n
+
+
+def tracked(items: Iterable[T], total: int, label: str, progress: bool | None) -> Iterator[T]:
+    with progress_bar(total, label, progress) as advance:
         for item in items:
-            bar.update()
+            advance(1)
             yield item
 
 
@@ -122,6 +134,48 @@ def _outcomes(
     except ValueError:  # This backend only returns everything at once.
         pool = Parallel(n_jobs=n_jobs)
     return pool(delayed(_job)(function, job) for job in jobs)
+
+
+def _backend_is_chosen() -> bool:
+    """Whether the caller named a joblib backend; a preference for threads gives way only to that."""
+    from joblib import parallel_config
+    from joblib.parallel import get_active_backend
+
+    with parallel_config(prefer="threads"):
+        return not getattr(get_active_backend()[0], "uses_threads", False)
+
+
+class Crew:
+    """Workers for many short rounds of jobs whose time goes to compiled code.
+
+    They are threads, which need no start-up and share the data, unless the caller has chosen a joblib backend.
+    """
+
+    def __init__(self, n_jobs: int | None) -> None:
+        self._n_jobs, self._stack = n_jobs, ExitStack()
+        self._threads: ThreadPoolExecutor | None = None
+
+    def __enter__(self) -> Crew:
+        workers = count_workers(self._n_jobs)
+        self._stack.enter_context(one_blas_thread())
+        if workers > 1 and not _backend_is_chosen():
+            self._threads = ThreadPoolExecutor(workers)
+            self._stack.callback(self._threads.shutdown, wait=False, cancel_futures=True)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._stack.close()
+
+    def run(self, function: Callable[..., T], jobs: Sequence[tuple[Any, ...]]) -> Iterator[T]:
+        """`function(*job)` for each job, in order."""
+        if self._threads is None:
+            outcomes = _outcomes(function, jobs, self._n_jobs)
+        else:
+            outcomes = self._threads.map(partial(_job, function), jobs)
+        for value, notices in outcomes:
+            for notice in notices:
+                warn(*notice)
+            yield value
 
 
 def run_jobs(

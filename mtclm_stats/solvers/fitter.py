@@ -26,6 +26,12 @@ class Fit:
     penalised: bool  # Whether a penalty shrank or chose any coefficient, at any stage.
     last_terms: PenaltyTerms | None = None  # If the last convex problem was not just `penalty`.
     notes: tuple[str, ...] = ()
+    first_stage: Floats | None = None  # Its parameters, if there were later stages.
+
+    @property
+    def first_params(self) -> Floats:
+        """Where the next fit of a chain starts."""
+        return self.solution.params if self.first_stage is None else self.first_stage
 
     def terms(self, problem: Problem) -> PenaltyTerms:
         """The convex problem that `solution` solves."""
@@ -105,7 +111,6 @@ class Fitter:
         self._later = Solver(problem, options) if staged else None
         self._notes = stages.describe()
         self._weights = None if stages.l1_weights is None else self._per_parameter(stages.l1_weights)
-        self.first_stage: Solution | None = None
 
     def _per_parameter(self, weights: Floats) -> Floats:
         problem = self.problem
@@ -120,7 +125,7 @@ class Fitter:
 
     def fit(self, penalty: Strengths, start: Floats | None = None, ratio: float = 0.0) -> Fit:
         terms, stages = self.terms(penalty), self._stages
-        solution = self.first_stage = self.solver.solve(terms, start, ratio)
+        solution = first = self.solver.solve(terms, start, ratio)
         if self._later is None:
             return Fit(penalty, solution, terms.shrinks, None if self._weights is None else terms, self._notes)
         notes, penalised = self._notes, terms.shrinks
@@ -136,9 +141,9 @@ class Fitter:
             held = support_constraints(self.problem, hold_at_zero(terms, solution.aliased), solution.params)
             terms = terms.scaled(stages.relax).constrain(*held)
             solution = self._later.solve(terms, solution.params)
-        if not self.first_stage.converged and not self.first_stage.diverging:
-            solution = replace(solution, converged=False, kkt=max(solution.kkt, self.first_stage.kkt))
-        return Fit(penalty, solution, penalised, terms, notes)
+        if not first.converged and not first.diverging:
+            solution = replace(solution, converged=False, kkt=max(solution.kkt, first.kkt))
+        return Fit(penalty, solution, penalised, terms, notes, first.params)
 
     def _units(self) -> Floats:
         structure = self.problem.structure

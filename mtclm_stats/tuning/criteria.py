@@ -8,10 +8,14 @@ import numpy as np
 
 from mtclm_stats.core.problem import Problem
 from mtclm_stats.exceptions import ConvergenceWarning, require_number, require_option, warn
+from mtclm_stats.parallel import Crew, progress_bar
 from mtclm_stats.tuning.choice import Choice, best_point
-from mtclm_stats.tuning.path import Plan, fit_grid
+from mtclm_stats.tuning.path import Plan, make_grid
+from mtclm_stats.tuning.search import Mark, Rule, Search
+from mtclm_stats.tuning.walkers import Ledger, Point, Whole
 
 CRITERIA = ("aic", "bic", "ebic")
+_RULE = Rule(patience=6, rise=60.0, lead=6, behind=20.0)
 
 
 def log_choose(n: float, k: float) -> float:
@@ -35,12 +39,22 @@ def criterion_value(problem: Problem, name: str, deviance: float, df: int, gamma
 def choose_by_criterion(problem: Problem, plan: Plan, criterion: str, gamma: float) -> Choice:
     require_option("criterion", criterion, CRITERIA)
     require_number("gamma", gamma, 0.0, closed=True)
-    grid, fits = fit_grid(problem, plan)
-    df = [fit.df(problem) for fit in fits]
-    deviances = [2 * fit.solution.task_losses.sum() for fit in fits]
-    score = np.array([criterion_value(problem, criterion, deviance, k, gamma) for deviance, k in zip(deviances, df)])
-    # The likelihood of a fit without an optimum says nothing about it.
-    usable = np.array([fit.solution.converged for fit in fits])
+    grid = make_grid(problem, plan)
+    ledger, search = Ledger(grid, [Whole(problem, plan)]), Search(grid, _RULE if grid.automatic else None)
+
+    def mark(point: Point) -> Mark:
+        value = criterion_value(problem, criterion, point.deviance, point.df, gamma)
+        # The likelihood of a fit without an optimum says nothing about it.
+        return Mark(math.inf if point.unconverged or point.separated else value, value, saturated=point.saturated)
+
+    total = None if grid.automatic else len(grid.points)
+    with Crew(1) as crew, progress_bar(total, "path", plan.progress) as advance:
+        while legs := search.legs():
+            for leg, (points,) in zip(legs, ledger.walk(legs, crew, advance)):
+                search.record(leg, [mark(point) for point in points])
+    (points,) = ledger.points_at(search.scored)
+    grid, df, marks = grid.among(search.scored), [point.df for point in points], [mark(point) for point in points]
+    score, usable = np.array([own.deviance for own in marks]), np.isfinite([own.loss for own in marks])
     if not usable.all():
         warn(
             f"{(~usable).sum()} of {usable.size} fits were separated or did not converge, and are passed over.",
@@ -56,5 +70,5 @@ def choose_by_criterion(problem: Problem, plan: Plan, criterion: str, gamma: flo
         df=df,
         best=best,
         chosen=best,
-        note=f"Tuned by {name} over {len(fits)} penalties: {score[best]:.2f}.",
+        note=f"Tuned by {name} over {len(df)} penalties: {score[best]:.2f}.",
     )

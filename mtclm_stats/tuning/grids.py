@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import operator
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -40,6 +41,13 @@ class Grid:
     points: list[Strengths]
     chains: list[list[int]]  # Positions in `points`.
     automatic: bool = False
+    neighbours: tuple[int | None, ...] = ()  # For each automatic chain, the earlier one with the nearest mix.
+
+    def among(self, kept: list[int]) -> Grid:
+        """The grid of some points, given in order."""
+        place = {i: k for k, i in enumerate(kept)}
+        chains = [[place[i] for i in chain if i in place] for chain in self.chains]
+        return Grid([self.points[i] for i in kept], [chain for chain in chains if chain], self.automatic)
 
 
 def listed_grid(points: list[Strengths]) -> Grid:
@@ -115,6 +123,14 @@ def _mixes(problem: Problem, name: str, needs_l1: bool) -> list[Mix]:
     return [mix for mix in MIXES[name] if mix.l1 or not needs_l1]
 
 
+def _neighbours(mixes: list[Mix]) -> tuple[int | None, ...]:
+    """Chains that add more and more of one penalty follow each other; the first of them follows the first of all."""
+    neighbours: list[int | None] = [None]
+    for c, (before, mix) in enumerate(pairwise(mixes)):
+        neighbours.append(c if bool(before.group) == bool(mix.group) else 0)
+    return tuple(neighbours)
+
+
 def automatic_grid(fitter: Fitter, name: str, needs_l1: bool) -> Grid:
     problem = fitter.problem
     mixes = _mixes(problem, name, needs_l1)
@@ -132,4 +148,4 @@ def automatic_grid(fitter: Fitter, name: str, needs_l1: bool) -> Grid:
             )
         chains.append(list(range(len(points), len(points) + steps.size)))
         points += along(unit, top * steps)
-    return Grid(points, chains, automatic=True)
+    return Grid(points, chains, automatic=True, neighbours=_neighbours(mixes))

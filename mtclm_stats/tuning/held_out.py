@@ -46,8 +46,8 @@ def nearest_fitted(codes: Ints, fitted: Ints, n_healthy: int = 1) -> Ints:
     return distance.argmin(axis=1)
 
 
-def held_out_scores(problem: Problem, params: Floats, split: Split, scoring: str) -> Floats:
-    """The score on the split's held-out rows of each row of `params`."""
+def held_out_scores(problem: Problem, params: Floats, split: Split, scoring: str) -> tuple[Floats, Floats]:
+    """The score and the log loss on the split's held-out rows of each row of `params`."""
     sample, structure, test = problem.sample, problem.structure, split.test
     coef = params[:, : problem.n_slopes].reshape(len(params), -1, structure.width)
     used = np.flatnonzero(coef.any(axis=(0, 2)))
@@ -57,17 +57,18 @@ def held_out_scores(problem: Problem, params: Floats, split: Split, scoring: str
     truth, share = sample.codes[test], split.test_weights / split.test_weights.sum()
     fitted, staged = problem.levels[problem.levels < sample.structure.n_levels], truth < sample.structure.n_levels
     position = np.where(staged, nearest_fitted(truth, fitted, sample.structure.n_healthy), fitted.size)
-    scores, step = [], max(1, _BATCH_CELLS // (test.size * structure.n_levels))
+    scores, log_losses, step = [], [], max(1, _BATCH_CELLS // (test.size * structure.n_levels))
     for start in range(0, len(params), step):
         at = slice(start, start + step)
         margins = params[at, None, problem.n_slopes :] - structure.at_cuts(x @ coef[at, used]) - offsets
         logs = log_probabilities(structure, margins)[..., : fitted.size]
+        log_losses.append(-np.maximum(own_logs(position, logs, structure.n_healthy), -700.0) @ share)
         if scoring == "log_loss":
-            scores.append(-np.maximum(own_logs(position, logs, structure.n_healthy), -700.0) @ share)
+            scores.append(log_losses[-1])
         elif scoring == "mae":
             errors = np.abs(fitted[logs.argmax(axis=2)] - truth)
             scores.append(np.average(errors, axis=1, weights=share * staged))
         else:
             diseased = truth >= sample.structure.n_healthy
             scores.append(np.array([auc(diseased, -own, share) for own in log_healthy(logs, structure.n_healthy)]))
-    return np.concatenate(scores)
+    return np.concatenate(scores), np.concatenate(log_losses)

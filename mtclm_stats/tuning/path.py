@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
+from mtclm_stats._typing import Floats
 from mtclm_stats.core.null import null_losses
 from mtclm_stats.core.penalty import Strengths
 from mtclm_stats.core.problem import Problem, Solution
@@ -38,13 +40,20 @@ def _ratios(points: list[Strengths]) -> list[float]:
     return [0.0, 0.0, *(np.where(usable, lengths[1:], 0.0) / lengths[:-1]).tolist()]
 
 
-def follow(fitter: Fitter, points: list[Strengths]) -> Iterator[Fit]:
-    """Fit one chain."""
-    start = None
+class Footprint(NamedTuple):
+    """A solution that a chain has passed."""
+
+    penalty: Strengths
+    params: Floats
+
+
+def follow(fitter: Fitter, points: list[Strengths], trail: Sequence[Footprint] = ()) -> Iterator[Fit]:
+    """Fit one chain, or go on from the end of `trail`."""
+    start = trail[-1].params if trail else None
     for penalty, ratio in zip(points, _ratios(points)):
-        yield fitter.fit(penalty, start, ratio)
-        assert fitter.first_stage is not None
-        start = fitter.first_stage.params
+        fit = fitter.fit(penalty, start, ratio)
+        yield fit
+        start = fit.first_params
 
 
 def saturated(problem: Problem, solution: Solution) -> bool:
@@ -55,12 +64,16 @@ def saturated(problem: Problem, solution: Solution) -> bool:
 
 
 @one_blas_thread()
+def make_grid(problem: Problem, plan: Plan) -> Grid:
+    if isinstance(plan.grid, str):
+        return automatic_grid(Fitter(problem, Options("newton"), plan.stages), plan.grid, plan.stages.reweights)
+    return listed_grid(plan.grid)
+
+
+@one_blas_thread()
 def fit_grid(problem: Problem, plan: Plan) -> tuple[Grid, list[Fit]]:
     """The grid, and its fits in order. An automatic grid is cut where each chain saturates."""
-    if isinstance(plan.grid, str):
-        grid = automatic_grid(Fitter(problem, Options("newton"), plan.stages), plan.grid, plan.stages.reweights)
-    else:
-        grid = listed_grid(plan.grid)
+    grid = make_grid(problem, plan)
     fitter = Fitter(problem, plan.options, plan.stages)
 
     def every_fit() -> Iterator[tuple[int, Fit]]:
@@ -71,6 +84,4 @@ def fit_grid(problem: Problem, plan: Plan) -> tuple[Grid, list[Fit]]:
                     break
 
     fits = dict(tracked(every_fit(), len(grid.points), "path", plan.progress))
-    place = {i: k for k, i in enumerate(sorted(fits))}
-    chains = [[place[i] for i in chain if i in place] for chain in grid.chains]
-    return Grid([grid.points[i] for i in place], chains, grid.automatic), [fits[i] for i in place]
+    return grid.among(sorted(fits)), [fits[i] for i in sorted(fits)]

@@ -59,14 +59,14 @@ def test_wide_paths_stop_when_they_saturate_and_every_point_is_optimal():
 def test_information_criteria(sim_model):
     from scipy.special import comb
 
-    table = sim_model.fit_path("l1").table
+    table = sim_model.fit_path("l1", tol=1e-12).table
     for criterion, expected in (
         ("aic", table["aic"]),
         ("bic", table["bic"]),
         ("ebic", table["bic"] + np.log(comb(60, table["df"]))),
     ):
-        res = sim_model.fit_ic("l1", criterion)
-        close(res.tuning.table["score"], expected)
+        res = sim_model.fit_ic("l1", criterion, tol=1e-12)
+        close(res.tuning.table["score"], expected[: len(res.tuning.table)])
         assert res.penalty.l1_screening == table["l1_screening"][expected.idxmin()] and criterion.upper() in str(
             res.summary()
         )
