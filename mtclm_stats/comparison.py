@@ -2,52 +2,148 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from mtclm_stats._typing import Ints
 from mtclm_stats.core.metrics import ratio
-from mtclm_stats.exceptions import DataError, MtCLMWarning, listing, warn
+from mtclm_stats.exceptions import (
+    DataError,
+    MtCLMWarning,
+    collect_warnings,
+    listing,
+    require_number,
+    require_option,
+    warn,
+)
+from mtclm_stats.fitted.description import Description
 from mtclm_stats.models.fits import Folds, splits_of
 from mtclm_stats.models.model import Model
 from mtclm_stats.parallel import run_jobs
-from mtclm_stats.results.results import Results
 from mtclm_stats.tuning.folds import Split
-from mtclm_stats.validation.scoring import score, score_held_out
+from mtclm_stats.validation.differences import differences_table, fold_measures, paired_measures
+from mtclm_stats.validation.scoring import Scored, predict_held_out, score, stated_prevalence
+from mtclm_stats.validation.study import read_study
+from mtclm_stats.validation.uncertainty import Sampling
 
-Recipe = Callable[[Any], Results]
+Recipe = Callable[[Any], Any]
 
 
-def _tuned(groups: Ints | None, model: Any) -> Results:
+def _is_fitted(candidate: Any) -> bool:
+    return hasattr(candidate, "_fitted")
+
+
+def _tuned(groups: Ints | None, model: Any) -> Any:
     return model.fit_cv(groups=groups, progress=False, n_jobs=1)
 
 
-def _score_fold(model: Any, recipe: Recipe, split: Split) -> tuple[pd.Series, list[str]]:
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", MtCLMWarning)
+def _score_fold(model: Model, recipe: Recipe, split: Split) -> tuple[Scored, list[str]]:
+    training = model._prepared.training
+    with collect_warnings() as notices:
         part = model._on_rows(split.train, split.train_weights)
         results = recipe(part)
-        if not isinstance(results, Results) or results.model is not part:
+        if not _is_fitted(results) or getattr(results._fitted.source, "model", None) is not part:
             raise ValueError("A recipe must return a fit of the model that it is given, as in lambda m: m.fit_cv().")
-        scores = score_held_out(results._fitted, model._prepared.training, split.test, split.test_weights).metrics()
-    return scores, [str(warning.message) for warning in caught if issubclass(warning.category, MtCLMWarning)]
+        levels, logs = predict_held_out(results._fitted, training, split.test)
+    scored = Scored(
+        # Without the data's columns, which a worker would otherwise send back.
+        rows=replace(training.rows, frame=training.rows.frame.iloc[:, :0], kept=training.rows.kept[split.test]),
+        levels=levels,
+        logs=logs,
+        n_healthy=model._prepared.description.n_healthy,
+        counts=split.test_weights,
+        frequencies=model._prepared.description.setup.weight_type == "frequency",
+        prevalence=stated_prevalence(results._fitted),
+    )
+    return scored, [notice.message for notice in notices]
 
 
-def _on_test_set(models: dict[str, Results], data: Any, endog: Any) -> pd.DataFrame:
+def _require_same_outcome(descriptions: dict[Any, Description]) -> None:
+    labels = {name: own.outcome.labels for name, own in descriptions.items()}
+    if len(set(labels.values())) > 1:
+        raise DataError(f"The models have different outcome levels, so their scores are not comparable: {labels}.")
+    healthy = {name: own.outcome.labels[: own.n_healthy] for name, own in descriptions.items()}
+    if len(set(healthy.values())) > 1:
+        raise DataError(f"The models count different levels as healthy, so their scores are not comparable: {healthy}.")
+
+
+def _on_test_set(
+    models: dict[Any, Any], data: Any, endog: Any, study: dict[str, Any], *, reference: Any, alpha: float
+) -> pd.DataFrame:
+    _require_same_outcome({name: results._fitted.description for name, results in models.items()})
     if data is None:
         raise ValueError(
             "Fitted models are compared on a test set: pass data=. For cross-validation, pass unfitted models."
         )
-    scored = {name: score(results._fitted, data, endog) for name, results in models.items()}
+    weighting = {key: study.get(key) for key in ("weights", "weight_type", "prevalence")}
+    scored = {name: score(results._fitted, data, endog, **weighting) for name, results in models.items()}
     first, *others = scored.values()
-    if any(not own.index.equals(first.index) for own in others):
-        counts = ", ".join(f"{name} {len(own.index)}" for name, own in scored.items())
+    if any(not np.array_equal(own.rows.kept, first.rows.kept) for own in others):
+        counts = ", ".join(f"{name} {own.levels.size}" for name, own in scored.items())
         raise DataError(f"The models can score different rows ({counts}). Drop the incomplete rows first.")
-    return pd.DataFrame({name: own.metrics() for name, own in scored.items()}).T
+    if any(not np.array_equal(own.levels, first.levels) for own in others):
+        raise DataError("The models read different outcomes from the data. Pass the one to score as endog=.")
+    if any(not np.array_equal(own.counts, first.counts) or own.frequencies != first.frequencies for own in others):
+        raise DataError("The models weight the test rows differently. Say how with weights= and weight_type=.")
+    table = pd.DataFrame({name: own.metrics() for name, own in scored.items()}).T
+    if reference is None:
+        return table
+    with collect_warnings():  # Scoring has just given them.
+        sampling = read_study(models[reference]._fitted, data, endog, **study).sampling
+    measures = {name: paired_measures(own) for name, own in scored.items()}
+    return table.join(differences_table(measures, reference, sampling, alpha))
+
+
+def _by_cross_validation(
+    pairs: dict[Any, tuple[Model, Recipe | None]],
+    folds: Folds,
+    *,
+    reference: Any,
+    alpha: float,
+    n_jobs: int | None,
+    progress: bool | None,
+) -> pd.DataFrame:
+    prepared = {name: model._prepared for name, (model, _) in pairs.items()}
+    _require_same_outcome({name: own.description for name, own in prepared.items()})
+    first = next(iter(prepared.values()))
+    weight_type = first.description.setup.weight_type
+    for name, own in prepared.items():
+        if not first.training.same_rows(own.training) or own.description.setup.weight_type != weight_type:
+            raise DataError(
+                f"Model {name!r} uses other rows or weights than the first. Drop the incomplete rows first, and give "
+                "all models the same weights."
+            )
+    splits, groups = splits_of(first, folds)
+    splits = [split for split in splits if split.test.size]
+    jobs = [
+        (model, recipe or partial(_tuned, None if groups is None else groups[split.train]), split)
+        for model, recipe in pairs.values()
+        for split in splits
+    ]
+    done = iter(run_jobs(_score_fold, jobs, n_jobs, progress, "comparing models"))
+    scored = {}
+    for name in pairs:
+        scored[name], said = zip(*(next(done) for _ in splits))
+        if messages := [message for own in said for message in own]:
+            warn(f"{name}: {len(messages)} warnings in the folds. The first: {messages[0]}", MtCLMWarning)
+    prevalences = {own.prevalence for parts in scored.values() for own in parts}
+    if len(prevalences) > 1:
+        raise DataError("The recipes move their fits to different prevalences, so their scores are not comparable.")
+    by_fold = {name: pd.DataFrame([own.metrics() for own in parts]) for name, parts in scored.items()}
+    summaries = {name: pd.concat([own.mean(), own.sem().add_suffix("_se")]) for name, own in by_fold.items()}
+    table = pd.DataFrame(summaries).T
+    if reference is None:
+        return table
+    weights, levels = first.training.weights, first.training.levels
+    units = np.arange(weights.size) if groups is None and weight_type == "sampling" else groups
+    cases = None if None in prevalences else (levels >= first.description.n_healthy).astype(np.int64)
+    measures = {name: fold_measures(parts, splits, weights.size) for name, parts in scored.items()}
+    return table.join(differences_table(measures, reference, Sampling(weights, units, cases=cases), alpha))
 
 
 def compare_models(
@@ -55,6 +151,12 @@ def compare_models(
     data: Any = None,
     endog: Any = None,
     *,
+    reference: Any = None,
+    alpha: float = 0.05,
+    weights: Any = None,
+    weight_type: str | None = None,
+    strata: Any = None,
+    prevalence: float | None = None,
     cv: Any = 5,
     groups: Any = None,
     random_state: Any = 0,
@@ -66,18 +168,27 @@ def compare_models(
     Parameters
     ----------
     models : dict or list
-        Either fitted results, to score on `data`; or unfitted models of the same rows, to cross-validate. An
-        unfitted model is tuned by ``fit_cv()`` inside each training fold, so the validation is nested. A pair
+        Either fitted results of any kind, to score on `data`; or unfitted models of the same rows, to cross-validate.
+        An unfitted model is tuned by ``fit_cv()`` inside each training fold, so the validation is nested. A pair
         ``(model, recipe)`` is fitted by ``recipe(model_on_the_fold)`` instead.
     data, endog
         The test set for fitted results, as in `evaluate`.
+    reference : str, optional
+        The name of a model ("model 1" is a list's first), to add each model's paired differences from it.
+    alpha : float
+        One minus the level of their intervals.
+    weights, weight_type, strata, prevalence
+        How the test set was sampled, as in `validate`.
     cv, groups, random_state, n_jobs, progress
-        The outer folds, which all models share, as in `fit_cv`. The default inner folds respect `groups` too.
+        The outer folds, which all models share, as in `fit_cv`. The default inner folds and the intervals respect
+        `groups` too.
 
     Returns
     -------
     DataFrame
         With folds, each metric is their mean, and a column such as ``auc_se`` holds its standard error.
+        `reference` adds ``auc_diff``, ``auc_diff_lower``, ``auc_diff_upper`` and ``auc_diff_pvalue``, and the same
+        for ``log_loss``, ``brier`` and ``severity_c_index``.
 
     Examples
     --------
@@ -88,40 +199,26 @@ def compare_models(
     'MtCLM'
     """
     named = dict(models) if isinstance(models, Mapping) else {f"model {i + 1}": model for i, model in enumerate(models)}
-    fitted = [isinstance(model, Results) for model in named.values()]
     pairs = {name: model if isinstance(model, tuple) else (model, None) for name, model in named.items()}
-    if not named or not (all(fitted) or all(len(pair) == 2 and isinstance(pair[0], Model) for pair in pairs.values())):
+    fitted = all(map(_is_fitted, named.values()))
+    if not named or not (fitted or all(len(pair) == 2 and isinstance(pair[0], Model) for pair in pairs.values())):
         raise ValueError("models must be all fitted results, or all unfitted models or (model, recipe) pairs.")
-    labels = {
-        name: (pair[0]._fitted if all(fitted) else pair[0]._prepared).description.outcome.labels
-        for name, pair in pairs.items()
-    }
-    if len(set(labels.values())) > 1:
-        raise DataError(f"The models have different outcome levels, so their scores are not comparable: {labels}.")
-    if all(fitted):
-        return _on_test_set(named, data, endog).rename_axis("model")
-    if data is not None or endog is not None:
-        raise ValueError("Unfitted models are cross-validated on their own rows; leave out data, or fit them first.")
-    first = next(iter(pairs.values()))[0]
-    for name, (model, _) in pairs.items():
-        if not first._prepared.training.same_rows(model._prepared.training):
-            raise DataError(f"Model {name!r} uses other rows than the first. Drop the incomplete rows first.")
-    splits, codes = splits_of(first._prepared, Folds(cv=cv, groups=groups, random_state=random_state))
-    jobs = [
-        (model, recipe or partial(_tuned, None if codes is None else codes[split.train]), split)
-        for model, recipe in pairs.values()
-        for split in splits
-    ]
-    done = run_jobs(_score_fold, jobs, n_jobs, progress, "comparing models")
-    owners = [name for name in pairs for _ in splits]
-    for name in pairs:
-        if messages := [message for owner, (_, own) in zip(owners, done) if owner == name for message in own]:
-            warn(f"{name}: {len(messages)} warnings in the folds. The first: {messages[0]}", MtCLMWarning)
-    folds = pd.DataFrame([scores for scores, _ in done], pd.Index(owners, name="model")).groupby("model", sort=False)
-    return folds.mean().join(folds.sem().add_suffix("_se"))
+    require_option("reference", reference, (None, *named))
+    require_number("alpha", alpha, 0.0, 1.0)
+    study = {"weights": weights, "weight_type": weight_type, "strata": strata, "prevalence": prevalence}
+    if fitted:
+        table = _on_test_set(named, data, endog, study | {"groups": groups}, reference=reference, alpha=alpha)
+    elif given := [name for name, value in {"data": data, "endog": endog, **study}.items() if value is not None]:
+        raise ValueError(
+            f"Unfitted models are cross-validated on their own rows; leave out {listing(given)}, or fit them first."
+        )
+    else:
+        folds = Folds(cv=cv, groups=groups, random_state=random_state)
+        table = _by_cross_validation(pairs, folds, reference=reference, alpha=alpha, n_jobs=n_jobs, progress=progress)
+    return table.rename_axis("model")
 
 
-def selection_metrics(estimated: Results | pd.DataFrame, truth: pd.DataFrame, task: str | None = None) -> pd.Series:
+def selection_metrics(estimated: Any, truth: pd.DataFrame, task: str | None = None) -> pd.Series:
     """How well the non-zero coefficients match the true ones, counting each task's coefficient separately.
 
     Parameters
@@ -144,7 +241,7 @@ def selection_metrics(estimated: Results | pd.DataFrame, truth: pd.DataFrame, ta
     >>> selection_metrics(pd.DataFrame({"screening": [0.7, 0.1], "severity": [0.0, 0.0]}), truth)["fdr"].item()
     0.5
     """
-    coef = estimated.coef if isinstance(estimated, Results) else estimated
+    coef = estimated.coef if _is_fitted(estimated) else estimated
     if task is not None and task not in truth.columns:
         raise ValueError(f"task={task!r} is not allowed; choose from {listing(truth.columns)}.")
     if list(coef.columns) == ["coef"] and "coef" not in truth.columns:  # One slope serves every task.

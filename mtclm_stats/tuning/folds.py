@@ -14,6 +14,7 @@ from mtclm_stats.exceptions import TuningWarning, require_count, warn
 
 _MOST_DEALT = 1_000_000  # Individuals that are dealt one by one; a larger table is split by its counts.
 _SMALL_LEVEL = 10_000  # In a larger table, a level up to this size is still dealt.
+_MANY_GROUPS = 500
 _TABLE_COUNT = 5.0  # From this mean count per row, the rows are the cells of a table.
 
 
@@ -37,10 +38,8 @@ class Split:
         return cls(train, test, left[train], held_out[test])
 
     def __iter__(self) -> Iterator[Ints]:
+        """It unpacks to (train, test), like a splitter's pairs."""
         return iter((self.train, self.test))
-
-    def __getitem__(self, part: int) -> Ints:
-        return (self.train, self.test)[part]
 
 
 def generator(random_state: Any) -> np.random.Generator:
@@ -91,6 +90,9 @@ def _deal_groups(codes: Ints, sizes: Floats, groups: Ints, n_parts: int, rng: np
     levels = np.unique(codes, return_inverse=True)[1]
     table = np.zeros((groups.max() + 1, levels.max() + 1))
     np.add.at(table, (groups, levels), sizes)
+    if len(table) > _MANY_GROUPS:  # Dealing them by worst level and size is nearly as even, and far quicker.
+        worst = (table > 0).cumsum(axis=1).argmax(axis=1)
+        return (np.argsort(np.lexsort((table.sum(axis=1), worst))) % n_parts)[groups]
     totals, held = table.sum(axis=0), np.zeros((n_parts, table.shape[1]))
     parts = np.empty(len(table), dtype=np.int64)
     for group in np.argsort(-table.std(axis=1), kind="stable"):

@@ -2,24 +2,27 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from mtclm_stats._typing import Ints
 from mtclm_stats.core.metrics import confusion, ratio
-from mtclm_stats.design.labels import Label, match
-from mtclm_stats.exceptions import DataError, listing, require_count, require_number
+from mtclm_stats.design.labels import Label
+from mtclm_stats.exceptions import DataWarning, require_count, require_number, warn
 from mtclm_stats.tuning.folds import generator
+from mtclm_stats.validation.curves import Event, event_of
 from mtclm_stats.validation.scoring import Scored
-
-_Z = 1.959963984540054
+from mtclm_stats.validation.study import sampling_of
+from mtclm_stats.validation.uncertainty import Sampling, critical_value, mean_of
 
 
 def pred_table(scored: Scored, labels: tuple[Label, ...]) -> pd.DataFrame:
     scored.require_all_levels("pred_table")
     staged = scored.staged
-    table = confusion(scored.levels[staged], scored.logs[staged].argmax(axis=1), scored.weights[staged], len(labels))
+    table = confusion(scored.levels[staged], scored.logs[staged].argmax(axis=1), scored.counts[staged], len(labels))
     frame = pd.DataFrame(table, pd.Index(labels, name="observed"), pd.Index(labels, name="predicted"))
     return frame.astype(int) if (table % 1 == 0).all() else frame
 
@@ -27,6 +30,12 @@ def pred_table(scored: Scored, labels: tuple[Label, ...]) -> pd.DataFrame:
 def quantile_residuals(scored: Scored, random_state: Any) -> pd.Series:
     from scipy.special import ndtri
 
+    if scored.prevalence is not None:
+        warn(
+            "These results were moved to another prevalence than their rows have, so the residuals are not standard "
+            "normal. Take them from the fit before with_prevalence.",
+            DataWarning,
+        )
     probabilities, levels, observed = np.exp(scored.logs), np.arange(scored.logs.shape[1]), scored.levels[:, None]
     # An unstaged row may be at any diseased level.
     first = np.where(scored.staged[:, None], observed, scored.n_healthy)
@@ -42,27 +51,44 @@ def quantile_residuals(scored: Scored, random_state: Any) -> pd.Series:
 
 
 def calibration(scored: Scored, labels: tuple[Label, ...], bins: int, level: Any) -> pd.DataFrame:
-    bins = require_count("bins", bins, 1)
-    first = scored.n_healthy if level is None else match([level], labels, ignore_case=True)[0]
-    if first < 1:
-        raise ValueError(f"level={level!r} is not allowed; choose from {listing(labels[1:])}.")
-    if first == scored.n_healthy:
-        risk = -np.expm1(scored.log_healthy)
-    else:
-        scored.require_all_levels("Calibration for a level")
-        if not scored.staged.all():
-            raise DataError(f"Unstaged rows may or may not be at {level!r} or worse. Leave level= out.")
-        risk = np.exp(scored.logs[:, first:]).sum(axis=1)
-    weights = scored.weights
-    edges = np.quantile(risk, np.arange(1, bins) / bins, weights=weights, method="inverted_cdf")
+    return calibration_bins(event_of(scored, labels, level), sampling_of(scored, None), bins, 0.05)
+
+
+def _effective_size(event: Event, sampling: Sampling, rows: Ints) -> float:
+    """How many independent individuals would estimate these rows' rate as precisely."""
+    if sampling.units is None and sampling.cases is None:
+        return float(sampling.counts[rows].sum())
+    weights = event.weights[rows]
+    rate = mean_of(event.happened[rows].astype(float), weights)
+    variance = sampling.variance(replace(rate.gathered(rows, event.weights.size), classes=None))
+    if variance > 1e-20:
+        return rate.value * (1 - rate.value) / variance
+    # The outcomes do not vary, so only the weights tell (Kish).
+    if sampling.units is None:
+        return float(weights.sum() ** 2 / (weights**2 / sampling.counts[rows]).sum())
+    return float(weights.sum() ** 2 / (np.bincount(sampling.units[rows], weights) ** 2).sum())
+
+
+def calibration_bins(event: Event, sampling: Sampling, bins: int, alpha: float) -> pd.DataFrame:
+    bins, risk, weights = require_count("bins", bins, 1), event.risk, event.weights
+    edges = np.quantile(risk, np.arange(1, bins) / bins, weights=sampling.counts, method="inverted_cdf")
     group = np.unique(np.searchsorted(edges, risk), return_inverse=True)[1]
-    n = np.bincount(group, weights)
-    observed = np.bincount(group, weights * (scored.levels >= first)) / n
-    middle = (n * observed + _Z**2 / 2) / (n + _Z**2)
-    half = _Z * np.sqrt(n * observed * (1 - observed) + _Z**2 / 4) / (n + _Z**2)
-    limits = {"lower": np.clip(middle - half, 0, observed), "upper": np.clip(middle + half, observed, 1)}
-    predicted = np.bincount(group, weights * risk) / n
-    return pd.DataFrame({"n": n, "predicted": predicted, "observed": observed, **limits}).rename_axis("bin")
+    total = np.bincount(group, weights)
+    observed = np.bincount(group, weights * event.happened) / total
+    n = np.array([_effective_size(event, sampling, np.flatnonzero(group == k)) for k in range(total.size)])
+    z = critical_value(sampling.df, alpha)
+    middle = (n * observed + z**2 / 2) / (n + z**2)
+    half = z * np.sqrt(n * observed * (1 - observed) + z**2 / 4) / (n + z**2)
+    columns = {
+        "n": np.bincount(group, sampling.counts),
+        "predicted": np.bincount(group, weights * risk) / total,
+        "observed": observed,
+        "lower": np.clip(middle - half, 0, observed),
+        "upper": np.clip(middle + half, observed, 1),
+    }
+    table = pd.DataFrame(columns).rename_axis("bin")
+    table.attrs["event"] = event.name
+    return table
 
 
 def screening_performance(scored: Scored, threshold: float) -> pd.Series:

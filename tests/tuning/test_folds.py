@@ -69,6 +69,15 @@ def test_grouped_folds_are_scikit_learns(seed):
     assert [list(split.test) for split in splits_of(4, codes, groups=groups, seed=seed)] == expected
 
 
+def test_thousands_of_groups_stay_whole_and_even():
+    rng = np.random.default_rng(0)
+    codes, groups = rng.choice(3, 6000, p=[0.8, 0.19, 0.01]), rng.integers(0, 2000, 6000)
+    splits = splits_of(5, codes, groups=groups)
+    assert all(set(groups[split.train]).isdisjoint(groups[split.test]) for split in splits)
+    shares = np.array([np.bincount(codes[split.test]) for split in splits]) / np.bincount(codes)
+    assert np.abs(shares - 0.2).max() < 0.03
+
+
 @pytest.mark.parametrize("dropped", [[0], [29], [3, 4, 17]])
 def test_fold_numbers_follow_dropped_rows(dropped):
     kept, folds = np.delete(np.arange(30), dropped), np.arange(30) ** 2 % 7 - 1

@@ -1,0 +1,153 @@
+"""The numbers behind ROC curves, decision curves and smooth calibration curves, for one predicted event."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from mtclm_stats._typing import Bools, Floats
+from mtclm_stats.design.labels import Label, as_label, match
+from mtclm_stats.exceptions import DataError, DataWarning, listing, warn
+from mtclm_stats.validation.discrimination import concordance, merge_near_ties
+from mtclm_stats.validation.measures import log_odds_above
+from mtclm_stats.validation.recalibration import logistic_regression
+from mtclm_stats.validation.scoring import FARTHEST, Scored
+from mtclm_stats.validation.uncertainty import Sampling, critical_value, mean_of
+
+_KNOTS = {4: (0.05, 0.35, 0.65, 0.95), 3: (0.1, 0.5, 0.9)}  # Harrell's quantiles.
+_EVENTS_FOR_FOUR_KNOTS = 50
+_CURVE_POINTS = 100
+
+
+class Event(NamedTuple):
+    """Whether an event happened to each row, and its predicted log odds."""
+
+    name: str
+    happened: Bools
+    log_odds: Floats
+    weights: Floats
+
+    @property
+    def risk(self) -> Floats:
+        from scipy.special import expit
+
+        return expit(self.log_odds)
+
+    def require_both_outcomes(self, purpose: str) -> None:
+        if self.happened.all() or not self.happened.any():
+            which = "All" if self.happened.any() else "None"
+            raise DataError(f"{which} of these rows have the event ({self.name}); {purpose} needs rows of both kinds.")
+
+
+def event_of(scored: Scored, labels: tuple[Label, ...], level: Any) -> Event:
+    """Disease, or with `level`, that label or a worse one."""
+    first = scored.n_healthy if level is None else int(match([as_label(level)], labels, ignore_case=True)[0])
+    if first < 1:
+        raise ValueError(f"level={level!r} is not allowed; choose from {listing(labels[1:])}.")
+    name = "disease" if level is None else f"{labels[first]} or worse"
+    if first == scored.n_healthy:
+        return Event(name, scored.diseased, scored.disease_log_odds, scored.weights)
+    scored.require_all_levels(f"The event {name!r}")
+    if first > scored.n_healthy and not scored.staged.all():
+        raise DataError(f"Unstaged rows may or may not be at {level!r} or worse. Leave level= out.")
+    log_odds = np.clip(log_odds_above(scored.logs)[:, first - 1], -FARTHEST, FARTHEST)
+    return Event(name, scored.levels >= first, log_odds, scored.weights)
+
+
+def roc_table(event: Event, sampling: Sampling, alpha: float) -> pd.DataFrame:
+    event.require_both_outcomes("an ROC curve")
+    ranks = merge_near_ties(event.log_odds)
+    steps = ranks.max() - ranks  # From the highest risk down.
+    thresholds = np.full(steps.max() + 1, np.inf)
+    np.minimum.at(thresholds, steps, event.risk)
+    found, false = (np.cumsum(np.bincount(steps, event.weights * side)) for side in (event.happened, ~event.happened))
+    table = pd.DataFrame(
+        {
+            "threshold": np.append(np.inf, thresholds),
+            "sensitivity": np.append(0.0, found / found[-1]),
+            "specificity": np.append(1.0, 1 - false / false[-1]),
+        }
+    )
+    area = sampling.interval(concordance(event.happened.astype(np.int64), ranks, event.weights), alpha)
+    lower, upper = np.clip([area.lower, area.upper], 0, 1).tolist()
+    table.attrs.update(event=event.name, auc=area.estimate, auc_lower=lower, auc_upper=upper)
+    return table
+
+
+def read_thresholds(thresholds: Any) -> Floats:
+    if thresholds is None:
+        return np.arange(1, 100) / 100
+    try:
+        values = np.atleast_1d(np.asarray(thresholds, dtype=float))
+    except (TypeError, ValueError):
+        values = np.empty(0)
+    if values.ndim != 1 or not values.size or not ((values >= 0) & (values < 1)).all():
+        raise ValueError(
+            f"thresholds={thresholds!r} is not allowed; give risks from 0 to below 1, such as 0.1 for 10%."
+        )
+    return values
+
+
+def net_benefit_table(event: Event, sampling: Sampling, thresholds: Floats, alpha: float) -> pd.DataFrame:
+    """Vickers and Elkin's net benefit: true positives per row, less false positives at the threshold's odds."""
+    risk, rows = event.risk, []
+    for threshold in thresholds:
+        gain = np.where(event.happened, 1.0, -threshold / (1 - threshold))
+        own = sampling.interval(mean_of(gain * (risk >= threshold), event.weights), alpha)
+        rows.append((own.estimate, own.lower, own.upper, np.average(gain, weights=event.weights), 0.0))
+    columns = ["net_benefit", "lower", "upper", "treat_all", "treat_none"]
+    table = pd.DataFrame(rows, pd.Index(thresholds, name="threshold"), columns)
+    table.attrs["event"] = event.name
+    return table
+
+
+def _spline(values: Floats, knots: Floats) -> Floats:
+    """An intercept, the values, and the terms of a cubic spline that is linear beyond its outer knots."""
+    columns = [np.ones(values.size), values]
+    if knots.size >= 3:
+        cubes = np.maximum(values[:, None] - knots, 0.0) ** 3
+        differences = (cubes[:, :-1] - cubes[:, -1:]) / (knots[-1] - knots[:-1])
+        columns += list((differences[:, :-1] - differences[:, -1:]).T)
+    return np.column_stack(columns)
+
+
+def smooth_calibration_table(event: Event, sampling: Sampling, alpha: float) -> pd.DataFrame:
+    """Logistic regression of the event on a spline of its predicted log odds, with as many knots as the rows bear."""
+    from scipy.special import expit
+
+    event.require_both_outcomes("a calibration curve")
+
+    def quantiles(shares: Any) -> Floats:
+        return np.quantile(event.log_odds, shares, weights=event.weights, method="inverted_cdf")
+
+    center, spread = quantiles(0.5), np.ptp(event.log_odds)
+    ranks = merge_near_ties(event.log_odds)
+    grid: Floats = np.linspace(quantiles(0.01), quantiles(0.99), _CURVE_POINTS)
+    rarer = min(sampling.counts[event.happened].sum(), sampling.counts[~event.happened].sum())
+    knot_sets = [np.unique(quantiles(_KNOTS[n])) for n in (4, 3) if n < 4 or rarer >= _EVENTS_FOR_FOUR_KNOTS]
+    design: Floats
+    if not ranks.any():  # One prediction for all rows gives one point.
+        grid, design = grid[:1], np.ones((1, 1))
+        fit = logistic_regression(event.happened, np.ones((ranks.size, 1)), event.weights)
+    else:
+        for knots in *knot_sets, np.empty(0):
+            own, design = (_spline((x - center) / spread, (knots - center) / spread) for x in (event.log_odds, grid))
+            if (fit := logistic_regression(event.happened, own, event.weights)) is not None:
+                break
+    if fit is None:
+        warn(
+            "The predictions separate the outcomes of these rows, so a smooth calibration curve does not exist. "
+            "Use more rows, or the bins of calibration().",
+            DataWarning,
+        )
+        fitted = half = np.full(grid.size, np.nan)
+    else:
+        fitted = design @ fit.params
+        errors = np.sqrt([sampling.variance(fit.combination(row)) for row in design])
+        half = critical_value(sampling.df, alpha) * errors
+    columns = {"predicted": grid, "observed": fitted, "lower": fitted - half, "upper": fitted + half}
+    table = pd.DataFrame({name: expit(values) for name, values in columns.items()})
+    table.attrs["event"] = event.name
+    return table

@@ -1,0 +1,113 @@
+"""Regressions of the observed outcome on the predicted log odds."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mtclm_stats._typing import Bools, Floats, Ints
+from mtclm_stats.validation.uncertainty import Estimate
+
+_MOST_STEPS = 30  # Newton's method takes under 15 where an optimum exists.
+_CONSTANT = 1e-6  # A spread of log odds within the solvers' tolerance.
+
+
+class Regression(NamedTuple):
+    params: Floats
+    covariance: Floats
+    contributions: Floats  # Rows by parameters.
+
+    def combination(self, loadings: Floats) -> Estimate:
+        variance = float(loadings @ self.covariance @ loadings)
+        return Estimate(float(loadings @ self.params), self.contributions @ loadings, model_variance=variance)
+
+
+class _Margins(NamedTuple):
+    """A row's probability is σ(reached) − σ(exceeded): that of its level or worse, less that of a worse one."""
+
+    reached: Floats  # The two margins' design rows.
+    exceeded: Floats
+    lowest: Bools  # Rows on the lowest level, which is always reached, and on the highest, which is never exceeded.
+    highest: Bools
+
+    def at(self, params: Floats) -> tuple[Floats, Floats]:
+        return np.where(self.lowest, np.inf, self.reached @ params), np.where(
+            self.highest, -np.inf, self.exceeded @ params
+        )
+
+    def loss(self, params: Floats, weights: Floats) -> float:
+        reached, exceeded = self.at(params)
+        if (reached <= exceeded).any():
+            return np.inf
+        losses = np.logaddexp(0, -reached) + np.logaddexp(0, exceeded) - np.log(-np.expm1(exceeded - reached))
+        return float(weights @ losses)
+
+    def derivatives(self, params: Floats, weights: Floats) -> tuple[Floats, Floats]:
+        """Each row's weighted score, and the information."""
+        from scipy.special import expit
+
+        reached, exceeded = self.at(params)
+        below, above, gap = expit(-reached), expit(exceeded), self.reached - self.exceeded
+        pull = np.exp(exceeded - reached) / -np.expm1(exceeded - reached)
+        scores = below[:, None] * self.reached - above[:, None] * self.exceeded + pull[:, None] * gap
+        curvatures = (self.reached, below * (1 - below)), (self.exceeded, above * (1 - above)), (gap, pull * (1 + pull))
+        information = np.sum([(rows.T * (weights * curvature)) @ rows for rows, curvature in curvatures], axis=0)
+        return weights[:, None] * scores, information
+
+
+def _maximise(margins: _Margins, weights: Floats, params: Floats) -> Regression | None:
+    """Newton's method on a concave likelihood; None if it has no maximum."""
+    loss, saturated = margins.loss(params, weights), 1e-6 * weights.min()
+    for _ in range(_MOST_STEPS):
+        scores, information = margins.derivatives(params, weights)
+        try:
+            covariance = np.linalg.inv(information)
+        except np.linalg.LinAlgError:
+            return None
+        step = covariance @ scores.sum(axis=0)
+        if loss < saturated or not np.isfinite(step).all():
+            return None
+        if np.abs(step).max() < 1e-8 * (1 + np.abs(params).max()):
+            return Regression(params + step, covariance, scores @ covariance)
+        while (trial := margins.loss(params + step, weights)) > loss * (1 + 1e-12):
+            step /= 2
+        params, loss = params + step, trial
+    return None
+
+
+def logistic_regression(event: Bools, design: Floats, weights: Floats) -> Regression | None:
+    """None where the columns separate the events from the rest."""
+    margins = _Margins(design, design, lowest=~event, highest=event)
+    return _maximise(margins, weights, np.zeros(design.shape[1]))
+
+
+def calibration_line(levels: Ints, log_odds: Floats, weights: Floats) -> tuple[Estimate, Estimate]:
+    """The first intercept and the slope in logit P(Y > k) = a_k + b · log_odds[:, k].
+
+    With two levels this is logistic regression on the predicted log odds. For a proportional-odds model the columns
+    differ by constants, and it is the ordinal regression on the linear predictor. Right predictions of any model
+    have a slope of 1. Both are undefined if the predictions are constant or separate the levels.
+    """
+    undefined = Estimate.undefined(levels.size)
+    present, levels = np.unique(levels, return_inverse=True)
+    if present.size < 2:
+        return undefined, undefined
+    n_cuts, shares = present.size - 1, weights / weights.sum()
+    log_odds = log_odds[:, present[:-1]]
+    center = shares @ log_odds
+    spread = np.sqrt(shares @ ((log_odds - center) ** 2).mean(axis=1))
+    if not spread > _CONSTANT:
+        return undefined, undefined
+    scaled, rows = (log_odds - center) / spread, np.arange(levels.size)
+    reached, exceeded = (
+        np.column_stack([np.eye(n_cuts)[cut], scaled[rows, cut]])
+        for cut in (np.maximum(levels - 1, 0), np.minimum(levels, n_cuts - 1))
+    )
+    totals = np.bincount(levels, shares)
+    start = np.append(np.log(np.cumsum(totals[::-1])[::-1][1:] / np.cumsum(totals)[:-1]), 0.0)
+    fit = _maximise(_Margins(reached, exceeded, lowest=levels == 0, highest=levels == n_cuts), weights, start)
+    if fit is None:
+        return undefined, undefined
+    first, slope = np.eye(n_cuts + 1)[0], np.eye(n_cuts + 1)[-1] / spread
+    return fit.combination(first - center[0] * slope), fit.combination(slope)
