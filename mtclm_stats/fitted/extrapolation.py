@@ -9,7 +9,7 @@ from mtclm_stats.design.matrix import DesignRows
 from mtclm_stats.exceptions import DataWarning, listing, warn
 from mtclm_stats.fitted.fitted import Predictor
 
-_FAR = 5.0  # Widths of the training range.
+_FAR = 3.0  # Widths of the training range.
 _MATTERS = 3.0  # What the part beyond that range adds to a linear predictor.
 
 
