@@ -22,7 +22,9 @@ from mtclm_stats.results.bootstrap import Bootstrap, bootstrap
 from mtclm_stats.results.tuning_scores import Tuning
 from mtclm_stats.solvers.check import Check, check_solution
 from mtclm_stats.storage import files
+from mtclm_stats.validation import api as validation
 from mtclm_stats.validation import diagnostics
+from mtclm_stats.validation.resampling import Scheme
 from mtclm_stats.validation.scoring import score
 
 
@@ -310,7 +312,7 @@ class Results:
         endog : array, optional
             The outcome, if it is not a column of `new`.
         weights : array or str, optional
-            Frequency weights. By default the model's weights column, if `new` has it.
+            By default the model's weights column, if `new` has it. Their scale does not matter.
 
         Returns
         -------
@@ -318,9 +320,104 @@ class Results:
             For screening: ``auc``, and ``f1`` and ``f1_healthy`` at P(diseased) > 0.5, with the diseased and
             the healthy as the positive class. For the likeliest level: ``accuracy``, ``mae`` and
             ``kendall_tau`` (tau-b). Over all levels: the mean ``log_loss``, and ``brier``, the mean summed
-            squared error of the probabilities. A measure that these rows leave undefined is NaN.
+            squared error of the probabilities. Unstaged rows count for screening and ``log_loss`` only. A
+            measure that these rows leave undefined is NaN.
         """
         return score(self._fitted, new, endog, weights).metrics()
+
+    def validate(
+        self: Predicts,
+        new: Any = None,
+        endog: Any = None,
+        *,
+        alpha: float = 0.05,
+        weights: Any = None,
+        weight_type: str | None = None,
+        groups: Any = None,
+        strata: Any = None,
+        prevalence: float | None = None,
+        cv: Any = None,
+        n_repeats: int | None = None,
+        random_state: Any = 0,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> pd.DataFrame:
+        """Discrimination and calibration of screening and of severity, with intervals.
+
+        Without new data, every step that saw the outcome is repeated in cross-validation: tuning, selection, the
+        selection behind a `refit`, the posterior.
+
+        Parameters
+        ----------
+        new, endog
+            Rows with their outcomes, as in `evaluate`.
+        alpha : float
+            One minus the level of the intervals.
+        weights, weight_type
+            Of the new rows. By default the model's weights column, if `new` has it, and the model's type.
+        groups, strata : array or column name, optional
+            Clusters or sampling units, which folds keep whole, and a survey's strata. By default the fit's.
+        prevalence : float, optional
+            Weight a case-control sample to this share of disease. The fit's own rows default to the share
+            given to `with_prevalence`.
+        cv : int, splitter, or list of (train, test), optional
+            Without new data: as in `fit_cv`. By default 10 stratified folds.
+        n_repeats : int, optional
+            How often random folds are drawn; by default twice.
+        random_state, n_jobs, progress
+            As in `fit_cv`.
+
+        Returns
+        -------
+        DataFrame
+            The columns are ``estimate``, ``lower``, ``upper`` and, without new data, ``apparent``: the fit scored
+            on its own rows. For screening: ``auc``, and the ``calibration_intercept`` and ``calibration_slope`` of
+            a logistic regression on the predicted log odds, ideally 0 and 1. Over all levels: ``brier`` and
+            ``log_loss``, as in `evaluate`. Among the staged diseased: ``severity_c_index`` and
+            ``severity_calibration_slope``. A measure that the rows leave undefined is NaN.
+
+        Examples
+        --------
+        >>> from mtclm_stats import MtCLM, datasets
+        >>> sim = datasets.make_scenario("similar", n=200, p=100)
+        >>> auc = MtCLM.from_formula("y ~ .", sim.train).fit(l1=0.02).validate().loc["auc"]
+        >>> bool(auc["upper"] < auc["apparent"])
+        True
+        """
+        scheme = Scheme(cv=cv, n_repeats=n_repeats, random_state=random_state, n_jobs=n_jobs, progress=progress)
+        study = {"weights": weights, "weight_type": weight_type, "groups": groups, "strata": strata}
+        return validation.validate(self._fitted, new, endog, scheme, alpha=alpha, prevalence=prevalence, **study)
+
+    def roc_curve(
+        self: Predicts, new: Any = None, endog: Any = None, *, level: Any = None, **options: Any
+    ) -> pd.DataFrame:
+        """The ``sensitivity`` and ``specificity`` of calling the event when its risk is at least each ``threshold``.
+
+        The event is disease, or with `level`, that label or worse. ``attrs`` holds ``auc``, ``auc_lower`` and
+        ``auc_upper``. Without `new`, the fit is scored on its own rows, which flatters it. The `options` are
+        ``alpha``, ``weights``, ``weight_type``, ``groups``, ``strata`` and ``prevalence``, as in `validate`.
+        """
+        return validation.roc_curve(self._fitted, new, endog, level=level, **options)
+
+    def net_benefit(
+        self: Predicts, new: Any = None, endog: Any = None, *, thresholds: Any = None, level: Any = None, **options: Any
+    ) -> pd.DataFrame:
+        """The decision curve: true positives per row, less false positives weighted by the threshold's odds.
+
+        A row per risk threshold, by default 0.01 to 0.99. The columns are the model's ``net_benefit`` with its
+        ``lower`` and ``upper`` limits, ``treat_all`` and ``treat_none``. Other arguments are as in `roc_curve`.
+        """
+        return validation.net_benefit(self._fitted, new, endog, thresholds=thresholds, level=level, **options)
+
+    def calibration_curve(
+        self: Predicts, new: Any = None, endog: Any = None, *, level: Any = None, **options: Any
+    ) -> pd.DataFrame:
+        """The ``observed`` rate as a smooth function of the ``predicted`` one, with ``lower`` and ``upper`` limits.
+
+        It is a logistic regression on a restricted cubic spline of the predicted log odds, over the middle 98% of
+        the predictions. Arguments are as in `roc_curve`.
+        """
+        return validation.calibration_curve(self._fitted, new, endog, level=level, **options)
 
     def pred_table(self: Predicts, new: Any = None, endog: Any = None) -> pd.DataFrame:
         """Counts of observed (rows) against likeliest (columns) labels. Arguments are as in `evaluate`."""
@@ -331,22 +428,31 @@ class Results:
         return diagnostics.quantile_residuals(score(self._fitted, new, endog), random_state)
 
     def calibration(
-        self: Predicts, new: Any = None, endog: Any = None, *, bins: int = 10, level: Any = None
+        self: Predicts, new: Any = None, endog: Any = None, *, bins: int = 10, level: Any = None, **options: Any
     ) -> pd.DataFrame:
         """Predicted against observed rates, in bins of about equal size.
 
-        The event is disease, or with `level`, that label or worse. The columns are ``n``, ``predicted``,
-        ``observed`` and Wilson's 95% limits for it, ``lower`` and ``upper``.
+        The columns are ``n``, ``predicted``, ``observed`` and Wilson's limits for it, ``lower`` and ``upper``.
+        Other arguments are as in `roc_curve`.
         """
-        return diagnostics.calibration(
-            score(self._fitted, new, endog), self._fitted.description.outcome.labels, bins, level
-        )
+        return validation.calibration(self._fitted, new, endog, bins=bins, level=level, **options)
 
     def screening_performance(
-        self: Predicts, new: Any = None, endog: Any = None, *, threshold: float = 0.5
+        self: Predicts,
+        new: Any = None,
+        endog: Any = None,
+        *,
+        threshold: float = 0.5,
+        weights: Any = None,
+        prevalence: float | None = None,
     ) -> pd.Series:
-        """Sensitivity, specificity and predictive values of calling disease when P(diseased) > `threshold`."""
-        return diagnostics.screening_performance(score(self._fitted, new, endog), threshold)
+        """Sensitivity, specificity and predictive values of calling disease when P(diseased) > `threshold`.
+
+        The predictive values hold for `prevalence`: by default that of `with_prevalence`, or else the rows' own.
+        """
+        return validation.screening_performance(
+            self._fitted, new, endog, threshold=threshold, weights=weights, prevalence=prevalence
+        )
 
     # Plots. Each takes `ax` and returns it.
 
