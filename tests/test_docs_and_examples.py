@@ -22,11 +22,17 @@ def blocks(page, language):
     [page for page in sorted(ROOT.glob("docs/*.md")) if blocks(page, "python")],
     ids=lambda page: page.name,
 )
-def test_the_docs_code_runs(page, tmp_path, monkeypatch):
+def test_the_docs_code_runs(page, tmp_path, monkeypatch, capsys, request):
     """Warnings are errors here too. Blocks marked `py` need a cluster, which another test provides."""
+    code = "\n".join(blocks(page, "python"))
+    if "pdac.csv" in code:
+        shutil.copy(request.getfixturevalue("data_dir") / "pdac.csv", tmp_path)
     monkeypatch.chdir(tmp_path)
-    exec("\n".join(blocks(page, "python")), {})
+    exec(code, {})
     plt.close("all")
+    if "pdac.csv" in code:
+        printed = capsys.readouterr().out
+        assert all(shown in printed for shown in blocks(page, "text"))
 
 
 def test_the_readme_shows_the_real_output(data_dir, tmp_path, monkeypatch, capsys):
