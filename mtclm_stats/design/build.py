@@ -26,7 +26,7 @@ from mtclm_stats.design.frames import (
     subset_mask,
 )
 from mtclm_stats.design.gaps import raise_first
-from mtclm_stats.design.outcome import learn_outcome, outcome_values
+from mtclm_stats.design.outcome import learn_outcome, training_outcome
 from mtclm_stats.design.predictors import Predictors
 from mtclm_stats.design.sides import Binder, Side, right_sides, rows_seen
 from mtclm_stats.design.terms import require_size
@@ -82,7 +82,7 @@ def from_formula(text: str, data: Any, environment: Mapping[str, Any], request: 
         dot=[name for name in binder.columns if name not in taken],
         name=formula.outcome.text,
         source=left,
-        values=outcome_values(left, frame),
+        values=training_outcome(left, frame),
         by_label=isinstance(data, pd.DataFrame),
     )
     training = _build(given, request)

@@ -4,47 +4,83 @@ from __future__ import annotations
 
 import ast
 import builtins
+import copy
+import io
+import pickle
 import unicodedata
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from functools import cached_property
+from types import ModuleType
+from typing import Any, NamedTuple
 
 import cloudpickle
 import numpy as np
 import pandas as pd
+import patsy
 
-from mtclm_stats._typing import Floats
-from mtclm_stats.design import transforms
+from mtclm_stats._typing import Bools, Floats
+from mtclm_stats.design import habits
 from mtclm_stats.design.formula import quoted_name
+from mtclm_stats.design.gaps import Fault
 from mtclm_stats.design.labels import suggestion
-from mtclm_stats.design.vocabulary import KNOWN, PATSY, bounded, forbidden, known_name
+from mtclm_stats.design.language.interpreter import Interpreter
+from mtclm_stats.design.language.missing import FILLING, fills_missing
+from mtclm_stats.design.language.operands import Labelled, PerRow, kind_of, tidy
+from mtclm_stats.design.language.trace import Trace
+from mtclm_stats.design.language.vocabulary import DEFAULTS, KNOWN, forbidden, known_name
+from mtclm_stats.design.variables import Variable
 from mtclm_stats.exceptions import DataError, FormulaError
 
-_DEFAULTS = PATSY | {"np": np, "abs": np.abs}
+# With one of these, the rows that have a value need not be those that have all the columns.
+_SELECTIVE = FILLING | {
+    *("where", "mask", "select", "replace", "map", "isin", "na", "errors", "logical_and", "logical_or"),
+    *("BitAnd", "BitOr"),
+}
 
 
 def unknown_column(name: str, columns: Collection[str]) -> FormulaError:
+    dotted = [column for column in columns if column.startswith(f"{name}.")]
+    hint = f" Inside a function, quote a name with a dot: `{dotted[0]}`." if dotted else suggestion(name, columns)
     return FormulaError(
-        f"The formula uses {name!r}, which is not a column of the data.{suggestion(name, columns)} "
+        f"The formula uses {name!r}, which is not a column of the data.{habits.name_advice(name) or hint} "
         "Predictors come from the data alone."
     )
 
 
-@dataclass
+class Evaluation(NamedTuple):
+    """An expression on some rows."""
+
+    value: PerRow
+    faults: list[Fault]
+    proved: bool = True  # Whether every operation is known to work row by row.
+    dependent: bool = False  # Whether one is known not to.
+
+
+@dataclass(eq=False)
 class Expression:
     """Code with every name bound: `columns` maps names to data columns, and `scope` holds the rest."""
 
     code: str
     columns: dict[str, str]
     scope: dict[str, Any]
-    states: list[transforms.State] = field(default_factory=list)  # In the order of the calls.
+    states: list[dict[str, Any]] = field(default_factory=list)  # What its transforms learnt, in the order of the calls.
+    rowwise: bool = True  # Whether a row's value is independent of the other rows.
+    restricted: bool = False  # Whether it comes from a file, and must stay within the vocabulary.
+    converted: bool = False  # Whether it has format 1's meaning, in which it never sees an incomplete row.
+    unsaveable: str | None = None  # What it did in training that a saved formula may not.
+    probes: tuple[dict[str, pd.Series], PerRow] | None = None  # Training rows and their values; never saved.
+    variables: dict[str, Variable] = field(default_factory=dict)  # Its columns' training types.
 
     @classmethod
     def bind(cls, code: str, frame: pd.DataFrame, environment: Mapping[str, Any]) -> Expression:
         """A name that is called is a function even if a column shares it; otherwise columns come first."""
-        bound, nodes = cls(code, {}, {}), list(ast.walk(ast.parse(code, mode="eval")))
+        bound = cls(code, {}, {})
+        nodes = list(ast.walk(bound.tree))
+        if any(map(habits.lacks_brackets, nodes)):
+            raise FormulaError(f"In {code}, Python would apply & and | before it compares. {habits.CONDITIONS}")
         called = {node.func for node in nodes if isinstance(node, ast.Call)}
-        modules = {node.value for node in nodes if isinstance(node, ast.Attribute)}
+        modules = {node.value for node in nodes if isinstance(node, ast.Attribute) and _is_module(node, environment)}
         skipped = {node.func for node in nodes if isinstance(node, ast.Call) and quoted_name(node) is not None}
         local = {node.arg for node in nodes if isinstance(node, ast.arg)}
         local |= {node.id for node in nodes if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)}
@@ -54,97 +90,138 @@ class Expression:
                     raise unknown_column(column, frame.columns)
                 bound.columns[column] = column
             elif isinstance(node, ast.Name) and node not in skipped and node.id not in local:
-                is_function = node in called or (node.id == "np" and node in modules)
-                if not is_function and (column := _column_named(node.id, frame)) is not None:
+                if node not in called and node not in modules and (column := _column_named(node.id, frame)) is not None:
                     bound.columns[node.id] = column
                 else:
-                    bound.scope[node.id] = _look_up(node.id, node in called, frame, environment)
+                    bound.scope[node.id] = _look_up(node.id, code, node in called, frame, environment)
         if not bound.columns:
-            data_like = [name for name, value in bound.scope.items() if not callable(value) and value is not np]
+            data_like = [name for name, v in bound.scope.items() if not callable(v) and not isinstance(v, ModuleType)]
             raise unknown_column(data_like[0] if data_like else code, frame.columns)
         return bound
 
-    def _tree(self) -> ast.Expression:
+    @cached_property
+    def tree(self) -> ast.Expression:
         return ast.parse(self.code, mode="eval")
 
-    def _column_of(self, node: ast.AST) -> str | None:
-        return self.columns.get(node.id) if isinstance(node, ast.Name) else quoted_name(node)
-
-    def label_uses(self) -> tuple[set[str], set[str]]:
-        """The columns that appear only where labels are wanted, and those that are compared with text."""
-        nodes = list(ast.walk(self._tree()))
-        labelled: set[ast.AST] = set()
-        compared: set[ast.AST] = set()
-        for node in nodes:
-            if isinstance(node, ast.Call):
-                labelled.add(node.func)
-                if isinstance(node.func, ast.Name) and node.func.id == "C":
-                    labelled.update(node.args[:1])
-            elif isinstance(node, ast.Attribute) and node.attr in ("str", "isin", "map", "replace"):
-                labelled.add(node.value)
-            elif isinstance(node, ast.Compare):
-                sides = [node.left, *node.comparators]
-                if any(isinstance(self._literal(side), str) for side in sides):
-                    compared.update(sides)
-        used = [(node, column) for node in nodes if (column := self._column_of(node)) is not None]
-        as_numbers = {column for node, column in used if node not in labelled | compared}
-        return set(self.columns.values()) - as_numbers, {column for node, column in used if node in compared}
-
-    def _literal(self, node: ast.AST) -> Any:
-        return self.scope.get(node.id) if isinstance(node, ast.Name) else getattr(node, "value", None)
+    @cached_property
+    def selective(self) -> bool:
+        """Whether it may give a value despite a missing column, or leave a complete row missing."""
+        if self.converted:
+            return False
+        words = {getattr(node, key, None) for node in ast.walk(self.tree) for key in ("attr", "arg")}
+        words |= {type(node).__name__ for node in ast.walk(self.tree)}
+        functions = [value for value in self.scope.values() if callable(value)]
+        words |= {getattr(function, "__name__", None) for function in functions}
+        return not _SELECTIVE.isdisjoint(words) or any(map(fills_missing, functions))
 
     def forbidden(self) -> str | None:
         """The part of the code that a saved file may not hold, if any."""
-        return forbidden(self._tree(), [name for name, value in self.scope.items() if value is np])
+        return forbidden(self.code, self.scope) or self.unsaveable
 
     def unbound(self) -> str | None:
         """The first name in the code that has no meaning here."""
-        nodes = list(ast.walk(self._tree()))
-        quoting = {node.func for node in nodes if isinstance(node, ast.Call) and quoted_name(node) in self.columns}
+        nodes = list(ast.walk(self.tree))
+        quoting = {n.func for n in nodes if isinstance(n, ast.Call) and quoted_name(n) in self.columns.values()}
         called = {node.func for node in nodes if isinstance(node, ast.Call)}
         for node in nodes:
-            if isinstance(node, ast.Name) and node not in quoting and node.id not in self.scope:  # noqa: SIM102
-                if node in called or node.id not in self.columns:
-                    return node.id
+            if not isinstance(node, ast.Name) or node in quoting:
+                continue
+            if node in called and not callable(self.scope.get(node.id)):
+                return node.id
+            if node.id not in self.scope and node.id not in self.columns:
+                return node.id
         return None
 
-    def evaluate(self, data: Mapping[str, pd.Series], weights: Floats | None = None) -> Any:
-        """The code's value. With `weights`, these are the training rows, and transforms learn from them."""
-        calls = 0
+    def evaluate(self, data: Mapping[str, pd.Series], *, weights: Floats | None = None, width: int = 1) -> Evaluation:
+        """The code's value. With `weights`, these are the training rows, and transforms learn from them.
 
-        def call(function: Any, /, *args: Any, **kwargs: Any) -> Any:
-            nonlocal calls
-            if not transforms.is_stateful(function):
-                return function(*args, **kwargs)
-            if weights is not None:
-                self.states[calls:] = [transforms.learn(self.code, function, args, kwargs, weights)]
-            calls += 1
-            return transforms.apply(self.code, function, self.states[calls - 1], args, kwargs)
-
-        tree = ast.fix_missing_locations(_Rewriter(self, self.forbidden() is None).visit(self._tree()))
-        # Copies, because the code is free to change its arguments.
-        own = {column: data[column].copy() for column in self.columns.values()}
-        names = {**self.scope, "__builtins__": {}, "__data": own, "__call": call, "__bounded": bounded}
+        `width` is the number of columns that it gave in training.
+        """
+        present = {name: data[name].notna().to_numpy() for name in columns_of(self)}
+        complete = np.all(list(present.values()), axis=0)
+        trace = Trace(
+            code=self.code,
+            columns={
+                name: self._column(name, data[name], present[name] if self.selective else complete) for name in present
+            },
+            states=self.states if weights is None else [],
+            weights=weights,
+            restricted=self.restricted,
+            converted=self.converted,
+            width=width,
+        )
         try:
             with np.errstate(all="ignore"):  # Values that are not finite are reported by the caller.
-                return eval(compile(tree, "<formula>", "eval"), names)
-        except DataError:
+                value = Interpreter(trace, self.columns, self.scope).run(self.tree)
+        except (DataError, FormulaError):
             raise
         except Exception as error:
-            text = [column for column, series in own.items() if series.dtype.kind not in "fb"]
-            hint = f" Note that {text[0]!r} holds labels, not numbers." if text else ""
-            raise FormulaError(f"{self.code} cannot be evaluated: {type(error).__name__}: {error}.{hint}") from error
+            raise self._failure(error, trace) from error
+        inner = getattr(value, "data", None) if isinstance(value, PerRow) else None
+        inner = inner.data if isinstance(inner, Labelled) else inner
+        if not hasattr(inner, "shape") or inner.shape[:1] != (value.rows.sum(),) or len(inner.shape) > 2:
+            raise FormulaError(f"{self.code} must give one value or one row of values per row of the data.")
+        if weights is not None:
+            trace.close(value.width)
+            self.states, self.unsaveable = trace.states, trace.unsaveable
+        return Evaluation(value, trace.faults, trace.proved, trace.dependent)
+
+    def _column(self, name: str, series: pd.Series, rows: Bools) -> PerRow:
+        column = known_rows(series, rows)
+        # An integer column is held as floats if one new row has a fraction. Without that row it is integers again.
+        integer = not self.converted and name in self.variables and self.variables[name].kind == "integer"
+        if integer and series.dtype.kind == "f" and ((column.data % 1 == 0) & (column.data.abs() < 2**53)).all():
+            return PerRow(column.data.astype(np.int64), rows)
+        return column
+
+    def _failure(self, error: Exception, trace: Trace) -> FormulaError:
+        kinds = {name: kind_of(column) for name, column in trace.columns.items()}
+        labels = [name for name, kind in kinds.items() if kind in "USC"]
+        dates = [name for name, kind in kinds.items() if kind in "Mm"]
+        hint = ""
+        if "truth value" in str(error):
+            hint = f" {habits.CONDITIONS}"
+        elif labels:
+            hint = f" Note that {labels[0]!r} holds labels, not numbers."
+        elif dates:
+            hint = f" Note that {dates[0]!r} holds dates or durations; .dt gives their parts as numbers."
+        reason = str(error)[:500].rstrip(".")
+        return FormulaError(f"{self.code} cannot be evaluated: {type(error).__name__}: {reason}.{hint}")
 
     def __getstate__(self) -> dict[str, Any]:
-        # Modules, lambdas and functions from a notebook defeat the standard pickler. patsy's transforms go by
-        # name, because a copy of one would not be recognised.
-        known = {name: known for name, value in self.scope.items() if (known := known_name(value))}
-        others = {name: value for name, value in self.scope.items() if name not in known}
-        return vars(self) | {"scope": (known, cloudpickle.dumps(others))}
+        # Modules, lambdas and functions from a notebook defeat the standard pickler.
+        buffer = io.BytesIO()
+        _Pickler(buffer).dump((self.scope, self.states))
+        own = {name: value for name, value in vars(self).items() if name not in ("tree", "states")}
+        probes = self.probes and (self.probes[0], PerRow(_without_contrast(self.probes[1].data), self.probes[1].rows))
+        return own | {"scope": buffer.getvalue(), "probes": probes}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        known, others = state["scope"]
-        vars(self).update(state, scope={name: KNOWN[key] for name, key in known.items()} | cloudpickle.loads(others))
+        scope, states = pickle.loads(state["scope"])
+        vars(self).update(state, scope=scope, states=states)
+
+
+class _Pickler(cloudpickle.Pickler):
+    def reducer_override(self, value: Any) -> Any:
+        if isinstance(value, patsy.ContrastMatrix):
+            return patsy.ContrastMatrix, (value.matrix, value.column_suffixes)
+        # patsy's transforms go by name, because a copy of one would not be recognised.
+        if hasattr(value, "__patsy_stateful_transform__") and (name := known_name(value)):
+            return _known, (name,)
+        return super().reducer_override(value)
+
+
+def _known(name: str) -> Any:
+    return KNOWN[name]
+
+
+def _without_contrast(data: Any) -> Any:
+    return data.data if isinstance(data, Labelled) else data
+
+
+def known_rows(series: pd.Series, rows: Bools) -> PerRow:
+    """A column in those of its rows, which all have a value."""
+    return PerRow(tidy(series if rows.all() else series[rows].reset_index(drop=True)), rows)
 
 
 def columns_of(source: str | Expression) -> list[str]:
@@ -152,37 +229,11 @@ def columns_of(source: str | Expression) -> list[str]:
     return [source] if isinstance(source, str) else list(dict.fromkeys(source.columns.values()))
 
 
-class _Rewriter(ast.NodeTransformer):
-    """Points column names at the data, and routes calls through the evaluator."""
-
-    def __init__(self, expression: Expression, guard: bool) -> None:
-        self._expression, self._guard = expression, guard
-
-    @staticmethod
-    def _lookup(column: str) -> ast.expr:
-        return ast.Subscript(ast.Name("__data", ast.Load()), ast.Constant(column), ast.Load())
-
-    def visit_Name(self, node: ast.Name) -> ast.expr:
-        column = self._expression.columns.get(node.id)
-        return node if column is None else self._lookup(column)
-
-    def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
-        is_module = isinstance(node.value, ast.Name) and self._expression.scope.get(node.value.id) is np
-        return node if is_module else self.generic_visit(node)
-
-    def visit_Call(self, node: ast.Call) -> ast.expr:
-        if (column := quoted_name(node)) is not None:
-            return self._lookup(column)
-        function = node.func if isinstance(node.func, ast.Name) else self.visit(node.func)
-        args, keywords = [self.visit(arg) for arg in node.args], [self.visit(word) for word in node.keywords]
-        return ast.Call(ast.Name("__call", ast.Load()), [function, *args], keywords)
-
-    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
-        self.generic_visit(node)
-        if not (self._guard and isinstance(node.op, ast.Mult | ast.Pow | ast.LShift | ast.Mod)):
-            return node
-        operator = ast.Constant(type(node.op).__name__)
-        return ast.Call(ast.Name("__bounded", ast.Load()), [operator, node.left, node.right], [])
+def _is_module(node: ast.Attribute, environment: Mapping[str, Any]) -> bool:
+    """Whether this is np.log, even if a column is called np."""
+    name = getattr(node.value, "id", "")
+    module = environment[name] if name in environment else DEFAULTS.get(name)
+    return isinstance(module, ModuleType) and hasattr(module, node.attr)
 
 
 def _column_named(name: str, frame: pd.DataFrame) -> str | None:
@@ -194,19 +245,22 @@ def _column_named(name: str, frame: pd.DataFrame) -> str | None:
     return next((column for column in frame.columns if unicodedata.normalize("NFKC", column) == name), None)
 
 
-def _look_up(name: str, called: bool, frame: pd.DataFrame, environment: Mapping[str, Any]) -> Any:
+def _look_up(name: str, code: str, called: bool, frame: pd.DataFrame, environment: Mapping[str, Any]) -> Any:
     if name == "Q" and called:
         raise FormulaError('Q() takes one column name in quotes, as in Q("CA-125").')
-    for source in (environment, _DEFAULTS, vars(builtins)):
+    if name == "offset" and called:
+        raise FormulaError(f"In {code}, offset() must be a term of its own, as in 'y ~ x + offset(np.log(years))'.")
+    for source in (environment, DEFAULTS, vars(builtins)):
         if name in source and (callable(source[name]) or not called):
             value = source[name]
-            if isinstance(value, pd.Series | pd.DataFrame) or (
-                isinstance(value, np.ndarray | list | tuple) and np.shape(value)[:1] == (len(frame),)
-            ):
+            is_vector = isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim > 0)
+            if isinstance(value, pd.Series | pd.DataFrame) or (is_vector and len(value) == len(frame)):
                 raise unknown_column(name, frame.columns)
             # A snapshot, so that a later change to the variable does not change predictions.
-            return value.copy() if isinstance(value, np.ndarray | list | dict) else value
+            return copy.copy(value) if isinstance(value, np.ndarray | list | dict | set) else value
     if called:
-        hint = f"Did you mean np.{name}?" if hasattr(np, name) else "Define or import it first."
-        raise FormulaError(f"The formula calls {name}(), which is not defined. {hint}")
+        hint = f" Did you mean np.{name}?" if hasattr(np, name) else " Define or import it first."
+        raise FormulaError(f"The formula calls {name}(), which is not defined.{habits.function_advice(name) or hint}")
+    if advice := habits.advice(code):
+        raise FormulaError(f"In {code}, {name!r} is neither a column nor defined.{advice}")
     raise unknown_column(name, frame.columns)

@@ -2,24 +2,26 @@
 
 from __future__ import annotations
 
+import ast
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from patsy.builtins import C
 
 from mtclm_stats._typing import Bools, Floats, Ints
+from mtclm_stats.design import guard
 from mtclm_stats.design.columns import Columns, take_rows
-from mtclm_stats.design.expression import Expression, columns_of
+from mtclm_stats.design.expression import Evaluation, Expression, columns_of, known_rows
 from mtclm_stats.design.gaps import Fault, bad_labels, not_finite, raise_first, unseen_level
-from mtclm_stats.design.labels import Label, as_label, factorize, loose, match
-from mtclm_stats.design.variables import Variable, quoted
+from mtclm_stats.design.labels import Label, as_label, as_number, distinct, factorize, loose, match
+from mtclm_stats.design.language.operands import Labelled, PerRow, kind_of
+from mtclm_stats.design.variables import Variable, quoted, read_numbers
 from mtclm_stats.exceptions import DataError, DataWarning, FormulaError, listing, warn
 from mtclm_stats.limits import MAX_FACTOR_LEVELS
 
-_Box = type(C(0))
+_MOST_ATTEMPTS = 200  # To find the rows on which an expression raises.
 
 
 class Coded(NamedTuple):
@@ -38,68 +40,103 @@ class Factor:
     source: str | Expression
     levels: tuple[Label, ...] | None = None
     width: int = 1
-    rowwise: bool = True  # Whether a row's value is independent of the other rows.
 
     @property
     def columns(self) -> list[str]:
         """The data columns that it reads."""
         return columns_of(self.source)
 
-    def missing(self, data: Columns, rows: Bools, weights: Floats) -> Bools:
-        return np.any([data.missing(name) for name in self.columns], axis=0) & rows
+    @property
+    def rowwise(self) -> bool:
+        """Whether a row's value is independent of the other rows."""
+        return isinstance(self.source, str) or self.source.rowwise
 
-    def _raw(self, data: Columns, rows: Ints, weights: Floats | None = None) -> Any:
-        own = take_rows({name: data.others[name] for name in self.columns}, rows)
-        own = {name: s.astype(bool) if s.dtype == "boolean" else s for name, s in own.items()}
-        value = own[self.source] if isinstance(self.source, str) else self.source.evaluate(own, weights)
-        shape = np.shape(value.data if isinstance(value, _Box) else value)
-        if shape[:1] != (len(rows),) or len(shape) > 2:
-            raise FormulaError(f"{self.name} must give one value or one row of values per row of the data.")
-        return value
+    def _own(self, data: Columns, rows: Ints) -> dict[str, pd.Series]:
+        own = {name: data.others[name] for name in self.columns}
+        return own if rows.size == len(data) else take_rows(own, rows)
+
+    def _surely_missing(self, data: Columns) -> Bools:
+        if not isinstance(self.source, str) and self.source.selective:
+            return np.zeros(len(data), dtype=bool)
+        return np.any([data.missing(name) for name in self.columns], axis=0)
+
+    def missing(self, data: Columns, among: Bools, weights: Floats) -> Bools:
+        """Those of the training rows `among` in which it has no value. Invalid values do not count."""
+        if isinstance(self.source, str) or not self.source.selective:
+            return self._surely_missing(data) & among
+        rows = np.flatnonzero(among & ~_in_any(data.unreadable(self.columns), len(data)))
+        missing = np.zeros(len(data), dtype=bool)
+        if rows.size:
+            found = self.source.evaluate(self._own(data, rows), weights=np.nan_to_num(weights[rows]))
+            missing[rows] = ~found.value.rows & ~_in_any(found.faults, rows.size)
+        return missing
 
     def learn(self, data: Columns, variables: dict[str, Variable], own: Bools, weights: Floats) -> tuple[Any, Any]:
         """Fix the levels or width from the `own` rows; return the coded values of all rows, and any contrast."""
         rows = np.flatnonzero(own)
-        value = self._raw(data, rows, weights[rows])
-        boxed = isinstance(value, _Box)
-        inner = value.data if boxed else value
-        if (
-            boxed
-            or isinstance(getattr(inner, "dtype", 0), pd.CategoricalDtype)
-            or np.asarray(inner).dtype.kind not in "fiu"
-        ):
-            if np.ndim(inner) != 1:
-                raise FormulaError(f"{self.name} gives several columns of labels; write one term for each.")
-            whole = all(variables[name].kind == "integer" for name in self.columns)
-            declared = value.levels if boxed else None
-            self.levels = self._levels(inner, whole) if declared is None else tuple(map(as_label, declared))
-            if len(set(self.levels)) < len(self.levels):
-                raise FormulaError(f"{self.name} lists a level twice.")
-            self._check_levels(rows.size, on_purpose=boxed, repeated=bool((weights > 1).any()))
+        columns = self._own(data, rows)
+        if isinstance(self.source, str):
+            found = _column(columns[self.source])
         else:
-            self.width = np.shape(inner)[1] if np.ndim(inner) == 2 else 1
-        coded, faults = self._encode(value)
-        raise_first(faults)
-        if not isinstance(self.source, str):
-            self.rowwise = all(self._agrees(data, rows, coded, start) for start in (0, 1))
+            found = guard.learn(self.source, columns, weights[rows])
+        raise_first([*found.faults, not_finite(self.name, ~found.value.rows & ~_in_any(found.faults, rows.size))])
+        value = found.value.data
+        if self._is_categorical(value):
+            whole = all(variables[name].kind == "integer" for name in self.columns)
+            self.levels = self._levels(value, whole)
+            self._check_levels(rows.size, on_purpose=isinstance(value, Labelled), repeated=bool((weights > 1).any()))
+        else:
+            self.width = found.value.width
+        coded = self._encode(found)
+        raise_first(coded.faults)
+        values = coded.values
         if not own.all():
-            everywhere = self.evaluate(data, own).values
-            everywhere[rows] = coded
-            coded = everywhere
-        return coded, value.contrast if boxed else None
+            values = self.evaluate(data, own).values
+            values[rows] = coded.values
+        return values, value.contrast if isinstance(value, Labelled) else None
 
-    @staticmethod
-    def _levels(values: Any, whole: bool) -> tuple[Label, ...]:
-        series = pd.Series(values)
+    def _is_categorical(self, value: Any) -> bool:
+        if isinstance(value, Labelled):
+            return True
+        kind = kind_of(value)
+        if kind in "Mmc":
+            raise FormulaError(
+                f"{self.name} gives dates, durations or complex numbers. Convert them to real numbers, as in "
+                "I((end - start).dt.days), or write C(...) around them for a factor."
+            )
+        if kind in "UO" and np.ndim(value) == 1 and self._mends_values():
+            return not all(as_number(label) is not None for label in factorize(pd.Series(value))[1])
+        return kind not in "fiu" and not (kind == "b" and np.ndim(value) == 2)
+
+    def _mends_values(self) -> bool:
+        """Whether it is like x.replace('<0.01', 0.005), which leaves numerals that stand for numbers."""
+        match None if isinstance(self.source, str) else self.source.tree.body:
+            case ast.Call(func=ast.Attribute(attr="replace" | "where" | "mask" | "fillna")):
+                return True
+        return False
+
+    def _levels(self, value: Any, whole: bool) -> tuple[Label, ...]:
+        inner = value.data if isinstance(value, Labelled) else value
+        if np.ndim(inner) != 1:
+            raise FormulaError(f"{self.name} gives several columns of labels; write one term for each.")
+        if isinstance(value, Labelled) and value.levels is not None:
+            declared = tuple(map(as_label, value.levels))
+            if len(set(declared)) < len(declared):
+                raise FormulaError(f"{self.name} lists a level twice.")
+            return declared
+        series = pd.Series(inner)
         if series.dtype.kind == "b":
             return False, True
-        labels = factorize(series)[1]
+        _, labels, values = distinct(series)
         if isinstance(series.dtype, pd.CategoricalDtype):
             present = set(labels)
-            return tuple(label for label in map(as_label, series.cat.categories) if label in present)
+            return tuple(label for label in distinct(series.cat.categories)[1] if label in present)
         if whole and all(isinstance(label, float) and label.is_integer() for label in labels):
             labels = [int(label) for label in labels]
-        return tuple(sorted(labels, key=lambda label: (isinstance(label, str), label)))
+        try:
+            return tuple(labels[k] for k in sorted(range(len(labels)), key=values.__getitem__))
+        except TypeError:
+            return tuple(sorted(labels, key=lambda label: (isinstance(label, str), label)))
 
     def _check_levels(self, n_rows: int, on_purpose: bool, repeated: bool) -> None:
         levels, column = self.levels or (), quoted(self.columns[0])
@@ -124,48 +161,80 @@ class Factor:
                 DataWarning,
             )
 
-    def _agrees(self, data: Columns, rows: Ints, coded: Any, start: int) -> bool:
-        few = np.arange(start, min(rows.size, 60), 2)
-        if not few.size:
-            return True
-        try:
-            alone = self._encode(self._raw(data, rows[few]))[0]
-        except ValueError:
-            return False
-        return np.allclose(alone, coded[few], rtol=1e-9, atol=1e-12 * np.abs(coded).max())
-
     def evaluate(self, data: Columns, needed: Bools) -> Coded:
-        n = len(data)
-        values = np.full((n, self.width), np.nan) if self.levels is None else np.full(n, -1)
-        missing, faults = np.any([data.missing(name) for name in self.columns], axis=0), data.unreadable(self.columns)
-        usable = ~np.any([missing, *(fault.rows for fault in faults)], axis=0)
-        if not self.rowwise:
-            error = FormulaError(
-                f"{self.name} depends on the other rows of the data, so it would mean something else on "
-                "new rows. Refit with center(x) or standardize(x), or with a column computed beforehand."
-            )
-            return Coded(values, missing, [Fault(usable, lambda _: error)])
-        for rows in np.flatnonzero(usable & needed), np.flatnonzero(usable & ~needed):
-            if rows.size:
-                try:
-                    values[rows], found = self._encode(self._raw(data, rows))
-                except ValueError as failure:
-                    found = [Fault(np.ones(rows.size, dtype=bool), lambda _, e=failure: e)]  # type: ignore[misc]
-                faults += [fault.spread(rows, n) for fault in found]
+        """The factor on new rows. A row that makes its code raise costs no other row its value."""
+        n_rows, faults = len(data), data.unreadable(self.columns)
+        values, missing = self._empty(n_rows), self._surely_missing(data)
+        usable = np.flatnonzero(~missing & ~_in_any(faults, n_rows))
+        pending, attempts = [usable] if usable.size else [], 0
+        while pending:
+            rows, attempts = pending.pop(), attempts + 1
+            try:
+                coded = self._encode(self._on_new_rows(self._own(data, rows)))
+            except ValueError as error:
+                wanted = needed[rows]
+                if (
+                    isinstance(error, guard.RowDependence)
+                    or wanted.all()
+                    or rows.size == 1
+                    or attempts > _MOST_ATTEMPTS
+                ):
+                    faults.append(_raised(error, rows.size).spread(rows, n_rows))
+                else:
+                    pending += [rows[~wanted], rows[wanted]] if wanted.any() else np.array_split(rows, 2)
+                continue
+            values[rows], missing[rows] = coded.values, coded.missing
+            faults += [fault.spread(rows, n_rows) for fault in coded.faults]
         return Coded(values, missing, faults)
 
-    def _encode(self, value: Any) -> tuple[Any, list[Fault]]:
-        inner = value.data if isinstance(value, _Box) else value
-        if self.levels is None:
-            numbers = np.array(inner, dtype=float).reshape(len(inner), self.width)
-            bad = ~np.isfinite(numbers).all(axis=1)
-            numbers[bad] = np.nan
-            return numbers, [not_finite(self.name, bad)]
-        codes, labels = factorize(pd.Series(inner))
-        positions = match(labels, self.levels, ignore_case=False)
-        undefined = Fault(
-            codes < 0,
-            lambda hit: DataError(f"{self.name} is undefined in {hit.sum()} complete rows. Give them a level."),
-        )
-        unseen = bad_labels(codes, labels, positions < 0, partial(unseen_level, self.name, self.levels))
-        return np.append(positions, -1)[codes], [undefined, unseen]
+    def _on_new_rows(self, columns: dict[str, pd.Series]) -> Evaluation:
+        if isinstance(self.source, str):
+            return _column(columns[self.source])
+        return guard.evaluate(self.source, columns, self.width)
+
+    def _empty(self, n_rows: int) -> Any:
+        return np.full((n_rows, self.width), np.nan) if self.levels is None else np.full(n_rows, -1)
+
+    def _encode(self, found: Evaluation) -> Coded:
+        n_rows = found.value.rows.size
+        failed = _in_any(found.faults, n_rows)
+        value, values, faults = found.value.within(~failed), self._empty(n_rows), list(found.faults)
+        if value.rows.any():
+            values[value.rows], own = self._numbers(value) if self.levels is None else self._codes(value, self.levels)
+            faults += [fault.spread(np.flatnonzero(value.rows), n_rows) for fault in own]
+        return Coded(values, ~found.value.rows & ~failed, faults)
+
+    def _numbers(self, value: PerRow) -> tuple[Floats, list[Fault]]:
+        if isinstance(value.data, Labelled) or value.width != self.width or kind_of(value) in "Mmc":
+            raise FormulaError(f"{self.name} must give {self.width} columns of numbers, as it did in training.")
+        numbers, faults = value.data, []
+        if value.ndim == 1 and kind_of(value) not in "fiub":
+            numbers, faults = read_numbers(self.name, pd.Series(numbers))
+        numbers = np.array(numbers, dtype=float).reshape(-1, self.width)
+        bad = ~np.isfinite(numbers).all(axis=1)
+        numbers[bad] = np.nan
+        return numbers, [*faults, not_finite(self.name, bad)]
+
+    def _codes(self, value: PerRow, levels: tuple[Label, ...]) -> tuple[Ints, list[Fault]]:
+        def undefined(hit: Bools) -> DataError:
+            return DataError(
+                f"{self.name} is undefined in {hit.sum()} complete rows. Give them a level (with wider bins, or "
+                "more keys in a mapping), or set them to missing."
+            )
+
+        codes, labels = factorize(pd.Series(value.data.data if isinstance(value.data, Labelled) else value.data))
+        positions = match(labels, levels, ignore_case=False)
+        unseen = bad_labels(codes, labels, positions < 0, partial(unseen_level, self.name, levels))
+        return np.append(positions, -1)[codes], [Fault(codes < 0, undefined), unseen]
+
+
+def _column(series: pd.Series) -> Evaluation:
+    return Evaluation(known_rows(series, series.notna().to_numpy()), [])
+
+
+def _in_any(faults: list[Fault], n_rows: int) -> Bools:
+    return np.any([np.zeros(n_rows, dtype=bool), *(fault.rows for fault in faults)], axis=0)
+
+
+def _raised(error: ValueError, n_rows: int) -> Fault:
+    return Fault(np.ones(n_rows, dtype=bool), lambda _: error)

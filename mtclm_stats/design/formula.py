@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 from patsy import PatsyError
 from patsy.parse_formula import parse_formula
 
+from mtclm_stats.design import habits
 from mtclm_stats.exceptions import FormulaError
 from mtclm_stats.limits import MAX_COLUMNS
 
@@ -65,11 +66,15 @@ class Formula:
         try:
             tree = parse_formula(_QUOTED.sub(self._unbacktick, text))
         except PatsyError as error:
-            raise FormulaError(f"The formula cannot be read: {error}") from None
+            raise FormulaError(f"The formula cannot be read: {error}{_habits(text)}") from None
         except (SyntaxError, AssertionError, TokenError) as error:
-            raise FormulaError(f"The formula cannot be read ({error}). Check its brackets and quotes.") from None
+            raise FormulaError(
+                f"The formula cannot be read ({error}). Check its brackets and quotes.{_habits(text)}"
+            ) from None
         if len(tree.args) != 2 or tree.args[0].type != "PYTHON_EXPR":
-            raise FormulaError("The formula needs one outcome on the left of '~', as in 'stage ~ age + sex'.")
+            raise FormulaError(
+                f"The formula needs one outcome on the left of '~', as in 'stage ~ age + sex'.{_habits(text)}"
+            )
         self.outcome, self._right = self._atom(tree.args[0]), tree.args[1]
 
     @classmethod
@@ -95,9 +100,9 @@ class Formula:
         try:
             name = quoted_name(ast.parse(code, mode="eval").body)
         except (SyntaxError, RecursionError, MemoryError):
+            remedy = habits.advice(f"({written})") or " Quote unusual column names with backticks."
             raise FormulaError(
-                f"{written!r} is neither a column nor a Python expression. Quote unusual column names with "
-                f"backticks.\n{node.origin.caretize(4)[:600]}"
+                f"{written!r} is neither a column nor a Python expression.{remedy}\n{node.origin.caretize(4)[:600]}"
             ) from None
         if name is None:
             return Atom(code, False)
@@ -179,6 +184,11 @@ class Formula:
             return _union(left, _cross({frozenset(whole): whole}, right))
         crossed = _cross(left, right)
         return crossed if kind == ":" else _union(_union(left, right), crossed)
+
+
+def _habits(text: str) -> str:
+    advice = habits.advice(text)
+    return f"\n{advice.lstrip()}" if advice else ""
 
 
 def _outside_brackets(text: str) -> str:

@@ -11,31 +11,30 @@ import pandas as pd
 from scipy import sparse
 
 from mtclm_stats._typing import Bools, Ints
+from mtclm_stats.design.containers import arrow_frame, from_arrow, from_polars, is_arrow, is_polars, plain, polars_frame
 from mtclm_stats.design.labels import Label, suggestion
 from mtclm_stats.exceptions import DataError, listing
 
 
-def _is_polars(data: Any) -> bool:
-    return type(data).__module__.startswith("polars")
-
-
 def as_series(values: Any, what: str) -> pd.Series:
-    """One column, from any one-dimensional container."""
+    """One column with a plain pandas type, from any one-dimensional container."""
     if isinstance(values, pd.Series):
-        return values
-    if _is_polars(values) and hasattr(values, "dtype"):
-        if type(values.dtype).__name__ == "Enum":
-            ordered = pd.Categorical(values.to_list(), values.dtype.categories.to_list(), ordered=True)
-            return pd.Series(ordered, name=values.name)
-        return pd.Series(values.to_numpy(), name=values.name or None)
+        return plain(values)
+    if is_polars(values) and hasattr(values, "dtype"):
+        return from_polars(values)
+    if is_arrow(values) and hasattr(values, "type"):
+        return from_arrow(values)
+    if (is_polars(values) or is_arrow(values)) and has_names(values):
+        values = as_frame(values)
     if isinstance(values, range):
         values = list(values)
     shape = np.shape(values)
     if len(shape) == 2 and shape[1] == 1:
-        return values.iloc[:, 0] if isinstance(values, pd.DataFrame) else pd.Series(np.asarray(values)[:, 0])
+        return plain(values.iloc[:, 0]) if isinstance(values, pd.DataFrame) else pd.Series(np.asarray(values)[:, 0])
     if len(shape) != 1:
         raise DataError(f"{what} must have one value per row, but has shape {shape}.")
-    return pd.Series(values if isinstance(values, list | tuple) or hasattr(values, "dtype") else np.asarray(values))
+    typed = isinstance(values, list | tuple) or hasattr(values, "dtype")
+    return plain(pd.Series(values if typed else np.asarray(values)))
 
 
 def column(frame: pd.DataFrame, name: str) -> pd.Series:
@@ -60,20 +59,27 @@ def as_frame(data: Any) -> pd.DataFrame:
         frame = data.copy(deep=False)
     elif isinstance(data, pd.Series):
         frame = data.to_frame(0 if data.name is None else data.name).T.infer_objects()
-    elif _is_polars(data):
-        eager = data.collect() if hasattr(data, "collect") else data
-        frame = pd.DataFrame({column.name: as_series(column, column.name) for column in eager.get_columns()})
+    elif is_polars(data):
+        frame = polars_frame(data)
+    elif is_arrow(data):
+        frame = arrow_frame(data)
     elif hasattr(data, "to_pandas"):
         frame = data.to_pandas()
     else:
-        one_row = isinstance(data, Mapping) and all(np.ndim(value) == 0 for value in data.values())
         try:
-            frame = pd.DataFrame([data] if one_row else dict(data) if isinstance(data, Mapping) else data)
+            frame = _mapping_frame(data) if isinstance(data, Mapping) else pd.DataFrame(data)
         except ValueError as error:
             raise DataError(f"The data do not form a table ({error}). Give columns of equal length.") from None
     if frame.columns.inferred_type != "string":
         frame.columns = [str(name) for name in frame.columns]
     return frame
+
+
+def _mapping_frame(data: Mapping[Any, Any]) -> pd.DataFrame:
+    if all(not pd.api.types.is_list_like(value) for value in data.values()):
+        return pd.DataFrame([data])
+    foreign = {name for name, value in data.items() if is_polars(value) or is_arrow(value)}
+    return pd.DataFrame({name: as_series(v, name).array if name in foreign else v for name, v in data.items()})
 
 
 def array_frame(data: Any, names: list[str] | None = None) -> pd.DataFrame:
@@ -106,7 +112,7 @@ def aligned(values: Any, frame: pd.DataFrame, what: str, by_label: bool = True) 
     if isinstance(values, str):
         if values not in frame.columns:
             raise DataError(f"{what}={values!r} is not a column of the data.{suggestion(values, frame.columns)}")
-        return frame[values]
+        return column(frame, values)
     series = as_series(values, what)
     if by_label and isinstance(values, pd.Series | pd.DataFrame) and not series.index.equals(frame.index):
         if not (series.index.is_unique and frame.index.isin(series.index).all()):

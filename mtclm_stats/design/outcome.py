@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -11,13 +10,16 @@ import numpy as np
 import pandas as pd
 
 from mtclm_stats._typing import Floats, Ints
-from mtclm_stats.design.expression import Expression, columns_of
-from mtclm_stats.design.frames import as_series
+from mtclm_stats.design import guard, usage
+from mtclm_stats.design.columns import Columns
+from mtclm_stats.design.expression import Evaluation, Expression, columns_of
+from mtclm_stats.design.frames import as_series, column
+from mtclm_stats.design.gaps import raise_first
 from mtclm_stats.design.labels import Label, as_label, as_number, factorize, loose, match
-from mtclm_stats.exceptions import DataError, DataWarning, listing, warn
+from mtclm_stats.design.language.operands import Labelled, PerRow
+from mtclm_stats.design.variables import Variable
+from mtclm_stats.exceptions import DataError, DataWarning, FormulaError, listing, warn
 from mtclm_stats.limits import MAX_OUTCOME_LEVELS
-
-_HANDLES_MISSING = re.compile(r"\b(fillna|nan_to_num|isnan|isna|isnull|notna|notnull)\(")
 
 
 @dataclass(frozen=True)
@@ -57,24 +59,55 @@ class Outcome:
 
 
 def outcome_values(source: str | Expression, frame: pd.DataFrame) -> pd.Series:
-    """The outcome of each row. An expression is missing wherever one of its columns is, unless it fills them."""
-    needed = columns_of(source)
-    absent = [name for name in needed if (frame.columns == name).sum() != 1]
+    """The outcome of each new row. An expression is missing wherever one of its columns is, unless it fills them."""
+    absent = [name for name in columns_of(source) if (frame.columns == name).sum() != 1]
     if absent:
         raise DataError(f"The data need exactly one column {listing(absent)}, for the outcome.")
     if isinstance(source, str):
-        return frame[source]
-    data = {name: frame[name].reset_index(drop=True) for name in needed}
-    value = source.evaluate(data)
-    if hasattr(value, "contrast"):  # C(y, levels=[...]) declares the order.
-        value = _declared(value.data, value.levels)
-    if np.shape(value) != (len(frame),):
+        return column(frame, source)
+    # Format 1 does not record the types of the outcome's columns.
+    variables = source.variables or _outcome_variables(source, frame)
+    try:
+        return _as_outcome(source, guard.evaluate(source, _conformed(frame, variables)))
+    except guard.RowDependence as error:
+        raise FormulaError(f"The outcome {error} To score this fit, pass the new rows' outcomes as endog=.") from None
+
+
+def training_outcome(source: str | Expression, frame: pd.DataFrame) -> pd.Series:
+    """The outcome of each training row. An expression learns what it needs for new ones."""
+    if isinstance(source, str):
+        return column(frame, source)
+    source.variables = _outcome_variables(source, frame)
+    return _as_outcome(source, guard.learn(source, _conformed(frame, source.variables), np.ones(len(frame))))
+
+
+def _outcome_variables(source: Expression, frame: pd.DataFrame) -> dict[str, Variable]:
+    everywhere = np.ones(len(frame), dtype=bool)
+    variables = usage.classify_all(frame, [(name, use, everywhere) for name, use in usage.uses(source)])
+    for name, variable in variables.items():
+        # Stages such as 0, 'I', 'II' keep their types, which the labels then show.
+        if variable.kind == "text" and pd.api.types.infer_dtype(column(frame, name)).startswith("mixed"):
+            variables[name] = Variable("object")
+    return variables
+
+
+def _conformed(frame: pd.DataFrame, variables: dict[str, Variable]) -> dict[str, pd.Series]:
+    data = Columns.read(frame, [], variables)
+    raise_first(data.unreadable(variables))
+    return data.others
+
+
+def _as_outcome(source: Expression, found: Evaluation) -> pd.Series:
+    raise_first(found.faults)
+    data, rows = found.value.data, found.value.rows
+    if isinstance(data, Labelled):  # C(y, levels=[...]) declares the order.
+        data = _declared(data.data, data.levels)
+    if np.ndim(data) != 1:
         raise DataError(f"The outcome {source.code} must give one value per row.")
-    series = pd.Series(value).reset_index(drop=True)
-    unknown = np.any([factorize(column)[0] < 0 for column in data.values()], axis=0)
-    if unknown.any() and not _HANDLES_MISSING.search(source.code):  # y > 0 would call a missing y healthy.
-        series = (series if isinstance(series.dtype, pd.CategoricalDtype) else series.astype(object)).mask(unknown)
-    return series
+    series = pd.Series(data).reset_index(drop=True)
+    if not rows.all() and series.dtype.kind in "ib":
+        series = series.astype(object)
+    return PerRow(series, rows).with_holes()
 
 
 def _declared(values: Any, levels: Any) -> Any:
@@ -143,7 +176,7 @@ def learn_outcome(
     n_missing = int((codes < 0).sum())
     declared = None if levels is None else _label_list(levels, "levels")
     if declared is None and isinstance(values.dtype, pd.CategoricalDtype) and values.dtype.ordered:
-        declared = [as_label(label) for label in values.dtype.categories]
+        declared = factorize(values.dtype.categories)[1]
     if not present:
         raise DataError(f"No rows are left to fit: the outcome {name!r} has no values.")
     first = declared[0] if declared else 0
@@ -170,7 +203,7 @@ def learn_outcome(
     elif screening:
         wanted = [0]
     else:
-        raise _needs_order(name, distinct)
+        raise _needs_order(name, distinct, [])
     found = match(wanted, distinct, ignore_case=True)
     nobody_healthy = (match(present, wanted, ignore_case=True) < 0).all()
     if screening and nobody_healthy and (n_missing or (found < 0).all()):
@@ -182,7 +215,7 @@ def learn_outcome(
     diseased = [label for label in distinct if label not in healthy]
     if declared is None and len(diseased) > 1:
         if any(as_number(label) is None for label in diseased):
-            raise _needs_order(name, healthy + diseased)
+            raise _needs_order(name, healthy + diseased, healthy)
         diseased.sort(key=lambda label: as_number(label) or 0.0)
         lowest, highest = (as_number(diseased[k]) or 0.0 for k in (0, -1))
         if np.isinf([lowest, highest]).any():
@@ -196,20 +229,30 @@ def learn_outcome(
     return Outcome(name, source, (healthy[0], *diseased), tuple(healthy), unstaged=tuple(apart))
 
 
-def _needs_order(name: str, labels: list[Label]) -> DataError:
+def _needs_order(name: str, labels: list[Label], healthy: list[Label]) -> DataError:
+    taken = f" The level taken as healthy is {listing(healthy)}." if healthy else ""
     return DataError(
         f"The outcome {name!r} is text with no order ({listing(labels, 12)}). Give the order with "
-        "levels=[healthy, mildest, ..., most severe], or make it an ordered categorical."
+        f"levels=[healthy, mildest, ..., most severe], or make it an ordered categorical.{taken}"
     )
 
 
 def _no_healthy_rows(name: str, wanted: list[Label], present: list[Label], n_missing: int) -> DataError:
+    """The remedies come in order of safety: filling turns outcomes that are truly unknown into healthy ones."""
     message = f"The outcome {name!r} has no rows with the healthy level {listing(wanted)}"
-    choose = f"healthy_level= to one of {listing(sorted(present, key=str))}"
-    if n_missing:
+    labels = listing(sorted(present, key=str), 12)
+    if all(as_number(label) is not None for label in present):
+        choose = f"set healthy_level= to one of {labels}"
+    else:
+        choose = f"give the order with levels=[healthy, mildest, ..., most severe], from {labels}"
+    if not n_missing:
         return DataError(
-            f"{message}, and {n_missing} rows are missing. If those are the healthy, fill them first: "
-            f"data[{name!r}] = data[{name!r}].astype(object).fillna({wanted[0]!r}). (read_csv reads 'None' and "
-            f"'NA' as missing unless keep_default_na=False.) Otherwise set {choose}."
+            f"{message}, so there are only diseased rows. If another level is the healthy one, {choose}. If no one "
+            "is healthy, use CLM."
         )
-    return DataError(f"{message}, so there are only diseased rows. Set {choose}, or, if no one is healthy, use CLM.")
+    return DataError(
+        f"{message}, and {n_missing} rows are missing. If another level is the healthy one, {choose}. If the file "
+        "calls the healthy 'None' or 'NA', pandas took that for missing: read it with keep_default_na=False, "
+        "na_values=['']. Only if every missing outcome is a healthy row, fill them first: "
+        f"data[{name!r}] = data[{name!r}].astype(object).fillna({wanted[0]!r})"
+    )

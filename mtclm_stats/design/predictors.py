@@ -9,15 +9,16 @@ import numpy as np
 import pandas as pd
 
 from mtclm_stats._typing import Bools, Floats
+from mtclm_stats.design import usage
 from mtclm_stats.design.columns import Columns, real_columns
 from mtclm_stats.design.expression import Expression, columns_of
 from mtclm_stats.design.factors import Factor
 from mtclm_stats.design.formula import Atom, Product
-from mtclm_stats.design.frames import column, require_distinct
+from mtclm_stats.design.frames import require_distinct
 from mtclm_stats.design.matrix import Design, DesignRows, SideFaults, settle
 from mtclm_stats.design.sides import Binder, RightSide
 from mtclm_stats.design.terms import Term, code_terms, least_width, merge_terms, require_size
-from mtclm_stats.design.variables import Variable, classify
+from mtclm_stats.design.variables import Variable
 from mtclm_stats.exceptions import DataError, DataWarning, FormulaError, listing, warn
 
 
@@ -52,40 +53,22 @@ class Predictors:
             for atom in atoms
             if not (atom.is_column and atom.text in real) or (apart and atom in apart)
         }
-        kinds = self._classify(frame, sources, seen)
+        wanted = [
+            (name, use, seen[:, self._sides_of(atom)].any(axis=1))
+            for atom, source in sources.items()
+            for name, use in usage.uses(source)
+        ]
+        kinds = usage.classify_all(frame, wanted)
         numeric = ("number", "integer") if self._formula else ("number", "integer", "boolean")
         for atom, source in sources.items():
             if not atom.is_column or atom in apart or kinds[atom.text].kind not in numeric:
                 self._factors[atom] = Factor(self._names.get(atom, atom.text), source)
         self._plain = [atom.text for atom in atoms if atom not in self._factors]
         self._variables = {name: kinds[name] for factor in self._factors.values() for name in factor.columns}
+        for source in sources.values():
+            if isinstance(source, Expression):
+                source.variables = {name: kinds[name] for name in columns_of(source)}
         return Columns.read(frame, self._plain, self._variables)
-
-    def _classify(self, frame: pd.DataFrame, sources: dict[Atom, str | Expression], seen: Bools) -> dict[str, Variable]:
-        as_labels: dict[str, bool] = {}
-        sides: dict[str, Bools] = {}
-        compared: set[str] = set()
-        for atom, source in sources.items():
-            labelled, with_text = (set(), set()) if isinstance(source, str) else source.label_uses()
-            compared |= with_text
-            for name in columns_of(source):
-                as_labels[name] = as_labels.get(name, True) and name in labelled
-                sides[name] = self._sides_of(atom) | sides.get(name, False)
-        kinds, faults = {}, {}
-        for name, labelled_only in as_labels.items():
-            rows = seen[:, sides[name]].any(axis=1)
-            try:
-                kinds[name] = classify(name, column(frame, name)[rows], labelled_only)
-            except DataError as error:
-                faults[name] = error
-        if faults:
-            first, *others = faults
-            more = f" {len(others)} more columns need attention too: {listing(others, 5)}." if others else ""
-            raise DataError(f"{faults[first]}{more}")
-        for name in compared:
-            if kinds[name].numeric:
-                raise FormulaError(f"The formula compares {name!r} with text, but it holds numbers. Drop the quotes.")
-        return kinds
 
     def missing(self, data: Columns, seen: Bools, weights: Floats) -> dict[str, Bools]:
         """For each column, the rows that cannot be used for lack of it."""

@@ -15,6 +15,8 @@ from mtclm_stats.design.factors import Factor
 from mtclm_stats.exceptions import DataError, FormulaError
 from mtclm_stats.limits import MAX_CELLS, MAX_COLUMNS
 
+MAX_CONTRAST_CELLS = 40_000_000  # In all the contrast matrices of a saved model.
+
 # A product of factors: each one's position in the design, and its contrast matrix if it is categorical.
 Part = tuple[tuple[int, Floats | None], ...]
 
@@ -140,7 +142,7 @@ def part_width(part: Part, factors: list[Factor]) -> int:
 
 def term_columns(term: Term, values: list[Any]) -> Floats:
     """A term's columns from its factors' values: NaN where a number is NaN or a level's code is −1."""
-    blocks = [_part_columns(part, values) for part in term.parts]
+    blocks = [_part_columns(part, values) for part in term.parts if all(m is None or m.size for _, m in part)]
     block = blocks[0] if len(blocks) == 1 else np.hstack(blocks)
     return block if term.kept is None else block[:, list(term.kept)]
 

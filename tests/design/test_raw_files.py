@@ -12,7 +12,7 @@ def test_pdac(data_dir):
     data = pd.read_csv(data_dir / "pdac.csv")
     with pytest.raises(ValueError, match="391 rows are missing") as error:
         MtCLM.from_formula("stage ~ .", data, healthy_level=0)
-    exec(str(error.value).split("first: ")[1].split(". (")[0])
+    exec(str(error.value).split("first: ")[1])
     with pytest.raises(ValueError, match="levels="):
         MtCLM.from_formula("stage ~ .", data, healthy_level=0)
     data["stage"] = data["stage"].map(lambda stage: str(stage).rstrip("AB"))

@@ -90,7 +90,8 @@ def test_levels_knots_and_types_are_learnt_on_the_tasks_rows(df):
     training, diseased = train("y ~ 1", df, "grade + bs(age, 4) + size"), df["y"] > 0
     expected = patsy.dmatrix("grade + bs(age, 4) + marker", df[diseased])
     close(training.x[diseased], np.asarray(expected)[:, 1:], 1e-12)
-    assert np.isnan(training.x[~diseased][:, [0, 5]]).all()
+    inside = df["age"].between(df["age"][diseased].min(), df["age"][diseased].max())
+    assert (np.isnan(training.x[:, 1]) == ~inside).all() and np.isnan(training.x[~diseased][:, [0, 5]]).all()
 
 
 def test_new_rows_say_which_sides_they_serve(ill):

@@ -1,0 +1,178 @@
+"""The design and the outcome from a file. Every type, shape and size is checked before memory is taken for it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from mtclm_stats._typing import Floats
+from mtclm_stats.design.codec.plain import labels, list_of, numbers, positions, require, typed
+from mtclm_stats.design.codec.sources import read_source, read_variables
+from mtclm_stats.design.expression import Expression
+from mtclm_stats.design.factors import Factor
+from mtclm_stats.design.matrix import Design
+from mtclm_stats.design.outcome import Outcome
+from mtclm_stats.design.terms import MAX_CONTRAST_CELLS, Term
+from mtclm_stats.limits import MAX_COLUMNS, MAX_FACTOR_LEVELS, MAX_OUTCOME_LEVELS
+
+_MOST_FACTORS_IN_A_TERM = 64
+_SPARE_COLUMNS = 200  # Numbers that no term uses: offsets, and the partners of a constant factor.
+
+
+def read_design(document: dict[str, Any], namespace: Mapping[str, Any], version: int = 1) -> tuple[Design, Outcome]:
+    """Raises StorageError for a formula that may not run, and ValueError for damage.
+
+    Format 1 knows no sides, so its design has one; `Design.for_sides` repeats that for each task.
+    """
+    try:
+        outcome = _read_outcome(typed(document["outcome"], dict, "the outcome"), namespace, version)
+        return _read_design(typed(document["design"], dict, "the design"), namespace, version), outcome
+    except (LookupError, TypeError, AttributeError, OverflowError, RecursionError, OSError) as error:
+        raise ValueError(f"its design is not complete and well formed: {error!r}"[:300]) from None
+
+
+def _read_outcome(saved: dict[str, Any], namespace: Mapping[str, Any], version: int) -> Outcome:
+    own, healthy, unstaged = (
+        labels(saved.get(key, []), "the outcome's labels", MAX_OUTCOME_LEVELS)
+        for key in ("labels", "healthy", "unstaged")
+    )
+    counts, n_unstaged = numbers(saved["counts"], "a count", 1), numbers(saved.get("n_unstaged", 0.0), "a count", 0)
+    require(len(own) == counts.size and (counts >= 0).all() and n_unstaged >= 0, "the counts do not fit the labels")
+    require(np.count_nonzero(counts) >= 2 and healthy[:1] == own[:1], "the outcome's levels are not valid")
+    labels([*healthy, *own[1:], *unstaged], "the outcome's labels", 3 * MAX_OUTCOME_LEVELS)
+    require(unstaged or not n_unstaged, "the unstaged rows have no label")
+    source = read_source(saved["source"], namespace, version)
+    if isinstance(source, Expression):
+        source.converted = False  # Format 1, too, evaluated the outcome on the user's own columns.
+    return Outcome(
+        name=typed(saved["name"], str, "the outcome's name"),
+        source=source,
+        labels=own,
+        healthy=healthy,
+        counts=tuple(counts.tolist()),
+        unstaged=unstaged,
+        n_unstaged=float(n_unstaged),
+    )
+
+
+def _read_design(saved: dict[str, Any], namespace: Mapping[str, Any], version: int) -> Design:
+    variables = read_variables(saved["variables"], version)
+    factors = [_read_factor(entry, namespace, version) for entry in list_of(saved["factors"], dict, "a factor")]
+    require({name for factor in factors for name in factor.columns} == set(variables), "its variables do not fit")
+    entries = list_of(saved["terms"], dict, "a term")
+    everything = [{"unused": [], "factors": list(range(len(factors))), "offsets": []}]
+    sides = list_of(saved.get("sides", everything), dict, "a side")
+    require(0 < len(sides) < MAX_OUTCOME_LEVELS, "it has too few or too many sides")
+    n_columns = _check_sizes(entries, factors, len(sides))
+    terms = [_read_term(entry) for entry in entries]
+    uses = np.ones((n_columns, len(sides)), dtype=bool)
+    factor_uses = np.zeros((len(factors), len(sides)), dtype=bool)
+    for k, side in enumerate(sides):
+        uses[positions(side["unused"], n_columns, "a side's column"), k] = False
+        factor_uses[positions(side["factors"], len(factors), "a side's factor"), k] = True
+        for i in positions(side["offsets"], len(factors), "an offset"):
+            require(factor_uses[i, k] and factors[i].levels is None and factors[i].width == 1, "an offset is not valid")
+        require(len(set(side["offsets"])) == len(side["offsets"]), "an offset is listed twice")
+    formulas = typed(saved.get("formulas", {}), dict, "the tasks' formulas")
+    list_of([*formulas, *formulas.values()], str, "a task's formula")
+    design = Design(
+        formula=typed(saved["formula"], str | None, "the formula"),
+        terms=terms,
+        factors=factors,
+        variables=variables,
+        uses=uses,
+        factor_uses=factor_uses,
+        offset_factors=tuple(tuple(side["offsets"]) for side in sides),
+        formulas=formulas,
+        inputs=list_of(saved["inputs"], str, "an input's name"),
+        named=typed(saved["named"], bool, "the design's flag"),
+    )
+    _check_agreement(design)
+    return design
+
+
+def _check_agreement(design: Design) -> None:
+    for what, names in (("column", design.names), ("input", design.inputs), ("plain term", design.plain)):
+        require(len(set(names)) == len(names), f"a {what} is listed twice")
+    if design.formula is None:
+        require({*design.plain, *design.variables} <= set(design.inputs), "a term reads a column that is no input")
+    start = 0
+    for term in design.terms:
+        if term.parts:
+            sides = design.uses[start : start + len(term.names)].any(axis=0)
+            # A column that two terms would share belongs to the first, so only the factors common to all parts count.
+            common = set.intersection(*({i for i, _ in part} for part in term.parts))
+            require(design.factor_uses[sorted(common)][:, sides].all(), f"a side lacks a factor of {term.name}")
+        start += len(term.names)
+
+
+def _read_factor(saved: dict[str, Any], namespace: Mapping[str, Any], version: int) -> Factor:
+    name, source = typed(saved["name"], str, "a factor's name"), read_source(saved["source"], namespace, version)
+    if isinstance(source, Expression) and not typed(saved.get("rowwise", True), bool, "a factor's flag"):
+        source = replace(source, rowwise=False)
+    levels = None if saved["levels"] is None else labels(saved["levels"], f"the levels of {name}", MAX_FACTOR_LEVELS)
+    width = typed(saved["width"], int, "a factor's width")
+    require(levels != () and 0 <= width <= (MAX_COLUMNS if levels is None else 1), f"the size of {name} is not valid")
+    return Factor(name, source, levels, width)
+
+
+def _check_sizes(terms: list[dict[str, Any]], factors: list[Factor], n_sides: int) -> int:
+    """The number of columns. What computing them takes must be in proportion to that."""
+    n_columns = computed = contrast_cells = 0
+    used: set[int] = set()
+    for term in terms:
+        if "column" in term:
+            n_columns += 1
+            continue
+        width = 0
+        for part in list_of(term["parts"], list, "a term's part"):
+            own = positions([entry["factor"] for entry in list_of(part, dict, "a part")], len(factors), "a factor")
+            require(0 < len(set(own)) == len(own) <= _MOST_FACTORS_IN_A_TERM, "a term's factors are not valid")
+            shapes = [_shape(entry["contrast"], factors[entry["factor"]]) for entry in part]
+            contrast_cells += sum(rows * columns for rows, columns in shapes)
+            part_width = math.prod(columns for _, columns in shapes)
+            used.update(own if part_width else ())
+            width += part_width
+        kept = None if term.get("kept") is None else positions(term["kept"], width, "a term's column")
+        n_names = len(list_of(term["names"], str, "a column's name"))
+        require(0 < n_names == (width if kept is None else len(kept)), "a term's columns do not fit its factors")
+        n_columns, computed = n_columns + n_names, computed + width
+    spare = sum(factor.width for i, factor in enumerate(factors) if i not in used and factor.levels is None)
+    require(n_columns <= MAX_COLUMNS, f"it has more than the limit of {MAX_COLUMNS:,} columns")
+    require(contrast_cells <= MAX_CONTRAST_CELLS, "its contrasts exceed the size limit")
+    require(computed <= 2 * n_sides * n_columns and spare <= _SPARE_COLUMNS, "its factors do not fit its columns")
+    return n_columns
+
+
+def _shape(contrast: Any, factor: Factor) -> tuple[int, int]:
+    """The shape of a factor's contrast; a numeric factor has none, and counts as having no rows."""
+    if factor.levels is None:
+        require(contrast is None, f"{factor.name} has contrasts but no levels")
+        return 0, factor.width
+    rows, columns = positions(contrast["shape"], MAX_FACTOR_LEVELS + 1, "a contrast's shape")
+    require(rows == len(factor.levels), f"the contrasts of {factor.name} do not fit its levels")
+    return rows, columns
+
+
+def _read_term(saved: dict[str, Any]) -> Term:
+    name = typed(saved["name"], str, "a term's name")
+    if "column" in saved:
+        return Term(name, (name,), typed(saved["column"], str, "a column's name"))
+    parts = tuple(tuple((e["factor"], _read_contrast(e["contrast"])) for e in part) for part in saved["parts"])
+    return Term(name, tuple(saved["names"]), None, parts, None if saved.get("kept") is None else tuple(saved["kept"]))
+
+
+def _read_contrast(saved: dict[str, Any] | None) -> Floats | None:
+    if saved is None:
+        return None
+    n_rows, n_columns = saved["shape"]
+    rows, columns = positions(saved["rows"], n_rows, "a contrast"), positions(saved["columns"], n_columns, "a contrast")
+    values = numbers(saved["values"], "a contrast", 1)
+    require(len(rows) == len(columns) == values.size, "a contrast is not valid")
+    matrix = np.zeros((n_rows, n_columns))
+    matrix[rows, columns] = values
+    return matrix
