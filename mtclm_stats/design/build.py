@@ -23,13 +23,13 @@ from mtclm_stats.design.frames import (
     column,
     has_names,
     require_distinct,
+    require_size,
     subset_mask,
 )
 from mtclm_stats.design.gaps import raise_first
 from mtclm_stats.design.outcome import learn_outcome, training_outcome
 from mtclm_stats.design.predictors import Predictors
 from mtclm_stats.design.sides import Binder, Side, right_sides, rows_seen
-from mtclm_stats.design.terms import require_size
 from mtclm_stats.design.training import Training
 from mtclm_stats.design.variables import quoted, read_numbers
 from mtclm_stats.exceptions import DataError, DataWarning, FormulaError, require_option, warn
@@ -39,7 +39,7 @@ __all__ = ["Request", "Side", "Training", "from_arrays", "from_formula", "read_w
 _IDENTIFIER = re.compile(r"(^|[\W_])id$|^unnamed: ?\d+$|^index$", re.IGNORECASE)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Request:
     """What the user said about the rows, the outcome and the tasks."""
 
@@ -51,6 +51,7 @@ class Request:
     subset: Any = None
     sides: tuple[Side, ...] = (Side(),)
     unstaged: Any = None
+    levels_option: str = "levels"  # The option through which the user gave `levels`, for messages.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -125,22 +126,22 @@ def _build(given: _Input, request: Request) -> Training:
     chosen = np.flatnonzero(wanted)
     if not chosen.size:
         raise DataError(f"No rows are left to fit: the data have {len(frame)} rows, and subset or weights keep none.")
-    part, values = (frame, given.values) if wanted.all() else (frame.iloc[chosen], given.values.iloc[chosen])
+    part, response = (frame, given.values) if wanted.all() else (frame.iloc[chosen], given.values.iloc[chosen])
     outcome = learn_outcome(
         given.name,
         given.source,
-        values,
+        response,
         healthy_level=request.healthy_level,
         levels=request.levels,
         screening=request.screening,
         unstaged=request.unstaged,
     )
-    levels, weights = outcome.encode(values), weights[chosen]
+    levels, weights = outcome.encode(response, request.levels_option), weights[chosen]
     seen = rows_seen(request.sides, levels, len(outcome.labels))
 
     rights, names = right_sides(given.formula, request.sides, given.binder, given.dot, part, seen)
     for right in rights:
-        require_size(len(frame), len(right.products))
+        require_size(len(frame), len(right.products) + len(right.numeric))
         if any(given.formula.outcome in product for product in [*right.products, right.offsets]):
             raise FormulaError(f"The outcome {given.name!r} is also a predictor; remove it from the right.")
     predictors = Predictors(given.text, rights, names, given.binder)
@@ -169,7 +170,7 @@ def _build(given: _Input, request: Request) -> Training:
     if rows.n_incomplete:
         data, levels, weights, seen = data.take(complete), levels[complete], weights[complete], seen[complete]
 
-    design, design_rows = predictors.learn(data, seen, weights)
+    design, design_rows, values = predictors.learn(data, seen, weights)
     if own := {side.task: side.text for side in request.sides if side.text is not None}:
         design = replace(design, formulas=own)
     return Training(
@@ -181,6 +182,7 @@ def _build(given: _Input, request: Request) -> Training:
         weights=weights,
         seen=seen,
         others=data.others,
+        unrepeatable={i: values[i] for i, factor in enumerate(design.factors) if not factor.rowwise},
     )
 
 

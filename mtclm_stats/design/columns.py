@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from mtclm_stats._typing import Bools, Floats, Ints
-from mtclm_stats.design.frames import column, require_distinct
+from mtclm_stats.design.frames import OWN_MEMORY, column, require_distinct
 from mtclm_stats.design.gaps import Fault, not_finite
 from mtclm_stats.design.variables import Variable, conform, read_numbers
 
@@ -75,9 +75,9 @@ class Columns:
             yield j, self._without_faults(name, np.isnan(values)), faults
 
     def finite_block(self) -> Floats:
-        """The block, with its infinite values overwritten by NaN."""
-        for j in self._suspect:
-            self.block[np.isinf(self.block[:, j]), j] = np.nan
+        """The block, with NaN in place of infinite values."""
+        if any(np.isinf(self.block[:, j]).any() for j in self._suspect):
+            return np.where(np.isinf(self.block), np.nan, self.block)
         return self.block
 
 
@@ -99,7 +99,9 @@ def _read_block(frame: pd.DataFrame, names: list[str]) -> tuple[Floats, dict[str
         contiguous = positions.size and (np.diff(positions) == 1).all()
         if not (contiguous and positions.size == frame.shape[1]):
             frame = frame.iloc[:, positions[0] : positions[-1] + 1] if contiguous else frame.iloc[:, positions]
-        return frame.to_numpy(dtype=float, copy=True), {}
+        block = frame.to_numpy(dtype=float, copy=OWN_MEMORY not in frame.attrs)
+        block.flags.writeable = True
+        return block, {}
     block, faults = np.empty((len(frame), positions.size), order="F"), {}
     block[:, real] = frame.iloc[:, positions[real]].to_numpy(dtype=float)
     block[:, positions < 0] = np.nan

@@ -157,7 +157,7 @@ class Expression:
             raise
         except Exception as error:
             raise self._failure(error, trace) from error
-        inner = getattr(value, "data", None) if isinstance(value, PerRow) else None
+        inner: Any = value.data if isinstance(value, PerRow) else None
         inner = inner.data if isinstance(inner, Labelled) else inner
         if not hasattr(inner, "shape") or inner.shape[:1] != (value.rows.sum(),) or len(inner.shape) > 2:
             raise FormulaError(f"{self.code} must give one value or one row of values per row of the data.")

@@ -207,7 +207,7 @@ class Factor:
     def _numbers(self, value: PerRow) -> tuple[Floats, list[Fault]]:
         if isinstance(value.data, Labelled) or value.width != self.width or kind_of(value) in "Mmc":
             raise FormulaError(f"{self.name} must give {self.width} columns of numbers, as it did in training.")
-        numbers, faults = value.data, []
+        numbers, faults = value.data, list[Fault]()
         if value.ndim == 1 and kind_of(value) not in "fiub":
             numbers, faults = read_numbers(self.name, pd.Series(numbers))
         numbers = np.array(numbers, dtype=float).reshape(-1, self.width)

@@ -62,7 +62,6 @@ class Formula:
         self._backticked: set[str] = set()
         self.removed: list[Atom] = []
         self.names: dict[Atom, str] = {}  # Where the name in outputs is not the text: Q("x") stays as typed.
-        self.dotted = False
         try:
             tree = parse_formula(_QUOTED.sub(self._unbacktick, text))
         except PatsyError as error:
@@ -76,6 +75,7 @@ class Formula:
                 f"The formula needs one outcome on the left of '~', as in 'stage ~ age + sex'.{_habits(text)}"
             )
         self.outcome, self._right = self._atom(tree.args[0]), tree.args[1]
+        self.is_dot = self.dotted = self._right.type == "PYTHON_EXPR" and self._right.token.extra == "."
 
     @classmethod
     def of_task(cls, text: str, task: str, columns: Collection[str]) -> Formula:

@@ -10,10 +10,22 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from mtclm_stats._typing import Bools, Ints
+from mtclm_stats._typing import Bools, Floats, Ints
 from mtclm_stats.design.containers import arrow_frame, from_arrow, from_polars, is_arrow, is_polars, plain, polars_frame
 from mtclm_stats.design.labels import Label, suggestion
 from mtclm_stats.exceptions import DataError, listing
+from mtclm_stats.limits import MAX_CELLS, MAX_COLUMNS
+
+# In a frame's attrs: its numbers were made for it, so the design need not copy them.
+OWN_MEMORY = "mtclm_stats.own_memory"
+
+
+def require_size(n_rows: int, n_columns: int) -> None:
+    if n_columns > MAX_COLUMNS or n_rows * n_columns > MAX_CELLS:
+        raise DataError(
+            f"The design would have {n_rows:,} rows and about {n_columns:,} columns; the limits are "
+            f"{MAX_COLUMNS:,} columns and {MAX_CELLS:,} cells. Use fewer interactions, factor levels or rows."
+        )
 
 
 def as_series(values: Any, what: str) -> pd.Series:
@@ -44,6 +56,8 @@ def column(frame: pd.DataFrame, name: str) -> pd.Series:
 
 def has_names(data: Any) -> bool:
     """Whether the columns of `data` are named, as opposed to an array's."""
+    if sparse.issparse(data):  # One of SciPy's formats is a dict.
+        return False
     if isinstance(data, np.ndarray):
         return data.dtype.names is not None
     if isinstance(data, list | tuple):
@@ -84,8 +98,9 @@ def _mapping_frame(data: Mapping[Any, Any]) -> pd.DataFrame:
 
 def array_frame(data: Any, names: list[str] | None = None) -> pd.DataFrame:
     """An array's columns as a frame, named x1, x2, ... unless `names` are given."""
-    if sparse.issparse(data):
-        raise DataError("Sparse matrices are not supported; convert with .toarray().")
+    is_sparse = sparse.issparse(data)
+    if is_sparse:
+        data = _dense(data)
     try:
         array = data if isinstance(data, np.ndarray) else np.asarray(data)
     except ValueError:
@@ -98,7 +113,20 @@ def array_frame(data: Any, names: list[str] | None = None) -> pd.DataFrame:
         raise DataError(f"The model has {len(names)} predictors, but the array has {array.shape[1]} columns.")
     names = names or getattr(getattr(data, "design_info", None), "column_names", None)  # A patsy matrix.
     columns = pd.Index(names or [f"x{j + 1}" for j in range(array.shape[1])], dtype=object)
-    return pd.DataFrame(array, columns=columns, copy=False)
+    frame = pd.DataFrame(array, columns=columns, copy=False)
+    if is_sparse:
+        frame.attrs[OWN_MEMORY] = True
+    return frame
+
+
+def _dense(matrix: Any) -> Floats:
+    """The solvers work on a dense design, so the size limit counts the zeros too."""
+    require_size(matrix.shape[0], matrix.shape[1] if matrix.ndim > 1 else 1)
+    if matrix.ndim > 2 or matrix.dtype.kind not in "fiub":
+        raise DataError(
+            f"Sparse predictors must be rows by columns of real numbers; got {matrix.dtype}, {matrix.shape}."
+        )
+    return matrix.astype(float, copy=False).toarray(order="F")
 
 
 def require_distinct(names: pd.Index) -> None:

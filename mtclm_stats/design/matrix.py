@@ -12,10 +12,10 @@ import pandas as pd
 from mtclm_stats._typing import Bools, Floats, Ints
 from mtclm_stats.design.columns import Columns
 from mtclm_stats.design.factors import Factor
-from mtclm_stats.design.frames import array_frame, as_frame, has_names
+from mtclm_stats.design.frames import array_frame, as_frame, has_names, require_size
 from mtclm_stats.design.gaps import Fault, not_finite, raise_first
 from mtclm_stats.design.labels import suggestion
-from mtclm_stats.design.terms import Term, require_size, term_columns
+from mtclm_stats.design.terms import Term, term_columns
 from mtclm_stats.design.variables import Variable
 from mtclm_stats.exceptions import DataError, DataWarning, listing, warn
 
@@ -203,7 +203,7 @@ class Design:
             faults += [(sides, fault) for fault in found]
         values = []
         for factor, sides in zip(self.factors, self.factor_uses):
-            coded = factor.evaluate(data, (wanted & ~missing)[:, sides].any(axis=1))
+            coded = factor.evaluate(data, in_any(wanted & ~missing, sides))
             values.append(coded.values)
             missing |= np.outer(coded.missing, sides)
             faults += [(sides, fault) for fault in coded.faults]
@@ -218,7 +218,7 @@ class Design:
             return
         absent = {name: role.sides for name, role in self.roles.items() if name not in present}
         in_demand = wanted.any(axis=0) if len(frame) else np.arange(self.n_sides) == 0
-        lacking = [name for name, sides in absent.items() if (in_demand & sides).any()]
+        lacking = [name for name, sides in absent.items() if (in_demand & np.array(sides)).any()]
         if not lacking:
             return
         essential = [name for name in lacking if absent[name][0]]
@@ -250,15 +250,14 @@ class Design:
                 known = [values[i] >= 0 if values[i].ndim == 1 else ~np.isnan(values[i][:, 0]) for i in term.factors]
                 overflow = np.all(known, axis=0) & ~np.isfinite(x[:, span]).all(axis=1)
                 x[overflow, span] = np.nan
-                overflows.append((self.uses[span].any(axis=0), not_finite(term.name, overflow)))
+                overflows.append((np.asarray(self.uses[span].any(axis=0)), not_finite(term.name, overflow)))
         x[:, self.plain_positions] = data.finite_block()
         return x, offsets, overflows
 
-    def transform(self, frame: pd.DataFrame) -> tuple[Floats, Ints]:
-        """The design matrix of a frame's complete rows, and their positions."""
-        found = self.rows(frame, np.ones((len(frame), self.n_sides), dtype=bool))
-        rows = np.flatnonzero(found.complete.all(axis=1))
-        return found.x if rows.size == len(frame) else found.x[rows], rows
+
+def in_any(table: Bools, sides: Bools) -> Bools:
+    """The rows of a table, rows by sides, that are marked for one of these sides."""
+    return np.asarray(table[:, sides].any(axis=1))
 
 
 def settle(faults: SideFaults, needed: Bools, watched: Bools | None = None) -> Bools:
@@ -266,11 +265,11 @@ def settle(faults: SideFaults, needed: Bools, watched: Bools | None = None) -> B
     invalid = np.zeros(needed.shape, dtype=bool)
     faults = [(sides, fault) for sides, fault in faults if fault.rows.any()]
     for sides, fault in faults:
-        raise_first([fault], needed[:, sides].any(axis=1))
+        raise_first([fault], in_any(needed, sides))
         invalid |= np.outer(fault.rows, sides)
     if watched is not None:
         for sides, fault in faults:
-            if (hit := fault.rows & watched[:, sides].any(axis=1)).any():
+            if (hit := fault.rows & in_any(watched, sides)).any():
                 count = (invalid & watched).any(axis=1).sum()
                 warn(f"In {count} rows, only some of the tasks can be predicted: {fault.error(hit)}", DataWarning)
                 break

@@ -39,16 +39,20 @@ class Outcome:
         """The levels that have rows, which are the ones that the model fits."""
         return np.flatnonzero(self.counts)
 
-    def encode(self, values: pd.Series) -> Ints:
-        """Each row's level: −1 where it is missing, and ``len(labels)`` where it is unstaged."""
+    def encode(self, values: pd.Series, option: str | None = None) -> Ints:
+        """Each row's level: −1 where it is missing, and ``len(labels)`` where it is unstaged.
+
+        `option` is the one that lists the levels, if these are the training rows.
+        """
         codes, labels = factorize(as_series(values, self.name))
         known = self.healthy + self.labels[1:] + self.unstaged
         positions = match(labels, known, ignore_case=True)
         if (positions < 0).any():
             unknown = [labels[i] for i in np.flatnonzero(positions < 0)]
+            remedy = f"Add it to {option}=, or recode it." if option else "Recode it, or refit with that level."
             raise DataError(
                 f"The outcome {self.name!r} has the label {listing(unknown)}, which is not among its levels "
-                f"({listing(known, 12)}). Add it to levels=, or recode it."
+                f"({listing(known, 12)}). {remedy}"
             )
         return np.append(np.clip(positions - len(self.healthy) + 1, 0, len(self.labels)), -1)[codes]
 
@@ -114,7 +118,7 @@ def _declared(values: Any, levels: Any) -> Any:
     if levels is None:
         return values
     labels = tuple(map(as_label, levels))
-    codes = Outcome("C(...)", "", labels, labels[:1]).encode(pd.Series(values))
+    codes = Outcome("C(...)", "", labels, labels[:1]).encode(pd.Series(values), "levels")
     return pd.Categorical.from_codes(codes, list(labels), ordered=True)
 
 

@@ -14,10 +14,10 @@ from mtclm_stats.design.columns import Columns, real_columns
 from mtclm_stats.design.expression import Expression, columns_of
 from mtclm_stats.design.factors import Factor
 from mtclm_stats.design.formula import Atom, Product
-from mtclm_stats.design.frames import require_distinct
-from mtclm_stats.design.matrix import Design, DesignRows, SideFaults, settle
+from mtclm_stats.design.frames import require_distinct, require_size
+from mtclm_stats.design.matrix import Design, DesignRows, SideFaults, in_any, settle
 from mtclm_stats.design.sides import Binder, RightSide
-from mtclm_stats.design.terms import Term, code_terms, least_width, merge_terms, require_size
+from mtclm_stats.design.terms import Term, code_terms, least_width, merge_terms
 from mtclm_stats.design.variables import Variable
 from mtclm_stats.exceptions import DataError, DataWarning, FormulaError, listing, warn
 
@@ -40,10 +40,14 @@ class Predictors:
         self._sides = np.array([right.tasks for right in rights])
 
     def _sides_of(self, atom: Atom) -> Bools:
-        return self._sides[[atom in own for own in self._atoms]].any(axis=0)
+        if len(self._rights) == 1:
+            return self._rights[0].tasks
+        return np.asarray(self._sides[[atom in own for own in self._atoms]].any(axis=0))
 
     def read(self, frame: pd.DataFrame, seen: Bools) -> Columns:
         """Decide what each column holds, and read them."""
+        if self._rights[0].numeric:
+            return Columns.read(frame, self._rights[0].numeric, {})
         real = {name for name, flag in zip(frame.columns.tolist(), real_columns(frame).tolist()) if flag}
         apart = {atom for right in self._rights for product in right.products if len(product) > 1 for atom in product}
         apart.update(atom for right in self._rights for atom in right.offsets)
@@ -54,7 +58,7 @@ class Predictors:
             if not (atom.is_column and atom.text in real) or (apart and atom in apart)
         }
         wanted = [
-            (name, use, seen[:, self._sides_of(atom)].any(axis=1))
+            (name, use, in_any(seen, self._sides_of(atom)))
             for atom, source in sources.items()
             for name, use in usage.uses(source)
         ]
@@ -74,9 +78,9 @@ class Predictors:
         """For each column, the rows that cannot be used for lack of it."""
         masks: dict[str, Bools] = {}
         for j, empty, _ in data.block_gaps():
-            masks[data.names[j]] = empty & seen[:, self._sides_of(Atom(data.names[j], True))].any(axis=1)
+            masks[data.names[j]] = empty & in_any(seen, self._sides_of(Atom(data.names[j], True)))
         for atom, factor in self._factors.items():
-            lost = unexplained = factor.missing(data, seen[:, self._sides_of(atom)].any(axis=1), weights)
+            lost = unexplained = factor.missing(data, in_any(seen, self._sides_of(atom)), weights)
             for name in factor.columns:
                 masks[name] = (lost & data.missing(name)) | masks.get(name, False)
                 unexplained = unexplained & ~masks[name]
@@ -93,13 +97,13 @@ class Predictors:
             faults += [(self._sides_of(atom), fault) for fault in data.unreadable(factor.columns)]
         settle(faults, seen)
 
-    def learn(self, data: Columns, seen: Bools, weights: Floats) -> tuple[Design, DesignRows]:
-        """The design and its values, from the rows that are used."""
+    def learn(self, data: Columns, seen: Bools, weights: Floats) -> tuple[Design, DesignRows, list[Any]]:
+        """The design, its values and those of its factors, from the rows that are used."""
         factors, number = list(self._factors.values()), {atom: i for i, atom in enumerate(self._factors)}
         factor_uses = np.array([self._sides_of(atom) for atom in number], dtype=bool).reshape(-1, seen.shape[1])
         values, contrasts = [], []
         for factor, sides in zip(factors, factor_uses):
-            own = seen[:, sides].any(axis=1)
+            own = in_any(seen, sides)
             if not own.any():
                 raise DataError(f"No rows are left for the task that uses {factor.name}.")
             coded, contrast = factor.learn(data, self._variables, own, weights)
@@ -123,7 +127,7 @@ class Predictors:
             data = Columns(design.plain, data.block[:, [place[name] for name in design.plain]], data.others)
         x, offset_values, overflows = design.assemble(data, values)
         settle(overflows, seen)
-        return design, DesignRows(x, offset_values, _complete(design, x, offset_values, seen))
+        return design, DesignRows(x, offset_values, _complete(design, x, offset_values, seen)), values
 
     def _offsets(self, right: RightSide, number: dict[Atom, int]) -> tuple[int, ...]:
         for factor in (self._factors[atom] for atom in right.offsets):
@@ -136,7 +140,7 @@ class Predictors:
 
     def _all_terms(self, number: dict[Atom, int], contrasts: list[Any], n_rows: int) -> tuple[list[Term], Bools]:
         """The union of the right sides' terms, and which side uses which column."""
-        codings = [list(self._terms(right.products, number, contrasts, n_rows)) for right in self._rights]
+        codings = [list(self._terms(right, number, contrasts, n_rows)) for right in self._rights]
         if empty := {term.name: None for terms in codings for term in terms if not term.names}:
             warn(f"{listing(empty)} is constant in the rows used, so it has no coefficient.", DataWarning)
             codings = [[term for term in terms if term.names] for terms in codings]
@@ -153,14 +157,12 @@ class Predictors:
         names = [self._names.get(Atom(name, True), name) for name in columns] if self._names else columns
         return map(Term, names, zip(names), columns)
 
-    def _terms(
-        self, products: list[Product], number: dict[Atom, int], contrasts: list[Any], n_rows: int
-    ) -> Iterator[Term]:
+    def _terms(self, right: RightSide, number: dict[Atom, int], contrasts: list[Any], n_rows: int) -> Iterator[Term]:
         """One side's terms in patsy's order: grouped by their numeric factors, the purely categorical ones first."""
         if not number:
-            yield from self._plain_terms([product[0].text for product in products])
+            yield from self._plain_terms(right.numeric or [product[0].text for product in right.products])
             return
-        factors = list(self._factors.values())
+        factors, products = list(self._factors.values()), right.products
         numbered = {product: tuple(number[atom] for atom in product) for product in products if product[0] in number}
         require_size(n_rows, sum(least_width(product, factors) for product in numbered.values()))
         coded = code_terms(list(numbered.values()), factors, contrasts) if numbered else {}

@@ -64,6 +64,7 @@ class RightSide:
     offsets: list[Atom]
     tasks: Bools  # The sides that have it.
     label: str = ""  # The first of those tasks.
+    numeric: list[str] = field(default_factory=list)  # In place of `products`, if all are plain numeric columns.
 
 
 class Binder:
@@ -98,6 +99,9 @@ def right_sides(
     `seen` is `rows_seen` for the rows of `frame`.
     """
     texts = [side.text for side in sides]
+    if main.is_dot and set(texts) == {None} and set(frame.columns[~real_columns(frame)]).isdisjoint(dot):
+        # The common wide case, which needs no work per column.
+        return [RightSide([], [], np.ones(len(sides), dtype=bool), numeric=dot)], {}
     formulas: dict[str | None, Formula] = {None: main} if None in texts else {}
     for text, side in zip(texts, sides):
         if text is not None and text not in formulas:

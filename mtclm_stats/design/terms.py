@@ -12,8 +12,7 @@ from patsy.builtins import C
 
 from mtclm_stats._typing import Floats
 from mtclm_stats.design.factors import Factor
-from mtclm_stats.exceptions import DataError, FormulaError
-from mtclm_stats.limits import MAX_CELLS, MAX_COLUMNS
+from mtclm_stats.exceptions import FormulaError
 
 MAX_CONTRAST_CELLS = 40_000_000  # In all the contrast matrices of a saved model.
 
@@ -33,14 +32,6 @@ class Term(NamedTuple):
     @property
     def factors(self) -> list[int]:
         return list(dict.fromkeys(i for part in self.parts for i, _ in part))
-
-
-def require_size(n_rows: int, n_columns: int) -> None:
-    if n_columns > MAX_COLUMNS or n_rows * n_columns > MAX_CELLS:
-        raise DataError(
-            f"The design would have {n_rows:,} rows and about {n_columns:,} columns; the limits are "
-            f"{MAX_COLUMNS:,} columns and {MAX_CELLS:,} cells. Use fewer interactions, factor levels or rows."
-        )
 
 
 def least_width(product: tuple[int, ...], factors: list[Factor]) -> int:

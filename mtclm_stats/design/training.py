@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mtclm_stats._typing import Bools, Floats, Ints
-from mtclm_stats.design.columns import take_rows
+from mtclm_stats.design.columns import Columns, take_rows
 from mtclm_stats.design.frames import Rows
-from mtclm_stats.design.matrix import Design, DesignRows
+from mtclm_stats.design.matrix import Design, DesignRows, in_any
 from mtclm_stats.design.outcome import Outcome
 
 
@@ -24,6 +25,7 @@ class Training:
     weights: Floats
     seen: Bools  # Rows by sides: which task sees which row.
     others: dict[str, pd.Series]  # The data columns that the design's factors read.
+    unrepeatable: dict[int, Any]  # By position, the values of the factors that depend on the other rows.
 
     @property
     def x(self) -> Floats:
@@ -38,9 +40,12 @@ class Training:
         same = np.array_equal(self.levels, other.levels) and np.array_equal(self.weights, other.weights)
         return same and self.rows.index.equals(other.rows.index)
 
-    def take(self, rows: Ints) -> Training:
-        """Some of the rows, with the same design: factor levels and knots stay as they are."""
-        levels, weights = self.levels[rows], self.weights[rows]
+    def take(self, rows: Ints, weights: Floats | None = None) -> Training:
+        """Some of the rows, with the same design: factor levels and knots stay as they are.
+
+        `weights`, one for each of `rows`, take the place of their own.
+        """
+        levels, weights = self.levels[rows], self.weights[rows] if weights is None else weights
         return Training(
             design=self.design,
             outcome=self.outcome.counted(levels, weights),
@@ -50,7 +55,15 @@ class Training:
             weights=weights,
             seen=self.seen[rows],
             others=take_rows(self.others, rows),
+            unrepeatable={i: values[rows] for i, values in self.unrepeatable.items()},
         )
+
+    def factor_values(self, i: int) -> Any:
+        """A factor's level codes or matrix on these rows, even if it refuses new ones."""
+        if i in self.unrepeatable:
+            return self.unrepeatable[i]
+        data = Columns([], np.empty((self.levels.size, 0)), self.others)
+        return self.design.factors[i].evaluate(data, in_any(self.seen, self.design.factor_uses[i])).values
 
     def variables(self) -> pd.DataFrame:
         """The user's columns that the design reads, in the order of `Design.roles`, for the rows used.

@@ -1,6 +1,7 @@
 """The design layer on its own, without a model."""
 
 import json
+import tracemalloc
 
 from mtclm_stats.design import codec
 from mtclm_stats.design.build import Request, from_formula
@@ -21,6 +22,15 @@ def read(saved, namespace=None, version=2):
 
 def reopened(training, namespace=None):
     return read(document(training), namespace)[0]
+
+
+def peak_megabytes(action):
+    tracemalloc.start()
+    try:
+        action()
+        return tracemalloc.get_traced_memory()[1] / 1e6
+    finally:
+        tracemalloc.stop()
 
 
 def on(design, new):

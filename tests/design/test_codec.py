@@ -4,7 +4,6 @@ import copy
 import datetime
 import json
 import pickle
-import tracemalloc
 
 import numpy as np
 import pandas as pd
@@ -17,7 +16,7 @@ from mtclm_stats import StorageError
 from mtclm_stats.design import codec
 from mtclm_stats.design.build import Side
 from mtclm_stats.design.outcome import outcome_values
-from tests.design.helpers import document, on, read, reopened, train
+from tests.design.helpers import document, on, peak_megabytes, read, reopened, train
 from tests.helpers import ROOT, clinic, close
 
 DATA = clinic().assign(
@@ -54,6 +53,7 @@ def test_constants_keep_their_types_in_files_and_pickles(term, k):
     assert codec.to_json(codec.write_design(loaded, training.outcome)[0]) == document(training)
 
 
+@pytest.mark.filterwarnings("ignore:This pattern")
 @pytest.mark.parametrize(
     "term", ["x.apply(lambda v: v * v)", "I(x - x.mean())", "site.str.contains('(e+)+t')", "site.str.center(9)"]
 )
@@ -72,15 +72,6 @@ def with_code(code):
     source["names"] |= {name: {"library": f"patsy.{name}"} for name in ("bs", "te", "C")}
     source["states"] = [{"knots": [-9] * 4 + [*np.linspace(-1, 1, 90)] + [9] * 4, "degree": 3}] * 9
     return saved
-
-
-def peak_megabytes(action):
-    tracemalloc.start()
-    try:
-        action()
-        return tracemalloc.get_traced_memory()[1] / 1e6
-    finally:
-        tracemalloc.stop()
 
 
 @pytest.mark.parametrize(

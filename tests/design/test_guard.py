@@ -112,6 +112,12 @@ def test_dates_in_text_are_not_read_by_the_first_rows_format():
     close(on(design, {"seen": "01/03/2021"}), [[3]])
 
 
+def test_the_training_values_of_a_refusing_factor_are_kept():
+    training = train("y ~ g + I(x > x.median())", DATA).take(np.array([3, 1, 4]), np.ones(3))
+    assert training.factor_values(1).tolist() == (DATA["x"] > DATA["x"].median())[[3, 1, 4]].tolist()
+    assert training.factor_values(0).tolist() == ["abcd".index(g) for g in DATA["g"][[3, 1, 4]]]
+
+
 def test_the_outcome_is_guarded_too():
     for left in "pd.qcut(x, 4, labels=False)", "I(x > x.median())", "I(since(year) > 2)":
         outcome = train(f"{left} ~ y", DATA, OWN).outcome

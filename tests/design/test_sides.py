@@ -1,6 +1,5 @@
 """Right sides of their own, offsets and unstaged rows."""
 
-import json
 import warnings
 
 import numpy as np
@@ -11,8 +10,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mtclm_stats import DataWarning
-from mtclm_stats.design import codec
 from mtclm_stats.design.build import Request, Side, from_arrays, from_formula
+from tests.design.helpers import document, read
 from tests.helpers import clinic, close
 
 
@@ -29,8 +28,7 @@ def used(training, side):
 
 
 def reopened(training):
-    document = codec.write_design(training.design, training.outcome)[0]
-    return codec.read_design(codec.from_json(json.loads(json.dumps(codec.to_json(document)))), {}, 2)
+    return read(document(training))
 
 
 @pytest.fixture

@@ -12,10 +12,13 @@ import pyarrow as pa
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import sparse
 
+from mtclm_stats import MtCLM
 from mtclm_stats.design import containers
+from mtclm_stats.design.build import Request, from_arrays
 from mtclm_stats.design.frames import as_series
-from tests.design.helpers import on, reopened, train
+from tests.design.helpers import on, peak_megabytes, reopened, train
 from tests.helpers import close
 
 N = 60
@@ -299,3 +302,27 @@ def test_a_row_is_missing_where_the_term_has_no_value(term, expected):
 def test_undefined_values_are_errors_not_missing_rows(term):
     with pytest.raises(ValueError, match="undefined in"):
         train(f"y ~ {term}", HOLES.assign(g=DATA["g"], z=HOLES["z"].mask(HOLES.index == 7, -1)))
+
+
+@pytest.mark.parametrize(
+    "convert",
+    [
+        *(sparse.csr_matrix, sparse.csc_array, sparse.coo_array, sparse.dok_array, sparse.lil_matrix),
+        lambda x: sparse.csr_array(x.astype("int8")),
+        lambda x: pd.DataFrame(x, columns=["x1", "x2", "x3"]).astype(pd.SparseDtype(float, 0.0)),
+    ],
+)
+def test_sparse_predictors_are_their_dense_values(convert):
+    x = np.random.default_rng(0).poisson(0.5, (N, 3)).astype(float)
+    dense, res = MtCLM(DATA["y"], x).fit(l1=0.01), MtCLM(DATA["y"], convert(x)).fit(l1=0.01)
+    close(res.model.exog, x, 0)
+    close(res.predict(convert(x[:5])), dense.predict(x[:5]), 1e-12)
+    close(res.evaluate(convert(x), DATA["y"]), dense.evaluate(), 1e-12)
+
+
+def test_sparse_predictors_are_measured_first_and_made_dense_once():
+    y = np.arange(4000) % 3
+    with pytest.raises(ValueError, match="the limits are"):
+        from_arrays(y, sparse.csr_array((4000, 400_000)), Request())
+    x = sparse.random_array((4000, 500), density=0.01, format="csr")
+    assert peak_megabytes(lambda: from_arrays(y, x, Request())) < 1.25 * 16

@@ -134,6 +134,7 @@ def _read_name(name: str, entry: dict[str, Any], namespace: Mapping[str, Any]) -
 def _read_state(saved: dict[str, Any], users_own: bool) -> State:
     """Check what a transform learnt. Its keys say which transform that was, unless it is one of the user's."""
     keys = set(saved)
+    state: State
     if users_own and "knots" not in keys:
         return saved
     if keys == {"center", "scale"}:

@@ -93,7 +93,7 @@ def _clip(trace: Trace, a: Any, a_min: Any = None, a_max: Any = None, *, min: An
 
 def rounded(trace: Trace, a: Any, decimals: Any = 0) -> Any:
     require_elementwise(trace, a)
-    if not isinstance(decimals, int | np.integer) or abs(decimals) > 300:
+    if not isinstance(decimals, int | np.integer) or abs(int(decimals)) > 300:
         raise Unlisted
     return rowwise(np.round, a, decimals)
 

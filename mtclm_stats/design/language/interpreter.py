@@ -126,7 +126,8 @@ class Interpreter:
         """What an attribute belongs to, and its path from there, such as "dt.year"."""
         owner, path = node.value, node.attr
         if isinstance(owner, ast.Attribute) and owner.attr in methods.ACCESSORS:
-            owner, path = owner.value, f"{owner.attr}.{path}"
+            path = f"{owner.attr}.{path}"
+            owner = owner.value
         if isinstance(owner, ast.Name) and isinstance(self._scope.get(owner.id), ModuleType):
             return self._scope[owner.id], path
         return self._value(owner), path
@@ -181,6 +182,7 @@ class Interpreter:
             return transforms.transform(self._trace, function, args, kwargs)
         library = str(getattr(function, "__module__", "")).startswith(("numpy", "pandas", "builtins"))
         name = getattr(function, "__name__", "") if library else ""
+        rule: Callable[..., Any]
         if is_ufunc(function):
             rule, signature = partial(functions.ufunc, function), _UFUNC
         elif known_name(function) and function in functions.RULES:

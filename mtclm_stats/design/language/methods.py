@@ -217,7 +217,7 @@ _OPTIONS: dict[str, tuple[str, ...]] = {
     "str.get": ("i",),
     "str.find": ("sub",),
 }
-_OPERATORS = {
+_OPERATORS: dict[str, Any] = {
     name: getattr(operator, name)
     for name in ("add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "eq", "ne", "lt", "le", "gt", "ge")
 } | {"div": operator.truediv, "abs": np.abs}

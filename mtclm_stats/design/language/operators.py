@@ -147,4 +147,4 @@ def _item(table: Any, index: Any) -> Any:
     simple = all(isinstance(part, slice) or part is Ellipsis or np.ndim(part) == 0 for part in parts)
     if not (is_constant(index) and simple and isinstance(table, list | tuple | dict | str | range | np.ndarray)):
         raise Unlisted
-    return table[index]  # type: ignore[index]
+    return table[index]

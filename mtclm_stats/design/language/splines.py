@@ -20,7 +20,9 @@ _MOST_REPEATS = 20_000_000
 
 
 def _whole(name: str, value: Any, low: int, high: int) -> int:
-    if not isinstance(value, int | float | np.number) or value % 1 != 0 or not low <= value <= high:
+    if not isinstance(value, int | float | np.integer | np.floating) or not (
+        low <= value <= high and value == int(value)
+    ):
         raise ValueError(f"{name} must be a whole number from {low} to {high}; got {value!r}")
     return int(value)
 

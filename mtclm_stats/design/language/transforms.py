@@ -94,8 +94,8 @@ def transform(trace: Trace, function: Any, args: list[Any], kwargs: Keywords) ->
     trace.afford(np.size(state.get("knots", 0)))
     if function is patsy.bs:
         rows = rows & ~_outside(trace, data[0], state["knots"][0], state["knots"][-1])
-    arrays = (PerRow(np.asarray(part.on(rows), dtype=float), rows) for part in data)
-    return rowwise(partial(apply, state), *arrays, *options, **kwargs)
+    usable = (PerRow(np.asarray(part.on(rows), dtype=float), rows) for part in data)
+    return rowwise(partial(apply, state), *usable, *options, **kwargs)
 
 
 def _usable_rows(trace: Trace, data: list[PerRow]) -> Bools:
