@@ -137,11 +137,9 @@ def prepare(training: Training, tasks: Structure, presentation: Presentation, op
 
 def on_rows(prepared: Prepared, rows: Ints, weights: Floats | None) -> Prepared:
     """The same model of some of the rows used, with their own weights or these."""
-    description, training = prepared.description, prepared.training.take(rows)
-    setup = replace(description.setup, **_row_counts(training))
-    if weights is not None and not np.array_equal(weights, training.weights):
-        training = replace(training, weights=weights, outcome=training.outcome.counted(training.levels, weights))
-        setup = replace(setup, weighted=True)
+    description, training = prepared.description, prepared.training.take(rows, weights)
+    weighted = description.setup.weighted or bool((training.weights != 1).any())
+    setup = replace(description.setup, weighted=weighted, **_row_counts(training))
     observed = training.outcome.observed
     if observed.size < 2 or not observed[0] < description.n_healthy <= observed[-1]:
         raise DataError("A fold's training rows lack the healthy or the diseased. Use fewer folds.")

@@ -61,6 +61,7 @@ def _build(
     labels, structure = read_tree(tasks, link)
     request = build.Request(
         levels=labels,
+        levels_option="tasks",
         weights=options.weights,
         missing=missing,
         screening=False,

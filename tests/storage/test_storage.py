@@ -155,8 +155,8 @@ def test_users_own_functions(df, path):
 
 
 def test_a_formula_that_could_not_be_loaded_is_not_saved(df, path):
-    with pytest.raises(StorageError, match=r"marker\.clip"):
-        MtCLM.from_formula("y ~ marker.clip(0, 2)", df).fit().save(path)
+    with pytest.raises(StorageError, match="lambda"):
+        MtCLM.from_formula("y ~ marker.apply(lambda v: v * v)", df).fit().save(path)
     assert not path.exists()
 
 
