@@ -15,6 +15,15 @@ class Covariance:
     index: Ints
     matrix: Floats
     kind: str
+    use_t: bool = False  # Whether tests take t and F, rather than the normal and chi-squared.
+    # By task: clusters less strata, or without clusters, rows less parameters. Empty if it is not known.
+    task_df: list[float] = field(default_factory=list)
+    task_clusters: list[int] = field(default_factory=list)  # The clusters or sampling units with rows in each task.
+    n_strata: int = 0
+    groups_column: str | None = None
+    strata_column: str | None = None
+    n_imputations: int = 0
+    between: Floats | None = None  # The part of `matrix` that is due to missing values: Rubin's (1 + 1/m) B.
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -8,6 +8,7 @@ from mtclm_stats._typing import Bools
 from mtclm_stats.exceptions import (
     CollinearityWarning,
     ConvergenceWarning,
+    InferenceError,
     MtCLMWarning,
     Notice,
     SeparationWarning,
@@ -15,6 +16,12 @@ from mtclm_stats.exceptions import (
 )
 from mtclm_stats.fitted.description import Description
 from mtclm_stats.solvers.fitter import Fit
+
+
+def refuse_sampling_weights(description: Description, what: str, remedy: str) -> None:
+    """For whatever takes the weighted likelihood for a real one."""
+    if description.setup.weight_type == "sampling":
+        raise InferenceError(f"{what} needs a likelihood, which sampling weights do not give. {remedy}")
 
 
 def _where(description: Description, entries: tuple[int, ...]) -> str:
@@ -52,6 +59,20 @@ def constant_columns(description: Description, constant: Bools) -> list[Notice]:
     return [Notice(message, CollinearityWarning) for message in messages]
 
 
+def _separation(description: Description, fit: Fit) -> Notice:
+    message = (
+        f"Separation: the estimates of {_where(description, fit.solution.diverging)} diverge, because these "
+        "columns predict some outcome levels perfectly. Drop them, merge rare levels, or give them a "
+        "penalty such as ridge=0.01."
+    )
+    if description.setup.weight_type == "frequency":
+        if description.has_odds_ratios:
+            message += " MtCLM's fit_bayes() gives finite estimates with intervals."
+        if not fit.penalised:
+            message += " conf_int(method='profile') gives one-sided limits."
+    return Notice(message, SeparationWarning)
+
+
 def faults(description: Description, fit: Fit) -> list[Notice]:
     """What is wrong with a fit, for warnings and for its summary."""
     found: list[Notice] = []
@@ -69,12 +90,7 @@ def faults(description: Description, fit: Fit) -> list[Notice]:
         )
         found.append(Notice(message, CollinearityWarning))
     if solution.diverging:
-        message = (
-            f"Separation: the estimates of {_where(description, solution.diverging)} diverge, because these "
-            "columns predict some outcome levels perfectly. Drop them, merge rare levels, or give them a "
-            "penalty such as ridge=0.01."
-        )
-        found.append(Notice(message, SeparationWarning))
+        found.append(_separation(description, fit))
     elif not solution.converged:
         status = f" with status {solution.status!r}" if solution.status else ""
         message = (

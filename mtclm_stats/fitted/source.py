@@ -12,11 +12,23 @@ from mtclm_stats.design.training import Training
 from mtclm_stats.solvers.fitter import Fit, Procedure
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
+class Units:
+    """The clusters that were sampled, independently of one another within each stratum."""
+
+    of_rows: Ints  # The unit of each row of the sample.
+    strata: Ints  # The stratum of each unit. A survey's include the units of which the model uses no row.
+    are_rows: bool = False  # Whether no clusters were given, so that each row is its own unit.
+    groups_column: str | None = None
+    strata_column: str | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
 class CovarianceRequest:
     kind: str = "nonrobust"
-    groups: Ints | None = None  # Per row of the sample.
+    units: Units | None = None  # For "cluster" and "survey".
     use_correction: bool = True
+    use_t: bool = False
 
 
 class Step(NamedTuple):
@@ -63,6 +75,11 @@ class Origin:
         """The groups of rows that the user said belong together."""
         return self.recipe.groups
 
+    @property
+    def units(self) -> Units | None:
+        """The clusters and strata behind the standard errors."""
+        return None
+
 
 @dataclass(frozen=True, kw_only=True)
 class Source(Origin):
@@ -72,7 +89,12 @@ class Source(Origin):
     fit: Fit
     procedure: Procedure  # Repeats the fit on arrays, with its tuned penalty fixed.
     covariance: CovarianceRequest = field(default_factory=CovarianceRequest)
+    members: tuple[Source, ...] = ()  # Of pooled results: the source of the fit to each imputation.
+
+    @property
+    def units(self) -> Units | None:
+        return self.covariance.units
 
     @property
     def clusters(self) -> Ints | None:
-        return self.recipe.groups if self.covariance.groups is None else self.covariance.groups
+        return self.recipe.groups if self.units is None or self.units.are_rows else self.units.of_rows

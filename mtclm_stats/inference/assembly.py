@@ -16,7 +16,9 @@ from mtclm_stats.fitted.estimates import Estimates
 from mtclm_stats.fitted.faults import faults
 from mtclm_stats.fitted.fitted import Fitted, needs_data
 from mtclm_stats.fitted.source import Source
-from mtclm_stats.inference.covariance import covariance_of, read_covariance
+from mtclm_stats.inference.covariance import covariance_of
+from mtclm_stats.inference.facts import doubts
+from mtclm_stats.inference.request import read_request
 from mtclm_stats.parallel import one_blas_thread
 from mtclm_stats.solvers.fitter import Constrained, support_constraints
 
@@ -30,11 +32,15 @@ def assemble(description: Description, source: Source, notes: tuple[str, ...] = 
     """Unless `quiet`, warn of what is wrong with the fit; its notes say so either way."""
     problem, fit = source.problem, source.fit
     solution, structure, face = fit.solution, problem.structure, fit.face(problem)
-    notices = faults(description, fit)
+    if source.covariance.kind == "nonrobust" and not problem.sample.frequencies:
+        source = replace(source, covariance=read_request(source.training.rows, description.setup))
+    notices, covariance = faults(description, fit), None
+    if not fit.penalised and not solution.diverging and solution.kkt < 1e-5:
+        covariance = covariance_of(problem, fit, face, source.covariance)
+        notices += doubts(description, covariance)
     if not quiet:
         for notice in notices:
             warn(*notice)
-    reliable = not fit.penalised and not solution.diverging and solution.kkt < 1e-5
     coef, thresholds = problem.unscale(solution.params)
     tied = np.empty(0, dtype=np.int64)
     if face.has_ties:
@@ -55,7 +61,7 @@ def assemble(description: Description, source: Source, notes: tuple[str, ...] = 
         history=solution.history,
         tied=tied,
         penalised=fit.penalised,
-        covariance=covariance_of(problem, fit, face, source.covariance) if reliable else None,
+        covariance=covariance,
         n_crossing=int(crossing(structure, problem.margins(solution.params)).sum()) if structure.can_cross else 0,
         notes=[*(notice.message for notice in notices), *fit.notes, *notes],
     )
@@ -63,9 +69,15 @@ def assemble(description: Description, source: Source, notes: tuple[str, ...] = 
 
 
 @one_blas_thread()
-def refit(fitted: Fitted, cov_type: str, cov_kwds: Mapping[str, Any] | None) -> Fitted:
+def refit(
+    fitted: Fitted, cov_type: str | None, cov_kwds: Mapping[str, Any] | None, use_t: bool | None = None
+) -> Fitted:
     source = needs_data(fitted.source, "refit")
-    problem, request = source.problem.pooled(), read_covariance(cov_type, cov_kwds, source.training.rows)
+    if source.covariance.kind == "survey" and (cov_type, cov_kwds, use_t) == (None, None, None):
+        request = source.covariance
+    else:
+        request = read_request(source.training.rows, fitted.description.setup, cov_type, cov_kwds, use_t)
+    problem = source.problem.pooled()
     procedure = Constrained(*support_constraints(problem, source.fit.terms(problem), source.fit.solution.params))
     refitted = replace(
         source,

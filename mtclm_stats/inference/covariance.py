@@ -1,24 +1,28 @@
-"""The covariance of unpenalised estimates: from the Hessian, or a sandwich across all tasks."""
+"""The covariance of unpenalised estimates: from the information, or a sandwich across all tasks."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
-from mtclm_stats._typing import Floats
+from mtclm_stats._typing import Floats, Ints
 from mtclm_stats.core.curvature import hessian
 from mtclm_stats.core.face import Face, cholesky, solve_with
 from mtclm_stats.core.likelihood import Likelihood
-from mtclm_stats.core.probabilities import chain, log_jacobian
+from mtclm_stats.core.probabilities import log_jacobian, log_probabilities
 from mtclm_stats.core.problem import Problem
 from mtclm_stats.core.scaling import CHUNK_CELLS
 from mtclm_stats.design.frames import Rows
 from mtclm_stats.exceptions import DataError, require_option
 from mtclm_stats.fitted.estimates import Covariance
 from mtclm_stats.fitted.source import CovarianceRequest
+from mtclm_stats.inference.request import cluster_units
+from mtclm_stats.inference.sandwich import correction, count_individuals, count_units, score_variance
 from mtclm_stats.solvers.fitter import Fit
+
+_VANISHED = 1e-8  # A sandwich variance below this share of the model's is the solver's rounding.
 
 
 def read_covariance(cov_type: str, cov_kwds: Mapping[str, Any] | None, rows: Rows) -> CovarianceRequest:
@@ -27,59 +31,114 @@ def read_covariance(cov_type: str, cov_kwds: Mapping[str, Any] | None, rows: Row
     if cov_type != "cluster":
         if given:
             raise ValueError(f"cov_kwds goes with cov_type='cluster', not {cov_type!r}.")
-        return CovarianceRequest(cov_type)
+        return CovarianceRequest(kind=cov_type)
     for key in given:
         require_option("cov_kwds key", key, ("groups", "use_correction"))
     if given.get("groups") is None:
         raise ValueError("cov_type='cluster' needs cov_kwds={'groups': a column name or one label per row}.")
-    return CovarianceRequest(cov_type, rows.group_codes(given["groups"]), bool(given.get("use_correction", True)))
+    units = cluster_units(rows, given["groups"])
+    return CovarianceRequest(kind=cov_type, units=units, use_correction=bool(given.get("use_correction", True)))
 
 
-def _meat(problem: Problem, params: Floats, face: Face, request: CovarianceRequest) -> Floats:
-    """The scores' sum of squares over individuals or clusters; it spans all tasks."""
-    structure, n = problem.structure, problem.rows.size
-    columns = np.unique(face.index[: -structure.n_cuts] // structure.width)
-    spelt = np.append(
-        (columns[:, None] * structure.width + np.arange(structure.width)), face.index[-structure.n_cuts :]
-    )
-    keep = np.isin(spelt, face.index)
-    level = np.repeat(np.arange(structure.n_levels), np.diff(problem.bounds))
-    groups = None if request.groups is None else request.groups[problem.rows]
-    total = np.zeros((face.index.size if groups is None else groups.max() + 1, face.index.size))
-    step = max(256, CHUNK_CELLS // spelt.size)
-    for start in range(0, n, step):
-        rows = slice(start, start + step)
-        by_margin = log_jacobian(structure, problem.margins(params, rows))[np.arange(level[rows].size), level[rows]]
-        scores = chain(structure, problem.xt[columns, rows].T, by_margin)[:, keep]
-        if groups is None:
-            total += scores.T @ (scores * problem.weights[rows, None])
-        else:
-            np.add.at(total, groups[rows], scores * problem.weights[rows, None])
-    if groups is None:
-        return total
-    tasks = problem.entry_tasks[face.index]
-    for task in np.unique(tasks):
-        n_groups, rows_weight = np.unique(groups[problem.task_rows(task)]).size, problem.task_weights[task]
-        if n_groups < 2:
-            raise DataError("Cluster-robust errors need at least two clusters in each task; use cov_type='HC0'.")
-        if request.use_correction:  # statsmodels' correction, as if each task were fitted alone.
-            spare = max(rows_weight - (tasks == task).sum(), 1.0)
-            total[:, tasks == task] *= np.sqrt(n_groups / (n_groups - 1) * (rows_weight - 1) / spare)
-    return total.T @ total
+def _chunks(problem: Problem, face: Face) -> Iterator[slice]:
+    step = max(256, CHUNK_CELLS // face.index.size)
+    return (slice(start, start + step) for start in range(0, problem.rows.size, step))
+
+
+def _in_parameters(problem: Problem, face: Face, rows: slice, by_margin: Floats) -> Floats:
+    """Turn the derivatives of some rows in their margins into those in the parameters `face.index`."""
+    structure = problem.structure
+    columns, slots = np.divmod(face.index[: -structure.n_cuts], structure.width)
+    by_slot = -by_margin @ structure.cut_loadings.T
+    return np.hstack([problem.xt[columns, rows].T * by_slot[:, slots], by_margin])
+
+
+def _scores(problem: Problem, params: Floats, face: Face) -> Iterator[tuple[Ints, Floats]]:
+    """Blocks of the sample's rows, with their scores."""
+    levels = np.repeat(np.arange(problem.structure.n_levels), np.diff(problem.bounds))
+    for rows in _chunks(problem, face):
+        by_level = log_jacobian(problem.structure, problem.margins(params, rows))
+        own = by_level[np.arange(len(by_level)), levels[rows]]
+        yield problem.rows[rows], _in_parameters(problem, face, rows, own)
+
+
+def _expected_information(problem: Problem, params: Floats, face: Face) -> Floats:
+    """The scores' squares, averaged over every level that a row might have had."""
+    total = np.zeros((face.index.size, face.index.size))
+    for rows in _chunks(problem, face):
+        margins = problem.margins(params, rows)
+        by_level = log_jacobian(problem.structure, margins)
+        shares = np.exp(log_probabilities(problem.structure, margins)) * problem.weights[rows, None]
+        for level in range(problem.structure.n_levels):
+            root = _in_parameters(problem, face, rows, by_level[:, level] * np.sqrt(shares[:, [level]]))
+            total += root.T @ root
+    return total
+
+
+def uses_expected_information(kind: str, sequential: bool) -> bool:
+    """A continuation ratio's errors follow VGAM's convention; those of a cumulative model follow clm's."""
+    return sequential and kind == "nonrobust"
+
+
+def _information(problem: Problem, fit: Fit, face: Face, kind: str) -> Floats:
+    params = fit.solution.params
+    if uses_expected_information(kind, problem.structure.tasks[0].sequential):
+        return face.reduce(_expected_information(problem, params, face))
+    if fit.solution.hessian is not None and not face.has_ties:
+        return fit.solution.hessian / problem.task_scales[problem.entry_tasks[face.index]]
+    likelihood = Likelihood(problem, summed=True)
+    likelihood.evaluate(face.index, params[face.index])
+    return face.reduce(hessian(likelihood, face.index))
+
+
+def _sandwich(bread: Floats, meat: Floats) -> Floats:
+    """Where the scores cancel within every cluster, the variance is exactly 0, and is reported as unknown."""
+    matrix = bread @ meat @ bread
+    known = matrix.diagonal() > _VANISHED * bread.diagonal()
+    return matrix * np.outer(known, known)
 
 
 def covariance_of(problem: Problem, fit: Fit, face: Face, request: CovarianceRequest) -> Covariance:
-    params = fit.solution.params
-    if fit.solution.hessian is not None and not face.has_ties:
-        information: Floats = fit.solution.hessian / problem.task_scales[problem.entry_tasks[face.index]]
+    structure, sample, units = problem.structure, problem.sample, request.units
+    tasks = problem.entry_tasks[face.index]
+    task_rows = [problem.rows[problem.task_rows(t)] for t in range(len(structure.tasks))]
+    task_sizes = np.bincount(tasks, minlength=len(task_rows)).tolist()
+    if units is None:
+        counts = []
+        task_df = [max(count_individuals(sample, rows) - size, 0.0) for rows, size in zip(task_rows, task_sizes)]
     else:
-        likelihood = Likelihood(problem, summed=True)
-        likelihood.evaluate(face.index, params[face.index])
-        information = face.reduce(hessian(likelihood, face.index))
+        counts = [count_units(units, rows) for rows in task_rows]
+        task_df = [float(n_units - n_strata) for n_units, n_strata in counts]
+        if not all(task_df[t] for t in structure.fitted_tasks):
+            raise DataError(_too_few_units(request.kind))
+    information = _information(problem, fit, face, request.kind)
     matrix = solve_with(cholesky(information), np.eye(len(information)))
     if request.kind != "nonrobust":
-        matrix = matrix @ face.reduce(_meat(problem, params, face, request)) @ matrix
-    units = np.append(np.repeat(problem.scale, problem.structure.width), np.ones(problem.structure.n_cuts))[face.index]
+        meat = score_variance(request, sample, _scores(problem, fit.solution.params, face), face.index.size)
+        factors = np.ones(face.index.size)
+        for t in structure.fitted_tasks:  # As if each task were fitted alone.
+            factors[tasks == t] = np.sqrt(correction(request, sample, task_rows[t], task_sizes[t]))
+        matrix = _sandwich(matrix, face.reduce(meat * np.outer(factors, factors)))
+    scales = np.append(np.repeat(problem.scale, structure.width), np.ones(structure.n_cuts))[face.index]
     with np.errstate(over="ignore"):
-        matrix = matrix[np.ix_(face.variables, face.variables)] / units / units[:, None]
-    return Covariance(index=face.index, matrix=(matrix + matrix.T) / 2, kind=request.kind)
+        matrix = matrix[np.ix_(face.variables, face.variables)] / scales / scales[:, None]
+    return Covariance(
+        index=face.index,
+        matrix=(matrix + matrix.T) / 2,
+        kind=request.kind,
+        use_t=request.use_t,
+        task_df=task_df,
+        task_clusters=[n_units for n_units, _ in counts],
+        n_strata=max((n_strata for _, n_strata in counts), default=0),
+        groups_column=None if units is None else units.groups_column,
+        strata_column=None if units is None else units.strata_column,
+    )
+
+
+def _too_few_units(kind: str) -> str:
+    if kind == "cluster":
+        return "Cluster-robust errors need at least two clusters in each task; use cov_type='HC0'."
+    return (
+        "The design leaves no degrees of freedom: in some task, no stratum has rows in two sampling units. "
+        "Merge strata, or widen the subset."
+    )

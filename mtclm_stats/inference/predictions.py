@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mtclm_stats.core.probabilities import chain, crossing, log_jacobian, log_probabilities, sigmoid
+from mtclm_stats._typing import Floats
+from mtclm_stats.core.probabilities import crossing, log_jacobian, log_probabilities, sigmoid
+from mtclm_stats.design.matrix import DesignRows
 from mtclm_stats.exceptions import InferenceError, require_option
 from mtclm_stats.fitted.fitted import Fitted
 from mtclm_stats.fitted.prediction import predicted, rows_to_predict
-from mtclm_stats.inference.wald import critical_value, require_covariance
+from mtclm_stats.inference.distribution import Reference, delta_errors, reference, require_covariance
 
 
 @dataclass(frozen=True)
@@ -21,6 +23,7 @@ class PredictionResults:
 
     predicted: pd.DataFrame | pd.Series
     se: pd.DataFrame | pd.Series
+    _reference: Reference = field(default_factory=Reference, repr=False)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """``predicted``, ``se``, ``ci_lower`` and ``ci_upper``, a row per input row and level.
@@ -34,41 +37,51 @@ class PredictionResults:
         p, se = self.predicted.to_numpy().ravel(), self.se.to_numpy().ravel()
         with np.errstate(divide="ignore", invalid="ignore"):
             logit = np.log(p) - np.log1p(-p)
-            half = np.where((p > 0) & (p < 1), critical_value(alpha) * se / (p * (1 - p)), 0.0)
+            half = np.where((p > 0) & (p < 1), self._reference.critical(alpha) * se / (p * (1 - p)), 0.0)
             lower, upper = np.minimum(sigmoid(logit - half), p), np.maximum(sigmoid(logit + half), p)
         return pd.DataFrame({"predicted": p, "se": se, "ci_lower": lower, "ci_upper": upper}, index)
 
 
-def get_prediction(fitted: Fitted, new: Any, which: str) -> PredictionResults:
-    covariance, description = require_covariance(fitted, "get_prediction"), fitted.description
-    require_option("which", which, ("prob", "cumprob", "severity", "disease"))
+def _in_margins(fitted: Fitted, rows: DesignRows, values: Floats, which: str) -> Floats:
+    """Rows by the columns of `values` by thresholds: the derivative of each prediction in each margin."""
+    description = fitted.description
     structure, observed, n_healthy = description.structure, description.outcome.observed, description.n_healthy
-    rows, index = rows_to_predict(fitted, new, which)
-    values = predicted(fitted, rows, index, which)
     # What a row lacks does not enter the probabilities that it has, so any margins in order will do there.
     margins = fitted.margins(rows)
     margins = np.where(np.isnan(margins), np.arange(structure.n_cuts), margins)
     if crossing(structure, margins).any():
         raise InferenceError("The cumulative curves cross at these rows, so the delta method does not apply.")
     logs = log_jacobian(structure, margins)
-    slopes = np.zeros((len(index), len(description.outcome.labels), structure.n_cuts))
+    slopes = np.zeros((len(margins), len(description.outcome.labels), structure.n_cuts))
     if which == "severity":
         diseased = observed >= n_healthy
-        shares, logs = values.to_numpy()[:, observed[diseased] - n_healthy, None], logs[:, diseased]
+        shares, logs = values[:, observed[diseased] - n_healthy, None], logs[:, diseased]
         slopes[:, observed[diseased]] = shares * (logs - (shares * logs).sum(axis=1, keepdims=True))
-        slopes = slopes[:, n_healthy:]
-    else:
-        slopes[:, observed] = np.exp(log_probabilities(structure, margins))[:, :, None] * logs
+        return slopes[:, n_healthy:]
+    slopes[:, observed] = np.exp(log_probabilities(structure, margins))[:, :, None] * logs
+    if which == "disease":
+        return -slopes[:, :n_healthy].sum(axis=1, keepdims=True)
     if which == "cumprob":
         slopes = np.cumsum(slopes, axis=1)
         slopes[:, observed[-1] :] = 0.0
-    elif which == "disease":
-        slopes = slopes[:, :n_healthy].sum(axis=1, keepdims=True)
+    return slopes
+
+
+def get_prediction(fitted: Fitted, new: Any, which: str) -> PredictionResults:
+    covariance, structure = require_covariance(fitted, "get_prediction"), fitted.description.structure
+    require_option("which", which, ("prob", "cumprob", "severity", "disease"))
+    rows, index = rows_to_predict(fitted, new, which)
+    values = predicted(fitted, rows, index, which)
+    slopes = _in_margins(fitted, rows, values.to_numpy(), which)
     columns, slots = np.divmod(covariance.index[: -structure.n_cuts], structure.width)
-    used, position = np.unique(columns, return_inverse=True)
-    kept = np.append(position * structure.width + slots, used.size * structure.width + np.arange(structure.n_cuts))
-    x, se = np.nan_to_num(rows.x[:, used] - description.center[used]), np.empty(slopes.shape[:2])
-    for level in range(se.shape[1]):
-        gradient = chain(structure, x, slopes[:, level])[:, kept]
-        se[:, level] = np.sqrt(np.maximum(((gradient @ covariance.matrix) * gradient).sum(axis=1), 0.0))
-    return PredictionResults(values, values * 0 + se.reshape(values.shape))
+    x = np.nan_to_num(rows.x[:, columns] - fitted.description.center[columns])
+    se: Floats = np.empty((len(index), slopes.shape[1]))
+    df = np.empty_like(se)
+    for level in range(slopes.shape[1]):
+        by_margin = slopes[:, level]
+        gradients = np.hstack([-x * (by_margin @ structure.cut_loadings[slots].T), by_margin])
+        se[:, level], df[:, level] = delta_errors(fitted, gradients), reference(fitted, gradients).df
+    errors = np.where(np.isnan(values.to_numpy()), np.nan, se.reshape(values.shape))
+    if isinstance(values, pd.Series):
+        return PredictionResults(values, pd.Series(errors, index, name=values.name), Reference(df.ravel()))
+    return PredictionResults(values, pd.DataFrame(errors, index, values.columns), Reference(df.ravel()))

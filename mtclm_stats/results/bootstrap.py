@@ -71,7 +71,7 @@ def bootstrap(
     fitted: Fitted, *, n_boot: int, random_state: Any, n_jobs: int | None, progress: bool | None
 ) -> Bootstrap:
     source, description = needs_data(fitted.source, "bootstrap"), fitted.description
-    if source.covariance.groups is not None:
+    if source.units is not None:
         raise InferenceError("bootstrap() resamples rows, not clusters; use this fit's cluster-robust errors.")
     draws = bootstrap_draws(
         source.problem.sample,

@@ -1,0 +1,213 @@
+"""Brant's test of parallel slopes: a binary regression at each threshold, and a Wald test that their slopes agree."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+import pandas as pd
+
+from mtclm_stats._typing import Bools, Floats, Ints
+from mtclm_stats.core.links import LINKS
+from mtclm_stats.core.probabilities import sigmoid
+from mtclm_stats.core.problem import Problem, Sample
+from mtclm_stats.core.tasks import Structure, Task
+from mtclm_stats.exceptions import InferenceError, MtCLMWarning, SeparationWarning, listing, require_option, warn
+from mtclm_stats.fitted.description import Description
+from mtclm_stats.fitted.fitted import Fitted, needs_data
+from mtclm_stats.fitted.source import CovarianceRequest
+from mtclm_stats.inference.distribution import require_covariance
+from mtclm_stats.inference.joint import is_definite, joint_table, wald
+from mtclm_stats.inference.sandwich import correction, score_variance
+from mtclm_stats.inference.separation import separated
+from mtclm_stats.inference.terms import by_term, free_columns
+from mtclm_stats.parallel import one_blas_thread
+from mtclm_stats.solvers.driver import Solver
+from mtclm_stats.solvers.options import Options
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Rows:
+    """The rows of the task that is tested."""
+
+    positions: Ints  # In the sample.
+    x: Floats  # Standardised columns, and a last one of ones.
+    groups: Ints
+    weights: Floats
+    offsets: Floats
+    link: str
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Binary:
+    """The regression at one threshold. Its slopes' errors are the weighted sum of ``levers * (above - risks)``."""
+
+    slopes: Floats  # NaN where the data do not determine one.
+    above: Bools
+    risks: Floats
+    levers: Floats  # Rows by slopes.
+
+
+def _solve(rows: _Rows, above: Bools, used: Bools, basis: Floats) -> Floats | None:
+    """The coefficients of ``rows.x`` in the span of `basis` and the intercept; None if the fit diverges."""
+    size = basis.shape[1]
+    sample = Sample(
+        x=rows.x[used, :-1] @ basis,
+        codes=above[used].astype(np.int64),
+        weights=rows.weights[used],
+        structure=Structure((Task("", (0, 1, 2), link=rows.link),)),
+        uses=np.ones((size, 1), dtype=bool),
+        factors=np.ones(size),
+        blocks=np.arange(size),
+        offsets=rows.offsets[used, None] if rows.offsets.any() else None,
+    )
+    problem = Problem(sample)
+    solution = Solver(problem, Options()).solve(problem.terms())
+    if not solution.converged:
+        return None
+    coef, (threshold,) = problem.unscale(solution.params)
+    return np.append(basis @ coef.ravel(), problem.center @ -coef.ravel() - threshold)
+
+
+def _varying(x: Floats) -> tuple[Floats, Bools]:
+    """A basis of the directions in which these rows vary, and the columns whose slopes they determine."""
+    centred = x - x.mean(axis=0)
+    values, vectors = np.linalg.eigh(centred.T @ centred / len(x))
+    varies = values > 1e-12 * max(values.max(), 1.0)
+    if varies.all():
+        return np.eye(values.size), varies
+    return vectors[:, varies], np.linalg.norm(vectors[:, ~varies], axis=1) < 1e-6
+
+
+def _binary(rows: _Rows, above: Bools, used: Bools) -> _Binary:
+    """Under separation, the slopes that stay finite converge to the fit without the perfectly predicted rows."""
+    n, size = rows.x.shape
+    basis, determined = _varying(rows.x[used, :-1])
+    coef = _solve(rows, above, used, basis)
+    if coef is None:
+        used = used.copy()
+        used[used] = ~separated(rows.x[used] * np.where(above[used], 1.0, -1.0)[:, None])
+        if used.any():
+            basis, determined = _varying(rows.x[used, :-1])
+            coef = _solve(rows, above, used, basis)
+    if coef is None:
+        return _Binary(slopes=np.full(size - 1, np.nan), above=above, risks=above * 1.0, levers=np.zeros((n, size - 1)))
+    link, margins = LINKS[rows.link], -(rows.x @ coef + rows.offsets)
+    risks, steepness = sigmoid(-link.log_odds(margins)), link.log_odds_slope(margins) * used
+    x = np.column_stack([rows.x[:, :-1] @ basis, rows.x[:, -1]]) * steepness[:, None]
+    information = x.T @ (x * (rows.weights * risks * (1 - risks))[:, None])
+    levers = np.linalg.solve(information, x.T)[:-1].T @ basis.T
+    return _Binary(slopes=np.where(determined, coef[:-1], np.nan), above=above, risks=risks, levers=levers)
+
+
+def _model_covariance(fits: list[_Binary], weights: Floats, *, sequential: bool, in_order: bool = False) -> Floats:
+    """Being above two thresholds has the covariance π_upper (1 − π_lower); a continuation ratio's steps have none.
+
+    Where the separate fits put π_upper above π_lower, no such pair of events exists, and the whole matrix may be
+    indefinite. `in_order` swaps the two there, which always gives a covariance.
+    """
+    blocks = [[np.zeros((fit.slopes.size, fit.slopes.size)) for fit in fits] for _ in fits]
+    for k, lower in enumerate(fits):
+        for m in [k] if sequential else range(k, len(fits)):
+            upper = fits[m]
+            both = np.minimum(lower.risks, upper.risks) if in_order else upper.risks
+            blocks[k][m] = lower.levers.T @ (upper.levers * (weights * (both - lower.risks * upper.risks))[:, None])
+            blocks[m][k] = blocks[k][m].T
+    return np.block(blocks)
+
+
+def _sandwich(fits: list[_Binary], rows: _Rows, request: CovarianceRequest, sample: Sample) -> Floats:
+    influence = np.hstack([fit.levers * (fit.above - fit.risks)[:, None] for fit in fits])
+    matrix = score_variance(request, sample, [(rows.positions, influence)], influence.shape[1])
+    if request.kind == "cluster" and not request.use_t:
+        return matrix
+    return matrix * correction(request, sample, rows.positions, rows.x.shape[1])
+
+
+def _differences(slopes: Floats) -> tuple[Floats, Ints]:
+    """The contrasts between each column's successive known slopes (thresholds by columns), and their columns."""
+    places, known = np.arange(slopes.size).reshape(slopes.shape), ~np.isnan(slopes)
+    pairs = [pair for j in range(slopes.shape[1]) for pair in pairwise(places[known[:, j], j])]
+    earlier, later = np.array(pairs, dtype=np.int64).reshape(-1, 2).T
+    unit = np.eye(slopes.size)
+    return unit[later] - unit[earlier], earlier % slopes.shape[1]
+
+
+def _choose_task(fitted: Fitted, task: str | None) -> int:
+    description = fitted.description
+    tasks = description.structure.tasks
+    require_option("task", task, [None, *filter(None, description.task_names)])
+    testable = [t for t, own in enumerate(tasks) if own.n_cuts > 1 and task in (None, own.name)]
+    if len(testable) > 1:
+        names = listing(description.task_names[t] for t in testable)
+        raise InferenceError(f"Several tasks have three groups or more; choose task= from {names}.")
+    if not testable or not description.structure.parallel or not free_columns(fitted, testable[0]).size:
+        raise InferenceError(
+            "Brant's test needs a task with parallel slopes, a predictor and at least three levels "
+            "(for an MtCLM, three diseased levels)."
+        )
+    return testable[0]
+
+
+def _task_rows(problem: Problem, task: int, columns: Ints) -> _Rows:
+    sample, own = problem.sample, problem.task_rows(task)
+    positions, x = problem.rows[own], problem.xt[columns, own].T
+    return _Rows(
+        positions=positions,
+        x=np.column_stack([(x - x.mean(axis=0)) / x.std(axis=0), np.ones(len(x))]),
+        groups=np.searchsorted(sample.structure.tasks[task].bounds, sample.codes[positions], side="right") - 1,
+        weights=sample.weights[positions],
+        offsets=np.zeros(len(x)) if sample.offsets is None else sample.offsets[positions, task],
+        link=sample.structure.link,
+    )
+
+
+def _warn_of_separation(description: Description, task: int, columns: Ints, slopes: Floats) -> None:
+    cuts = [name for name, cut in zip(description.cut_names, description.structure.cuts) if cut.task == task]
+    places = [
+        f"{listing(description.design.index[columns[np.isnan(own)]])} at {name!r}"
+        for name, own in zip(cuts, slopes)
+        if np.isnan(own).any()
+    ]
+    if places:
+        warn(
+            f"Brant's test fits a binary regression at each threshold, and separation leaves no finite slope for "
+            f"{'; '.join(places)}. The tests compare the other slopes, as their df show; a term without two is NaN. "
+            "To test them all, merge rare levels.",
+            SeparationWarning,
+        )
+
+
+@one_blas_thread()
+def proportional_odds(fitted: Fitted, task: str | None) -> pd.DataFrame:
+    covariance, description = require_covariance(fitted, "test_proportional_odds"), fitted.description
+    source, t = needs_data(fitted.source, "test_proportional_odds"), _choose_task(fitted, task)
+    columns, tested = free_columns(fitted, t), description.structure.tasks[t]
+    rows = _task_rows(source.problem, t, columns)
+    fits = [
+        _binary(rows, rows.groups > k, rows.groups >= (k if tested.sequential else 0)) for k in range(tested.n_cuts)
+    ]
+    slopes = np.array([fit.slopes for fit in fits])
+    _warn_of_separation(description, t, columns, slopes)
+    contrast, owners = _differences(slopes)
+    effect = contrast @ np.nan_to_num(slopes.ravel())
+    if covariance.kind != "nonrobust":
+        matrix = contrast @ _sandwich(fits, rows, source.covariance, source.problem.sample) @ contrast.T
+    else:
+        matrix = contrast @ _model_covariance(fits, rows.weights, sequential=tested.sequential) @ contrast.T
+        if not is_definite(matrix):
+            matrix = contrast @ _model_covariance(fits, rows.weights, sequential=tested.sequential, in_order=True)
+            matrix = matrix @ contrast.T
+            warn(
+                "Brant's covariance is not positive definite, because the curves of his separate regressions cross. "
+                "The tests use it with each row's probabilities put in order. This happens with few rows per level "
+                "or with slopes that are far from parallel; take the p-values as rough.",
+                MtCLMWarning,
+            )
+    groups = [(name, np.flatnonzero(np.isin(owners, at))) for name, at in by_term(description, columns)]
+    tests = []
+    for name, at in [*groups, ("(joint)", np.arange(owners.size))]:
+        test = wald(effect[at], matrix[np.ix_(at, at)], covariance.task_df[t], covariance)
+        tests.append((name, test if at.size else test._replace(obstacle="")))  # Separation has had its warning.
+    return joint_table(tests, covariance.use_t)

@@ -1,0 +1,89 @@
+"""Linear constraints on the parameters, as users write them."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import patsy
+
+from mtclm_stats._typing import Floats
+from mtclm_stats.exceptions import listing
+
+_NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
+_ARITHMETIC = re.compile(rf"-?{_NUMBER}(?:\s*[-+*/]\s*-?{_NUMBER})*")
+
+
+class Constraints(NamedTuple):
+    matrix: Floats  # Constraints by parameters.
+    values: Floats
+
+
+def _spell_out(text: str, names: pd.Index) -> str:
+    """Give each parameter in `text` the name ``p<position>_``, which nothing else can be mistaken for.
+
+    A name such as "1/2" also reads as a number, so it stands for the parameter only in backticks, or alone at the
+    left of "=". With spaces, "1 / 2" is the number.
+    """
+    known = "|".join(re.escape(name) for name in sorted(names, key=len, reverse=True))
+    token = re.compile(rf"`(?P<quoted>{known})`|(?P<bare>{known})(?![\w.])|{_NUMBER}|\w+")
+
+    def replace(found: re.Match[str]) -> str:
+        name = found["quoted"] or found["bare"]
+        if name is None:
+            return found[0]
+        before, after = text[: found.start()].strip(), text[found.end() :].strip()
+        alone = before[-1:] in ("", ",") and after[:1] in ("", ",", "=")
+        if found["bare"] and _ARITHMETIC.fullmatch(name) and not alone:
+            number = name.replace("/", " / ") if "/" in name else f"{name} as a decimal"
+            raise ValueError(
+                f"{name!r} is both a number and the name of a parameter. Write `{name}` in backticks for the "
+                f"parameter, or {number} for the number."
+            )
+        if not names.is_unique and (names == name).sum() > 1:
+            raise ValueError(f"two parameters are called {name!r}. Give a matrix, or rename the column.")
+        return f" p{np.flatnonzero(names == name)[0]}_ "
+
+    return token.sub(replace, text)
+
+
+def _by_name(matrix: pd.Series | pd.DataFrame, names: pd.Index) -> Any:
+    frame = matrix.to_frame().T if isinstance(matrix, pd.Series) else matrix
+    if frame.columns.inferred_type != "string":
+        return frame.to_numpy()
+    if unknown := [name for name in frame.columns if name not in names]:
+        raise ValueError(f"there is no parameter {listing(unknown)}.")
+    return frame.reindex(columns=names, fill_value=0.0).to_numpy()
+
+
+def _parse(constraints: Any, names: pd.Index) -> Any:
+    if isinstance(constraints, str):
+        constraints = [constraints]
+    is_text = isinstance(constraints, list | tuple) and all(isinstance(own, str) for own in constraints)
+    if is_text and constraints:
+        stand_ins = patsy.DesignInfo([f"p{position}_" for position in range(len(names))])
+        try:
+            return stand_ins.linear_constraint([_spell_out(text, names) for text in constraints])
+        except patsy.PatsyError as error:
+            raise ValueError(f"{error.message}, in {', '.join(constraints)!r}.") from None
+    if isinstance(constraints, pd.Series | pd.DataFrame):
+        constraints = _by_name(constraints, names)
+    elif isinstance(constraints, tuple) and len(constraints) == 2 and hasattr(constraints[0], "iloc"):
+        constraints = _by_name(constraints[0], names), constraints[1]
+    labels = list(names) if isinstance(constraints, Mapping) else [str(position) for position in range(len(names))]
+    return patsy.DesignInfo(labels).linear_constraint(constraints)
+
+
+def read_constraints(constraints: Any, names: pd.Index) -> Constraints:
+    """From text, a list of texts, a dict, a matrix or a (matrix, values) pair. Named columns are matched by name."""
+    try:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            parsed = _parse(constraints, names)
+        if not (np.isfinite(parsed.coefs).all() and np.isfinite(parsed.constants).all()):
+            raise ValueError("it has a number that is not finite.")
+    except (patsy.PatsyError, ValueError, TypeError, ZeroDivisionError) as error:
+        raise ValueError(f"The constraint cannot be read: {error}\nThe parameters are {listing(names)}.") from None
+    return Constraints(parsed.coefs, parsed.constants.ravel())
