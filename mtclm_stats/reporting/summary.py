@@ -1,19 +1,31 @@
-"""What a fit's summary says."""
+"""What the summary of a single fit says."""
 
 from __future__ import annotations
+
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from mtclm_stats._typing import Bools
 from mtclm_stats.core.penalty import Strengths
-from mtclm_stats.exceptions import listing
+from mtclm_stats.exceptions import listing, require_number
 from mtclm_stats.fitted.description import Description
 from mtclm_stats.fitted.fitted import Fitted
 from mtclm_stats.inference.wald import wald_table
-from mtclm_stats.reporting.tables import Figure, Summary, Table, figure, frame_table
+from mtclm_stats.reporting import ties
+from mtclm_stats.reporting.estimates import estimate_tables, parameter_frame, shown_slots, side_by_side
+from mtclm_stats.reporting.facts import data_facts, model_notes
+from mtclm_stats.reporting.numbers import Figure, figure, fixed
+from mtclm_stats.reporting.report import Fact, Table
+from mtclm_stats.reporting.tables import Summary
 
 _ALL_ROWS_UP_TO = 30
+# The note is the one trace of fit_select that every saved file holds.
+_SELECTED = "Selected by fit_select"
+
+
+def _by_selection(fitted: Fitted) -> bool:
+    return any(note.startswith(_SELECTED) for note in fitted.estimates.notes)
 
 
 def describe_penalty(description: Description, penalty: Strengths) -> str:
@@ -23,83 +35,64 @@ def describe_penalty(description: Description, penalty: Strengths) -> str:
     return ", ".join(f"{name}={value:.4g}" for name, value in values.items() if value) or "none"
 
 
-def _tied(fitted: Fitted) -> Bools:
-    """Columns by slots: the coefficients that are held equal to another."""
-    tied = np.zeros(fitted.estimates.coef.shape, dtype=bool)
-    tied.flat[fitted.estimates.tied] = True
-    for parent, slot in fitted.description.structure.fused_pairs:
-        tied[:, parent] |= tied[:, slot]
-    return tied
+def describe_fit(fitted: Fitted) -> Fact:
+    """What shaped the estimates: the penalty, or the search that chose the variables."""
+    if _by_selection(fitted):
+        return "Selection", "fit_select"
+    return "Penalty", describe_penalty(fitted.description, fitted.estimates.penalty)
 
 
 def summary_frame(fitted: Fitted, alpha: float) -> pd.DataFrame:
     description, structure = fitted.description, fitted.description.structure
-    slopes = description.order[: -structure.n_cuts]
-    columns, slots = np.divmod(slopes, structure.width)
-    frame = pd.DataFrame(
-        {
-            "task": [description.slot_names[s] for s in slots]
-            + list(description.predictor_names[structure.cut_predictors]),
-            "variable": list(description.design.index[columns]) + description.cut_names,
-            "kind": ["slope"] * slopes.size + ["threshold"] * structure.n_cuts,
-            "coef": fitted.params,
-        },
-        description.param_names,
-    )
+    frame, slopes = parameter_frame(description, fitted.params), description.order[: -structure.n_cuts]
+    thresholds = np.zeros(structure.n_cuts, dtype=bool)
     if fitted.estimates.covariance is None:
-        tied = np.append(_tied(fitted).ravel()[slopes], np.zeros(structure.n_cuts, dtype=bool))
-        return frame.assign(selected=(frame["coef"] != 0) | (frame["kind"] == "threshold"), tied=tied)
-    return frame.assign(**{name: values.to_numpy() for name, values in wald_table(fitted, alpha).items()})
+        frame["selected"] = (frame["coef"] != 0) | (frame["kind"] == "threshold")
+        frame["tied"] = np.append(ties.tied(fitted).ravel()[slopes], thresholds)
+    else:
+        frame = frame.assign(**{name: values.to_numpy() for name, values in wald_table(fitted, alpha).items()})
+    if (differs := ties.nonparallel(fitted)) is not None:
+        frame["nonparallel"] = np.append(differs[slopes // structure.width], thresholds)
+    return frame
 
 
 def summary(fitted: Fitted, alpha: float) -> Summary:
-    notes = _notes(fitted)
-    tables = _side_by_side(fitted, notes) if fitted.estimates.covariance is None else _with_errors(fitted, alpha, notes)
-    return Summary(fitted.description.presentation.title, _facts(fitted), [t for t in tables if t.rows], notes)
+    require_number("alpha", alpha, 0.0, 1.0)
+    description = fitted.description
+    tables, legend = _without_errors(fitted) if fitted.estimates.covariance is None else _with_errors(fitted, alpha)
+    sign, *reading = model_notes(description)
+    notes = [sign, *legend, *_slope_notes(fitted), *reading, *_penalty_notes(fitted), *fitted.estimates.notes]
+    outcome, model, used, dropped, *others = data_facts(description)
+    facts = [outcome, model, used, dropped, *_fit_facts(fitted), *others]
+    return Summary(description.presentation.title, facts, [table for table in tables if table.rows], notes)
 
 
-def _facts(fitted: Fitted) -> list[tuple[str, str]]:
+def _fit_facts(fitted: Fitted) -> list[Fact]:
     description, estimates = fitted.description, fitted.estimates
-    setup, outcome = description.setup, description.outcome
-    labels = [" + ".join(map(str, outcome.healthy)), *map(str, outcome.labels[1:])]
-    dropped = f"{setup.n_incomplete} missing" + (f", {setup.n_excluded} excluded" if setup.n_excluded else "")
-    facts = [
-        ("Dep. Variable", outcome.name),
+    facts: list[Fact] = [
         ("Log-Likelihood", figure(estimates.llf, 3)),
-        ("Rows used", Figure(setup.n_rows)),
         ("LL-Null", figure(estimates.llnull, 3)),
-        ("Rows dropped", dropped if setup.n_incomplete or setup.n_excluded else Figure(0)),
-        ("Pseudo R-squ.", Figure(f"{fitted.prsquared + 0.0:.4f}")),
         ("Df Model", Figure(estimates.df_model)),
+        ("Pseudo R-squ.", *fixed([fitted.prsquared], 4)),
         ("AIC", figure(fitted.aic, 3)),
-        ("Solver", estimates.method + (f" ({estimates.status})" if estimates.status else "")),
         ("BIC", figure(fitted.bic, 3)),
-        ("Converged", f"{estimates.converged} (kkt {estimates.kkt:.0e})"),
+        ("Solver", estimates.method + (f" ({estimates.status})" if estimates.status else "")),
         ("Iterations", Figure(estimates.iterations)),
+        ("Converged", f"{estimates.converged} (kkt {estimates.kkt:.0e})"),
     ]
-    if estimates.penalised:
-        facts += [("Objective", figure(estimates.objective, 6)), ("Standardized", str(setup.standardize))]
+    if estimates.penalised and not _by_selection(fitted):
+        facts += [("Objective", figure(estimates.objective, 6)), ("Standardized", str(description.setup.standardize))]
         if len(description.structure.tasks) > 1:
-            facts.append(("Loss scale", setup.loss_scale))
-    elif estimates.covariance is not None:
+            facts.append(("Loss scale", description.setup.loss_scale))
+    if estimates.covariance is not None:
         facts.append(("Covariance Type", estimates.covariance.kind))
-    facts.append(("Penalty", describe_penalty(description, estimates.penalty)))
-    if setup.weighted:
-        facts.append(("Sum of weights", Figure(f"{fitted.nobs:.10g}")))
     if description.structure.can_cross:
         facts.append(("Rows with crossing", Figure(estimates.n_crossing)))
-    facts.append(("Levels (counts)", ", ".join(f"{label} ({n:.10g})" for label, n in zip(labels, outcome.counts))))
-    if formula := " ".join((description.design.formula or "").split()):
-        facts.append(("Formula", formula if len(formula) <= 200 else f"{formula[:196]} ..."))
-    return facts
+    return [*facts, describe_fit(fitted)]
 
 
-def _notes(fitted: Fitted) -> list[str]:
-    description, setup = fitted.description, fitted.description.setup
-    notes = [f"A positive coefficient means {'more disease' if description.named_tasks else 'a higher level'}."]
-    for task in description.structure.tasks:
-        if not task.n_cuts:
-            notes.append(f"With one diseased level there is no {task.name} task: this is a logistic regression.")
+def _penalty_notes(fitted: Fitted) -> list[str]:
+    setup, notes = fitted.description.setup, []
     if fitted.estimates.penalised:
         if setup.unpenalized:
             notes.append(f"Not penalised: {listing(setup.unpenalized)}.")
@@ -107,71 +100,76 @@ def _notes(fitted: Fitted) -> list[str]:
             notes.append(f"Penalty weights apply to {listing(setup.penalty_weights)}.")
         if setup.group_by == "term":
             notes.append("Each term's columns form one group.")
-    return notes + fitted.estimates.notes
+    return notes
 
 
-def _shown_slots(description: Description) -> list[int]:
-    return [s for s, slot in enumerate(description.structure.slots) if description.structure.tasks[slot.task].n_cuts]
+def _slope_notes(fitted: Fitted) -> list[str]:
+    """What to say of slopes that may differ between thresholds."""
+    description, notes = fitted.description, []
+    tasks = description.structure.tasks
+    if any(task.slopes == "partial" for task in tasks):
+        notes.append("The slope at a threshold is the shared slope plus that threshold's deviation.")
+    if (differs := ties.nonparallel(fitted)) is not None:
+        cumulative_odds = description.has_odds_ratios and not any(task.sequential for task in tasks)
+        assumption = "proportional odds" if cumulative_odds else "the assumption of parallel slopes"
+        if differs.any():
+            names = listing(description.design.index[differs], 20)
+            notes.append(f"Slopes marked 'non-parallel' differ between thresholds, which breaks {assumption}: {names}.")
+        else:
+            notes.append(f"Every column has one slope at all thresholds, so none breaks {assumption}.")
+    return notes
 
 
-def _slot_title(description: Description, s: int) -> str:
-    task, name = description.structure.slots[s].task, description.slot_names[s]
-    slopes = description.structure.tasks[task].slopes
-    if slopes == "parallel":
-        return description.presentation.task_titles[task]
-    if slopes == "nonparallel":
-        return f"Slopes at {name}"
-    return "Shared slopes" if name == "shared" else f"Deviations at {name}"
-
-
-def _with_errors(fitted: Fitted, alpha: float, notes: list[str]) -> list[Table]:
-    description, frame = fitted.description, summary_frame(fitted, alpha)
-    headers = {"variable": "", "coef": "coef", "se": "std err", "z": "z", "pvalue": "P>|z|"}
+def _with_errors(fitted: Fitted, alpha: float) -> tuple[list[Table], list[str]]:
+    description, frame, legend = fitted.description, summary_frame(fitted, alpha), []
+    headers = {"coef": "coef", "se": "std err", "z": "z", "pvalue": "P>|z|"}
     headers |= {"ci_lower": f"[{alpha / 2:g}", "ci_upper": f"{1 - alpha / 2:g}]"}
-    titles = {description.slot_names[s]: _slot_title(description, s) for s in _shown_slots(description)}
-    slopes = frame[(frame["kind"] == "slope") & frame["task"].isin(titles)]
-    if (held := slopes["se"].isna()).any():
+    if "nonparallel" in frame and frame["nonparallel"].any():
+        frame["mark"], headers["mark"] = np.where(frame["nonparallel"], "non-parallel", ""), ""
+    if description.structure.parallel:
+        by_tie: dict[str, list[str]] = {}
+        for j, tasks in ties.tied_tasks(fitted).items():
+            by_tie.setdefault(tasks, []).append(description.design.names[j])
+        for tasks, names in by_tie.items():
+            where = "in both tasks" if description.structure.width == 2 else f"({tasks})"
+            legend.append(f"Held equal {where}: {listing(names, 20)}.")
+    estimated = frame["task"].isin([description.slot_names[s] for s in shown_slots(description)])
+    held = (frame["kind"] == "slope") & estimated & frame["se"].isna() & (frame["coef"] == 0)
+    if held.any():
         short = len(description.design.names) <= _ALL_ROWS_UP_TO
-        notes.insert(1, f"{held.sum()} coefficients are held at 0{'' if short else ' and not shown'}.")
-        slopes = slopes if short else slopes[~held]
-    if fitted.estimates.tied.size:
-        notes.insert(
-            1, f"Held equal in both tasks: {listing(description.design.index[_tied(fitted).any(axis=1)], 20)}."
-        )
-    cuts = frame[frame["kind"] == "threshold"]
-    parts = [(title, slopes[slopes["task"] == slot]) for slot, title in titles.items()]
-    parts.append(("Thresholds", cuts.assign(variable=cuts.index)))
-    return [frame_table(title, part[list(headers)].rename(columns=headers)) for title, part in parts]
+        legend.append(f"{held.sum()} coefficients are held at 0{'' if short else ' and not shown'}.")
+        frame = frame if short else frame[~held]
+    return estimate_tables(description, frame, headers), legend
 
 
-def _side_by_side(fitted: Fitted, notes: list[str]) -> list[Table]:
+def _marks(fitted: Fitted) -> tuple[dict[int, str], list[str]]:
+    """What stands beside the coefficients of some columns, and what it means."""
+    if (differs := ties.nonparallel(fitted)) is not None:
+        return dict.fromkeys(np.flatnonzero(differs).tolist(), "non-parallel"), []
+    tied = ties.tied_tasks(fitted)
+    if not tied:
+        return {}, []
+    if fitted.description.structure.width == 2:
+        return dict.fromkeys(tied, "tied"), ["'tied' is equal in both tasks"]
+    return {j: f"tied: {tasks}" for j, tasks in tied.items()}, ["'tied' names the tasks that share a coefficient"]
+
+
+def _without_errors(fitted: Fitted) -> tuple[list[Table], list[str]]:
     description, estimates = fitted.description, fitted.estimates
-    names, slots, n_cuts = description.design.names, _shown_slots(description), description.structure.n_cuts
-    selected = np.flatnonzero(estimates.coef.any(axis=1))
-    shown = selected if len(names) > _ALL_ROWS_UP_TO else np.arange(len(names))
-    tied = np.asarray(_tied(fitted).any(axis=1))
-
-    def cell(j: int, s: int) -> str:
-        if not description.exists[j, s]:
-            return Figure("")
-        return figure(estimates.coef[j, s]) if estimates.coef[j, s] else Figure(".")
-
-    header = ["", *(description.slot_names[s] for s in slots)]
-    rows = [[names[j], *(cell(j, s) for s in slots)] for j in shown.tolist()]
-    if names and not rows:
-        rows = [["(none)"] + [""] * len(slots)]
-    if tied.any():
-        header.append("")
-        for row, j in zip(rows, shown):
-            row.append("tied" if tied[j] else "")
-    title = "Coefficients"
+    n_columns, selected = len(description.design.names), np.flatnonzero(estimates.coef.any(axis=1))
+    shown = selected if n_columns > _ALL_ROWS_UP_TO else np.arange(n_columns)
+    marks, meanings = _marks(fitted)
+    table = side_by_side(description, estimates.coef, shown, [marks.get(j, "") for j in shown.tolist()])
+    if not description.exists[np.ix_(shown, shown_slots(description))].all():
+        meanings.append("a blank is a column that the task does not use")
+    legend = "; ".join(["'.' is exactly zero", *meanings]) + "."
+    if shown.size < n_columns:
+        legend += f" The {n_columns - shown.size} columns that are zero throughout are not shown."
     if estimates.penalised:
-        title += f" ({selected.size} of {len(names)} columns selected)"
-        legend = "'.' is exactly zero; 'tied' is equal in both tasks." if tied.any() else "'.' is exactly zero."
-        if shown.size < len(names):
-            legend += f" The {len(names) - shown.size} columns that are zero throughout are not shown."
-        notes.insert(1, f"{legend} A penalised fit has no p-values: see refit() and bootstrap().")
-    if any(task.slopes == "partial" for task in description.structure.tasks):
-        notes.insert(1, "The slope at a threshold is the shared slope plus that threshold's deviation.")
-    cuts = [[name, figure(value)] for name, value in zip(description.param_names[-n_cuts:], fitted.params[-n_cuts:])]
-    return [Table(title, header, rows), Table("Thresholds", ["", "estimate"], cuts)]
+        table = replace(table, title=f"Coefficients ({selected.size} of {n_columns} columns selected)")
+        if _by_selection(fitted):
+            legend += " Selected estimates have no p-values: see fit_bayes() and bootstrap()."
+        else:
+            legend += " A penalised fit has no p-values: see refit() and bootstrap()."
+    cuts = parameter_frame(description, fitted.params).iloc[-description.structure.n_cuts :]
+    return [table, *estimate_tables(description, cuts, {"coef": "estimate"}, {"estimate": 4})], [legend]

@@ -1,0 +1,70 @@
+"""A report as plain text."""
+
+from __future__ import annotations
+
+import textwrap
+
+from mtclm_stats.reporting.report import Fact, Report, Table, fact_rows, is_short, printable, sections, shown_width
+
+_WIDTH = 78
+_INDENT = 19  # Of a long fact's value.
+_GAP = 2
+_MANY_COLUMNS = 6
+
+
+def _natural_widths(tables: list[Table]) -> list[int]:
+    rows = [row for table in tables for row in (table.header, *table.rows)]
+    widths = [max(shown_width(printable(cell)) for cell in column) for column in zip(*rows)]
+    n_labels, least = tables[0].n_labels, 8 if len(widths) >= _MANY_COLUMNS else 11
+    return widths[:n_labels] + [max(width, least) for width in widths[n_labels:]]
+
+
+def _total(widths: list[int]) -> int:
+    return sum(widths) + _GAP * (len(widths) - 1)
+
+
+def _stretched(widths: list[int], n_labels: int, width: int) -> list[int]:
+    """A table of many columns fills the width; a narrow one keeps its numbers near its names."""
+    spare = width - _total(widths)
+    if len(widths) < _MANY_COLUMNS:
+        spare = min(spare, max(30 - sum(widths[:n_labels]), 0))
+    return [own + spare if j == n_labels - 1 else own for j, own in enumerate(widths)]
+
+
+def _line(row: list[str], widths: list[int], n_labels: int) -> str:
+    cells = []
+    for j, (cell, width) in enumerate(zip(map(printable, row), widths)):
+        padding = " " * (width - shown_width(cell))
+        cells.append(cell + padding if j < n_labels else padding + cell)
+    return (" " * _GAP).join(cells).rstrip()
+
+
+def _fact_lines(facts: list[Fact], width: int) -> list[str]:
+    half, lines = (width - 4) // 2, []
+    for row in fact_rows(facts):
+        cells = [(f"{printable(name)}:", printable(value)) for name, value in row]
+        if is_short(row[0]):
+            padded = [name + " " * (half - shown_width(name + value)) + value for name, value in cells]
+            lines.append("    ".join(padded))
+        else:
+            name, value = cells[0]
+            opening = name + " " * max(_INDENT - shown_width(name), 1)
+            lines += textwrap.wrap(value, width, initial_indent=opening, subsequent_indent=" " * _INDENT)
+    return lines
+
+
+def as_text(report: Report) -> str:
+    laid_out = [(tables, _natural_widths(tables)) for tables in sections(report.tables)]
+    width = max([_WIDTH, *(_total(widths) for _, widths in laid_out)])
+    lines = [printable(report.title).center(width).rstrip()]
+    if report.facts:
+        lines += ["=" * width, *_fact_lines(report.facts, width)]
+    for tables, natural in laid_out:
+        n_labels = tables[0].n_labels
+        widths = _stretched(natural, n_labels, width)
+        for table in tables:
+            lines += ["=" * width, *textwrap.wrap(printable(table.title), width)]
+            lines += [_line(table.header, widths, n_labels), "-" * width]
+            lines += [_line(row, widths, n_labels) for row in table.rows]
+    lines.append("=" * width)
+    return "\n".join(lines + [line for note in report.notes for line in textwrap.wrap(printable(note), width)])

@@ -1,0 +1,113 @@
+"""Any text as ASCII that pdflatex typesets with its default fonts, and about how wide it comes out."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+
+from mtclm_stats.reporting.numbers import Figure
+from mtclm_stats.reporting.report import printable
+
+_SPECIAL = {character: "\\" + character for character in "&%$#_{}"} | {
+    "\\": r"\textbackslash{}",
+    "~": r"\ensuremath{\sim}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "`": r"\textasciigrave{}",
+    '"': r"\texttt{\char34}",
+    # These would be read as arguments of a preceding line break.
+    "[": "{[}",
+    "]": "{]}",
+    "*": "{*}",
+}
+_GREEK = (
+    "alpha beta gamma delta varepsilon zeta eta theta iota kappa lambda mu nu xi mathit{o} pi rho varsigma sigma tau "
+    "upsilon varphi chi psi omega Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi Psi Omega"
+)
+_MATHEMATICS = (
+    dict(zip("αβγδεζηθικλμνξοπρςστυφχψωΓΔΘΛΞΠΣΥΦΨΩ", _GREEK.split()))
+    | {"≤": "leq", "≥": "geq", "≠": "neq", "≈": "approx", "±": "pm", "×": "times", "÷": "div", "·": "cdot"}
+    | {"→": "rightarrow", "←": "leftarrow", "↑": "uparrow", "↓": "downarrow", "∞": "infty", "√": "surd"}
+)
+_SYMBOLS = (
+    {character: rf"\ensuremath{{\{name}}}" for character, name in _MATHEMATICS.items()}
+    | dict(zip("ΑΒΕΖΗΙΚΜΝΟΡΤΧ", "ABEZHIKMNOPTX"))
+    | {character: rf"\{name}{{}}" for character, name in zip("øØłŁı§¶", "oOlLiSP")}
+    | {"ß": r"\ss{}", "æ": r"\ae{}", "Æ": r"\AE{}", "œ": r"\oe{}", "Œ": r"\OE{}", "†": r"\dag{}", "£": r"\pounds{}"}
+    | {"–": r"\textendash{}", "—": r"\textemdash{}", "‐": "-"}
+    | {"‘": "{`}", "’": "{'}", "“": "{``}", "”": "{''}", "⁄": "/"}
+    | {"−": r"\ensuremath{-}", "°": r"\ensuremath{^\circ}", "′": r"\ensuremath{'}", "€": r"\texteuro{}"}
+)
+_ACCENTS = dict(zip("\u0300\u0301\u0302\u0303\u0304\u0306\u0307\u0308\u030a\u030b\u030c\u0323\u0327", "`'^~=u.\"rHvdc"))
+_SCRIPTS = {"<super>": "textsuperscript", "<sub>": "textsubscript"}
+_LONGEST_WORD = 12  # A longer one may break anywhere, so that a narrow column can hold it.
+# Upper bounds on the widths of Computer Modern's characters, in em.
+_WIDTHS = (
+    dict.fromkeys("iljI.,:;!'[]| ", 0.37)
+    | dict.fromkeys("frst()-", 0.40)
+    | dict.fromkeys("0123456789_/*acegozbdhknpquvxy", 0.56)
+    | dict.fromkeys("mMW%", 1.03)
+)
+
+
+def _known(character: str) -> str | None:
+    """The LaTeX for a character, if the default fonts can show it."""
+    if character.isascii():
+        return _SPECIAL.get(character, character)
+    if character in _SYMBOLS:
+        return _SYMBOLS[character]
+    base, *marks = unicodedata.normalize("NFD", character)
+    if marks and base.isalpha() and (shown := _known(base)) and all(mark in _ACCENTS for mark in marks):
+        for mark in marks:
+            shown = rf"\{_ACCENTS[mark]}{{{shown}}}"
+        return shown
+    plain = unicodedata.normalize("NFKC", character)
+    parts = [_known(part) for part in plain] if plain != character else [None]
+    if None in parts:
+        return None
+    script = _SCRIPTS.get(unicodedata.decomposition(character).partition(" ")[0])
+    joined = "".join(map(str, parts))
+    return rf"\{script}{{{joined}}}" if script else joined
+
+
+def _characters(text: str) -> str:
+    return unicodedata.normalize("NFC", printable(text))
+
+
+def escape(text: str, *, unicode: bool = False, breakable: bool = False) -> str:
+    """A character that the fonts lack is shown as its code point, or with `unicode` left to the engine."""
+    if isinstance(text, Figure):
+        return re.sub(r"(?<!e)-|<", r"$\g<0>$", text.replace("%", r"\%")).replace("inf", r"$\infty$")
+
+    def one(character: str) -> str:
+        if unicode and not character.isascii():
+            return character
+        return _known(character) or f"{{[}}U+{ord(character):04X}{{]}}"
+
+    words = []
+    for word in _characters(text).split(" "):
+        pieces = [one(character) for character in word]
+        is_long = len(word) > _LONGEST_WORD or (not word.isascii() and width(word) > _LONGEST_WORD / 2)
+        words.append(_with_breaks(word, pieces) if breakable and is_long else "".join(pieces))
+    return re.sub(r"-(?=-)", "-{}", " ".join(words))  # Two hyphens would make a dash.
+
+
+def _with_breaks(word: str, pieces: list[str]) -> str:
+    """Allow a line to end after punctuation, and wherever a stretch without any grows long."""
+    out, stretch = [], 0.0
+    for character, piece in zip(word[:-1], pieces):
+        out.append(piece)
+        stretch += width(character)
+        if character in ":_,/(" or stretch > _LONGEST_WORD / 2:
+            out.append(r"\allowbreak{}")
+            stretch = 0.0
+    return "".join(out) + pieces[-1]
+
+
+def width(text: str) -> float:
+    """In em, and rather too much than too little."""
+    if isinstance(text, Figure):
+        return sum({"-": 0.78, "<": 0.78, "+": 0.78, ".": 0.28}.get(character, 0.5) for character in text)
+    return sum(_WIDTHS.get(character, 0.8) if _known(character) else 5.4 for character in _characters(text))
