@@ -18,7 +18,8 @@ from mtclm_stats.reporting.report import Fact, Report, Table, fact_rows, section
 # In em of \small: the text of the narrowest standard page, which is the article class at 12 points.
 _PAGE_WIDTH = 35.4
 _PAGE_LINES = 36
-_BLOCK_LINES = 30
+_BLOCK_LINES = 32
+_CELL_LINES = 18
 _GAP = 1.0
 _NAMES_AT_LEAST = 9.0
 _WIDEST_COLUMN = 14.0
@@ -97,10 +98,10 @@ def _paragraph(text: str, unicode: bool) -> str:
     return rf"\raggedright {escape(text, unicode=unicode, breakable=True)}"
 
 
-def _at_most_a_page(text: str, room: float) -> str:
-    if _height(text, room) < _BLOCK_LINES:
+def _shortened(text: str, room: float) -> str:
+    if _height(text, room) < _CELL_LINES:
         return text
-    while _height(text, room) >= _BLOCK_LINES:
+    while _height(text, room) >= _CELL_LINES:
         text = text[: len(text) * 3 // 4]
     return f"{text} ..."
 
@@ -108,7 +109,7 @@ def _at_most_a_page(text: str, room: float) -> str:
 def _cell(text: str, column: _Column, unicode: bool) -> _Block:
     if not column.wraps:
         return _Block([escape(text, unicode=unicode)], 1)
-    text = _at_most_a_page(text, column.width)
+    text = _shortened(text, column.width)
     return _Block([_paragraph(text, unicode)], _height(text, column.width))
 
 
@@ -124,7 +125,7 @@ def _row(cells: list[str], columns: list[_Column], unicode: bool) -> _Block:
 
 def _heading(title: str, columns: list[_Column], unicode: bool) -> _Block:
     room = max(_span(columns), _PAGE_WIDTH / 2)
-    title = _at_most_a_page(title, room / 4)
+    title = _shortened(title, room / 4)
     if width(title) <= room:
         cell = rf"{{@{{}}l@{{}}}}{{\itshape {escape(title, unicode=unicode)}}} \\"
     else:
@@ -132,15 +133,19 @@ def _heading(title: str, columns: list[_Column], unicode: bool) -> _Block:
     return _Block([rf"\multicolumn{{{len(columns)}}}{cell}"], _height(title, room))
 
 
-def _panel_blocks(parts: list[Table], columns: list[_Column], unicode: bool) -> list[_Block]:
+def _panel_blocks(parts: list[Table], columns: list[_Column], unicode: bool, above: int) -> list[_Block]:
+    """A table that needs several pages anyway starts on what is left under the `above` lines of its first."""
+    is_long = sum(len(part.rows) for part in parts) > _BLOCK_LINES
+    room = max(_BLOCK_LINES - above, _BLOCK_LINES // 3) if is_long else _BLOCK_LINES
     header = _row(parts[0].header, columns, unicode)
     pages: list[list[_Block]] = [[header]]
     for part in parts:
         title = part.title
         for i, cells in enumerate(part.rows):
             row = _row(cells, columns, unicode)
-            if len(pages[-1]) > 1 and sum(block.height for block in (*pages[-1], row)) > _BLOCK_LINES:
+            if len(pages[-1]) > 1 and sum(block.height for block in (*pages[-1], row)) > room:
                 pages.append([header])
+                room = _BLOCK_LINES
             starts_page = len(pages[-1]) == 1
             if starts_page or i == 0:
                 pages[-1].append(_Block([r"\midrule" if starts_page else r"\addlinespace"], 0))
@@ -181,7 +186,7 @@ def as_latex(report: Report, *, caption: str | None, label: str | None, facts: b
     blocks = _fact_blocks(report.facts, unicode) if facts else []
     for parts in sections(report.tables):
         for columns in _panels(parts):
-            blocks += _panel_blocks(parts, columns, unicode)
+            blocks += _panel_blocks(parts, columns, unicode, above=sum(block.height for block in blocks))
     title = report.title if caption is None else caption
     height = sum(block.height for block in blocks) + sum(_height(text, _PAGE_WIDTH) for text in (title, *report.notes))
     numbered = caption is not None or label is not None

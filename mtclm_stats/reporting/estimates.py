@@ -74,7 +74,7 @@ def estimate_tables(
 def side_by_side(description: Description, coef: Floats, columns: Ints, marks: list[str]) -> Table:
     """A row for each of `columns` and a column per slot: a dot for zero, a blank where the task lacks the column."""
     slots = shown_slots(description)
-    coef, exists = coef[np.ix_(columns, slots)], description.exists[np.ix_(columns, slots)]
+    coef, exists = coef[columns][:, slots], description.exists[columns][:, slots]
     precision = np.where(coef != 0, np.maximum(np.abs(coef), _NEGLIGIBLE / description.scale[columns, None]), 0.0)
     cells = np.array(column(coef.ravel(), precision=precision.ravel()), dtype=object).reshape(coef.shape)
     cells[coef == 0] = [Figure(".")]

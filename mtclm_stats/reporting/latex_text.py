@@ -58,7 +58,7 @@ def _known(character: str) -> str | None:
         return _SPECIAL.get(character, character)
     if character in _SYMBOLS:
         return _SYMBOLS[character]
-    base, *marks = unicodedata.normalize("NFD", character)
+    base, *marks = list(unicodedata.normalize("NFD", character))
     if marks and base.isalpha() and (shown := _known(base)) and all(mark in _ACCENTS for mark in marks):
         for mark in marks:
             shown = rf"\{_ACCENTS[mark]}{{{shown}}}"

@@ -15,7 +15,7 @@ from mtclm_stats.inference.wald import wald_table
 from mtclm_stats.reporting import ties
 from mtclm_stats.reporting.estimates import estimate_tables, parameter_frame, shown_slots, side_by_side
 from mtclm_stats.reporting.facts import data_facts, model_notes
-from mtclm_stats.reporting.numbers import Figure, figure, fixed
+from mtclm_stats.reporting.numbers import Figure, figure
 from mtclm_stats.reporting.report import Fact, Table
 from mtclm_stats.reporting.tables import Summary
 
@@ -73,7 +73,7 @@ def _fit_facts(fitted: Fitted) -> list[Fact]:
         ("Log-Likelihood", figure(estimates.llf, 3)),
         ("LL-Null", figure(estimates.llnull, 3)),
         ("Df Model", Figure(estimates.df_model)),
-        ("Pseudo R-squ.", *fixed([fitted.prsquared], 4)),
+        ("Pseudo R-squ.", Figure(f"{fitted.prsquared:z.4f}")),
         ("AIC", figure(fitted.aic, 3)),
         ("BIC", figure(fitted.bic, 3)),
         ("Solver", estimates.method + (f" ({estimates.status})" if estimates.status else "")),
@@ -160,7 +160,7 @@ def _without_errors(fitted: Fitted) -> tuple[list[Table], list[str]]:
     shown = selected if n_columns > _ALL_ROWS_UP_TO else np.arange(n_columns)
     marks, meanings = _marks(fitted)
     table = side_by_side(description, estimates.coef, shown, [marks.get(j, "") for j in shown.tolist()])
-    if not description.exists[np.ix_(shown, shown_slots(description))].all():
+    if not description.exists[shown][:, shown_slots(description)].all():
         meanings.append("a blank is a column that the task does not use")
     legend = "; ".join(["'.' is exactly zero", *meanings]) + "."
     if shown.size < n_columns:

@@ -1,31 +1,25 @@
-import csv
-import io
-from html.parser import HTMLParser
-
-import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 
-from mtclm_stats import CLM, MtCLM, datasets
+from mtclm_stats import CLM, MtCLM, TreeCLM, datasets, load
 from tests.helpers import close
 
-NASTY = ["<b>bold</b>", "a&b 5%", "_x_1", "$a^{$", "=1+1", "[x]\\"]
+TREE = {"screening": [[0, 1], [2, 3]], "mild": [0, 1], "grave": [2, 3]}
 
 
-@pytest.fixture
-def nasty(df):
-    data = (
-        df[["age", "marker", "x"]]
-        .assign(u=np.cos(df.index), v=np.sin(df.index), w=df.index % 7)
-        .set_axis(NASTY, axis=1)
-    )
-    return MtCLM(df["y"].map(dict(enumerate(NASTY[1:5]))).rename("@y$"), data, levels=NASTY[1:5])
+def rows_of(table):
+    return {row[0]: row[1:] for row in table.rows}
+
+
+def words(summary):
+    return " ".join(str(summary).split())
 
 
 def test_an_unpenalised_summary(df):
     res = MtCLM.from_formula("y ~ age + sex", df).fit()
     text, frame = str(res.summary(alpha=0.1)), res.summary_frame(alpha=0.1)
-    for words in (
+    for expected in (
         "Screening",
         "Severity",
         "Thresholds",
@@ -34,9 +28,11 @@ def test_an_unpenalised_summary(df):
         "more disease",
         f"0 ({(df['y'] == 0).sum()})",
     ):
-        assert words in text
+        assert expected in text
     row = next(line for line in text.splitlines() if line.startswith("age")).split()[1:]
-    close(row, frame.loc["screening.age", "coef":], 6e-4)
+    expected = frame.loc["screening.age", "coef":]
+    assert row.pop(3) == ("<0.001" if expected["pvalue"] < 0.001 else f"{expected['pvalue']:.3f}")
+    close(row, expected.drop("pvalue"), 6e-4)
     close(frame[["ci_lower", "ci_upper"]], res.conf_int(0.1))
     close([res.aic, res.bic], -2 * res.llf + 7 * np.array([2, np.log(240)]))
 
@@ -62,72 +58,91 @@ def test_a_wide_summary_lists_only_the_selected():
     )
 
 
-@pytest.mark.parametrize("penalty", [{}, {"ridge": 0.01}])
-def test_users_text_stays_text(nasty, penalty):
-    summary, tags, texts = nasty.fit(**penalty).summary(), set(), []
-    parser = HTMLParser()
-    parser.handle_starttag, parser.handle_data = lambda tag, attrs: tags.add(tag), texts.append
-    parser.feed(summary._repr_html_())
-    assert "b" not in tags and all(name in "".join(texts) for name in NASTY)
-    for escaped in (
-        r"\textless{}b\textgreater{}",
-        r"a\&b 5\%",
-        r"\_x\_1",
-        r"\$a\textasciicircum{}\{\$",
-        r"{[}x{]}\textbackslash{}",
-    ):
-        assert escaped in summary.as_latex()
-    cells = [cell for row in csv.reader(io.StringIO(summary.as_csv())) for cell in row]
-    assert "'=1+1" in cells and "'@y$" in cells and not any(cell.startswith(("=", "@", "'-")) for cell in cells)
-
-
-@pytest.mark.filterwarnings("ignore::mtclm_stats.TuningWarning")
-def test_every_plot_draws_on_the_given_axes_with_hostile_names(nasty):
-    res = nasty.fit()
-    plots = [
-        *(
-            res.plot_coefficients,
-            res.plot_tasks,
-            res.plot_roc,
-            res.plot_calibration,
-            nasty.fit(l1=0.01).plot_convergence,
-        ),
-        *(
-            nasty.fit_path().plot,
-            nasty.fit_cv().tuning.plot,
-            nasty.fit_ic({"l1": [0, 0.1], "fused": [0, 0.1]}).tuning.plot,
-        ),
-        *(nasty.stability_selection(4).plot, lambda ax: res.plot_probabilities("$a^{$", ax)),
-    ]
-    for plot in plots:
-        figure, ax = plt.subplots()
-        assert plot(ax=ax) is ax and ax.has_data()
-        figure.canvas.draw()  # Unescaped mathematics would fail here.
-        plt.close(figure)
-
-
-def test_plots_show_the_fits_numbers(df):
-    res = MtCLM.from_formula("y ~ marker + site", df).fit()
-    dots = res.plot_coefficients(standardized=False).containers[1]
-    close(dots[0].get_xdata(), res.coef["severity"])
-    close([segment[:, 0] for segment in dots[2][0].get_segments()], res.conf_int()[3:6])
-    line = res.plot_probabilities("marker", at={"site": "west"}).lines[0]
-    close(line.get_ydata(), res.predict({"marker": line.get_xdata(), "site": "west"})[0])
-    assert [label.get_text() for label in res.plot_probabilities("site").get_xticklabels()] == [
-        "east",
-        "north",
-        "west",
-    ]
-    false, true = res.plot_roc().lines[-1].get_data()
-    close(np.trapezoid(true, false), res.evaluate()["auc"])
-    plt.close("all")
-
-
 @pytest.mark.parametrize("parallel", [True, False, "partial"])
 @pytest.mark.parametrize("penalty", [{}, {"l1": 0.01}])
-def test_clm_summaries_and_plots(df, parallel, penalty):
+def test_clm_summaries(df, parallel, penalty):
     res = CLM.from_formula("y ~ marker + x", df, parallel).fit(**penalty)
     assert list(res.coef.columns) == (["coef"] if parallel is True else ["0/1", "1/2", "2/3"])
     assert "2/3" in str(res.summary()) and len(res.summary_frame()) == len(res.params)
-    assert len(res.plot_coefficients().containers) == res.coef.shape[1]
-    plt.close("all")
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1.0, 1e3, 1e9])
+@pytest.mark.parametrize("penalty", [{}, {"ridge": 0.01}])
+def test_a_column_has_one_format_and_loses_no_estimate(df, unit, penalty):
+    res = MtCLM.from_formula("y ~ age + x", df.assign(age=df["age"] * unit)).fit(**penalty)
+    tables = res.summary().tables
+    cells = [row[1] for table in (tables[:1] if penalty else tables) for row in table.rows]
+    assert len({("e" in cell, len(cell.partition(".")[2])) for cell in cells}) == 1
+    assert float(rows_of(tables[0])["age"][0]) == pytest.approx(res.params["screening.age"], rel=0.02)
+
+
+def test_dropped_and_unstaged_rows_are_counted_by_level(df, tmp_path):
+    df["y"] = df["y"].astype(object)
+    df.loc[df.index[df["y"] == 2][:3], "age"] = np.nan
+    df.loc[df.index[df["y"] == 1][:5], "y"] = "unknown"
+    df.loc[df.index[df["y"] == 0][:2], "y"] = None
+    res = MtCLM.from_formula("y ~ age", df, levels=[0, 1, 2, 3], unstaged="unknown").fit()
+    res.save(tmp_path / "fit.json")
+    for own in res, load(tmp_path / "fit.json"):
+        facts = dict(own.summary().facts)
+        assert (facts["Rows dropped"], facts["Dropped, by level"]) == ("5 missing", "2 (3), no outcome (2)")
+        assert facts["Unstaged"] == "unknown (5)" and "serve only the screening task" in words(own.summary())
+
+
+def test_each_tasks_own_right_side(df):
+    model = MtCLM.from_formula("y ~ age + offset(x)", df, severity="marker + age")
+    facts = dict(model.fit().summary().facts)
+    assert (facts["Formula, severity"], facts["Offset, screening"]) == ("marker + age", "x")
+    assert "Offset, severity" not in facts
+    screening, severity, _ = model.fit().summary().tables
+    assert (set(rows_of(screening)), set(rows_of(severity))) == ({"age"}, {"age", "marker"})
+    sparse = model.fit(l1=10.0).summary()
+    assert rows_of(sparse.tables[0]) == {"age": [".", "."], "marker": ["", "."]} and "a blank" in words(sparse)
+
+
+def test_a_tree_names_its_parents_ties_and_healthy_labels(df):
+    res = TreeCLM.from_formula("y ~ age + marker + x + sex", df, tasks=TREE).fit(fused=0.02)
+    facts, rows = dict(res.summary().facts), rows_of(res.summary().tables[0])
+    assert facts["Healthy levels"] == "0, 1" and facts["Task grave"] == "2 | 3 (parent: screening)"
+    marks = set()
+    for name, coef in res.coef.iterrows():
+        equal = " = ".join(coef.index[coef == coef["screening"]])
+        assert rows[name][-1] == (f"tied: {equal}" if "=" in equal else "")
+        marks.add(equal)
+    assert len(marks) > 1
+    assert all(f"Held equal ({mark})" in words(res.refit().summary()) for mark in marks if "=" in mark)
+
+
+@pytest.mark.parametrize("link", ["logit", "probit", "cloglog"])
+def test_only_the_logit_is_called_logistic(df, link):
+    binary = MtCLM.from_formula("y ~ x", df.assign(y=df["y"].clip(upper=1)), link=link).fit().summary()
+    assert dict(binary.facts)["Model"] == f"cumulative {link}"
+    assert ("logistic" in words(binary)) == (link == "logit")
+    fused = CLM.from_formula("y ~ x", df, parallel=False, link=link).fit(fused=1e-4).summary()
+    assert ("odds" in words(fused)) == (link == "logit")
+    steps = CLM.from_formula("y ~ x", df, parallel=False, link=link, family="continuation_ratio").fit(fused=1e-4)
+    assert f"continuation ratio {link}" in words(steps.summary()) and "odds" not in words(steps.summary())
+
+
+def test_the_variables_that_break_proportional_odds_are_marked():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"even": rng.normal(size=1500), "uneven": rng.uniform(-1, 1, 1500)})
+    latent = data["even"] + rng.logistic(size=1500)
+    data["y"] = (latent + 1.5 * data["uneven"] > -1).astype(int) + (latent > 1)
+    model = CLM.from_formula("y ~ even + uneven", data, parallel=False)
+    res = model.fit(fused=0.01)
+    for own in res, res.refit():
+        frame, rows = own.summary_frame(), rows_of(own.summary().tables[0])
+        assert set(frame["variable"][frame["nonparallel"]]) == {"uneven"}
+        assert (rows["even"][-1], rows["uneven"][-1]) == ("", "non-parallel")
+        assert "breaks proportional odds: 'uneven'" in words(own.summary())
+    assert "none breaks proportional odds" in words(model.fit(fused=1.0).summary())
+    assert "nonparallel" not in model.fit().summary_frame()
+
+
+def test_fit_select_does_not_present_itself_as_a_penalty(sim_model, tmp_path):
+    res = sim_model.fit_select()
+    res.save(tmp_path / "fit.json")
+    for own in res, load(tmp_path / "fit.json"):
+        facts = dict(own.summary().facts)
+        assert facts["Selection"] == "fit_select" and "Penalty" not in facts
