@@ -44,6 +44,7 @@ class Setup:
     weight_type: str = "frequency"
     unpenalized: list[str]
     penalty_weights: dict[str, float]
+    prevalence: float | None = None  # The share of disease that `with_prevalence` moved the first threshold to.
 
 
 @dataclass(frozen=True, kw_only=True)

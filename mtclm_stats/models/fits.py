@@ -13,10 +13,10 @@ import pandas as pd
 from mtclm_stats._typing import Ints
 from mtclm_stats.core.penalty import Strengths
 from mtclm_stats.exceptions import InferenceError, TuningWarning, listing, warn
-from mtclm_stats.fitted.faults import faults
+from mtclm_stats.fitted.faults import faults, refuse_sampling_weights
 from mtclm_stats.fitted.source import CovarianceRequest, Recipe, Source
 from mtclm_stats.inference.assembly import assemble
-from mtclm_stats.inference.covariance import read_covariance
+from mtclm_stats.inference.request import read_request
 from mtclm_stats.models.arguments import STAGE_OPTIONS, read_params, read_stages, refuse_unknown
 from mtclm_stats.models.prepared import Prepared
 from mtclm_stats.parallel import one_blas_thread
@@ -33,7 +33,7 @@ from mtclm_stats.tuning.cross_validation import Validation, choose_by_validation
 from mtclm_stats.tuning.folds import Split, counts_individuals, generator, make_splits
 from mtclm_stats.tuning.path import Plan, fit_grid
 
-_FIT_OPTIONS = ("method", "tol", "maxiter", "start_params", "rho", "polish", "cov_type", "cov_kwds")
+_FIT_OPTIONS = ("method", "tol", "maxiter", "start_params", "rho", "polish", "cov_type", "cov_kwds", "use_t")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -84,8 +84,9 @@ def fit(
     options: Options,
     *,
     start_params: Any,
-    cov_type: str,
+    cov_type: str | None,
     cov_kwds: Mapping[str, Any] | None,
+    use_t: bool | None,
 ) -> Results:
     prepared: Prepared = model._prepared
     problem, description = prepared.problem, prepared.description
@@ -93,9 +94,9 @@ def fit(
     penalty = prepared.penalties.read({name: value for name, value in given.items() if name not in STAGE_OPTIONS})
     stages = read_stages(given, description, problem)
     _require_l1(stages, [penalty])
-    request = read_covariance(cov_type, cov_kwds, prepared.training.rows)
-    if any(penalty.values) and request.kind != "nonrobust":
-        raise InferenceError("cov_type applies to unpenalised fits; after a penalty, use refit(cov_type=...).")
+    request = read_request(prepared.training.rows, description.setup, cov_type, cov_kwds, use_t)
+    if any(penalty.values) and (cov_type not in (None, "nonrobust") or use_t):
+        raise InferenceError("cov_type and use_t apply to unpenalised fits; after a penalty, use refit(cov_type=...).")
     fitter, start = Fitter(problem, options, stages), None
     if start_params is not None:
         scaled = problem.rescale(*read_params(start_params, description, "start_params"))
@@ -227,6 +228,7 @@ def fit_ic(
     model: Any, grid: Any, given: Mapping[str, Any], *, criterion: str, gamma: float, progress: bool | None
 ) -> Results:
     prepared: Prepared = model._prepared
+    refuse_sampling_weights(prepared.description, "fit_ic", "Use fit_cv(), with groups= for sampling units.")
     plan = _read_plan(prepared, grid, progress, given)
     choice = choose_by_criterion(prepared.problem, plan, criterion, gamma)
     options = {**given, "grid": _repeatable_grid(prepared, plan), "criterion": criterion, "gamma": gamma}
@@ -237,6 +239,8 @@ def fit_select(model: Any, *, random_state: Any, n_jobs: int | None, progress: b
     prepared: Prepared = model._prepared
     if not prepared.description.has_odds_ratios:
         raise ValueError("fit_select needs the logit link, since its priors are on log odds ratios. Use fit_cv().")
+    remedy = "Use fit_cv(), with groups= for sampling units, or wald_test_terms()."
+    refuse_sampling_weights(prepared.description, "fit_select", remedy)
     seed = int(generator(random_state).integers(2**63))
     with one_blas_thread():
         selected = selection.Selection(seed, n_jobs, progress)(prepared.problem)

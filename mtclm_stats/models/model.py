@@ -83,8 +83,9 @@ class Model:
         start_params: Any = None,
         rho: float | None = None,
         polish: bool = True,
-        cov_type: str = "nonrobust",
+        cov_type: str | None = None,
         cov_kwds: Mapping[str, Any] | None = None,
+        use_t: bool | None = None,
         **penalties: Any,
     ) -> Results:
         """Fit by maximum likelihood, or with any mix of penalties.
@@ -102,10 +103,14 @@ class Model:
             Fixes the ADMM step, which otherwise adapts.
         polish : bool
             Whether ADMM finishes with Newton steps on its support.
-        cov_type : {"nonrobust", "HC0", "cluster"}
-            For unpenalised fits.
+        cov_type : {"nonrobust", "HC0", "HC1", "cluster", "survey"}, optional
+            For unpenalised fits. By default "nonrobust"; with sampling weights, "survey" with each row its own unit.
         cov_kwds : dict, optional
-            For "cluster": ``groups``, a column name or a label per row, and ``use_correction`` (True).
+            For "cluster": ``groups``, a column name or a label per row, and ``use_correction`` (True). For
+            "survey": ``strata`` and ``groups`` (the primary sampling units), each optional.
+        use_t : bool, optional
+            Whether tests and intervals use t and F: on clusters less strata, or else on rows less parameters. By
+            default only for "survey".
 
         Other Parameters
         ----------------
@@ -124,7 +129,9 @@ class Model:
             Refit with the zeros and ties held and the penalty multiplied by this, from 0 to 1.
         """
         options = Options(method=method, tol=tol, maxiter=maxiter, rho=rho, polish=polish)
-        return fits.fit(self, penalties, options, start_params=start_params, cov_type=cov_type, cov_kwds=cov_kwds)
+        return fits.fit(
+            self, penalties, options, start_params=start_params, cov_type=cov_type, cov_kwds=cov_kwds, use_t=use_t
+        )
 
     fit_regularized = fit
 

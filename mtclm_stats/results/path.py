@@ -46,7 +46,9 @@ class Path(Sequence[Results]):
     def table(self) -> pd.DataFrame:
         """A row per point: the penalties, ``df``, ``llf``, ``objective``, ``aic``, ``bic``, ``kkt``, ``converged``."""
         fits = list(self)
-        names = ("llf", "objective", "aic", "bic", "kkt", "converged")
+        names = ["llf", "objective", "aic", "bic", "kkt", "converged"]
+        if self._description.setup.weight_type == "sampling":  # A weighted likelihood gives no criteria.
+            names = [name for name in names if name not in ("aic", "bic")]
         columns = {name: [getattr(fit, name) for fit in fits] for name in names}
         return grid_table(self._description, self._grid, df=[fit.df_model for fit in fits], **columns)
 

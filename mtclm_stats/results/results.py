@@ -9,11 +9,12 @@ from typing import Any, Protocol
 import pandas as pd
 
 from mtclm_stats.fitted import prediction
+from mtclm_stats.fitted.faults import refuse_sampling_weights
 from mtclm_stats.fitted.fitted import Fitted, Predictor, needs_data
 from mtclm_stats.fitted.penalty import Penalty, TreePenalty
 from mtclm_stats.fitted.variables import selected_variables
-from mtclm_stats.inference import assembly, hypotheses, predictions, wald
-from mtclm_stats.inference.hypotheses import LikelihoodRatio
+from mtclm_stats.inference import assembly, brant, likelihood_ratio, predictions, terms, wald
+from mtclm_stats.inference.likelihood_ratio import LikelihoodRatio
 from mtclm_stats.inference.predictions import PredictionResults
 from mtclm_stats.plotting import views
 from mtclm_stats.reporting import summary
@@ -114,7 +115,7 @@ class Results:
 
     @property
     def nobs(self) -> float:
-        """The number of rows used, or the sum of their weights."""
+        """The number of rows used, or the sum of their frequency weights."""
         return self._fitted.nobs
 
     @property
@@ -130,11 +131,13 @@ class Results:
     @property
     def aic(self) -> float:
         """Akaike's criterion, counting the free slopes and the thresholds."""
+        refuse_sampling_weights(self._fitted.description, "AIC", "Use wald_test(), or compare_models().")
         return self._fitted.aic
 
     @property
     def bic(self) -> float:
         """Schwarz's criterion, counting the free slopes and the thresholds."""
+        refuse_sampling_weights(self._fitted.description, "BIC", "Use wald_test(), or compare_models().")
         return self._fitted.bic
 
     @property
@@ -169,8 +172,8 @@ class Results:
         After adaptive weights, MCP, SCAD, a relaxed refit or `fit_select`, that is the last convex step.
         """
         source = needs_data(self._fitted.source, "check")
-        terms = source.fit.terms(source.problem)
-        return check_solution(source.problem, terms, source.fit.solution, coef_tol, objective_tol)
+        penalty = source.fit.terms(source.problem)
+        return check_solution(source.problem, penalty, source.fit.solution, coef_tol, objective_tol)
 
     # Reports
 
@@ -182,7 +185,8 @@ class Results:
         """The summary's estimates, a row per parameter.
 
         The columns are ``task``, ``variable``, ``kind`` ("slope" or "threshold") and ``coef``; then ``se``,
-        ``z``, ``pvalue``, ``ci_lower`` and ``ci_upper`` where inference is valid, or else ``selected`` and ``tied``.
+        ``z`` (or ``t`` and ``df``), ``pvalue``, ``ci_lower`` and ``ci_upper`` where inference is valid, or else
+        ``selected`` and ``tied``.
         """
         return summary.summary_frame(self._fitted, alpha)
 
@@ -197,6 +201,11 @@ class Results:
     def cov_type(self) -> str:
         """The kind of covariance behind the standard errors."""
         return wald.require_covariance(self._fitted).kind
+
+    @property
+    def use_t(self) -> bool:
+        """Whether tests and intervals use t and F, rather than the normal and chi-squared."""
+        return wald.require_covariance(self._fitted).use_t
 
     def cov_params(self) -> pd.DataFrame:
         """The covariance of the estimates. Coefficients that are held at zero are left out."""
@@ -214,8 +223,8 @@ class Results:
 
     @property
     def pvalues(self) -> pd.Series:
-        """Two-sided normal p-values."""
-        return wald.wald_table(self._fitted)["pvalue"].rename(None)
+        """Two-sided p-values: normal, or from t if `use_t`."""
+        return wald.pvalues(self._fitted)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Wald intervals, in columns 0 and 1 as in statsmodels."""
@@ -228,12 +237,13 @@ class Results:
     def t_test(self, r_matrix: Any) -> Any:
         """Test linear constraints one by one, such as ``"screening.age = severity.age"``.
 
-        Takes text, a matrix or a (matrix, values) pair, and returns statsmodels' ``ContrastResults``.
+        Takes text, a matrix or a (matrix, values) pair, and returns statsmodels' ``ContrastResults``. A name that is
+        also a number, such as the threshold 1/2, goes in backticks.
         """
         return wald.t_test(self._fitted, r_matrix)
 
     def wald_test(self, r_matrix: Any) -> Any:
-        """Test linear constraints jointly, by chi-squared. Arguments and result are as in `t_test`."""
+        """Test linear constraints jointly: by chi-squared, or by F if `use_t`. Arguments and result are as in `t_test`."""
         return wald.wald_test(self._fitted, r_matrix)
 
     def wald_test_terms(self) -> Any:
@@ -242,31 +252,38 @@ class Results:
         Returns statsmodels' ``WaldTestResults``, whose ``table`` has rows such as ``screening.C(site)`` and,
         for both tasks together, ``C(site)``.
         """
-        return hypotheses.wald_test_terms(self._fitted)
+        return terms.wald_test_terms(self._fitted)
 
     def test_shared_effects(self) -> pd.DataFrame:
-        """Wald tests that the screening and severity coefficients are equal: per term, then ``(joint)``.
+        """Wald tests that each task's coefficients equal its parent's: per term, then ``(joint)``.
 
-        Columns that are held at zero in either task, or tied, are left out.
+        Columns that are held at zero in either task, or tied, are left out. In a tree of three tasks or more, rows
+        such as ``severity.age`` test that task alone against its parent.
         """
-        return hypotheses.shared_effects(self._fitted)
+        return terms.shared_effects(self._fitted)
 
     def test_proportional_odds(self, task: str | None = None) -> pd.DataFrame:
-        """Brant's test that the severity slopes are the same at every threshold: per term, then ``(joint)``.
+        """Brant's test that a task's slopes are the same at every threshold: per term, then ``(joint)``.
 
-        For a `CLM` it covers all levels. With a robust `cov_type`, the test is robust too.
+        It serves every link and the continuation ratio. `task` is needed if several tasks have three groups or
+        more. With a robust `cov_type`, the test is robust too.
         """
-        return hypotheses.proportional_odds(self._fitted, task)
+        return brant.proportional_odds(self._fitted, task)
 
     def compare_lr_test(self, restricted: Results) -> LikelihoodRatio:
         """The likelihood-ratio test against a nested fit on the same rows: (statistic, pvalue, df)."""
         if not isinstance(restricted, Results):
             raise ValueError("compare_lr_test takes the results of the smaller model: call its fit() first.")
-        return hypotheses.likelihood_ratio(self._fitted, restricted._fitted)
+        return likelihood_ratio.likelihood_ratio(self._fitted, restricted._fitted)
 
-    def refit(self, cov_type: str = "nonrobust", cov_kwds: Mapping[str, Any] | None = None) -> Results:
-        """Maximum likelihood with this fit's zeros and ties held. Its p-values ignore the selection."""
-        return Results(assembly.refit(self._fitted, cov_type, cov_kwds))
+    def refit(
+        self, cov_type: str | None = None, cov_kwds: Mapping[str, Any] | None = None, use_t: bool | None = None
+    ) -> Results:
+        """Maximum likelihood with this fit's zeros and ties held. Its p-values ignore the selection.
+
+        Arguments are as in `fit`.
+        """
+        return Results(assembly.refit(self._fitted, cov_type, cov_kwds, use_t))
 
     def bootstrap(
         self,

@@ -64,6 +64,7 @@ def read_description(document: dict[str, Any], namespace: Mapping[str, Any]) -> 
     )
     require(setup.n_rows > 0 and min(setup.n_incomplete, setup.n_excluded) >= 0, "its row counts are not valid")
     require(setup.weight_type in ("frequency", "sampling"), "its kind of weights is not known")
+    require(setup.prevalence is None or 0 < setup.prevalence < 1, "its prevalence is not a share")
     require(len(presentation.task_titles) == len(tasks), "its titles do not fit its tasks")
     require(set(presentation.l1_names.values()) == set(range(len(tasks))), "its penalties do not fit its tasks")
     require(
@@ -99,6 +100,22 @@ def _check_covariance(covariance: Covariance, description: Description) -> None:
         np.array_equal(matrix, matrix.T, equal_nan=True) and not (matrix.diagonal() < 0).any(),
         "its covariance is not one",
     )
+    n_tasks, between = len(description.structure.tasks), covariance.between
+    require(covariance.kind in ("nonrobust", "HC0", "HC1", "cluster", "survey"), "its kind of covariance is not known")
+    require(
+        {len(covariance.task_df), len(covariance.task_clusters)} <= {0, n_tasks}, "its design does not fit its tasks"
+    )
+    counts = [*covariance.task_df, *covariance.task_clusters, covariance.n_strata, covariance.n_imputations]
+    require(all(0 <= count < np.inf for count in counts), "its degrees of freedom are not valid")
+    require(covariance.task_df or not covariance.task_clusters, "its design lacks its degrees of freedom")
+    require(covariance.kind != "survey" or covariance.task_clusters, "its survey lacks its units")
+    if between is None:
+        require(covariance.n_imputations == 0, "it lacks its imputations' covariance")
+    else:
+        require(covariance.n_imputations > 1, "its imputations are too few")
+        require(
+            between.shape == matrix.shape and np.isfinite(between).all(), "its imputations' covariance does not fit"
+        )
 
 
 def read_estimates(saved: Any, description: Description) -> Estimates:
