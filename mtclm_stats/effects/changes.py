@@ -1,0 +1,306 @@
+"""The changes by which a variable's effect is measured, found from how the design moves with it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from mtclm_stats._typing import Floats, Ints
+from mtclm_stats.design.matrix import Design
+from mtclm_stats.effects import shapes
+from mtclm_stats.effects.columns import Setting, as_matrix, evaluate
+from mtclm_stats.effects.shapes import MOST_STEPS
+from mtclm_stats.effects.typical import Observed, probe, spaced
+from mtclm_stats.effects.wording import exact, rounded
+
+
+class State(NamedTuple):
+    """One side of a discrete change."""
+
+    name: str  # Of the row of marginal effects that leads to it.
+    label: str
+    setting: Setting
+
+
+@dataclass(frozen=True)
+class Levels:
+    """States that are each compared with the first."""
+
+    variables: tuple[str, ...]
+    states: list[State]
+    factor: int | None = None  # A categorical factor that has a level for each state.
+    is_whole: bool = False  # Whether the states set that factor, and not its variables.
+
+
+@dataclass(frozen=True)
+class Jump:
+    """A step in a variable that also acts smoothly, between the observed values on its two sides."""
+
+    variable: str
+    before: State
+    after: State
+
+
+@dataclass(frozen=True)
+class Slope:
+    variable: str
+    moving: dict[int, Floats]  # The factors that are not flat, with the range of each of their columns.
+    has_jumps: bool
+
+
+@dataclass(frozen=True)
+class Stride:
+    """A fixed increase, for a variable with too many steps to list."""
+
+    variable: str
+    length: float  # On the variable's axis.
+
+
+@dataclass(frozen=True)
+class Missing:
+    """From a variable's own value to none, where the formula gives that a meaning."""
+
+    variable: str
+
+
+@dataclass(frozen=True)
+class Unknown:
+    variable: str
+    reason: str
+
+
+Change: TypeAlias = Levels | Jump | Slope | Stride | Missing | Unknown
+
+
+class Planner:
+    def __init__(self, observed: Observed) -> None:
+        self._observed, self._design = observed, observed.design
+        self._flat: dict[tuple[int, str], bool] = {}
+
+    def changes(self, name: str) -> list[Change]:
+        """A step that several variables share is listed for each of them."""
+        design, role = self._design, self._design.roles[name]
+        whole = [i for i in role.factors if self._is_set_whole(i)]
+        factors = [i for i in role.factors if i not in whole]
+        steps: list[Change] = [self._factor_levels(i) for i in whole]
+        plain = any(design.terms[t].column for t in role.terms)
+        if not (factors or plain):
+            return steps
+        for factor in (design.factors[i] for i in factors):
+            if not factor.rowwise:
+                reason = (
+                    f"{factor.name} depends on the other rows, so it has no value once {name} is changed. Refit with "
+                    "fixed numbers in it, or with center() or standardize()."
+                )
+                return [Unknown(name, reason), *steps]
+        own: list[Change]
+        if self._observed.is_discrete(name):
+            own = [self._value_levels(name, factors, plain)]
+        else:
+            own = self._of_continuous(name, factors, plain)
+        if not isinstance(own[0], Levels):
+            if self._observed.fills_missing(name):
+                own.append(Missing(name))
+        elif len(own[0].states) < 2:
+            own = [Unknown(name, f"The terms of {name!r} are the same for all of its values in the data.")]
+        return own + steps
+
+    def _is_flat(self, factor: int, name: str) -> bool:
+        if self._design.factors[factor].levels is not None:
+            return True
+        if (factor, name) not in self._flat:
+            observed = self._observed
+            axis, rows = observed.axis(name), observed.defined(factor, name)
+            x, function = axis.points(observed.rows.frame[name].take(rows)), probe(observed.rows, factor, name, axis)
+            self._flat[factor, name] = not rows.size or shapes.is_flat(function, axis, x, rows)
+        return self._flat[factor, name]
+
+    def _is_set_whole(self, i: int) -> bool:
+        """Whether the factor is a step that no one variable's value decides, such as weight / height**2 > 30."""
+        factor = self._design.factors[i]
+        if factor.rowwise and len(factor.columns) == 1:
+            return False
+        if factor.levels is None and len(self._outcomes(i)) > MOST_STEPS:
+            return False
+        if not factor.rowwise:
+            return True
+        continuous = [name for name in factor.columns if not self._observed.is_discrete(name)]
+        if factor.levels is None and not (continuous and all(self._is_flat(i, name) for name in continuous)):
+            return False
+        return len(continuous) > 1 or has_one_reader(self._design, factor.columns[0])
+
+    def _outcomes(self, factor: int) -> Floats:
+        values = as_matrix(self._observed.rows.values(factor))
+        return np.unique(values[np.isfinite(values).all(axis=1)], axis=0)
+
+    def _factor_levels(self, i: int) -> Levels:
+        factor = self._design.factors[i]
+        values: Any = self._outcomes(i) if factor.levels is None else np.arange(len(factor.levels))
+        labels = [self._level(i, np.atleast_1d(value)) for value in values]
+        states = [
+            State(f"{factor.name}[{label}]", label, Setting(factors={i: value})) for label, value in zip(labels, values)
+        ]
+        return Levels(tuple(factor.columns), states, i, is_whole=True)
+
+    def _level(self, factor: int, value: Floats) -> str:
+        levels = self._design.factors[factor].levels
+        return ", ".join(map(exact, value)) if levels is None else str(levels[int(value[0])])
+
+    def _candidates(self, name: str) -> pd.Series:
+        values = self._observed.distinct(name)
+        if not self._observed.fills_missing(name):
+            return values
+        return pd.concat([values.astype(object), pd.Series([np.nan], dtype=object)], ignore_index=True)
+
+    def _backgrounds(self, factor: int, name: str) -> Ints:
+        """A few rows that differ in the factor's other variables."""
+        others = [other for other in self._design.factors[factor].columns if other != name]
+        rows = self._observed.defined(factor, name)
+        if not (others and rows.size):
+            return np.zeros(1, dtype=np.int64)
+        distinct = self._observed.rows.frame[others].take(rows).drop_duplicates()
+        return spaced(distinct.sort_values(others).index.to_numpy())
+
+    def _signature(self, factor: int, name: str, values: pd.Series) -> Floats:
+        """A row per value of the variable; rows are equal where the factor cannot tell the values apart."""
+        rows, frame = self._backgrounds(factor, name), self._observed.rows.frame
+        columns = {
+            other: frame[other].take(np.tile(rows, len(values))) for other in self._design.factors[factor].columns
+        }
+        columns[name] = values.repeat(rows.size)
+        found = evaluate(self._design, factor, {key: own.reset_index(drop=True) for key, own in columns.items()})
+        return np.nan_to_num(as_matrix(found), nan=np.inf).reshape(len(values), -1)
+
+    def _naming_factor(self, signatures: dict[int, Floats], groups: Ints, *, numeric: bool) -> int | None:
+        """The one factor of a single variable that has a value of its own for each group, if there is one."""
+        found = []
+        for i, signature in signatures.items():
+            factor = self._design.factors[i]
+            simple = len(factor.columns) == 1 and (factor.levels is not None or (numeric and factor.width == 1))
+            if simple and np.isfinite(signature).all() and np.unique(signature).size == groups.max() + 1:
+                found.append(i)
+        return found[0] if len(found) == 1 else None
+
+    def _value_levels(self, name: str, factors: Sequence[int], plain: bool) -> Levels:
+        values = self._candidates(name)
+        signatures = {i: self._signature(i, name, values) for i in factors}
+        groups = np.arange(len(values))
+        if not plain and len(factors) == 1 and self._design.factors[factors[0]].levels is not None:
+            groups = _groups(signatures)
+        naming = self._naming_factor(signatures, groups, numeric=False)
+        levels = self._grouped(name, values, groups, naming, signatures)
+        if naming is None and self._design.roles[name].kind == "number" and _is_indicator(values):
+            before, after = levels.states
+            return Levels((name,), [before, after._replace(name=name)])
+        return levels
+
+    def _grouped(
+        self, name: str, values: pd.Series, groups: Ints, naming: int | None, signatures: dict[int, Floats]
+    ) -> Levels:
+        members = [np.flatnonzero(groups == group) for group in range(groups.max() + 1)]
+        if naming is not None:
+            members.sort(key=lambda own: signatures[naming][own[0], 0])
+        labels = _group_labels(values, members, ranges=not self._observed.is_discrete(name))
+        rows = [f"{name}[{label}]" for label in labels]
+        if naming is not None:
+            factor = self._design.factors[naming]
+            levels = [self._level(naming, signatures[naming][own[0]]) for own in members]
+            rows, first = [f"{factor.name}[{level}]" for level in levels], (factor.levels or (True,))[0]
+            if isinstance(first, str) or (self._design.roles[name].kind == "date" and not isinstance(first, bool)):
+                labels = [level.removesuffix(" 00:00:00") for level in levels]
+            elif any(label.endswith("...") for label in labels):
+                labels = [f"{factor.name} = {level}" for level in levels]
+        settings = [Setting({name: values.iloc[own[0]]}) for own in members]
+        return Levels((name,), list(map(State, rows, labels, settings)), naming)
+
+    def _of_continuous(self, name: str, factors: Sequence[int], plain: bool) -> list[Change]:
+        if not factors:
+            return [Slope(name, {}, has_jumps=False)]
+        observed, flat = self._observed, [i for i in factors if self._is_flat(i, name)]
+        values, axis = observed.distinct(name), observed.axis(name)
+        x, signatures = axis.points(values), {i: self._signature(i, name, values) for i in flat}
+        moving = {i: _ranges(observed.rows.values(i)) for i in factors if i not in flat}
+        found = [np.flatnonzero((own[1:] != own[:-1]).any(axis=1)) for own in signatures.values()]
+        for i, size in moving.items():
+            found.append(shapes.jumps(probe(observed.rows, i, name, axis), axis, x, self._backgrounds(i, name), size))
+        cuts = np.unique(np.concatenate(found))
+        partners = {other for i in factors for other in self._design.factors[i].columns} - {name}
+        if cuts.size > 2 and not all(map(observed.is_discrete, partners)):  # As in x > z: each row has its own step.
+            return [Stride(name, _stride(x[cuts + 1], axis, least=axis.spread / 4))]
+        if not plain and (cuts.size > MOST_STEPS or not moving) and (levels := self._step_levels(name, factors)):
+            return [levels]
+        if cuts.size > MOST_STEPS:
+            return [Stride(name, _stride(x[cuts + 1], axis))]
+        naming = self._naming_factor(signatures, np.arange(2), numeric=True) if cuts.size == 1 else None
+        steps = [self._jump(name, values.iloc[[k, k + 1]], naming) for k in cuts]
+        return [Slope(name, moving, has_jumps=bool(steps)), *steps]
+
+    def _step_levels(self, name: str, factors: Sequence[int]) -> Levels | None:
+        """The groups of values that the factors cannot tell apart, unless there are too many to list."""
+        values = self._candidates(name)
+        signatures = {i: self._signature(i, name, values) for i in factors}
+        groups = _groups(signatures)
+        if groups.max() > MOST_STEPS + 1 and any(self._design.factors[i].levels is None for i in factors):
+            return None
+        return self._grouped(name, values, groups, self._naming_factor(signatures, groups, numeric=True), signatures)
+
+    def _jump(self, name: str, sides: pd.Series, naming: int | None) -> Jump:
+        below, above = (
+            State("", label, Setting({name: v})) for label, v in zip(rounded(list(sides.array)), sides.array)
+        )
+        if naming is None:
+            return Jump(name, below, above._replace(name=f"{name}[{above.label} vs {below.label}]"))
+        signature = self._signature(naming, name, sides)
+        before, after = (below, above) if signature.argmax() == 1 else (above, below)
+        row = f"{self._design.factors[naming].name}[{self._level(naming, signature.max(axis=0))}]"
+        return Jump(name, before, after._replace(name=row))
+
+
+def has_one_reader(design: Design, name: str) -> bool:
+    """Whether one factor reads this variable and some others, and nothing else in the design reads any of them."""
+    factor = design.roles[name].factors[0]
+    roles = [design.roles[other] for other in design.factors[factor].columns]
+    return all(role.factors == (factor,) and not any(design.terms[t].column for t in role.terms) for role in roles)
+
+
+def _is_indicator(values: pd.Series) -> bool:
+    return len(values) == 2 and bool(float(values.iloc[1]) - float(values.iloc[0]) == 1)
+
+
+def _ranges(values: Floats) -> Floats:
+    return np.ptp(values[np.isfinite(values).all(axis=1)], axis=0)
+
+
+def _groups(signatures: dict[int, Floats]) -> Ints:
+    """Equal numbers for the values that no factor tells apart, in order of appearance."""
+    return pd.factorize(np.unique(np.hstack(list(signatures.values())), axis=0, return_inverse=True)[1].ravel())[0]
+
+
+def _group_labels(values: pd.Series, members: list[Ints], *, ranges: bool) -> list[str]:
+    """Each group by its values or their range. One that has no short description ends in dots."""
+    missing = values.isna().to_numpy()
+    known = [own[~missing[own]] for own in members]
+    ends = sorted({k for own in known for k in (*own[:3], *own[-1:])})
+    shown = [values.iloc[k] for k in ends]
+    texts = dict(zip(ends, rounded(shown) if ranges else map(exact, shown)))
+    labels = []
+    for group, own in zip(members, known):
+        parts = [texts[k] for k in own[:3]]
+        if ranges and own.size > 1 and (np.diff(own) == 1).all():
+            parts = [f"{texts[own[0]]} to {texts[own[-1]]}"]
+        elif own.size > 3:
+            parts.append("...")
+        if own.size < group.size and "..." not in parts:
+            parts.append("missing")
+        labels.append(", ".join(parts))
+    return labels
+
+
+def _stride(cuts: Floats, axis: shapes.Axis, least: float = 0.0) -> float:
+    """The usual distance between steps, to one digit."""
+    length = max(float(np.median(np.diff(cuts))), least)
+    return float(f"{length / axis.unit:.1g}") * axis.unit

@@ -1,0 +1,236 @@
+"""What `get_effects` compares: the user's stated changes, or the defaults."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mtclm_stats.design.labels import match
+from mtclm_stats.effects.changes import Change, Levels, Planner, State, Unknown, has_one_reader
+from mtclm_stats.effects.columns import Piece, Rows, Setting, require_value, require_variables
+from mtclm_stats.effects.estimable import estimated
+from mtclm_stats.effects.typical import Observed, members_of
+from mtclm_stats.effects.wording import exact, rounded
+from mtclm_stats.exceptions import DataError
+from mtclm_stats.fitted.fitted import Predictor
+
+_SPANS = ((0.25, 0.75), (0.05, 0.95), (0.0, 1.0))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Comparison:
+    """Some states of a variable, each against the first, with the variables that it interacts with held."""
+
+    name: str
+    piece: Piece
+    states: list[State]
+    as_levels: bool  # Whether the first state gets a reference row.
+    words: str = ""  # In place of "a vs b".
+    held: dict[str, Any]
+    stratum: str = ""  # Those held values of which the user gave several.
+    reason: str = ""  # Why there is nothing to compare, if so.
+
+
+def _is_sequence(value: Any) -> bool:
+    return isinstance(value, list | tuple | range | np.ndarray | pd.Series | pd.Index) and np.ndim(value) == 1
+
+
+class Comparer:
+    def __init__(self, fitted: Predictor, at: Any) -> None:
+        self._fitted, self._design = fitted, fitted.description.design
+        self._acting = estimated(fitted)
+        self._at = self._read_at(at)
+        self.typical: dict[str, Any] = {}  # The variables that were held at their median or mode.
+        self.given: dict[str, Any] = {}  # Those that were held at the user's one value.
+        self.spans: dict[str, tuple[float, float]] = {}  # The numbers that were compared between these quantiles.
+        self.outside: list[str] = []  # The variables with a stated value beyond the training data.
+
+    def _read_at(self, at: Any) -> dict[str, list[Any]]:
+        if at is not None and not isinstance(at, Mapping | pd.Series):
+            raise ValueError(f"at={at!r} is not allowed; give a dict from variables to values, such as {{'sex': 'F'}}.")
+        held = {} if at is None else {name: list(own) if _is_sequence(own) else [own] for name, own in at.items()}
+        require_variables(self._design, held, "at")
+        for name, values in held.items():
+            if not values:
+                raise ValueError(f"at gives no value for {name!r}.")
+            for value in values:
+                require_value(self._design, name, value)
+        return held
+
+    @cached_property
+    def _has_rows(self) -> bool:
+        return all(member.source is not None for member in members_of(self._fitted))
+
+    @cached_property
+    def _all_observed(self) -> Observed:
+        return Observed.of(self._fitted, "get_effects")
+
+    @cached_property
+    def _planner(self) -> Planner:
+        return Planner(self._all_observed)
+
+    def _observed(self, what: str, remedy: str) -> Observed:
+        return self._all_observed if self._has_rows else Observed.of(self._fitted, what, remedy)
+
+    def comparisons(self, changes: Any) -> list[Comparison]:
+        found: dict[str, list[Comparison]] = {}
+        for name, change in self._read_changes(changes).items():
+            comparison = self._of_variable(name, change)
+            found[comparison.name] = list(self._in_strata(comparison))  # Variables that share a step share its rows.
+        return [comparison for own in found.values() for comparison in own]
+
+    def _read_changes(self, changes: Any) -> dict[str, Any]:
+        if changes is None:
+            return {name: None for name, role in self._design.roles.items() if role.terms}
+        names = list(changes) if isinstance(changes, Iterable) and not isinstance(changes, str) else [changes]
+        require_variables(self._design, names, "get_effects")
+        return dict(changes) if isinstance(changes, Mapping) else dict.fromkeys(names)
+
+    def _of_variable(self, name: str, change: Any) -> Comparison:
+        if _is_sequence(change):
+            return self._stated(name, list(change))
+        if not pd.api.types.is_scalar(change):
+            raise ValueError(f"The change in {name!r} must be a pair (from, to), a list of values, one value or None.")
+        if change is not None and not self._is_discrete(name):
+            return self._increase(name, change)
+        match self._default(name):
+            case Levels() as levels:
+                return self._against_reference(levels, change)
+            case Unknown(reason=reason):
+                return replace(self._comparison(name, [np.nan, np.nan], ["", ""]), words="any change", reason=reason)
+        return self._quartiles(name)
+
+    def _is_discrete(self, name: str) -> bool:
+        if self._has_rows:
+            return self._all_observed.is_discrete(name)
+        return self._design.roles[name].kind == "factor" or self._saved_levels(name) is not None
+
+    def _comparison(self, name: str, values: list[Any], labels: list[str], *, as_levels: bool = False) -> Comparison:
+        states = [State("", label, Setting({name: value})) for label, value in zip(labels, values)]
+        return Comparison(name=name, piece=Piece(self._design, [name]), states=states, as_levels=as_levels, held={})
+
+    def _stated(self, name: str, values: list[Any]) -> Comparison:
+        for value in values:
+            require_value(self._design, name, value)
+        labels = [exact(value) for value in values]
+        if len(values) < 2 or len(set(labels)) < len(labels):
+            raise ValueError(f"The change in {name!r} needs two or more different values, (from, to); got {values!r}.")
+        self._check_range(name, values)
+        return self._comparison(name, values, labels, as_levels=len(values) > 2 or self._is_discrete(name))
+
+    def _check_range(self, name: str, values: list[Any]) -> None:
+        if self._has_rows and self._design.roles[name].kind == "number":
+            axis = self._all_observed.axis(name)
+            numbers, slack = axis.numbers(pd.Series(values)), 1e-7 * max(-axis.low, axis.high)  # For float32.
+            if ((numbers < axis.low - slack) | (numbers > axis.high + slack)).any() and name not in self.outside:
+                self.outside.append(name)
+
+    def _increase(self, name: str, step: Any) -> Comparison:
+        """An increase by `step`: from anywhere if the variable is linear, and else from its held value."""
+        role = self._design.roles[name]
+        kinds = (pd.Timedelta, np.timedelta64) if role.kind == "date" else (int, float, np.number)
+        if not isinstance(step, kinds) or isinstance(step, bool) or pd.isna(step) or step in (0, np.inf, -np.inf):
+            raise ValueError(
+                f"The change in {name!r} must be a pair (from, to), or the size of an increase; got {step!r}."
+            )
+        if all(isinstance(self._design.factors[i].source, str) for i in role.factors):
+            return replace(self._comparison(name, [0.0, step], ["", ""]), words=f"per {exact(step)}")
+        start, *others = self._held_values(name, name)
+        if others:
+            raise ValueError(f"An increase in {name!r} starts from one value, but at= gives several. List the values.")
+        stated = self._stated(name, [start, start + step])
+        return (
+            stated
+            if name in self._at
+            else self._comparison(name, [start, start + step], rounded([start, start + step]))
+        )
+
+    def _quartiles(self, name: str) -> Comparison:
+        for span in _SPANS:
+            values = self._all_observed.quantiles(name, span)
+            if values[0] != values[1]:
+                break
+        self.spans[name] = span
+        return self._comparison(name, values, rounded(values))
+
+    def _default(self, name: str) -> Change | None:
+        """The variable's levels, if it has any and they are all that there is to it."""
+        if not self._has_rows and (saved := self._saved_levels(name)) is not None:
+            return saved
+        observed = self._observed(f"Choosing a change in {name!r}", f"State each one, as in {{{name!r}: (from, to)}}.")
+        first = self._planner.changes(name)[0]
+        is_shared = isinstance(first, Levels) and first.is_whole and not has_one_reader(self._design, name)
+        if not is_shared:
+            return first
+        return Levels((name,), _states(name, observed.distinct(name))) if observed.is_discrete(name) else None
+
+    def _saved_levels(self, name: str) -> Levels | None:
+        """Without the rows: the levels of the variable itself, or of C(...) around it."""
+        for i in self._design.roles[name].categorical:
+            factor = self._design.factors[i]
+            bare = "".join(factor.name.split()).replace("`", "")
+            if factor.source == name or bare.startswith((f"C({name})", f"C({name},")):
+                return Levels((name,), _states(name, factor.levels or ()), i)
+        return None
+
+    def _against_reference(self, levels: Levels, reference: Any) -> Comparison:
+        name, states = levels.variables[0], list(levels.states)
+        piece = Piece(self._design, levels.variables)
+        if levels.is_whole and levels.factor is not None:
+            name = self._design.factors[levels.factor].name
+        if reference is None:
+            first = self._coded_reference(levels, piece)
+        else:
+            first = int(match([exact(reference)], [state.label for state in states], ignore_case=False)[0])
+            if first < 0:
+                known = ", ".join(repr(state.label) for state in states[:12])
+                raise DataError(f"The reference {reference!r} is not among the levels of {name!r}: {known}.")
+        states.insert(0, states.pop(first))
+        return Comparison(name=name, piece=piece, states=states, as_levels=True, held={})
+
+    def _coded_reference(self, levels: Levels, piece: Piece) -> int:
+        """The state that the contrasts code as all zeros, as in C(site, Treatment("west")); or else the first."""
+        one_row = Rows(self._design, pd.DataFrame(index=range(1)))
+        for i, contrast in (entry for term in piece.terms for part in term.parts for entry in part):
+            if contrast is not None and self._design.factors[i].columns == list(levels.variables):
+                codes = np.array([one_row.values(i, state.setting)[0] for state in levels.states])
+                zeros = np.flatnonzero((codes >= 0) & ~contrast[codes].any(axis=1))
+                if zeros.size == 1:
+                    return int(zeros[0])
+        return 0
+
+    def _partners(self, comparison: Comparison) -> list[str]:
+        """The other variables on which the comparison depends."""
+        design, piece, setting = self._design, comparison.piece, comparison.states[0].setting
+        acting = set(design.term_of[piece.columns[self._acting[piece.columns].any(axis=1)]].tolist())
+        factors = [i for t in sorted(acting) for i in design.terms[t].factors] + [i for _, i in piece.offsets]
+        names = [name for i in factors if i not in setting.factors for name in design.factors[i].columns]
+        return [name for name in dict.fromkeys(names) if name not in setting.variables]
+
+    def _held_values(self, name: str, changed: str) -> list[Any]:
+        if name in self._at:
+            self._check_range(name, self._at[name])
+            if len(self._at[name]) == 1:
+                self.given[name] = self._at[name][0]
+            return self._at[name]
+        if name not in self.typical:
+            remedy = f"The effect of {changed!r} depends on it: give its value, as in at={{{name!r}: ...}}."
+            self.typical[name] = self._observed(f"Holding {name!r} at its median or mode", remedy).typical(name)
+        return [self.typical[name]]
+
+    def _in_strata(self, comparison: Comparison) -> Iterator[Comparison]:
+        choices = {name: self._held_values(name, comparison.name) for name in self._partners(comparison)}
+        for values in product(*choices.values()):
+            held = dict(zip(choices, values))
+            several = [f"{name} = {exact(value)}" for name, value in held.items() if len(choices[name]) > 1]
+            yield replace(comparison, held=held, stratum=", ".join(several))
+
+
+def _states(name: str, values: Iterable[Any]) -> list[State]:
+    return [State("", exact(value), Setting({name: value})) for value in values]

@@ -1,0 +1,198 @@
+"""The change in each linear predictor for a stated change in a variable: under the logit, a log odds ratio."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from mtclm_stats._typing import Bools, Floats, Ints
+from mtclm_stats.design.labels import suggestion
+from mtclm_stats.design.matrix import DesignRows
+from mtclm_stats.effects.columns import Block, Piece, Rows
+from mtclm_stats.effects.comparisons import Comparer, Comparison
+from mtclm_stats.effects.estimable import Estimability, estimated, redundancies
+from mtclm_stats.effects.uncertainty import Estimate, HasDraws, degrees_of_freedom, require_estimates, uncertainty_notes
+from mtclm_stats.effects.wording import exact, rounded, unknown_notes
+from mtclm_stats.exceptions import DataError, DataWarning, listing, warn
+from mtclm_stats.fitted.extrapolation import warn_of_extrapolation
+from mtclm_stats.fitted.fitted import Fitted, Predictor
+from mtclm_stats.inference.distribution import delta_errors
+from mtclm_stats.parallel import one_blas_thread
+
+_ROUNDING = 1e-12
+
+
+class Line(NamedTuple):
+    """One comparison."""
+
+    group: int  # Equal for the lines that share a reference.
+    variable: str  # The user's label for it.
+    comparison: str
+    level: str = ""  # With `reference`, if that gets a row of its own.
+    reference: str = ""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Contrasts:
+    lines: list[Line]
+    tasks: list[str]  # The linear predictors.
+    estimate: Estimate  # Line by line, for each task.
+    present: Bools  # Lines by tasks: whether the task reads the variable.
+    selected: Bools  # And whether it has a coefficient for it that is not simply 0.
+    chosen: bool  # Whether the user named the variables.
+    reasons: dict[str, str]
+    notes: list[str]
+    held_note: str  # The one of them that a plot needs too, if any.
+
+
+class _Linear:
+    """Linear functions of the slopes."""
+
+    def __init__(self, fitted: Predictor) -> None:
+        self._fitted, self._structure = fitted, fitted.description.structure
+        self.predictors: Ints = np.unique(self._structure.cut_predictors)
+        self.tasks: Ints = np.array(self._structure.predictor_tasks)[self.predictors]
+        self._slopes = fitted.slopes[:, self.predictors]
+        self._draws = [fitted.slope_draws(t) for t in self.tasks] if isinstance(fitted, HasDraws) else []
+
+    def estimate(self, columns: Ints, x: Floats, offsets: Floats) -> Estimate:
+        """For a change `x` in some columns, plus `offsets`; a task is NaN where its offset is."""
+        fitted = self._fitted
+        if self._draws:
+            return Estimate.from_draws(np.column_stack([own[:, columns] @ x for own in self._draws]) + offsets)
+        value = x @ self._slopes[columns] + offsets
+        if not isinstance(fitted, Fitted) or fitted.estimates.covariance is None:
+            return Estimate(value, np.full(value.size, np.nan), np.full(value.size, np.inf))
+        gradients = slope_gradients(fitted, columns, x[None, :], self.predictors)[:, 0]
+        return Estimate(value, delta_errors(fitted, gradients) + 0 * value, degrees_of_freedom(fitted, gradients))
+
+
+def slope_gradients(fitted: Fitted, columns: Ints, x: Floats, predictors: Ints) -> Floats:
+    """Predictors by rows of `x` by estimated parameters: the gradient of `x` times the slopes of `columns`."""
+    structure, covariance = fitted.description.structure, fitted.estimates.covariance
+    assert covariance is not None
+    estimated_columns, slots = np.divmod(covariance.index[: -structure.n_cuts], structure.width)
+    own = np.flatnonzero(np.isin(estimated_columns, columns))
+    gradients = np.zeros((predictors.size, len(x), covariance.index.size))
+    loadings = structure.loadings[np.ix_(predictors, slots[own])]
+    gradients[:, :, own] = x[:, np.searchsorted(columns, estimated_columns[own])] * loadings[:, None, :]
+    return gradients
+
+
+@one_blas_thread()
+def contrasts(fitted: Predictor, changes: Any, at: Any, labels: Any) -> Contrasts:
+    require_estimates([fitted], "get_effects")
+    description, design = fitted.description, fitted.description.design
+    comparer, linear, free = Comparer(fitted, at), _Linear(fitted), estimated(fitted)
+    comparisons = comparer.comparisons(changes)
+    shown = _read_labels(labels, {*design.roles, *(comparison.name for comparison in comparisons)})
+    estimability = Estimability(description, redundancies(fitted))
+    lines, estimates, present, selected, reasons = [], [], [], [], {}
+    for group, comparison in enumerate(comparisons):
+        piece, rows = comparison.piece, Rows(design, pd.DataFrame(index=range(1))).holding(comparison.held)
+        first, *others = blocks = [piece.block(rows, state.setting) for state in comparison.states]
+        if changes is not None and not comparison.words and comparison.name not in comparer.spans:
+            _warn_if_far(fitted, piece, blocks)
+        acting = free[np.ix_(piece.columns, linear.predictors)]
+        for line, block in zip(_lines(group, comparison, shown), others):
+            x, offsets = _difference(first.x[0], block.x[0]), _difference(first.offsets[0], block.offsets[0])
+            obstacles = estimability.obstacles(piece.columns, np.nan_to_num(x)[None, :])
+            undefined = np.isnan(x) @ acting | np.isnan(offsets[linear.tasks])
+            undefined |= bool(comparison.reason)
+            obstacles |= dict.fromkeys(linear.predictors[undefined].tolist(), comparison.reason or _undefined(piece))
+            known = np.where(np.isin(linear.predictors, list(obstacles)), np.nan, offsets[linear.tasks])
+            lines.append(line)
+            estimates.append(linear.estimate(piece.columns, np.nan_to_num(x), known))
+            in_offset = np.isin(linear.tasks, [side for side, _ in piece.offsets])
+            present.append(design.uses[np.ix_(piece.columns, linear.tasks)].any(axis=0) | in_offset)
+            selected.append(acting.any(axis=0) | in_offset)
+            if obstacles:
+                reasons[f"{line.variable}, {line.comparison}"] = " ".join(dict.fromkeys(obstacles.values()))
+    for note in unknown_notes(reasons):
+        warn(note, DataWarning)
+    names = description.predictor_names[linear.predictors]
+    unnamed = not description.named_tasks and description.structure.parallel
+    return Contrasts(
+        lines=lines,
+        tasks=[description.outcome.name] if unnamed else list(names),
+        estimate=Estimate.joined(estimates),
+        present=np.array(present, dtype=bool).reshape(-1, names.size),
+        selected=np.array(selected, dtype=bool).reshape(-1, names.size),
+        chosen=changes is not None,
+        reasons=reasons,
+        notes=[*_comparison_notes(comparer, shown), *unknown_notes(reasons), *uncertainty_notes(fitted)],
+        held_note=_held_note(comparer, shown),
+    )
+
+
+def _difference(before: Floats, after: Floats) -> Floats:
+    return np.where(np.abs(after - before) <= _ROUNDING * np.abs(before), 0.0, after - before)
+
+
+def _read_labels(labels: Any, names: set[str]) -> dict[str, str]:
+    """A study's one dict of labels may serve several models, so only a name that looks mistyped is refused."""
+    if labels is None:
+        return {}
+    if not isinstance(labels, Mapping):
+        raise ValueError(f"labels={labels!r} is not allowed; give a dict from variables to the text to show.")
+    unlabelled = names - labels.keys()
+    for name in labels.keys() - names:
+        hint = suggestion(str(name), unlabelled)
+        if hint or labels.keys().isdisjoint(names):
+            raise DataError(f"labels: {name!r} is not a variable of the model.{hint}")
+    return {name: str(label) for name, label in labels.items()}
+
+
+def _lines(group: int, comparison: Comparison, shown: dict[str, str]) -> list[Line]:
+    first, *others = comparison.states
+    variable, lines = shown.get(comparison.name, comparison.name), []
+    stratum = f", at {comparison.stratum}" if comparison.stratum else ""
+    for state in others:
+        line = Line(group, variable, (comparison.words or f"{state.label} vs {first.label}") + stratum)
+        if comparison.as_levels:
+            line = line._replace(level=state.label + stratum, reference=first.label + stratum)
+        lines.append(line)
+    return lines
+
+
+def _undefined(piece: Piece) -> str:
+    for factor in (piece.design.factors[i] for i in piece.factors):
+        if not factor.rowwise:
+            return f"{factor.name} depends on the other rows, so it has no value here. Refit with fixed numbers in it."
+    return "A term has no value at these values of its variables. State another change, or other values in at=."
+
+
+def _warn_if_far(fitted: Predictor, piece: Piece, blocks: list[Block]) -> None:
+    design = fitted.description.design
+    x = np.full((len(blocks), len(design.names)), np.nan)
+    x[:, piece.columns] = [block.x[0] for block in blocks]
+    warn_of_extrapolation(fitted, DesignRows(x, None, np.ones((len(x), design.n_sides), dtype=bool)), None)
+
+
+def _held_note(comparer: Comparer, shown: dict[str, str]) -> str:
+    held = {name: rounded([value])[0] for name, value in comparer.typical.items()}
+    held |= {name: exact(value) for name, value in comparer.given.items()}
+    values = ", ".join(f"{shown.get(name, name)} = {text}" for name, text in held.items())
+    return f"Where an effect depends on it: {values}." if held else ""
+
+
+def _comparison_notes(comparer: Comparer, shown: dict[str, str]) -> list[str]:
+    notes = []
+    by_span: dict[tuple[float, float], list[str]] = {}
+    for name, span in comparer.spans.items():
+        by_span.setdefault(span, []).append(shown.get(name, name))
+    if by_span.pop((0.25, 0.75), None):
+        notes.append("Unless a change was stated, a number is compared at its upper and lower quartiles.")
+    for (low, high), names in by_span.items():
+        ends = "largest and smallest values" if low == 0 else f"{100 * high:g}th and {100 * low:g}th percentiles"
+        notes.append(f"The quartiles of {listing(names, 4)} are equal, so the {ends} are compared.")
+    if held := _held_note(comparer, shown):
+        notes.append(held)
+    if comparer.outside:
+        names = [shown.get(name, name) for name in comparer.outside]
+        notes.append(f"A stated value of {listing(names)} lies outside the training data.")
+    return notes

@@ -1,0 +1,172 @@
+"""From a change in a variable to what it does to the design in each of a fit's rows."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mtclm_stats._typing import Bools, Floats, Ints
+from mtclm_stats.design.matrix import DesignRows
+from mtclm_stats.effects import shapes
+from mtclm_stats.effects.averages import Move
+from mtclm_stats.effects.changes import Change, Jump, Levels, Missing, Slope, State, Stride, Unknown
+from mtclm_stats.effects.columns import Block, Piece, Rows, Setting
+from mtclm_stats.effects.estimable import Estimability, redundancies
+from mtclm_stats.effects.typical import Observed, probe
+from mtclm_stats.effects.wording import exact
+from mtclm_stats.exceptions import listing
+from mtclm_stats.fitted.extrapolation import warn_of_extrapolation
+from mtclm_stats.fitted.fitted import Predictor, needs_data
+
+_NUDGE = 1e-5  # In standard deviations of the design columns.
+
+
+class Item(NamedTuple):
+    """One row of marginal effects, before it is averaged."""
+
+    name: str
+    change: str  # In words.
+    move: Move | None
+    obstacles: dict[int, str]  # The tasks whose levels are unknown, with the reason.
+
+
+class Population:
+    """A fit's training rows, with the held values in place. If every variable is held, one row stands for all."""
+
+    def __init__(self, fitted: Predictor, observed: Observed, held: Mapping[str, Any], weights: Floats) -> None:
+        training, description = needs_data(fitted.source, "get_margeff").training, fitted.description
+        design = self._design = description.design
+        self._description, self._observed = description, observed
+        self._estimability = Estimability(description, redundancies(fitted))
+        self._rows, self._weights, x = Rows(design, training.variables(), training), weights, training.x
+        if held and held.keys() >= design.roles.keys():
+            self._rows, self._weights, x = Rows(design, self._rows.frame[:1]), np.ones(1), x[:1]
+        x = x.copy()
+        if held:
+            self._rows, piece = self._rows.holding(held), Piece(design, held)
+            x[:, piece.columns] = piece.block(self._rows).x
+            warn_of_extrapolation(fitted, DesignRows(x[:1], None, np.ones((1, design.n_sides), dtype=bool)), None)
+        self.unsupported = self._estimability.unsupported(x, training.x)
+        self._gappy = np.flatnonzero(np.isnan(x).any(axis=0))
+        self._empty = np.isnan(x[:, self._gappy])
+        self._offsets = [(side, i) for side, own in enumerate(design.offset_factors) for i in own]
+        x -= description.center
+        self.centred = Block(np.nan_to_num(x, copy=False), np.nan_to_num(self._offset_parts(self._offsets)).sum(axis=0))
+
+    def _offset_parts(self, offsets: list[tuple[int, int]]) -> Floats:
+        """Offsets by rows by tasks."""
+        parts = np.zeros((len(offsets), len(self._rows), self._design.n_sides))
+        for part, (side, i) in zip(parts, offsets):
+            part[:, side] = self._rows.values(i)[:, 0]
+        return parts
+
+    def items(self, change: Change) -> Iterator[Item]:
+        match change:
+            case Levels(variables=variables, states=[first, *others]):
+                piece = Piece(self._design, variables)
+                before = self._shift(piece, first.setting)
+                for state in others:
+                    after = self._shift(piece, state.setting)
+                    yield self._item(state.name, f"{state.label} vs {first.label}", piece, before, after, self._weights)
+            case Jump(variable=name, before=first, after=second):
+                yield from self.items(Levels((name,), [first, second]))
+            case Missing(variable=name):
+                yield self._missing(name)
+            case Stride():
+                yield self._stride(change)
+            case Slope():
+                yield self._slope(change)
+            case Unknown(variable=name, reason=reason):
+                yield Item(name, "", None, {0: reason})
+
+    def _shift(self, piece: Piece, setting: Setting) -> Block:
+        """What a setting adds to the rows as they are; NaN where it leaves the design unknown."""
+        block = piece.block(self._rows, setting)
+        x = block.x - self._description.center[piece.columns] - self.centred.x[:, piece.columns]
+        return Block(x, block.offsets - np.nan_to_num(self._offset_parts(piece.offsets)).sum(axis=0))
+
+    def _own_weights(self, name: str) -> Floats:
+        """A row in which the formula fills the variable in has no value to move from."""
+        if not self._observed.fills_missing(name):
+            return self._weights
+        return self._weights * self._rows.frame[name].notna().to_numpy()
+
+    def _missing(self, name: str) -> Item:
+        piece, lost = Piece(self._design, [name]), State(f"{name}[missing]", "missing", Setting({name: np.nan}))
+        flags = [i for i in self._design.roles[name].categorical if self._design.factors[i].columns == [name]]
+        for i in flags:
+            code, known = self._rows.values(i, lost.setting)[0], self._observed.defined(i, name)
+            if code >= 0 and (self._observed.rows.values(i)[known] != code).all():
+                factor = self._design.factors[i]
+                lost = lost._replace(name=f"{factor.name}[{(factor.levels or ())[code]}]")
+        before, after = self._shift(piece, Setting()), self._shift(piece, lost.setting)
+        return self._item(lost.name, "missing vs known", piece, before, after, self._own_weights(name))
+
+    def _stride(self, stride: Stride) -> Item:
+        name, axis = stride.variable, self._observed.axis(stride.variable)
+        piece, x = Piece(self._design, [name]), axis.points(self._rows.frame[name])
+        # The highest rows step up to their own value. The sum 0.7 + 0.1 must not fall short of a step at 0.8.
+        other = np.round(x + stride.length, 12 - int(np.log10(stride.length)))
+        up = ~(other > axis.high)
+        other = np.where(up, other, np.round(x - stride.length, 12 - int(np.log10(stride.length))))
+        ends = np.where(up, x, other), np.where(up, other, x)
+        before, after = (self._shift(piece, Setting({name: axis.values(end)})) for end in ends)
+        words = f"per {'day' if axis.is_time else 'unit'}, over {exact(stride.length / axis.unit)}"
+        return self._item(name, words, piece, before, after, self._own_weights(name), stride.length / axis.unit)
+
+    def _slope(self, slope: Slope) -> Item:
+        name, rows = slope.variable, self._rows
+        piece, weights, slopes, unit, words = Piece(self._design, [name]), self._own_weights(name), {}, 1.0, "per unit"
+        if slope.moving:
+            axis = self._observed.axis(name)
+            x, steep = axis.points(rows.frame[name]), np.zeros(len(rows), dtype=bool)
+            for i, size in slope.moving.items():
+                slopes[i] = shapes.slopes(probe(rows, i, name, axis), axis, x, size)
+                steep |= np.isfinite(x) & (np.isnan(slopes[i]) & np.isfinite(rows.values(i))).any(axis=1)
+            if steep.any() and (steep.all() or not slope.has_jumps):
+                place = exact(rows.frame[name][steep].iloc[0])
+                reason = f"The model has no finite slope at {name} = {place}. Use get_effects() for a stated change."
+                return Item(name, words, None, {0: reason})
+            weights = weights * ~steep  # Such rows sit on a jump, which has its own effect.
+            if axis.is_time:
+                unit, words = axis.unit, "per day"
+        derivative, here = piece.derivative(rows, slopes), self._shift(piece, Setting())
+        sizes = np.hstack([derivative.x / self._description.scale[piece.columns], derivative.offsets])
+        size = np.abs(np.nan_to_num(sizes)).max(axis=1)
+        half = _NUDGE / np.where(size > 0, size, 1.0)
+        after = Block(*(half[:, None] * own + 0.0 * known for own, known in zip(derivative, here)))
+        words += ", between steps" if slope.has_jumps else ""
+        return self._item(name, words, piece, Block(-after.x, -after.offsets), after, weights, 2 * half / unit)
+
+    def _item(
+        self, name: str, words: str, piece: Piece, before: Block, after: Block, weights: Floats, length: Any = 1.0
+    ) -> Item:
+        counted = weights > 0
+        obstacles = self._gaps(piece, Block(before.x + after.x, before.offsets + after.offsets), counted)
+        moves = np.nan_to_num(after.x - before.x)[counted]
+        for predictor, reason in self._estimability.obstacles(piece.columns, moves).items():
+            obstacles.setdefault(self._description.structure.predictor_tasks[predictor], reason)
+        before, after = (Block(np.nan_to_num(own.x), np.nan_to_num(own.offsets)) for own in (before, after))
+        return Item(name, words, Move(piece.columns, before, after, weights / weights.sum() / length), obstacles)
+
+    def _gaps(self, piece: Piece, changed: Block, counted: Bools) -> dict[int, str]:
+        """The tasks that lack something in a row that counts."""
+        design, others = self._design, ~np.isin(self._gappy, piece.columns)
+        columns: Ints = np.append(self._gappy[others], piece.columns)
+        empty = np.hstack([self._empty[:, others], np.isnan(changed.x)])[counted]
+        outside = [own for own in self._offsets if own not in piece.offsets]
+        no_offset = np.isnan(self._offset_parts(outside).sum(axis=0) + changed.offsets)[counted]
+        reasons = {}
+        for task in self._description.structure.fitted_tasks:
+            own = empty & design.uses[columns, task]
+            if not (count := (own.any(axis=1) | no_offset[:, task]).sum()):
+                continue
+            terms = [design.terms[t].name for t in np.unique(design.term_of[columns[own.any(axis=0)]])]
+            terms += design.offset_names[task] if no_offset[:, task].any() else ()
+            reasons[task] = (
+                f"{listing(terms, 4)} has no value in {count} of the rows, so some levels' probabilities are unknown "
+                "there. Hold what is missing at one value with at=, or use get_effects()."
+            )
+        return reasons

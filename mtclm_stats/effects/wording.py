@@ -1,0 +1,58 @@
+"""The values of variables, and the reasons for missing effects, as text."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mtclm_stats.design.labels import as_label
+from mtclm_stats.exceptions import listing
+
+_DAY = pd.Timedelta(days=1)
+_MOST_REASONS = 4
+
+
+def exact(value: Any) -> str:
+    if pd.isna(value):
+        return "missing"
+    if isinstance(value, pd.Timedelta):
+        return "1 day" if value == _DAY else f"{value / _DAY:.6g} days"
+    label = as_label(value)
+    if isinstance(label, float):
+        return f"{label + 0.0:.12g}"
+    return str(label).removesuffix(" 00:00:00")
+
+
+def rounded(values: Sequence[Any]) -> list[str]:
+    """With three digits, and more where they are needed for a whole number or to tell the values apart."""
+    if not all(isinstance(value, float | np.floating) for value in values):
+        return [exact(value) for value in values]
+    numbers = np.array([as_label(value) for value in values], dtype=float)
+    distinct = np.unique(numbers)
+    texts = []
+    for number in numbers:
+        nearest = np.abs(distinct[distinct != number] - number).min(initial=np.inf)
+        digits = 3
+        while abs(float(f"{number:.{digits}g}") - number) > min(0.05 * nearest, 0.5):
+            digits += 1
+        texts.append(exact(float(f"{number:.{digits}g}")))
+    return texts
+
+
+def held_values(held: Mapping[str, Any]) -> str:
+    return ", ".join(f"{name} = {exact(value)}" for name, value in held.items())
+
+
+def unknown_notes(reasons: Mapping[str, str]) -> list[str]:
+    """A sentence for each reason why some effects are NaN; of many reasons, the first few."""
+    names: dict[str, list[str]] = {}
+    for name, reason in reasons.items():
+        names.setdefault(reason, []).append(name)
+    notes = [f"Not estimable: {listing(own, 4)}. {reason}" for reason, own in names.items()]
+    if len(notes) > _MOST_REASONS:
+        rest = [name for own in list(names.values())[_MOST_REASONS - 1 :] for name in own]
+        notes[_MOST_REASONS - 1 :] = [f"Not estimable either: {listing(rest, 4)}. See the attribute reasons."]
+    return notes
