@@ -185,8 +185,8 @@ class Results:
         """The summary's estimates, a row per parameter.
 
         The columns are ``task``, ``variable``, ``kind`` ("slope" or "threshold") and ``coef``; then ``se``,
-        ``z`` (or ``t`` and ``df``), ``pvalue``, ``ci_lower`` and ``ci_upper`` where inference is valid, or else
-        ``selected`` and ``tied``.
+        ``z`` (or ``t`` and ``df``), ``pvalue``, ``ci_lower`` and ``ci_upper`` where inference is valid,
+        or else ``selected`` and ``tied``.
         """
         return summary.summary_frame(self._fitted, alpha)
 
