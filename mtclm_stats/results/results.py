@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Protocol
 
 import pandas as pd
 
+from mtclm_stats.effects.contrasts import contrasts
+from mtclm_stats.effects.marginal import marginal_effects
 from mtclm_stats.fitted import prediction
 from mtclm_stats.fitted.faults import refuse_sampling_weights
 from mtclm_stats.fitted.fitted import Fitted, Predictor, needs_data
@@ -20,6 +22,7 @@ from mtclm_stats.plotting import views
 from mtclm_stats.reporting import summary
 from mtclm_stats.reporting.tables import Summary
 from mtclm_stats.results.bootstrap import Bootstrap, bootstrap
+from mtclm_stats.results.effects import Effects, MarginalEffects
 from mtclm_stats.results.tuning_scores import Tuning
 from mtclm_stats.solvers.check import Check, check_solution
 from mtclm_stats.storage import files
@@ -298,6 +301,56 @@ class Results:
         clustered data are refused.
         """
         return bootstrap(self._fitted, n_boot=n_boot, random_state=random_state, n_jobs=n_jobs, progress=progress)
+
+    # Effects
+
+    def get_effects(
+        self: Predicts,
+        changes: Mapping[str, Any] | Sequence[str] | str | None = None,
+        *,
+        at: Mapping[str, Any] | None = None,
+        labels: Mapping[str, str] | None = None,
+    ) -> Effects:
+        """Odds ratios for stated changes in the data's variables, through whatever terms they enter.
+
+        Parameters
+        ----------
+        changes : dict or list, optional
+            The variables to show, each with a pair ``(from, to)``; or several values, of which the first is the
+            reference; or one value, which is an increase in a number and the reference level of a factor; or None.
+            By default a number goes from its lower to its upper quartile, and a factor's levels are compared with
+            its reference.
+        at : dict, optional
+            The values of the variables that an effect depends on; by default their median or mode. With a list of
+            values, each gets its own rows.
+        labels : dict, optional
+            The text to show for each variable.
+
+        Returns
+        -------
+        Effects
+            With `summary`, `summary_frame` and `plot`. After a penalty there are no intervals. With a link other
+            than the logit, the effects are changes in the linear predictor.
+        """
+        return Effects(contrasts(self._fitted, changes, at, labels), self._fitted.description)
+
+    def get_margeff(
+        self: Predicts, variables: Sequence[str] | str | None = None, *, at: Mapping[str, Any] | str | None = None
+    ) -> MarginalEffects:
+        """Average marginal effects of the data's variables on every level's probability.
+
+        A number gets the mean derivative through all its terms. A factor, a column with two values or a step such
+        as ``age > 60`` gets the mean change from its first level to each other. An effect that the data cannot
+        estimate is NaN, with a warning that gives the reason. After a penalty there are no standard errors.
+
+        Parameters
+        ----------
+        variables : str or list, optional
+            Columns of the data; by default all that have a term.
+        at : dict or str, optional
+            Values at which to hold some variables in every row. "median" or "mean" takes one typical row instead.
+        """
+        return MarginalEffects(marginal_effects(self._fitted, variables, at), self._fitted.description)
 
     # Prediction and validation
 
