@@ -246,7 +246,10 @@ class Results:
         return wald.t_test(self._fitted, r_matrix)
 
     def wald_test(self, r_matrix: Any) -> Any:
-        """Test linear constraints jointly: by chi-squared, or by F if `use_t`. Arguments and result are as in `t_test`."""
+        """Test linear constraints jointly: by chi-squared, or by F if `use_t`.
+
+        Arguments and result are as in `t_test`.
+        """
         return wald.wald_test(self._fitted, r_matrix)
 
     def wald_test_terms(self) -> Any:
@@ -431,9 +434,10 @@ class Results:
             Weight a case-control sample to this share of disease. The fit's own rows default to the share
             given to `with_prevalence`.
         cv : int, splitter, or list of (train, test), optional
-            Without new data: as in `fit_cv`. By default 10 stratified folds.
+            Without new data: as in `fit_cv`. By default 20 stratified folds, and fewer where rows far outnumber
+            columns.
         n_repeats : int, optional
-            How often random folds are drawn; by default twice.
+            How often random folds are drawn; by default once.
         random_state, n_jobs, progress
             As in `fit_cv`.
 
