@@ -11,6 +11,7 @@ from mtclm_stats.core.penalty import Strengths
 from mtclm_stats.exceptions import listing, require_number
 from mtclm_stats.fitted.description import Description
 from mtclm_stats.fitted.fitted import Fitted
+from mtclm_stats.inference.facts import describe
 from mtclm_stats.inference.wald import wald_table
 from mtclm_stats.reporting import ties
 from mtclm_stats.reporting.estimates import estimate_tables, parameter_frame, shown_slots, side_by_side
@@ -61,21 +62,31 @@ def summary(fitted: Fitted, alpha: float) -> Summary:
     description = fitted.description
     tables, legend = _without_errors(fitted) if fitted.estimates.covariance is None else _with_errors(fitted, alpha)
     sign, *reading = model_notes(description)
-    notes = [sign, *legend, *_slope_notes(fitted), *reading, *_penalty_notes(fitted), *fitted.estimates.notes]
+    design_facts, design_notes = describe(fitted)
+    notes = [sign, *legend, *_slope_notes(fitted), *reading, *design_notes, *_penalty_notes(fitted)]
     outcome, model, used, dropped, *others = data_facts(description)
-    facts = [outcome, model, used, dropped, *_fit_facts(fitted), *others]
-    return Summary(description.presentation.title, facts, [table for table in tables if table.rows], notes)
+    facts = dict([outcome, model, used, dropped, *_fit_facts(fitted), *design_facts, describe_fit(fitted), *others])
+    tables = [table for table in tables if table.rows]
+    return Summary(description.presentation.title, list(facts.items()), tables, notes + fitted.estimates.notes)
+
+
+def _is_pooled(fitted: Fitted) -> bool:
+    return fitted.estimates.covariance is not None and fitted.estimates.covariance.n_imputations > 0
 
 
 def _fit_facts(fitted: Fitted) -> list[Fact]:
     description, estimates = fitted.description, fitted.estimates
+    if _is_pooled(fitted):  # An average of fits has no likelihood, and no solver.
+        return [("Df Model", Figure(estimates.df_model))]
     facts: list[Fact] = [
         ("Log-Likelihood", figure(estimates.llf, 3)),
         ("LL-Null", figure(estimates.llnull, 3)),
         ("Df Model", Figure(estimates.df_model)),
         ("Pseudo R-squ.", Figure(f"{fitted.prsquared:z.4f}")),
-        ("AIC", figure(fitted.aic, 3)),
-        ("BIC", figure(fitted.bic, 3)),
+    ]
+    if description.setup.weight_type == "frequency":
+        facts += [("AIC", figure(fitted.aic, 3)), ("BIC", figure(fitted.bic, 3))]
+    facts += [
         ("Solver", estimates.method + (f" ({estimates.status})" if estimates.status else "")),
         ("Iterations", Figure(estimates.iterations)),
         ("Converged", f"{estimates.converged} (kkt {estimates.kkt:.0e})"),
@@ -84,11 +95,9 @@ def _fit_facts(fitted: Fitted) -> list[Fact]:
         facts += [("Objective", figure(estimates.objective, 6)), ("Standardized", str(description.setup.standardize))]
         if len(description.structure.tasks) > 1:
             facts.append(("Loss scale", description.setup.loss_scale))
-    if estimates.covariance is not None:
-        facts.append(("Covariance Type", estimates.covariance.kind))
     if description.structure.can_cross:
         facts.append(("Rows with crossing", Figure(estimates.n_crossing)))
-    return [*facts, describe_fit(fitted)]
+    return facts
 
 
 def _penalty_notes(fitted: Fitted) -> list[str]:
@@ -122,7 +131,8 @@ def _slope_notes(fitted: Fitted) -> list[str]:
 
 def _with_errors(fitted: Fitted, alpha: float) -> tuple[list[Table], list[str]]:
     description, frame, legend = fitted.description, summary_frame(fitted, alpha), []
-    headers = {"coef": "coef", "se": "std err", "z": "z", "pvalue": "P>|z|"}
+    statistic = "t" if "t" in frame else "z"
+    headers = {"coef": "coef", "se": "std err", statistic: statistic, "pvalue": f"P>|{statistic}|"}
     headers |= {"ci_lower": f"[{alpha / 2:g}", "ci_upper": f"{1 - alpha / 2:g}]"}
     if "nonparallel" in frame and frame["nonparallel"].any():
         frame["mark"], headers["mark"] = np.where(frame["nonparallel"], "non-parallel", ""), ""

@@ -146,3 +146,21 @@ def test_fit_select_does_not_present_itself_as_a_penalty(sim_model, tmp_path):
     for own in res, load(tmp_path / "fit.json"):
         facts = dict(own.summary().facts)
         assert facts["Selection"] == "fit_select" and "Penalty" not in facts
+
+
+def test_clusters_and_surveys_show_their_design_and_use_t(df):
+    df = df.assign(unit=df.index % 40, stratum=df.index % 2, w=1 + df["marker"])
+    clustered = MtCLM.from_formula("y ~ x", df).fit(cov_type="cluster", cov_kwds={"groups": "unit"}, use_t=True)
+    model = MtCLM.from_formula("y ~ x", df, weights="w", weight_type="sampling")
+    survey = model.fit(cov_type="survey", cov_kwds={"groups": "unit", "strata": "stratum"})
+    for res in clustered, survey:
+        table = res.summary().tables[0]
+        assert table.header[3:5] == ["t", "P>|t|"]
+        close(table.rows[0][5:], res.conf_int().iloc[0], 5e-5)
+    assert dict(clustered.summary().facts)["Clusters"].startswith("40")
+    facts = dict(survey.summary().facts)
+    assert (facts["Weights"], facts["Strata"]) == ("sampling", "2") and not {"AIC", "BIC", "Sum of weights"} & set(
+        facts
+    )
+    assert facts["Levels (weighted)"].startswith(f"0 ({np.average(df['y'] == 0, weights=df['w']):.1%})")
+    assert "AIC" not in dict(model.fit(l1=0.01).summary().facts)
