@@ -1,1 +1,1 @@
-"""Plots. `views` turns a fit into tables; the other modules draw tables, and know nothing of models."""
+"""Plots. `views` turns results into tables; the other modules draw tables, and import matplotlib."""

@@ -35,7 +35,7 @@ def plot_coefficients(fitted: Fitted, ax: Any, *, alpha: float, top: int, standa
         errors[description.order] = standard_errors(fitted)
         half = critical_value(alpha) * description.structure.unpack(errors)[0] * factor
         label += f", with {1 - alpha:.0%} intervals"
-    return forest(coef, half, require_count("top", top, 1), label, ax)
+    return forest(coef, () if half is None else (coef - half, coef + half), ax, ratios=False, label=label, note="")
 
 
 def plot_tasks(fitted: Predictor, ax: Any, *, top: int, standardized: bool) -> Any:
@@ -44,7 +44,7 @@ def plot_tasks(fitted: Predictor, ax: Any, *, top: int, standardized: bool) -> A
     if len(fitted.description.structure.tasks) == 1:
         raise ValueError("plot_tasks compares an MtCLM's two tasks; for a CLM use plot_coefficients.")
     coef, _, label = _scaled_coef(fitted, standardized)
-    return task_scatter(coef.iloc[:, :2], require_count("top", top, 0), label, ax)
+    return task_scatter(coef.iloc[:, :2], require_count("top", top, 0), ax, unit=label, note="")
 
 
 def plot_probabilities(fitted: Predictor, variable: str, ax: Any, *, at: Mapping[str, Any] | None) -> Any:
@@ -86,7 +86,7 @@ def plot_calibration(table: pd.DataFrame, ax: Any, *, level: Any) -> Any:
 
 
 def plot_convergence(history: pd.DataFrame, ax: Any) -> Any:
-    from mtclm_stats.plotting.tuning import convergence
+    from mtclm_stats.plotting.convergence import convergence
 
     if history.empty:
         raise ValueError("This fit has no iterations to plot: cvxpy records none, and the start may have been optimal.")
