@@ -1,72 +1,112 @@
-"""How right are the lists? fit_select beside fit_cv, stability selection and the paper's L1 + group recipe.
+"""How right are the lists, the intervals and the predictions of fit_bayes, fit_select and fit_cv?
 
-python examples/benchmarks/selection.py [--repeats 30] [--jobs -1]
+python examples/benchmarks/selection.py [--repeats 40] [--settings ...] [--recipes ...] [--cache FOLDER] [--jobs -1]
+
+The settings with genes and the real data need MTCLM_DATA_DIR, a folder with metabric.csv.gz, pdac.csv, hcv.csv, hcc.csv
+and cesc.csv.gz.
 """
 
 import argparse
+import os
 import time
 import warnings
 from typing import Any
 
 import pandas as pd
-from joblib import Parallel, delayed
+from bayes_data import FOLDS, REAL, SIMULATED, make_case
+from joblib import Memory, Parallel, delayed
 from tqdm import tqdm
 
-from mtclm_stats import MtCLM, TuningWarning, datasets, selection_metrics
+from mtclm_stats import ConvergenceWarning, MtCLM, selection_metrics
 
-FIRST_SEED = 1_000_000  # The recipe's constants were chosen on seeds below 10,000.
+SEED = 1_000_000  # The constants of both priors were chosen on seeds below 10,000.
 PAPER_GRID = {"l1_screening": [0.01, 0.05], "l1_severity": [0.05, 0.1], "group": [0, 0.01, 0.05]}
-SETTINGS: dict[str, dict[str, Any]] = {
-    "300 × 450": {},
-    "p = 75": {"p": 75},
-    "ρ = 0.6": {"rho": 0.6},
-    "ρ = 0.9": {"rho": 0.9},
-    "half effects": {"effect": 0.5},
-    "10% prevalence": {"prevalence": 0.1},
-    "no signal": {"effect": 0},
-}
+RECIPES = ("fit_bayes", "fit_select", "fit_cv")
+FIRST_SETTING_ONLY = ("paper_grid", "stability_selection")
+SMALL_REAL = ("PDAC", "HCV", "HCC")  # Their cross-validation is repeated four times.
 
 
-def one_data_set(setting: str, scenario: str, seed: int) -> list[dict[str, Any]]:
-    warnings.simplefilter("ignore", TuningWarning)
-    sim = datasets.make_scenario(scenario, random_state=seed, **SETTINGS[setting])
-    model = MtCLM.from_formula("y ~ .", sim.train, loss_scale="per_task")
-    recipes = {"fit_select": model.fit_select} | ({} if setting == "no signal" else {"fit_cv": model.fit_cv})
-    rows, key = [], {"setting": setting, "scenario": scenario}
-    if setting == "300 × 450":
-        recipes["paper's L1 + group"] = lambda: model.fit_cv(PAPER_GRID)
-        stable = model.stability_selection()
-        rows.append(
-            key
-            | {
-                "recipe": "stability_selection",
-                **selection_metrics(stable.frequencies >= stable.threshold, sim.coef),
-            }
-        )
-    for recipe, fit in recipes.items():
-        start = time.perf_counter()
-        res = fit()
-        measures = {"seconds": time.perf_counter() - start, "empty": res.df_model == 0}
-        rows.append(key | {"recipe": recipe, **selection_metrics(res, sim.coef), **res.evaluate(sim.test), **measures})
-    return rows
+def posterior_counts(post: Any, truth: pd.DataFrame) -> dict[str, float]:
+    frame = post.summary_frame().query("kind == 'slope' and selected")
+    true = [truth.loc[variable, task] for variable, task in zip(frame["variable"], frame["task"])]
+    sets = post.credible_sets()
+    return {
+        "covered": ((frame["ci_lower"] <= true) & (frame["ci_upper"] >= true)).sum(),
+        "found": sum(value != 0 for value in true),
+        "sets": len(sets),
+        "true_sets": sum(truth.loc[list(own), task].any() for own, task in zip(sets["variables"], sets["task"])),
+        "set_columns": sum(map(len, sets["variables"])),
+    }
+
+
+def one_fit(setting: str, repeat: int, recipe: str) -> dict[str, Any]:
+    case = make_case(setting, repeat, SEED)
+    row: dict[str, Any] = {"setting": setting, "repeat": repeat, "recipe": recipe}
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        model = MtCLM.from_formula("y ~ .", case.train, loss_scale="pooled" if case.truth is None else "per_task")
+        if recipe == "stability_selection":
+            stable = model.stability_selection()
+            return row | dict(selection_metrics(stable.frequencies >= stable.threshold, case.truth))
+        start = time.process_time()
+        res = model.fit_cv(PAPER_GRID) if recipe == "paper_grid" else getattr(model, recipe)()
+        row["seconds"] = time.process_time() - start
+        row |= dict(res.evaluate(case.test))
+    row["unconverged"] = float(any(warning.category is ConvergenceWarning for warning in caught))
+    if recipe == "fit_bayes":
+        row["r_hat"] = res.diagnostics["r_hat"].filter(like="linear predictors").max()
+    if case.truth is None:
+        return row
+    lists = pd.DataFrame({task: res.coef.index.isin(res.selected_variables(task)) for task in res.coef}, res.coef.index)
+    row |= dict(selection_metrics(lists, case.truth))
+    row["empty"] = float(row["n_selected"] == 0)
+    return row | posterior_counts(res, case.truth) if recipe == "fit_bayes" else row
+
+
+def jobs_of(options: argparse.Namespace) -> list[tuple[str, int, str]]:
+    jobs = []
+    for setting in options.settings:
+        repeats = options.repeats
+        if setting in REAL:
+            repeats = 4 * FOLDS if setting in SMALL_REAL else FOLDS
+        recipes = [own for own in options.recipes if own in RECIPES or setting == next(iter(SIMULATED))]
+        jobs += [(setting, repeat, recipe) for repeat in range(repeats) for recipe in recipes]
+    return jobs
+
+
+def report(table: pd.DataFrame) -> None:
+    groups = table.groupby(["setting", "recipe"], sort=False)
+    measures = ["fdr", "power", "n_selected", "empty", "log_loss", "auc", "unconverged", "seconds"]
+    means = groups[table.columns.intersection(measures)].mean()
+    errors = groups[table.columns.intersection(["fdr", "power"])].sem().add_suffix("_se")
+    print(means.join(errors).round(3).to_string(), end="\n\n")
+    if "covered" in table:
+        posteriors = table.dropna(subset="covered").groupby("setting", sort=False)
+        mean = posteriors.mean(numeric_only=True)
+        columns = {
+            "coverage": mean["covered"] / mean["n_selected"],
+            "effects listed": mean["found"],
+            "sets with an effect": mean["true_sets"],
+            "their share": mean["true_sets"] / mean["sets"],
+            "columns per set": mean["set_columns"] / mean["sets"],
+            "highest R-hat": posteriors["r_hat"].max(),
+        }
+        print(pd.DataFrame(columns).round(3).to_string())
 
 
 if __name__ == "__main__":
+    available = [*SIMULATED, *REAL]
+    if "MTCLM_DATA_DIR" not in os.environ:
+        available = [setting for setting in SIMULATED if "genes" not in setting]
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--repeats", type=int, default=30, help="data sets per scenario and setting")
+    parser.add_argument("--repeats", type=int, default=40, help="data sets per simulated setting")
+    parser.add_argument("--settings", nargs="+", choices=available, default=available, metavar="SETTING")
+    parser.add_argument(
+        "--recipes", nargs="+", choices=RECIPES + FIRST_SETTING_ONLY, default=RECIPES + FIRST_SETTING_ONLY
+    )
+    parser.add_argument("--cache", help="a folder that keeps each fit's measures, so that a run can be resumed")
     parser.add_argument("--jobs", type=int, default=-1)
     options = parser.parse_args()
-    cases = [
-        (setting, scenario)
-        for setting in SETTINGS
-        for scenario in datasets.SCENARIOS[1:]
-        for _ in range(options.repeats)
-    ]
-    jobs = (delayed(one_data_set)(*case, FIRST_SEED + i) for i, case in enumerate(cases))
-    done = tqdm(Parallel(options.jobs, return_as="generator")(jobs), total=len(cases), disable=None)
-    table = pd.DataFrame([row for rows in done for row in rows]).astype({"empty": float})
-    groups = table.groupby(["setting", "recipe"], sort=False)
-    means = groups[["fdr", "power", "n_selected", "log_loss", "auc", "empty", "seconds"]].mean()
-    print(means.join(groups[["fdr", "power"]].sem().add_suffix("_se")).round(4).to_string(), end="\n\n")
-    main = table.query("setting == '300 × 450' and recipe == 'fit_select'")
-    print(main.groupby("scenario", sort=False)[["fdr", "power", "log_loss"]].mean().round(3).to_string())
+    jobs, measured = jobs_of(options), Memory(options.cache, verbose=0).cache(one_fit)
+    done = Parallel(options.jobs, return_as="generator")(delayed(measured)(*job) for job in jobs)
+    report(pd.DataFrame(list(tqdm(done, total=len(jobs), disable=None))))

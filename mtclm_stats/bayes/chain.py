@@ -1,0 +1,153 @@
+"""One Markov chain: its start, its warm-up and the draws that it keeps."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from mtclm_stats._typing import Floats, Ints
+from mtclm_stats.bayes.target import correlations, unit_of_columns
+from mtclm_stats.core.kernels.sampler import records
+from mtclm_stats.core.kernels.sampler.records import Data, Prior, State, Work
+
+_LONGEST_PERIOD = 8
+_CHEAP_VISITS = 200  # A sweep's other moves cost as much as so many visits, so fewer would save little.
+_BUSY = 0.05  # A unit with this inclusion probability is visited in every sweep.
+_LEADERS = 100  # The most probable columns get partners to swap with.
+_PARTNERS = 3
+_PARTNER_CORRELATION = 0.5
+_ADAPTATION = 0.15
+
+Record = TypeVar("Record", Data, State)
+
+
+class Draw(NamedTuple):
+    """One kept state. It holds only the coefficients that are not zero."""
+
+    entries: Ints  # Positions in the array of tasks by columns.
+    values: Floats
+    thresholds: Floats
+    learnt: Floats
+
+
+@dataclass
+class Chain:
+    """A chain between two runs of sweeps."""
+
+    state: State
+    rng: np.random.Generator
+    sweeps: int = 0
+    kept: list[Draw] = field(default_factory=list)
+
+
+def start_chain(data: Data, prior: Prior, rng: np.random.Generator) -> Chain:
+    """An empty list, under learnt parameters that differ between chains."""
+    n_units = data.units.size
+    learnt = rng.standard_normal(records.N_LEARNT)
+    learnt[records.SHARE] -= np.log(prior.share_rate)
+    learnt[records.WIDE] -= np.log(prior.wide_rate)
+    learnt[records.SCALE :] = np.log(0.4) + 0.5 * learnt[records.SCALE :]
+    thresholds = []
+    for task in data.tasks:
+        cuts = data.cuts[task["first_cut"] : task["end_cut"]]
+        thresholds.append(np.log(np.cumsum(cuts["weight_below"]) / np.cumsum(cuts["weight_above"][::-1])[::-1]))
+    state = State(
+        coef=np.zeros(data.exists.shape),
+        thresholds=np.concatenate(thresholds),
+        use=np.zeros(n_units, dtype=np.int64),
+        learnt=learnt,
+        steps=np.ones(records.N_LEARNT),
+        stretch_steps=np.full((2, 2), 0.2),
+        period=np.ones(n_units, dtype=np.int64),
+        pairs=np.zeros((0, 2), dtype=np.int64),
+        visits=np.zeros(n_units, dtype=np.int64),
+        inclusion=np.zeros((n_units, 4)),
+    )
+    return Chain(state, rng)
+
+
+def make_work(data: Data) -> Work:
+    n_columns, n_rows = data.xt.shape
+    n_tasks, widest = data.tasks.size, data.units["size"].max(initial=1)
+    side = max(records.BLOCK + 1, 2 * widest)
+    # Each use has a wide component. Beside it, a term has one more, and a column one per pattern of signs.
+    n_uses = 2**n_tasks - 1
+    return Work(
+        selected_eta=np.zeros((n_tasks, n_rows)),
+        fixed_eta=np.zeros((n_tasks, n_rows)),
+        omega=np.zeros(n_rows),
+        curvature=np.zeros((n_tasks, n_rows)),
+        residual=np.zeros((n_tasks, n_rows)),
+        column_slab=np.zeros(n_uses + 3**n_tasks - 1, dtype=records.COMPONENT),
+        term_slab=np.zeros(2 * n_uses if widest > 1 else 0, dtype=records.COMPONENT),
+        odds=np.zeros((2, records.N_COMPONENTS)),
+        options=np.zeros((2, records.N_OPTIONS), dtype=records.OPTION),
+        pair_odds=np.zeros(records.N_OPTIONS**2),
+        used=np.zeros(data.units.size, dtype=np.int64),
+        component=np.zeros(data.units.size, dtype=np.int64),
+        members=np.zeros(n_columns, dtype=np.int64),
+        unit_of=unit_of_columns(data),
+        gram=np.zeros((side, side)),
+        score=np.zeros(side),
+        factor=np.zeros((side, side)),
+        solution=np.zeros(side),
+    )
+
+
+def _swap_pairs(data: Data, probability: Floats) -> Ints:
+    single = np.flatnonzero(data.units["size"] == 1)
+    columns = data.units["first"][single]
+    leaders = np.argsort(-probability[single], kind="stable")[:_LEADERS]
+    first_tasks = data.exists[:, columns[leaders]].argmax(axis=0)
+    pairs = set()
+    for task in np.unique(first_tasks):
+        own = leaders[first_tasks == task]
+        for leader, row in zip(own, correlations(data, task, columns[own])):
+            closeness = row[columns]
+            closeness[leader] = 0.0
+            near = np.flatnonzero(closeness >= _PARTNER_CORRELATION)
+            for partner in near[np.argsort(-closeness[near], kind="stable")[:_PARTNERS]]:
+                pairs.add((single[min(leader, partner)], single[max(leader, partner)]))
+    return np.array(sorted(pairs), dtype=np.int64).reshape(-1, 2)
+
+
+def plan_moves(data: Data, chain: Chain) -> None:
+    """Spend the coming sweeps where the last ones found something, and forget those sweeps.
+
+    The plan stays fixed while draws are kept, so every move leaves the posterior as it is.
+    """
+    state = chain.state
+    probability = state.inclusion.sum(axis=1) / state.visits
+    longest = np.clip(probability.size // _CHEAP_VISITS, 1, _LONGEST_PERIOD)
+    period = np.sqrt(_BUSY / np.maximum(probability, _BUSY / longest**2)).round().clip(min=1)
+    chain.state = state._replace(
+        period=period.astype(np.int64),
+        pairs=_swap_pairs(data, probability),
+        visits=np.zeros_like(state.visits),
+        inclusion=np.zeros_like(state.inclusion),
+    )
+
+
+def _writable(record: Record) -> Record:
+    """Worker processes get large arrays as read-only maps, for which the kernels are not compiled."""
+    arrays: Iterable[Any] = record
+    return type(record)(*(np.require(array, requirements=["C", "W", "E"]) for array in arrays))
+
+
+def advance(data: Data, prior: Prior, chain: Chain, steps: int, thin: int, keep: bool) -> Chain:
+    """Run `steps` times `thin` sweeps. Keep a draw after each step, or else adapt the moves."""
+    from mtclm_stats.core.kernels.sampler.sweep import run_sweeps
+
+    data, state = _writable(data), _writable(chain.state)
+    chain.state, work = state, make_work(data)
+    adaptation = 0.0 if keep else _ADAPTATION
+    for _ in range(steps):
+        run_sweeps(data, state, work, prior, chain.sweeps, chain.sweeps + thin, adaptation, chain.rng)
+        chain.sweeps += thin
+        if keep:
+            entries = np.flatnonzero((state.coef != 0) & data.exists)
+            chain.kept.append(Draw(entries, state.coef.take(entries), state.thresholds.copy(), state.learnt.copy()))
+    return chain

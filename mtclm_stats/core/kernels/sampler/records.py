@@ -1,0 +1,118 @@
+"""What the sampler's kernels read and write. Importing this does not load numba.
+
+A *unit* is what enters a task whole: one column, or the columns of a term. Its *use* is the set of tasks that it is in,
+as bits. Every unit has a use and coefficients in all tasks; those that the model lacks meet no data, so they follow the
+prior and are left out of the draws.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mtclm_stats._typing import Bools, Floats, Ints
+
+Table: TypeAlias = NDArray[Any]  # A structured array, whose records the kernels read by field name.
+
+UNUSED, FIRST, SECOND, BOTH = 0, 1, 2, 3
+
+# The learnt parameters of the prior, each on an unbounded scale. A task's scale is at SCALE + task.
+SHARE, FIRST_ONLY, SECOND_ONLY, CORRELATION, SPREAD, WIDE, SCALE = range(7)
+N_LEARNT = SCALE + 2
+
+BLOCK = 32  # The most coefficients that are drawn jointly, which keeps a sweep linear in the columns.
+N_COMPONENTS = 11  # The most that a slab has.
+N_OPTIONS = 6  # The spike, and the components that use both tasks.
+
+TASK = np.dtype([(name, np.int64) for name in ("first_row", "end_row", "first_cut", "end_cut")])
+# A threshold parts rows low:middle from rows middle:high.
+CUT = np.dtype(
+    [(name, np.int64) for name in ("low", "middle", "high")] + [("weight_below", float), ("weight_above", float)]
+)
+UNIT = np.dtype([("first", np.int64), ("size", np.int64)])
+# One normal part of the slab, over a column's two coefficients b. Its weighted log density is
+# log_weight + log_norm + pull·b − b·precision·b / 2. A task outside its use has precision 1 and pull 0.
+COMPONENT = np.dtype(
+    [
+        ("use", np.int64),
+        ("log_weight", float),
+        ("log_norm", float),
+        ("precision", float, (2,)),
+        ("cross_precision", float),
+        ("pull", float, (2,)),
+    ]
+)
+OPTION = np.dtype([(name, float) for name in ("log_weight", "precision", "pull")])  # Likewise for one coefficient.
+
+
+class Data(NamedTuple):
+    """The rows, as the likelihood needs them."""
+
+    xt: Floats  # Columns by rows, standardised.
+    center: Floats  # Tasks by columns. Centring within each task keeps its slopes and thresholds from dragging.
+    exists: Bools  # Two tasks by columns.
+    weights: Floats  # Whole numbers.
+    offset: Floats  # Tasks by rows, centred.
+    offset_means: Floats
+    ones: Floats
+    tasks: Table
+    cuts: Table
+    units: Table
+    fixed: Ints  # The columns that are always in.
+
+
+class Prior(NamedTuple):
+    """The constants of the prior. Coefficients are per standard deviation of their column."""
+
+    share_rate: float  # The share of used units is Beta(1, share_rate).
+    # A task's signal, its slab's scale times √(1 + the expected number of used units), is log-normal.
+    signal_median: float = 1.5
+    signal_log_sd: float = 0.7
+    signal_correlation: float = 0.5
+    use_concentration: float = 1.0  # Of the Dirichlet shares of the three uses.
+    least_spread: float = 0.3  # The spread is uniform from this to 1, where the slab's two humps merge.
+    most_correlation: float = 0.95
+    wide_factor: float = 2.5  # The wide part's scale over the slab's.
+    wide_rate: float = 12.0  # The wide part's share is Beta(1, wide_rate).
+    fixed_sd: float = 2.5
+    threshold_sd: float = 10.0
+
+
+class State(NamedTuple):
+    """Where a chain is, how it moves, and what it has counted."""
+
+    coef: Floats  # Two tasks by columns.
+    thresholds: Floats
+    use: Ints
+    learnt: Floats
+    steps: Floats  # The Metropolis step of each learnt parameter from CORRELATION on.
+    stretch_steps: Floats  # Tasks by whether the thresholds are stretched too.
+    period: Ints  # A unit is visited once in so many sweeps.
+    pairs: Ints  # Pairs of correlated one-column units, which may trade places.
+    visits: Ints
+    inclusion: Floats  # Units by uses: conditional probabilities, summed over the visits.
+
+
+class Work(NamedTuple):
+    """Scratch space. Given the Pólya–Gamma variables, a task is a weighted least squares problem."""
+
+    selected_eta: Floats  # Tasks by rows: the linear predictor's part from used units.
+    fixed_eta: Floats  # The rest of it.
+    omega: Floats  # The Pólya–Gamma variables of one threshold.
+    curvature: Floats  # Tasks by rows: the least squares weights.
+    residual: Floats  # Tasks by rows: the log-likelihood's derivative in the linear predictor.
+    column_slab: Table
+    term_slab: Table
+    odds: Floats  # Two rows of log odds, by component.
+    options: Table  # Two rows, one for each column of a pair.
+    pair_odds: Floats
+    used: Ints  # The used units come first.
+    component: Ints  # Of each used unit.
+    members: Ints  # Columns waiting to be drawn jointly.
+    unit_of: Ints  # Each column's unit, or −1.
+    gram: Floats
+    score: Floats
+    factor: Floats
+    solution: Floats

@@ -1,0 +1,198 @@
+"""The moves that keep the list: joint draws of its coefficients, a stretch of them all, and the learnt prior."""
+
+from __future__ import annotations
+
+import math
+
+from numpy.random import Generator
+
+from mtclm_stats._typing import Floats, Ints
+from mtclm_stats.core.kernels.compiler import helper
+from mtclm_stats.core.kernels.sampler.records import (
+    BLOCK,
+    CORRELATION,
+    FIRST,
+    FIRST_ONLY,
+    SCALE,
+    SECOND,
+    SECOND_ONLY,
+    SHARE,
+    Data,
+    Prior,
+    State,
+    Work,
+)
+from mtclm_stats.core.kernels.sampler.rows import add_column, column_cross, fill_gram, log_likelihood, set_coefficient
+from mtclm_stats.core.kernels.sampler.slab import component_densities, fill_slab, log_scale_prior, log_slab_prior
+from mtclm_stats.core.kernels.sampler.variates import (
+    choose,
+    draw_normal,
+    factorise,
+    log_gamma_variate,
+    normalise,
+    shuffle,
+)
+
+_ACCEPTANCE = 0.4
+
+
+@helper
+def _unit_density(data: Data, state: State, work: Work, unit: int) -> tuple[float, Floats]:
+    """The slab's log density at a used unit, and its components' probabilities."""
+    slab = work.column_slab if data.units[unit].size == 1 else work.term_slab
+    odds = work.odds[0][: slab.size]
+    component_densities(slab, state.coef, data.units[unit].first, data.units[unit].size, state.use[unit], odds)
+    return normalise(odds), odds
+
+
+@helper
+def draw_components(data: Data, state: State, work: Work, used: Ints, rng: Generator) -> None:
+    """Given its component, a unit's prior is normal."""
+    for unit in used:
+        _, odds = _unit_density(data, state, work, unit)
+        work.component[unit] = choose(odds, rng)
+
+
+@helper
+def _draw_block(data: Data, state: State, work: Work, prior: Prior, task: int, columns: Ints, rng: Generator) -> None:
+    """Draw some of a task's coefficients jointly, with an intercept that shifts all its thresholds."""
+    own, last = data.tasks[task], columns.size
+    fill_gram(data, work, state.coef, task, columns, 0)
+    work.gram[last, last] = work.score[last] = 0.0
+    for i in range(own.first_row, own.end_row):
+        work.gram[last, last] += work.curvature[task, i]
+        work.score[last] += work.residual[task, i]
+    for k in range(own.first_cut, own.end_cut):
+        work.gram[last, last] += prior.threshold_sd**-2.0
+        work.score[last] += prior.threshold_sd**-2.0 * state.thresholds[k]
+    for a in range(last):
+        column, unit = columns[a], work.unit_of[columns[a]]
+        work.gram[last, a] = column_cross(data, work, task, column, -1)
+        work.score[last] += work.gram[last, a] * state.coef[task, column]
+        if unit < 0:
+            work.gram[a, a] += prior.fixed_sd**-2.0
+        else:
+            size = data.units[unit].size
+            component = (work.column_slab if size == 1 else work.term_slab)[work.component[unit]]
+            work.gram[a, a] += size * component.precision[task]
+            work.score[a] += component.pull[task] - size * component.cross_precision * state.coef[1 - task, column]
+    factorise(work.gram, work.score, 0, last + 1)
+    draw_normal(work.gram, work.score, 0, last + 1, rng)
+    for a in range(last):
+        set_coefficient(data, work, state.coef, task, columns[a], work.score[a])
+    for k in range(own.first_cut, own.end_cut):
+        state.thresholds[k] -= work.score[last]
+    rows = slice(own.first_row, own.end_row)
+    add_column(-work.score[last], data.ones[rows], 0.0, work.curvature[task][rows], work.residual[task][rows])
+
+
+@helper
+def draw_blocks(data: Data, state: State, work: Work, prior: Prior, task: int, used: Ints, rng: Generator) -> None:
+    """Draw all of a task's fixed columns, and as many of its used ones as fill the last block."""
+    count = 0
+    for column in data.fixed:
+        if data.exists[task, column]:
+            work.members[count] = column
+            count += 1
+    n_fixed = count
+    for unit in used:
+        if state.use[unit] >> task & 1:
+            for column in range(data.units[unit].first, data.units[unit].first + data.units[unit].size):
+                work.members[count] = column
+                count += 1
+    shuffle(work.members, 0, n_fixed, rng)
+    shuffle(work.members, n_fixed, count, rng)
+    for start in range(0, n_fixed + 1, BLOCK):
+        _draw_block(data, state, work, prior, task, work.members[start : min(start + BLOCK, count)], rng)
+
+
+@helper
+def _adapted(step: float, accepted: bool, adaptation: float) -> float:
+    return step * math.exp(adaptation * (accepted - _ACCEPTANCE))
+
+
+@helper
+def stretch(
+    data: Data, state: State, work: Work, prior: Prior, task: int, whole: int, adaptation: float, rng: Generator
+) -> None:
+    """Multiply a task's scale and its used coefficients by one factor; if `whole`, its thresholds too.
+
+    The Pólya–Gamma variables pin this direction when the levels are nearly separable, so the move uses the likelihood
+    itself. The slab's density and the Jacobian of the coefficients cancel.
+    """
+    own, n_tasks, n_units = data.tasks[task], data.tasks.size, data.units.size
+    log_factor = state.stretch_steps[task, whole] * rng.standard_normal()
+    factor, threshold_factor = math.exp(log_factor), math.exp(whole * log_factor)
+    old_scale = state.learnt[SCALE + task]
+    gain = log_likelihood(data, work, state.thresholds, task, factor, threshold_factor)
+    gain -= log_likelihood(data, work, state.thresholds, task, 1.0, 1.0)
+    gain -= log_scale_prior(state.learnt, prior, n_tasks, n_units)
+    state.learnt[SCALE + task] += log_factor
+    gain += log_scale_prior(state.learnt, prior, n_tasks, n_units)
+    for k in range(own.first_cut, own.end_cut):
+        gain += whole * log_factor - 0.5 * (threshold_factor**2 - 1.0) * (state.thresholds[k] / prior.threshold_sd) ** 2
+    accepted = gain > -rng.standard_exponential()
+    state.stretch_steps[task, whole] = _adapted(state.stretch_steps[task, whole], accepted, adaptation)
+    if not accepted:
+        state.learnt[SCALE + task] = old_scale
+        return
+    for k in range(own.first_cut, own.end_cut):
+        state.thresholds[k] *= threshold_factor
+    for column in range(state.coef.shape[1]):
+        if work.unit_of[column] >= 0:
+            state.coef[task, column] *= factor
+    for i in range(own.first_row, own.end_row):
+        work.selected_eta[task, i] *= factor
+
+
+@helper
+def fill_slabs(work: Work, learnt: Floats, prior: Prior, n_tasks: int) -> None:
+    for slab, humps in ((work.column_slab, True), (work.term_slab, False)):
+        if slab.size:
+            fill_slab(slab, learnt, prior, n_tasks, humps)
+
+
+@helper
+def _log_prior(data: Data, state: State, work: Work, prior: Prior, used: Ints) -> float:
+    fill_slabs(work, state.learnt, prior, data.tasks.size)
+    total = log_slab_prior(state.learnt, prior) + log_scale_prior(state.learnt, prior, data.tasks.size, data.units.size)
+    for unit in used:
+        density, _ = _unit_density(data, state, work, unit)
+        total += density
+    return total
+
+
+@helper
+def learn_slab(
+    data: Data, state: State, work: Work, prior: Prior, used: Ints, adaptation: float, rng: Generator
+) -> None:
+    """A Metropolis step on each of the slab's parameters, with the units' components summed out."""
+    current = _log_prior(data, state, work, prior, used)
+    for at in range(CORRELATION, SCALE + data.tasks.size):
+        old = state.learnt[at]
+        state.learnt[at] += state.steps[at] * rng.standard_normal()
+        proposed = _log_prior(data, state, work, prior, used)
+        accepted = proposed - current > -rng.standard_exponential()
+        state.steps[at] = _adapted(state.steps[at], accepted, adaptation)
+        if accepted:
+            current = proposed
+        else:
+            state.learnt[at] = old
+
+
+@helper
+def learn_shares(data: Data, state: State, prior: Prior, used: Ints, rng: Generator) -> None:
+    """Draw the shares of the uses, and propose the share of used units, from their conjugate distributions."""
+    n_tasks, n_units, learnt = data.tasks.size, data.units.size, state.learnt
+    first = second = 0
+    for unit in used:
+        first += state.use[unit] == FIRST
+        second += state.use[unit] == SECOND
+    both = log_gamma_variate(prior.use_concentration + used.size - first - second, rng)
+    learnt[FIRST_ONLY] = log_gamma_variate(prior.use_concentration + first, rng) - both
+    learnt[SECOND_ONLY] = log_gamma_variate(prior.use_concentration + second, rng) - both
+    old, current = learnt[SHARE], log_scale_prior(learnt, prior, n_tasks, n_units)
+    learnt[SHARE] = log_gamma_variate(1.0 + used.size, rng)
+    learnt[SHARE] -= log_gamma_variate(prior.share_rate + n_units - used.size, rng)
+    if log_scale_prior(learnt, prior, n_tasks, n_units) - current < -rng.standard_exponential():
+        learnt[SHARE] = old
