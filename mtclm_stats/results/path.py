@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any, overload
 
@@ -11,6 +11,7 @@ import pandas as pd
 
 from mtclm_stats.exceptions import require_option
 from mtclm_stats.fitted.description import Description
+from mtclm_stats.plotting.views.coefficients import plot_path
 from mtclm_stats.results.results import Results
 from mtclm_stats.results.tuning_scores import grid_table
 from mtclm_stats.tuning.grids import Grid
@@ -52,17 +53,17 @@ class Path(Sequence[Results]):
         columns = {name: [getattr(fit, name) for fit in fits] for name in names}
         return grid_table(self._description, self._grid, df=[fit.df_model for fit in fits], **columns)
 
-    def plot(self, ax: Any = None, *, task: str | None = None, chain: int = 0) -> Any:
-        """Standardised coefficients against the penalty, along one chain of the grid, for one task or all."""
-        from mtclm_stats.plotting.tuning import coefficient_path
+    def plot(
+        self, ax: Any = None, *, task: str | None = None, chain: int = 0, labels: Mapping[str, str] | None = None
+    ) -> Any:
+        """Standardised coefficients against the penalty, along one chain of the grid, for one task or all.
 
+        The first columns to enter each task are named, by their `labels` if any, and then the largest.
+        """
         require_option("chain", chain, range(len(self._grid.chains)))
-        members, description = self._grid.chains[chain], self._description
-        tasks = list(description.predictor_names)
-        require_option("task", task, [None, *tasks])
-        shown = [t for t, name in enumerate(tasks) if task in (None, name)]
-        coef = np.array([self[i]._fitted.slopes[:, shown] * description.scale[:, None] for i in members])
-        return coefficient_path(self.table.iloc[members], coef, description.design.names, [tasks[t] for t in shown], ax)
+        members = self._grid.chains[chain]
+        slopes = np.array([self[i]._fitted.slopes for i in members])
+        return plot_path(self._description, self.table.iloc[members], slopes, ax, task=task, labels=labels)
 
     def __repr__(self) -> str:
         return f"<Path of {len(self)} fits; see .table and .plot()>"

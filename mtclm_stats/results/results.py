@@ -18,7 +18,10 @@ from mtclm_stats.fitted.variables import selected_variables
 from mtclm_stats.inference import assembly, brant, likelihood_ratio, predictions, terms, wald
 from mtclm_stats.inference.likelihood_ratio import LikelihoodRatio
 from mtclm_stats.inference.predictions import PredictionResults
-from mtclm_stats.plotting import views
+from mtclm_stats.plotting.views import coefficients as coefficient_views
+from mtclm_stats.plotting.views import performance as performance_views
+from mtclm_stats.plotting.views import probabilities as probability_views
+from mtclm_stats.plotting.views.results import Plottable
 from mtclm_stats.reporting import summary
 from mtclm_stats.reporting.tables import Summary
 from mtclm_stats.results.bootstrap import Bootstrap, bootstrap
@@ -189,7 +192,8 @@ class Results:
 
         The columns are ``task``, ``variable``, ``kind`` ("slope" or "threshold") and ``coef``; then ``se``,
         ``z`` (or ``t`` and ``df``), ``pvalue``, ``ci_lower`` and ``ci_upper`` where inference is valid,
-        or else ``selected`` and ``tied``.
+        or else ``selected`` and ``tied``. After a penalty on slopes by threshold, ``nonparallel`` marks the
+        variables whose slopes differ.
         """
         return summary.summary_frame(self._fitted, alpha)
 
@@ -531,42 +535,123 @@ class Results:
     # Plots. Each takes `ax` and returns it.
 
     def plot_coefficients(
-        self, ax: Any = None, *, alpha: float = 0.05, top: int = 25, standardized: bool = True
+        self: Plottable,
+        ax: Any = None,
+        *,
+        alpha: float | None = 0.05,
+        top: int = 25,
+        standardized: bool = True,
+        odds_ratios: bool = False,
+        labels: Mapping[str, str] | None = None,
     ) -> Any:
-        """The `top` largest coefficients of each task, with intervals if the fit is unpenalised."""
-        return views.plot_coefficients(self._fitted, ax, alpha=alpha, top=top, standardized=standardized)
+        """A forest plot of each task's coefficients.
 
-    def plot_tasks(self: Predicts, ax: Any = None, *, top: int = 12, standardized: bool = True) -> Any:
-        """Each column's severity coefficient against its screening coefficient, naming the `top` largest."""
-        return views.plot_tasks(self._fitted, ax, top=top, standardized=standardized)
+        Parameters
+        ----------
+        alpha : float or None
+            Draws ``1 - alpha`` intervals where they are valid; None draws none.
+        top : int
+            With more columns than this, only the largest are shown.
+        standardized : bool
+            Per standard deviation. Factors and 0/1 columns stay in their own units.
+        odds_ratios : bool
+            Odds ratios on a logarithmic axis; needs the logit link.
+        labels : dict, optional
+            Text to show for variables, terms or design columns.
+        """
+        return coefficient_views.plot_coefficients(
+            self, ax, alpha=alpha, top=top, standardized=standardized, odds_ratios=odds_ratios, labels=labels
+        )
+
+    def plot_tasks(
+        self: Plottable,
+        ax: Any = None,
+        *,
+        top: int | None = None,
+        standardized: bool = True,
+        tasks: Sequence[str] | None = None,
+        labels: Mapping[str, str] | None = None,
+    ) -> Any:
+        """Each column's coefficient in one task against another: the first two, or the two `tasks`.
+
+        It names every selected column (up to 200), or the `top` largest. The rest is as in `plot_coefficients`.
+        """
+        return coefficient_views.plot_tasks(self, ax, top=top, standardized=standardized, tasks=tasks, labels=labels)
 
     def plot_probabilities(
-        self: Predicts, variable: str, ax: Any = None, *, at: Mapping[str, Any] | None = None
+        self: Plottable,
+        variable: str,
+        ax: Any = None,
+        *,
+        at: Mapping[str, Any] | None = None,
+        which: str = "prob",
+        alpha: float | None = 0.05,
+        values: Any = None,
+        log: bool | None = None,
+        rug: bool = True,
     ) -> Any:
-        """Each level's probability along one variable, with the others at their median, mode or `at`."""
-        return views.plot_probabilities(self._fitted, variable, ax, at=at)
+        """Predicted probabilities along one variable, with the others at their median, mode or `at`.
+
+        Parameters
+        ----------
+        which : str
+            "prob", "cumprob", "severity" or "disease", as in `predict`.
+        alpha : float or None
+            Draws ``1 - alpha`` bands where they are valid; None draws none.
+        values : list, optional
+            Where to predict; by default over the training range. A loaded fit needs these, and a full `at`.
+        log : bool, optional
+            Whether the axis is logarithmic; by default, if the formula takes the variable's logarithm.
+        rug : bool
+            Whether to mark the training values along the axis.
+        """
+        return probability_views.plot_probabilities(
+            self, variable, ax, at=at, which=which, alpha=alpha, values=values, log=log, rug=rug
+        )
 
     def plot_roc(
-        self: Predicts, new: Any = None, endog: Any = None, ax: Any = None, *, label: str | None = None
+        self: Predicts, new: Any = None, endog: Any = None, ax: Any = None, *, label: str | None = None, **options: Any
     ) -> Any:
-        """The ROC curve of screening. Arguments are as in `evaluate`."""
-        return views.plot_roc(score(self._fitted, new, endog), ax, label=label)
+        """The ROC curve and its AUC, named `label` in the legend. The rest, such as `level`, is as in `roc_curve`."""
+        return performance_views.plot_roc(self._fitted, new, endog, ax, label=label, **options)
 
     def plot_calibration(
-        self: Predicts, new: Any = None, endog: Any = None, ax: Any = None, *, bins: int = 10, level: Any = None
+        self: Predicts,
+        new: Any = None,
+        endog: Any = None,
+        ax: Any = None,
+        *,
+        bins: int | None = 10,
+        label: str | None = None,
+        **options: Any,
     ) -> Any:
-        """The table of `calibration`, against the diagonal."""
-        table = diagnostics.calibration(
-            score(self._fitted, new, endog), self._fitted.description.outcome.labels, bins, level
-        )
-        return views.plot_calibration(table, ax, level=level)
+        """`calibration_curve` against the diagonal, with the bins of `calibration` unless `bins` is None.
+
+        Other arguments are as in `plot_roc`.
+        """
+        return performance_views.plot_calibration(self._fitted, new, endog, ax, bins=bins, label=label, **options)
+
+    def plot_decision_curve(
+        self: Predicts,
+        new: Any = None,
+        endog: Any = None,
+        ax: Any = None,
+        *,
+        label: str | None = None,
+        band: bool = False,
+        **options: Any,
+    ) -> Any:
+        """The `net_benefit` of acting on the predictions, beside treating all and none; `band` adds its intervals.
+
+        `label` names the curve in the legend; the rest, such as `thresholds` and `level`, is as in `net_benefit`.
+        """
+        return performance_views.plot_decision_curve(self._fitted, new, endog, ax, label=label, band=band, **options)
 
     def plot_convergence(self, ax: Any = None) -> Any:
         """The solver's residuals, and the objective's distance from its last value, by iteration."""
-        return views.plot_convergence(self.history, ax)
+        return performance_views.plot_convergence(self.history, ax)
 
     def __repr__(self) -> str:
-        description = self._fitted.description
-        penalty = summary.describe_penalty(description, self._fitted.estimates.penalty)
-        model = description.presentation.model
-        return f"<{model} results: {self.df_model} free slopes, penalty {penalty}; see .summary()>"
+        kind, value = summary.describe_fit(self._fitted)
+        model = self._fitted.description.presentation.model
+        return f"<{model} results: {self.df_model} free slopes, {kind.lower()} {value}; see .summary()>"
