@@ -2,6 +2,7 @@
 
 from mtclm_stats import datasets
 from mtclm_stats._version import __version__
+from mtclm_stats.bayes.posterior import Posterior
 from mtclm_stats.comparison import compare_models, selection_metrics
 from mtclm_stats.exceptions import (
     CollinearityWarning,
@@ -36,6 +37,7 @@ __all__ = [
     "MtCLM",
     "MtCLMWarning",
     "Penalty",
+    "Posterior",
     "Results",
     "SeparationWarning",
     "SolverError",

@@ -8,6 +8,8 @@ from typing import Any
 
 import pandas as pd
 
+from mtclm_stats.bayes.posterior import Posterior
+from mtclm_stats.bayes.storage import read_posterior
 from mtclm_stats.core.tasks import SLOPES, Structure
 from mtclm_stats.fitted.description import Presentation
 from mtclm_stats.fitted.fitted import Fitted
@@ -27,8 +29,8 @@ def _format_1_model(kind: str, n_levels: int, healthy: Any) -> tuple[Structure, 
     return clm.describe(n_levels, slopes=kind, link="logit", family="cumulative")
 
 
-def load(path: str | os.PathLike[str], namespace: Mapping[str, Any] | None = None) -> Results:
-    """Open a model written by `Results.save`. Nothing is unpickled.
+def load(path: str | os.PathLike[str], namespace: Mapping[str, Any] | None = None) -> Results | Posterior:
+    """Open a model written by `save`. Nothing is unpickled.
 
     Parameters
     ----------
@@ -40,6 +42,8 @@ def load(path: str | os.PathLike[str], namespace: Mapping[str, Any] | None = Non
         if document["format_version"] == 1:
             document = format_1.migrate(document, _format_1_model)
         description = read_description(document, namespace or {})
+        if "posterior" in document:
+            return Posterior(read_posterior(document["posterior"], description))
         fitted = Fitted(description, read_estimates(document["estimates"], description), None)
         saved = read_tuning(document["tuning"])
     if saved is None:

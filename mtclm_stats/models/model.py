@@ -8,6 +8,8 @@ from typing import Any, Self
 import pandas as pd
 
 from mtclm_stats._typing import Floats, Ints
+from mtclm_stats.bayes.fitting import fit_posterior, read_settings
+from mtclm_stats.bayes.posterior import Posterior
 from mtclm_stats.exceptions import listing
 from mtclm_stats.models import fits, loglike
 from mtclm_stats.models.prepared import Prepared, on_rows
@@ -219,6 +221,43 @@ class Model:
             EBIC adds ``2 * gamma * log C(candidate slopes, free slopes)`` to BIC.
         """
         return fits.fit_ic(self, grid, options, criterion=criterion, gamma=gamma, progress=progress)
+
+    def fit_bayes(
+        self,
+        chains: int = 4,
+        draws: int | None = None,
+        expected_size: float | None = None,
+        random_state: Any = 0,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> Posterior:
+        """Average over lists of variables: which ones, how sure, and how large.
+
+        Samples the exact likelihood under a spike-and-slab prior that learns how many effects there are, how large
+        they are, and how much the tasks share. It needs the cumulative logit with parallel slopes, at most two
+        tasks, and weights that count individuals.
+
+        Parameters
+        ----------
+        chains : int
+        draws : int, optional
+            Kept per chain; by default 500. Chains that disagree run up to eight times as long for the same number
+            of draws, and then warn.
+        expected_size : float, optional
+            How many columns, or with ``group_by="term"`` terms, you expect to be used. By default
+            ``p / (2 + p / 20)`` of p candidates. The data can overrule it.
+        random_state, n_jobs, progress
+            As in `fit_cv`. Chains run in threads unless you chose a backend.
+        """
+        settings = read_settings(
+            chains=chains,
+            draws=draws,
+            expected_size=expected_size,
+            random_state=random_state,
+            n_jobs=n_jobs,
+            progress=progress,
+        )
+        return Posterior(fit_posterior(self, settings))
 
     def __repr__(self) -> str:
         n, p = self._prepared.training.x.shape
