@@ -92,10 +92,11 @@ class _RoundNumbers(ticker.Locator):
 
     def tick_values(self, vmin: float, vmax: float) -> Any:
         decades = np.log10(vmax) - np.log10(vmin) if vmin > 0 else np.inf
-        if decades < 0.8:
+        if decades < 0.45:
             return ticker.MaxNLocator(6, steps=[1, 2, 5, 10]).tick_values(vmin, vmax)
-        if decades < 3.5:
-            return ticker.LogLocator(subs=(1, 2, 5) if decades < 2.3 else (1, 3), numticks=9).tick_values(vmin, vmax)
+        for most, multiples in (1.05, (1, 1.5, 2, 3, 5, 7)), (2.3, (1, 2, 5)), (3.5, (1, 3)):
+            if decades < most:
+                return ticker.LogLocator(subs=multiples, numticks=9).tick_values(vmin, vmax)
         return ticker.LogLocator(numticks=7).tick_values(vmin, vmax)
 
     def nonsingular(self, v0: float, v1: float) -> tuple[float, float]:

@@ -121,7 +121,7 @@ def columns_to_name(coef: Floats) -> list[int]:
 
 
 def coefficient_path(
-    table: pd.DataFrame, coef: Floats, names: list[str], tasks: list[str], ax: Any, unit: str = "coefficient"
+    table: pd.DataFrame, coef: Floats, names: list[str], tasks: list[str], ax: Any, *, unit: str
 ) -> Any:
     """`coef` is points by columns by tasks."""
     named = columns_to_name(coef)

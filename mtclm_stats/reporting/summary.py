@@ -7,9 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from mtclm_stats.core.penalty import Strengths
 from mtclm_stats.exceptions import listing, require_number
-from mtclm_stats.fitted.description import Description
 from mtclm_stats.fitted.fitted import Fitted
 from mtclm_stats.inference.facts import describe
 from mtclm_stats.inference.wald import wald_table
@@ -29,18 +27,15 @@ def _by_selection(fitted: Fitted) -> bool:
     return any(note.startswith(_SELECTED) for note in fitted.estimates.notes)
 
 
-def describe_penalty(description: Description, penalty: Strengths) -> str:
-    values = description.named_strengths(penalty)
-    if len(set(penalty.l1)) == 1:
-        values = {"l1": penalty.l1[0], "fused": penalty.fused, "group": penalty.group, "ridge": penalty.ridge}
-    return ", ".join(f"{name}={value:.4g}" for name, value in values.items() if value) or "none"
-
-
 def describe_fit(fitted: Fitted) -> Fact:
     """What shaped the estimates: the penalty, or the search that chose the variables."""
     if _by_selection(fitted):
         return "Selection", "fit_select"
-    return "Penalty", describe_penalty(fitted.description, fitted.estimates.penalty)
+    penalty = fitted.estimates.penalty
+    values = fitted.description.named_strengths(penalty)
+    if len(set(penalty.l1)) == 1:
+        values = {"l1": penalty.l1[0], "fused": penalty.fused, "group": penalty.group, "ridge": penalty.ridge}
+    return "Penalty", ", ".join(f"{name}={value:.4g}" for name, value in values.items() if value) or "none"
 
 
 def summary_frame(fitted: Fitted, alpha: float) -> pd.DataFrame:
