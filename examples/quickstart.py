@@ -3,7 +3,8 @@
 from mtclm_stats import MtCLM, datasets
 
 data = datasets.load_rand_health()
-train, test = data.iloc[:15_000], data.iloc[15_000:]
+train = data.sample(frac=0.75, random_state=0)
+test = data.drop(train.index)
 model = MtCLM.from_formula(
     "health ~ disea + physlm + np.log1p(mdvis) + lncoins + idp + lpi", train, healthy_level="excellent"
 )
@@ -17,6 +18,6 @@ sparse = model.fit(l1=0.005, fused=0.005)
 print(f"\n{sparse.summary()}")
 print("\nSelected for severity:", sparse.selected_variables("severity"))
 print("\nPredicted probabilities:")
-print(sparse.predict(test.iloc[::2000]).round(3))
+print(sparse.predict(test.sample(3, random_state=0)).round(3))
 print("\nOn held-out rows:")
-print(sparse.evaluate(test).round(3).to_string())
+print(sparse.validate(test).round(3))
