@@ -55,6 +55,7 @@ class Evaluation(NamedTuple):
     faults: list[Fault]
     proved: bool = True  # Whether every operation is known to work row by row.
     dependent: bool = False  # Whether one is known not to.
+    notes: Collection[str] = ()
 
 
 @dataclass(eq=False)
@@ -164,7 +165,7 @@ class Expression:
         if weights is not None:
             trace.close(value.width)
             self.states, self.unsaveable = trace.states, trace.unsaveable
-        return Evaluation(value, trace.faults, trace.proved, trace.dependent)
+        return Evaluation(value, trace.faults, trace.proved, trace.dependent, trace.notes)
 
     def _column(self, name: str, series: pd.Series, rows: Bools) -> PerRow:
         column = known_rows(series, rows)
@@ -179,7 +180,11 @@ class Expression:
         labels = [name for name, kind in kinds.items() if kind in "USC"]
         dates = [name for name, kind in kinds.items() if kind in "Mm"]
         hint = ""
-        if "truth value" in str(error):
+        if "truth value" in str(error) and self.scope.keys() & {"min", "max"}:
+            hint = " For each row's larger or smaller value, write np.maximum(a, b) or np.minimum(a, b)."
+        elif labels and ".dt accessor" in str(error):
+            hint = f" {labels[0]!r} holds text; convert it with pd.to_datetime, or read it with parse_dates=."
+        elif "truth value" in str(error):
             hint = f" {habits.CONDITIONS}"
         elif labels:
             hint = f" Note that {labels[0]!r} holds labels, not numbers."

@@ -16,7 +16,7 @@ from mtclm_stats._typing import Floats, Ints
 from mtclm_stats.design.columns import take_rows
 from mtclm_stats.design.expression import Evaluation, Expression, columns_of
 from mtclm_stats.design.language.operands import Labelled, PerRow, take
-from mtclm_stats.exceptions import FormulaError
+from mtclm_stats.exceptions import DataWarning, FormulaError, warn
 
 _SINGLE_ROWS = 40
 _KEPT_ROWS = 12
@@ -30,6 +30,8 @@ def learn(expression: Expression, data: Mapping[str, pd.Series], weights: Floats
     """Evaluate the training rows, and find out whether new rows may be evaluated too."""
     own = {name: data[name] for name in columns_of(expression)}
     found = expression.evaluate(own, weights=weights)
+    for note in found.notes:
+        warn(f"In {expression.code}, {note}.", DataWarning)
     expression.rowwise = not found.dependent and (found.proved or _holds_in_parts(expression, own, found.value))
     if expression.rowwise and not found.proved:
         rows = np.unique(np.linspace(0, weights.size - 1, _KEPT_ROWS).astype(int))

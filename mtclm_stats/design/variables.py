@@ -153,7 +153,7 @@ def conform(name: str, series: pd.Series, variable: Variable) -> tuple[pd.Series
     if variable.kind in ("datetime", "timedelta"):
         return _times(name, series, variable)
     if variable.kind == "object":
-        return series.reset_index(drop=True).copy(), []
+        return series.reset_index(drop=True).mask(factorize(series)[0] < 0), []
     if variable.kind in ("text", "bytes"):
         return _text(series, variable), []
     codes, labels = factorize(series)
@@ -193,7 +193,10 @@ def _text(series: pd.Series, variable: Variable) -> pd.Series:
     def spelt(value: Any, label: Label) -> str | bytes:
         if variable.kind == "bytes":
             return value if isinstance(value, bytes) else as_text(label).encode()
-        return str(value) if variable.converted and isinstance(value, bytes) else as_text(label)
+        if variable.converted:
+            return str(value) if isinstance(value, bytes) else as_text(label)
+        # Dates that were text in training had no time of day.
+        return as_text(label).removesuffix(" 00:00:00") if isinstance(value, datetime.datetime) else as_text(label)
 
     return pd.Series(np.array([*map(spelt, values, labels), np.nan], dtype=object)[codes], dtype=object)
 

@@ -99,7 +99,14 @@ def with_code(code):
         *("np.where(x > 0, '" + "a" * 9000 + "', '')", "np.column_stack([" + "x, " * 5000 + "])", "np.add(x, 1, x)"),
         *("-" * 10_000 + "x", "(" * 150 + "-(" * 150 + "x" + ")" * 300, "x" + " + x" * 9000, "x.apply('cumsum')"),
         *("x.map(np.load)", "pd.read_pickle(site)", "x.to_csv()", "x.values.ctypes", "I.__globals__", "np.pi.real + x"),
-        *("x.clip(0, 1, inplace=True)", "x[0]", "x + (np.pi is x)", "site.str.format(x)", "x.map({1: [0]})"),
+        *(
+            "x.clip(0, 1, inplace=True)",
+            "x[0]",
+            "bs(x)[:, True] * np.arange(1e4)[:, None]",
+            "x + (np.pi is x)",
+            "site.str.format(x)",
+            "x.map({1: [0]})",
+        ),
     ],
     ids=lambda code: code[:45],
 )

@@ -104,6 +104,14 @@ def test_a_fractional_row_cannot_change_how_the_others_are_written():
         on(design, {"year": [2017, 2017.5]})
 
 
+@pytest.mark.parametrize("code", ["a.fillna(b)", "a.clip(upper=b)", "np.where(a > 0, a, b * 1)", "a.where(a < 9, b)"])
+def test_another_row_cannot_change_a_rows_precision(code):
+    data = DATA.assign(a=np.float32([5.6, 5.7, 5.8, 5.9] * 100), b=DATA["x"] + 99)
+    design = train(f"y ~ I({code} >= 5.7)", data).design
+    new = pd.DataFrame({"a": [5.7, np.nan, 1e3, 5.7], "b": [9.1, 9.1, 9.1, np.nan]})
+    close([on(design, new[row : row + 1])[0] for row in range(4)], on(design, new), 0)
+
+
 def test_dates_in_text_are_not_read_by_the_first_rows_format():
     data = DATA.assign(seen=np.where(DATA["x"] > 0, "13/02/2021", "01/03/2021"))
     with pytest.raises(ValueError, match="format"):
@@ -157,14 +165,14 @@ def test_a_users_stateful_transform_remembers_the_training_rows():
 
 
 CODE = st.recursive(
-    st.sampled_from(["x", "year", "k"]),
+    st.sampled_from(["x", "year", "k", "single"]),
     lambda inner: st.tuples(
         st.sampled_from(
             [
                 *("({} + {})", "({} * {})", "np.fmax({}, {})", "({}).fillna({})", "({}).clip(upper={})"),
                 *("({0}).where(({0} > 0) | ({1} > 1), 2.5)", "({}).mask({} > 0)", "({}).replace(1, 0.5)"),
                 *("center({})", "({}).round()", "({}).isna().astype(int)", "({}).isin([1, 2]).astype(int)"),
-                "({}).astype(str).str.len()",
+                *("({}).astype(str).str.len()", "(({}) >= 5.7).astype(int)"),
             ]
         ),
         inner,
@@ -179,11 +187,14 @@ CODE = st.recursive(
 @given(CODE)
 def test_whatever_is_accepted_gives_each_row_its_value_alone(code):
     data = DATA[:40].assign(x=DATA["x"][:40].mask(DATA.index[:40] % 5 == 0), k=pd.array([0, 1, None, 2] * 10))
+    data["single"] = np.float32([5.7, 5.6, 5.7, np.nan, 1] * 8)
     try:
         training = train(f"y ~ I({code})", data)
         together = on(training.design, data)
     except ValueError as error:
-        assert any(words in str(error) for words in ("depends on the other rows", "No rows", "only"))
+        # A centre moves when rows are dropped, and can thereby decide that further rows have no value.
+        circular = "center" in code and "undefined" in str(error)
+        assert circular or any(words in str(error) for words in ("depends on the other rows", "No rows", "only"))
         return
     close(together[training.rows.kept], training.x, 0)
     close(np.vstack([on(training.design, data[row : row + 1]) for row in range(12)]), together[:12], 1e-9)

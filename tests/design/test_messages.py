@@ -37,6 +37,8 @@ from tests.helpers import close
         ("ifelse(x > 0, 1, 0)", "np.where"),
         ("cut(age, c(0, 50, 99))", "pd.cut"),
         ("bs(age, knots=c(50, 60))", "[1, 2]"),
+        ("max(x, 0)", "np.maximum"),
+        ("site.dt.year", "parse_dates"),
         ("pmin(x, 1)", "np.minimum"),
         ("I(site %in% c('east'))", "x.isin("),
         ("I(site in ['east'])", "x.isin("),
@@ -62,6 +64,12 @@ def test_errors_give_the_python_spelling(df, right, advice):
     with pytest.raises(ValueError) as caught:
         train(f"y ~ {right}", df.assign(visits=np.arange(240) % 5, **{"Sepal.Length": df["marker"]}))
     assert advice in str(caught.value)
+
+
+def test_adding_conditions_warns_that_it_does_not_count(df):
+    with pytest.warns(DataWarning, match="means 'or'"):
+        train("y ~ I((x > 0) + (age > 60))", df)
+    assert set(train("y ~ I(1 * (x > 0) + (age > 60))", df).x[:, 0]) == {0, 1, 2}
 
 
 def test_poly_is_rs():

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 
 from mtclm_stats import DataWarning, MtCLM, SeparationWarning, datasets
@@ -53,3 +54,31 @@ def test_metabric(data_dir):
     expected = MtCLM.from_formula("stage ~ .", datasets.load_metabric(data_dir / "metabric.csv.gz")).fit(l1=0.04)
     close(res.predict(), expected.predict())
     assert np.count_nonzero(res.coef) > 3
+
+
+def test_pdac_through_the_formula_alone(data_dir):
+    """The file as it comes, in pandas or polars: the terms do the cleaning."""
+    formula = "stage.str.rstrip('AB').fillna('none') ~ age + sex + np.log(LYVE1) + np.log(REG1B) + np.log(TFF1)"
+    options = {"levels": ["none", "I", "II", "III", "IV"], "severity": "age + np.log(LYVE1)"}
+    loaded = datasets.load_pdac(data_dir / "pdac.csv")
+    expected = MtCLM.from_formula("stage ~" + formula.split("~")[1], loaded, severity=options["severity"]).fit()
+    for data in pd.read_csv(data_dir / "pdac.csv"), pl.read_csv(data_dir / "pdac.csv", infer_schema_length=None):
+        res = MtCLM.from_formula(formula, data, **options).fit()
+        close(res.params, expected.params)
+        close(res.evaluate(data), expected.evaluate())
+
+
+def test_hcv(data_dir):
+    data = pd.read_csv(data_dir / "hcv.csv")
+    with pytest.raises(ValueError, match="healthy level 0.*levels="):
+        MtCLM.from_formula("Category ~ .", data)
+    levels = ["0=Blood Donor", "1=Hepatitis", "2=Fibrosis", "3=Cirrhosis"]
+    with pytest.raises(ValueError, match="'0s=suspect Blood Donor'.*Add it to levels="):
+        MtCLM.from_formula("Category ~ .", data, levels=levels)
+    data = data[data["Category"].isin(levels)]
+    with pytest.warns(DataWarning, match="'ALP' \\(18\\).*'2=Fibrosis' loses 9 of 21"):
+        MtCLM.from_formula("Category ~ .", data, levels=levels)
+    formula = "Category ~ Age + Sex + ALB + np.log(AST) + np.log(ALT) + np.log(GGT) + np.log(BIL) + CHE"
+    res = MtCLM.from_formula(formula, data, levels=levels, severity="Age + ALB + CHE").fit()
+    assert res.converged and res.nobs == len(data.dropna(subset=["ALB", "ALT"]))
+    assert res.predict(data).notna().all(axis=1).sum() == res.nobs

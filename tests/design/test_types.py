@@ -61,7 +61,14 @@ EVERYWHERE = [
     ),
     "np.column_stack([x, x ** 2])",
 ]
-CATEGORIES = ["grade", "I(grade > 'low')", "grade.cat.codes", "C(grade, Poly)", "C(grade, Treatment('mid'))"]
+CATEGORIES = [
+    "grade.cat.reorder_categories(['mid', 'low', 'high'])",
+    "grade",
+    "I(grade > 'low')",
+    "grade.cat.codes",
+    "C(grade, Poly)",
+    "C(grade, Treatment('mid'))",
+]
 DATES = [
     *("I(date > '2021-04-01')", "I(date > '2021-4-15')", "C(date.dt.quarter)", "date.dt.day_of_week"),
     *("I((date - pd.Timestamp('2021')).dt.days)", "C(date.dt.strftime('%m'))", "C(date)"),
@@ -210,6 +217,10 @@ def test_categoricals_of_any_origin_keep_their_order():
     numerals = pl.DataFrame({"y": DATA["y"], "k": pl.Series(["1", "2"] * 30, dtype=pl.Categorical)})
     assert train("y ~ k", numerals).design.names == ["k[T.2]"]
     assert train("raw ~ x", DATA, levels=["Cd", "ab", "b c"]).outcome.labels == ("Cd", "ab", "b c")
+
+
+def test_merged_categories_keep_their_order():
+    assert train("y ~ grade.replace('mid', 'high')", DATA).design.factors[0].levels == ("low", "high")
 
 
 def test_unused_columns_are_never_converted(monkeypatch):

@@ -20,7 +20,7 @@ from mtclm_stats.design.terms import MAX_CONTRAST_CELLS, Term
 from mtclm_stats.limits import MAX_COLUMNS, MAX_FACTOR_LEVELS, MAX_OUTCOME_LEVELS
 
 _MOST_FACTORS_IN_A_TERM = 64
-_SPARE_COLUMNS = 200  # Numbers that no term uses: offsets, and the partners of a constant factor.
+_SPARE_COLUMNS = 1_000  # Of expressions that no term uses: offsets, constant factors and their partners.
 
 
 def read_design(document: dict[str, Any], namespace: Mapping[str, Any], version: int = 1) -> tuple[Design, Outcome]:
@@ -141,7 +141,9 @@ def _check_sizes(terms: list[dict[str, Any]], factors: list[Factor], n_sides: in
         n_names = len(list_of(term["names"], str, "a column's name"))
         require(0 < n_names == (width if kept is None else len(kept)), "a term's columns do not fit its factors")
         n_columns, computed = n_columns + n_names, computed + width
-    spare = sum(factor.width for i, factor in enumerate(factors) if i not in used and factor.levels is None)
+    bare = [factor for factor in factors if isinstance(factor.source, str)]
+    require(len({f.source for f in bare}) == len(bare) and all(f.width == 1 for f in bare), "a factor is not valid")
+    spare = sum(max(f.width, 1) for i, f in enumerate(factors) if i not in used and not isinstance(f.source, str))
     require(n_columns <= MAX_COLUMNS, f"it has more than the limit of {MAX_COLUMNS:,} columns")
     require(contrast_cells <= MAX_CONTRAST_CELLS, "its contrasts exceed the size limit")
     require(computed <= 2 * n_sides * n_columns and spare <= _SPARE_COLUMNS, "its factors do not fit its columns")

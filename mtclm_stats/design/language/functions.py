@@ -18,7 +18,7 @@ import pandas as pd
 import patsy.builtins
 
 from mtclm_stats.design.language.missing import blanking, choose, filling
-from mtclm_stats.design.language.operands import Labelled, PerRow, is_constant, kind_of, nowhere, rowwise
+from mtclm_stats.design.language.operands import Labelled, PerRow, is_constant, kind_of, nowhere, number_type, rowwise
 from mtclm_stats.design.language.operators import like, operate, require_elementwise
 from mtclm_stats.design.language.trace import MOST_ITEMS, Trace, Unlisted
 
@@ -88,7 +88,13 @@ def _select(trace: Trace, condlist: Any, choicelist: Any, default: Any = 0) -> A
 def _clip(trace: Trace, a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max: Any = None) -> Any:
     low, high = (min if a_min is None else a_min), (max if a_max is None else a_max)
     require_elementwise(trace, a, low, high)
-    return rowwise(np.clip, a, low, high)
+    return rowwise(np.clip, widened(a, low, high), low, high)
+
+
+def widened(column: Any, *others: Any) -> Any:
+    """A column of numbers in a type that holds the others too."""
+    dtype = number_type(column, *others) if isinstance(column, PerRow) else None
+    return column if dtype is None else PerRow(column.data.astype(dtype), column.rows)
 
 
 def rounded(trace: Trace, a: Any, decimals: Any = 0) -> Any:
@@ -107,7 +113,7 @@ def is_in(trace: Trace, element: Any, test_elements: Any, assume_unique: bool = 
     require_flat(items)
     if not isinstance(element, PerRow) or element.ndim > 1 or kind_of(element) not in "USC" or trace.converted:
         return rowwise(partial(np.isin, test_elements=list(items), invert=invert), element)
-    labels = [like(element.within(element.mask(np.arange(len(element.data)) == 0)), item) for item in items]
+    labels = [like(element, item) for item in items]
     return rowwise(lambda data: pd.Series(data).isin(labels).to_numpy() != invert, element)
 
 
@@ -148,6 +154,7 @@ def _array(trace: Trace, values: Any, /, dtype: Any = None) -> Any:
     require_elementwise(trace, values)
     if dtype is not None:
         require_type(dtype)
+        trace.proved &= is_constant(values) or dtype not in (str, "str")
     return rowwise(np.asarray, values, dtype=dtype)
 
 

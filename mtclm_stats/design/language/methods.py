@@ -14,9 +14,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mtclm_stats.design.language.functions import Rule, require_column, require_flat, require_type, rounded
+from mtclm_stats.design.language.functions import Rule, require_column, require_flat, require_type, rounded, widened
 from mtclm_stats.design.language.missing import blanking, choose, fill, filling
-from mtclm_stats.design.language.operands import PerRow, is_missing_constant, kind_of, rowwise
+from mtclm_stats.design.language.operands import PerRow, is_missing_constant, kind_of, number_type, rowwise
 from mtclm_stats.design.language.operators import like, operate, require_elementwise
 from mtclm_stats.design.language.trace import LONGEST_TEXT, Trace, Unlisted, require_simple_pattern
 
@@ -65,7 +65,7 @@ def _where(keep: bool, trace: Trace, column: PerRow, cond: Any, other: Any = np.
 
 def _clip(trace: Trace, column: PerRow, lower: Any = None, upper: Any = None) -> Any:
     require_elementwise(trace, column, lower, upper)
-    return rowwise(partial(_call, "clip"), column, lower, upper)
+    return rowwise(partial(_call, "clip"), widened(column, lower, upper), lower, upper)
 
 
 def _between(trace: Trace, column: PerRow, left: Any, right: Any, inclusive: str = "both") -> Any:
@@ -87,8 +87,7 @@ def _astype(trace: Trace, column: PerRow, dtype: Any) -> Any:
 def _respelt(column: PerRow, keys: Any) -> list[Any]:
     require_column(column)
     require_flat(keys)
-    sample = column.within(column.mask(np.arange(len(column.data)) < 100))
-    return [like(sample, key) for key in keys]
+    return [like(column, key) for key in keys]
 
 
 def _looked_up(name: str, column: PerRow, table: Any) -> Any:
@@ -127,12 +126,25 @@ def _replace(trace: Trace, column: PerRow, to_replace: Any, value: Any = ...) ->
     require_flat(new)
     if len(old) != len(new) or len(old) > 500:
         raise Unlisted
-    if kind_of(column) == "C":
-        column = rowwise(lambda data: pd.Series(data).astype(object), column)
     new = [np.nan if is_missing_constant(item) else item for item in new]
-    replaced = _looked_up("replace", column, dict(zip(_respelt(column, old), new)))
+    table, given = dict(zip(_respelt(column, old), new)), [item for item in new if item is not np.nan]
+    if kind_of(column) == "C":
+        order = [table.get(label, label) for label in column.data.dtype.categories] + given
+        dtype = pd.CategoricalDtype(pd.Index(order).dropna().unique(), column.data.dtype.ordered)
+        column = PerRow(pd.Series(column.data).astype(object), column.rows)
+    else:
+        dtype, column = number_type(column, *given), widened(column, *given)
+    replaced = _looked_up("replace", column, table)
     undefined = column.mask(np.asarray(pd.isna(column.data)))
-    return replaced.within(blanking(replaced).rows | undefined)
+    replaced = replaced.within(blanking(replaced).rows | undefined)
+    return replaced if dtype is None else PerRow(replaced.data.astype(dtype), replaced.rows)
+
+
+def _recategorised(name: str, trace: Trace, column: PerRow, new_categories: Any, *, ordered: Any = None) -> Any:
+    require_flat([new_categories] if pd.api.types.is_scalar(new_categories) else new_categories)
+    require_flat([ordered, *(new_categories.values() if isinstance(new_categories, dict) else ())])
+    options = {} if ordered is None else {"ordered": ordered}
+    return rowwise(partial(_call, f"cat.{name}"), column, new_categories, **options)
 
 
 def _search(
@@ -201,6 +213,7 @@ def _strftime(trace: Trace, column: PerRow, date_format: Any) -> Any:
     return rowwise(partial(_call, "dt.strftime"), column, date_format)
 
 
+_CATEGORY_CHANGES = ("add_categories", "set_categories", "reorder_categories", "rename_categories")
 _WITHOUT_ARGUMENTS = (
     *("to_numpy", "copy", "dt.day_name", "dt.month_name", "dt.normalize", "dt.total_seconds", "dt.isocalendar"),
     *(f"str.{name}" for name in ("lower", "upper", "title", "capitalize", "casefold", "len")),
@@ -228,6 +241,7 @@ RULES: dict[str, Rule] = {
     **{f"str.{name}": partial(_search, name) for name in ("contains", "match", "fullmatch", "startswith", "endswith")},
     **dict.fromkeys(("isna", "isnull"), lambda trace, column: filling(pd.isna, column)),
     **dict.fromkeys(("notna", "notnull"), lambda trace, column: filling(pd.notna, column)),
+    **{f"cat.{name}": partial(_recategorised, name) for name in _CATEGORY_CHANGES},
     "fillna": _fillna,
     "combine_first": _fillna,
     "where": partial(_where, True),

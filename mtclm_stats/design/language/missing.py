@@ -17,6 +17,7 @@ from mtclm_stats.design.language.operands import (
     is_missing_constant,
     kind_of,
     nowhere,
+    number_type,
     substitute,
     tidy,
 )
@@ -73,16 +74,18 @@ def choose(condition: PerRow, first: Any, second: Any, *, as_series: bool) -> Pe
     n_rows = condition.rows.size
     holds = condition.mask(np.asarray(condition.data, dtype=bool))
     rows = condition.rows & np.where(holds, _has_value(first), _has_value(second))
-    if not rows.any():
+    if _is_void(first) and _is_void(second):
         return nowhere(n_rows)
-    # An operand without any value has no type either, and must not impose one.
     if _is_void(first):
         first = second
     if _is_void(second):
         second = first
+    numbers = number_type(first, second) is not None
     first, second = substitute((first, second), PerRow.padded)
     if not as_series:
         data = np.where(holds, first, second)
+    elif numbers:
+        data = pd.Series(np.where(holds, first, second))
     else:
         series = pd.Series(first, index=pd.RangeIndex(n_rows))
         if kind_of(series) == "C":
@@ -98,10 +101,7 @@ def _has_value(operand: Any) -> Any:
 
 
 def _is_void(operand: Any) -> bool:
-    if not isinstance(operand, PerRow):
-        return is_missing_constant(operand)
-    keeps_type = kind_of(operand) in "CMm" or operand.data.dtype == np.float32
-    return not operand.rows.any() and not keeps_type
+    return operand.void if isinstance(operand, PerRow) else is_missing_constant(operand)
 
 
 def fill(value: PerRow, filler: Any) -> PerRow:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -38,6 +39,15 @@ class PerRow:
     def width(self) -> int:
         return int(np.prod(np.shape(self.data)[1:])) if self.ndim > 1 else 1
 
+    @cached_property
+    def kind(self) -> str:
+        return kind_of(self.data)
+
+    @property
+    def void(self) -> bool:
+        """Whether it has no rows and no type either, so that it can stand beside any other value."""
+        return not self.rows.any() and self.kind == "O"
+
     def on(self, rows: Bools) -> Any:
         """The data in some of its rows."""
         kept = rows[self.rows]
@@ -62,13 +72,15 @@ class PerRow:
 
     def padded(self) -> Any:
         """The data in all rows and in their own type, with any value where they are missing."""
+        if not self.rows.any() and self.kind in "iub":
+            return np.zeros(self.rows.size, dtype=self.data.dtype)
         if self.rows.all() or not self.rows.any():
             return self.with_holes()
         return take(self.data, np.maximum(np.cumsum(self.rows) - 1, 0))
 
 
-def nowhere(n_rows: int) -> PerRow:
-    return PerRow(pd.Series([], dtype=float), np.zeros(n_rows, dtype=bool))
+def nowhere(n_rows: int, dtype: Any = object) -> PerRow:
+    return PerRow(pd.Series([], dtype=dtype), np.zeros(n_rows, dtype=bool))
 
 
 def take(data: Any, positions: Ints) -> Any:
@@ -113,10 +125,14 @@ def rowwise(function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
     if is_constant([args, kwargs]):
         return function(*args, **kwargs)
     rows = common_rows(args, kwargs)
-    if not rows.any():
-        return nowhere(rows.size)
     args, kwargs = substitute((args, kwargs), lambda part: part.on(rows))
-    result = function(*args, **kwargs)
+    try:
+        # Even without rows, for the type: what follows must not compute otherwise because this value is missing.
+        result = function(*args, **kwargs)
+    except Exception:
+        if rows.any():
+            raise
+        return nowhere(rows.size)
     if isinstance(result, tuple):
         return tuple(PerRow(tidy(item), rows) for item in result)
     return PerRow(tidy(result), rows)
@@ -143,9 +159,10 @@ def tidy(data: Any) -> Any:
     return data
 
 
-def kind_of(value: Any) -> str:
+def kind_of(data: Any) -> str:
     """NumPy's letter for the type of a value, but "U" for text, "S" for bytes and "C" for a categorical."""
-    data = value.data if isinstance(value, PerRow) else value
+    if isinstance(data, PerRow):
+        return data.kind
     if isinstance(getattr(data, "dtype", None), pd.CategoricalDtype):
         return "C"
     if isinstance(data, pd.Timestamp | pd.Timedelta):
@@ -154,6 +171,18 @@ def kind_of(value: Any) -> str:
     if array.dtype == object and array.ndim == 1:
         return {"string": "U", "bytes": "S"}.get(pd.api.types.infer_dtype(array, skipna=True), "O")
     return array.dtype.kind
+
+
+def number_type(*operands: Any) -> Any:
+    """The type that holds all these operands, if they are numbers.
+
+    pandas widens a column only if the values at hand call for it, which would let one row change another's rounding.
+    """
+    given = [operand for operand in operands if operand is not None]
+    if not all(kind_of(operand) in "fiu" for operand in given):
+        return None
+    plain = (operand.data if isinstance(operand, PerRow) else operand for operand in given)
+    return np.result_type(*(data if np.isscalar(data) else np.asarray(data).dtype for data in plain))
 
 
 def is_missing_constant(value: Any) -> bool:

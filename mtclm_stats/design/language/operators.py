@@ -42,7 +42,7 @@ def require_elementwise(trace: Trace, *operands: Any) -> None:
     if not is_constant(constants) or any(callable(c) or isinstance(c, dict | set) for c in constants):
         raise Unlisted
     shape = np.broadcast_shapes(*(np.shape(constant) for constant in constants))
-    size, ndims = math.prod(shape), {operand.ndim for operand in rows if operand.rows.any()}
+    size, ndims = math.prod(shape), {operand.ndim for operand in rows if operand.rows.any() or operand.ndim > 1}
     if size > MOST_ITEMS or len(ndims) > 1 or (ndims == {1} and (size != 1 or len(shape) > 1)):
         raise Unlisted
     if ndims == {2}:
@@ -69,6 +69,8 @@ def operate(trace: Trace, function: Callable[..., Any], *operands: Any, **option
         return rowwise(function, *operands)
     if not kinds <= set("fiubMm"):
         raise Unlisted
+    if function is operator.add and kinds == {"b"} and not is_constant(operands):
+        trace.notes.add("+ between two conditions means 'or', as in pandas. To count them, write 1 * (a > 0) + (b > 0)")
     if function in _DECIDED_BY and kinds == {"b"} and all(isinstance(o, PerRow) and o.ndim == 1 for o in operands):
         return three_valued(*operands, _DECIDED_BY[function])  # type: ignore[call-arg]
     if kinds <= set("iub") and kinds != {"b"} and (function in _OVERFLOWING or function is np.reciprocal):

@@ -42,6 +42,7 @@ class Trace:
     dependent: bool = False  # Whether one is known not to.
     unsaveable: str | None = None  # The first part that a file may not hold.
     faults: list[Fault] = field(default_factory=list)
+    notes: set[str] = field(default_factory=set)  # What may not mean what the user thinks.
     n_transforms: int = 0
     cells: int = 0
     items: int = 0
@@ -74,6 +75,8 @@ class Trace:
     def account(self, value: Any) -> None:
         """Count a computed value against the bounds."""
         if isinstance(value, PerRow):
+            if value.ndim > 2:
+                self.beyond_vocabulary("arrays of more than two dimensions")
             cells = value.width * (1 + min(self.check_text(value.data), LONGEST_TEXT) // 8)
             self.afford(cells)
             self.cells += cells

@@ -80,7 +80,7 @@ def transform(trace: Trace, function: Any, args: list[Any], kwargs: Keywords) ->
         raise TypeError("it takes one column, and its other arguments must be constants")
     rows = _usable_rows(trace, data)
     if not rows.any():
-        return nowhere(rows.size)
+        return nowhere(rows.size, float)
     learn, apply = TRANSFORMS[function]
     if function is patsy.te:
         width = math.prod(part.width for part in data)
