@@ -51,6 +51,7 @@ class Request:
     subset: Any = None
     sides: tuple[Side, ...] = (Side(),)
     unstaged: Any = None
+    weight_type: str | None = None  # With "sampling", the weights are not counts and their scale means nothing.
     levels_option: str = "levels"  # The option through which the user gave `levels`, for messages.
 
 
@@ -149,7 +150,7 @@ def _build(given: _Input, request: Request) -> Training:
     counted = seen | np.outer(levels < 0, seen[levels >= 0].all(axis=0))
     data = predictors.read(part, counted)
     masks = [(given.name, levels < 0), ("weights", np.isnan(weights))]
-    masks += predictors.missing(data, counted, weights).items()
+    masks += predictors.missing(data, counted, _for_learning(weights, request)).items()
     dropped = np.any([mask for _, mask in masks], axis=0)
     complete = np.flatnonzero(~dropped)
     rows = Rows(
@@ -166,11 +167,12 @@ def _build(given: _Input, request: Request) -> Training:
         losses.require_complete(rows)
     losses.require_levels(rows, outcome, request.screening)
     predictors.require_valid(data, seen & ~dropped[:, None])
-    losses.warn_of_losses(rows, outcome, levels, weights)
+    sampling = request.weight_type == "sampling"
+    losses.warn_of_losses(rows, outcome, levels, dropped, np.ones(levels.size) if sampling else weights)
     if rows.n_incomplete:
         data, levels, weights, seen = data.take(complete), levels[complete], weights[complete], seen[complete]
 
-    design, design_rows, values = predictors.learn(data, seen, weights)
+    design, design_rows, values = predictors.learn(data, seen, _for_learning(weights, request), counts=not sampling)
     if own := {side.task: side.text for side in request.sides if side.text is not None}:
         design = replace(design, formulas=own)
     return Training(
@@ -184,6 +186,14 @@ def _build(given: _Input, request: Request) -> Training:
         others=data.others,
         unrepeatable={i: values[i] for i, factor in enumerate(design.factors) if not factor.rowwise},
     )
+
+
+def _for_learning(weights: Floats, request: Request) -> Floats:
+    """The weights that transforms see. Sampling weights get a mean of 1."""
+    if request.weight_type != "sampling" or np.isnan(weights).all():
+        return weights
+    weights = weights / np.nanmax(weights)
+    return weights / np.nanmean(weights)
 
 
 def read_weights(weights: Any, frame: pd.DataFrame, by_label: bool) -> Floats:

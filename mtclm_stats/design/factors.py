@@ -71,7 +71,9 @@ class Factor:
             missing[rows] = ~found.value.rows & ~_in_any(found.faults, rows.size)
         return missing
 
-    def learn(self, data: Columns, variables: dict[str, Variable], own: Bools, weights: Floats) -> tuple[Any, Any]:
+    def learn(
+        self, data: Columns, variables: dict[str, Variable], own: Bools, weights: Floats, *, counts: bool = True
+    ) -> tuple[Any, Any]:
         """Fix the levels or width from the `own` rows; return the coded values of all rows, and any contrast."""
         rows = np.flatnonzero(own)
         columns = self._own(data, rows)
@@ -84,7 +86,8 @@ class Factor:
         if self._is_categorical(value):
             whole = all(variables[name].kind == "integer" for name in self.columns)
             self.levels = self._levels(value, whole)
-            self._check_levels(rows.size, on_purpose=isinstance(value, Labelled), repeated=bool((weights > 1).any()))
+            repeated = counts and bool((weights > 1).any())
+            self._check_levels(rows.size, on_purpose=isinstance(value, Labelled), repeated=repeated)
         else:
             self.width = found.value.width
         coded = self._encode(found)

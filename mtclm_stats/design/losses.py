@@ -55,16 +55,16 @@ def require_levels(rows: Rows, outcome: Outcome, screening: bool) -> None:
     raise DataError(f"{fault}: {_what_is_missing(rows)}. {_REMEDY}" if rows.n_incomplete else f"{fault}.")
 
 
-def warn_of_losses(rows: Rows, outcome: Outcome, levels: Ints, weights: Floats) -> None:
-    """`levels` and `weights` are those of the rows before any was dropped."""
+def warn_of_losses(rows: Rows, outcome: Outcome, levels: Ints, dropped: Bools, weights: Floats) -> None:
+    """The arrays cover the rows before any was dropped; `weights` says how many cases each stands for."""
     labels = outcome.labels + outcome.unstaged[:1]
     known = (levels >= 0) & ~np.isnan(weights)
     before = np.bincount(levels[known], weights[known], len(outcome.labels) + 1)
-    lost = before - np.array([*outcome.counts, outcome.n_unstaged])
+    lost = np.bincount(levels[known & dropped], weights[known & dropped], before.size)
     much = (lost > _MANY_DROPPED * before * (1 + 1e-9)) & ((lost >= _A_FEW) | (2 * lost >= before))
-    shares = [f"{label!r} loses {lost[k]:.6g} of {before[k]:.6g}" for k, label in enumerate(labels) if much[k]]
+    shares = [f"level {label!r} loses {lost[k]:.6g} of {before[k]:.6g}" for k, label in enumerate(labels) if much[k]]
     if shares or rows.n_incomplete > _MANY_DROPPED * (rows.n_incomplete + rows.kept.size):
-        by_level = f" The level {', '.join(shares[:8])}, which can bias the fit." if shares else ""
+        by_level = f" That can bias the fit: {', '.join(shares[:8])}." if shares else ""
         warn(f"{_what_is_missing(rows)}, and are dropped.{by_level} {_REMEDY}", DataWarning)
     if empty := [label for label, count in zip(outcome.labels, outcome.counts) if not count]:
         warn(f"The outcome level {listing(empty)} has no rows; its predicted probability is 0.", DataWarning)

@@ -97,8 +97,13 @@ class Predictors:
             faults += [(self._sides_of(atom), fault) for fault in data.unreadable(factor.columns)]
         settle(faults, seen)
 
-    def learn(self, data: Columns, seen: Bools, weights: Floats) -> tuple[Design, DesignRows, list[Any]]:
-        """The design, its values and those of its factors, from the rows that are used."""
+    def learn(
+        self, data: Columns, seen: Bools, weights: Floats, *, counts: bool
+    ) -> tuple[Design, DesignRows, list[Any]]:
+        """The design, its values and those of its factors, from the rows that are used.
+
+        `counts` says that a weight is a number of cases.
+        """
         factors, number = list(self._factors.values()), {atom: i for i, atom in enumerate(self._factors)}
         factor_uses = np.array([self._sides_of(atom) for atom in number], dtype=bool).reshape(-1, seen.shape[1])
         values, contrasts = [], []
@@ -106,7 +111,7 @@ class Predictors:
             own = in_any(seen, sides)
             if not own.any():
                 raise DataError(f"No rows are left for the task that uses {factor.name}.")
-            coded, contrast = factor.learn(data, self._variables, own, weights)
+            coded, contrast = factor.learn(data, self._variables, own, weights, counts=counts)
             values.append(coded)
             contrasts.append(contrast)
         terms, uses = self._all_terms(number, contrasts, len(data))

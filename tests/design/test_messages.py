@@ -106,6 +106,12 @@ def test_spline_options_are_patsys(df, term):
     close(on(reopened(training), df[:5]), training.x[:5], 1e-12)
 
 
+def test_the_scale_of_sampling_weights_changes_no_column(df):
+    formula, weights = "y ~ poly(age, 2) + bs(x, 5) + standardize(marker, ddof=1)", np.arange(240) % 5 + 1
+    first, second = (train(formula, df, weights=own, weight_type="sampling") for own in (weights, weights / 7))
+    close(first.x, second.x, 1e-12)
+
+
 def test_dropped_rows_are_counted_by_level(df):
     severe, healthy = df.index[df["y"] == 3], df.index[df["y"] == 0]
     df.loc[[*severe[:2], *healthy[:5]], "x"] = np.nan
