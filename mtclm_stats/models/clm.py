@@ -86,7 +86,12 @@ class CLM(Model):
     ) -> None:
         refuse_keywords(unknown, CLM.__init__)
         request = build.Request(
-            healthy_level=healthy_level, levels=levels, weights=weights, missing=missing, screening=False
+            healthy_level=healthy_level,
+            levels=levels,
+            weights=weights,
+            weight_type=weight_type,
+            missing=missing,
+            screening=False,
         )
         options = ModelOptions(
             weights=weights,
@@ -122,7 +127,13 @@ class CLM(Model):
         """Build the model from a patsy formula, as `MtCLM.from_formula` does."""
         refuse_keywords(unknown, CLM.from_formula)
         request = build.Request(
-            healthy_level=healthy_level, levels=levels, weights=weights, missing=missing, screening=False, subset=subset
+            healthy_level=healthy_level,
+            levels=levels,
+            weights=weights,
+            weight_type=weight_type,
+            missing=missing,
+            screening=False,
+            subset=subset,
         )
         options = ModelOptions(
             weights=weights,

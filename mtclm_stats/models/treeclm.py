@@ -63,6 +63,7 @@ def _build(
         levels=labels,
         levels_option="tasks",
         weights=options.weights,
+        weight_type=options.weight_type,
         missing=missing,
         screening=False,
         subset=subset,
