@@ -2,20 +2,110 @@
 
 from __future__ import annotations
 
-from typing import Any, Self
+import sys
+from types import FrameType
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 from sklearn.base import BaseEstimator, ClassifierMixin
+from sklearn.preprocessing import LabelEncoder
 from sklearn.utils.multiclass import check_classification_targets
-from sklearn.utils.validation import _check_sample_weight, check_is_fitted, validate_data
+from sklearn.utils.validation import check_array, check_consistent_length, check_is_fitted, validate_data
 
 from mtclm_stats._typing import Floats
+from mtclm_stats.design.frames import as_series
 from mtclm_stats.design.labels import as_label, match
-from mtclm_stats.exceptions import DataError
+from mtclm_stats.exceptions import DataError, DataWarning, listing, warn
 from mtclm_stats.models.mtclm import MtCLM
 
 __all__ = ["MtCLMClassifier"]
+
+
+class _Recoding(NamedTuple):
+    """Whether scikit-learn has replaced the labels by their sorted positions, and the labels if they can be seen."""
+
+    happened: bool
+    labels: Any = None
+
+
+def _recoding() -> _Recoding:
+    """What the callers did to `y`. They tell an estimator nothing, so this looks at them; it decides warnings only."""
+    found = _Recoding(False)
+    frame: FrameType | None = sys._getframe()
+    while frame:
+        module = str(frame.f_globals.get("__name__"))
+        if module.startswith("sklearn.ensemble") and "boosting" not in module:  # Boosting passes the labels on.
+            ensemble = frame.f_locals.get("self", frame.f_locals.get("ensemble"))
+            found = _Recoding(True, getattr(ensemble, "classes_", found.labels))
+        elif module.startswith("sklearn.model_selection") and frame.f_locals.get("method") == "predict_proba":
+            encoders = [value for value in frame.f_locals.values() if isinstance(value, LabelEncoder)]
+            found = _Recoding(True, encoders[0].classes_ if encoders else found.labels)
+        frame = frame.f_back
+    return found
+
+
+def _declared_order(y: Any) -> list[Any] | None:
+    """The levels of an ordered categorical from pandas, Arrow or polars."""
+    if not type(y).__module__.startswith(("pandas", "polars", "pyarrow")) or np.shape(y)[1:] not in ((), (1,)):
+        return None
+    dtype = as_series(y, "y").dtype
+    return list(dtype.categories) if isinstance(dtype, pd.CategoricalDtype) and dtype.ordered else None
+
+
+def _labels_of(classes: Any, levels: Any) -> Any:
+    """The label that each class stands for: itself, or one of `levels` if the classes are their sorted positions."""
+    if not pd.api.types.is_list_like(levels) or classes.dtype.kind not in "iu" or classes[0] < 0:
+        return classes
+    known = match(map(as_label, classes), [as_label(level) for level in levels], ignore_case=True) >= 0
+    ordered = np.unique(list(levels))
+    if known.all() or classes[-1] >= ordered.size:
+        return classes
+    if classes[-1] < ordered.size - 1:
+        raise DataError(
+            f"y holds the codes {listing(classes)} in place of the {ordered.size} levels {listing(levels)}. "
+            "scikit-learn numbers the labels that occur, so it is unclear which level is absent. Leave levels "
+            "without rows out of levels=, or code y as 0, 1, 2, ... from healthy to most severe and drop levels=."
+        )
+    if not _recoding().happened:
+        warn(
+            f"y holds codes in place of the levels. They are read as scikit-learn assigns them, in sorted order: "
+            f"{listing(ordered)}. If they already run from healthy to most severe, drop levels=.",
+            DataWarning,
+        )
+    return ordered[classes]
+
+
+def _warn_of_lost_order(classes: Any, healthy_level: Any) -> None:
+    if classes.dtype.kind not in "iu" or (classes.size < 3 and healthy_level is None):
+        return
+    happened, labels = _recoding()
+    if not happened:
+        return
+    # Sorted numbers keep their order, but healthy_level names one of them only if they were the codes already.
+    numeric = labels is not None and np.asarray(labels).dtype.kind in "iufb"
+    if numeric and (healthy_level is None or np.array_equal(labels, np.arange(len(labels)))):
+        return
+    warn(
+        "scikit-learn has replaced the labels by their positions in sorted order, so their own order may be lost. "
+        "Pass levels= to MtCLMClassifier, with the original labels from healthy to most severe.",
+        DataWarning,
+    )
+
+
+def _read_weights(sample_weight: Any, y: Any) -> Floats | None:
+    if sample_weight is None:
+        return None
+    if np.isscalar(sample_weight):
+        sample_weight = np.full(len(y), sample_weight)
+    weights = check_array(sample_weight, ensure_2d=False, dtype=np.float64, input_name="sample_weight")
+    if weights.ndim != 1:
+        raise DataError(f"sample_weight must have one value per row, but has shape {weights.shape}.")
+    check_consistent_length(weights, y)
+    if not weights.any():
+        raise DataError("All sample weights are zero, so no rows are left to fit.")
+    return weights
 
 
 class MtCLMClassifier(ClassifierMixin, BaseEstimator):
@@ -29,8 +119,9 @@ class MtCLMClassifier(ClassifierMixin, BaseEstimator):
         By default the first of `levels`, or the lowest label.
     levels : list, optional
         The labels in order. Needed for text with more than one diseased label, unless `y` is an ordered
-        categorical.
-    standardize, loss_scale, unpenalized, penalty_weights
+        categorical. `cross_val_predict` and the ensembles replace labels by their sorted positions, which loses
+        a categorical's order, so give `levels` there too.
+    link, standardize, loss_scale, unpenalized, penalty_weights
         As in `MtCLM`. Columns of an array are called ``x1``, ``x2``, ...
     method, tol, maxiter
         As in `MtCLM.fit`.
@@ -63,6 +154,7 @@ class MtCLMClassifier(ClassifierMixin, BaseEstimator):
         ridge: float = 0.0,
         healthy_level: Any = None,
         levels: Any = None,
+        link: str = "logit",
         standardize: bool = True,
         loss_scale: str = "pooled",
         unpenalized: Any = (),
@@ -74,23 +166,34 @@ class MtCLMClassifier(ClassifierMixin, BaseEstimator):
         self.l1, self.l1_screening, self.l1_severity = l1, l1_screening, l1_severity
         self.fused, self.group, self.ridge = fused, group, ridge
         self.healthy_level, self.levels = healthy_level, levels
-        self.standardize, self.loss_scale = standardize, loss_scale
+        self.link, self.standardize, self.loss_scale = link, standardize, loss_scale
         self.unpenalized, self.penalty_weights = unpenalized, penalty_weights
         self.method, self.tol, self.maxiter = method, tol, maxiter
 
-    def _named(self, X: Floats) -> Any:
-        return pd.DataFrame(X, columns=self.feature_names_in_, copy=False) if hasattr(self, "feature_names_in_") else X
+    def _named(self, X: Any) -> Any:
+        if not hasattr(self, "feature_names_in_"):
+            return X
+        return pd.DataFrame(X.toarray() if sparse.issparse(X) else X, columns=self.feature_names_in_, copy=False)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Fit to numeric predictors; `sample_weight` holds frequency weights."""
-        levels, dtype = self.levels, getattr(y, "dtype", None)
-        if levels is None and isinstance(dtype, pd.CategoricalDtype) and dtype.ordered:
-            levels = list(dtype.categories)
-        X, y = validate_data(self, X, y, dtype=np.float64)
+        """Fit to numeric predictors, dense or sparse; `sample_weight` holds frequency weights."""
+        order = _declared_order(y)
+        levels = order if self.levels is None else self.levels
+        if order is not None:
+            y = np.asarray(as_series(y, "y"))
+        X, y = validate_data(self, X, y, dtype=np.float64, accept_sparse="csr")
         check_classification_targets(y)
-        weights = None if sample_weight is None else _check_sample_weight(sample_weight, X)
-        self.classes_ = np.unique(y)
-        present = self.classes_ if weights is None else np.unique(y[weights != 0])
+        weights = _read_weights(sample_weight, y)
+        self.classes_, codes = np.unique(y, return_inverse=True)
+        labels = _labels_of(self.classes_, levels)
+        if levels is None:
+            _warn_of_lost_order(self.classes_, self.healthy_level)
+        present = labels if weights is None else labels[np.unique(codes[weights != 0])]
         if present.size < 2:
             raise DataError("Only one class has weight, and the model needs healthy and diseased rows.")
         healthy = self.healthy_level
@@ -99,11 +202,13 @@ class MtCLMClassifier(ClassifierMixin, BaseEstimator):
         if healthy is None and levels is None:
             healthy = present[0]
         model = MtCLM(
-            y,
+            labels[codes],
             self._named(X),
             healthy,
             levels=levels,
+            link=self.link,
             weights=weights,
+            weight_type=None if weights is None else "frequency",
             standardize=self.standardize,
             loss_scale=self.loss_scale,
             unpenalized=self.unpenalized,
@@ -112,13 +217,14 @@ class MtCLMClassifier(ClassifierMixin, BaseEstimator):
         names = ("l1", "l1_screening", "l1_severity", "fused", "group", "ridge", "method", "tol", "maxiter")
         self.results_ = model.fit(**{name: getattr(self, name) for name in names})
         self.coef_, self.thresholds_ = self.results_.coef.to_numpy().T, self.results_.thresholds.to_numpy()
-        self._columns = match(map(as_label, self.classes_), model.levels, ignore_case=True)
+        self._columns = match(map(as_label, labels), model.levels, ignore_case=True)
         return self
 
     def predict_proba(self, X: Any) -> Floats:
         """The probability of each of `classes_`."""
         check_is_fitted(self)
-        probabilities = self.results_.predict(self._named(validate_data(self, X, dtype=np.float64, reset=False)))
+        X = validate_data(self, X, dtype=np.float64, accept_sparse="csr", reset=False)
+        probabilities = self.results_.predict(self._named(X))
         return np.pad(probabilities.to_numpy(), ((0, 0), (0, 1)))[:, self._columns]
 
     def predict(self, X: Any) -> Any:
