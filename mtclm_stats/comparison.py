@@ -27,7 +27,7 @@ from mtclm_stats.models.model import Model
 from mtclm_stats.parallel import run_jobs
 from mtclm_stats.tuning.folds import Split
 from mtclm_stats.validation.differences import differences_table, fold_measures, paired_measures
-from mtclm_stats.validation.scoring import Scored, predict_held_out, score, stated_prevalence
+from mtclm_stats.validation.scoring import Scored, predict_held_out, score
 from mtclm_stats.validation.study import read_study
 from mtclm_stats.validation.uncertainty import Sampling
 
@@ -58,7 +58,7 @@ def _score_fold(model: Model, recipe: Recipe, split: Split) -> tuple[Scored, lis
         n_healthy=model._prepared.description.n_healthy,
         counts=split.test_weights,
         frequencies=model._prepared.description.setup.weight_type == "frequency",
-        prevalence=stated_prevalence(results._fitted),
+        prevalence=results._fitted.description.setup.prevalence,
     )
     return scored, [notice.message for notice in notices]
 
@@ -224,6 +224,7 @@ def selection_metrics(estimated: Any, truth: pd.DataFrame, task: str | None = No
     Parameters
     ----------
     estimated : results, or a DataFrame like ``res.coef``
+        A posterior counts by its lists at ``fdr=0.1``.
     truth : DataFrame
         The true coefficients, such as ``make_scenario(...).coef``. True variables that the model lacks count
         as missed.
@@ -242,6 +243,8 @@ def selection_metrics(estimated: Any, truth: pd.DataFrame, task: str | None = No
     0.5
     """
     coef = estimated.coef if _is_fitted(estimated) else estimated
+    if hasattr(estimated, "inclusion") and _is_fitted(estimated):  # Posterior means are hardly ever zero.
+        coef = pd.DataFrame({own: coef.index.isin(estimated.selected_variables(own)) for own in coef}, coef.index)
     if task is not None and task not in truth.columns:
         raise ValueError(f"task={task!r} is not allowed; choose from {listing(truth.columns)}.")
     if list(coef.columns) == ["coef"] and "coef" not in truth.columns:  # One slope serves every task.

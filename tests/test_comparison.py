@@ -1,10 +1,14 @@
+import warnings
+from operator import methodcaller
+
+import joblib
 import numpy as np
 import pandas as pd
 import pytest
 from sklearn.model_selection import KFold
 
-from mtclm_stats import CLM, MtCLM, compare_models, selection_metrics
-from tests.helpers import close
+from mtclm_stats import CLM, MtCLM, MtCLMWarning, TreeCLM, compare_models, selection_metrics
+from tests.helpers import close, reference
 
 
 def test_fitted_models_on_a_test_set(sim, sim_model):
@@ -41,6 +45,88 @@ def test_unfair_comparisons_are_refused(df):
     for models, data, words in cases:
         with pytest.raises(ValueError, match=words):
             compare_models(models, data)
+
+
+AUC_DIFFERENCE = ["auc_diff", "auc_diff_lower", "auc_diff_upper", "auc_diff_pvalue"]
+FIT = methodcaller("fit")
+
+
+def test_a_paired_difference_in_auc_is_delongs(rand):
+    sides = {"small": "disea", "large": "disea + physlm + lpi"}
+    fits = {name: MtCLM.from_formula(f"health ~ {side}", rand[::20]).fit() for name, side in sides.items()}
+    table = compare_models(fits, rand[10::20], reference="small")
+    close(table.loc["large", AUC_DIFFERENCE], reference("validation.json")["paired_auc"], 1e-6)
+    pd.testing.assert_frame_equal(table.iloc[:, :8], compare_models(fits, rand[10::20]))
+    assert table.loc["small", "brier_diff"] == 0 and np.isnan(table.loc["small", "brier_diff_lower"])
+
+
+def row_losses(res, rows):
+    return -np.log(res.predict(rows).to_numpy()[np.arange(len(rows)), rows["y"]])
+
+
+def test_cross_validated_differences_pair_the_held_out_rows(df):
+    splits, formulas = list(KFold(3).split(df)), {"a": "y ~ age", "b": "y ~ marker + x"}
+    models = {name: (MtCLM.from_formula(formula, df), FIT) for name, formula in formulas.items()}
+    table = compare_models(models, cv=splits, reference="a")
+    a, b = (
+        np.array([row_losses(MtCLM.from_formula(formula, df.iloc[i]).fit(), df.iloc[j]) for i, j in splits])
+        for formula in formulas.values()
+    )
+    error = (b - a - (b - a).mean(axis=1, keepdims=True)).std(ddof=1) / np.sqrt(len(df))
+    close(table.loc["b", "log_loss_diff_upper"], (b - a).mean() + 1.959964 * error, 1e-6)
+    for name in "auc", "log_loss", "brier":
+        close(table[f"{name}_diff"], table[name] - table.loc["a", name])
+
+
+def test_differences_respect_clusters_and_not_the_scale_of_sampling_weights(df):
+    fits = [MtCLM.from_formula(formula, df).fit() for formula in ("y ~ age", "y ~ marker")]
+    copies = pd.concat([df] * 4).reset_index(names="patient")
+    plain, copied, clustered = (
+        compare_models(fits, data, reference="model 1", groups=groups).loc["model 2"]
+        for data, groups in ((df, None), (copies, None), (copies, "patient"))
+    )
+    half_widths = [own["brier_diff_upper"] - own["brier_diff"] for own in (plain, copied, clustered)]
+    close(np.divide(half_widths, half_widths[0]), [1, 0.5, 1], 0.01)
+    tables = []
+    for scale in 1, 1000:
+        options = {"weights": scale * (1.0 + df.index % 3), "weight_type": "sampling"}
+        models = [(MtCLM.from_formula(formula, df, **options), FIT) for formula in ("y ~ age", "y ~ marker")]
+        tables.append(compare_models(models, cv=3, reference="model 1"))
+    pd.testing.assert_frame_equal(*tables)
+
+
+def test_every_model_class_and_few_centres(df):
+    tree = TreeCLM.from_formula("y ~ marker + x", df, tasks={"screening": [0, [1, 2, 3]], "severity": [1, 2, 3]})
+    models = {"tree": (tree, FIT), "two tasks": (MtCLM.from_formula("y ~ marker + x", df), FIT)}
+    models["tuned"] = CLM.from_formula("y ~ marker + x + age + sex", df)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "tuned: .*weak-penalty edge")
+        table = compare_models(models, cv=3, groups="site", reference="tree")
+    close(table.loc["two tasks"].filter(regex="_diff$"), 0, 1e-7)
+    assert table.loc["tuned"].notna().all()
+    merged = TreeCLM.from_formula("y ~ x", df, tasks={"screening": [[0, 1], [2, 3]], "low": [0, 1], "high": [2, 3]})
+    with pytest.raises(ValueError, match="different levels as healthy"):
+        compare_models([tree.fit(), merged.fit()], df)
+
+
+def test_the_folds_warnings_are_summed_up_alike_in_threads(df):
+    model, said = MtCLM.from_formula("y ~ s", df.assign(s=df["y"] * 1.0)), []
+    for n_jobs in 1, 2:
+        with joblib.parallel_config(backend="threading"), pytest.warns(MtCLMWarning) as seen:
+            compare_models({"leaky": (model, FIT)}, cv=3, n_jobs=n_jobs)
+        said.append([(str(own.message), own.filename) for own in seen])
+    assert said[0] == said[1] and said[0][0][0].startswith("leaky: 3 warnings") and said[0][0][1] == __file__
+
+
+def test_options_that_do_not_apply_are_refused(df):
+    model = MtCLM.from_formula("y ~ x", df)
+    with pytest.raises(ValueError, match="'model 1'"):
+        compare_models([model.fit()], df, reference="best")
+    with pytest.raises(ValueError, match="leave out 'prevalence'"):
+        compare_models([model], prevalence=0.1)
+    with pytest.raises(ValueError, match="weight the test rows differently"):
+        weighted = df.assign(w=1 + df.index % 2)
+        compare_models([model.fit(), MtCLM.from_formula("y ~ x", weighted, weights="w").fit()], weighted)
 
 
 def test_selection_metrics():

@@ -12,7 +12,7 @@ from mtclm_stats.parallel import one_blas_thread
 from mtclm_stats.validation import curves, diagnostics
 from mtclm_stats.validation.measures import all_measures, measures_table
 from mtclm_stats.validation.resampling import Scheme, cross_validate
-from mtclm_stats.validation.scoring import score, stated_prevalence
+from mtclm_stats.validation.scoring import score
 from mtclm_stats.validation.study import read_study
 from mtclm_stats.validation.uncertainty import Sampling
 
@@ -88,5 +88,5 @@ def screening_performance(
     prevalence: float | None = None,
 ) -> pd.Series:
     """Predictive values hold for the prevalence that the fit was moved to, whatever the rows' own."""
-    prevalence = stated_prevalence(fitted) if prevalence is None else prevalence
+    prevalence = fitted.description.setup.prevalence if prevalence is None else prevalence
     return diagnostics.screening_performance(score(fitted, new, endog, weights, prevalence=prevalence), threshold)

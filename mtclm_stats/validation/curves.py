@@ -8,12 +8,13 @@ import numpy as np
 import pandas as pd
 
 from mtclm_stats._typing import Bools, Floats
+from mtclm_stats.core.metrics import FARTHEST, merge_near_ties
 from mtclm_stats.design.labels import Label, as_label, match
 from mtclm_stats.exceptions import DataError, DataWarning, listing, warn
-from mtclm_stats.validation.discrimination import concordance, merge_near_ties
+from mtclm_stats.validation.discrimination import concordance
 from mtclm_stats.validation.measures import log_odds_above
 from mtclm_stats.validation.recalibration import logistic_regression
-from mtclm_stats.validation.scoring import FARTHEST, Scored
+from mtclm_stats.validation.scoring import Scored
 from mtclm_stats.validation.uncertainty import Sampling, critical_value, mean_of
 
 _KNOTS = {4: (0.05, 0.35, 0.65, 0.95), 3: (0.1, 0.5, 0.9)}  # Harrell's quantiles.

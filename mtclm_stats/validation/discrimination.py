@@ -40,11 +40,3 @@ def concordance(levels: Ints, score: Floats | Ints, weights: Floats, folds: Ints
 def _weight_by_level(key: Ints, levels: Ints, weights: Floats) -> Floats:
     width = levels.max() + 1
     return sums_by(key * width + levels, weights, (key.max() + 1) * width).reshape(-1, width)
-
-
-def merge_near_ties(score: Floats, tolerance: float = 1e-10) -> Ints:
-    """Ranks in which scores that differ only by rounding are equal."""
-    order = np.argsort(score)
-    ranks = np.zeros(score.size, dtype=np.int64)
-    ranks[order[1:]] = np.cumsum(np.diff(score[order]) > tolerance)
-    return ranks

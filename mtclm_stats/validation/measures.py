@@ -8,12 +8,13 @@ import numpy as np
 import pandas as pd
 
 from mtclm_stats._typing import Floats, Ints
-from mtclm_stats.core.metrics import own_logs
-from mtclm_stats.validation.discrimination import concordance, merge_near_ties
+from mtclm_stats.core.metrics import FARTHEST, merge_near_ties, own_logs
+from mtclm_stats.validation.discrimination import concordance
 from mtclm_stats.validation.recalibration import calibration_line
-from mtclm_stats.validation.scoring import FARTHEST, Scored
+from mtclm_stats.validation.scoring import Scored
 from mtclm_stats.validation.uncertainty import Estimate, Interval, mean_of
 
+_FEWEST_PER_FOLD = 3  # Staged diseased rows. With fewer, there are too few pairs within the folds.
 _UNBOUNDED = (-np.inf, np.inf)
 RANGES = {
     "auc": (0.0, 1.0),
@@ -70,9 +71,19 @@ def _severity_rows(scored: Scored) -> Ints:
     return rows
 
 
+def _disease_log_odds(scored: Scored, folds: Folds | None) -> Floats:
+    return scored.disease_log_odds if folds is None else scored.disease_log_odds - folds.disease_shift[folds.number]
+
+
+def _severity_log_odds(scored: Scored, rows: Ints, folds: Folds | None) -> Floats:
+    log_odds = log_odds_above(scored.logs[rows, scored.n_healthy :])
+    with np.errstate(invalid="ignore"):
+        return _filled(log_odds if folds is None else log_odds - folds.severity_base[folds.number[rows]])
+
+
 def auc(scored: Scored, folds: Folds | None = None) -> Estimate:
-    number = None if folds is None else folds.number
-    return concordance(scored.diseased.astype(np.int64), -scored.log_healthy, scored.weights, number)
+    ranks, number = merge_near_ties(_disease_log_odds(scored, folds)), None if folds is None else folds.number
+    return concordance(scored.diseased.astype(np.int64), ranks, scored.weights, number)
 
 
 def log_loss(scored: Scored) -> Estimate:
@@ -92,31 +103,30 @@ def severity_c_index(scored: Scored, folds: Folds | None = None) -> Estimate:
     rows = _severity_rows(scored)
     if not rows.size:
         return Estimate.undefined(scored.levels.size)
+    levels, weights = (scored.levels if folds is None else folds.levels)[rows], scored.weights[rows]
+    if folds is not None and rows.size < _FEWEST_PER_FOLD * len(folds.severity_base):
+        ranks = merge_near_ties(_severity_log_odds(scored, rows, folds).mean(axis=1))
+        return concordance(levels, ranks, weights).gathered(rows, scored.levels.size)
     # As log odds of its share of the range, the expected level keeps its resolution at both ends.
     above, below = (np.logaddexp.reduce(own, axis=1) for own in _cumulative_logs(scored.logs[rows, scored.n_healthy :]))
     with np.errstate(invalid="ignore"):
         ranks = merge_near_ties(np.nan_to_num(above - below, nan=0.0, posinf=FARTHEST, neginf=-FARTHEST))
-    levels, number = (scored.levels, None) if folds is None else (folds.levels, folds.number[rows])
-    return concordance(levels[rows], ranks, scored.weights[rows], number).gathered(rows, levels.size)
+    number = None if folds is None else folds.number[rows]
+    return concordance(levels, ranks, weights, number).gathered(rows, scored.levels.size)
 
 
 def _severity_slope(scored: Scored, folds: Folds | None) -> Estimate:
     rows = _severity_rows(scored)
     if not rows.size:
         return Estimate.undefined(scored.levels.size)
-    levels, log_odds = scored.levels, log_odds_above(scored.logs[rows, scored.n_healthy :])
-    if folds is not None:
-        with np.errstate(invalid="ignore"):
-            levels, log_odds = folds.levels, log_odds - folds.severity_base[folds.number[rows]]
-    _, slope = calibration_line(levels[rows] - scored.n_healthy, _filled(log_odds), scored.weights[rows])
-    return slope.gathered(rows, levels.size)
+    levels = (scored.levels if folds is None else folds.levels)[rows] - scored.n_healthy
+    _, slope = calibration_line(levels, _severity_log_odds(scored, rows, folds), scored.weights[rows])
+    return slope.gathered(rows, scored.levels.size)
 
 
 def all_measures(scored: Scored, folds: Folds | None = None) -> dict[str, Estimate]:
-    log_odds = scored.disease_log_odds
-    if folds is not None:
-        log_odds = log_odds - folds.disease_shift[folds.number]
-    intercept, slope = calibration_line(scored.diseased.astype(np.int64), log_odds[:, None], scored.weights)
+    log_odds = _disease_log_odds(scored, folds)[:, None]
+    intercept, slope = calibration_line(scored.diseased.astype(np.int64), log_odds, scored.weights)
     return {
         "auc": auc(scored, folds),
         "calibration_intercept": intercept,
@@ -128,6 +138,7 @@ def all_measures(scored: Scored, folds: Folds | None = None) -> dict[str, Estima
     }
 
 
-def measures_table(intervals: dict[str, Interval]) -> pd.DataFrame:
+def measures_table(intervals: dict[str, Interval], **more: list[float]) -> pd.DataFrame:
     rows = [[own.estimate, *np.clip([own.lower, own.upper], *RANGES[name])] for name, own in intervals.items()]
-    return pd.DataFrame(np.array(rows), list(intervals), ["estimate", "lower", "upper"])
+    values = np.column_stack([rows, *more.values()])
+    return pd.DataFrame(values, list(intervals), ["estimate", "lower", "upper", *more])

@@ -1,4 +1,4 @@
-"""Validation without new data: repeated cross-validation of every step that saw the outcome.
+"""Validation without new data: cross-validation of every step that saw the outcome.
 
 The optimism bootstrap scores each refit on rows that it has mostly seen, and with more columns than rows it stays
 far too hopeful. Here no row is ever scored by a fit that saw it.
@@ -25,16 +25,28 @@ from mtclm_stats.exceptions import (
     warn,
 )
 from mtclm_stats.fitted.fitted import Predictor, needs_data
-from mtclm_stats.fitted.source import Origin
+from mtclm_stats.fitted.source import Origin, Source
 from mtclm_stats.parallel import run_jobs
-from mtclm_stats.tuning.folds import Split, count_units, generator, make_splits
+from mtclm_stats.tuning.folds import Split, count_units, counts_individuals, generator, make_splits
 from mtclm_stats.validation.measures import RANGES, Folds, all_measures, log_odds_above, measures_table
-from mtclm_stats.validation.scoring import Scored, predict_held_out, score_training, stated_prevalence
+from mtclm_stats.validation.scoring import Scored, predict_held_out, score_training
 from mtclm_stats.validation.study import Study
 from mtclm_stats.validation.uncertainty import Estimate, Interval, Sampling, wald_interval
 
-_FOLDS = 10
-_REPEATS = 2
+_ROWS_PER_COLUMN = 10  # Of the healthy or the diseased, whichever are fewer.
+_PLENTY = 2_500
+# Each row is scored once and also trains the other folds' fits, which the usual variances ignore. For a linear fit to
+# noise that doubles the variance of the AUC, selection adds more, and a fit that does not overfit adds nothing. So a
+# variance is multiplied by 1 + factor × the overfitting rate of a concordance. The factors come from simulation.
+_WIDENING = {
+    "auc": ("auc", 2.0),
+    "calibration_intercept": ("auc", 0.0),
+    "calibration_slope": ("auc", 2.0),
+    "brier": ("auc", 1.0),
+    "log_loss": ("auc", 1.0),
+    "severity_c_index": ("severity_c_index", 2.0),
+    "severity_calibration_slope": ("severity_c_index", 2.0),
+}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,17 +67,24 @@ class _HeldOut(NamedTuple):
     trouble: str  # The fit's first warning that bears on its predictions.
 
 
+def _default_folds(scored: Scored, n_columns: int) -> int:
+    """Many folds where the fit would miss the held-out rows, and fewer where it would not."""
+    individuals = scored.counts if counts_individuals(scored.counts, scored.frequencies) else None
+    rarer = np.bincount(scored.diseased, individuals).min()
+    if rarer < _ROWS_PER_COLUMN * n_columns:
+        return 20
+    return 5 if rarer >= _PLENTY else 10
+
+
 def _splits(study: Study, source: Origin, scheme: Scheme, rng: np.random.Generator) -> list[Split]:
     scored, cv = study.scored, scheme.cv
     n_units = count_units(scored.counts, study.groups, scored.frequencies)
     if n_units < 2:
         raise DataError("All rows are in one group, so none can be held out. Leave out groups, or pass new data.")
-    cv = min(_FOLDS, n_units) if cv is None else cv
-    if isinstance(cv, int | np.integer) and cv < n_units:
-        n_repeats = _REPEATS if scheme.n_repeats is None else require_count("n_repeats", scheme.n_repeats, 1)
-    elif scheme.n_repeats in (None, 1):
-        n_repeats = 1
-    else:
+    if cv is None:
+        cv = min(_default_folds(scored, source.training.x.shape[1]), n_units)
+    n_repeats = 1 if scheme.n_repeats is None else require_count("n_repeats", scheme.n_repeats, 1)
+    if n_repeats > 1 and not (isinstance(cv, int | np.integer) and cv != n_units):
         raise ValueError("n_repeats needs random folds, and these would be the same each time. Leave it out.")
     return [
         split
@@ -109,8 +128,8 @@ def _report(outcomes: list[_HeldOut | DataError], study: Study, labels: tuple[An
         )
     if troubles := [own.trouble for own in done if own.trouble]:
         warn(
-            f"{len(troubles)} of the {len(outcomes)} repeated fits warned; they are scored as they are. The first: "
-            f"{troubles[0]}",
+            f"{len(troubles)} of the {len(outcomes)} repeated fits warned. They are scored as they are, and one that "
+            f"diverges dominates log_loss and the calibration. The first: {troubles[0]}",
             TuningWarning,
         )
     truths = [(study.scored.levels[own.split.test], own.levels) for own in done]
@@ -154,20 +173,40 @@ def _held_out_measures(own: Scored, done: list[_HeldOut], moved: bool) -> dict[s
     return {name: estimate.gathered(rows, own.levels.size) for name, estimate in measures.items()}
 
 
-def _combined(estimates: list[Estimate], sampling: Sampling, alpha: float) -> Interval:
+def _overfitting(validated: float, apparent: float) -> float:
+    """Efron and Tibshirani's relative overfitting rate: the share of an apparent concordance above ½ that is lost."""
+    if not apparent > max(validated, 0.5):
+        return 0.0
+    return min((apparent - validated) / (apparent - 0.5), 1.0)
+
+
+def _interval(estimates: list[Estimate], widening: float, sampling: Sampling, alpha: float) -> Interval:
     """One data set's interval, or that of several imputed ones by Rubin's rules."""
-    if len(estimates) == 1:
-        return sampling.interval(estimates[0], alpha)
     values, m = np.array([own.value for own in estimates]), len(estimates)
-    within = np.mean([sampling.variance(own) for own in estimates])
-    between = (1 + 1 / m) * values.var(ddof=1) if np.isfinite(values).all() else np.nan
+    within = widening * np.mean([sampling.variance(own) for own in estimates])
+    between = (1 + 1 / m) * values.var(ddof=1) if m > 1 and np.isfinite(values).all() else 0.0
     df = (m - 1) * (1 + within / between) ** 2 if between > 1e-9 * within else np.inf
     return wald_interval(float(values.mean()), float(within + between), min(df, sampling.df), alpha)
 
 
+def _table(
+    held_out: list[dict[str, Estimate]], own_rows: list[dict[str, Estimate]], sampling: Sampling, alpha: float
+) -> pd.DataFrame:
+    validated, apparent = (
+        {name: float(np.mean([own[name].value for own in data_sets])) for name in RANGES}
+        for data_sets in (held_out, own_rows)
+    )
+    intervals = {}
+    for name, (guide, factor) in _WIDENING.items():
+        widening = 1 + factor * _overfitting(validated[guide], apparent[guide])
+        intervals[name] = _interval([own[name] for own in held_out], widening, sampling, alpha)
+    # An intercept of 1e-14 would print the whole column with exponents.
+    return measures_table(intervals, apparent=[0.0 if abs(value) < 1e-8 else value for value in apparent.values()])
+
+
 def cross_validate(fitted: Predictor, study: Study, scheme: Scheme, alpha: float) -> pd.DataFrame:
     origin = needs_data(fitted.source, "validate() without new data", "Pass rows with their outcomes.")
-    sources = getattr(origin, "members", None) or (origin,)
+    sources: tuple[Origin, ...] = origin.members if isinstance(origin, Source) and origin.members else (origin,)
     for source in sources:
         if source.recipe.obstacle:
             raise ValueError(f"{source.recipe.obstacle} Or validate on new data.")
@@ -183,15 +222,12 @@ def cross_validate(fitted: Predictor, study: Study, scheme: Scheme, alpha: float
             "optimistic where much is missing. Validate on new data if you can.",
             DataWarning,
         )
-    held_out, apparent, moved = [], [], stated_prevalence(fitted) is not None
+    held_out, apparent, moved = [], [], fitted.description.setup.prevalence is not None
     for i, source in enumerate(sources):
         own = study.scored
         if len(sources) > 1:
             own = replace(score_training(fitted, source.training), prevalence=own.prevalence)
         done = [held for held in outcomes[i * len(splits) : (i + 1) * len(splits)] if isinstance(held, _HeldOut)]
         held_out.append(_held_out_measures(own, done, moved))
-        apparent.append([estimate.value for estimate in all_measures(own).values()])
-    intervals = {name: _combined([own[name] for own in held_out], study.sampling, alpha) for name in RANGES}
-    means = np.mean(apparent, axis=0)
-    means[np.abs(means) < 1e-8] = 0.0  # An intercept of 1e-14 would print the whole column with exponents.
-    return measures_table(intervals).assign(apparent=means)
+        apparent.append(all_measures(own))
+    return _table(held_out, apparent, study.sampling, alpha)

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from mtclm_stats._typing import Bools, Floats, Ints
-from mtclm_stats.core.metrics import all_metrics
-from mtclm_stats.core.probabilities import log_complement, log_healthy
+from mtclm_stats.core.metrics import all_metrics, disease_log_odds
+from mtclm_stats.core.probabilities import log_healthy
 from mtclm_stats.design.build import read_weights
 from mtclm_stats.design.frames import Rows, aligned, has_names
 from mtclm_stats.design.outcome import outcome_values
@@ -19,8 +19,6 @@ from mtclm_stats.exceptions import DataError, DataWarning, require_number, requi
 from mtclm_stats.fitted.fitted import Predictor, needs_data
 from mtclm_stats.fitted.prediction import label_logs, new_rows
 from mtclm_stats.tuning.held_out import nearest_fitted
-
-FARTHEST = 1e4  # Stands for the log odds of a probability of exactly 0 or 1.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,9 +60,7 @@ class Scored:
 
     @property
     def disease_log_odds(self) -> Floats:
-        # From the healthy levels alone, so that rounding in the others cannot break ties between rows.
-        healthy = self.log_healthy
-        return np.clip(log_complement(healthy) - healthy, -FARTHEST, FARTHEST)
+        return disease_log_odds(self.logs, self.n_healthy)
 
     def metrics(self) -> pd.Series:
         return pd.Series(all_metrics(self.levels, self.logs, self.weights, self.n_healthy))
@@ -77,10 +73,6 @@ class Scored:
             )
 
 
-def stated_prevalence(fitted: Predictor) -> float | None:
-    return getattr(fitted.description.setup, "prevalence", None)
-
-
 def score_training(fitted: Predictor, training: Training) -> Scored:
     """A model's own rows. Those of a case-control sample are weighted to the prevalence that the fit was moved to."""
     return Scored(
@@ -90,7 +82,7 @@ def score_training(fitted: Predictor, training: Training) -> Scored:
         n_healthy=fitted.description.n_healthy,
         counts=training.weights,
         frequencies=fitted.description.setup.weight_type == "frequency",
-        prevalence=stated_prevalence(fitted),
+        prevalence=fitted.description.setup.prevalence,
     )
 
 

@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mtclm_stats._typing import Ints
-from mtclm_stats.design.frames import Rows
-from mtclm_stats.fitted.fitted import Predictor
+from mtclm_stats.fitted.fitted import Fitted, Predictor
+from mtclm_stats.fitted.source import Units
+from mtclm_stats.inference.request import cluster_units, survey_units
 from mtclm_stats.validation.scoring import Scored, score
 from mtclm_stats.validation.uncertainty import Sampling
 
@@ -19,22 +20,21 @@ class Study(NamedTuple):
     groups: Ints | None  # Rows that belong together, and so must share a fold.
 
 
-def _read_units(rows: Rows, groups: Any, strata: Any) -> tuple[Ints | None, Ints | None]:
-    """Each row's unit, and each unit's stratum. Units of different strata differ, whatever their labels."""
-    units = None if groups is None else rows.group_codes(groups)
-    if strata is None:
-        return units, None
-    pairs = np.column_stack([rows.group_codes(strata), np.arange(rows.kept.size) if units is None else units])
-    distinct, units = np.unique(pairs, axis=0, return_inverse=True)
-    return units.ravel(), distinct[:, 0]
+def _read_units(scored: Scored, groups: Any, strata: Any) -> Units | None:
+    if strata is None and scored.frequencies:
+        return None if groups is None else cluster_units(scored.rows, groups)
+    if scored.frequencies and (scored.counts != 1).any():
+        raise ValueError("strata describe a survey, but the weights are frequencies. Give weight_type='sampling'.")
+    return survey_units(scored.rows, groups, strata)
 
 
-def _units_of_fit(fitted: Predictor, scored: Scored, own_rows: bool) -> tuple[Ints | None, Ints | None]:
-    """The units that the fit was told of: those of its own rows, or its columns of them in new data."""
-    if own_rows:
-        assert fitted.source is not None
-        return fitted.source.clusters, None
-    return None, None
+def _units_in_new_rows(fitted: Predictor, scored: Scored) -> Units | None:
+    """From the columns of clusters and strata that the fit was told of, where the new rows have them."""
+    covariance = fitted.estimates.covariance if isinstance(fitted, Fitted) else None
+    names = (None, None) if covariance is None else (covariance.groups_column, covariance.strata_column)
+    groups, strata = (name if name in scored.rows.frame.columns else None for name in names)
+    units = _read_units(scored, groups, strata)
+    return None if units is None or units.strata.size == 1 else units  # One new centre is judged on its own rows.
 
 
 def sampling_of(scored: Scored, units: Ints | None, unit_strata: Ints | None = None) -> Sampling:
@@ -56,12 +56,14 @@ def read_study(
     prevalence: float | None = None,
 ) -> Study:
     scored = score(fitted, new, endog, weights, weight_type=weight_type, prevalence=prevalence)
-    is_table = scored.frequencies and bool((scored.counts != 1).any())
-    if is_table and strata is not None and groups is None:
-        raise ValueError("strata describe a survey, but the weights are frequencies. Give weight_type='sampling'.")
-    if groups is None and strata is None:
-        units, unit_strata = _units_of_fit(fitted, scored, own_rows=new is None)
+    if groups is not None or strata is not None:
+        units = _read_units(scored, groups, strata)
+    elif new is not None or fitted.source is None:
+        units = _units_in_new_rows(fitted, scored)
     else:
-        units, unit_strata = _read_units(scored.rows, groups, strata)
-    grouped = units is not None and (is_table or np.unique(units).size < units.size)
-    return Study(scored, sampling_of(scored, units, unit_strata), units if grouped else None)
+        units, clusters = fitted.source.units, fitted.source.clusters
+        if clusters is not None and (units is None or units.are_rows):  # The groups of its tuning folds.
+            return Study(scored, sampling_of(scored, clusters), clusters)
+    if units is None:
+        return Study(scored, sampling_of(scored, None), None)
+    return Study(scored, sampling_of(scored, units.of_rows, units.strata), None if units.are_rows else units.of_rows)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -93,7 +94,7 @@ class Sampling:
     strata: Ints | None = None
     cases: Ints | None = None
 
-    @property
+    @cached_property
     def df(self) -> float:
         if self.units is None:
             return float("inf")

@@ -20,7 +20,8 @@ new$loss <- -log(p[cbind(i + 1, new$y + 1)])
 new$brier <- rowSums((p - diag(4)[new$y + 1, ])^2)
 ill <- new[new$y > 0, ]
 
-curve <- function(event, score) roc(event, score, direction = "<", quiet = TRUE)
+# Rounded, because BLAS may round identical rows differently, which would break their tie.
+curve <- function(event, score) roc(event, round(score, 12), direction = "<", quiet = TRUE)
 limits <- function(fit, name, ...) unname(c(coef(fit)[name], confint.default(fit, ...)[name, ]))
 mean_limits <- function(x) mean(x) + c(0, -1, 1) * qnorm(0.975) * sd(x) / sqrt(length(x))
 line <- glm(ill ~ lp, binomial, new, control = tight)
