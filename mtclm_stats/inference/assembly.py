@@ -18,6 +18,7 @@ from mtclm_stats.fitted.fitted import Fitted, needs_data
 from mtclm_stats.fitted.source import Source
 from mtclm_stats.inference.covariance import covariance_of
 from mtclm_stats.inference.facts import doubts
+from mtclm_stats.inference.prevalence import with_prevalence
 from mtclm_stats.inference.request import read_request
 from mtclm_stats.parallel import one_blas_thread
 from mtclm_stats.solvers.fitter import Constrained, support_constraints
@@ -88,4 +89,8 @@ def refit(
         covariance=request,
     )
     selected = fitted.estimates.penalised or REFIT_NOTE in fitted.estimates.notes
-    return assemble(fitted.description, refitted, (REFIT_NOTE,) if selected else ())
+    description, prevalence = fitted.description, fitted.description.setup.prevalence
+    if prevalence is not None:
+        description = replace(description, setup=replace(description.setup, prevalence=None))
+    found = assemble(description, refitted, (REFIT_NOTE,) if selected else ())
+    return found if prevalence is None else with_prevalence(found, prevalence)

@@ -13,18 +13,24 @@ from mtclm_stats.core.links import LINKS
 from mtclm_stats.core.probabilities import sigmoid
 from mtclm_stats.core.problem import Problem, Sample
 from mtclm_stats.core.tasks import Structure, Task
-from mtclm_stats.exceptions import InferenceError, MtCLMWarning, SeparationWarning, listing, require_option, warn
+from mtclm_stats.exceptions import InferenceError, SeparationWarning, listing, require_option, warn
 from mtclm_stats.fitted.description import Description
 from mtclm_stats.fitted.fitted import Fitted, needs_data
 from mtclm_stats.fitted.source import CovarianceRequest
 from mtclm_stats.inference.distribution import require_covariance
-from mtclm_stats.inference.joint import is_definite, joint_table, wald
+from mtclm_stats.inference.joint import joint_table, wald
 from mtclm_stats.inference.sandwich import correction, score_variance
 from mtclm_stats.inference.separation import separated
 from mtclm_stats.inference.terms import by_term, free_columns
 from mtclm_stats.parallel import one_blas_thread
 from mtclm_stats.solvers.driver import Solver
 from mtclm_stats.solvers.options import Options
+
+_INDEFINITE = (
+    "Brant's covariance is not positive definite, because the curves of the separate regressions cross. There are "
+    "too few rows for so many slopes, or these are far from parallel. Read the other terms' tests, or use fewer "
+    "predictors"
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -101,18 +107,17 @@ def _binary(rows: _Rows, above: Bools, used: Bools) -> _Binary:
     return _Binary(slopes=np.where(determined, coef[:-1], np.nan), above=above, risks=risks, levers=levers)
 
 
-def _model_covariance(fits: list[_Binary], weights: Floats, *, sequential: bool, in_order: bool = False) -> Floats:
+def _model_covariance(fits: list[_Binary], weights: Floats, sequential: bool) -> Floats:
     """Being above two thresholds has the covariance π_upper (1 − π_lower); a continuation ratio's steps have none.
 
     Where the separate fits put π_upper above π_lower, no such pair of events exists, and the whole matrix may be
-    indefinite. `in_order` swaps the two there, which always gives a covariance.
+    indefinite. Nothing mends that: in such samples the sandwich rejects a true hypothesis far too often.
     """
     blocks = [[np.zeros((fit.slopes.size, fit.slopes.size)) for fit in fits] for _ in fits]
     for k, lower in enumerate(fits):
         for m in [k] if sequential else range(k, len(fits)):
             upper = fits[m]
-            both = np.minimum(lower.risks, upper.risks) if in_order else upper.risks
-            blocks[k][m] = lower.levers.T @ (upper.levers * (weights * (both - lower.risks * upper.risks))[:, None])
+            blocks[k][m] = lower.levers.T @ (upper.levers * (weights * upper.risks * (1 - lower.risks))[:, None])
             blocks[m][k] = blocks[k][m].T
     return np.block(blocks)
 
@@ -192,22 +197,17 @@ def proportional_odds(fitted: Fitted, task: str | None) -> pd.DataFrame:
     _warn_of_separation(description, t, columns, slopes)
     contrast, owners = _differences(slopes)
     effect = contrast @ np.nan_to_num(slopes.ravel())
-    if covariance.kind != "nonrobust":
-        matrix = contrast @ _sandwich(fits, rows, source.covariance, source.problem.sample) @ contrast.T
+    if covariance.kind == "nonrobust":
+        matrix = contrast @ _model_covariance(fits, rows.weights, tested.sequential) @ contrast.T
     else:
-        matrix = contrast @ _model_covariance(fits, rows.weights, sequential=tested.sequential) @ contrast.T
-        if not is_definite(matrix):
-            matrix = contrast @ _model_covariance(fits, rows.weights, sequential=tested.sequential, in_order=True)
-            matrix = matrix @ contrast.T
-            warn(
-                "Brant's covariance is not positive definite, because the curves of his separate regressions cross. "
-                "The tests use it with each row's probabilities put in order. This happens with few rows per level "
-                "or with slopes that are far from parallel; take the p-values as rough.",
-                MtCLMWarning,
-            )
+        matrix = contrast @ _sandwich(fits, rows, source.covariance, source.problem.sample) @ contrast.T
     groups = [(name, np.flatnonzero(np.isin(owners, at))) for name, at in by_term(description, columns)]
     tests = []
     for name, at in [*groups, ("(joint)", np.arange(owners.size))]:
         test = wald(effect[at], matrix[np.ix_(at, at)], covariance.task_df[t], covariance)
-        tests.append((name, test if at.size else test._replace(obstacle="")))  # Separation has had its warning.
+        if not at.size:  # Separation has had its warning.
+            test = test._replace(obstacle="")
+        elif test.obstacle and covariance.kind == "nonrobust":
+            test = test._replace(obstacle=_INDEFINITE)
+        tests.append((name, test))
     return joint_table(tests, covariance.use_t)

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -14,30 +13,13 @@ from mtclm_stats.core.likelihood import Likelihood
 from mtclm_stats.core.probabilities import log_jacobian, log_probabilities
 from mtclm_stats.core.problem import Problem
 from mtclm_stats.core.scaling import CHUNK_CELLS
-from mtclm_stats.design.frames import Rows
-from mtclm_stats.exceptions import DataError, require_option
+from mtclm_stats.exceptions import DataError
 from mtclm_stats.fitted.estimates import Covariance
 from mtclm_stats.fitted.source import CovarianceRequest
-from mtclm_stats.inference.request import cluster_units
 from mtclm_stats.inference.sandwich import correction, count_individuals, count_units, score_variance
 from mtclm_stats.solvers.fitter import Fit
 
 _VANISHED = 1e-8  # A sandwich variance below this share of the model's is the solver's rounding.
-
-
-def read_covariance(cov_type: str, cov_kwds: Mapping[str, Any] | None, rows: Rows) -> CovarianceRequest:
-    require_option("cov_type", cov_type, ("nonrobust", "HC0", "cluster"))
-    given = dict(cov_kwds or {})
-    if cov_type != "cluster":
-        if given:
-            raise ValueError(f"cov_kwds goes with cov_type='cluster', not {cov_type!r}.")
-        return CovarianceRequest(kind=cov_type)
-    for key in given:
-        require_option("cov_kwds key", key, ("groups", "use_correction"))
-    if given.get("groups") is None:
-        raise ValueError("cov_type='cluster' needs cov_kwds={'groups': a column name or one label per row}.")
-    units = cluster_units(rows, given["groups"])
-    return CovarianceRequest(kind=cov_type, units=units, use_correction=bool(given.get("use_correction", True)))
 
 
 def _chunks(problem: Problem, face: Face) -> Iterator[slice]:

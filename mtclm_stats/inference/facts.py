@@ -11,6 +11,7 @@ from mtclm_stats.fitted.description import Description
 from mtclm_stats.fitted.estimates import Covariance
 from mtclm_stats.fitted.fitted import Fitted
 from mtclm_stats.inference.covariance import uses_expected_information
+from mtclm_stats.inference.prevalence import sample_sizes
 
 FEW_CLUSTERS = 30  # Below this, the normal distribution is too narrow.
 _FEW_DF = 8  # Below this, t cannot be trusted either.
@@ -49,15 +50,30 @@ def doubts(description: Description, covariance: Covariance) -> list[Notice]:
     return [Notice(message, MtCLMWarning) for message in messages]
 
 
+def prevalence_facts(description: Description) -> tuple[list[tuple[str, str]], list[str]]:
+    """The fact and the note of results that were moved to a stated prevalence."""
+    prevalence = description.setup.prevalence
+    if prevalence is None:
+        return [], []
+    healthy, diseased = sample_sizes(description)
+    note = (
+        f"The first threshold was moved from the sample's share of disease, {diseased / (healthy + diseased):.4g}, "
+        f"to a prevalence of {prevalence:.4g}, which is taken as known. Predictions are for that population; the "
+        "slopes and log-likelihoods are the sample's."
+    )
+    return [("Prevalence", f"{prevalence:.4g}")], [note]
+
+
 def describe(fitted: Fitted) -> tuple[list[tuple[str, str]], list[str]]:
     """The facts and the notes on the study's design and the errors, for the summary of any fit."""
     description, covariance = fitted.description, fitted.estimates.covariance
-    facts, notes = [], []
+    facts, notes = prevalence_facts(description)
     if description.setup.weight_type == "sampling":
-        facts.append(("Weights", "sampling"))
         notes.append("Sampling weights are scaled to a mean of 1. The log-likelihoods are weighted, and allow no test.")
     if covariance is None:
         return facts, notes
+    if description.setup.prevalence is not None and covariance.kind != "nonrobust":
+        notes.append("The first threshold's error still holds that of the sample's share, and is somewhat too large.")
     facts.append(("Covariance Type", covariance.kind))
     if uses_expected_information(covariance.kind, description.structure.tasks[0].sequential):
         facts.append(("Information", "expected"))

@@ -5,19 +5,26 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from mtclm_stats.exceptions import ConvergenceWarning, InferenceError, require_number, warn
+from mtclm_stats.core.problem import Sample
+from mtclm_stats.exceptions import ConvergenceWarning, DataError, InferenceError, MtCLMWarning, require_number, warn
+from mtclm_stats.fitted.description import Setup
 from mtclm_stats.fitted.fitted import Fitted, needs_data
+from mtclm_stats.fitted.source import Source, Units
 from mtclm_stats.inference.assembly import REFIT_NOTE
+from mtclm_stats.inference.facts import FEW_CLUSTERS
+from mtclm_stats.inference.request import cluster_units, require_survey_weights, survey_units
+from mtclm_stats.inference.sandwich import count_units
 from mtclm_stats.reporting.tables import Summary, frame_table
-from mtclm_stats.resampling.bootstrap import bootstrap_draws
+from mtclm_stats.resampling.bootstrap import Resampling, Scheme, WholeUnits, bootstrap_draws, within_levels
 from mtclm_stats.solvers.fitter import Penalised
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Bootstrap:
-    """Estimates on resamples that keep each outcome level's count.
+    """Estimates on resamples of the individuals within each outcome level, or of whole clusters.
 
     Attributes
     ----------
@@ -28,9 +35,11 @@ class Bootstrap:
     selection_frequency : DataFrame
         How often each coefficient was not zero, laid out like ``res.coef``.
     n_failed : int
-        Resamples that are left out, because their fit was separated or did not converge.
+        Resamples that are left out, because they lacked a level, were separated or did not converge.
     notes : tuple of str
         What the intervals do and do not mean.
+    title : str
+        The summary's heading.
     """
 
     params: pd.Series
@@ -38,6 +47,7 @@ class Bootstrap:
     selection_frequency: pd.DataFrame
     n_failed: int
     notes: tuple[str, ...]
+    title: str = "Stratified Bootstrap"
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Percentile intervals, in columns 0 and 1."""
@@ -61,33 +71,49 @@ class Bootstrap:
             ("Failed", str(self.n_failed)),
             ("Intervals", f"{1 - alpha:.4g} percentile"),
         ]
-        return Summary("Stratified Bootstrap", facts, [frame_table("", frame.rename_axis(" ").reset_index())], notes)
+        return Summary(self.title, facts, [frame_table("", frame.rename_axis(" ").reset_index())], notes)
 
     def __repr__(self) -> str:
         return f"<Bootstrap of {len(self.samples)} resamples; see .summary()>"
 
 
-def bootstrap(
-    fitted: Fitted, *, n_boot: int, random_state: Any, n_jobs: int | None, progress: bool | None
-) -> Bootstrap:
-    source, description = needs_data(fitted.source, "bootstrap"), fitted.description
-    if source.units is not None:
-        raise InferenceError("bootstrap() resamples rows, not clusters; use this fit's cluster-robust errors.")
-    draws = bootstrap_draws(
-        source.problem.sample,
-        source.procedure,
-        n_boot=n_boot,
-        random_state=random_state,
-        n_jobs=n_jobs,
-        progress=progress,
-    )
-    notes = ["Level counts are fixed, so the thresholds' intervals leave out the uncertainty in them."]
-    if n_failed := int(n_boot) - len(draws):
-        message = f"{n_failed} of {n_boot} resamples were separated or did not converge"
-        if len(draws) < 2:
-            raise InferenceError(f"{message}. Add a penalty, such as ridge=0.01.")
-        notes.append(f"{message}. They are left out, which narrows the intervals; a small ridge avoids this.")
-        warn(notes[-1], ConvergenceWarning)
+def _units(source: Source, setup: Setup, groups: Any, strata: Any) -> Units | None:
+    """What is resampled whole; None for individuals within each level. What is not given is the fit's."""
+    rows, own = source.training.rows, source.units
+    if groups is None and strata is None and own is not None and (own.strata.any() or not own.are_rows):
+        return own
+    if groups is None:
+        groups = source.clusters
+    if strata is None and own is not None and own.strata.any():
+        strata = own.strata[own.of_rows] if own.strata_column is None else own.strata_column
+    if strata is not None and groups is None:
+        require_survey_weights(setup, "strata= without groups=")
+    if strata is not None or setup.weight_type == "sampling" or source.covariance.kind == "survey":
+        return survey_units(rows, groups, strata)
+    return None if groups is None else cluster_units(rows, groups)
+
+
+def _scheme(sample: Sample, units: Units | None) -> tuple[Scheme, str]:
+    """How to resample, and a note on that."""
+    if units is None:
+        if sample.weights.sum() <= sample.structure.n_levels:
+            raise InferenceError(
+                f"The weights count {sample.weights.sum():.3g} individuals in all, too few to resample. If they are "
+                "shares or survey weights, build the model with weight_type='sampling'."
+            )
+        return within_levels, "Level counts are fixed, so the thresholds' intervals leave out the uncertainty in them."
+    n_units, n_strata = count_units(units, np.arange(units.of_rows.size))
+    if n_units == n_strata:
+        raise DataError("bootstrap() needs rows in at least two clusters of one stratum.")
+    note = f"The {n_units} {'rows' if units.are_rows else 'clusters'} were resampled whole"
+    note += f", within {n_strata} strata." if n_strata > 1 else "."
+    if n_units < FEW_CLUSTERS:
+        note += " With so few, percentile intervals are too narrow; prefer the t intervals of an unpenalised fit."
+        warn(note, MtCLMWarning)
+    return WholeUnits(units.of_rows, units.strata), note
+
+
+def _selection_notes(fitted: Fitted, source: Source) -> list[str]:
     if fitted.estimates.penalised:
         note = (
             "The intervals show how the shrunken estimates vary; they are not confidence intervals for the true "
@@ -95,15 +121,51 @@ def bootstrap(
         )
         if isinstance(source.procedure, Penalised):
             note += " They ignore the choice of penalty."
-        notes.append(note)
-    elif REFIT_NOTE in fitted.estimates.notes:
-        notes.append("The variables are held as selected, so the intervals ignore the selection.")
-    slopes = draws[:, : source.problem.n_slopes].reshape(len(draws), *fitted.estimates.coef.shape)
+        return [note]
+    if REFIT_NOTE in fitted.estimates.notes:
+        return ["The variables are held as selected, so the intervals ignore the selection."]
+    return []
+
+
+def bootstrap(
+    fitted: Fitted,
+    *,
+    n_boot: int,
+    random_state: Any,
+    n_jobs: int | None,
+    progress: bool | None,
+    groups: Any = None,
+    strata: Any = None,
+) -> Bootstrap:
+    source, description = needs_data(fitted.source, "bootstrap"), fitted.description
+    problem, units = source.problem, _units(source, description.setup, groups, strata)
+    scheme, note = _scheme(problem.sample, units)
+    # Without a penalty, a coefficient that a resample cannot estimate is unknown, not zero.
+    required = np.empty(0, dtype=np.int64) if fitted.estimates.penalised else source.fit.face(problem).index
+    resampling = Resampling(sample=problem.sample, procedure=source.procedure, scheme=scheme, required=required)
+    draws, odds = bootstrap_draws(
+        resampling, n_boot=n_boot, random_state=random_state, n_jobs=n_jobs, progress=progress
+    )
+    notes = [note]
+    if n_failed := int(n_boot) - len(draws):
+        message = f"{n_failed} of {n_boot} resamples were separated, lacked a level or did not converge"
+        if len(draws) < 2:
+            raise InferenceError(f"{message}. Merge rare levels, or add a penalty, such as ridge=0.01.")
+        notes.append(
+            f"{message}. They are left out, which narrows the intervals; merging rare levels or a small ridge avoids "
+            "this."
+        )
+        warn(notes[-1], ConvergenceWarning)
+    if (prevalence := description.setup.prevalence) is not None:
+        draws[:, problem.n_slopes] += np.log(odds * (1 - prevalence) / prevalence)
+        notes.append(f"Each resample's first threshold was moved to a prevalence of {prevalence:.4g}.")
+    slopes = draws[:, : problem.n_slopes].reshape(len(draws), *fitted.estimates.coef.shape)
     frequency = (slopes @ description.structure.loadings.T != 0).mean(axis=0)
     return Bootstrap(
         params=pd.Series(fitted.params, description.param_names.view()),
         samples=pd.DataFrame(draws[:, description.order], columns=description.param_names),
         selection_frequency=pd.DataFrame(frequency, description.design.index, description.predictor_names),
         n_failed=n_failed,
-        notes=tuple(notes),
+        notes=(*notes, *_selection_notes(fitted, source)),
+        title="Stratified Bootstrap" if units is None else "Cluster Bootstrap",
     )

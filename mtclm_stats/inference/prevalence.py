@@ -1,0 +1,82 @@
+"""Moving a fit from a case-control sample's share of disease to a population's.
+
+Sampling on disease multiplies everybody's odds of it by one factor. Under the logit link that changes the threshold
+between the healthy and the diseased, and nothing else (Prentice and Pyke 1979).
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from mtclm_stats.exceptions import InferenceError, require_number
+from mtclm_stats.fitted.description import Description
+from mtclm_stats.fitted.estimates import Covariance
+from mtclm_stats.fitted.fitted import Fitted
+from mtclm_stats.inference.pooling import Pooled
+
+_REWEIGHT = (
+    "give each case the weight prevalence / (share of cases) and each control (1 - prevalence) / (share of controls), "
+    "with weight_type='sampling'"
+)
+
+
+def sample_sizes(description: Description) -> tuple[float, float]:
+    """The weight of the healthy and of the diseased in the fit."""
+    outcome, n_healthy = description.outcome, description.n_healthy
+    return sum(outcome.counts[:n_healthy]), sum(outcome.counts[n_healthy:]) + outcome.n_unstaged
+
+
+def threshold_shift(description: Description) -> float:
+    """How far the first threshold stands from where the sample put it."""
+    prevalence = description.setup.prevalence
+    if prevalence is None:
+        return 0.0
+    healthy, diseased = sample_sizes(description)
+    return float(np.log(diseased / healthy) - np.log(prevalence) + np.log1p(-prevalence))
+
+
+def at_prevalence(description: Description, prevalence: float) -> tuple[Description, float]:
+    """The description at another prevalence, and what to add to the first threshold."""
+    prevalence, structure = require_number("prevalence", prevalence, 0.0, 1.0), description.structure
+    if structure.link != "logit":
+        raise InferenceError(
+            f"with_prevalence needs the logit link: with link={structure.link!r}, sampling cases changes the slopes "
+            f"too. Use the logit, or {_REWEIGHT}."
+        )
+    if not all(sample_sizes(description)):
+        raise InferenceError("with_prevalence needs a fit to both healthy and diseased rows.")
+    if structure.splits[0].cuts.stop > 1:
+        raise InferenceError(
+            "with_prevalence needs a task that only parts the healthy from the diseased: in a cumulative model of "
+            f"more groups, sampling cases changes the slopes too. Use MtCLM, or {_REWEIGHT}."
+        )
+    moved = replace(description, setup=replace(description.setup, prevalence=prevalence))
+    return moved, threshold_shift(moved) - threshold_shift(description)
+
+
+def _with_known_share(covariance: Covariance, description: Description) -> Covariance:
+    """The threshold's variance holds 1/cases + 1/controls for the sample's share, which a stated one replaces."""
+    first, matrix = -description.structure.n_cuts, covariance.matrix.copy()
+    left = matrix[first, first] - sum(1 / size for size in sample_sizes(description))
+    # Without predictors nothing is left, but for rounding.
+    matrix[first, first] = left if left > 1e-6 * matrix[first, first] else 0.0
+    return replace(covariance, matrix=matrix)
+
+
+def with_prevalence(fitted: Fitted, prevalence: float) -> Fitted:
+    description, shift = at_prevalence(fitted.description, prevalence)
+    estimates, source = fitted.estimates, fitted.source
+    thresholds, covariance = estimates.centred_thresholds.copy(), estimates.covariance
+    thresholds[0] += shift
+    if covariance is not None and covariance.kind == "nonrobust" and fitted.description.setup.prevalence is None:
+        covariance = _with_known_share(covariance, description)
+    if source is not None:
+        step = {"prevalence": description.setup.prevalence}
+        members = tuple(replace(own, recipe=own.recipe.then("with_prevalence", **step)) for own in source.members)
+        source = replace(source, recipe=source.recipe.then("with_prevalence", **step), members=members)
+    estimates = replace(estimates, centred_thresholds=thresholds, covariance=covariance)
+    if isinstance(fitted, Pooled):
+        return Pooled(description, estimates, source, tuple(with_prevalence(own, prevalence) for own in fitted.members))
+    return Fitted(description, estimates, source)

@@ -1,0 +1,162 @@
+"""Profile-likelihood intervals.
+
+The negative log-likelihood is convex, and so is its minimum over the other parameters, the *profile*. So each side
+of an estimate has one limit, or none if the data are separated in that direction.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from mtclm_stats._typing import Floats
+from mtclm_stats.core.curvature import hessian
+from mtclm_stats.core.face import Face, cholesky, solve_with
+from mtclm_stats.core.likelihood import Likelihood
+from mtclm_stats.core.problem import Problem
+from mtclm_stats.exceptions import ConvergenceWarning, InferenceError, listing, warn
+from mtclm_stats.fitted.faults import refuse_sampling_weights
+from mtclm_stats.fitted.fitted import Fitted, needs_data
+from mtclm_stats.fitted.source import Source
+from mtclm_stats.inference.distribution import Reference, require_covariance
+from mtclm_stats.inference.separation import edge_moves, is_unbounded
+from mtclm_stats.parallel import one_blas_thread
+
+_MOST_STEPS = 200
+_DECREMENT = 1e-10  # What a Newton step still promises to gain in log-likelihood, when it is not worth taking.
+_ROOT_TOL = 1e-7  # In the signed root of the deviance, so in about standard errors.
+_FLOOR = 1e-10  # The least curvature, which separation would take to zero.
+
+
+class _Point(NamedTuple):
+    """A point of the profile along some direction c."""
+
+    x: Floats  # The face's variables.
+    loss: float
+    slope: float  # Of the profile, in cᵀx.
+    tangent: Floats  # How the minimum moves with cᵀx.
+    variance: float  # The reciprocal of the profile's curvature.
+
+
+class _Surface:
+    """The negative log-likelihood in the free variables of a face."""
+
+    def __init__(self, problem: Problem, face: Face) -> None:
+        self._likelihood, self._face = Likelihood(problem, summed=True), face
+
+    def loss(self, x: Floats) -> float:
+        return self._likelihood.move_to(self._face.index, x[self._face.variables])[0]
+
+    def _derivatives(self, x: Floats) -> tuple[float, Floats, Floats]:
+        """The loss, its gradient, and its Hessian's factor."""
+        face = self._face
+        loss, gradient = self._likelihood.evaluate(face.index, x[face.variables])
+        curvature = face.reduce(hessian(self._likelihood, face.index)) + _FLOOR * np.eye(x.size)
+        return loss, face.reduce(gradient), cholesky(curvature)
+
+    def step_below(self, x: Floats, step: Floats, ceiling: float) -> Floats | None:
+        """`x` plus as much of `step`, by halves, as keeps the loss below `ceiling`."""
+        for _ in range(100):
+            if self.loss(x + step) < ceiling:
+                return x + step
+            step = step / 2
+        return None
+
+    def infimum(self, x: Floats) -> Floats:
+        """Under separation the solver stops short of it."""
+        for _ in range(_MOST_STEPS):
+            loss, gradient, factor = self._derivatives(x)
+            step = -solve_with(factor, gradient)
+            if -gradient @ step < 100 * _DECREMENT or (moved := self.step_below(x, step, loss)) is None:
+                break
+            x = moved
+        return x
+
+    def minimise(self, x: Floats, direction: Floats) -> _Point:
+        """Newton's method with cᵀx held."""
+        for _ in range(_MOST_STEPS):
+            loss, gradient, factor = self._derivatives(x)
+            along = solve_with(factor, direction)
+            variance = float(direction @ along)
+            slope = float(gradient @ along) / variance
+            step = -solve_with(factor, gradient - slope * direction)
+            step -= along * (direction @ step) / variance
+            enough = _DECREMENT + 1e-14 * loss
+            if -gradient @ step < enough or (moved := self.step_below(x, step, loss)) is None:
+                break
+            x = moved
+        return _Point(x, loss, slope, along / variance, variance)
+
+
+def _limit(surface: _Surface, best: Floats, direction: Floats, critical: float) -> float:
+    """How far cᵀx can rise from `best` before the root of the deviance reaches `critical`; NaN if that fails."""
+    least = surface.loss(best)
+    point = inside = surface.minimise(best, direction)
+    outside: _Point | None = None
+    for _ in range(_MOST_STEPS):
+        root = np.sqrt(2 * max(point.loss - least, 0.0))
+        move = critical * np.sqrt(point.variance)
+        if root > 1e-3 and point.slope > 0:
+            move = (critical - root) * root / point.slope
+        if abs(root - critical) < _ROOT_TOL + 1e-13 * least:
+            return float(direction @ (point.x - best) + move)
+        if root < critical:
+            inside = point
+        else:
+            outside = point
+        target = direction @ point.x + move
+        if outside is None:
+            start = surface.step_below(point.x, move * point.tangent, least + 2 * critical**2 + 1)
+        else:
+            # Between two points of the profile the loss is finite, by convexity.
+            share = (target - direction @ inside.x) / (direction @ (outside.x - inside.x))
+            start = inside.x + (share if 0 < share < 1 else 0.5) * (outside.x - inside.x)
+        if start is None:
+            break
+        point = surface.minimise(start, direction)
+    return np.nan
+
+
+def _source(fitted: Fitted) -> Source:
+    what, remedy = "A profile interval", "Use method='wald', or bootstrap()."
+    refuse_sampling_weights(fitted.description, what, remedy)
+    source = needs_data(fitted.source, what)
+    if fitted.estimates.penalised or not source.fit.solution.diverging:
+        require_covariance(fitted, what)
+    if source.covariance.kind != "nonrobust":
+        raise InferenceError(f"{what} ignores cov_type={source.covariance.kind!r}. {remedy}")
+    if source.covariance.use_t:
+        raise InferenceError(f"{what} rests on chi-squared, and ignores use_t=True. Fit without it.")
+    return source
+
+
+def _directions(problem: Problem, face: Face) -> Floats:
+    """Each parameter of `face.index`, in the original units, as a linear function of the face's variables."""
+    structure, rows = problem.structure, np.eye(face.index.size)
+    columns, slots = np.divmod(face.index[: -structure.n_cuts], structure.width)
+    rows[columns.size :, : columns.size] = problem.center[columns] * structure.cut_loadings[slots].T
+    rows[:, : columns.size] /= problem.scale[columns]
+    return face.sum_ties(rows, axis=1)
+
+
+@one_blas_thread()
+def profile_intervals(fitted: Fitted, alpha: float) -> pd.DataFrame:
+    """In columns 0 and 1: infinite where separation leaves no limit, and NaN for a coefficient held at zero."""
+    critical, source, description = float(Reference().critical(alpha)), _source(fitted), fitted.description
+    problem, solution = source.problem, source.fit.solution
+    face = source.fit.face(problem)
+    surface, estimate = _Surface(problem, face), solution.params[face.index[np.unique(face.variables, True)[1]]]
+    best, moves = surface.infimum(estimate), edge_moves(problem, face) if solution.diverging else None
+    moved_by = np.zeros((problem.size, 2))
+    for entry, direction in zip(face.index, _directions(problem, face)):
+        size = np.abs(direction).max()
+        for side, sign in enumerate((-1.0, 1.0)):
+            unit = sign * direction / size
+            reach = np.inf if moves is not None and is_unbounded(moves, unit) else _limit(surface, best, unit, critical)
+            moved_by[entry, side] = direction @ (best - estimate) + sign * size * reach
+    limits, free = fitted.params[:, None] + moved_by[description.order], np.isin(description.order, face.index)
+    if (failed := np.isnan(limits).any(axis=1)).any():
+        warn(f"The profile of {listing(description.param_names[failed])} did not converge.", ConvergenceWarning)
+    return pd.DataFrame(np.where(free[:, None], limits, np.nan), description.param_names.view())

@@ -1,0 +1,176 @@
+"""Fits to several imputations, combined."""
+
+from __future__ import annotations
+
+import functools
+import os
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+
+from mtclm_stats.exceptions import InferenceError, require_option
+from mtclm_stats.fitted import prediction
+from mtclm_stats.fitted.fitted import Fitted, needs_data
+from mtclm_stats.inference import pooling, wald
+from mtclm_stats.inference.prevalence import with_prevalence
+from mtclm_stats.results.results import Results
+from mtclm_stats.storage import files
+from mtclm_stats.validation.scoring import score
+
+
+def _on_new_rows(method: Callable[..., Any]) -> Callable[..., Any]:
+    """A method of `Results` that would otherwise take the first imputation for the data."""
+
+    @functools.wraps(method)
+    def checked(self: PooledResults, new: Any = None, *args: Any, **options: Any) -> Any:
+        if new is None:
+            raise InferenceError(
+                f"{method.__name__}() needs rows, since pooled results have a data set per imputation. Pass new "
+                "rows or one imputation; validate() and evaluate() combine them all."
+            )
+        return method(self, new, *args, **options)
+
+    return checked
+
+
+class PooledResults:
+    """Fits to several imputations, combined by Rubin's rules; `pool` returns it.
+
+    The methods are those of `Results`, on the mean estimates and their total covariance. Tests and intervals use t
+    on Barnard and Rubin's degrees of freedom, and joint tests use the F statistic D1.
+    """
+
+    def __init__(self, fitted: Fitted) -> None:
+        self._fitted = fitted
+
+    @property
+    def fits(self) -> list[Results]:
+        """The fit to each imputation. A saved file does not hold them."""
+        return [Results(member) for member in getattr(self._fitted, "members", ())]
+
+    @property
+    def n_imputations(self) -> int:
+        """How many fits were pooled."""
+        return wald.require_covariance(self._fitted).n_imputations
+
+    @property
+    def df(self) -> pd.Series:
+        """Each parameter's degrees of freedom."""
+        return pooling.degrees_of_freedom(self._fitted)
+
+    @property
+    def fmi(self) -> pd.Series:
+        """Each parameter's fraction of missing information."""
+        return pooling.missing_information(self._fitted)
+
+    def conf_int(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
+        """Intervals from t, in columns 0 and 1. Profile intervals cannot be pooled."""
+        require_option("For pooled results, method", method, ("wald",))
+        return wald.intervals(self._fitted, alpha)
+
+    def with_prevalence(self, prevalence: float) -> PooledResults:
+        """The same results for a population with this share of disease, as in `Results.with_prevalence`."""
+        return PooledResults(with_prevalence(self._fitted, prevalence))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the pooled estimates, without any data rows, to a JSON file that `load` opens."""
+        files.write(path, self._fitted.description, estimates=self._fitted.estimates, tuning=None)
+
+    def _on_each_imputation(self, what: str) -> list[Fitted]:
+        source = needs_data(self._fitted.source, what, "Pass the rows.")
+        return [replace(self._fitted, source=member) for member in source.members]
+
+    def predict(self, new: Any = None, which: str = "prob") -> pd.DataFrame | pd.Series:
+        """Predict from the pooled estimates, as in `Results.predict`.
+
+        Without `new`, each training row gets the mean of its predictions over the imputations.
+        """
+        if new is not None:
+            return prediction.predict(self._fitted, new, which)
+        require_option("which", which, prediction.KINDS)
+        if which == "class":
+            probabilities = self.predict()
+            likeliest = probabilities.columns[probabilities.to_numpy().argmax(axis=1)]
+            return pd.Series(likeliest, probabilities.index, name=which).where(probabilities.notna().all(axis=1))
+        imputations = self._on_each_imputation("Predicting without new data")
+        first, *others = (prediction.predict(own, None, which) for own in imputations)
+        return (first + sum(own.to_numpy() for own in others)) / len(imputations)
+
+    def evaluate(self, new: Any = None, endog: Any = None, *, weights: Any = None) -> pd.Series:
+        """As in `Results.evaluate`. Without `new`, the mean of the scores over the imputations."""
+        imputations = [self._fitted] if new is not None else self._on_each_imputation("Scoring without new data")
+        return pd.concat([score(own, new, endog, weights).metrics() for own in imputations], axis=1).mean(axis=1)
+
+    coef = Results.coef
+    thresholds = Results.thresholds
+    params = Results.params
+    nobs = Results.nobs
+    df_model = Results.df_model
+    converged = Results.converged
+    summary = Results.summary
+    summary_frame = Results.summary_frame
+
+    cov_type = Results.cov_type
+    use_t = Results.use_t
+    cov_params = Results.cov_params
+    bse = Results.bse
+    tvalues = Results.tvalues
+    pvalues = Results.pvalues
+    odds_ratios = Results.odds_ratios
+    t_test = Results.t_test
+    wald_test = Results.wald_test
+    wald_test_terms = Results.wald_test_terms
+    test_shared_effects = Results.test_shared_effects
+
+    validate = Results.validate
+    get_prediction = _on_new_rows(Results.get_prediction)
+    roc_curve = _on_new_rows(Results.roc_curve)
+    net_benefit = _on_new_rows(Results.net_benefit)
+    calibration = _on_new_rows(Results.calibration)
+    calibration_curve = _on_new_rows(Results.calibration_curve)
+    screening_performance = _on_new_rows(Results.screening_performance)
+    pred_table = _on_new_rows(Results.pred_table)
+    resid_quantile = _on_new_rows(Results.resid_quantile)
+
+    plot_coefficients = Results.plot_coefficients
+    plot_tasks = Results.plot_tasks
+    plot_probabilities = Results.plot_probabilities
+    plot_roc = _on_new_rows(Results.plot_roc)
+    plot_calibration = _on_new_rows(Results.plot_calibration)
+
+    def __getattr__(self, name: str) -> Any:
+        if not name.startswith("_") and hasattr(Results, name):
+            raise AttributeError(f"{name} cannot be pooled. Take it from each imputation's fit, in .fits.")
+        raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+
+    def __repr__(self) -> str:
+        model = self._fitted.description.presentation.model
+        return f"<{model} results, pooled over {self.n_imputations} imputations; see .summary()>"
+
+
+def pool(results: Iterable[Results]) -> PooledResults:
+    """Combine unpenalised fits of one model to several imputations, by Rubin's rules.
+
+    Parameters
+    ----------
+    results : iterable of Results
+        Two or more. Their columns must mean the same: a spline whose knots follow each data set is refused.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from mtclm_stats import MtCLM, datasets
+    >>> data, rng = datasets.make_scenario("similar", n=300, p=20).train, np.random.default_rng(0)
+    >>> imputed = [data.assign(x20=np.append(rng.normal(size=90), data["x20"][90:])) for _ in range(5)]
+    >>> pooled = pool([MtCLM.from_formula("y ~ x1 + x20", own).fit() for own in imputed])
+    >>> pooled.fmi[["screening.x1", "screening.x20"]].idxmax()
+    'screening.x20'
+    """
+    fits = list(results) if isinstance(results, Iterable) else [results]
+    if strange := [type(fit).__name__ for fit in fits if not isinstance(fit, Results)]:
+        raise ValueError(f"pool takes a list with the results of fit() on each imputation, not {strange[0]} objects.")
+    if len(fits) < 2:
+        raise ValueError(f"pool needs the fits to at least two imputations, but got {len(fits)}; 20 or more is usual.")
+    return PooledResults(pooling.pool([fit._fitted for fit in fits]))
