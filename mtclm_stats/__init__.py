@@ -23,6 +23,7 @@ from mtclm_stats.loading import load
 from mtclm_stats.models.clm import CLM
 from mtclm_stats.models.mtclm import MtCLM
 from mtclm_stats.models.treeclm import TreeCLM
+from mtclm_stats.results.pooled import PooledResults, pool
 from mtclm_stats.results.results import Results
 
 __all__ = [
@@ -37,6 +38,7 @@ __all__ = [
     "MtCLM",
     "MtCLMWarning",
     "Penalty",
+    "PooledResults",
     "Posterior",
     "Results",
     "SeparationWarning",
@@ -48,5 +50,6 @@ __all__ = [
     "compare_models",
     "datasets",
     "load",
+    "pool",
     "selection_metrics",
 ]

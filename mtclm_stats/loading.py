@@ -14,6 +14,7 @@ from mtclm_stats.core.tasks import SLOPES, Structure
 from mtclm_stats.fitted.description import Presentation
 from mtclm_stats.fitted.fitted import Fitted
 from mtclm_stats.models import clm, mtclm
+from mtclm_stats.results.pooled import PooledResults
 from mtclm_stats.results.results import Results
 from mtclm_stats.results.tuning_scores import Tuning
 from mtclm_stats.storage import format_1
@@ -29,7 +30,9 @@ def _format_1_model(kind: str, n_levels: int, healthy: Any) -> tuple[Structure, 
     return clm.describe(n_levels, slopes=kind, link="logit", family="cumulative")
 
 
-def load(path: str | os.PathLike[str], namespace: Mapping[str, Any] | None = None) -> Results | Posterior:
+def load(
+    path: str | os.PathLike[str], namespace: Mapping[str, Any] | None = None
+) -> Results | PooledResults | Posterior:
     """Open a model written by `save`. Nothing is unpickled.
 
     Parameters
@@ -46,6 +49,8 @@ def load(path: str | os.PathLike[str], namespace: Mapping[str, Any] | None = Non
             return Posterior(read_posterior(document["posterior"], description))
         fitted = Fitted(description, read_estimates(document["estimates"], description), None)
         saved = read_tuning(document["tuning"])
+    if fitted.estimates.covariance is not None and fitted.estimates.covariance.n_imputations:
+        return PooledResults(fitted)
     if saved is None:
         return Results(fitted)
     return Results(fitted, Tuning(pd.DataFrame(saved.table), saved.score, saved.best, saved.chosen))

@@ -10,6 +10,7 @@ import pandas as pd
 
 from mtclm_stats.effects.contrasts import contrasts
 from mtclm_stats.effects.marginal import marginal_effects
+from mtclm_stats.exceptions import require_option
 from mtclm_stats.fitted import prediction
 from mtclm_stats.fitted.faults import refuse_sampling_weights
 from mtclm_stats.fitted.fitted import Fitted, Predictor, needs_data
@@ -18,6 +19,8 @@ from mtclm_stats.fitted.variables import selected_variables
 from mtclm_stats.inference import assembly, brant, likelihood_ratio, predictions, terms, wald
 from mtclm_stats.inference.likelihood_ratio import LikelihoodRatio
 from mtclm_stats.inference.predictions import PredictionResults
+from mtclm_stats.inference.prevalence import with_prevalence
+from mtclm_stats.inference.profile import profile_intervals
 from mtclm_stats.plotting.views import coefficients as coefficient_views
 from mtclm_stats.plotting.views import performance as performance_views
 from mtclm_stats.plotting.views import probabilities as probability_views
@@ -233,9 +236,14 @@ class Results:
         """Two-sided p-values: normal, or from t if `use_t`."""
         return wald.pvalues(self._fitted)
 
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Wald intervals, in columns 0 and 1 as in statsmodels."""
-        return wald.wald_table(self._fitted, alpha)[["ci_lower", "ci_upper"]].set_axis([0, 1], axis=1)
+    def conf_int(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
+        """Confidence intervals, in columns 0 and 1 as in statsmodels.
+
+        ``method="profile"`` inverts the likelihood-ratio test, which is more accurate in small samples. It also
+        serves a separated fit, where a limit that does not exist is infinite.
+        """
+        require_option("method", method, ("wald", "profile"))
+        return profile_intervals(self._fitted, alpha) if method == "profile" else wald.intervals(self._fitted, alpha)
 
     def odds_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
         """The odds ratio of a worse outcome per unit of each column, with its Wald interval and p-value."""
@@ -301,13 +309,40 @@ class Results:
         random_state: Any = 0,
         n_jobs: int | None = None,
         progress: bool | None = None,
+        *,
+        groups: Any = None,
+        strata: Any = None,
     ) -> Bootstrap:
-        """Repeat the fit on resamples drawn within each outcome level.
+        """Repeat the fit on resamples: of whole clusters if it has any, or else within each outcome level.
 
-        A tuned penalty stays as chosen; `fit_select` is repeated whole. Rows are resampled one by one, so
-        clustered data are refused.
+        A tuned penalty stays as chosen; `fit_select` is repeated whole.
+
+        Parameters
+        ----------
+        n_boot : int
+        random_state, n_jobs, progress
+            As in `fit_cv`.
+        groups, strata : array or column name, optional
+            Clusters or sampling units, and a survey's strata. By default those of ``cov_kwds``, or the groups of
+            `fit_cv`. With sampling weights and no groups, each row is a unit.
         """
-        return bootstrap(self._fitted, n_boot=n_boot, random_state=random_state, n_jobs=n_jobs, progress=progress)
+        return bootstrap(
+            self._fitted,
+            n_boot=n_boot,
+            random_state=random_state,
+            n_jobs=n_jobs,
+            progress=progress,
+            groups=groups,
+            strata=strata,
+        )
+
+    def with_prevalence(self, prevalence: float) -> Results:
+        """New results for a population with this share of disease, from a case-control sample.
+
+        Only the threshold between the healthy and the diseased moves. It needs the logit link, and a task that
+        only parts those two.
+        """
+        return Results(with_prevalence(self._fitted, prevalence), self._tuning)
 
     # Effects
 

@@ -16,7 +16,7 @@ def test_loglike_is_the_textbook_formula(seed, levels):
         np.r_[rng.normal(size=7) * 0.3, np.sort(rng.normal(size=levels - 1))],
     )
     expected = weights @ np.log(textbook_probabilities(x, params)[np.arange(60), y])
-    close(MtCLM(y, x, weights=weights).loglike(params), expected, 1e-7)
+    close(MtCLM(y, x, weights=weights, weight_type="frequency").loglike(params), expected, 1e-7)
 
 
 @pytest.mark.parametrize(
@@ -24,7 +24,7 @@ def test_loglike_is_the_textbook_formula(seed, levels):
 )
 def test_score_and_hessian_match_finite_differences(build):
     y, x = random_problem(1, 150, 3, 3)
-    model = build(y, x, weights=np.linspace(0.5, 2, 150))
+    model = build(y, x, weights=np.linspace(0.5, 2, 150), weight_type="frequency")
     params = model.fit(ridge=0.5).params.to_numpy()
     np.testing.assert_allclose(model.score(params), jacobian(model.loglike, params, 1e-6), rtol=1e-5, atol=1e-5)
     np.testing.assert_allclose(model.hessian(params), jacobian(model.score, params, 1e-6), rtol=1e-5, atol=1e-4)
