@@ -254,7 +254,10 @@ def _look_up(name: str, code: str, called: bool, frame: pd.DataFrame, environmen
     if name == "Q" and called:
         raise FormulaError('Q() takes one column name in quotes, as in Q("CA-125").')
     if name == "offset" and called:
-        raise FormulaError(f"In {code}, offset() must be a term of its own, as in 'y ~ x + offset(np.log(years))'.")
+        raise FormulaError(
+            f"In {code}, offset() must be added as a term of its own, with any sign or arithmetic inside it, as in "
+            "'y ~ x + offset(-np.log(years))'."
+        )
     for source in (environment, DEFAULTS, vars(builtins)):
         if name in source and (callable(source[name]) or not called):
             value = source[name]

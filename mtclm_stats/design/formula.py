@@ -126,7 +126,7 @@ class Formula:
                     f"An offset cannot enter an interaction, as in {':'.join(atom.text for atom in product)}. Add it "
                     "on its own, with any arithmetic inside: offset(a * b)."
                 )
-        self.offsets = [_offset_argument(product[0]) for product in offsets]
+        self.offsets = list(dict.fromkeys(_offset_argument(product[0]) for product in offsets))
         return [product for product in products if product not in offsets]
 
     def named_atoms(self) -> set[Atom]:

@@ -62,7 +62,8 @@ def has_names(data: Any) -> bool:
         return data.dtype.names is not None
     if isinstance(data, list | tuple):
         return bool(data) and isinstance(data[0], Mapping)
-    return isinstance(data, Mapping | pd.Series) or hasattr(data, "columns")
+    # The class comes first, because a lazy polars frame warns when it is asked for its columns.
+    return isinstance(data, Mapping | pd.Series) or hasattr(type(data), "columns") or hasattr(data, "columns")
 
 
 def as_frame(data: Any) -> pd.DataFrame:

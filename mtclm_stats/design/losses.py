@@ -52,7 +52,12 @@ def require_levels(rows: Rows, outcome: Outcome, screening: bool) -> None:
         fault = f"The outcome {outcome.name!r} has only one level, and the model needs two"
     else:
         return
-    raise DataError(f"{fault}: {_what_is_missing(rows)}. {_REMEDY}" if rows.n_incomplete else f"{fault}.")
+    if not rows.n_incomplete:
+        raise DataError(f"{fault}.")
+    remedy = _REMEDY
+    if screening and not healthy and any(diseased) and outcome.labels[0] in rows.dropped_by_level:
+        remedy = f"A column that only the diseased have belongs in a later task's own right side. Otherwise: {remedy}"
+    raise DataError(f"{fault}: {_what_is_missing(rows)}. {remedy}")
 
 
 def warn_of_losses(rows: Rows, outcome: Outcome, levels: Ints, dropped: Bools, weights: Floats) -> None:

@@ -82,7 +82,18 @@ def training_outcome(source: str | Expression, frame: pd.DataFrame) -> pd.Series
     if isinstance(source, str):
         return column(frame, source)
     source.variables = _outcome_variables(source, frame)
-    return _as_outcome(source, guard.learn(source, _conformed(frame, source.variables), np.ones(len(frame))))
+    data = _conformed(frame, source.variables)
+    found = guard.learn(source, data, np.ones(len(frame)))
+    values = _as_outcome(source, found)
+    if (undefined := found.value.rows & values.isna().to_numpy()).any():
+        name, series = next(iter(data.items()))
+        warn(
+            f"The outcome {source.code} is undefined in {undefined.sum()} rows, where {name!r} is "
+            f"{listing(factorize(series[undefined])[1], 3)}, and they are dropped. Give them a level (with wider bins, "
+            "or more keys in a mapping), or set them to missing.",
+            DataWarning,
+        )
+    return values
 
 
 def _outcome_variables(source: Expression, frame: pd.DataFrame) -> dict[str, Variable]:

@@ -121,6 +121,17 @@ def test_dropped_rows_are_counted_by_level(df):
         train("y ~ x", df)
 
 
+def test_an_outcome_expression_cannot_lose_a_level_unnoticed(df):
+    df["y"] = df["y"].mask(df.index < 4, 7)
+    with pytest.warns(DataWarning, match="undefined in 4 rows, where 'y' is 7"):
+        assert len(train("y.map({0: 0, 1: 1, 2: 1, 3: 2}) ~ x", df).x) == 236
+
+
+def test_a_column_of_the_diseased_in_the_main_side_points_to_their_own(df):
+    with pytest.raises(ValueError, match="only diseased.*own right side"):
+        train("y ~ size", df.assign(size=df["x"].where(df["y"] > 0)))
+
+
 def test_a_table_of_counts_loses_what_its_rows_would(df):
     first = df.index[df["y"] == 2][0]
     with pytest.warns(DataWarning, match="level 2 loses 50 of"):

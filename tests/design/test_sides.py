@@ -127,7 +127,7 @@ def test_offsets_belong_to_their_side_and_add_up(ill):
     close(training.offsets, np.column_stack([ill["x"] + 2 * ill["marker"], np.zeros(240)]))
     assert training.design.has_offset == (True, False) and training.design.names == ["age"]
     close(reopened(training)[0].rows(ill).offsets, training.offsets, 0)
-    close(train("y ~ x + offset(x)", ill).offsets, ill[["x", "x"]])
+    close(train("y ~ x + offset(x) + offset(`x`)", ill).offsets, ill[["x", "x"]])
     own = train("y ~ age", ill, "offset(size)")
     close(own.offsets[:, 1], ill["size"])
     assert own.design.offset_names == ((), ("size",)) and len(own.x) == 240
@@ -138,6 +138,7 @@ def test_offsets_belong_to_their_side_and_add_up(ill):
     ("formula", "severity", "words"),
     [
         ("y ~ age * offset(x)", None, "cannot enter an interaction"),
+        ("y ~ age - offset(x)", None, "any sign or arithmetic inside"),
         ("y ~ offset(site)", None, "one number per row"),
         ("y ~ offset(x, age)", None, "one column or expression"),
         ("y ~ age", "y ~ x", "right side alone"),
