@@ -6,12 +6,19 @@ theme:
   highlightjs: false
 nav:
   - index.md
-  - model.md
   - data.md
+  - formulas.md
+  - model.md
+  - tasks.md
+  - inference.md
+  - designs.md
+  - effects.md
   - tuning.md
   - selection.md
-  - inference.md
+  - posterior.md
+  - validation.md
   - comparing.md
+  - reporting.md
   - migrating.md
   - solvers.md
   - file-format.md
