@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 from mtclm_stats._typing import Floats, Ints
 from mtclm_stats.core.penalty import Strengths
+from mtclm_stats.fitted.redundancy import Redundancy
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,3 +48,4 @@ class Estimates:
     covariance: Covariance | None = None
     n_crossing: int = 0
     notes: list[str] = field(default_factory=list)
+    redundancies: list[Redundancy] | None = None  # Filled in on saving; with the rows at hand they are found afresh.

@@ -69,7 +69,7 @@ def _solve(rows: _Rows, above: Bools, used: Bools, basis: Floats) -> Floats | No
         offsets=rows.offsets[used, None] if rows.offsets.any() else None,
     )
     problem = Problem(sample)
-    solution = Solver(problem, Options()).solve(problem.terms())
+    solution = Solver(problem, Options("newton", tol=1e-9)).solve(problem.terms())
     if not solution.converged:
         return None
     coef, (threshold,) = problem.unscale(solution.params)

@@ -33,6 +33,8 @@ def _spell_out(text: str, names: pd.Index) -> str:
 
     def replace(found: re.Match[str]) -> str:
         name = found["quoted"] or found["bare"]
+        if name is None and re.fullmatch(r"p\d+_", found[0]):
+            raise ValueError(f"there is no parameter {found[0]!r}.")
         if name is None:
             return found[0]
         before, after = text[: found.start()].strip(), text[found.end() :].strip()

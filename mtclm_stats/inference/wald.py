@@ -15,11 +15,6 @@ from mtclm_stats.inference.distribution import Reference, delta_errors, referenc
 from mtclm_stats.inference.joint import independent_rows, joint_test, without_ties
 
 
-def critical_value(alpha: float) -> float:
-    """The normal one."""
-    return float(Reference().critical(alpha))
-
-
 def estimated(fitted: Fitted) -> tuple[Ints, Floats]:
     """The positions in `params` of the estimated parameters, and their gradients."""
     index, description = require_covariance(fitted).index, fitted.description

@@ -123,6 +123,8 @@ class PooledResults:
     wald_test = Results.wald_test
     wald_test_terms = Results.wald_test_terms
     test_shared_effects = Results.test_shared_effects
+    get_effects = Results.get_effects
+    get_margeff = Results.get_margeff
 
     validate = Results.validate
     get_prediction = _on_new_rows(Results.get_prediction)
@@ -139,6 +141,7 @@ class PooledResults:
     plot_probabilities = Results.plot_probabilities
     plot_roc = _on_new_rows(Results.plot_roc)
     plot_calibration = _on_new_rows(Results.plot_calibration)
+    plot_decision_curve = _on_new_rows(Results.plot_decision_curve)
 
     def __getattr__(self, name: str) -> Any:
         if not name.startswith("_") and hasattr(Results, name):

@@ -1,0 +1,38 @@
+import numpy as np
+
+from mtclm_stats import (
+    MtCLM,
+)
+from tests.helpers import close, draw_outcome, textbook_probabilities
+
+
+def test_intervals_cover_and_tests_hold_their_size():
+    rng, truth, covered, rejected = (
+        np.random.default_rng(2026),
+        np.array([0.6, 0.0, 0.6, 0.0, 0.0, -0.6, 0.8]),
+        [],
+        [],
+    )
+    point = np.array([[0.5, -0.5]])
+    for _ in range(1000):
+        x = rng.normal(size=(500, 2))
+        y = draw_outcome(rng, 0.6 * x[:, 0], 0.6 * x[:, 0])
+        model = MtCLM(y, x)
+        res, robust = model.fit(), model.fit(method="newton", cov_type="HC0")
+        limits = np.vstack(
+            [
+                res.conf_int(),
+                robust.conf_int(),
+                res.get_prediction(point).summary_frame().to_numpy()[:, 2:],
+            ]
+        )
+        target = np.r_[truth, truth, textbook_probabilities(point, truth)[0]]
+        covered.append((limits[:, 0] < target) & (target < limits[:, 1]))
+        tests = [res.test_shared_effects(), res.test_proportional_odds(), robust.test_proportional_odds()]
+        others = [
+            res.compare_lr_test(MtCLM(y, x[:, :1]).fit(method="newton")).pvalue,
+            res.wald_test(np.eye(7)[[1, 3]]).pvalue,
+        ]
+        rejected.append(np.array([*(table["pvalue"].iloc[-1] for table in tests), *others]) < 0.05)
+    close(np.mean(covered, axis=0), 0.95, 0.02)
+    close(np.mean(rejected, axis=0), 0.05, 0.02)

@@ -1,0 +1,143 @@
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.special import logit
+
+from mtclm_stats import (
+    DataWarning,
+    InferenceError,
+    MtCLM,
+    TreeCLM,
+    load,
+    pool,
+)
+from tests.helpers import close, textbook_probabilities
+from tests.inference.studies import DESIGN, FORMULA, TREE, R, of_task, sampled, survey
+
+
+def imputations():
+    filled = []
+    for values in R["imputation"]["values"]:
+        filled.append(survey())
+        filled[-1].loc[R["imputation"]["rows"], "x"] = values
+    return filled
+
+
+def fits(formula=FORMULA):
+    return [MtCLM.from_formula(formula, data).fit() for data in imputations()]
+
+
+@pytest.fixture(scope="module")
+def pooled():
+    return pool(fits())
+
+
+@pytest.mark.parametrize("task", ["screening", "severity"])
+def test_rubins_rules_match_mice(pooled, task):
+    expected = R["imputation"][task]
+    signs = [1, 1, 1, 1, -1] if task == "screening" else 1  # glm has an intercept for the threshold.
+    close(of_task(pooled.params, task) * signs, expected["params"], 1e-6)
+    for ours, name in (pooled.bse, "se"), (pooled.pvalues, "pvalue"), (pooled.fmi, "fmi"), (pooled.df, "df"):
+        close(of_task(ours, task), expected[name], 1e-4 if name == "df" else 1e-6)
+
+
+def test_intervals_and_joint_tests_match_mice(pooled):
+    close(pooled.conf_int()[1][:4], R["imputation"]["screening"]["upper"][:4], 1e-6)
+    test = pooled.wald_test("screening.g[T.b] = 0, screening.g[T.c] = 0, screening.x = 0")
+    close([test.fvalue, test.df_num, test.df_denom, test.pvalue], R["imputation"]["screening"]["joint"], 1e-4)
+    terms = pooled.wald_test_terms().table
+    close(terms.loc["severity.x", ["pvalue", "df_denom"]], [pooled.pvalues["severity.x"], pooled.df["severity.x"]])
+    close(terms.loc["x", "pvalue"], pooled.wald_test("screening.x = 0, severity.x = 0").pvalue, 1e-12)
+    close(pooled.test_shared_effects().loc["x", "pvalue"], pooled.t_test("screening.x = severity.x").pvalue, 1e-12)
+
+
+@pytest.mark.parametrize("name", ["survey", "tree"])
+def test_the_total_covariance(name):
+    members = [
+        sampled(data).fit(**DESIGN) if name == "survey" else TreeCLM.from_formula(FORMULA, data, tasks=TREE).fit()
+        for data in imputations()
+    ]
+    params, res = pd.DataFrame([own.params for own in members]), pool(members)
+    close(res.params, params.mean(), 1e-12)
+    close(res.cov_params(), sum(own.cov_params() for own in members) / 6 + 7 / 6 * params.cov(), 1e-12)
+    if name == "survey":
+        share = 7 / 6 * params["screening.x"].var() / res.bse["screening.x"] ** 2
+        close(res.df["screening.x"], 1 / (share**2 / 5 + 1 / (22 * 23 / 25 * (1 - share))), 1e-9)
+
+
+def test_predictions(pooled):
+    new = survey()[:5]
+    x = np.column_stack([new["g"] == "b", new["g"] == "c", new["x"], new["z"]])
+    close(pooled.predict(new), textbook_probabilities(x, pooled.params), 1e-12)
+    frame = pooled.get_prediction(new[:1], "disease").summary_frame()
+    log_odds = pooled.t_test(np.r_[x[0], np.zeros(4), -1, np.zeros(3)])
+    close(logit(frame[["ci_lower", "ci_upper"]]), log_odds.conf_int(), 1e-10)
+    close(pooled.predict(), sum(pooled.predict(data) for data in imputations()) / 6, 1e-12)
+    assert pooled.predict(which="class").equals(pooled.predict().idxmax(axis=1))
+    close(pooled.evaluate(), sum(pooled.evaluate(data) for data in imputations()) / 6, 1e-12)
+    with pytest.raises(InferenceError, match="a data set per imputation"):
+        pooled.calibration()
+
+
+def test_saving_pickling_and_prevalence(pooled, tmp_path):
+    pooled.save(tmp_path / "pooled.json")
+    for copy in load(tmp_path / "pooled.json"), pickle.loads(pickle.dumps(pooled)):
+        assert str(copy.summary()) == str(pooled.summary()) and copy.fmi.equals(pooled.fmi)
+        close(copy.predict(survey()), pooled.predict(survey()), 0)
+    facts = dict(pooled.summary().facts)
+    assert facts["Imputations"] == "6" and "AIC" not in facts
+    close(pooled.with_prevalence(0.01).conf_int(), pool(own.with_prevalence(0.01) for own in pooled.fits).conf_int())
+    with pytest.raises(AttributeError, match=r"cannot be pooled.*\.fits"):
+        pooled.aic  # noqa: B018
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        "bs(x, df=4)",
+        "cr(x, df=3, constraints='center')",
+        "center(x)",
+        "standardize(x)",
+        "poly(x, 2)",
+        "I(x - x.mean())",
+        "C(pd.qcut(x, 3, labels=False))",
+    ],
+)
+def test_columns_that_follow_the_data_are_refused(term):
+    with pytest.raises(InferenceError, match=r"differ in meaning.*knots=\[...\]"):
+        pool(fits(f"y ~ {term}"))
+    assert pool(fits(f"y ~ x + {term.replace('x', 'z')}")).n_imputations == 6
+
+
+def test_fixed_knots_are_pooled_and_changing_constants_are_not():
+    assert pool(fits("y ~ bs(x, knots=[0], degree=2, lower_bound=-5, upper_bound=5)")).fmi.gt(0).all()
+    members = [MtCLM.from_formula("y ~ I(x - c)", own, eval_env={"c": own["x"].mean()}).fit() for own in imputations()]
+    with pytest.raises(InferenceError, match="differ in meaning"):
+        pool(members)
+
+
+def test_other_fits_that_cannot_be_pooled(pooled):
+    first, data = pooled.fits[0], imputations()[1]
+    model = MtCLM.from_formula(FORMULA, data)
+    for other, words in [
+        (MtCLM.from_formula("y ~ g + x", data).fit(), "only one has 'screening.z'"),
+        (MtCLM.from_formula(FORMULA + " + offset(z)", data).fit(), "offsets"),
+        (MtCLM.from_formula(FORMULA, data[1:]).fit(), "448 and 447 rows"),
+        (MtCLM.from_formula(FORMULA, data.replace({"g": {"a": "A"}})).fit(), "has the levels"),
+        (MtCLM.from_formula(FORMULA, data, link="probit").fit(), "link"),
+        (model.fit(cov_type="HC0"), "cov_type"),
+        (model.fit().with_prevalence(0.1), "prevalence"),
+        (model.fit(l1=0.01), "penalised"),
+        (model.fit(l1=0.05).refit(), "different coefficients at zero"),
+        (model, "not MtCLM objects"),
+        (pooled, "not PooledResults objects"),
+    ]:
+        with pytest.raises(ValueError, match=words):
+            pool([first, other])
+    for too_few in [first], first, []:
+        with pytest.raises(ValueError, match="at least two"):
+            pool(too_few)
+    with pytest.warns(DataWarning, match="same estimates"):
+        close(pool([first, first]).bse, first.bse, 1e-12)
