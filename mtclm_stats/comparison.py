@@ -5,16 +5,17 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from mtclm_stats._typing import Ints
+from mtclm_stats._typing import Floats, Ints
 from mtclm_stats.core.metrics import ratio
 from mtclm_stats.exceptions import (
     DataError,
     MtCLMWarning,
+    Notice,
     collect_warnings,
     listing,
     require_number,
@@ -24,6 +25,7 @@ from mtclm_stats.exceptions import (
 from mtclm_stats.fitted.description import Description
 from mtclm_stats.models.fits import Folds, splits_of
 from mtclm_stats.models.model import Model
+from mtclm_stats.models.prepared import Prepared
 from mtclm_stats.parallel import run_jobs
 from mtclm_stats.tuning.folds import Split
 from mtclm_stats.validation.differences import differences_table, fold_measures, paired_measures
@@ -34,6 +36,13 @@ from mtclm_stats.validation.uncertainty import Sampling
 Recipe = Callable[[Any], Any]
 
 
+class _Fold(NamedTuple):
+    levels: Ints
+    logs: Floats
+    prevalence: float | None
+    notices: list[Notice]
+
+
 def _is_fitted(candidate: Any) -> bool:
     return hasattr(candidate, "_fitted")
 
@@ -42,25 +51,27 @@ def _tuned(groups: Ints | None, model: Any) -> Any:
     return model.fit_cv(groups=groups, progress=False, n_jobs=1)
 
 
-def _score_fold(model: Model, recipe: Recipe, split: Split) -> tuple[Scored, list[str]]:
-    training = model._prepared.training
+def _score_fold(model: Model, recipe: Recipe, split: Split) -> _Fold:
     with collect_warnings() as notices:
         part = model._on_rows(split.train, split.train_weights)
         results = recipe(part)
         if not _is_fitted(results) or getattr(results._fitted.source, "model", None) is not part:
             raise ValueError("A recipe must return a fit of the model that it is given, as in lambda m: m.fit_cv().")
-        levels, logs = predict_held_out(results._fitted, training, split.test)
-    scored = Scored(
-        # Without the data's columns, which a worker would otherwise send back.
-        rows=replace(training.rows, frame=training.rows.frame.iloc[:, :0], kept=training.rows.kept[split.test]),
-        levels=levels,
-        logs=logs,
-        n_healthy=model._prepared.description.n_healthy,
+        levels, logs = predict_held_out(results._fitted, model._prepared.training, split.test)
+    return _Fold(levels, logs, results._fitted.description.setup.prevalence, notices)
+
+
+def _scored(prepared: Prepared, split: Split, fold: _Fold) -> Scored:
+    rows = prepared.training.rows
+    return Scored(
+        rows=replace(rows, kept=rows.kept[split.test]),
+        levels=fold.levels,
+        logs=fold.logs,
+        n_healthy=prepared.description.n_healthy,
         counts=split.test_weights,
-        frequencies=model._prepared.description.setup.weight_type == "frequency",
-        prevalence=results._fitted.description.setup.prevalence,
+        frequencies=prepared.description.setup.weight_type == "frequency",
+        prevalence=fold.prevalence,
     )
-    return scored, [notice.message for notice in notices]
 
 
 def _require_same_outcome(descriptions: dict[Any, Description]) -> None:
@@ -128,8 +139,9 @@ def _by_cross_validation(
     done = iter(run_jobs(_score_fold, jobs, n_jobs, progress, "comparing models"))
     scored = {}
     for name in pairs:
-        scored[name], said = zip(*(next(done) for _ in splits))
-        if messages := [message for own in said for message in own]:
+        own_folds = [next(done) for _ in splits]
+        scored[name] = [_scored(prepared[name], split, fold) for split, fold in zip(splits, own_folds)]
+        if messages := [notice.message for fold in own_folds for notice in fold.notices]:
             warn(f"{name}: {len(messages)} warnings in the folds. The first: {messages[0]}", MtCLMWarning)
     prevalences = {own.prevalence for parts in scored.values() for own in parts}
     if len(prevalences) > 1:

@@ -1,4 +1,3 @@
-import warnings
 from operator import methodcaller
 
 import joblib
@@ -7,7 +6,7 @@ import pandas as pd
 import pytest
 from sklearn.model_selection import KFold
 
-from mtclm_stats import CLM, MtCLM, MtCLMWarning, TreeCLM, compare_models, selection_metrics
+from mtclm_stats import CLM, DataWarning, MtCLM, MtCLMWarning, TreeCLM, compare_models, selection_metrics
 from tests.helpers import close, reference
 
 
@@ -95,12 +94,12 @@ def test_differences_respect_clusters_and_not_the_scale_of_sampling_weights(df):
     pd.testing.assert_frame_equal(*tables)
 
 
+@pytest.mark.filterwarnings("ignore:tuned.*weak-penalty edge")
 def test_every_model_class_and_few_centres(df):
     tree = TreeCLM.from_formula("y ~ marker + x", df, tasks={"screening": [0, [1, 2, 3]], "severity": [1, 2, 3]})
     models = {"tree": (tree, FIT), "two tasks": (MtCLM.from_formula("y ~ marker + x", df), FIT)}
     models["tuned"] = CLM.from_formula("y ~ marker + x + age + sex", df)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "tuned: .*weak-penalty edge")
+    with pytest.warns(DataWarning, match="3 clusters"):
         table = compare_models(models, cv=3, groups="site", reference="tree")
     close(table.loc["two tasks"].filter(regex="_diff$"), 0, 1e-7)
     assert table.loc["tuned"].notna().all()

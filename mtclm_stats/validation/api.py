@@ -24,11 +24,13 @@ def validate(
     require_number("alpha", alpha, 0.0, 1.0)
     if new is None:
         needs_data(fitted.source, "validate() without new data", "Pass rows with their outcomes.")
-        return cross_validate(fitted, read_study(fitted, None, endog, **study), scheme, alpha)
-    if scheme.cv is not None or scheme.n_repeats is not None:
+    elif scheme.cv is not None or scheme.n_repeats is not None:
         raise ValueError("cv and n_repeats resample the fit's own rows. Leave them out, or leave out the new data.")
-    scored, sampling, _ = read_study(fitted, new, endog, **study)
-    return measures_table({name: sampling.interval(own, alpha) for name, own in all_measures(scored).items()})
+    rows = read_study(fitted, new, endog, **study)
+    rows.sampling.warn_if_few()
+    if new is None:
+        return cross_validate(fitted, rows, scheme, alpha)
+    return measures_table({name: rows.sampling.interval(own, alpha) for name, own in all_measures(rows.scored).items()})
 
 
 def _event(
@@ -36,6 +38,7 @@ def _event(
 ) -> tuple[curves.Event, Sampling]:
     require_number("alpha", alpha, 0.0, 1.0)
     scored, sampling, _ = read_study(fitted, new, endog, **study)
+    sampling.warn_if_few()
     return curves.event_of(scored, fitted.description.outcome.labels, level), sampling
 
 

@@ -19,6 +19,7 @@ from mtclm_stats.validation.uncertainty import Sampling, critical_value, mean_of
 
 _KNOTS = {4: (0.05, 0.35, 0.65, 0.95), 3: (0.1, 0.5, 0.9)}  # Harrell's quantiles.
 _EVENTS_FOR_FOUR_KNOTS = 50
+_LOOSEST = 3.0  # The largest standard error of the log odds at a knot.
 _CURVE_POINTS = 100
 
 
@@ -135,7 +136,10 @@ def smooth_calibration_table(event: Event, sampling: Sampling, alpha: float) -> 
     else:
         for knots in *knot_sets, np.empty(0):
             own, design = (_spline((x - center) / spread, (knots - center) / spread) for x in (event.log_odds, grid))
-            if (fit := logistic_regression(event.happened, own, event.weights)) is not None:
+            fit = logistic_regression(event.happened, own, event.weights)
+            # Knots among rows of one outcome leave the curve free to swing there.
+            at_knots = _spline((knots - center) / spread, (knots - center) / spread)
+            if fit and all(sampling.variance(fit.combination(row)) < _LOOSEST**2 for row in at_knots):
                 break
     if fit is None:
         warn(

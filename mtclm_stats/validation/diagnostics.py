@@ -13,9 +13,8 @@ from mtclm_stats.core.metrics import confusion, ratio
 from mtclm_stats.design.labels import Label
 from mtclm_stats.exceptions import DataWarning, require_count, require_number, warn
 from mtclm_stats.tuning.folds import generator
-from mtclm_stats.validation.curves import Event, event_of
+from mtclm_stats.validation.curves import Event
 from mtclm_stats.validation.scoring import Scored
-from mtclm_stats.validation.study import sampling_of
 from mtclm_stats.validation.uncertainty import Sampling, critical_value, mean_of
 
 
@@ -48,10 +47,6 @@ def quantile_residuals(scored: Scored, random_state: Any) -> pd.Series:
     # The smaller tail has the precision.
     size = ndtri(np.maximum(np.minimum(below, above), 1e-300))
     return pd.Series(np.where(below < above, size, -size), scored.index, name="resid_quantile")
-
-
-def calibration(scored: Scored, labels: tuple[Label, ...], bins: int, level: Any) -> pd.DataFrame:
-    return calibration_bins(event_of(scored, labels, level), sampling_of(scored, None), bins, 0.05)
 
 
 def _effective_size(event: Event, sampling: Sampling, rows: Ints) -> float:

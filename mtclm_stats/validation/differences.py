@@ -30,6 +30,7 @@ def differences_table(
     measures: dict[Any, dict[str, Estimate]], reference: Any, sampling: Sampling, alpha: float
 ) -> pd.DataFrame:
     """A row per model: its measures less the reference's. The reference's own row has no intervals."""
+    sampling.warn_if_few()
     rows = {}
     for model, own in measures.items():
         row = {}

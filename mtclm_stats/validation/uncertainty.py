@@ -9,7 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from mtclm_stats._typing import Floats, Ints
-from mtclm_stats.exceptions import DataError
+from mtclm_stats.exceptions import DataError, DataWarning, warn
+
+_FEW = 9  # Degrees of freedom: those of ten clusters.
 
 
 def sums_by(keys: Ints, values: Floats, size: int) -> Floats:
@@ -104,6 +106,14 @@ class Sampling:
     def _unit_strata(self) -> Ints:
         assert self.units is not None
         return np.zeros(self.units.max() + 1, dtype=np.int64) if self.strata is None else self.strata
+
+    def warn_if_few(self) -> None:
+        if self.units is not None and 0 < self.df < _FEW:
+            warn(
+                f"The intervals rest on {self._unit_strata.size} clusters or sampling units, so they are rough and "
+                "may be too narrow. The estimates are not affected.",
+                DataWarning,
+            )
 
     def variance(self, estimate: Estimate) -> float:
         contributions = estimate.contributions

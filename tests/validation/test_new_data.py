@@ -190,6 +190,13 @@ def test_the_smooth_calibration_curve_is_rmss_spline(fit, new):
     close(fit.calibration_curve(new).iloc[[0, -1], 1:], R["smooth_ends"], 1e-6)
 
 
+def test_the_curve_does_not_swing_where_events_are_absent():
+    rng = np.random.default_rng(3)
+    x = rng.normal(-7, 4, 800)
+    res = CLM(x + rng.logistic(size=800) > 0, x).fit()
+    close(*res.calibration_curve()[["observed", "predicted"]].apply(logit).to_numpy().T, 3)
+
+
 def test_bad_calls_name_the_cause(fit, new):
     cases = [
         (fit.validate, {"alpha": 95}, "alpha"),

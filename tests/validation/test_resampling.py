@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 from sklearn.model_selection import KFold, LeaveOneGroupOut, LeaveOneOut
 
-from mtclm_stats import CLM, MtCLM, TreeCLM, TuningWarning
+from mtclm_stats import CLM, DataWarning, MtCLM, TreeCLM, TuningWarning
 from tests.helpers import close
 
 FORMULA = "y ~ age + np.log(marker) + x"
@@ -83,9 +83,10 @@ def test_the_clusters_of_the_errors_are_the_default_groups(df):
 
 def test_leaving_out_centres_with_tuning_inside(df):
     res = MtCLM.from_formula(FORMULA, df).fit_cv([{"l1": 0.01}], cv=3, groups="site")
-    close(res.validate(), res.validate(cv=LeaveOneGroupOut()), 1e-6)
+    with pytest.warns(DataWarning, match="3 clusters"):
+        close(res.validate(), res.validate(cv=LeaveOneGroupOut()), 1e-6)
     with pytest.raises(ValueError, match="same each time"):
-        res.validate(n_repeats=2)
+        res.model.fit().validate(cv=KFold(3), n_repeats=2)
 
 
 def test_a_table_of_counts_validates_like_its_rows(df):
