@@ -145,6 +145,8 @@ class Predictors:
 
     def _all_terms(self, number: dict[Atom, int], contrasts: list[Any], n_rows: int) -> tuple[list[Term], Bools]:
         """The union of the right sides' terms, and which side uses which column."""
+        if numeric := self._rights[0].numeric:
+            return list(self._plain_terms(numeric)), np.ones((len(numeric), self._sides.shape[1]), dtype=bool)
         codings = [list(self._terms(right, number, contrasts, n_rows)) for right in self._rights]
         if empty := {term.name: None for terms in codings for term in terms if not term.names}:
             warn(f"{listing(empty)} is constant in the rows used, so it has no coefficient.", DataWarning)
@@ -165,7 +167,7 @@ class Predictors:
     def _terms(self, right: RightSide, number: dict[Atom, int], contrasts: list[Any], n_rows: int) -> Iterator[Term]:
         """One side's terms in patsy's order: grouped by their numeric factors, the purely categorical ones first."""
         if not number:
-            yield from self._plain_terms(right.numeric or [product[0].text for product in right.products])
+            yield from self._plain_terms([product[0].text for product in right.products])
             return
         factors, products = list(self._factors.values()), right.products
         numbered = {product: tuple(number[atom] for atom in product) for product in products if product[0] in number}
