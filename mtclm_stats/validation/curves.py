@@ -121,14 +121,18 @@ def smooth_calibration_table(event: Event, sampling: Sampling, alpha: float) -> 
 
     event.require_both_outcomes("a calibration curve")
 
-    def quantiles(shares: Any) -> Floats:
-        return np.quantile(event.log_odds, shares, weights=event.weights, method="inverted_cdf")
+    def quantiles(shares: Any, weights: Floats = event.weights) -> Floats:
+        return np.quantile(event.log_odds, shares, weights=weights, method="inverted_cdf")
 
     center, spread = quantiles(0.5), np.ptp(event.log_odds)
     ranks = merge_near_ties(event.log_odds)
     grid: Floats = np.linspace(quantiles(0.01), quantiles(0.99), _CURVE_POINTS)
     rarer = min(sampling.counts[event.happened].sum(), sampling.counts[~event.happened].sum())
     knot_sets = [np.unique(quantiles(_KNOTS[n])) for n in (4, 3) if n < 4 or rarer >= _EVENTS_FOR_FOUR_KNOTS]
+    # Where most rows are nearly certain, knots do better among those that are in doubt.
+    doubt = event.weights * np.maximum(event.risk * (1 - event.risk), 1e-12)
+    knot_sets.append(np.unique(quantiles(_KNOTS[3], doubt)))
+    knots: Floats = np.empty(0)
     design: Floats
     if not ranks.any():  # One prediction for all rows gives one point.
         grid, design = grid[:1], np.ones((1, 1))
@@ -154,5 +158,5 @@ def smooth_calibration_table(event: Event, sampling: Sampling, alpha: float) -> 
         half = critical_value(sampling.df, alpha) * errors
     columns = {"predicted": grid, "observed": fitted, "lower": fitted - half, "upper": fitted + half}
     table = pd.DataFrame({name: expit(values) for name, values in columns.items()})
-    table.attrs["event"] = event.name
+    table.attrs.update(event=event.name, knots=expit(knots).tolist() if knots.size >= 3 else [])
     return table

@@ -194,7 +194,8 @@ def test_the_curve_does_not_swing_where_events_are_absent():
     rng = np.random.default_rng(3)
     x = rng.normal(-7, 4, 800)
     res = CLM(x + rng.logistic(size=800) > 0, x).fit()
-    close(*res.calibration_curve()[["observed", "predicted"]].apply(logit).to_numpy().T, 3)
+    curve = res.calibration_curve()
+    assert len(curve.attrs["knots"]) == 3 and (curve["upper"][curve["predicted"] < 0.01] < 0.1).all()
 
 
 def test_bad_calls_name_the_cause(fit, new):
