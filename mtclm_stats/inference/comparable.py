@@ -97,10 +97,6 @@ def _fault(first: Fitted, other: Fitted) -> str:
             return f"they differ in their {name} ({listing(values)}). Fit all with the same options."
     if not (np.array_equal(one.index, another.index) and np.array_equal(first.estimates.tied, other.estimates.tied)):
         return "they hold different coefficients at zero or equal. Choose the variables once, and fit those to all."
-    if first.source is not None and other.source is not None:
-        training, counterpart = first.source.training, other.source.training
-        if not _same(training.weights, counterpart.weights):
-            return "their rows have different weights. Keep the rows' order and weights in every imputation."
     return ""
 
 

@@ -68,12 +68,12 @@ def describe(fitted: Fitted) -> tuple[list[tuple[str, str]], list[str]]:
     """The facts and the notes on the study's design and the errors, for the summary of any fit."""
     description, covariance = fitted.description, fitted.estimates.covariance
     facts, notes = prevalence_facts(description)
+    if facts and covariance is not None and covariance.kind != "nonrobust":
+        notes.append("That threshold's error still holds the error of the sample's share, and is somewhat too large.")
     if description.setup.weight_type == "sampling":
         notes.append("Sampling weights are scaled to a mean of 1. The log-likelihoods are weighted, and allow no test.")
     if covariance is None:
         return facts, notes
-    if description.setup.prevalence is not None and covariance.kind != "nonrobust":
-        notes.append("The first threshold's error still holds that of the sample's share, and is somewhat too large.")
     facts.append(("Covariance Type", covariance.kind))
     if uses_expected_information(covariance.kind, description.structure.tasks[0].sequential):
         facts.append(("Information", "expected"))

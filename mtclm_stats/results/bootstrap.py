@@ -83,7 +83,7 @@ def _units(source: Source, setup: Setup, groups: Any, strata: Any) -> Units | No
     if groups is None and strata is None and own is not None and (own.strata.any() or not own.are_rows):
         return own
     if groups is None:
-        groups = source.clusters
+        groups = source.clusters if own is None or own.groups_column is None else own.groups_column
     if strata is None and own is not None and own.strata.any():
         strata = own.strata[own.of_rows] if own.strata_column is None else own.strata_column
     if strata is not None and groups is None:

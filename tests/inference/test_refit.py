@@ -30,7 +30,7 @@ def test_refit_is_the_constrained_maximum(sim, loss_scale):
         res.t_test(f"screening.x{tied[0] + 1} = severity.x{tied[0] + 1}")
 
 
-@pytest.mark.parametrize(("name", "fused"), [("non-parallel", 0.004), ("tree", 0.01)])
+@pytest.mark.parametrize(("name", "fused"), [("non-parallel", 0.004), ("tree", 0.025)])
 def test_ties_along_thresholds_and_trees_are_held(name, fused):
     study = case(name)
     selected = study.model.fit(fused=fused)
