@@ -11,7 +11,7 @@ from mtclm_stats.core.probabilities import crossing, log_jacobian, log_probabili
 from mtclm_stats.effects.columns import Block
 from mtclm_stats.effects.uncertainty import degrees_of_freedom
 from mtclm_stats.fitted.fitted import Fitted
-from mtclm_stats.inference.distribution import delta_errors
+from mtclm_stats.inference.distribution import delta_errors, design_df
 
 _MOST_CELLS = 4_000_000  # Draws times rows, beyond which the draws are thinned.
 _LEAST_DRAWS = 1_000
@@ -43,7 +43,8 @@ class MeanChange(NamedTuple):
 class OneFit:
     """Mean changes, with their standard errors by the delta method. `rows` has centred columns and no NaN."""
 
-    def __init__(self, fitted: Fitted, rows: Block) -> None:
+    def __init__(self, fitted: Fitted, rows: Block, pooled: Fitted | None = None) -> None:
+        self._pooled = pooled  # The results that this fit is one imputation of.
         self._structure, self._slopes = fitted.description.structure, fitted.slopes
         self._margins = fitted.estimates.centred_thresholds - self._at_cuts(rows, slice(None))
         self._covariance = fitted.estimates.covariance
@@ -75,7 +76,8 @@ class OneFit:
             for probabilities, own in zip((before, after), margins)
         ]
         gradients = self._gradient(move, *by_margin)
-        return change._replace(se=delta_errors(self._fitted, gradients), df=degrees_of_freedom(self._fitted, gradients))
+        df = degrees_of_freedom(self._fitted, gradients) if self._pooled is None else design_df(self._pooled, gradients)
+        return change._replace(se=delta_errors(self._fitted, gradients), df=df)
 
     def _gradient(self, move: Move, before: Floats, after: Floats) -> Floats:
         """Levels by estimated parameters, from the derivatives in the margins: rows by levels by thresholds."""

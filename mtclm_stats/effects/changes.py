@@ -15,7 +15,9 @@ from mtclm_stats.effects import shapes
 from mtclm_stats.effects.columns import Setting, as_matrix, evaluate
 from mtclm_stats.effects.shapes import MOST_STEPS
 from mtclm_stats.effects.typical import Observed, probe, spaced
-from mtclm_stats.effects.wording import exact, rounded
+from mtclm_stats.effects.wording import exact, rounded, sides_of_cut
+
+_LONGEST_CYCLE = 60
 
 
 class State(NamedTuple):
@@ -212,6 +214,8 @@ class Planner:
             rows, first = [f"{factor.name}[{level}]" for level in levels], (factor.levels or (True,))[0]
             if isinstance(first, str) or (self._design.roles[name].kind == "date" and not isinstance(first, bool)):
                 labels = [level.removesuffix(" 00:00:00") for level in levels]
+            elif sides := sides_of_cut(factor.name, name):
+                labels = [sides[level == "True"] for level in levels]
             elif any(label.endswith("...") for label in labels):
                 labels = [f"{factor.name} = {level}" for level in levels]
         settings = [Setting({name: values.iloc[own[0]]}) for own in members]
@@ -231,20 +235,23 @@ class Planner:
         partners = {other for i in factors for other in self._design.factors[i].columns} - {name}
         if cuts.size > 2 and not all(map(observed.is_discrete, partners)):  # As in x > z: each row has its own step.
             return [Stride(name, _stride(x[cuts + 1], axis, least=axis.spread / 4))]
-        if not plain and (cuts.size > MOST_STEPS or not moving) and (levels := self._step_levels(name, factors)):
-            return [levels]
+        if not plain and (cuts.size > MOST_STEPS or not moving):
+            levels = self._step_levels(name, factors, cuts.size)
+            if levels is not None:
+                return [levels]
         if cuts.size > MOST_STEPS:
             return [Stride(name, _stride(x[cuts + 1], axis))]
         naming = self._naming_factor(signatures, np.arange(2), numeric=True) if cuts.size == 1 else None
         steps = [self._jump(name, values.iloc[[k, k + 1]], naming) for k in cuts]
         return [Slope(name, moving, has_jumps=bool(steps)), *steps]
 
-    def _step_levels(self, name: str, factors: Sequence[int]) -> Levels | None:
+    def _step_levels(self, name: str, factors: Sequence[int], n_cuts: int) -> Levels | None:
         """The groups of values that the factors cannot tell apart, unless there are too many to list."""
         values = self._candidates(name)
         signatures = {i: self._signature(i, name, values) for i in factors}
         groups = _groups(signatures)
-        if groups.max() > MOST_STEPS + 1 and any(self._design.factors[i].levels is None for i in factors):
+        is_cycle = groups.max() < min(n_cuts / 2, _LONGEST_CYCLE)  # As the hours of the day are.
+        if n_cuts > MOST_STEPS and not is_cycle and any(self._design.factors[i].levels is None for i in factors):
             return None
         return self._grouped(name, values, groups, self._naming_factor(signatures, groups, numeric=True), signatures)
 
@@ -284,15 +291,14 @@ def _group_labels(values: pd.Series, members: list[Ints], *, ranges: bool) -> li
     """Each group by its values or their range. One that has no short description ends in dots."""
     missing = values.isna().to_numpy()
     known = [own[~missing[own]] for own in members]
-    ends = sorted({k for own in known for k in (*own[:3], *own[-1:])})
+    is_range = [ranges and own.size > 1 and bool((np.diff(own) == 1).all()) for own in known]
+    ends = sorted({k for own, whole in zip(known, is_range) for k in (own[[0, -1]] if whole else own[:3])})
     shown = [values.iloc[k] for k in ends]
     texts = dict(zip(ends, rounded(shown) if ranges else map(exact, shown)))
     labels = []
-    for group, own in zip(members, known):
-        parts = [texts[k] for k in own[:3]]
-        if ranges and own.size > 1 and (np.diff(own) == 1).all():
-            parts = [f"{texts[own[0]]} to {texts[own[-1]]}"]
-        elif own.size > 3:
+    for group, own, whole in zip(members, known, is_range):
+        parts = [f"{texts[own[0]]} to {texts[own[-1]]}"] if whole else [texts[k] for k in own[:3]]
+        if own.size > 3 and not whole:
             parts.append("...")
         if own.size < group.size and "..." not in parts:
             parts.append("missing")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -12,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from mtclm_stats.design.labels import match
+from mtclm_stats.design.matrix import Design
 from mtclm_stats.effects.changes import Change, Levels, Planner, State, Unknown, has_one_reader
 from mtclm_stats.effects.columns import Piece, Rows, Setting, require_value, require_variables
 from mtclm_stats.effects.estimable import estimated
@@ -33,7 +35,7 @@ class Comparison:
     as_levels: bool  # Whether the first state gets a reference row.
     words: str = ""  # In place of "a vs b".
     held: dict[str, Any]
-    stratum: str = ""  # Those held values of which the user gave several.
+    strata: tuple[str, ...] = ()  # The held variables for which the user gave several values.
     reason: str = ""  # Why there is nothing to compare, if so.
 
 
@@ -47,7 +49,6 @@ class Comparer:
         self._acting = estimated(fitted)
         self._at = self._read_at(at)
         self.typical: dict[str, Any] = {}  # The variables that were held at their median or mode.
-        self.given: dict[str, Any] = {}  # Those that were held at the user's one value.
         self.spans: dict[str, tuple[float, float]] = {}  # The numbers that were compared between these quantiles.
         self.outside: list[str] = []  # The variables with a stated value beyond the training data.
 
@@ -87,7 +88,7 @@ class Comparer:
 
     def _read_changes(self, changes: Any) -> dict[str, Any]:
         if changes is None:
-            return {name: None for name, role in self._design.roles.items() if role.terms}
+            return dict.fromkeys(_in_written_order(self._design))
         names = list(changes) if isinstance(changes, Iterable) and not isinstance(changes, str) else [changes]
         require_variables(self._design, names, "get_effects")
         return dict(changes) if isinstance(changes, Mapping) else dict.fromkeys(names)
@@ -216,8 +217,6 @@ class Comparer:
     def _held_values(self, name: str, changed: str) -> list[Any]:
         if name in self._at:
             self._check_range(name, self._at[name])
-            if len(self._at[name]) == 1:
-                self.given[name] = self._at[name][0]
             return self._at[name]
         if name not in self.typical:
             remedy = f"The effect of {changed!r} depends on it: give its value, as in at={{{name!r}: ...}}."
@@ -226,10 +225,18 @@ class Comparer:
 
     def _in_strata(self, comparison: Comparison) -> Iterator[Comparison]:
         choices = {name: self._held_values(name, comparison.name) for name in self._partners(comparison)}
+        strata = tuple(name for name, values in choices.items() if len(values) > 1)
         for values in product(*choices.values()):
-            held = dict(zip(choices, values))
-            several = [f"{name} = {exact(value)}" for name, value in held.items() if len(choices[name]) > 1]
-            yield replace(comparison, held=held, stratum=", ".join(several))
+            yield replace(comparison, held=dict(zip(choices, values)), strata=strata)
+
+
+def _in_written_order(design: Design) -> list[str]:
+    """The variables that have a term. The design puts factors first, but a table should follow the formula."""
+    written = " ".join([(design.formula or "").partition("~")[2], *design.formulas.values()])
+    words = list(dict.fromkeys(quoted or bare for quoted, bare in re.findall(r"`([^`]*)`|(\w+)", written)))
+    position = {word: k for k, word in enumerate(words)}
+    names = [name for name, role in design.roles.items() if role.terms]
+    return sorted(names, key=lambda name: position.get(name, len(words)))
 
 
 def _states(name: str, values: Iterable[Any]) -> list[State]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -14,10 +14,11 @@ from mtclm_stats.design.labels import suggestion
 from mtclm_stats.design.matrix import DesignRows
 from mtclm_stats.effects.columns import Block, Piece, Rows
 from mtclm_stats.effects.comparisons import Comparer, Comparison
-from mtclm_stats.effects.estimable import Estimability, estimated, redundancies
+from mtclm_stats.effects.estimable import Estimability, estimated
 from mtclm_stats.effects.uncertainty import Estimate, HasDraws, degrees_of_freedom, require_estimates, uncertainty_notes
 from mtclm_stats.effects.wording import exact, rounded, unknown_notes
 from mtclm_stats.exceptions import DataError, DataWarning, listing, warn
+from mtclm_stats.fitted.description import Description
 from mtclm_stats.fitted.extrapolation import warn_of_extrapolation
 from mtclm_stats.fitted.fitted import Fitted, Predictor
 from mtclm_stats.inference.distribution import delta_errors
@@ -46,7 +47,7 @@ class Contrasts:
     chosen: bool  # Whether the user named the variables.
     reasons: dict[str, str]
     notes: list[str]
-    held_note: str  # The one of them that a plot needs too, if any.
+    held_note: str  # Empty if no effect depends on other variables.
 
 
 class _Linear:
@@ -90,7 +91,7 @@ def contrasts(fitted: Predictor, changes: Any, at: Any, labels: Any) -> Contrast
     comparer, linear, free = Comparer(fitted, at), _Linear(fitted), estimated(fitted)
     comparisons = comparer.comparisons(changes)
     shown = _read_labels(labels, {*design.roles, *(comparison.name for comparison in comparisons)})
-    estimability = Estimability(description, redundancies(fitted))
+    estimability = Estimability(fitted)
     lines, estimates, present, selected, reasons = [], [], [], [], {}
     for group, comparison in enumerate(comparisons):
         piece, rows = comparison.piece, Rows(design, pd.DataFrame(index=range(1))).holding(comparison.held)
@@ -114,19 +115,28 @@ def contrasts(fitted: Predictor, changes: Any, at: Any, labels: Any) -> Contrast
                 reasons[f"{line.variable}, {line.comparison}"] = " ".join(dict.fromkeys(obstacles.values()))
     for note in unknown_notes(reasons):
         warn(note, DataWarning)
-    names = description.predictor_names[linear.predictors]
-    unnamed = not description.named_tasks and description.structure.parallel
+    names, notes = task_names(description), [*_comparison_notes(comparer, shown), *unknown_notes(reasons)]
+    if estimability.is_unsure:
+        notes.append("The file does not say which columns are collinear, so other effects may be undetermined too.")
+        warn(f"{notes[-1]} Fit the model again to find out.", DataWarning)
     return Contrasts(
         lines=lines,
-        tasks=[description.outcome.name] if unnamed else list(names),
+        tasks=names,
         estimate=Estimate.joined(estimates),
-        present=np.array(present, dtype=bool).reshape(-1, names.size),
-        selected=np.array(selected, dtype=bool).reshape(-1, names.size),
+        present=np.array(present, dtype=bool).reshape(-1, len(names)),
+        selected=np.array(selected, dtype=bool).reshape(-1, len(names)),
         chosen=changes is not None,
         reasons=reasons,
-        notes=[*_comparison_notes(comparer, shown), *unknown_notes(reasons), *uncertainty_notes(fitted)],
-        held_note=_held_note(comparer, shown),
+        notes=notes + uncertainty_notes(fitted),
+        held_note=_held_note(comparisons, comparer.typical, shown),
     )
+
+
+def task_names(description: Description) -> list[str]:
+    """The linear predictors that have a threshold. A CLM's only one goes by the outcome's name."""
+    if description.structure.parallel and not description.named_tasks:
+        return [description.outcome.name]
+    return list(description.predictor_names[np.unique(description.structure.cut_predictors)])
 
 
 def _difference(before: Floats, after: Floats) -> Floats:
@@ -150,7 +160,7 @@ def _read_labels(labels: Any, names: set[str]) -> dict[str, str]:
 def _lines(group: int, comparison: Comparison, shown: dict[str, str]) -> list[Line]:
     first, *others = comparison.states
     variable, lines = shown.get(comparison.name, comparison.name), []
-    stratum = f", at {comparison.stratum}" if comparison.stratum else ""
+    stratum = "".join(f", {shown.get(name, name)} = {exact(comparison.held[name])}" for name in comparison.strata)
     for state in others:
         line = Line(group, variable, (comparison.words or f"{state.label} vs {first.label}") + stratum)
         if comparison.as_levels:
@@ -173,11 +183,19 @@ def _warn_if_far(fitted: Predictor, piece: Piece, blocks: list[Block]) -> None:
     warn_of_extrapolation(fitted, DesignRows(x, None, np.ones((len(x), design.n_sides), dtype=bool)), None)
 
 
-def _held_note(comparer: Comparer, shown: dict[str, str]) -> str:
-    held = {name: rounded([value])[0] for name, value in comparer.typical.items()}
-    held |= {name: exact(value) for name, value in comparer.given.items()}
-    values = ", ".join(f"{shown.get(name, name)} = {text}" for name, text in held.items())
-    return f"Where an effect depends on it: {values}." if held else ""
+def _held_note(comparisons: list[Comparison], typical: Collection[str], shown: dict[str, str]) -> str:
+    """At which values of the variables that they interact with the effects are."""
+    names: dict[str, dict[str, None]] = {}
+    for comparison in comparisons:
+        held = [
+            f"{shown.get(name, name)} = {rounded([value])[0] if name in typical else exact(value)}"
+            for name, value in comparison.held.items()
+            if name not in comparison.strata
+        ]
+        if held:
+            names.setdefault(", ".join(held), {})[shown.get(comparison.name, comparison.name)] = None
+    parts = [f"{', '.join(own)} at {values}" for values, own in names.items()]
+    return f"With interactions, the effects are those of {'; '.join(parts)}." if parts else ""
 
 
 def _comparison_notes(comparer: Comparer, shown: dict[str, str]) -> list[str]:
@@ -190,8 +208,6 @@ def _comparison_notes(comparer: Comparer, shown: dict[str, str]) -> list[str]:
     for (low, high), names in by_span.items():
         ends = "largest and smallest values" if low == 0 else f"{100 * high:g}th and {100 * low:g}th percentiles"
         notes.append(f"The quartiles of {listing(names, 4)} are equal, so the {ends} are compared.")
-    if held := _held_note(comparer, shown):
-        notes.append(held)
     if comparer.outside:
         names = [shown.get(name, name) for name in comparer.outside]
         notes.append(f"A stated value of {listing(names)} lies outside the training data.")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,23 +11,13 @@ from mtclm_stats._typing import Bools, Floats, Ints
 from mtclm_stats.effects.uncertainty import is_selected
 from mtclm_stats.exceptions import listing
 from mtclm_stats.fitted.description import Description
+from mtclm_stats.fitted.estimates import Estimates
 from mtclm_stats.fitted.fitted import Fitted, Predictor
+from mtclm_stats.fitted.redundancy import Redundancy
 from mtclm_stats.fitted.source import Origin, Source
 
 _ROUNDING = 1e-6
 _CANCELLED = 1e-3  # Derivatives of float32 columns are no more exact than this.
-
-
-@dataclass(frozen=True)
-class Redundancy:
-    """A combination of design columns that is constant in the rows of a linear predictor.
-
-    Adding it to the slopes changes no fitted value, so an effect that it would change cannot be estimated.
-    """
-
-    predictor: int
-    columns: Ints  # The first is the one whose coefficient is held at 0.
-    weights: Floats
 
 
 def estimated(fitted: Predictor) -> Bools:
@@ -40,9 +30,9 @@ def estimated(fitted: Predictor) -> Bools:
 
 
 def redundancies(fitted: Predictor) -> list[Redundancy]:
-    description, source = fitted.description, fitted.source
+    description, source = fitted.description, fitted.source  # Of pooled fits, the first stands for all.
     if source is None:
-        return _held_at_zero(fitted)
+        return _saved(fitted) if isinstance(fitted, Fitted) else []
     structure, free, found = description.structure, estimated(fitted), []
     aliased = np.zeros(description.exists.shape)
     if isinstance(source, Source):
@@ -79,9 +69,23 @@ def _combination(description: Description, x: Floats, predictor: int, columns: I
     return Redundancy(predictor, columns[kept], (weights / scale)[kept])
 
 
-def _held_at_zero(fitted: Predictor) -> list[Redundancy]:
-    """Without the rows, all that is known is which coefficients an unpenalised fit could not estimate."""
-    if not isinstance(fitted, Fitted) or fitted.estimates.penalised or is_selected(fitted):
+def estimates_to_save(fitted: Fitted) -> Estimates:
+    """The estimates, with what only the rows can tell about them."""
+    if fitted.source is None:
+        return fitted.estimates
+    return replace(fitted.estimates, redundancies=redundancies(fitted))
+
+
+def _is_undocumented(fitted: Predictor) -> bool:
+    """Whether the fit comes from a file that does not hold its redundancies, as none of format 1 does."""
+    return isinstance(fitted, Fitted) and fitted.source is None and fitted.estimates.redundancies is None
+
+
+def _saved(fitted: Fitted) -> list[Redundancy]:
+    """Those in the file; or failing that, the coefficients that an unpenalised fit could not estimate."""
+    if fitted.estimates.redundancies is not None:
+        return fitted.estimates.redundancies
+    if fitted.estimates.covariance is None or is_selected(fitted):
         return []
     structure = fitted.description.structure
     held = fitted.description.design.uses[:, structure.predictor_tasks] & ~estimated(fitted)
@@ -89,10 +93,11 @@ def _held_at_zero(fitted: Predictor) -> list[Redundancy]:
 
 
 class Estimability:
-    def __init__(self, description: Description, found: list[Redundancy]) -> None:
-        self._description, self._found = description, found
+    def __init__(self, fitted: Predictor) -> None:
+        self._description, self._found = fitted.description, redundancies(fitted)
+        self.is_unsure = bool(self._found) and _is_undocumented(fitted)  # Whether it may miss some obstacles.
         self._by_column: dict[int, list[Redundancy]] = defaultdict(list)
-        for redundancy in found:
+        for redundancy in self._found:
             for j in redundancy.columns.tolist():
                 self._by_column[j].append(redundancy)
 
@@ -104,7 +109,7 @@ class Estimability:
         reasons: dict[int, str] = {}
         scale = self._description.scale
         for redundancy in self.touching(columns):
-            weights = spread(redundancy, columns)
+            weights = redundancy.on(columns)
             noise = _ROUNDING * np.abs(moves / scale[columns]).max(axis=1) * np.abs(weights * scale[columns]).max()
             if (np.abs(moves @ weights) > _CANCELLED * (np.abs(moves) @ np.abs(weights)) + noise).any():
                 reasons.setdefault(redundancy.predictor, self.reason(redundancy))
@@ -128,9 +133,4 @@ class Estimability:
             where = f"in the rows of the {name} task" if description.named_tasks else f"at the threshold {name}"
         if others:
             return f"{held!r} cannot be told from {listing(others, 4)} {where}."
-        return f"The coefficient of {held!r} is not determined {where}."
-
-
-def spread(redundancy: Redundancy, columns: Ints) -> Floats:
-    """The redundancy's weights on these columns."""
-    return (columns[:, None] == redundancy.columns) @ redundancy.weights
+        return f"{held!r} is {'collinear or ' if self.is_unsure else ''}constant {where}."

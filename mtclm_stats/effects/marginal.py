@@ -27,6 +27,7 @@ from mtclm_stats.effects.wording import held_values, unknown_notes
 from mtclm_stats.exceptions import CrossingWarning, DataWarning, listing, require_option, warn
 from mtclm_stats.fitted.description import Description
 from mtclm_stats.fitted.fitted import Predictor
+from mtclm_stats.inference.pooling import Pooled
 from mtclm_stats.parallel import one_blas_thread
 
 
@@ -46,7 +47,7 @@ def marginal_effects(fitted: Predictor, variables: Any, at: Any) -> Averages:
     observed = Observed.of(fitted, "get_margeff")
     held, notes = _held(observed, at)
     changes = _changes(observed, _chosen(fitted, variables))
-    populations = [Population(member, observed, held, member.source.training.weights) for member in members]
+    populations = [Population(member, observed, held, _weights(member)) for member in members]
     averager = _Averager(fitted, populations)
     names, words, estimates, reasons = [], [], [], {}
     for change in changes:
@@ -66,7 +67,9 @@ def marginal_effects(fitted: Predictor, variables: Any, at: Any) -> Averages:
         )
         warn(notes[-1], CrossingWarning)
     if populations[0].unsupported and not (isinstance(fitted, HasDraws) or is_penalised(fitted)):
-        notes.append(f"{populations[0].unsupported} Where rows need it, it counts as 0, as in predict().")
+        notes.append(f"{populations[0].unsupported} Its coefficient counts as 0 elsewhere, as in predict().")
+    if description.setup.prevalence is not None:
+        notes.append(f"The rows are weighted to a prevalence of {description.setup.prevalence:.4g}.")
     notes += [*_whole_step_notes(description, changes), *unknown_notes(reasons)]
     notes += [*uncertainty_notes(fitted), *averager.notes]
     return Averages(names=names, changes=words, estimate=Estimate.joined(estimates), reasons=reasons, notes=notes)
@@ -84,7 +87,8 @@ class _Averager:
             if self._draws.thin > 1:
                 self.notes.append(f"They use one draw in {self._draws.thin}, {self._draws.n_draws:,} in all.")
         else:
-            self._fits = [OneFit(member, own.centred) for member, own in zip(members_of(fitted), populations)]
+            pooled = fitted if isinstance(fitted, Pooled) else None
+            self._fits = [OneFit(member, own.centred, pooled) for member, own in zip(members_of(fitted), populations)]
 
     def estimate(self, items: Sequence[Item], unknown_tasks: Collection[int]) -> Estimate:
         if self._draws is not None:
@@ -106,6 +110,16 @@ class _Averager:
         for bounds in (tasks[t].bounds for t in unknown_tasks):
             out[..., outcome.observed[bounds[0] : bounds[-1]]] = np.nan
         return out
+
+
+def _weights(fitted: Any) -> Floats:
+    """Each training row's share of the population, in which disease may have a stated prevalence."""
+    training, description = fitted.source.training, fitted.description
+    prevalence, diseased = description.setup.prevalence, training.levels >= description.n_healthy
+    if prevalence is None:
+        return training.weights
+    share = np.average(diseased, weights=training.weights)
+    return training.weights * np.where(diseased, prevalence / share, (1 - prevalence) / (1 - share))
 
 
 def _held(observed: Observed, at: Any) -> tuple[dict[str, Any], list[str]]:

@@ -13,7 +13,7 @@ from mtclm_stats.effects import shapes
 from mtclm_stats.effects.averages import Move
 from mtclm_stats.effects.changes import Change, Jump, Levels, Missing, Slope, State, Stride, Unknown
 from mtclm_stats.effects.columns import Block, Piece, Rows, Setting
-from mtclm_stats.effects.estimable import Estimability, redundancies
+from mtclm_stats.effects.estimable import Estimability
 from mtclm_stats.effects.typical import Observed, probe
 from mtclm_stats.effects.wording import exact
 from mtclm_stats.exceptions import listing
@@ -39,7 +39,7 @@ class Population:
         training, description = needs_data(fitted.source, "get_margeff").training, fitted.description
         design = self._design = description.design
         self._description, self._observed = description, observed
-        self._estimability = Estimability(description, redundancies(fitted))
+        self._estimability = Estimability(fitted)
         self._rows, self._weights, x = Rows(design, training.variables(), training), weights, training.x
         if held and held.keys() >= design.roles.keys():
             self._rows, self._weights, x = Rows(design, self._rows.frame[:1]), np.ones(1), x[:1]

@@ -14,6 +14,7 @@ from mtclm_stats.design.training import Training
 from mtclm_stats.effects import shapes
 from mtclm_stats.effects.columns import Rows, as_matrix, evaluate, require_value, require_variables
 from mtclm_stats.fitted.fitted import Predictor, needs_data
+from mtclm_stats.inference.pooling import Pooled
 
 _FEW_ROWS = 32
 
@@ -25,7 +26,7 @@ def spaced(rows: Ints) -> Ints:
 
 def members_of(fitted: Predictor) -> Sequence[Any]:
     """The fits that were pooled, or else the fit itself."""
-    return getattr(fitted, "members", [fitted])
+    return fitted.members if isinstance(fitted, Pooled) else [fitted]
 
 
 class Observed:
@@ -103,6 +104,8 @@ class Observed:
         below, fraction = np.divmod((ranks[-1] - 1) * np.asarray(shares), 1.0)
         positions = np.searchsorted(ranks, np.append(below + 1, below + 2) - 1e-6).clip(max=order.size - 1)
         low, high = np.split(axis.points(values.iloc[order[positions]]), 2)
+        if axis.is_time:  # Whole days stay whole.
+            fraction = fraction.round()
         return list(axis.values(low + fraction * (high - low)))
 
     def typical(self, name: str, *, mean: bool = False) -> Any:

@@ -112,10 +112,11 @@ def uncertainty_notes(fitted: Any) -> list[str]:
     if isinstance(fitted, HasDraws):
         return ["The estimates are posterior means, with equal-tailed credible intervals."]
     if is_penalised(fitted):
-        return [
+        note = (
             "The fit is penalised, so these are shrunken point estimates. For intervals use fit_bayes(), or refit(), "
             "which ignores the selection."
-        ]
+        )
+        return [note] if fitted.estimates.converged else [note, *fitted.estimates.notes]
     covariance, notes = require_covariance(fitted), []
     if covariance.kind != "nonrobust":
         notes.append(f"The covariance type is {covariance.kind}.")

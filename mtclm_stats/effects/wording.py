@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -13,6 +14,7 @@ from mtclm_stats.exceptions import listing
 
 _DAY = pd.Timedelta(days=1)
 _MOST_REASONS = 4
+_OPPOSITE = {"<": ">=", "<=": ">", ">": "<=", ">=": "<"}
 
 
 def exact(value: Any) -> str:
@@ -40,6 +42,12 @@ def rounded(values: Sequence[Any]) -> list[str]:
             digits += 1
         texts.append(exact(float(f"{number:.{digits}g}")))
     return texts
+
+
+def sides_of_cut(factor: str, variable: str) -> tuple[str, str] | None:
+    """For a factor such as I(age > 60), the words for False and for True."""
+    found = re.fullmatch(rf"I\({re.escape(variable)} ([<>]=?) (-?[\d.]+)\)", factor)
+    return (f"{_OPPOSITE[found[1]]} {found[2]}", f"{found[1]} {found[2]}") if found else None
 
 
 def held_values(held: Mapping[str, Any]) -> str:

@@ -11,6 +11,8 @@ from mtclm_stats._typing import Floats
 from mtclm_stats.plotting.canvas import footnote, ratio_axis
 from mtclm_stats.plotting.dots import dot_rows
 
+_FARTHEST = 1e6
+
 
 class Row(NamedTuple):
     """A comparison, with a number for each task."""
@@ -23,9 +25,11 @@ class Row(NamedTuple):
 
 
 def forest(rows: list[Row], tasks: list[str], ax: Any, *, ratios: bool, label: str, note: str) -> Any:
-    shape = len(rows), len(tasks)
-    value = np.reshape([row.value for row in rows], shape)
-    lower, upper = np.reshape([row.lower for row in rows], shape), np.reshape([row.upper for row in rows], shape)
+    numbers = np.reshape([[row.value, row.lower, row.upper] for row in rows], (len(rows), 3, len(tasks)))
+    if ratios and ((numbers > _FARTHEST) | (numbers < 1 / _FARTHEST)).any():
+        numbers = numbers.clip(1 / _FARTHEST, _FARTHEST)
+        note = f"{note} Odds ratios and limits are cut off at {1 / _FARTHEST:g} and {_FARTHEST:g}.".strip()
+    value, lower, upper = numbers.swapaxes(0, 1)
     table = pd.DataFrame(value, [f"{row.variable}: {row.comparison}" for row in rows], tasks)
     ax = dot_rows(table, ax, lower, upper, null=float(ratios))
     if ratios:

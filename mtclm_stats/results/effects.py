@@ -137,12 +137,15 @@ class Effects:
                 variable = ""
             rows.append([variable, line.level or line.comparison, *(column[k] for column in columns)])
         title = "Odds ratios" if self._ratios else f"Effects on the {self._description.structure.link} scale"
-        notes = [*_meaning(self._description), *contrasts.notes]
+        adjusted = f"Each is adjusted for its task's other variables. Rows used: {self._description.setup.n_rows:,}."
+        notes = [f"{_meaning(self._description)} {adjusted}", *filter(None, [contrasts.held_note]), *contrasts.notes]
         if self._is_posterior:
             notes.append("P(effect) is the posterior probability that there is an effect.")
         if hidden := self._count(~shown):
-            why = f"have a probability below {_UNLIKELY}" if self._is_posterior else "were not selected"
-            notes.append(f"Not shown: {hidden} variables that {why} in every task. summary_frame() has them.")
+            why = "that no task selected"
+            if self._is_posterior:
+                why = f"whose P(effect) is always below {_UNLIKELY}"
+            notes.append(f"Not shown: {hidden} variables {why}. summary_frame() has them.")
         return Summary(f"{title} for {self._description.outcome.name}", [], [Table("", header, rows, 2)], notes)
 
     def _remarks(self, task: int) -> Any:
@@ -211,15 +214,15 @@ class Effects:
         return self.summary().as_html()
 
 
-def _meaning(description: Description) -> list[str]:
+def _meaning(description: Description) -> str:
     """What each task's numbers compare."""
     structure = description.structure
     if not description.has_odds_ratios:
-        return ["Each effect is a change in the linear predictor; a positive one means a higher level."]
+        return "Each effect is a change in the linear predictor; a positive one means a higher level."
     if any(task.sequential for task in structure.tasks):
-        return ["OR: odds ratio of going beyond a level, among those who reach it."]
+        return "OR: odds ratio of going beyond a level, among those who reach it."
     if not structure.parallel:
-        return ["OR: odds ratio of a level above each threshold."]
+        return "OR: odds ratio of a level above each threshold."
     labels = [str(description.outcome.labels[level]) for level in description.outcome.observed]
     if description.outcome.observed[0] == 0:
         labels[0] = " + ".join(map(str, description.outcome.healthy))
@@ -234,4 +237,4 @@ def _meaning(description: Description) -> list[str]:
         if task.n_cuts > 1:
             what = f"a higher level among {span(low, high)}"
         parts.append(f"{task.name}: {what}" if task.name else what)
-    return [f"OR: odds ratio ({'; '.join(parts)})."]
+    return f"OR: odds ratio ({'; '.join(parts)})."

@@ -11,11 +11,8 @@ from hypothesis import strategies as st
 from mtclm_stats import CLM, DataError, InferenceError, MtCLM, TreeCLM
 from mtclm_stats.effects import columns
 from mtclm_stats.exceptions import CollinearityWarning, CrossingWarning, DataWarning, SeparationWarning
+from tests.effects.helpers import fit
 from tests.helpers import close, jacobian, textbook_probabilities
-
-
-def fit(right, data, **options):
-    return MtCLM.from_formula(f"y ~ {right}", data, **options).fit()
 
 
 def mean(res, data, **values):
@@ -241,6 +238,11 @@ def test_weights_count_as_rows(study):
     right, repeated = "x * site + np.log(marker)", study.loc[study.index.repeat(counts)]
     for at in None, "median", "mean":
         same_effects(fit(right, study, weights=counts).get_margeff(at=at), fit(right, repeated).get_margeff(at=at))
+
+
+def test_a_stated_prevalence_reweights_the_rows(study):
+    res, cases = fit("x", study).with_prevalence(0.05), study["y"] > 0
+    close(res.get_margeff().margeff, [0.05 * slope(res, study[cases], "x") + 0.95 * slope(res, study[~cases], "x")])
 
 
 TREE = {"screening": [0, [1, 2, 3]], "invasion": [1, [2, 3]], "spread": [2, 3]}
