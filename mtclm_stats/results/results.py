@@ -9,7 +9,9 @@ from typing import Any, Protocol
 import pandas as pd
 
 from mtclm_stats.effects.contrasts import contrasts
+from mtclm_stats.effects.estimable import estimates_to_save
 from mtclm_stats.effects.marginal import marginal_effects
+from mtclm_stats.effects.nonlinearity import nonlinearity
 from mtclm_stats.exceptions import require_option
 from mtclm_stats.fitted import prediction
 from mtclm_stats.fitted.faults import refuse_sampling_weights
@@ -203,7 +205,7 @@ class Results:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit, without any data rows, to a JSON file that `load` opens."""
         tuning = None if self._tuning is None else vars(self._tuning) | {"table": self._tuning.table.to_dict("list")}
-        files.write(path, self._fitted.description, estimates=self._fitted.estimates, tuning=tuning)
+        files.write(path, self._fitted.description, estimates=estimates_to_save(self._fitted), tuning=tuning)
 
     # Inference
 
@@ -287,6 +289,14 @@ class Results:
         more. With a robust `cov_type`, the test is robust too.
         """
         return brant.proportional_odds(self._fitted, task)
+
+    def test_nonlinearity(self) -> pd.DataFrame:
+        """Wald tests that a variable with a spline or polynomial acts linearly: in each task, then ``(joint)``.
+
+        A test covers the variable's interactions too. ``linear_in`` says what the line is straight in: for
+        ``bs(np.log(x), df=4)``, that is ``np.log(x)``.
+        """
+        return nonlinearity(self._fitted)
 
     def compare_lr_test(self, restricted: Results) -> LikelihoodRatio:
         """The likelihood-ratio test against a nested fit on the same rows: (statistic, pvalue, df)."""

@@ -140,6 +140,8 @@ def read_estimates(saved: Any, description: Description) -> Estimates:
     require(all(0 <= value < 1e50 for value in estimates.penalty.values), "its penalty is not valid")
     require(0 <= estimates.df_model <= exists.size and estimates.llnull < 0, "its statistics are not valid")
     require(len({len(values) for values in estimates.history.values()}) <= 1, "its history is not a table")
+    shape = len(exists), len(structure.predictor_tasks)
+    require(all(own.is_valid(*shape) for own in estimates.redundancies or ()), "its redundancies are not valid")
     if estimates.covariance is not None:
         _check_covariance(estimates.covariance, description)
     return estimates
