@@ -21,7 +21,8 @@ _SHORTLIST = 250
 
 def _overlaps(centres: Floats, half: Floats, others: Floats, other_halves: Floats) -> Bools:
     """Boxes by other boxes, each given by its centre and half its size."""
-    return np.asarray((np.abs(centres[:, None] - others) < half + other_halves).all(axis=2))
+    across, up = (np.abs(centres[:, None, k] - others[:, k]) < half[k] + other_halves[..., k] for k in range(2))
+    return np.asarray(across & up)
 
 
 def _crosses(starts: Floats, ends: Floats, centres: Floats, halves: Floats) -> Bools:
@@ -73,6 +74,8 @@ class Callouts(Artist):
         look = {"fontsize": 8, "ha": "center", "va": "center", "bbox": backing, "in_layout": False, "gid": "name"}
         self._texts = [ax.text(*point, name, **look) for point, name in zip(points, names)]
         self._lines = ax.plot([], [], color="0.55", linewidth=0.5, zorder=1.5, gid="leaders")[0]
+        corner = {"transform": ax.transAxes, "ha": "right", "va": "bottom", "in_layout": False}
+        self._shortfall = ax.text(0.99, 0.01, "", fontsize=8, color="0.35", **corner)
         self.set_in_layout(False)
         ax.add_artist(self)
 
@@ -94,6 +97,8 @@ class Callouts(Artist):
         for text, centre, point in zip(self._texts, to_data(centres), self._points):
             placed = not np.isnan(centre).any()
             text.set(visible=placed, position=centre if placed else point)
+        left_out = np.isnan(centres).any(axis=1).sum() - np.isnan(points).any(axis=1).sum()
+        self._shortfall.set_text(f"no room for {left_out} names" if left_out else "")
         far = np.hypot(*(ends - points).T) > _NEAR
         gaps = np.full((far.sum(), 2), np.nan)
         self._lines.set_data(*np.stack([self._points[far], to_data(ends)[far], gaps], axis=1).reshape(-1, 2).T)

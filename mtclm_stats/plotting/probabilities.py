@@ -12,6 +12,7 @@ from mtclm_stats._typing import Floats
 from mtclm_stats.plotting.canvas import BAND, BESIDE, COLOURS, axes, footnote, literal, plt, ratio_axis, ticker, wrapped
 
 _LEGEND_ROWS = 16
+_SMALL = 0.4  # Probabilities that all stay below this get an axis of their own height.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -85,7 +86,9 @@ def probability_curves(profile: Profile, ax: Any) -> Any:
         _by_category(ax, profile.probabilities.index, curves)
     else:
         _along_a_scale(ax, profile, curves)
-    ax.set(xlabel=wrapped(profile.variable, 50), ylabel=profile.quantity, ylim=(-0.04, 1.02))
+    highest = np.nan_to_num([profile.probabilities.to_numpy(), *profile.limits]).max(initial=0.0)
+    top = 1.2 * highest if 0 < highest < _SMALL else 1.0
+    ax.set(xlabel=wrapped(profile.variable, 50), ylabel=profile.quantity, ylim=(-0.04 * top, 1.02 * top))
     if len(curves) > 1:
         ax.legend(title=wrapped(profile.outcome, 16), ncols=n_columns, **BESIDE)
     footnote(ax, profile.note)

@@ -8,7 +8,7 @@ from mtclm_stats.reporting.numbers import Figure
 from mtclm_stats.reporting.report import Fact, Report, Table, fact_rows, printable, sections
 
 _RULES = {
-    "": "max-width:56em;overflow-x:auto;line-height:1.35;font-variant-numeric:tabular-nums",
+    "": "max-width:64em;overflow-x:auto;line-height:1.35;font-variant-numeric:tabular-nums",
     "table": "border-collapse:collapse;table-layout:auto;margin:0 0 1em;border-top:2px solid;border-bottom:2px solid",
     "caption": "caption-side:top;text-align:left;font-weight:bold;white-space:nowrap;color:inherit;padding:.3em 0",
     ":is(th,td)": "padding:.2em .7em;vertical-align:top;text-align:right;white-space:nowrap",

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import math
 import re
 import unicodedata
+from functools import lru_cache
 
 from mtclm_stats.reporting.numbers import Figure
 from mtclm_stats.reporting.report import printable
@@ -42,14 +44,16 @@ _SYMBOLS = (
 )
 _ACCENTS = dict(zip("\u0300\u0301\u0302\u0303\u0304\u0306\u0307\u0308\u030a\u030b\u030c\u0323\u0327", "`'^~=u.\"rHvdc"))
 _SCRIPTS = {"<super>": "textsuperscript", "<sub>": "textsubscript"}
-_LONGEST_WORD = 12  # A longer one may break anywhere, so that a narrow column can hold it.
 # Upper bounds on the widths of Computer Modern's characters, in em.
 _WIDTHS = (
-    dict.fromkeys("iljI.,:;!'[]| ", 0.37)
-    | dict.fromkeys("frst()-", 0.40)
-    | dict.fromkeys("0123456789_/*acegozbdhknpquvxy", 0.56)
-    | dict.fromkeys("mMW%", 1.03)
+    dict.fromkeys("ilj.,:;!'[]|", 0.31)
+    | dict.fromkeys("Ifrst()- ", 0.40)
+    | dict.fromkeys("0123456789_/*acegoz", 0.50)
+    | dict.fromkeys("bdhknpquvxy", 0.56)
+    | dict.fromkeys("mMW%&—…æœÆŒ→←∞", 1.03)
 )
+_FIGURE_WIDTHS = {"-": 0.78, "<": 0.78, "+": 0.78, ".": 0.28, ",": 0.28, " ": 0.34, "(": 0.39, ")": 0.39}
+_CODE_POINT_WIDTH = 5.4
 
 
 def _known(character: str) -> str | None:
@@ -76,8 +80,11 @@ def _characters(text: str) -> str:
     return unicodedata.normalize("NFC", printable(text))
 
 
-def escape(text: str, *, unicode: bool = False, breakable: bool = False) -> str:
-    """A character that the fonts lack is shown as its code point, or with `unicode` left to the engine."""
+def escape(text: str, *, unicode: bool = False, room: float = math.inf) -> str:
+    """A character that the fonts lack is shown as its code point, or with `unicode` left to the engine.
+
+    A word that is wider than `room` may be broken.
+    """
     if isinstance(text, Figure):
         return re.sub(r"(?<!e)-|<", r"$\g<0>$", text.replace("%", r"\%")).replace("inf", r"$\infty$")
 
@@ -89,25 +96,32 @@ def escape(text: str, *, unicode: bool = False, breakable: bool = False) -> str:
     words = []
     for word in _characters(text).split(" "):
         pieces = [one(character) for character in word]
-        is_long = len(word) > _LONGEST_WORD or (not word.isascii() and width(word) > _LONGEST_WORD / 2)
-        words.append(_with_breaks(word, pieces) if breakable and is_long else "".join(pieces))
+        words.append(_with_breaks(word, pieces, room) if width(word) > room else "".join(pieces))
     return re.sub(r"-(?=-)", "-{}", " ".join(words))  # Two hyphens would make a dash.
 
 
-def _with_breaks(word: str, pieces: list[str]) -> str:
-    """Allow a line to end after punctuation, and wherever a stretch without any grows long."""
-    out, stretch = [], 0.0
-    for character, piece in zip(word[:-1], pieces):
-        out.append(piece)
-        stretch += width(character)
-        if character in ":_,/(" or stretch > _LONGEST_WORD / 2:
+def _with_breaks(word: str, pieces: list[str], room: float) -> str:
+    """Allow a line to end after punctuation, and wherever a stretch without any would not fit."""
+    out, stretch = [pieces[0]], width(word[0])
+    for previous, character, piece in zip(word, word[1:], pieces[1:]):
+        if previous in ":_,/(." or stretch + width(character) > room:
             out.append(r"\allowbreak{}")
             stretch = 0.0
-    return "".join(out) + pieces[-1]
+        out.append(piece)
+        stretch += width(character)
+    return "".join(out)
 
 
 def width(text: str) -> float:
     """In em, and rather too much than too little."""
     if isinstance(text, Figure):
-        return sum({"-": 0.78, "<": 0.78, "+": 0.78, ".": 0.28}.get(character, 0.5) for character in text)
-    return sum(_WIDTHS.get(character, 0.8) if _known(character) else 5.4 for character in _characters(text))
+        return sum(_FIGURE_WIDTHS.get(character, 0.5) for character in text)
+    return sum(map(_character_width, _characters(text)))
+
+
+@lru_cache(maxsize=4096)
+def _character_width(character: str) -> float:
+    if _known(character) is None:
+        return _CODE_POINT_WIDTH
+    parts = unicodedata.normalize("NFKD", character)  # A ligature or a Roman numeral is several letters.
+    return sum(_WIDTHS.get(part, 0.8) for part in parts if not unicodedata.combining(part))

@@ -10,6 +10,7 @@ import pandas as pd
 from mtclm_stats.exceptions import listing, require_number
 from mtclm_stats.fitted.fitted import Fitted
 from mtclm_stats.inference.facts import describe
+from mtclm_stats.inference.pooling import missing_information
 from mtclm_stats.inference.wald import wald_table
 from mtclm_stats.reporting import ties
 from mtclm_stats.reporting.estimates import estimate_tables, parameter_frame, shown_slots, side_by_side
@@ -47,6 +48,8 @@ def summary_frame(fitted: Fitted, alpha: float) -> pd.DataFrame:
         frame["tied"] = np.append(ties.tied(fitted).ravel()[slopes], thresholds)
     else:
         frame = frame.assign(**{name: values.to_numpy() for name, values in wald_table(fitted, alpha).items()})
+    if _is_pooled(fitted):
+        frame["fmi"] = missing_information(fitted).to_numpy()
     if (differs := ties.nonparallel(fitted)) is not None:
         frame["nonparallel"] = np.append(differs[slopes // structure.width], thresholds)
     return frame
@@ -129,6 +132,9 @@ def _with_errors(fitted: Fitted, alpha: float) -> tuple[list[Table], list[str]]:
     statistic = "t" if "t" in frame else "z"
     headers = {"coef": "coef", "se": "std err", statistic: statistic, "pvalue": f"P>|{statistic}|"}
     headers |= {"ci_lower": f"[{alpha / 2:g}", "ci_upper": f"{1 - alpha / 2:g}]"}
+    if _is_pooled(fitted):
+        headers |= {"df": "df", "fmi": "fmi"}
+        legend.append("'fmi' is the fraction of information that the missing values cost.")
     if "nonparallel" in frame and frame["nonparallel"].any():
         frame["mark"], headers["mark"] = np.where(frame["nonparallel"], "non-parallel", ""), ""
     if description.structure.parallel:
@@ -144,7 +150,7 @@ def _with_errors(fitted: Fitted, alpha: float) -> tuple[list[Table], list[str]]:
         short = len(description.design.names) <= _ALL_ROWS_UP_TO
         legend.append(f"{held.sum()} coefficients are held at 0{'' if short else ' and not shown'}.")
         frame = frame if short else frame[~held]
-    return estimate_tables(description, frame, headers), legend
+    return estimate_tables(description, frame, headers, {"df": 1, "fmi": 3}), legend
 
 
 def _marks(fitted: Fitted) -> tuple[dict[int, str], list[str]]:

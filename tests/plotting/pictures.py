@@ -49,3 +49,9 @@ def band_limits(band, x):
     vertices = band.get_paths()[0].vertices
     edges = [vertices[vertices[:, 0] == own, 1] for own in x]
     return np.array([(edge.min(), edge.max()) for edge in edges])
+
+
+def imputations(data, n=3):
+    """Copies in which a quarter of the column x differs."""
+    rng = np.random.default_rng(0)
+    return [data.assign(x=data["x"].where(data.index % 4 > 0, rng.normal(size=len(data)))) for _ in range(n)]

@@ -162,3 +162,10 @@ def test_every_plot_draws_on_the_given_axes_with_hostile_names(df):
         assert plot(ax=ax) is ax and ax.has_data()
         figure.draw_without_rendering()  # Unescaped mathematics would fail here.
     assert legend(res.plot_probabilities("_x_1")) == ["_x_1", r"\$a^{\$", r"a\x00\rb", "[x]\\"]
+
+
+def test_names_without_room_are_counted():
+    coef = pd.DataFrame(np.ones((40, 2)), [f"a long name, {j}" for j in range(40)], ["a", "b"])
+    ax = task_scatter(coef, 40, plt.subplots(figsize=(3, 2))[1], unit="", note="")
+    shown = len(names_on(ax))
+    assert 0 < shown < 40 and f"no room for {40 - shown} names" in [text.get_text() for text in ax.texts]

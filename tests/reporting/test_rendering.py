@@ -96,7 +96,7 @@ def test_latex_takes_a_caption_and_a_label(df):
 
 
 @pytest.mark.skipif(not (shutil.which("pdflatex") and shutil.which("kpsewhich")), reason="pdflatex is not installed")
-@pytest.mark.parametrize("size", ["10pt", "12pt"])
+@pytest.mark.parametrize("size", ["10pt", "11pt", "12pt"])
 def test_latex_compiles_and_fits_the_page(df, tmp_path, size):
     if subprocess.run(["kpsewhich", "booktabs.sty"], capture_output=True).returncode:
         pytest.skip("booktabs is not installed")
@@ -105,6 +105,10 @@ def test_latex_compiles_and_fits_the_page(df, tmp_path, size):
     fits = [long, wide, fit_with_names(df, NASTY), fit_with_names(df, FOREIGN), fit_with_names(df, FOREIGN, l1=0.01)]
     characters = "".join(map(chr, [*range(0x530), *range(0x1E00, 0x2300), 0xD800, 0xFB01, 0xFF04, 0xFF3C, 0x10FFFF]))
     summaries = [fit.summary() for fit in fits] + [Summary("all", [], [], [characters]), everywhere(FOREIGN[1])]
+    effects = (
+        MtCLM.from_formula("y ~ age + np.log(marker) + site", df).fit().get_effects(labels={"age": "Age in years " * 3})
+    )
+    summaries.append(effects.summary())
     tables = [summary.as_latex(FOREIGN[k % 4], f"tab:{k}") for k, summary in enumerate(summaries)]
     body = "\n".join([*tables, long.summary().as_latex()])
     source = rf"\documentclass[{size}]{{article}}\usepackage{{booktabs}}\begin{{document}}{body}\end{{document}}"
@@ -117,4 +121,5 @@ def test_latex_compiles_and_fits_the_page(df, tmp_path, size):
     assert sorted(numbers) == [(str(k), str(k + 1)) for k in range(len(tables))]
     # Cutting a table into panels and blocks loses nothing.
     assert all(len(re.findall(rf"^x{j} &", tables[0], re.MULTILINE)) == 2 for j in range(1, 61))
+    assert tables[-1].count(r"\begin{tabular}") == 1  # A paper's table keeps its two tasks side by side.
     assert all(f"& {name} " in tables[1] for name in wide.coef.columns)

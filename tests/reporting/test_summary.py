@@ -2,10 +2,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from mtclm_stats import CLM, MtCLM, TreeCLM, datasets, load
+from mtclm_stats import CLM, MtCLM, TreeCLM, datasets, load, pool
 from tests.helpers import close
-
-TREE = {"screening": [[0, 1], [2, 3]], "mild": [0, 1], "grave": [2, 3]}
+from tests.plotting.pictures import TREE, imputations
 
 
 def rows_of(table):
@@ -164,3 +163,18 @@ def test_clusters_and_surveys_show_their_design_and_use_t(df):
     )
     assert facts["Levels (weighted)"].startswith(f"0 ({np.average(df['y'] == 0, weights=df['w']):.1%})")
     assert "AIC" not in dict(model.fit(l1=0.01).summary().facts)
+
+
+def test_a_pooled_summary_shows_missing_information_and_no_likelihood(df):
+    pooled = pool(MtCLM.from_formula("y ~ x", own).fit() for own in imputations(df))
+    summary = pooled.summary()
+    assert summary.tables[0].header[-2:] == ["df", "fmi"] and dict(summary.facts)["Imputations"] == "3"
+    degrees, fraction = summary.tables[1].rows[0][-2:]
+    assert (degrees, fraction) == (f"{pooled.df['severity.x']:.1f}", f"{pooled.fmi['severity.x']:.3f}")
+    assert not {"Log-Likelihood", "AIC", "Solver"} & set(dict(summary.facts))
+
+
+def test_a_stated_prevalence_is_shown(df):
+    assert dict(MtCLM.from_formula("y ~ x", df).fit().with_prevalence(0.02).summary().facts)["Prevalence"].startswith(
+        "0.02"
+    )

@@ -14,7 +14,8 @@ from mtclm_stats.fitted.description import Description
 from mtclm_stats.plotting.views.names import column_labels
 from mtclm_stats.plotting.views.results import Plottable, level_of
 
-_MOST_NAMES = 200
+_MOST_NAMES = 150  # With more, the lines to their points cannot be followed.
+_FEW_NAMES = 25
 
 
 def _quantity(description: Description) -> str:
@@ -132,13 +133,16 @@ def plot_tasks(
     from mtclm_stats.plotting.coefficients import task_scatter
 
     description = results._fitted.description
-    chosen, top = _two_tasks(description, tasks), _MOST_NAMES if top is None else require_count("top", top, 0)
+    chosen = _two_tasks(description, tasks)
     factors, unit, exceptions = _scaling(description, standardized)
     coef = _slopes(results, factors, labels)[chosen]
     size = np.hypot(*coef.fillna(0.0).to_numpy().T)
     selected = size > 0
-    if listed := getattr(results, "selected_variables", None):  # A posterior's means are never exactly zero.
-        selected = description.design.index.isin([name for task in chosen for name in listed(task)])
+    if selected.sum() > _FEW_NAMES:  # A posterior's means are never exactly zero, but it has a list.
+        selected = description.design.index.isin([name for task in chosen for name in results.selected_variables(task)])
+    if top is None:
+        top = _MOST_NAMES if selected.sum() <= _MOST_NAMES else _FEW_NAMES
+    top = require_count("top", top, 0)
     order = np.lexsort((-size, ~selected))
     order = order[coef.notna().any(axis=1).to_numpy()[order]]
     note = exceptions
