@@ -160,7 +160,7 @@ def test_what_it_cannot_do_exactly_is_refused(df, cls, options, message):
 def test_absurd_offsets_and_terms_are_refused(df):
     with pytest.raises(ValueError, match="Offsets are log odds"):
         MtCLM.from_formula("y ~ age + offset(z)", df.assign(z=df["x"] * 1e200)).fit_bayes()
-    many = pd.concat([df] * 3, ignore_index=True).assign(centre=lambda d: "c" + (d.index % 210).astype(str))
+    many = pd.DataFrame({"y": np.repeat([0, 1, 2], 210), "centre": [f"c{i}" for i in range(210)] * 3})
     with pytest.raises(ValueError, match="has 209 columns"):
         MtCLM.from_formula("y ~ centre", many, group_by="term").fit_bayes()
 
