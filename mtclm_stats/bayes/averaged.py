@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -18,6 +18,7 @@ from mtclm_stats.core.problem import Problem
 from mtclm_stats.design.matrix import DesignRows
 from mtclm_stats.fitted.description import Description
 from mtclm_stats.fitted.source import Origin
+from mtclm_stats.inference.prevalence import at_prevalence
 
 _CHUNK_CELLS = 100_000  # Draws times rows that are worked on at once.
 _FAR = 1e200  # In standard deviations; sums of such values stay finite.
@@ -126,3 +127,12 @@ class Averaged:
             return _log_mean(weights + probabilities.log_given_disease(structure, margins)) - _log_mean(weights)
 
         return self.over_rows(rows, summarise)
+
+
+def with_prevalence(averaged: Averaged, prevalence: float) -> Averaged:
+    description, shift = at_prevalence(averaged.description, prevalence)
+    thresholds, source = averaged.draws.thresholds.copy(), averaged.source
+    thresholds[:, 0] += shift
+    if source is not None:
+        source = replace(source, recipe=source.recipe.then("with_prevalence", prevalence=description.setup.prevalence))
+    return Averaged(description, replace(averaged.draws, thresholds=thresholds), averaged.findings, source)

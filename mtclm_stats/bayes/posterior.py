@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from mtclm_stats.bayes import export, storage, summary, tables
-from mtclm_stats.bayes.averaged import Averaged
+from mtclm_stats.bayes.averaged import Averaged, with_prevalence
 from mtclm_stats.bayes.lists import SetRule
 from mtclm_stats.bayes.predictions import PosteriorPrediction
 from mtclm_stats.reporting.tables import Summary
@@ -112,6 +112,9 @@ class Posterior:
         """The exponential of each slope's mean and of its credible interval, with its inclusion probability."""
         return tables.odds_ratios(self._fitted, alpha)
 
+    get_effects = Results.get_effects
+    get_margeff = Results.get_margeff
+
     # The chains
 
     @property
@@ -160,6 +163,13 @@ class Posterior:
         """Predicted probabilities with credible intervals; `which` is "prob", "cumprob", "severity" or "disease"."""
         return PosteriorPrediction(self._fitted, new, which)
 
+    def with_prevalence(self, prevalence: float) -> Posterior:
+        """A new posterior for a population with this share of disease, from a case-control sample.
+
+        Every draw's threshold between the healthy and the diseased moves by the same amount.
+        """
+        return Posterior(with_prevalence(self._fitted, prevalence))
+
     predict = Results.predict
     evaluate = Results.evaluate
     validate = Results.validate
@@ -179,10 +189,12 @@ class Posterior:
 
         return plot_inclusion(self._fitted, ax, top=top, fdr=fdr)
 
+    plot_coefficients = Results.plot_coefficients
     plot_tasks = Results.plot_tasks
     plot_probabilities = Results.plot_probabilities
     plot_roc = Results.plot_roc
     plot_calibration = Results.plot_calibration
+    plot_decision_curve = Results.plot_decision_curve
 
     def __repr__(self) -> str:
         model, draws = self._fitted.description.presentation.model, len(self._fitted.draws)

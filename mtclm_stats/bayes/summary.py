@@ -10,6 +10,7 @@ from mtclm_stats.bayes.averaged import Averaged
 from mtclm_stats.bayes.diagnostics import MEASURES
 from mtclm_stats.bayes.lists import SetRule
 from mtclm_stats.exceptions import listing
+from mtclm_stats.inference.facts import prevalence_facts
 from mtclm_stats.reporting.estimates import estimate_tables
 from mtclm_stats.reporting.facts import data_facts, model_notes
 from mtclm_stats.reporting.numbers import Figure
@@ -90,9 +91,14 @@ def summary(averaged: Averaged, alpha: float, fdr: float) -> Summary:
     )
     headers = {"coef": "mean", "se": "sd", "ci_lower": f"[{alpha / 2:g}", "ci_upper": f"{1 - alpha / 2:g}]"}
     headers |= {"inclusion": "P(in)", "mark": "list"}
+    moved_facts, moved_notes = prevalence_facts(description)
+    if moved_notes:
+        moved_notes.append(
+            "That threshold's interval keeps the doubt about the sample's share, so it is a little wide."
+        )
     return Summary(
         f"{description.presentation.title}: Posterior",
-        data_facts(description) + _facts(averaged),
+        data_facts(description) + moved_facts + _facts(averaged),
         estimate_tables(description, shown, headers, digits={"P(in)": 3}) + _shared_sets(averaged),
-        _notes(averaged, fdr, shortened=len(shown) < len(frame)),
+        _notes(averaged, fdr, shortened=len(shown) < len(frame)) + moved_notes,
     )

@@ -147,7 +147,7 @@ TREE = {"a": [0, [1, 2, 3]], "b": [1, [2, 3]], "c": [2, 3]}
         (TreeCLM, {"tasks": TREE}, "one or two tasks, not 3.*fit_cv"),
         (MtCLM, {"weights": "whole", "weight_type": "sampling"}, r"sampling weights.*fit\(\)"),
         (MtCLM, {"weights": "half", "weight_type": "frequency"}, "1.5 is not a whole number"),
-        (MtCLM, {"weights": "huge"}, "add up to 240,000,000"),
+        (MtCLM, {"weights": "huge", "weight_type": "frequency"}, "add up to 240,000,000"),
         (MtCLM, {"penalty_weights": {"age": 0.5}}, "penalty_weights of 'age'"),
     ],
 )

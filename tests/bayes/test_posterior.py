@@ -8,7 +8,7 @@ from arviz_stats.base import array_stats
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mtclm_stats import CLM, DataWarning, MtCLM, compare_models, datasets, selection_metrics
+from mtclm_stats import CLM, DataWarning, MtCLM, compare_models, datasets, load, selection_metrics
 from mtclm_stats.bayes.lists import within_fdr
 from tests.bayes.oracle import level_probabilities
 from tests.helpers import close
@@ -165,3 +165,26 @@ def test_it_is_compared_and_scored_like_other_results():
     assert metrics["power"] >= 0.9 and metrics["fdr"] <= 0.2
     folds = compare_models({"bayes": (model, lambda m: m.fit_bayes(chains=2))}, cv=2)
     assert folds.loc["bayes", "auc"] > 0.8
+
+
+def test_a_stated_prevalence_moves_each_draws_odds(post, study, cases, drawn, tmp_path):
+    share, moved = (study["y"] > 0).mean(), post.with_prevalence(0.3).with_prevalence(0.01)
+    odds = (1 / drawn[:, :, 0] - 1) * (0.01 / 0.99) / (share / (1 - share))
+    close(moved.predict(cases, "disease"), (odds / (1 + odds)).mean(axis=0), 1e-12)
+    assert moved.coef.equals(post.coef) and dict(moved.summary().facts)["Prevalence"] == "0.01"
+    moved.save(tmp_path / "moved.json")
+    close(load(tmp_path / "moved.json").with_prevalence(share).predict(cases), post.predict(cases), 1e-12)
+
+
+def test_effects_and_plots_serve_it(post):
+    effect = post.get_effects({"age": (50, 60)}).summary_frame().query("task == 'screening'").iloc[0]
+    close(np.log(effect[["lower", "upper"]].astype(float)), 10 * post.conf_int().loc["screening.age"], 1e-9)
+    plots = [post.plot_coefficients, post.plot_tasks, post.plot_roc, post.plot_calibration, post.plot_decision_curve]
+    assert all(plot().has_data() for plot in [*plots, lambda: post.plot_probabilities("age")])
+    plt.close("all")
+
+
+def test_validation_samples_each_fold_afresh():
+    sim = datasets.make_scenario("similar", n=80, p=40, effect=0.4)
+    auc = MtCLM.from_formula("y ~ .", sim.train).fit_bayes(chains=2).validate(cv=3).loc["auc"]
+    assert 0.5 < auc["estimate"] < auc["apparent"] - 0.05
