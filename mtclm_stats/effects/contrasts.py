@@ -57,10 +57,23 @@ class _Linear:
         self._fitted, self._structure = fitted, fitted.description.structure
         self.predictors: Ints = np.unique(self._structure.cut_predictors)
         self.tasks: Ints = np.array(self._structure.predictor_tasks)[self.predictors]
+        self.free, self.estimability = estimated(fitted)[:, self.predictors], Estimability(fitted)
         self._slopes = fitted.slopes[:, self.predictors]
         self._draws = [fitted.slope_draws(t) for t in self.tasks] if isinstance(fitted, HasDraws) else []
 
-    def estimate(self, columns: Ints, x: Floats, offsets: Floats) -> Estimate:
+    def between(self, comparison: Comparison, before: Block, after: Block) -> tuple[Estimate, str]:
+        """The change from one design row to another; and if it is NaN in some task, the reason."""
+        columns = comparison.piece.columns
+        x, offsets = _difference(before.x[0], after.x[0]), _difference(before.offsets[0], after.offsets[0])[self.tasks]
+        obstacles = self.estimability.obstacles(columns, np.nan_to_num(x)[None, :])
+        if comparison.reason:
+            obstacles = dict.fromkeys(self.predictors.tolist(), comparison.reason)
+        for predictor in self.predictors[np.isnan(x) @ self.free[columns] | np.isnan(offsets)].tolist():
+            obstacles.setdefault(predictor, _undefined(comparison.piece))
+        offsets[np.isin(self.predictors, list(obstacles))] = np.nan
+        return self._estimate(columns, np.nan_to_num(x), offsets), " ".join(dict.fromkeys(obstacles.values()))
+
+    def _estimate(self, columns: Ints, x: Floats, offsets: Floats) -> Estimate:
         """For a change `x` in some columns, plus `offsets`; a task is NaN where its offset is."""
         fitted = self._fitted
         if self._draws:
@@ -88,35 +101,28 @@ def slope_gradients(fitted: Fitted, columns: Ints, x: Floats, predictors: Ints) 
 def contrasts(fitted: Predictor, changes: Any, at: Any, labels: Any) -> Contrasts:
     require_estimates([fitted], "get_effects")
     description, design = fitted.description, fitted.description.design
-    comparer, linear, free = Comparer(fitted, at), _Linear(fitted), estimated(fitted)
+    comparer, linear = Comparer(fitted, at), _Linear(fitted)
     comparisons = comparer.comparisons(changes)
     shown = _read_labels(labels, {*design.roles, *(comparison.name for comparison in comparisons)})
-    estimability = Estimability(fitted)
     lines, estimates, present, selected, reasons = [], [], [], [], {}
     for group, comparison in enumerate(comparisons):
         piece, rows = comparison.piece, Rows(design, pd.DataFrame(index=range(1))).holding(comparison.held)
         first, *others = blocks = [piece.block(rows, state.setting) for state in comparison.states]
         if changes is not None and not comparison.words and comparison.name not in comparer.spans:
             _warn_if_far(fitted, piece, blocks)
-        acting = free[np.ix_(piece.columns, linear.predictors)]
+        in_offset = np.isin(linear.tasks, [side for side, _ in piece.offsets])
         for line, block in zip(_lines(group, comparison, shown), others):
-            x, offsets = _difference(first.x[0], block.x[0]), _difference(first.offsets[0], block.offsets[0])
-            obstacles = estimability.obstacles(piece.columns, np.nan_to_num(x)[None, :])
-            undefined = np.isnan(x) @ acting | np.isnan(offsets[linear.tasks])
-            undefined |= bool(comparison.reason)
-            obstacles |= dict.fromkeys(linear.predictors[undefined].tolist(), comparison.reason or _undefined(piece))
-            known = np.where(np.isin(linear.predictors, list(obstacles)), np.nan, offsets[linear.tasks])
+            estimate, reason = linear.between(comparison, first, block)
             lines.append(line)
-            estimates.append(linear.estimate(piece.columns, np.nan_to_num(x), known))
-            in_offset = np.isin(linear.tasks, [side for side, _ in piece.offsets])
+            estimates.append(estimate)
             present.append(design.uses[np.ix_(piece.columns, linear.tasks)].any(axis=0) | in_offset)
-            selected.append(acting.any(axis=0) | in_offset)
-            if obstacles:
-                reasons[f"{line.variable}, {line.comparison}"] = " ".join(dict.fromkeys(obstacles.values()))
+            selected.append(linear.free[piece.columns].any(axis=0) | in_offset)
+            if reason:
+                reasons[f"{line.variable}, {line.comparison}"] = reason
     for note in unknown_notes(reasons):
         warn(note, DataWarning)
     names, notes = task_names(description), [*_comparison_notes(comparer, shown), *unknown_notes(reasons)]
-    if estimability.is_unsure:
+    if linear.estimability.is_unsure:
         notes.append("The file does not say which columns are collinear, so other effects may be undetermined too.")
         warn(f"{notes[-1]} Fit the model again to find out.", DataWarning)
     return Contrasts(

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from itertools import groupby
+from itertools import compress, groupby
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mtclm_stats._typing import Bools, Floats
-from mtclm_stats.effects.contrasts import Contrasts
+from mtclm_stats.effects.contrasts import Contrasts, Line
 from mtclm_stats.effects.marginal import Averages
 from mtclm_stats.exceptions import require_count
 from mtclm_stats.fitted.description import Description
@@ -127,26 +127,25 @@ class Effects:
             if has_limits:
                 header.append("P(effect)" if self._is_posterior else "p")
                 columns.append(self._evidence(t, shown))
-                references.append([""] * shown.sum())
-        lines, rows = [line for line, kept in zip(contrasts.lines, shown) if kept], []
-        for k, line in enumerate(lines):
-            previous = lines[k - 1] if k else None
-            variable = "" if previous and previous.variable == line.variable else line.variable
-            if line.reference and (previous is None or previous.group != line.group):
-                rows.append([variable, line.reference, *(column[k] for column in references)])
-                variable = ""
-            rows.append([variable, line.level or line.comparison, *(column[k] for column in columns)])
+                references.append([""] * len(cells))
+        rows = _table_rows(list(compress(contrasts.lines, shown)), columns, references)
         title = "Odds ratios" if self._ratios else f"Effects on the {self._description.structure.link} scale"
+        table = Table("", header, rows, n_labels=2)
+        return Summary(f"{title} for {self._description.outcome.name}", [], [table], self._notes(shown))
+
+    def _notes(self, shown: Bools) -> list[str]:
         adjusted = f"Each is adjusted for its task's other variables. Rows used: {self._description.setup.n_rows:,}."
-        notes = [f"{_meaning(self._description)} {adjusted}", *filter(None, [contrasts.held_note]), *contrasts.notes]
+        notes = [f"{_meaning(self._description)} {adjusted}"]
+        if self._contrasts.held_note:
+            notes.append(self._contrasts.held_note)
+        notes += self._contrasts.notes
+        why_hidden = "that no task selected"
         if self._is_posterior:
             notes.append("P(effect) is the posterior probability that there is an effect.")
+            why_hidden = f"whose P(effect) is always below {_UNLIKELY}"
         if hidden := self._count(~shown):
-            why = "that no task selected"
-            if self._is_posterior:
-                why = f"whose P(effect) is always below {_UNLIKELY}"
-            notes.append(f"Not shown: {hidden} variables {why}. summary_frame() has them.")
-        return Summary(f"{title} for {self._description.outcome.name}", [], [Table("", header, rows, 2)], notes)
+            notes.append(f"Not shown: {hidden} variables {why_hidden}. summary_frame() has them.")
+        return notes
 
     def _remarks(self, task: int) -> Any:
         """For each line, the words that stand in place of its number, if any."""
@@ -212,6 +211,19 @@ class Effects:
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()
+
+
+def _table_rows(lines: list[Line], columns: list[list[Any]], references: list[list[str]]) -> list[list[str]]:
+    """A variable is named once, and a reference row stands before the levels that are compared with it."""
+    rows, previous = [], None
+    for k, line in enumerate(lines):
+        variable = "" if previous and previous.variable == line.variable else line.variable
+        if line.reference and (previous is None or previous.group != line.group):
+            rows.append([variable, line.reference, *(column[k] for column in references)])
+            variable = ""
+        rows.append([variable, line.level or line.comparison, *(column[k] for column in columns)])
+        previous = line
+    return rows
 
 
 def _meaning(description: Description) -> str:

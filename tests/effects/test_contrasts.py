@@ -217,6 +217,15 @@ def test_an_empty_cell_is_unknown_also_after_loading(study, tmp_path):
         assert "not estimable" in str(effects)
 
 
+def test_variables_without_an_effect_to_tell_are_unknown(study):
+    with pytest.warns(CollinearityWarning):
+        res = fit("one + I(x - x.mean()) + pd.qcut(age, 2)", study.assign(one=1))
+    with pytest.warns(DataWarning, match="Not estimable"):
+        effects = res.get_effects()
+    assert effects.summary_frame()["odds_ratio"].isna().tolist() == [True] * 4 + [False] * 2
+    close(on_log_scale(effects)[4:, 0], res.coef.filter(like="qcut", axis=0).iloc[0])
+
+
 def test_a_loaded_fit_asks_for_what_it_lacks(res, tmp_path):
     loaded, changes = saved(res, tmp_path), {"age": (50, 70), "marker": (1, 2), "site": None}
     frames = (own.get_effects(changes, at={"sex": "M"}).summary_frame() for own in (res, loaded))
