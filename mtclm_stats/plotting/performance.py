@@ -44,14 +44,18 @@ def roc_curve(table: pd.DataFrame, ax: Any, *, label: str | None) -> Any:
 
 
 def calibration_curve(
-    smooth: pd.DataFrame, binned: pd.DataFrame | None, ax: Any, *, label: str | None, note: str
+    smooth: pd.DataFrame | None, binned: pd.DataFrame | None, ax: Any, *, label: str | None, note: str
 ) -> Any:
-    ax, event = _unit_square(ax), smooth.attrs["event"]
+    """Without a smooth curve, the line joins the bins."""
+    line = binned if smooth is None else smooth
+    assert line is not None
+    ax, event = _unit_square(ax), line.attrs["event"]
     marks, entry = style(_drawn(ax)), wrapped(event if label is None else label, 28)
     _name_event(ax, "predicted probability", event)
-    line = {"color": marks["color"], "marker": marks["marker"] if len(smooth) == 1 else "", "gid": _CURVE}
-    ax.plot(smooth["predicted"], smooth["observed"], label=entry, **line)
-    ax.fill_between(smooth["predicted"], smooth["lower"], smooth["upper"], color=marks["color"], **BAND)
+    marker = marks["marker"] if len(line) == 1 else ""
+    ax.plot(line["predicted"], line["observed"], color=marks["color"], marker=marker, label=entry, gid=_CURVE)
+    if smooth is not None:
+        ax.fill_between(smooth["predicted"], smooth["lower"], smooth["upper"], color=marks["color"], **BAND)
     if binned is not None:
         errors = [binned["observed"] - binned["lower"], binned["upper"] - binned["observed"]]
         faint = {"linestyle": "none", "markersize": 4, "elinewidth": 0.6, "alpha": 0.7}

@@ -169,3 +169,8 @@ def test_names_without_room_are_counted():
     ax = task_scatter(coef, 40, plt.subplots(figsize=(3, 2))[1], unit="", note="")
     shown = len(names_on(ax))
     assert 0 < shown < 40 and f"no room for {40 - shown} names" in [text.get_text() for text in ax.texts]
+
+
+def test_one_diseased_level_has_no_severity_dots(df):
+    res = MtCLM.from_formula("y ~ age + marker", df.assign(y=df["y"].clip(upper=1))).fit()
+    assert len(res.plot_coefficients().containers) == 1 and set(names_on(res.plot_tasks())) == {"age", "marker"}

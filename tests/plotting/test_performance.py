@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from sklearn.metrics import roc_auc_score
 
-from mtclm_stats import MtCLM
+from mtclm_stats import DataWarning, MtCLM
 from tests.helpers import clinic, close
-from tests.plotting.pictures import assert_readable, band_limits, legend
+from tests.plotting.pictures import assert_readable, band_limits, footnote, legend
 
 
 @pytest.fixture
@@ -60,3 +60,11 @@ def test_overlaid_models_have_their_own_colours_and_labels(df, plot):
 def test_an_axis_with_two_events_names_neither(res, plot):
     ax = getattr(res, plot)(ax=getattr(res, plot)(), level=3)
     assert "disease" not in ax.get_xlabel() and "worse" not in ax.get_xlabel() and "3 or worse" in legend(ax)
+
+
+def test_rows_of_one_kind_have_bins_alone_and_a_warning_comes_once(res, df):
+    healthy = df[df["y"] == 0]
+    with pytest.warns(DataWarning, match="missing") as seen:
+        ax = res.plot_calibration(healthy.assign(x=healthy["x"].shift()))
+        res.plot_calibration(df.assign(x=df["x"].shift()))
+    assert len(seen) == 2 and not curves(ax)[0].get_ydata().any() and footnote(ax).startswith("Bins")

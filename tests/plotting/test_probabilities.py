@@ -14,7 +14,7 @@ def rug(ax):
 @pytest.mark.parametrize("which", ["prob", "cumprob", "severity", "disease"])
 def test_curves_bands_rug_and_held_values(df, which):
     res = MtCLM.from_formula("y ~ np.log(marker) + site + age", df).fit()
-    ax = res.plot_probabilities("marker", at={"site": "west"}, which=which, alpha=0.1)
+    ax = res.plot_probabilities("marker", at={"site": "west", "marker": 2.0}, which=which, alpha=0.1)
     x = ax.lines[0].get_xdata()
     expected = res.get_prediction({"marker": x, "site": "west", "age": df["age"].median()}, which).summary_frame(0.1)
     first = expected.iloc[:: len(expected) // len(x)]
@@ -94,7 +94,6 @@ def test_a_loaded_fit_needs_all_the_values(df, tmp_path):
     ("variable", "options", "message"),
     [
         ("agee", {}, "'age'"),
-        ("age", {"at": {"age": 50}}, "values="),
         ("age", {"at": {"sex": "X"}}, "'X'"),
         ("age", {"which": "class"}, "which"),
         ("age", {"values": ["a"]}, "values"),

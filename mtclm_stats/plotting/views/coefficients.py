@@ -52,8 +52,7 @@ def _slopes(results: Plottable, factors: Floats, labels: Mapping[str, str] | Non
     description = results._fitted.description
     used = description.design.uses[:, description.structure.predictor_tasks]
     slopes = np.where(used, results._fitted.slopes * factors, np.nan)
-    table = pd.DataFrame(slopes, column_labels(description.design, labels), description.predictor_names)
-    return table.iloc[:, _shown_predictors(description)]
+    return pd.DataFrame(slopes, column_labels(description.design, labels), description.predictor_names)
 
 
 def _limits(results: Plottable, alpha: float | None) -> list[Floats]:
@@ -94,7 +93,8 @@ def plot_coefficients(
             "the coefficients."
         )
     factors, unit, exceptions = _scaling(description, standardized)
-    coef, limits, notes = _slopes(results, factors, labels), _limits(results, alpha), [exceptions]
+    coef = _slopes(results, factors, labels).iloc[:, _shown_predictors(description)]
+    limits, notes = _limits(results, alpha), [exceptions]
     label = f"{'odds ratio' if odds_ratios else _quantity(description)} {unit}"
     if limits and alpha is not None:
         notes.insert(0, f"Bars: {level_of(alpha)} intervals.")
@@ -110,8 +110,8 @@ def plot_coefficients(
 
 
 def _two_tasks(description: Description, tasks: Sequence[str] | None) -> list[str]:
-    names = list(description.predictor_names[_shown_predictors(description)])
-    if len(description.structure.fitted_tasks) < 2:
+    names = list(description.predictor_names)
+    if len(description.structure.tasks) < 2:
         raise ValueError("plot_tasks compares two tasks, and this model has one; use plot_coefficients.")
     if tasks is None:
         return names[:2]

@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from mtclm_stats.exceptions import collect_warnings, require_option
+from mtclm_stats.exceptions import collect_warnings, require_option, warn
 from mtclm_stats.fitted.fitted import Predictor
 from mtclm_stats.plotting.views.results import level_of
 from mtclm_stats.validation import api
@@ -34,13 +34,18 @@ def plot_calibration(
 ) -> Any:
     from mtclm_stats.plotting.performance import calibration_curve
 
-    smooth, binned = api.calibration_curve(fitted, new, endog, alpha=alpha, **options), None
-    note = f"A smooth curve with its {level_of(alpha)} band."
-    if bins is not None:
-        with collect_warnings():  # The curve gave the same ones.
+    smooth = binned = None
+    with collect_warnings() as notices:
+        if bins is not None:
             binned = api.calibration(fitted, new, endog, bins=bins, alpha=alpha, **options)
-        note = f"A smooth curve and bins, with {level_of(alpha)} intervals."
-    return calibration_curve(smooth, binned, ax, label=label, note=note)
+        # Rows that all have the event, or all lack it, have bins but no curve.
+        if binned is None or (binned["observed"].max() > 0 and binned["observed"].min() < 1):
+            smooth = api.calibration_curve(fitted, new, endog, alpha=alpha, **options)
+    for notice in dict.fromkeys(notices):
+        warn(*notice)
+    parts = [name for name, table in (("a smooth curve", smooth), ("bins", binned)) if table is not None]
+    shown = " and ".join(parts).capitalize()
+    return calibration_curve(smooth, binned, ax, label=label, note=f"{shown}, with {level_of(alpha)} intervals.")
 
 
 def plot_decision_curve(

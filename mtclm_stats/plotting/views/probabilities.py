@@ -14,7 +14,7 @@ from mtclm_stats.design.matrix import Design
 from mtclm_stats.effects import wording
 from mtclm_stats.effects.columns import require_variables
 from mtclm_stats.effects.typical import Observed, read_at, typical_row
-from mtclm_stats.exceptions import DataError, InferenceError, collect_warnings, require_number, require_option
+from mtclm_stats.exceptions import InferenceError, collect_warnings, require_number, require_option
 from mtclm_stats.fitted.fitted import Predictor
 from mtclm_stats.fitted.prediction import predict
 from mtclm_stats.plotting.views.names import spellings
@@ -139,8 +139,7 @@ def plot_probabilities(
     require_option("log", log, (None, True, False))
     if alpha is not None:
         require_number("alpha", alpha, 0.0, 1.0)
-    if variable in given:
-        raise DataError(f"{variable!r} runs along the axis, so at= cannot hold it. Give its values in values=.")
+    given.pop(variable, None)  # One row of held values can serve the plots of all its variables.
     grid, scale, known = _positions(fitted, variable, values, log)
     held = typical_row(fitted, {**given, variable: grid.iloc[0]})
     del held[variable]
