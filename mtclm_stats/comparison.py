@@ -29,7 +29,7 @@ from mtclm_stats.models.prepared import Prepared
 from mtclm_stats.parallel import run_jobs
 from mtclm_stats.tuning.folds import Split
 from mtclm_stats.validation.differences import differences_table, fold_measures, paired_measures
-from mtclm_stats.validation.scoring import Scored, predict_held_out, score
+from mtclm_stats.validation.scoring import Scored, predict_held_out, score, score_training
 from mtclm_stats.validation.study import read_study
 from mtclm_stats.validation.uncertainty import Sampling
 
@@ -40,6 +40,7 @@ class _Fold(NamedTuple):
     levels: Ints
     logs: Floats
     prevalence: float | None
+    apparent: dict[str, float]  # The fit's measures on its own rows.
     notices: list[Notice]
 
 
@@ -58,7 +59,10 @@ def _score_fold(model: Model, recipe: Recipe, split: Split) -> _Fold:
         if not _is_fitted(results) or getattr(results._fitted.source, "model", None) is not part:
             raise ValueError("A recipe must return a fit of the model that it is given, as in lambda m: m.fit_cv().")
         levels, logs = predict_held_out(results._fitted, model._prepared.training, split.test)
-    return _Fold(levels, logs, results._fitted.description.setup.prevalence, notices)
+    with collect_warnings():
+        own = score_training(results._fitted, part._prepared.training)
+    apparent = {name: estimate.value for name, estimate in paired_measures(own).items()}
+    return _Fold(levels=levels, logs=logs, prevalence=own.prevalence, apparent=apparent, notices=notices)
 
 
 def _scored(prepared: Prepared, split: Split, fold: _Fold) -> Scored:
@@ -137,10 +141,11 @@ def _by_cross_validation(
         for split in splits
     ]
     done = iter(run_jobs(_score_fold, jobs, n_jobs, progress, "comparing models"))
-    scored = {}
+    scored, apparent = {}, {}
     for name in pairs:
         own_folds = [next(done) for _ in splits]
         scored[name] = [_scored(prepared[name], split, fold) for split, fold in zip(splits, own_folds)]
+        apparent[name] = pd.DataFrame([fold.apparent for fold in own_folds]).mean().to_dict()
         if messages := [notice.message for fold in own_folds for notice in fold.notices]:
             warn(f"{name}: {len(messages)} warnings in the folds. The first: {messages[0]}", MtCLMWarning)
     prevalences = {own.prevalence for parts in scored.values() for own in parts}
@@ -155,7 +160,7 @@ def _by_cross_validation(
     units = np.arange(weights.size) if groups is None and weight_type == "sampling" else groups
     cases = None if None in prevalences else (levels >= first.description.n_healthy).astype(np.int64)
     measures = {name: fold_measures(parts, splits, weights.size) for name, parts in scored.items()}
-    return table.join(differences_table(measures, reference, Sampling(weights, units, cases=cases), alpha))
+    return table.join(differences_table(measures, reference, Sampling(weights, units, cases=cases), alpha, apparent))
 
 
 def compare_models(

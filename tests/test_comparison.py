@@ -72,7 +72,15 @@ def test_cross_validated_differences_pair_the_held_out_rows(df):
         for formula in formulas.values()
     )
     error = (b - a - (b - a).mean(axis=1, keepdims=True)).std(ddof=1) / np.sqrt(len(df))
-    close(table.loc["b", "log_loss_diff_upper"], (b - a).mean() + 1.959964 * error, 1e-6)
+    apparent = np.array(
+        [
+            [MtCLM.from_formula(formula, df.iloc[i]).fit().evaluate()["auc"] for i, _ in splits]
+            for formula in formulas.values()
+        ]
+    ).mean(axis=1)
+    overfitting = ((apparent - table["auc"]) / (apparent - 0.5)).max()
+    assert 0 < overfitting < 1
+    close(table.loc["b", "log_loss_diff_upper"], (b - a).mean() + 1.959964 * error * np.sqrt(1 + 2 * overfitting), 1e-6)
     for name in "auc", "log_loss", "brier":
         close(table[f"{name}_diff"], table[name] - table.loc["a", name])
 

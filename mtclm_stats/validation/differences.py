@@ -9,8 +9,9 @@ import pandas as pd
 
 from mtclm_stats.tuning.folds import Split
 from mtclm_stats.validation.measures import auc, brier, log_loss, severity_c_index
+from mtclm_stats.validation.overfitting import widening
 from mtclm_stats.validation.scoring import Scored
-from mtclm_stats.validation.uncertainty import Estimate, Sampling, average
+from mtclm_stats.validation.uncertainty import Estimate, Sampling, average, wald_interval
 
 
 def paired_measures(scored: Scored) -> dict[str, Estimate]:
@@ -27,15 +28,31 @@ def fold_measures(parts: Sequence[Scored], splits: Sequence[Split], n_rows: int)
 
 
 def differences_table(
-    measures: dict[Any, dict[str, Estimate]], reference: Any, sampling: Sampling, alpha: float
+    measures: dict[Any, dict[str, Estimate]],
+    reference: Any,
+    sampling: Sampling,
+    alpha: float,
+    apparent: dict[Any, dict[str, float]] | None = None,
 ) -> pd.DataFrame:
-    """A row per model: its measures less the reference's. The reference's own row has no intervals."""
+    """A row per model: its measures less the reference's. The reference's own row has no intervals.
+
+    For cross-validated measures, `apparent` holds those of the same fits on their training rows.
+    """
+
+    def multiplier(model: Any, name: str) -> float:
+        if apparent is None:
+            return 1.0
+        validated = {key: estimate.value for key, estimate in measures[model].items()}
+        return widening(name, validated, apparent[model], paired=True)
+
     sampling.warn_if_few()
     rows = {}
     for model, own in measures.items():
         row = {}
         for name, estimate in own.items():
-            interval = sampling.interval(estimate.minus(measures[reference][name]), alpha)
+            difference = estimate.minus(measures[reference][name])
+            variance = sampling.variance(difference) * max(multiplier(model, name), multiplier(reference, name))
+            interval = wald_interval(difference.value, variance, sampling.df, alpha)
             row[f"{name}_diff"] = interval.estimate
             for part in "lower", "upper", "pvalue":
                 row[f"{name}_diff_{part}"] = float("nan") if model == reference else getattr(interval, part)

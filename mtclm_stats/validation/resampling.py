@@ -29,24 +29,13 @@ from mtclm_stats.fitted.source import Origin, Source
 from mtclm_stats.parallel import run_jobs
 from mtclm_stats.tuning.folds import Split, count_units, counts_individuals, generator, make_splits
 from mtclm_stats.validation.measures import RANGES, Folds, all_measures, log_odds_above, measures_table
+from mtclm_stats.validation.overfitting import widening
 from mtclm_stats.validation.scoring import Scored, predict_held_out, score_training
 from mtclm_stats.validation.study import Study
 from mtclm_stats.validation.uncertainty import Estimate, Interval, Sampling, wald_interval
 
 _ROWS_PER_COLUMN = 10  # Of the healthy or the diseased, whichever are fewer.
 _PLENTY = 2_500
-# Each row is scored once and also trains the other folds' fits, which the usual variances ignore. For a linear fit to
-# noise that doubles the variance of the AUC, selection adds more, and a fit that does not overfit adds nothing. So a
-# variance is multiplied by 1 + factor × the overfitting rate of a concordance. The factors come from simulation.
-_WIDENING = {
-    "auc": ("auc", 2.0),
-    "calibration_intercept": ("auc", 0.0),
-    "calibration_slope": ("auc", 2.0),
-    "brier": ("auc", 1.0),
-    "log_loss": ("auc", 1.0),
-    "severity_c_index": ("severity_c_index", 2.0),
-    "severity_calibration_slope": ("severity_c_index", 2.0),
-}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -173,17 +162,10 @@ def _held_out_measures(own: Scored, done: list[_HeldOut], moved: bool) -> dict[s
     return {name: estimate.gathered(rows, own.levels.size) for name, estimate in measures.items()}
 
 
-def _overfitting(validated: float, apparent: float) -> float:
-    """Efron and Tibshirani's relative overfitting rate: the share of an apparent concordance above ½ that is lost."""
-    if not apparent > max(validated, 0.5):
-        return 0.0
-    return min((apparent - validated) / (apparent - 0.5), 1.0)
-
-
-def _interval(estimates: list[Estimate], widening: float, sampling: Sampling, alpha: float) -> Interval:
+def _interval(estimates: list[Estimate], multiplier: float, sampling: Sampling, alpha: float) -> Interval:
     """One data set's interval, or that of several imputed ones by Rubin's rules."""
     values, m = np.array([own.value for own in estimates]), len(estimates)
-    within = widening * np.mean([sampling.variance(own) for own in estimates])
+    within = multiplier * np.mean([sampling.variance(own) for own in estimates])
     between = (1 + 1 / m) * values.var(ddof=1) if m > 1 and np.isfinite(values).all() else 0.0
     df = (m - 1) * (1 + within / between) ** 2 if between > 1e-9 * within else np.inf
     return wald_interval(float(values.mean()), float(within + between), min(df, sampling.df), alpha)
@@ -197,9 +179,9 @@ def _table(
         for data_sets in (held_out, own_rows)
     )
     intervals = {}
-    for name, (guide, factor) in _WIDENING.items():
-        widening = 1 + factor * _overfitting(validated[guide], apparent[guide])
-        intervals[name] = _interval([own[name] for own in held_out], widening, sampling, alpha)
+    for name in RANGES:
+        estimates = [own[name] for own in held_out]
+        intervals[name] = _interval(estimates, widening(name, validated, apparent), sampling, alpha)
     # An intercept of 1e-14 would print the whole column with exponents.
     return measures_table(intervals, apparent=[0.0 if abs(value) < 1e-8 else value for value in apparent.values()])
 
