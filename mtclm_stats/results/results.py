@@ -619,7 +619,8 @@ class Results:
     ) -> Any:
         """Each column's coefficient in one task against another: the first two, or the two `tasks`.
 
-        It names every selected column (up to 200), or the `top` largest. The rest is as in `plot_coefficients`.
+        It names the `top` largest: by default every selected column, or of more than 150, the 25 largest. The rest
+        is as in `plot_coefficients`.
         """
         return coefficient_views.plot_tasks(self, ax, top=top, standardized=standardized, tasks=tasks, labels=labels)
 
