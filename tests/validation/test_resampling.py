@@ -4,9 +4,10 @@ import joblib
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 from sklearn.model_selection import KFold, LeaveOneGroupOut, LeaveOneOut
 
-from mtclm_stats import CLM, DataWarning, MtCLM, TreeCLM, TuningWarning
+from mtclm_stats import CLM, DataWarning, MtCLM, TreeCLM, TuningWarning, compare_models, pool
 from tests.helpers import close
 
 FORMULA = "y ~ age + np.log(marker) + x"
@@ -140,6 +141,52 @@ def test_other_models(df):
     ):
         table = model.fit().validate()
         assert table.notna().all(axis=None) and abs(table.loc["auc", "estimate"] - table.loc["auc", "apparent"]) < 0.03
+
+
+def test_results_that_were_moved_to_a_prevalence(df):
+    res = MtCLM.from_formula(FORMULA, df).fit()
+    moved = res.with_prevalence(0.02)
+    table, plain = moved.validate(), res.validate()
+    close(table.loc[["auc", "severity_c_index"]], plain.loc[["auc", "severity_c_index"]], 1e-6)
+    close(table["estimate"]["severity_calibration_slope"], plain["estimate"]["severity_calibration_slope"], 1e-6)
+    assert table.loc["calibration_intercept", "lower"] < 0 < table.loc["calibration_intercept", "upper"]
+    close(table["apparent"], moved.validate(df, prevalence=0.02)["estimate"])
+    close(moved.net_benefit(thresholds=0)["treat_all"], 0.02)
+    close(moved.screening_performance(df, threshold=0)["ppv"], 0.02)
+    share = (df["y"] > 0).mean()  # New rows are taken as they are.
+    close(moved.validate(df).loc["calibration_intercept", "estimate"], np.log(share / (1 - share) * 49), 1e-6)
+    with pytest.warns(DataWarning, match="not standard normal"):
+        moved.resid_quantile()
+
+
+def test_pooled_results_follow_rubins_rules(df):
+    rng = np.random.default_rng(0)
+    imputed = [df.assign(marker=df["marker"].mask(df.index % 3 == 0, rng.lognormal(0, 0.7, 240))) for _ in range(3)]
+    fits = [MtCLM.from_formula(FORMULA, data).fit() for data in imputed]
+    with pytest.warns(DataWarning, match="imputation saw"):
+        table = pool(fits).validate()
+    each = np.array([res.validate() for res in fits])
+    close(table["estimate"], each[:, :, 0].mean(axis=0))
+    estimates, errors = each[:, 1, 0], (each[:, 1, 2] - each[:, 1, 0]) / stats.norm.isf(0.025)
+    within, between = (errors**2).mean(), 4 / 3 * estimates.var(ddof=1)
+    half = stats.t.isf(0.025, 2 * (1 + within / between) ** 2) * np.sqrt(within + between)
+    close(table.loc["calibration_intercept", "upper"], estimates.mean() + half)
+    compared = compare_models({"pooled": pool(fits), "one": fits[0]}, df, reference="one")
+    close(compared.loc["pooled", "auc"], pool(fits).validate(df).loc["auc", "estimate"])
+
+
+@pytest.mark.filterwarnings("ignore::mtclm_stats.ConvergenceWarning", "ignore::mtclm_stats.TuningWarning")
+def test_a_posterior_is_sampled_again_in_each_fold(df):
+    model = MtCLM.from_formula(FORMULA, df)
+    posterior = model.fit_bayes(chains=2, draws=100)
+    table = posterior.validate(cv=3)
+    close(table["apparent"], posterior.validate(df)["estimate"])
+    close(
+        table.loc[["auc", "log_loss"], "estimate"],
+        model.fit().validate(cv=3).loc[["auc", "log_loss"], "estimate"],
+        0.02,
+    )
+    assert table.loc["log_loss", "estimate"] > table.loc["log_loss", "apparent"]
 
 
 def test_trouble_in_the_folds_is_reported_once(df):
