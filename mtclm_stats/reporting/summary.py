@@ -64,8 +64,10 @@ def summary(fitted: Fitted, alpha: float) -> Summary:
     notes = [sign, *legend, *_slope_notes(fitted), *reading, *design_notes, *_penalty_notes(fitted)]
     outcome, model, used, dropped, *others = data_facts(description)
     facts = dict([outcome, model, used, dropped, *_fit_facts(fitted), *design_facts, describe_fit(fitted), *others])
+    # In files of format 1, the note of fit_select points to a penalty that the summary does not show.
+    notes += [note.replace(": the ridge penalty above, relaxed", ", relaxed") for note in fitted.estimates.notes]
     tables = [table for table in tables if table.rows]
-    return Summary(description.presentation.title, list(facts.items()), tables, notes + fitted.estimates.notes)
+    return Summary(description.presentation.title, list(facts.items()), tables, notes)
 
 
 def _is_pooled(fitted: Fitted) -> bool:

@@ -145,6 +145,7 @@ def test_fit_select_does_not_present_itself_as_a_penalty(sim_model, tmp_path):
     for own in res, load(tmp_path / "fit.json"):
         facts = dict(own.summary().facts)
         assert facts["Selection"] == "fit_select" and "Penalty" not in facts
+        assert "ridge" not in str(own.summary()) + repr(own)
 
 
 def test_clusters_and_surveys_show_their_design_and_use_t(df):

@@ -102,7 +102,8 @@ def plot_coefficients(
     if len(coef) > top:
         n_used = np.count_nonzero(size)
         rows = np.argsort(-size, kind="stable")[: min(top, n_used)]
-        notes.append(f"The {rows.size} largest of {n_used} non-zero, among {len(coef)} columns.")
+        among = f"{n_used} non-zero, among " if n_used < len(coef) else ""
+        notes.append(f"The {rows.size} largest of {among}{len(coef)} columns.")
     if (coef.iloc[rows] == 0).any(axis=None):
         notes.append(f"Hollow: exactly {1 if odds_ratios else 0}.")
     shown = tuple((ends * factors)[rows] for ends in limits)
