@@ -99,7 +99,7 @@ def impute(data, seed, with_outcome=True):
 
 def with_gaps(rng, data):
     """x is missing at random in 30% of the rows: mostly among the diseased with a large z."""
-    return data.assign(x=data["x"].mask(rng.random(len(data)) < expit(-1.3 + (0.6 + data["z"]) * (data["y"] > 0))))
+    return data.assign(x=data["x"].mask(rng.random(len(data)) < expit(-1.09 + (0.6 + data["z"]) * (data["y"] > 0))))
 
 
 def imputation(rng):
@@ -138,6 +138,7 @@ def small(rng):
 
 
 DESIGNS = {own.__name__: own for own in (weights, survey, clusters, bootstrap, imputation, case_control, small)}
+RUNS = {"bootstrap": 500, "imputation": 1000}
 
 
 def simulate(design, seeds):
@@ -151,12 +152,12 @@ def simulate(design, seeds):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("designs", nargs="*", default=list(DESIGNS), help=", ".join(DESIGNS))
-    parser.add_argument("--runs", type=int, help="by default 2,000; for the bootstrap, 500")
+    parser.add_argument("--runs", type=int, help="by default 2,000; fewer for the slow designs")
     arguments = parser.parse_args()
     if unknown := set(arguments.designs) - set(DESIGNS):
         parser.error(f"unknown design {min(unknown)!r}")
     for name in arguments.designs:
-        n_runs = arguments.runs or (500 if name == "bootstrap" else 2000)
+        n_runs = arguments.runs or RUNS.get(name, 2000)
         shares = 100 * simulate(name, range(n_runs))
         table = pd.DataFrame({"lowest": shares.min(axis=1), "mean": shares.mean(axis=1), "highest": shares.max(axis=1)})
         print(f"{name}, {n_runs} runs: {DESIGNS[name].__doc__}\n{table.round(1)}\n", flush=True)

@@ -66,8 +66,8 @@ def _separation(description: Description, fit: Fit) -> Notice:
         "penalty such as ridge=0.01."
     )
     if description.setup.weight_type == "frequency":
-        if description.has_odds_ratios:
-            message += " MtCLM's fit_bayes() gives finite estimates with intervals."
+        if description.has_odds_ratios and description.structure.plain and len(description.structure.tasks) <= 2:
+            message += " fit_bayes() gives finite estimates with intervals."
         if not fit.penalised:
             message += " conf_int(method='profile') gives one-sided limits."
     return Notice(message, SeparationWarning)

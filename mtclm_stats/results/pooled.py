@@ -10,6 +10,7 @@ from typing import Any
 
 import pandas as pd
 
+from mtclm_stats.effects.estimable import estimates_to_save
 from mtclm_stats.exceptions import InferenceError, require_option
 from mtclm_stats.fitted import prediction
 from mtclm_stats.fitted.fitted import Fitted, needs_data
@@ -76,7 +77,7 @@ class PooledResults:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the pooled estimates, without any data rows, to a JSON file that `load` opens."""
-        files.write(path, self._fitted.description, estimates=self._fitted.estimates, tuning=None)
+        files.write(path, self._fitted.description, estimates=estimates_to_save(self._fitted), tuning=None)
 
     def _on_each_imputation(self, what: str) -> list[Fitted]:
         source = needs_data(self._fitted.source, what, "Pass the rows.")
@@ -123,6 +124,7 @@ class PooledResults:
     wald_test = Results.wald_test
     wald_test_terms = Results.wald_test_terms
     test_shared_effects = Results.test_shared_effects
+    test_nonlinearity = Results.test_nonlinearity
     get_effects = Results.get_effects
     get_margeff = Results.get_margeff
 

@@ -3,14 +3,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from mtclm_stats import (
-    CLM,
-    InferenceError,
-    MtCLM,
-    MtCLMWarning,
-    SeparationWarning,
-    TreeCLM,
-)
+from mtclm_stats import CLM, InferenceError, MtCLM, MtCLMWarning, SeparationWarning, TreeCLM
 from tests.helpers import close
 from tests.inference.studies import DESIGN, FORMULA, R, case, sampled, survey
 

@@ -4,12 +4,7 @@ import pytest
 import statsmodels.formula.api as smf
 from scipy import stats
 
-from mtclm_stats import (
-    CLM,
-    DataError,
-    MtCLM,
-    MtCLMWarning,
-)
+from mtclm_stats import CLM, DataError, MtCLM, MtCLMWarning
 from tests.helpers import close, jacobian, reference, textbook_probabilities
 from tests.inference.studies import CASES, FORMULA, R, case, of_task, survey
 

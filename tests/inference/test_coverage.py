@@ -1,9 +1,10 @@
-import numpy as np
+import runpy
 
-from mtclm_stats import (
-    MtCLM,
-)
-from tests.helpers import close, draw_outcome, textbook_probabilities
+import numpy as np
+import pytest
+
+from mtclm_stats import MtCLM, pool
+from tests.helpers import ROOT, close, draw_outcome, textbook_probabilities
 
 
 def test_intervals_cover_and_tests_hold_their_size():
@@ -36,3 +37,26 @@ def test_intervals_cover_and_tests_hold_their_size():
         rejected.append(np.array([*(table["pvalue"].iloc[-1] for table in tests), *others]) < 0.05)
     close(np.mean(covered, axis=0), 0.95, 0.02)
     close(np.mean(rejected, axis=0), 0.05, 0.02)
+
+
+@pytest.fixture(scope="module")
+def benchmark():
+    return runpy.run_path(ROOT / "examples/benchmarks/coverage.py")
+
+
+def test_a_surveys_intervals_cover_under_informative_sampling(benchmark):
+    shares = benchmark["simulate"]("survey", range(300)).mean(axis=1)
+    close(shares["strata and units"], 0.95, 0.02)
+    assert shares["weights alone"] < 0.85
+
+
+def test_the_imputation_recipe_needs_the_outcome_and_recovers_the_truth(benchmark):
+    rng = np.random.default_rng(0)
+    data = benchmark["with_gaps"](rng, benchmark["population"](rng, 20_000))
+    close(data["x"].isna().mean(), 0.3, 0.01)
+
+    def errors(**options):
+        pooled = pool(benchmark["model"](benchmark["impute"](data, seed, **options)).fit() for seed in range(5))
+        return ((pooled.params - benchmark["TRUTH"]) / pooled.bse).abs()
+
+    assert errors().max() < 3 and errors(with_outcome=False)["screening.x"] > 6

@@ -5,14 +5,7 @@ import pandas as pd
 import pytest
 from scipy.special import logit
 
-from mtclm_stats import (
-    DataWarning,
-    InferenceError,
-    MtCLM,
-    TreeCLM,
-    load,
-    pool,
-)
+from mtclm_stats import DataWarning, InferenceError, MtCLM, TreeCLM, load, pool
 from tests.helpers import close, textbook_probabilities
 from tests.inference.studies import DESIGN, FORMULA, TREE, R, of_task, sampled, survey
 

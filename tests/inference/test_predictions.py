@@ -4,10 +4,7 @@ import pytest
 from scipy import stats
 from scipy.special import logit
 
-from mtclm_stats import (
-    MtCLM,
-    MtCLMWarning,
-)
+from mtclm_stats import MtCLM, MtCLMWarning
 from tests.helpers import clinic, close, jacobian, textbook_probabilities
 from tests.inference.studies import DESIGN, R, case, sampled, survey
 

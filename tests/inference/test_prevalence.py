@@ -3,12 +3,7 @@ import pandas as pd
 import pytest
 from scipy.special import logit
 
-from mtclm_stats import (
-    CLM,
-    InferenceError,
-    MtCLM,
-    load,
-)
+from mtclm_stats import CLM, InferenceError, MtCLM, load
 from tests.helpers import close
 from tests.inference.studies import DESIGN, FORMULA, case, sampled, survey
 

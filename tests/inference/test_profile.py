@@ -5,13 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize, stats
 
-from mtclm_stats import (
-    CLM,
-    DataWarning,
-    MtCLM,
-    SeparationWarning,
-    load,
-)
+from mtclm_stats import CLM, DataWarning, MtCLM, SeparationWarning, load
 from mtclm_stats.exceptions import collect_warnings
 from tests.helpers import close
 from tests.inference.studies import FORMULA, R, case, of_task, survey

@@ -1,11 +1,7 @@
 import numpy as np
 import pytest
 
-from mtclm_stats import (
-    CLM,
-    InferenceError,
-    MtCLM,
-)
+from mtclm_stats import CLM, InferenceError, MtCLM
 from tests.helpers import close, jacobian
 from tests.inference.studies import case, survey
 

@@ -3,12 +3,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from mtclm_stats import (
-    CLM,
-    InferenceError,
-    MtCLM,
-    MtCLMWarning,
-)
+from mtclm_stats import CLM, InferenceError, MtCLM, MtCLMWarning
 from tests.helpers import clinic, close
 from tests.inference.studies import case, survey
 
