@@ -76,9 +76,7 @@ def _fault(first: Fitted, other: Fitted) -> str:
     mine, theirs = first.description, other.description
     outcomes = [(own.outcome.name, own.outcome.labels, own.outcome.observed.tolist()) for own in (mine, theirs)]
     if outcomes[0] != outcomes[1] or mine.structure != theirs.structure:
-        return (
-            "they differ in their outcome, its observed levels, their tasks or their link. Fit one model to all."
-        )
+        return "they differ in their outcome, its observed levels, their tasks or their link. Fit one model to all."
     if mine.setup.n_rows != theirs.setup.n_rows:
         return (
             f"they use {mine.setup.n_rows} and {theirs.setup.n_rows} rows. Impute every column of the formula, and "

@@ -22,34 +22,46 @@ class Constraints(NamedTuple):
     values: Floats
 
 
+def _require_one_reading(constraint: str, names: pd.Index) -> None:
+    """Refuse a name that may be meant as a number.
+
+    Numbers alone make no constraint, so in one that has no other names, those at the left of "=" are parameters.
+    """
+    doubtful = re.findall(r"\bd(\d+)_", constraint)
+    if not re.search(r"\bp\d+_", constraint):
+        doubtful = re.findall(r"\bd(\d+)_", constraint.partition("=")[2])
+    if doubtful:
+        name = names[int(doubtful[0])]
+        number = name.replace("/", " / ") if "/" in name else f"{name} with a decimal point"
+        raise ValueError(
+            f"{name!r} is both a number and the name of a parameter. Write `{name}` in backticks for the "
+            f"parameter, or {number} for the number."
+        )
+
+
 def _spell_out(text: str, names: pd.Index) -> str:
     """Give each parameter in `text` the name ``p<position>_``, which nothing else can be mistaken for.
 
-    A name such as "1/2" also reads as a number, so it stands for the parameter only in backticks, or alone at the
-    left of "=". With spaces, "1 / 2" is the number.
+    A name such as 1/2, which also reads as a number, is first marked as doubtful with ``d<position>_``.
     """
     known = "|".join(re.escape(name) for name in sorted(names, key=len, reverse=True))
-    token = re.compile(rf"`(?P<quoted>{known})`|(?P<bare>{known})(?![\w.])|{_NUMBER}|\w+")
+    token = re.compile(rf"`(?P<quoted>{known})`|(?P<bare>{known})(?![\w.])|{_NUMBER}|(?P<unknown>\w+)")
 
-    def replace(found: re.Match[str]) -> str:
+    def mark(found: re.Match[str]) -> str:
+        if found["unknown"]:
+            raise ValueError(f"no parameter matches {text[found.start() :][:60]!r}.")
         name = found["quoted"] or found["bare"]
-        if name is None and re.fullmatch(r"p\d+_", found[0]):
-            raise ValueError(f"there is no parameter {found[0]!r}.")
         if name is None:
             return found[0]
-        before, after = text[: found.start()].strip(), text[found.end() :].strip()
-        alone = before[-1:] in ("", ",") and after[:1] in ("", ",", "=")
-        if found["bare"] and _ARITHMETIC.fullmatch(name) and not alone:
-            number = name.replace("/", " / ") if "/" in name else f"{name} as a decimal"
-            raise ValueError(
-                f"{name!r} is both a number and the name of a parameter. Write `{name}` in backticks for the "
-                f"parameter, or {number} for the number."
-            )
-        if not names.is_unique and (names == name).sum() > 1:
+        position, *others = np.flatnonzero(names == name)
+        if others:
             raise ValueError(f"two parameters are called {name!r}. Give a matrix, or rename the column.")
-        return f" p{np.flatnonzero(names == name)[0]}_ "
+        return f" d{position}_ " if found["bare"] and _ARITHMETIC.fullmatch(name) else f" p{position}_ "
 
-    return token.sub(replace, text)
+    marked = token.sub(mark, text)
+    for constraint in marked.split(","):
+        _require_one_reading(constraint, names)
+    return re.sub(r"\bd(?=\d+_)", "p", marked)
 
 
 def _by_name(matrix: pd.Series | pd.DataFrame, names: pd.Index) -> Any:

@@ -73,10 +73,10 @@ def _information(problem: Problem, fit: Fit, face: Face, kind: str) -> Floats:
     return face.reduce(hessian(likelihood, face.index))
 
 
-def _sandwich(bread: Floats, meat: Floats) -> Floats:
+def _sandwich(bread: Floats, meat: Floats, mean_weight: float) -> Floats:
     """Where the scores cancel within every cluster, the variance is exactly 0, and is reported as unknown."""
     matrix = bread @ meat @ bread
-    known = matrix.diagonal() > _VANISHED * bread.diagonal()
+    known = matrix.diagonal() > _VANISHED * min(mean_weight, 1.0) * bread.diagonal()
     return matrix * np.outer(known, known)
 
 
@@ -100,7 +100,7 @@ def covariance_of(problem: Problem, fit: Fit, face: Face, request: CovarianceReq
         factors = np.ones(face.index.size)
         for t in structure.fitted_tasks:  # As if each task were fitted alone.
             factors[tasks == t] = np.sqrt(correction(request, sample, task_rows[t], task_sizes[t]))
-        matrix = _sandwich(matrix, face.reduce(meat * np.outer(factors, factors)))
+        matrix = _sandwich(matrix, face.reduce(meat * np.outer(factors, factors)), problem.nobs / problem.rows.size)
     scales = np.append(np.repeat(problem.scale, structure.width), np.ones(structure.n_cuts))[face.index]
     with np.errstate(over="ignore"):
         matrix = matrix[np.ix_(face.variables, face.variables)] / scales / scales[:, None]

@@ -12,7 +12,6 @@ def test_bootstrap(df, sim_model):
     res = MtCLM.from_formula("y ~ age + x", df).fit()
     boot = res.bootstrap(400)
     np.testing.assert_allclose(boot.summary_frame()["se"][:4], res.bse[:4], rtol=0.2)
-    pd.testing.assert_frame_equal(res.bootstrap(6, n_jobs=2).samples, boot.samples[:6], check_exact=True)
     close(MtCLM.from_formula("y ~ 1", df).fit().bootstrap(5).samples.std(), 0, 1e-12)
     boot = sim_model.fit(l1=0.04).bootstrap(40)
     assert (
@@ -22,6 +21,13 @@ def test_bootstrap(df, sim_model):
         > boot.selection_frequency["screening"][12:].mean()
     )
     assert "not confidence intervals" in " ".join(boot.summary().notes)
+
+
+def test_workers_do_not_change_the_draws(df):
+    res = MtCLM.from_formula("y ~ age + x", df).fit()
+    for options in {}, {"groups": df.index // 4}:
+        parallel, serial = res.bootstrap(6, n_jobs=2, **options), res.bootstrap(10, **options)
+        pd.testing.assert_frame_equal(parallel.samples, serial.samples[:6], check_exact=True)
 
 
 @pytest.mark.parametrize("name", ["own formula, unstaged, offset", "tree", "continuation ratio"])

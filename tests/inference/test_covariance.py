@@ -130,9 +130,10 @@ def test_frequency_weights_equal_repeated_rows():
         close(one.test_proportional_odds(), other.test_proportional_odds(), 1e-5)
 
 
-def test_cluster_errors_with_weights_that_sum_to_one():
+@pytest.mark.parametrize("total", [1.0, 1e-9])
+def test_cluster_errors_with_weights_that_are_shares(total):
     data, options = survey(), {"cov_type": "cluster", "cov_kwds": {"groups": "cluster"}}
-    shares = MtCLM.from_formula(FORMULA, data, weights=np.full(len(data), 1 / len(data)), weight_type="frequency")
+    shares = MtCLM.from_formula(FORMULA, data, weights=np.full(len(data), total / len(data)), weight_type="frequency")
     close(shares.fit(**options).bse, MtCLM.from_formula(FORMULA, data).fit(**options).bse)
 
 

@@ -41,7 +41,7 @@ def test_intervals_cover_and_tests_hold_their_size():
 
 @pytest.fixture(scope="module")
 def benchmark():
-    return runpy.run_path(ROOT / "examples/benchmarks/coverage.py")
+    return runpy.run_path(ROOT / "examples/benchmarks/intervals.py")
 
 
 def test_a_surveys_intervals_cover_under_informative_sampling(benchmark):

@@ -79,6 +79,7 @@ def outputs(model):
     return [
         *robust,
         *(res.conf_int(), res.llf, res.nobs, res.test_shared_effects(), res.test_proportional_odds(), clustered.bse),
+        *(res.validate(cv=2, n_repeats=1), res.get_margeff().margeff_se, model.stability_selection(2).frequencies),
         *(sparse.params, sparse.tuning.table["score"], sparse.refit().conf_int()),
         *(model.fit(ridge=0.01).bootstrap(3).samples, res.evaluate(), res.calibration(bins=3), res.pred_table()),
     ]
@@ -90,6 +91,11 @@ def test_nothing_depends_on_the_scale(formula):
     whole, shares = (outputs(sampled(data.assign(w=w), formula)) for w in (data["w"], data["w"] / data["w"].sum()))
     for one, other in zip(whole, shares):
         close(one, other, 1e-6)
+
+
+def test_a_posterior_refuses():
+    with pytest.raises(ValueError, match="sampling weights"):
+        sampled().fit_bayes()
 
 
 def test_every_route_to_errors_is_design_based():

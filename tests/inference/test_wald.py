@@ -95,7 +95,8 @@ def test_a_fraction_is_never_taken_for_a_threshold(df):
     for text, value in {"x = 1 / 2": 0.5, "x = 1/4": 0.25, "x = 1/25": 0.04, "x = 11/2": 5.5, "x = 1/2.5": 0.4}.items():
         close(res.t_test(text).tvalue, (res.params["x"] - value) / res.bse["x"], 1e-10)
     close(res.t_test("1/2 = 0, 2/3").pvalue, res.pvalues[["1/2", "2/3"]], 1e-12)
-    close(res.t_test("`2/3` - `1/2` = 1").effect, res.params["2/3"] - res.params["1/2"], 1e-12)
+    for text in "2/3 - 1/2 = 1", "`2/3` = `1/2` + 1":
+        close(res.t_test(text).effect, res.params["2/3"] - res.params["1/2"], 1e-12)
     with pytest.raises(ValueError, match="cannot be read"):
         res.t_test("x = 1 / 0")
 

@@ -1,6 +1,6 @@
 """How often 95% intervals cover the truth, under each study design.
 
-python examples/benchmarks/coverage.py [design ...] [--runs N]
+python examples/benchmarks/intervals.py [design ...] [--runs N]
 
 Each design also shows the analysis that ignores it. Run k has the seed k, so the results do not depend on the order.
 """
