@@ -156,13 +156,11 @@ class TextTable:
         mark = decimal_mark(chain.from_iterable(cells.values()))
         if mark is None and self._separator == ",":
             mark = "."
+        every_cell = chain.from_iterable(cells.values())
+        unclear = set(filter(is_ambiguous, every_cell)) if mark is None else doubtful(every_cell, mark)
         values = {}
         for column, own in cells.items():
-            if mark is None:
-                unclear = set(filter(is_ambiguous, own))
-            else:
-                unclear = set() if column in whole else doubtful(own, mark)
-            if unclear:
+            if unclear and (mark is None or column not in whole):
                 expected = "a number with one reading: its mark could be a decimal mark or a thousands separator"
                 self.refuse(column, pd.Series(own, self.cells.index).isin(unclear), expected)
             values[column] = np.array([_cell_value(cell, mark or ".") for cell in own])

@@ -55,7 +55,7 @@ def decimal_mark(cells: Iterable[str]) -> str | None:
 
 
 def doubtful(cells: Iterable[str], mark: str) -> set[str]:
-    """A column's cells whose separator could be a mistyped decimal mark, as no other cell groups its digits so."""
+    """The cells whose separator could be a mistyped decimal mark, as no other cell groups its digits so."""
     separated = {cell for cell in cells if _OTHER_MARK[mark] in cell}
     ambiguous = set(filter(is_ambiguous, separated))
     if any(read_number(cell, mark) is not None for cell in separated - ambiguous):

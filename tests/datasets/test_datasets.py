@@ -100,9 +100,10 @@ def test_broken_files_name_the_cause(read, content, words):
 @pytest.mark.parametrize("separator", ["other", " ", "\xa0", "\u202f", "'", "’"])
 def test_thousands_separators(read, mark, separator):
     separator = ".,".replace(mark, "") if separator == "other" else separator
-    text = PDAC.replace(",", ";").replace("1500.25", "1_234_500.25").replace("95.5", "2_095")
+    text = PDAC.replace(",", ";").replace("1500.25", "1_234_500.25").replace("95.5", "2_095").replace("410", "1_410")
     text = re.sub(r"(?<=\d)_(?=\d{3})", separator, text.replace(".", mark))
-    assert read(datasets.load_pdac, text)["REG1B"].tolist() == [20.125, 1234500.25, 2095]
+    pdac = read(datasets.load_pdac, text)
+    assert pdac["REG1B"].tolist() == [20.125, 1234500.25, 2095] and pdac.loc["A3", "plasma_CA19_9"] == 1410
 
 
 def test_other_spellings_of_numbers(read):
