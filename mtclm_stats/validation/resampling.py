@@ -67,6 +67,8 @@ def _default_folds(scored: Scored, n_columns: int) -> int:
 
 def _splits(study: Study, source: Origin, scheme: Scheme, rng: np.random.Generator) -> list[Split]:
     scored, cv = study.scored, scheme.cv
+    if scored.diseased.all() or not scored.diseased.any():
+        raise DataError("validate() needs healthy and diseased rows. Leave levels without rows out of levels=.")
     n_units = count_units(scored.counts, study.groups, scored.frequencies)
     if n_units < 2:
         raise DataError("All rows are in one group, so none can be held out. Leave out groups, or pass new data.")

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mtclm_stats._typing import Ints
+from mtclm_stats.exceptions import DataWarning, warn
 from mtclm_stats.fitted.fitted import Fitted, Predictor
 from mtclm_stats.fitted.source import Units
 from mtclm_stats.inference.request import cluster_units, survey_units
@@ -56,6 +57,13 @@ def read_study(
     prevalence: float | None = None,
 ) -> Study:
     scored = score(fitted, new, endog, weights, weight_type=weight_type, prevalence=prevalence)
+    # A weighted model has already settled what its weights mean.
+    if weight_type is None and not fitted.description.setup.weighted and (scored.counts % 1 != 0).any():
+        warn(
+            "The weights are fractional, but the intervals take them as counts of individuals. Give "
+            "weight_type='sampling' if they are sampling weights, or 'frequency' to confirm.",
+            DataWarning,
+        )
     if groups is not None or strata is not None:
         units = _read_units(scored, groups, strata)
     elif new is not None or fitted.source is None:

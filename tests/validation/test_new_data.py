@@ -198,12 +198,17 @@ def test_the_curve_does_not_swing_where_events_are_absent():
     assert len(curve.attrs["knots"]) == 3 and (curve["upper"][curve["predicted"] < 0.01] < 0.1).all()
 
 
+def test_fractional_weights_ask_what_they_are(fit, new):
+    with pytest.warns(DataWarning, match="weight_type='sampling'"):
+        fit.validate(new, weights="w")
+
+
 def test_bad_calls_name_the_cause(fit, new):
     cases = [
         (fit.validate, {"alpha": 95}, "alpha"),
         (fit.validate, {"cv": 5}, "leave out the new data"),
         (fit.validate, {"weight_type": "sampling"}, "give weights"),
-        (fit.validate, {"weights": "w", "strata": "stratum"}, "weight_type='sampling'"),
+        (fit.validate, {"weights": 1 + new["unit"], "strata": "stratum"}, "weight_type='sampling'"),
         (fit.validate, {"groups": np.zeros(len(new))}, "at least two"),
         (fit.validate, {"prevalence": 5}, "prevalence"),
         (fit.net_benefit, {"thresholds": [10, 20]}, "0.1 for 10%"),
