@@ -6,7 +6,7 @@ import numpy as np
 
 from mtclm_stats._typing import Floats, Ints
 from mtclm_stats.core import kernels
-from mtclm_stats.core.kernels.tables import LOGIT
+from mtclm_stats.core.kernels.tables import GAP_CURVATURE, LOGIT, LOSS, OTHER_CURVATURE
 from mtclm_stats.core.links import LINKS
 from mtclm_stats.core.problem import Problem
 
@@ -23,13 +23,14 @@ class Likelihood:
 
     def __init__(self, problem: Problem, summed: bool = False) -> None:
         self.problem = problem
-        self._link = LINKS[problem.structure.link].code
+        code = LINKS[problem.structure.link].code
+        self.other_link = None if code == LOGIT else code
         self.everything = np.arange(problem.size)
         self._scales = np.ones_like(problem.cut_scales) if summed else problem.cut_scales
-        self._eta = np.empty((problem.spans.size, problem.rows.size))
-        self.residual = np.empty_like(self._eta)
-        self.edges = np.empty((3, problem.n_edges))
-        self.margins, self.curvature, self.gap_curvature = self.edges
+        self.eta = np.empty((problem.spans.size, problem.rows.size))
+        self.residual = np.empty_like(self.eta)
+        self.edges = np.empty(((GAP_CURVATURE if code == LOGIT else OTHER_CURVATURE) + 1, problem.n_edges))
+        self.margins, self.curvature, self.gap_curvature = self.edges[:LOSS]
         self._cut_losses = np.zeros(problem.structure.n_cuts)
         self._last: Floats = np.empty(0)  # The gradient at the last point.
         self._values: Floats = np.empty(0)
@@ -43,9 +44,8 @@ class Likelihood:
         loss, gradient = self.move_to(index, values)
         problem, count = self.problem, index.size - self._scales.size
         kernels.slope_gradient(problem.xt, problem.slots, problem.spans, self.residual, index, count, gradient)
-        self._last = gradient
         if problem.rows.size > _WORTH_REMEMBERING:
-            self._index, self._values, self._loss = index, values.copy(), loss
+            self._index, self._values, self._loss, self._last = index, values.copy(), loss, gradient
         return loss, gradient
 
     def move_to(self, index: Ints, values: Floats) -> tuple[float, Floats]:
@@ -59,15 +59,13 @@ class Likelihood:
             problem.cuts,
             index,
             values,
-            self._eta,
+            self.eta,
             self.edges,
         )
-        if self._link != LOGIT:
+        if self.other_link is not None:
             outputs = self.edges, self.residual, self._cut_losses, gradient
-            return kernels.link_derivatives(self._link, problem.weights, self._scales, problem.cuts, *outputs), gradient
-        # NumPy's exp and log1p are vectorised; numba's are not.
-        np.exp(self.curvature, out=self.curvature)
-        np.log1p(self.curvature, out=self.gap_curvature)
+            loss = kernels.link_derivatives(self.other_link, problem.weights, self._scales, problem.cuts, *outputs)
+            return loss, gradient
         loss = kernels.derivatives(
             problem.weights,
             self._scales,
@@ -80,15 +78,13 @@ class Likelihood:
         )
         return loss, gradient
 
-    def full_gradient(self) -> Floats:
-        """The gradient in every parameter at the last point."""
+    def full_gradient(self, known: Floats) -> Floats:
+        """The gradient in every parameter at the last point, given one that ends with that in the thresholds."""
         problem, gradient = self.problem, np.empty(self.problem.size)
-        if self._last.size == problem.size:
-            return self._last
         kernels.slope_gradient(
             problem.xt, problem.slots, problem.spans, self.residual, self.everything, problem.n_slopes, gradient
         )
-        gradient[problem.n_slopes :] = self._last[-self._scales.size :]
+        gradient[problem.n_slopes :] = known[-self._scales.size :]
         return gradient
 
     def at(self, params: Floats) -> tuple[float, Floats]:

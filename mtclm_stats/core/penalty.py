@@ -2,17 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from mtclm_stats._typing import Bools, Floats, Ints
 from mtclm_stats.core import kernels
-from mtclm_stats.core.kernels.tables import FUSED, GROUP, L1, PARENT, RIDGE, UNIT, tree_scratch
-
-# A constraint is a weight that no gradient reaches. It is finite so that it vanishes at zero.
-BARRIER = 1e100
+from mtclm_stats.core.kernels.tables import BARRIER, FUSED, GROUP, L1, PARENT, RIDGE, UNIT, tree_scratch
 
 
 class Strengths(NamedTuple):
@@ -60,6 +57,10 @@ class PenaltyTerms:
 
     table: Floats
     layout: Ints
+    trees: bool = True  # Whether three or more entries may be fused. If not, there is less to compile.
+
+    def scratch(self) -> Floats | None:
+        return tree_scratch() if self.trees else None
 
     @property
     def units(self) -> Ints:
@@ -77,7 +78,7 @@ class PenaltyTerms:
     def _proximal(self, x: Floats, gradient: Floats, step: float, curvature: float) -> tuple[Floats, float]:
         """Minimise curvature ‖z‖²/2 − (x − step gradient)ᵀz + penalty; also the largest distance of z from x."""
         work = np.empty((3, x.size))
-        return work[0], kernels.proximal(x, gradient, step, curvature, self.table, self.layout, tree_scratch(), work)
+        return work[0], kernels.proximal(x, gradient, step, curvature, self.table, self.layout, self.scratch(), work)
 
     def prox(self, u: Floats, curvature: float = 1.0) -> Floats:
         """Minimise curvature ‖x‖²/2 − uᵀx + penalty."""
@@ -95,7 +96,7 @@ class PenaltyTerms:
         """The penalty on the entries `index`, with all others at zero."""
         table, layout = np.empty((4, index.size)), np.empty((3, index.size), dtype=np.int64)
         kernels.restrict(self.table, self.layout, index, table, layout)
-        return PenaltyTerms(table, layout)
+        return PenaltyTerms(table, layout, self.trees)
 
     def ties_at(self, x: Floats) -> Bools:
         """The entries that are fused to their parent, and equal to it."""
@@ -125,18 +126,18 @@ class PenaltyTerms:
         table[L1, pinned] = BARRIER
         if tied is not None:
             table[FUSED, tied] = BARRIER
-        return PenaltyTerms(table, self.layout)
+        return replace(self, table=table)
 
     def reweight(self, l1_factors: Floats) -> PenaltyTerms:
         """Multiply each L1 weight; an infinite factor holds its entry at zero."""
         table, excluded = self.table.copy(), np.isinf(l1_factors)
         table[L1] *= np.where(excluded, 1.0, l1_factors)
         table[L1, excluded | self.pinned] = BARRIER
-        return PenaltyTerms(table, self.layout)
+        return replace(self, table=table)
 
     def scaled(self, factor: float) -> PenaltyTerms:
         """Multiply every weight, keeping the constraints."""
-        return PenaltyTerms(np.where(self.table >= BARRIER, BARRIER, self.table * factor), self.layout)
+        return replace(self, table=np.where(self.table >= BARRIER, BARRIER, self.table * factor))
 
     def feasible(self, x: Floats) -> Floats:
         """The nearest point that meets the constraints."""

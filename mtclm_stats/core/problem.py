@@ -144,10 +144,12 @@ class Problem:
     def xt(self) -> Floats:
         return self._scaled().xt
 
-    def release(self) -> None:
-        """Free a large scaled design while other problems need the memory; it is rebuilt on its next use."""
-        if self.sample.x.size > _LARGE_CELLS:
+    def release(self) -> bool:
+        """Free the scaled design if it is large, while other problems need the memory; its next use rebuilds it."""
+        large = self.sample.x.size > _LARGE_CELLS
+        if large:
             vars(self).pop("xt", None)
+        return large
 
     def __getstate__(self) -> dict[str, Any]:
         # Rebuilding the scaled design is cheaper than sending it, and gives the kernels writable arrays.
@@ -174,7 +176,7 @@ class Problem:
         for parent, slot in structure.fused_pairs:
             table[FUSED, self.entries_of(slot)] = linear * (self.exists[:, slot] & self.exists[:, parent])
             layout[PARENT, self.entries_of(slot)] -= slot - parent
-        self.unit_terms = PenaltyTerms(table, layout)
+        self.unit_terms = PenaltyTerms(table, layout, trees=len(structure.fused_pairs) > 1)
         self._entry_scales = np.repeat(self.scale, width)
         self._inestimable = np.flatnonzero(self.constant)
 
@@ -216,7 +218,7 @@ class Problem:
                     np.multiply(unit[L1, at], strengths.l1[slot.task], out=table[L1, at])
         if self._inestimable.size:
             table[L1, self._inestimable] = BARRIER
-        return PenaltyTerms(table, self.unit_terms.layout)
+        return PenaltyTerms(table, self.unit_terms.layout, self.unit_terms.trees)
 
     @cached_property
     def entry_tasks(self) -> Ints:

@@ -7,9 +7,10 @@ import numpy as np
 from mtclm_stats._typing import Bools, Ints
 from mtclm_stats.core.problem import Problem
 from mtclm_stats.solvers.fitter import Fitter, Stages
+from mtclm_stats.solvers.follower import Follower
 from mtclm_stats.solvers.options import PATH_TOL, Options
 from mtclm_stats.tuning.grids import Mix, along, direction, entry_strength
-from mtclm_stats.tuning.path import follow, saturated
+from mtclm_stats.tuning.path import saturated
 
 
 def first_entrants(problem: Problem, mix: Mix, budget: Ints) -> Bools:
@@ -25,7 +26,7 @@ def first_entrants(problem: Problem, mix: Mix, budget: Ints) -> Bools:
     top = entry_strength(fitter, unit)
     if not top:
         return chosen
-    for fit in follow(fitter, along(unit, top * np.geomspace(0.95, 0.01, 60))):
+    for fit in Follower(fitter).follow(along(unit, top * np.geomspace(0.95, 0.01, 60)), wary=np.inf):
         coef = problem.structure.unpack(fit.solution.params)[0] * (sample.factors > 0)[:, None]
         size = np.add.reduceat(coef**2, starts) * ~chosen
         for task in np.flatnonzero(room):

@@ -25,7 +25,7 @@ _REWEIGHTINGS = 5
 NOTE = (
     "Selected by fit_select: from lasso and group lasso candidates, a search found the list with the highest "
     "posterior probability, under a prior that charges for the number of candidates and learns how much the tasks "
-    "share. The estimates are lightly shrunk by a Student t prior: the ridge penalty above, relaxed for large effects."
+    "share. The estimates are lightly shrunk by a Student t prior, which spares large effects."
 )
 _STARTS = (Mix(l1=1.0), Mix(group=1.0))
 _ROWS_PER_CANDIDATE = 6

@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 
 from mtclm_stats._typing import Floats, Ints
+from mtclm_stats.core.kernels.tables import ROUNDING
 from mtclm_stats.core.likelihood import Likelihood
 from mtclm_stats.core.penalty import PenaltyTerms
 from mtclm_stats.core.problem import Problem, Solution
 from mtclm_stats.solvers.options import Options
-from mtclm_stats.solvers.polish import ROUNDING, polish
+from mtclm_stats.solvers.polish import polish
 from mtclm_stats.solvers.smooth_step import SmoothStep
 from mtclm_stats.solvers.working_set import grow, scatter
 

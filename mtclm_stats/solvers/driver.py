@@ -38,15 +38,26 @@ class Solver:
         self._aliased: dict[bytes, Ints] = {}
         self._diverging: dict[bytes, Ints] = {}
 
+    def restrains_all(self, terms: PenaltyTerms) -> bool:
+        """Whether the thresholds are the only unpenalised directions."""
+        problem = self.problem
+        if any(np.count_nonzero(terms.table[row] > 0) == problem.n_slopes for row in (L1, GROUP, RIDGE)):
+            return True
+        return Face.unpenalised(terms).size == problem.structure.n_cuts
+
+    def is_cleared(self, terms: PenaltyTerms) -> bool:
+        """Whether the unpenalised directions are known to be neither collinear nor separated."""
+        face = Face.unpenalised(terms)
+        key = face.index.tobytes() + face.variables.tobytes()
+        return key in self._diverging and not (self._aliased[key].size or self._diverging[key].size)
+
     def solve(self, terms: PenaltyTerms, start: Floats | None = None, ratio: float = 0.0) -> Solution:
         """`start` must meet the constraints in `terms`. See `Newton.solve` for `ratio`."""
-        problem, table = self.problem, terms.table
+        problem = self.problem
         start = problem.null_params() if start is None else start
-        if any(np.count_nonzero(table[row] > 0) == problem.n_slopes for row in (L1, GROUP, RIDGE)):
+        if self.restrains_all(terms):
             return self._run(terms, start, ratio)
         face = Face.unpenalised(terms)
-        if face.size == problem.structure.n_cuts:
-            return self._run(terms, start, ratio)
         key = face.index.tobytes() + face.variables.tobytes()
         if key not in self._aliased:
             require_enough_rows(problem, face)

@@ -123,12 +123,15 @@ class Fitter:
         terms = self.problem.terms(penalty)
         return terms if self._weights is None else terms.reweight(self._weights)
 
-    def fit(self, penalty: Strengths, start: Floats | None = None, ratio: float = 0.0) -> Fit:
-        terms, stages = self.terms(penalty), self._stages
-        solution = first = self.solver.solve(terms, start, ratio)
+    def fit(self, penalty: Strengths, start: Floats | None = None) -> Fit:
+        terms = self.terms(penalty)
+        return self.complete(penalty, self.solver.solve(terms, start), terms.shrinks)
+
+    def complete(self, penalty: Strengths, first: Solution, penalised: bool) -> Fit:
+        """The fit whose first stage is solved."""
         if self._later is None:
-            return Fit(penalty, solution, terms.shrinks, None if self._weights is None else terms, self._notes)
-        notes, penalised = self._notes, terms.shrinks
+            return Fit(penalty, first, penalised, None if self._weights is None else self.terms(penalty), self._notes)
+        terms, solution, stages, notes = self.terms(penalty), first, self._stages, self._notes
         if stages.adaptive:
             size = solution.params * self._units()
             terms = terms.reweight(np.where(terms.table[L1] > 0, reciprocal(size), 1.0))

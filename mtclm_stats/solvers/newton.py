@@ -9,16 +9,14 @@ import numpy as np
 
 from mtclm_stats._typing import Floats, Ints
 from mtclm_stats.core import kernels
+from mtclm_stats.core.kernels.tables import MOST_SWEEPS, ROUNDING
 from mtclm_stats.core.likelihood import Likelihood
 from mtclm_stats.core.penalty import PenaltyTerms
 from mtclm_stats.core.problem import Problem, Solution
 from mtclm_stats.solvers.options import Options
-from mtclm_stats.solvers.polish import ROUNDING, polish
-from mtclm_stats.solvers.quadratic import MAX_SWEEPS, QuadraticModel
-from mtclm_stats.solvers.sketch import Sketch
+from mtclm_stats.solvers.polish import polish
+from mtclm_stats.solvers.quadratic import QuadraticModel
 from mtclm_stats.solvers.working_set import grow, scatter
-
-_SKETCHED_CELLS = 80_000  # Below this the design stays in the processor's cache anyway.
 
 
 class Newton:
@@ -28,7 +26,6 @@ class Newton:
         self._problem, self._options = problem, options
         self._likelihood = Likelihood(problem)
         self._model = QuadraticModel(self._likelihood)
-        self._sketch: Sketch | None = None
         self._support, self._steady = 0, 0  # The last support's size, and for how many solutions it has held.
         self._trail: list[tuple[Floats, Floats]] = []  # Parameters and gradient.
 
@@ -52,7 +49,7 @@ class Newton:
                 self._trail = []
                 return self.solve(terms, start if ratio else problem.null_params())
             x = scatter(problem, index, values)
-            gradient = self._full_gradient(terms, x, index, known)
+            gradient = known if index.size == x.size else likelihood.full_gradient(known)
             kkt = terms.kkt(x, gradient)
             stuck = len(self._objectives) == before and goal <= tol and last is not None and last.size == index.size
             if kkt <= tol or len(self._objectives) >= self._options.limit or stuck:
@@ -74,15 +71,6 @@ class Newton:
             method="newton",
             history=history,
         )
-
-    def _full_gradient(self, terms: PenaltyTerms, x: Floats, index: Ints, known: Floats) -> Floats:
-        """Once it is clear that this is a path, a sketch of the design repays its cost."""
-        worthwhile = self._problem.structure.parallel and self._problem.xt.size >= _SKETCHED_CELLS
-        if self._sketch is None and len(self._trail) == 3 and worthwhile:
-            self._sketch = Sketch(self._likelihood)
-        if self._sketch is None or 3 * index.size > x.size:
-            return self._likelihood.full_gradient()
-        return self._sketch.gradient(terms, x, index, known)
 
     def _predict(self, terms: PenaltyTerms, start: Floats, ratio: float) -> tuple[Floats, Floats]:
         """A starting point and an estimate of its gradient, which saves a pass over the design."""
@@ -117,12 +105,12 @@ class Newton:
             moved = self._search(index, x, trial, objective, terms)
             if moved is None:
                 moved = self._gradient_step(index, x, gradient, objective, terms)
-                sweeps = MAX_SWEEPS
+                sweeps = MOST_SWEEPS
             if moved is None:
                 likelihood.evaluate(index, x)
                 break
             x, objective, gradient = moved
-            if sweeps == MAX_SWEEPS:  # Too ill-conditioned for coordinate descent alone.
+            if sweeps == MOST_SWEEPS:  # Too ill-conditioned for coordinate descent alone.
                 for polished in islice(polish(likelihood, index, x, terms, 0.1 * tol), 30):
                     x, objective = polished
                 gradient = likelihood.evaluate(index, x)[1]

@@ -9,11 +9,10 @@ import numpy as np
 from mtclm_stats._typing import Floats, Ints
 from mtclm_stats.core.curvature import hessian, sampling_stride
 from mtclm_stats.core.face import Face, cholesky, solve_with, unit_norms
-from mtclm_stats.core.kernels.tables import FUSED, GROUP, L1, RIDGE
+from mtclm_stats.core.kernels.tables import FUSED, GROUP, L1, RIDGE, ROUNDING
 from mtclm_stats.core.likelihood import Likelihood
 from mtclm_stats.core.penalty import PenaltyTerms, run_numbers, tie_leaders
 
-ROUNDING = 4e-15  # Relative error of a computed objective.
 _LARGEST_FACE = 2500
 _NEAR = 3e-3  # Below this gradient, a sampled Hessian is what limits progress.
 

@@ -13,11 +13,10 @@ from mtclm_stats._typing import Floats, Ints
 from mtclm_stats.core import kernels
 from mtclm_stats.core.curvature import hessian, root_blocks, sampling_stride
 from mtclm_stats.core.face import cholesky
-from mtclm_stats.core.kernels.tables import LANES, SPAN, tree_scratch
+from mtclm_stats.core.kernels.tables import LANES, SPAN
 from mtclm_stats.core.likelihood import Likelihood
 from mtclm_stats.core.penalty import PenaltyTerms
 
-MAX_SWEEPS = 150
 _MOST_CELLS = 3_000_000  # Of the weighted data on a tall problem; beyond it, a Cholesky factor is cheaper.
 
 
@@ -108,9 +107,9 @@ class QuadraticModel:
     def minimise(self, x: Floats, gradient: Floats, terms: PenaltyTerms, tol: float) -> tuple[Floats, int]:
         """The minimiser of the model plus the penalty, and the sweeps that it took."""
         out = np.empty(x.size)
-        self._fitted.fill(0.0)
         sweeps = kernels.descend(
             self._root,
+            None,
             self._stretch,
             self._coupling,
             self._inverse,
@@ -119,11 +118,10 @@ class QuadraticModel:
             x,
             gradient,
             tol,
-            MAX_SWEEPS,
             self._fitted,
-            tree_scratch(),
-            np.empty(x.size, dtype=np.int64),
-            np.empty((5, x.size)),
+            terms.scratch(),
+            np.empty(x.size, dtype=SPAN),
+            np.empty((6, x.size)),
             out,
         )
         return out, sweeps

@@ -9,8 +9,8 @@ import numpy as np
 from mtclm_stats._typing import Floats, Ints
 from mtclm_stats.core.curvature import by_task, root_blocks, root_length, task_hessian
 from mtclm_stats.core.face import cholesky, solve_with
+from mtclm_stats.core.kernels.tables import ROUNDING
 from mtclm_stats.core.likelihood import Likelihood
-from mtclm_stats.solvers.polish import ROUNDING
 
 Solve = Callable[[Floats], Floats]
 # Thresholds get no ρ, and a rare level's can stray to where the loss is linear; this bounds its way back.

@@ -46,29 +46,47 @@ def nearest_fitted(codes: Ints, fitted: Ints, n_healthy: int = 1) -> Ints:
     return distance.argmin(axis=1)
 
 
-def held_out_scores(problem: Problem, params: Floats, split: Split, scoring: str) -> tuple[Floats, Floats]:
-    """The score and the log loss on the split's held-out rows of each row of `params`."""
-    sample, structure, test = problem.sample, problem.structure, split.test
-    coef = params[:, : problem.n_slopes].reshape(len(params), -1, structure.width)
-    used = np.flatnonzero(coef.any(axis=(0, 2)))
-    # A value is missing only where no task that sees the row uses it.
-    x = np.nan_to_num((sample.x[np.ix_(test, used)] - problem.center[used]) / problem.scale[used], copy=False)
-    offsets = 0.0 if sample.offsets is None else np.nan_to_num(sample.offsets[test][:, structure.cut_tasks])
-    truth, share = sample.codes[test], split.test_weights / split.test_weights.sum()
-    fitted, staged = problem.levels[problem.levels < sample.structure.n_levels], truth < sample.structure.n_levels
-    position = np.where(staged, nearest_fitted(truth, fitted, sample.structure.n_healthy), fitted.size)
-    scores, log_losses, step = [], [], max(1, _BATCH_CELLS // (test.size * structure.n_levels))
-    for start in range(0, len(params), step):
-        at = slice(start, start + step)
-        margins = params[at, None, problem.n_slopes :] - structure.at_cuts(x @ coef[at, used]) - offsets
-        logs = log_probabilities(structure, margins)[..., : fitted.size]
-        log_losses.append(-np.maximum(own_logs(position, logs, structure.n_healthy), -700.0) @ share)
-        if scoring == "log_loss":
-            scores.append(log_losses[-1])
-        elif scoring == "mae":
-            errors = np.abs(fitted[logs.argmax(axis=2)] - truth)
-            scores.append(np.average(errors, axis=1, weights=share * staged))
-        else:
-            diseased = truth >= sample.structure.n_healthy
-            scores.append(np.array([auc(diseased, -own, share) for own in log_healthy(logs, structure.n_healthy)]))
-    return np.concatenate(scores), np.concatenate(log_losses)
+class HeldOut:
+    """A split's held-out rows, on the scale of the problem of its training rows."""
+
+    def __init__(self, problem: Problem, split: Split, scoring: str) -> None:
+        sample, whole = problem.sample, problem.sample.structure
+        self._problem, self._rows, self._scoring = problem, split.test, scoring
+        self._offsets: Floats | float = 0.0
+        if sample.offsets is not None:
+            self._offsets = np.nan_to_num(sample.offsets[split.test][:, problem.structure.cut_tasks])
+        self._truth, self._share = sample.codes[split.test], split.test_weights / split.test_weights.sum()
+        self._fitted, self._staged = problem.levels[problem.levels < whole.n_levels], self._truth < whole.n_levels
+        nearest = nearest_fitted(self._truth, self._fitted, whole.n_healthy)
+        self._position = np.where(self._staged, nearest, self._fitted.size)
+
+    def _columns(self, used: Ints) -> Floats:
+        problem = self._problem
+        x = problem.sample.x.T[used[:, None], self._rows]
+        x -= problem.center[used, None]
+        x /= problem.scale[used, None]
+        x[np.isnan(x)] = 0.0  # A value is missing only where no task that sees the row uses it.
+        return x.T
+
+    def scores(self, params: Floats) -> tuple[Floats, Floats]:
+        """The score and the log loss of each row of `params`."""
+        structure, n_slopes = self._problem.structure, self._problem.n_slopes
+        coef = params[:, :n_slopes].reshape(len(params), -1, structure.width)
+        used = np.unique(np.flatnonzero(params[:, :n_slopes].any(axis=0)) // structure.width)
+        x, step = self._columns(used), max(1, _BATCH_CELLS // (self._rows.size * structure.n_levels))
+        scores, log_losses = [], []
+        for start in range(0, len(params), step):
+            at = slice(start, start + step)
+            margins = params[at, None, n_slopes:] - structure.at_cuts(x @ coef[at, used]) - self._offsets
+            logs = log_probabilities(structure, margins)[..., : self._fitted.size]
+            log_losses.append(-np.maximum(own_logs(self._position, logs, structure.n_healthy), -700.0) @ self._share)
+            scores.append(log_losses[-1] if self._scoring == "log_loss" else self._measure(logs))
+        return np.concatenate(scores), np.concatenate(log_losses)
+
+    def _measure(self, logs: Floats) -> Floats:
+        if self._scoring == "mae":
+            errors = np.abs(self._fitted[logs.argmax(axis=2)] - self._truth)
+            return np.asarray(np.average(errors, axis=1, weights=self._share * self._staged))
+        diseased = self._truth >= self._problem.sample.structure.n_healthy
+        healthy = log_healthy(logs, self._problem.structure.n_healthy)
+        return np.array([auc(diseased, -own, self._share) for own in healthy])

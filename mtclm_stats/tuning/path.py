@@ -2,22 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
-from mtclm_stats._typing import Floats
 from mtclm_stats.core.null import null_losses
 from mtclm_stats.core.penalty import Strengths
 from mtclm_stats.core.problem import Problem, Solution
 from mtclm_stats.parallel import one_blas_thread, tracked
 from mtclm_stats.solvers.fitter import Fit, Fitter, Stages
+from mtclm_stats.solvers.follower import Follower
 from mtclm_stats.solvers.options import Options
 from mtclm_stats.tuning.grids import Grid, automatic_grid, listed_grid
 
 _EXPLAINED = 0.99
+_MOSTLY = 0.8
 _CROWDED = 0.4
 
 
@@ -31,36 +31,18 @@ class Plan:
     progress: bool | None = False
 
 
-def _ratios(points: list[Strengths]) -> list[float]:
-    """Each move's length in log strength over the one before, or 0 where the chain turns."""
-    moves = np.diff(np.log(np.array([point.values for point in points]) + 1e-300), axis=0)
-    lengths = np.linalg.norm(moves, axis=1) + 1e-300
-    straight = (moves[1:] * moves[:-1]).sum(axis=1) > 0.99 * lengths[1:] * lengths[:-1]
-    usable = straight & (lengths[1:] < 2.5 * lengths[:-1])
-    return [0.0, 0.0, *(np.where(usable, lengths[1:], 0.0) / lengths[:-1]).tolist()]
-
-
-class Footprint(NamedTuple):
-    """A solution that a chain has passed."""
-
-    penalty: Strengths
-    params: Floats
-
-
-def follow(fitter: Fitter, points: list[Strengths], trail: Sequence[Footprint] = ()) -> Iterator[Fit]:
-    """Fit one chain, or go on from the end of `trail`."""
-    start = trail[-1].params if trail else None
-    for penalty, ratio in zip(points, _ratios(points)):
-        fit = fitter.fit(penalty, start, ratio)
-        yield fit
-        start = fit.first_params
+def wary_loss(problem: Problem) -> float:
+    """The negative log-likelihood below which a fit may be saturated."""
+    return float((1 - _MOSTLY) * null_losses(problem).sum())
 
 
 def saturated(problem: Problem, solution: Solution) -> bool:
     """Whether a fit explains almost all the deviance, or most of it with nearly a column for every second row."""
+    explained = 1 - sum(solution.task_losses.tolist()) / sum(null_losses(problem).tolist())
+    if explained <= _MOSTLY:
+        return False
     columns = np.count_nonzero(problem.structure.unpack(solution.params)[0].any(axis=1))
-    explained = 1 - solution.task_losses.sum() / null_losses(problem).sum()
-    return bool(explained > _EXPLAINED or (columns > _CROWDED * problem.nobs and explained > 0.8))
+    return bool(explained > _EXPLAINED or columns > _CROWDED * problem.nobs)
 
 
 @one_blas_thread()
@@ -74,11 +56,12 @@ def make_grid(problem: Problem, plan: Plan) -> Grid:
 def fit_grid(problem: Problem, plan: Plan) -> tuple[Grid, list[Fit]]:
     """The grid, and its fits in order. An automatic grid is cut where each chain saturates."""
     grid = make_grid(problem, plan)
-    fitter = Fitter(problem, plan.options, plan.stages)
+    follower = Follower(Fitter(problem, plan.options, plan.stages))
+    wary = wary_loss(problem) if grid.automatic else 0.0
 
     def every_fit() -> Iterator[tuple[int, Fit]]:
         for chain in grid.chains:
-            for i, fit in zip(chain, follow(fitter, [grid.points[i] for i in chain])):
+            for i, fit in zip(chain, follower.follow([grid.points[i] for i in chain], wary=wary)):
                 yield i, fit
                 if grid.automatic and saturated(problem, fit.solution):
                     break

@@ -20,7 +20,7 @@ class Leg(NamedTuple):
 
     chain: int
     points: list[int]  # Positions in the grid.
-    trail: list[int]  # Up to three points that are fitted already and lead to the first of these.
+    start: int | None = None  # A point that is fitted already, and near the first of these.
 
 
 class Mark(NamedTuple):
@@ -106,14 +106,14 @@ class Search:
     def _first_legs(self, c: int, walk: _Walk) -> list[Leg]:
         rule, neighbour = self._rule, walk.neighbour
         if rule is None:
-            return [Leg(c, list(walk.points), [])]
+            return [Leg(c, list(walk.points))]
         if neighbour is None:
-            return [Leg(c, list(walk.points[: 2 * rule.patience]), [])]
+            return [Leg(c, list(walk.points[: 2 * rule.patience]))]
         if not neighbour.marks or self._is_behind(neighbour, rule):
             return []
         centre = neighbour.best_steps()[0]
         first = max(centre - rule.lead, neighbour.low)
-        return [Leg(c, list(walk.points[first : centre + rule.patience]), [neighbour.points[first]])]
+        return [Leg(c, list(walk.points[first : centre + rule.patience]), neighbour.points[first])]
 
     def _is_behind(self, walk: _Walk, rule: Rule) -> bool:
         """Whether the move to this chain's mix did clear harm, so that more of it cannot win."""
@@ -131,10 +131,10 @@ class Search:
         if not walk.marks[high - 1].deviance > walk.lowest.deviance + rule.rise or math.isinf(walk.lowest.loss):
             wanted = max(wanted, 2)
         if wanted > 0 and high < len(points):
-            legs.append(Leg(c, points[high : high + wanted], points[max(low, high - 3) : high]))
+            legs.append(Leg(c, points[high : high + wanted], points[high - 1]))
         wanted = low + rule.lead - min(best)
         if walk.marks[low].loss <= self._limit():
             wanted = max(wanted, rule.lead)
         if wanted > 0 and low > 0:
-            legs.append(Leg(c, points[max(low - wanted, 0) : low][::-1], points[low : min(low + 3, high)][::-1]))
+            legs.append(Leg(c, points[max(low - wanted, 0) : low][::-1], points[low]))
         return legs

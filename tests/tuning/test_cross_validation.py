@@ -22,7 +22,7 @@ def test_scores_are_those_of_fitting_each_fold_by_hand(sim, scoring):
     """Which also shows that each fold is scaled from its own rows, and averaged over its own weight."""
     data = sim.train.iloc[:, :16].assign(w=np.arange(200) % 4 + 0.5)
     data["x1"] *= np.linspace(0.2, 5, 200)
-    splits, options = list(KFold(4).split(data)), {"weights": "w", "loss_scale": "per_task"}
+    splits, options = list(KFold(4).split(data)), {"weights": "w", "weight_type": "frequency", "loss_scale": "per_task"}
     by_hand = [
         [
             MtCLM.from_formula("y ~ .", data.iloc[a], **options).fit(**point).evaluate(data.iloc[b])[scoring]

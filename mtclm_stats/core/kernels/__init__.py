@@ -14,7 +14,8 @@ _HOME = {
     "penalty_value": "prox",
     "restrict": "prox",
     "extrapolate": "prox",
-    "sketched_gradient": "sketch",
+    "round_design": "sketch",
+    "follow_chain": "chain",
     "build_root": "descent",
     "descend": "descent",
 }

@@ -3,18 +3,23 @@
 The model's Hessian is AᵀA, with the thresholds eliminated. A is kept in single precision, which doubles
 the speed; it only shapes the step, while gradients and the stopping rule stay in double precision.
 Row v of `root` is the column of A for slope v; `stretch[v]` says which of A's rows it covers.
+Given `places`, `root` holds the rows of the Hessian itself instead; see `records.Gram`.
 """
 
 import math
 
 from mtclm_stats._typing import Floats, Ints
-from mtclm_stats.core.kernels.compiler import kernel
+from mtclm_stats.core.kernels.compiler import helper, kernel
 from mtclm_stats.core.kernels.fusion import soft
 from mtclm_stats.core.kernels.prox import unit_end, unit_prox
-from mtclm_stats.core.kernels.tables import CURVATURE, GAP_CURVATURE, GROUP, L1, RIDGE, Records
+from mtclm_stats.core.kernels.tables import CURVATURE, GAP_CURVATURE, GROUP, L1, MOST_SWEEPS, RIDGE, Records
 from mtclm_stats.core.kernels.vectors import add_scaled, dot
 
 OVER_RELAXATION = 1.3  # Any factor below 2 still descends; this one saves about a third of the sweeps.
+# A fixed order is faster on easy models, but takes ten times the sweeps of a random one where many columns share a
+# factor, as genes do.
+_CYCLIC_SWEEPS = 20
+_CYCLIC_SIZE = 500
 
 
 @kernel
@@ -93,9 +98,21 @@ def build_root(
                 add_scaled(-coupling[v, k], basis[k], column)
 
 
+@helper
+def _shuffle(order: Records, size: int, state: int) -> int:
+    """Fisher and Yates's shuffle, from a linear congruential generator; returns its new state."""
+    for i in range(1, size):
+        state = (state * 1664525 + 1013904223) & 0xFFFFFFFF
+        one, other = order[i], order[(state * (i + 1)) >> 32]
+        one.start, other.start = other.start, one.start
+        one.stop, other.stop = other.stop, one.stop
+    return state
+
+
 @kernel
 def descend(
     root: Floats,
+    places: Ints | None,
     stretch: Records,
     coupling: Floats,
     inverse: Floats,
@@ -104,63 +121,83 @@ def descend(
     x: Floats,
     gradient: Floats,
     tol: float,
-    max_sweeps: int,
     fitted: Floats,
-    scratch: Floats,
-    ends: Ints,
+    scratch: Floats | None,
+    order: Records,
     work: Floats,
     out: Floats,
 ) -> int:
     """Write the minimiser of the model around `x` to `out`, and return the sweeps taken.
 
-    `fitted` arrives as zeros and tracks A times the step.
+    `fitted` tracks A times the step; or, given `places`, the Hessian times the step.
     """
+    for i in range(fitted.size):
+        fitted[i] = 0.0
     n_cuts = inverse.shape[0]
     m = x.size - n_cuts
-    linear, h, u, new, pull = work[0], work[1], work[2], work[3], work[4]
+    linear, h, u, new, pull, settled = work[0], work[1], work[2], work[3], work[4], work[5]
     for k in range(n_cuts):
         pull[k] = dot(inverse[k], gradient[m:])
         out[m + k] = x[m + k]
     v = m * 0  # A literal 0 would compile every helper a second time.
+    n_units = 0
     while v < m:
-        end = ends[v] = unit_end(table, layout, v)
+        end = unit_end(table, layout, v)
+        order[n_units].start, order[n_units].stop = v, end
+        n_units += 1
         for a in range(v, end):
             out[a] = x[a]
             linear[a] = gradient[a] - dot(coupling[a], pull)
             # Absolute row sums dominate a block's Hessian, so its entries can move at once.
             bound = 1e-12
             for b in range(v, end):
-                if stretch[a].start == stretch[b].start:
+                if stretch[a].start != stretch[b].start:
+                    continue
+                if places is not None:
+                    bound += abs(root[a, places[b] - stretch[b].start])
+                else:
                     bound += abs(dot(root[a, : stretch[a].stop - stretch[a].start], root[b]))
             h[a] = bound / OVER_RELAXATION
         v = end
-    sweeps = 0
+    sweeps, state = 0, m
     largest = math.inf
-    while sweeps < max_sweeps and largest > tol:
+    while sweeps < MOST_SWEEPS and largest > tol:
         sweeps += 1
         largest = 0.0
-        v = m * 0
-        while v < m:
-            end = ends[v]
+        if sweeps > _CYCLIC_SWEEPS or m > _CYCLIC_SIZE:
+            state = _shuffle(order, n_units, state)
+        for unit in range(n_units):
+            v, end = order[unit].start, order[unit].stop
             if end == v + 1:  # Most entries stand alone, and this is the hottest loop.
                 window, column = fitted[stretch[v].start : stretch[v].stop], root[v]
                 shrink = 1.0 / (h[v] + table[RIDGE, v])
-                value = shrink * soft(h[v] * out[v] - linear[v] - dot(window, column), table[L1, v] + table[GROUP, v])
+                bent = fitted[places[v]] if places is not None else dot(window, column)
+                value = shrink * soft(h[v] * out[v] - linear[v] - bent, table[L1, v] + table[GROUP, v])
                 change, out[v] = value - out[v], value
+                settled[v] = bent + h[v] * change
                 if change != 0.0:
                     add_scaled(change, column, window)
                     largest = max(largest, abs(change) * h[v])
-                v = end
                 continue
             for a in range(v, end):
-                u[a] = h[a] * out[a] - linear[a] - dot(fitted[stretch[a].start : stretch[a].stop], root[a])
+                bent = (
+                    fitted[places[a]]
+                    if places is not None
+                    else dot(fitted[stretch[a].start : stretch[a].stop], root[a])
+                )
+                u[a], settled[a] = h[a] * out[a] - linear[a] - bent, bent
             unit_prox(u, h, table, layout, v, end, scratch, new)
             for a in range(v, end):
                 change, out[a] = new[a] - out[a], new[a]
+                settled[a] += h[a] * change
                 if change != 0.0:
                     add_scaled(change, root[a], fitted[stretch[a].start : stretch[a].stop])
                     largest = max(largest, abs(change) * h[a])
-            v = end
+        if places is not None and largest <= 4 * tol:
+            largest = 0.0  # A sweep sees each violation before the later moves add to it. Here those are known.
+            for a in range(m):
+                if out[a] != 0.0:
+                    largest = max(largest, abs(fitted[places[a]] - settled[a]))
     for k in range(n_cuts):
         total = pull[k]
         for a in range(m):

@@ -107,7 +107,7 @@ def fused_prox(
     end: int,
     factor: float,
     shift: float,
-    scratch: Floats,
+    scratch: Floats | None,
     out: Floats,
 ) -> float:
     """Solve the entries `start:end` at curvature factor (h + ridge) + shift, and return the solution's norm."""
@@ -128,7 +128,7 @@ def fused_prox(
                 if not first < second:
                     first = second = soft(u[v] + u[v + 1], table[L1, v] + table[L1, v + 1]) / (out[v] + out[v + 1])
             out[v], out[v + 1] = first, second
-        else:
+        elif scratch is not None:  # Without it, this branch is not even compiled.
             _tree(u, table, layout, v, stop - v, scratch, out)
         v = stop
     squares = 0.0

@@ -7,12 +7,44 @@ With S = 1 − F and g = log(F / S), a row between the margins a < b loses
 import math
 from typing import NamedTuple
 
+import numpy as np
+from numpy.polynomial import chebyshev
+
 from mtclm_stats._typing import Floats
 from mtclm_stats.core.kernels.compiler import helper, kernel
-from mtclm_stats.core.kernels.tables import CLOGLOG, CURVATURE, GAP_CURVATURE, MARGIN, PROBIT, STEEPEST, Records
+from mtclm_stats.core.kernels.elementary import exp, exp_parts, inlined, log_sum, polynomial
+from mtclm_stats.core.kernels.tables import (
+    CLOGLOG,
+    CURVATURE,
+    GAP_CURVATURE,
+    LOG_ODDS,
+    LOSS,
+    MARGIN,
+    OTHER_CURVATURE,
+    PROBIT,
+    RATE,
+    SLOPE,
+    STEEPEST,
+    Records,
+)
 
-_ROOT_HALF = math.sqrt(0.5)
 _DENSITY = 1 / math.sqrt(2 * math.pi)
+_PIVOT = 4.0  # t = (z − pivot) / (z + pivot) maps the margins from 0 to infinity onto −1 to 1.
+
+
+def _scaled_excess(t: float) -> float:
+    """The normal hazard's excess over the margin z, times z + pivot; it is smooth in t."""
+    z = _PIVOT * (1 + t) / (1 - t)
+    if z < 1.0:
+        return (2 * _DENSITY * math.exp(-z * z / 2) / math.erfc(z / math.sqrt(2)) - z) * (z + _PIVOT)
+    excess = 0.0
+    for k in range(600, 0, -1):  # Laplace's continued fraction.
+        excess = k / (z + excess)
+    return excess * (z + _PIVOT)
+
+
+_EXCESS_SERIES = chebyshev.cheb2poly(chebyshev.chebinterpolate(np.vectorize(_scaled_excess), 25)).tolist()
+_EVEN_TERMS, _ODD_TERMS = tuple(_EXCESS_SERIES[::2]), tuple(_EXCESS_SERIES[1::2])
 
 
 class Tail(NamedTuple):
@@ -23,45 +55,65 @@ class Tail(NamedTuple):
     curvature: float
 
 
-@helper
+@inlined
 def _normal_tails(z: float) -> tuple[Tail, Tail]:
+    """The two sides of a margin: F, then S."""
     size = abs(z)
-    density, beyond = _DENSITY * math.exp(-0.5 * size * size), 0.5 * math.erfc(size * _ROOT_HALF)
-    if size < 6.0:
-        loss, excess = -math.log(beyond), density / beyond - size
-    else:  # Laplace's continued fraction, for the hazard's excess over the margin.
-        excess = 0.0
-        for k in range(30, 0, -1):
-            excess = k / (size + excess)
-        loss = 0.5 * size * size + math.log((size + excess) / _DENSITY)
+    inverse = 1.0 / (size + _PIVOT)
+    t = (size - _PIVOT) * inverse
+    excess = (polynomial(_EVEN_TERMS, t * t) + t * polynomial(_ODD_TERMS, t * t)) * inverse
+    hazard, density = size + excess, _DENSITY * exp(-0.5 * size * size)
+    beyond = density / hazard
     rate = density / (1.0 - beyond)
-    bulk = Tail(-math.log1p(-beyond), rate, rate * (rate + size))
-    rare = Tail(loss, size + excess, (size + excess) * excess)
+    bulk = Tail(-log_sum(1.0, -beyond), rate, rate * (rate + size))
+    rare = Tail(0.5 * size * size + log_sum(hazard * (1 / _DENSITY), 0.0), hazard, hazard * excess)
     return (bulk, rare) if z > 0.0 else (rare, bulk)
 
 
-@helper
+@inlined
 def _gumbel_tails(z: float) -> tuple[Tail, Tail]:
-    """For F = 1 − exp(−exp(z))."""
-    t, past = math.exp(min(z, STEEPEST)), max(z - STEEPEST, 0.0)
+    """The two sides for F = 1 − exp(−exp(z))."""
+    t, past = exp(min(z, STEEPEST)), max(z - STEEPEST, 0.0)
     above = Tail(t * (1.0 + past + 0.5 * past * past), t * (1.0 + past), t)
+    power, excess = exp_parts(-t)
     if t < 0.01:  # Series, where the closed forms cancel.
-        rest = t * (0.5 + t * (1 / 12 - t * t * (1 / 720 - t * t / 30240)))
-        rate = 1.0 - t + rest
-        return Tail(math.log(rate) + t - z, rate, rate * rest), above
-    survival = math.exp(-t)
-    below = -math.expm1(-t)
-    rate = t * survival / below
-    return Tail(-math.log1p(-survival) if t > 1.0 else -math.log(below), rate, rate * (rate + t - 1.0)), above
+        rest = t * (0.5 + t * (1 / 12 - t * t * (1 / 720 - t * t * (1 / 30240))))
+        rate, loss, large, small = 1.0 - t + rest, t - z, 1.0, rest - t
+        curvature = rate * rest
+    else:
+        large, small = 1.0 - power, -power * excess
+        rate = t * (power - small) / (large + small)
+        loss, curvature = 0.0, rate * (rate + t - 1.0)
+        if t > 1.0:
+            large, small = 1.0, small - power
+    logarithm = log_sum(large, small)
+    return Tail(loss + (logarithm if t < 0.01 else -logarithm), rate, curvature), above
+
+
+@inlined
+def _store(edges: Floats, edge: int, own: Tail, other: Tail) -> None:
+    edges[LOSS, edge], edges[RATE, edge], edges[CURVATURE, edge] = own.loss, own.rate, own.curvature
+    edges[LOG_ODDS, edge], edges[SLOPE, edge] = other.loss - own.loss, own.rate + other.rate
+    edges[OTHER_CURVATURE, edge] = other.curvature
 
 
 @helper
-def tails(link: int, z: float) -> tuple[Tail, Tail]:
-    """The two sides of a margin: F, then S."""
+def _fill_tails(link: int, cuts: Records, edges: Floats) -> None:
+    """Each edge's own side of its threshold, and what a middle group also needs of the other side."""
     if link == PROBIT:
-        return _normal_tails(z)
-    below, above = _gumbel_tails(z if link == CLOGLOG else -z)
-    return (below, above) if link == CLOGLOG else (above, below)
+        for edge in range(edges.shape[1]):
+            other, own = _normal_tails(edges[MARGIN, edge])
+            _store(edges, edge, own, other)
+        return
+    for k in range(cuts.size):  # The two log-log links are mirror images.
+        cut = cuts[k]
+        sides, below = edges[SLOPE, cut.first_edge :], cut.middle - cut.low
+        for i in range(cut.high - cut.low):
+            sides[i] = 1.0 if (i >= below) == (link == CLOGLOG) else -1.0
+    for edge in range(edges.shape[1]):
+        side = edges[SLOPE, edge]
+        gentle, steep = _gumbel_tails(side * edges[MARGIN, edge])
+        _store(edges, edge, steep if side > 0.0 else gentle, gentle if side > 0.0 else steep)
 
 
 @kernel
@@ -75,48 +127,51 @@ def link_derivatives(
     losses: Floats,
     out: Floats,
 ) -> float:
-    """Like the logit's `derivatives`, from `MARGIN` alone."""
+    """Like the logit's `derivatives`."""
     first = out.size - cuts.size
+    _fill_tails(link, cuts, edges)
+    for k in range(cuts.size):
+        cut, loss = cuts[k], 0.0
+        if cut.follows:  # A middle group's gap term adds to the rates and curvatures of both its edges.
+            w = weights[cut.low : cut.middle]
+            upper, lower = edges[:, cut.first_edge :], edges[:, cut.first_edge - w.size :]
+            all_odds = edges[GAP_CURVATURE, cut.first_edge :]
+            crossed = 0
+            for i in range(w.size):
+                gap = upper[LOG_ODDS, i] + lower[LOG_ODDS, i]
+                crossed += not gap > 0.0
+                power, excess = exp_parts(-gap)
+                all_odds[i] = (power + power * excess) / ((1.0 - power) - power * excess)
+            if crossed:
+                return math.inf
+            for i in range(w.size):
+                loss += w[i] * log_sum(1.0, all_odds[i])
+            for i in range(w.size):
+                odds, slope, lower_slope = all_odds[i], upper[SLOPE, i], lower[SLOPE, i]
+                stiffness = odds * (1.0 + odds)
+                upper[RATE, i] += odds * slope
+                lower[RATE, i] += odds * lower_slope
+                upper[CURVATURE, i] += odds * (upper[CURVATURE, i] - upper[OTHER_CURVATURE, i])
+                lower[CURVATURE, i] += odds * (lower[CURVATURE, i] - lower[OTHER_CURVATURE, i])
+                upper[CURVATURE, i] += stiffness * slope * (slope - lower_slope)
+                lower[CURVATURE, i] += stiffness * lower_slope * (lower_slope - slope)
+                all_odds[i] = scales[k] * w[i] * stiffness * slope * lower_slope
+        losses[k] = loss
     for q in range(residual.shape[0]):
         for i in range(residual.shape[1]):
             residual[q, i] = 0.0
     overall = 0.0
     for k in range(cuts.size):
-        cut, loss, total = cuts[k], 0.0, 0.0
-        last = k + 1 == cuts.size or not cuts[k + 1].follows
-        # A middle group's rows are taken once, at the threshold above them.
-        for i in range(cut.low, cut.high if last else cut.middle):
-            edge, weight = cut.first_edge + i - cut.low, scales[k] * weights[i]
-            if i >= cut.middle:
-                own = tails(link, edges[MARGIN, edge])[1]
-                loss += weight * own.loss
-                pull, curvature = -own.rate, own.curvature
-            else:
-                own, other = tails(link, -edges[MARGIN, edge])
-                loss += weight * own.loss
-                pull, curvature = own.rate, own.curvature
-                if cut.follows:
-                    lower_edge = edge - (cut.middle - cut.low)
-                    lower_other, lower = tails(link, edges[MARGIN, lower_edge])
-                    gap = (other.loss - lower.loss) + (lower_other.loss - own.loss)
-                    if not gap > 0.0:
-                        return math.inf
-                    odds = 1.0 / math.expm1(gap) if gap < 700.0 else 0.0
-                    slope, lower_slope = own.rate + other.rate, lower.rate + lower_other.rate
-                    stiffness = odds * (1.0 + odds)
-                    loss += weight * (lower.loss + math.log1p(odds))
-                    pull += odds * slope
-                    curvature += odds * (own.curvature - other.curvature) + stiffness * slope * (slope - lower_slope)
-                    lower_pull = weight * (lower.rate + odds * lower_slope)
-                    lower_curvature = lower.curvature + odds * (lower.curvature - lower_other.curvature)
-                    lower_curvature += stiffness * lower_slope * (lower_slope - slope)
-                    residual[cuts[k - 1].predictor, i] -= lower_pull
-                    out[first + k - 1] += lower_pull
-                    edges[CURVATURE, lower_edge] = weight * max(lower_curvature, 0.0)
-                    edges[GAP_CURVATURE, edge] = weight * stiffness * slope * lower_slope
-            residual[cut.predictor, i] += weight * pull
-            total += weight * pull
-            edges[CURVATURE, edge] = weight * max(curvature, 0.0)
-        out[first + k], losses[k] = -total, loss
-        overall += loss
+        cut, scale, loss, total = cuts[k], scales[k], losses[k], 0.0
+        w, pulls = weights[cut.low : cut.high], residual[cut.predictor, cut.low :]
+        own_loss, rate = edges[LOSS, cut.first_edge :], edges[RATE, cut.first_edge :]
+        curvature, below = edges[CURVATURE, cut.first_edge :], cut.middle - cut.low
+        for i in range(w.size):
+            pull = scale * w[i] * (rate[i] if i < below else -rate[i])
+            loss += w[i] * own_loss[i]
+            total += pull
+            pulls[i] += pull
+            curvature[i] = scale * w[i] * max(curvature[i], 0.0)
+        out[first + k], losses[k] = -total, scale * loss
+        overall += scale * loss
     return overall

@@ -34,7 +34,7 @@ def _flattest(h: Floats, table: Floats, layout: Ints, start: int, end: int, out:
 
 @helper
 def unit_prox(
-    u: Floats, h: Floats, table: Floats, layout: Ints, start: int, end: int, scratch: Floats, out: Floats
+    u: Floats, h: Floats, table: Floats, layout: Ints, start: int, end: int, scratch: Floats | None, out: Floats
 ) -> None:
     """Minimise Σ (h x²/2 − u x) + penalty over one unit.
 
@@ -78,7 +78,7 @@ def proximal(
     curvature: float,
     table: Floats,
     layout: Ints,
-    scratch: Floats,
+    scratch: Floats | None,
     work: Floats,
 ) -> float:
     """Minimise Σ (curvature z²/2 − u z) + penalty into `work[0]`, for u = x − step gradient.
@@ -88,17 +88,18 @@ def proximal(
     out, u, h = work[0], work[1], work[2]
     for v in range(x.size):
         out[v], u[v], h[v] = 0.0, x[v] - step * gradient[v], curvature
-    done = x.size * 0  # A literal 0 would compile every helper a second time.
+    start = x.size * 0  # A literal 0 would compile every helper a second time.
+    excess = 0.0
     for v in range(x.size):
-        # A unit stays at zero unless one of its entries outweighs its L1 penalty.
-        if v >= done and not abs(u[v]) <= table[L1, v]:
-            start = v
-            while start > done and layout[UNIT, start - 1] == layout[UNIT, v]:
-                start -= 1
-            while start <= v:
-                done = unit_end(table, layout, start)
-                unit_prox(u, h, table, layout, start, done, scratch, out)
-                start = done
+        over = max(abs(u[v]) - table[L1, v], 0.0)
+        excess += over * over if table[GROUP, v] > 0.0 else over
+        if v + 1 == x.size or layout[UNIT, v + 1] != layout[UNIT, v]:
+            # A unit stays at zero unless its entries outweigh their L1 and group penalties.
+            while start <= v and not excess <= table[GROUP, v] ** 2:
+                end = unit_end(table, layout, start)
+                unit_prox(u, h, table, layout, start, end, scratch, out)
+                start = end
+            start, excess = v + 1, 0.0
     largest, total = 0.0, 0.0
     for v in range(x.size):
         largest = max(largest, abs(x[v] - out[v]))

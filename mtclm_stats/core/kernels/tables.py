@@ -13,6 +13,11 @@ from mtclm_stats.limits import MAX_OUTCOME_LEVELS
 Records: TypeAlias = NDArray[Any]
 
 LANES = 32  # Single-precision columns are padded to whole vector registers.
+SKETCH_RANGE = 32_000  # A column's largest size, as a 16-bit integer.
+
+MOST_SWEEPS = 150  # Of coordinate descent on one model.
+ROUNDING = 4e-15  # Relative error of a computed objective.
+BARRIER = 1e100  # A constraint is a weight that no gradient reaches. It is finite so that it vanishes at zero.
 
 
 def _record(*fields: str) -> np.dtype[Any]:
@@ -25,8 +30,9 @@ CUT = _record("predictor", "low", "middle", "high", "first_edge", "follows")
 # A range: the rows of a linear predictor, the linear predictors of a slot, or a stretch of a vector.
 SPAN = _record("start", "stop")
 
-# The rows of `edges`. For the logit, the last two hold intermediate values until `derivatives` has run.
-MARGIN, CURVATURE, GAP_CURVATURE = range(3)
+# The rows of `edges`. The logit has the first three. The other links also keep minus the log probability of the
+# edge's own side and its derivative, that side's log odds and their derivative, and the other side's curvature.
+MARGIN, CURVATURE, GAP_CURVATURE, LOSS, RATE, LOG_ODDS, SLOPE, OTHER_CURVATURE = range(8)
 
 # The rows of a penalty's `table`: the weight on an entry's size, on its distance from its parent, on half its
 # square, and on the norm of its unit. Thresholds have zeros throughout.

@@ -1,0 +1,112 @@
+"""The bundles of arrays that the chain's kernel takes. They need no numba, so that solvers can build them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mtclm_stats._typing import Bools, Floats, Ints
+from mtclm_stats.core.kernels.tables import Records
+
+STATE = np.dtype(
+    (
+        np.record,
+        [  # What the loop carries from one point to the next.
+            ("loss", float),
+            ("miss", float),  # The violation after the last point's first step.
+            ("size", np.int64),  # Of the working set.
+            ("length", np.int64),  # Of a row of its Hessian.
+            ("stale", bool),  # Whether that needs renewing.
+        ],
+    )
+)
+
+
+class Data(NamedTuple):
+    """A `Problem`'s tables, and the arrays that its `Likelihood` works in."""
+
+    xt: Floats
+    offsets: Floats
+    slots: Records
+    spans: Records
+    cuts: Records
+    weights: Floats
+    scales: Floats
+    eta: Floats
+    edges: Floats
+    residual: Floats
+
+
+class Course(NamedTuple):
+    """The points of a chain."""
+
+    unit: Floats  # The penalty's table at strengths of 1.
+    layout: Ints
+    strengths: Floats  # Points by rows of that table by slots.
+    forecast: Floats  # For each point, the weights of the last three solutions in its prediction.
+    tol: float
+    wary: float  # The loop pauses after a point whose negative log-likelihood is below this.
+
+
+class Track(NamedTuple):
+    """The solutions. Row k + 3 of `params` is point k's, after the three that lead to the first."""
+
+    params: Floats
+    gradients: Floats  # That of row k of `params` is in row k % 3.
+    losses: Floats  # Points by thresholds.
+    iterations: Ints
+    objectives: Floats  # This and the next are points by iterations.
+    violations: Floats
+
+
+class Room(NamedTuple):
+    """Scratch arrays."""
+
+    table: Floats  # These five span all parameters.
+    gradient: Floats
+    work: Floats
+    member: Bools
+    index: Ints
+    own_table: Floats  # The rest span the largest working set.
+    own_layout: Ints
+    own_work: Floats
+    order: Records
+    fitted: Floats
+    values: Floats
+    trial: Floats
+    accepted: Floats
+    slope: Floats
+    capacity: int  # The most slopes that one task may have in it.
+
+
+class Gram(NamedTuple):
+    """The Hessian of a working set. Most arrays have an element or a row for each of its slopes."""
+
+    rows: Floats  # Room for each slope's row of its task's matrix, after the thresholds are eliminated.
+    places: Ints  # Where the slope stands when the tasks are laid end to end.
+    stretch: Records  # Where its task does.
+    coupling: Floats  # This and the next are as in `descent.build_root`.
+    inverse: Floats
+    members: Ints  # The rest is scratch: one task's slopes,
+    row_scale: Floats  # the root of each row's curvature,
+    block: Floats  # some rows of the weighted data,
+    square: Floats  # and their cross products.
+
+
+class Syrk(NamedTuple):
+    """The arguments of BLAS's symmetric product, which takes all of them by address."""
+
+    lower: Ints
+    transposed: Ints
+    order: Ints
+    length: Ints
+    one: Floats
+
+
+class Sketch(NamedTuple):
+    """The design rounded to 16-bit integers: `xt[j]` is about `steps[j] * values[j]`."""
+
+    values: Ints
+    steps: Floats
+    error: float  # The most that a gradient from it is off, in steps per unit of Σ|residual|.
+    residual: Floats  # Scratch: the residuals in single precision,
+    slack: Floats  # and each task's error in steps.
