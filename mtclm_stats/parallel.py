@@ -117,6 +117,13 @@ def count_workers(n_jobs: int | None) -> int:
     return 1 if Parallel(n_jobs=n_jobs).n_jobs == 1 else effective_n_jobs(n_jobs)
 
 
+def _is_serial(n_jobs: int | None) -> bool:
+    """A cluster with one worker still gets the jobs."""
+    from joblib import Parallel
+
+    return count_workers(n_jobs) == 1 and Parallel(n_jobs=n_jobs).n_jobs == 1
+
+
 def _job(function: Callable[..., T], arguments: tuple[Any, ...]) -> tuple[T, list[Notice]]:
     with one_blas_thread(), collect_warnings() as notices:
         return function(*arguments), notices
@@ -127,7 +134,7 @@ def _outcomes(
 ) -> Iterable[tuple[T, list[Notice]]]:
     from joblib import Parallel, delayed
 
-    if count_workers(n_jobs) == 1 and Parallel(n_jobs=n_jobs).n_jobs == 1:
+    if _is_serial(n_jobs):
         return (_job(function, job) for job in jobs)
     try:
         pool = Parallel(n_jobs=n_jobs, return_as="generator")
@@ -156,7 +163,7 @@ class Crew:
         self._threads: ThreadPoolExecutor | None = None
 
     def __enter__(self) -> Crew:
-        workers = count_workers(self._n_jobs)
+        workers, self._alone = count_workers(self._n_jobs), _is_serial(self._n_jobs)
         self._stack.enter_context(one_blas_thread())
         if workers > 1 and not _backend_is_chosen():
             self._threads = ThreadPoolExecutor(workers)
@@ -168,6 +175,9 @@ class Crew:
 
     def run(self, function: Callable[..., T], jobs: Sequence[tuple[Any, ...]]) -> Iterator[T]:
         """`function(*job)` for each job, in order."""
+        if self._alone:
+            yield from (function(*job) for job in jobs)
+            return
         if self._threads is None:
             outcomes = _outcomes(function, jobs, self._n_jobs)
         else:

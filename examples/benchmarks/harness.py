@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from mtclm_stats import datasets
 
@@ -34,9 +35,30 @@ def race(rounds: int, *timers: Timer) -> np.ndarray:
     return np.min([[seconds() for seconds in timers] for _ in range(rounds)], axis=0)
 
 
-def arrays(n: int, p: int) -> tuple[np.ndarray, np.ndarray]:
-    data = datasets.make_scenario("similar", n, p, n_test=0).train
+def arrays(n: int, p: int, rho: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
+    data = datasets.make_scenario("similar", n, p, rho, n_test=0).train
     return data["y"].to_numpy(), np.asfortranarray(data.iloc[:, 1:])
+
+
+@cache
+def real_problems() -> dict[str, tuple[np.ndarray, np.ndarray]]:
+    """Outcome codes and expression levels, from whichever files MTCLM_DATA_DIR holds."""
+    folder, problems = Path(os.environ.get("MTCLM_DATA_DIR", "")), {}
+    if (folder / "metabric.csv.gz").exists():
+        data = pd.read_csv(folder / "metabric.csv.gz", low_memory=False)
+        outcomes = {
+            "nodes": pd.cut(data["lymph_nodes_examined_positive"], [-1, 0, 3, 9, np.inf], labels=False),
+            "stage": (data["tumor_stage"] - 1).clip(lower=0),
+            "grade": data["neoplasm_histologic_grade"] - 1,
+        }
+        for name, y in outcomes.items():
+            problems[f"METABRIC {name}"] = y.dropna(), data.loc[y.notna(), "brca1":"ugt2b7"]
+    if (folder / "cesc.csv.gz").exists():
+        data = pd.read_csv(folder / "cesc.csv.gz")
+        problems["CESC"] = data["Stage"] - 1, data.drop(columns="Stage")
+    if len(problems) < 4:
+        print("Skipping real data: MTCLM_DATA_DIR lacks metabric.csv.gz or cesc.csv.gz.", file=sys.stderr)
+    return {name: (y.to_numpy(int), np.asfortranarray(x, dtype=float)) for name, (y, x) in problems.items()}
 
 
 @cache

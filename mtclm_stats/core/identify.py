@@ -45,6 +45,7 @@ def require_enough_rows(problem: Problem, face: Face) -> None:
 
 def aliased_entries(problem: Problem, face: Face) -> Ints:
     """The entries of `face` that are linear combinations of the thresholds and of earlier entries."""
+    problem = problem.without_offsets()  # Large ones would leave most rows no curvature.
     likelihood = Likelihood(problem)
     likelihood.move_to(face.index, problem.null_params()[face.index])
     # Columns that are independent on some rows are independent on all.

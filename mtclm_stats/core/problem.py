@@ -192,12 +192,22 @@ class Problem:
         own = self.structure.tasks[task].bounds
         return slice(self.bounds[own[0]], self.bounds[own[-1]])
 
+    def _twin(self) -> Problem:
+        """A copy that shares the arrays."""
+        problem = Problem.__new__(Problem)
+        vars(problem).update(vars(self), xt=self.xt)
+        return problem
+
+    def without_offsets(self) -> Problem:
+        problem = self._twin()
+        problem.sample, problem.offsets = replace(self.sample, offsets=None), self.offsets[:0]
+        return problem
+
     def pooled(self) -> Problem:
         """The same rows under the plain likelihood, in which all tasks' rows count alike."""
         if not self.sample.per_task:
             return self
-        problem = Problem.__new__(Problem)
-        vars(problem).update(vars(self))
+        problem = self._twin()
         problem.sample = replace(self.sample, per_task=False)
         problem._scale_losses()
         return problem

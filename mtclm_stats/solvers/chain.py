@@ -13,7 +13,7 @@ import numpy as np
 from mtclm_stats._typing import Floats
 from mtclm_stats.core import kernels
 from mtclm_stats.core.kernels.records import STATE, Course, Data, Gram, Room, Syrk, Track
-from mtclm_stats.core.kernels.tables import FUSED, LANES, GROUP, L1, RIDGE, SPAN
+from mtclm_stats.core.kernels.tables import FUSED, GROUP, L1, LANES, RIDGE, SPAN
 from mtclm_stats.core.likelihood import Likelihood
 from mtclm_stats.core.penalty import PenaltyTerms, Strengths
 from mtclm_stats.core.problem import Problem, Solution
@@ -81,7 +81,7 @@ class CompiledChain:
             gradient=np.empty(problem.size),
             work=np.empty((3, problem.size)),
             member=np.ones(problem.size, dtype=bool),
-            index=np.empty(problem.size, dtype=np.int64),
+            entries=np.empty(problem.size, dtype=np.int64),
             own_table=np.empty(len(unit.table) * most),
             own_layout=np.empty(len(unit.layout) * most, dtype=np.int64),
             own_work=np.empty((6, most)),

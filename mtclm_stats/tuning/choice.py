@@ -9,7 +9,9 @@ import numpy as np
 from mtclm_stats._typing import Bools, Floats
 from mtclm_stats.core.problem import Problem
 from mtclm_stats.parallel import one_blas_thread
+from mtclm_stats.solvers.chain import Footprint
 from mtclm_stats.solvers.fitter import Fit, Fitter
+from mtclm_stats.solvers.follower import Follower
 from mtclm_stats.solvers.options import FIT_TOL
 from mtclm_stats.tuning.grids import Grid, no_stronger
 from mtclm_stats.tuning.path import Plan
@@ -27,12 +29,17 @@ class Choice:
     best: int
     chosen: int
     note: str  # How, in a sentence.
+    start: Floats  # The chosen point's first stage, at the tolerance of the search.
 
 
 @one_blas_thread()
 def fit_choice(problem: Problem, plan: Plan, choice: Choice) -> Fit:
     options = replace(plan.options, tol=min(plan.options.tol, FIT_TOL))
-    return Fitter(problem, options, plan.stages).fit(choice.grid.points[choice.chosen])
+    fitter, penalty = Fitter(problem, options, plan.stages), choice.grid.points[choice.chosen]
+    if options.method != "newton":
+        return fitter.fit(penalty)
+    (fit,) = Follower(fitter).follow([penalty], [Footprint(penalty.values, choice.start)])
+    return fit
 
 
 def best_point(grid: Grid, losses: Floats) -> int:

@@ -70,5 +70,6 @@ def choose_by_criterion(problem: Problem, plan: Plan, criterion: str, gamma: flo
         df=df,
         best=best,
         chosen=best,
+        start=points[best].start.dense(),
         note=f"Tuned by {name} over {len(df)} penalties: {score[best]:.2f}.",
     )

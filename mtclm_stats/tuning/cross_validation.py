@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from mtclm_stats.tuning.search import Mark, Rule, Search
 from mtclm_stats.tuning.walkers import Fold, Ledger, Point, Whole
 
 _RULE = Rule(patience=4, rise=4.0, lead=3, behind=2.0)
+_FOLD_SLACK = 10  # Times the tolerance. It moves a score by far less than a step of an automatic chain does.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -76,7 +77,10 @@ def choose_by_validation(problem: Problem, plan: Plan, validation: Validation) -
     require_option("rule", rule, ("min", "1se"))
     require_scoring(sample, scoring)
     grid = make_grid(problem, plan)
-    folds = [Fold(sample, split, plan, scoring) for split in _usable_splits(sample, validation)]
+    fold_plan = plan
+    if grid.automatic and plan.options.method == "newton":
+        fold_plan = replace(plan, options=replace(plan.options, tol=_FOLD_SLACK * plan.options.tol))
+    folds = [Fold(sample, split, fold_plan, scoring) for split in _usable_splits(sample, validation)]
     ledger = Ledger(grid, [Whole(problem, plan), *folds])
     search = Search(grid, _RULE if grid.automatic else None)
     total = None if grid.automatic else len(grid.points) * (len(folds) + 1)
@@ -102,4 +106,14 @@ def choose_by_validation(problem: Problem, plan: Plan, validation: Validation) -
     if len(folds) > 1:
         found += f", standard error {error[chosen]:.4f}"
     note = f"Tuned by {len(folds)}-fold cross-validation over {len(df)} penalties (rule {rule!r}): {found}."
-    return Choice(grid=grid, scoring=scoring, score=score, score_se=error, df=df, best=best, chosen=chosen, note=note)
+    return Choice(
+        grid=grid,
+        scoring=scoring,
+        score=score,
+        score_se=error,
+        df=df,
+        best=best,
+        chosen=chosen,
+        note=note,
+        start=whole[chosen].start.dense(),
+    )

@@ -92,12 +92,18 @@ def has_groups(problem: Problem) -> bool:
     return bool((np.diff(problem.sample.blocks) == 0).any())
 
 
-def entry_strength(fitter: Fitter, unit: Floats) -> float:
-    """The smallest multiple of `unit` that selects nothing; 0 if nothing can be selected."""
+def entry_strength(fitter: Fitter, unit: Floats, gradients: dict[bytes, Floats] | None = None) -> float:
+    """The smallest multiple of `unit` that selects nothing; 0 if nothing can be selected.
+
+    `gradients` remembers the gradient at the fit that selects nothing, from one call to the next.
+    """
     problem, terms = fitter.problem, fitter.terms(Strengths.of(unit.tolist()))
-    penalised = terms.table[L1] + terms.table[GROUP] > 0
-    null = fitter.solver.solve(terms.scaled(0.0).constrain(penalised))
-    pull = -Likelihood(problem).at(null.params)[1] * (penalised & ~terms.pinned)
+    penalised, gradients = terms.table[L1] + terms.table[GROUP] > 0, {} if gradients is None else gradients
+    key = penalised.tobytes()
+    if key not in gradients:
+        null = fitter.solver.solve(terms.scaled(0.0).constrain(penalised))
+        gradients[key] = Likelihood(problem).at(null.params)[1]
+    pull = -gradients[key] * (penalised & ~terms.pinned)
     if np.abs(pull).max() < 1e-12:
         return 0.0
     weight = np.where(penalised, terms.table[L1] + terms.table[GROUP], 1.0)
@@ -106,7 +112,12 @@ def entry_strength(fitter: Fitter, unit: Floats) -> float:
         return high
     while terms.prox(pull / high).any():
         high *= 2
-    low = 0.0
+    low = high / 2
+    while low > 1e-12 * high and not (entering := terms.prox(pull / low) != 0).any():
+        low /= 2
+    if entering.any():  # The other units stay out at any higher strength too.
+        rivals = np.flatnonzero(np.isin(terms.units, terms.units[entering]))
+        terms, pull = terms.restrict(rivals), pull[rivals]
     while high - low > 1e-7 * high:
         middle = (low + high) / 2
         low, high = (middle, high) if terms.prox(pull / middle).any() else (low, middle)
@@ -138,10 +149,11 @@ def automatic_grid(fitter: Fitter, name: str, needs_l1: bool) -> Grid:
     steps = np.geomspace(1.0, 0.005 if wide else 1e-4, 60 if len(mixes) == 1 else 40)
     points: list[Strengths] = []
     chains = []
+    gradients: dict[bytes, Floats] = {}
     for mix in mixes:
         unit = direction(problem, mix)
         # A hair above, so that rounding cannot let the first variable in.
-        top = entry_strength(fitter, unit) * (1 + 1e-6)
+        top = entry_strength(fitter, unit, gradients) * (1 + 1e-6)
         if top == 0.0:
             raise DataError(
                 "There is nothing to tune: no penalised column varies with the outcome. Use fit(), or add predictors."

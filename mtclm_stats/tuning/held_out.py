@@ -52,6 +52,8 @@ class HeldOut:
     def __init__(self, problem: Problem, split: Split, scoring: str) -> None:
         sample, whole = problem.sample, problem.sample.structure
         self._problem, self._rows, self._scoring = problem, split.test, scoring
+        self._xt, self._places = np.empty((0, split.test.size)), np.full(problem.scale.size, -1)
+        self._keeps = split.test.size * problem.scale.size <= 4 * _BATCH_CELLS
         self._offsets: Floats | float = 0.0
         if sample.offsets is not None:
             self._offsets = np.nan_to_num(sample.offsets[split.test][:, problem.structure.cut_tasks])
@@ -61,18 +63,22 @@ class HeldOut:
         self._position = np.where(self._staged, nearest, self._fitted.size)
 
     def _columns(self, used: Ints) -> Floats:
-        problem = self._problem
-        x = problem.sample.x.T[used[:, None], self._rows]
-        x -= problem.center[used, None]
-        x /= problem.scale[used, None]
-        x[np.isnan(x)] = 0.0  # A value is missing only where no task that sees the row uses it.
-        return x.T
+        """Rows by those columns. Each is scaled when it is first needed."""
+        problem, new = self._problem, used[self._places[used] < 0]
+        if new.size:
+            x = (problem.sample.x.T[new[:, None], self._rows] - problem.center[new, None]) / problem.scale[new, None]
+            x[np.isnan(x)] = 0.0  # A value is missing only where no task that sees the row uses it.
+            if not self._keeps:
+                return x.T
+            self._places[new] = len(self._xt) + np.arange(new.size)
+            self._xt = np.concatenate([self._xt, x])
+        return self._xt[self._places[used]].T
 
     def scores(self, params: Floats) -> tuple[Floats, Floats]:
         """The score and the log loss of each row of `params`."""
         structure, n_slopes = self._problem.structure, self._problem.n_slopes
         coef = params[:, :n_slopes].reshape(len(params), -1, structure.width)
-        used = np.unique(np.flatnonzero(params[:, :n_slopes].any(axis=0)) // structure.width)
+        used = np.flatnonzero(np.bincount((params[:, :n_slopes] != 0).any(axis=0).nonzero()[0] // structure.width))
         x, step = self._columns(used), max(1, _BATCH_CELLS // (self._rows.size * structure.n_levels))
         scores, log_losses = [], []
         for start in range(0, len(params), step):

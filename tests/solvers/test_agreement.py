@@ -41,6 +41,7 @@ def test_three_solvers_agree_on_random_problems(seed):
     if seed % 5 == 0:
         options |= {
             "weights": rng.uniform(0.3, 3, n),
+            "weight_type": "frequency",
             "unpenalized": ["x2"],
             "penalty_weights": {"x1": 0.5, "x3": 3},
         }
@@ -89,6 +90,7 @@ def test_objective_is_the_stated_one(standardize):
         y,
         x,
         weights=w,
+        weight_type="frequency",
         standardize=standardize,
         loss_scale="per_task",
         unpenalized="x1",
@@ -158,7 +160,8 @@ def test_admm_and_newton_agree_on_hostile_problems(seed):
     y, x = random_problem(seed, n, p, rng.integers(1, 9), rho=rng.choice([0, 0.9, 0.9999]), rare=True)
     x = [x, np.exp(x / 2), (x > np.quantile(x, 0.9, axis=0)) * 1.0][rng.integers(3)]
     weights = 10 ** rng.uniform(-2, 2, n) if rng.integers(2) else None
-    model = MtCLM(y, x, weights=weights, unpenalized=["x1"] * (rng.uniform() < 0.3))
+    weight_type = None if weights is None else "frequency"
+    model = MtCLM(y, x, weights=weights, weight_type=weight_type, unpenalized=["x1"] * (rng.uniform() < 0.3))
     penalty = {name: 10 ** rng.uniform(-3, -1) for name in ("l1", rng.choice(["fused", "group", "ridge"]))}
     first, second = model.fit(**penalty), model.fit(method="newton", **penalty)
     separated = [bool(res._fitted.source.fit.solution.diverging) for res in (first, second)]

@@ -75,7 +75,7 @@ def _enlist(data: Data, course: Course, x: Floats, last: Floats, room: Room, scr
     for v in range(x.size):
         member[v] |= (stepped[v] != 0.0) & (not crowded)
         if member[v]:
-            room.index[size] = v
+            room.entries[size] = v
             size += 1
     most = 0
     for task in range(width):
@@ -88,7 +88,7 @@ def _enlist(data: Data, course: Course, x: Floats, last: Floats, room: Room, scr
 
 @_part
 def _loss(data: Data, link: int | None, room: Room, values: Floats, losses: Floats, slope: Floats) -> float:
-    index = room.index[: values.size]
+    index = room.entries[: values.size]
     margins(data.xt, data.offsets, data.slots, data.spans, data.cuts, index, values, data.eta, data.edges)
     if link is None:
         return derivatives(data.weights, data.scales, data.cuts, values, data.edges, data.residual, losses, slope)
@@ -131,7 +131,7 @@ def follow_chain(
                 state.size, state.length, state.stale = size, (most + LANES - 1) & -LANES, True
 
             size = state.size
-            index, values, trial = room.index[:size], room.values[:size], room.trial[:size]
+            index, values, trial = room.entries[:size], room.values[:size], room.trial[:size]
             accepted, slope = room.accepted[:size], room.slope[:size]
             own_table = room.own_table[: len(table) * size].reshape(len(table), size)
             own_layout = room.own_layout[: len(course.layout) * size].reshape(len(course.layout), size)

@@ -33,6 +33,29 @@ def _flattest(h: Floats, table: Floats, layout: Ints, start: int, end: int, out:
 
 
 @helper
+def _group_prox(u: Floats, h: Floats, table: Floats, start: int, end: int, out: Floats) -> None:
+    """`unit_prox` where nothing is fused, so that Newton's method can climb to the norm r."""
+    group, r = table[GROUP, start], 0.0
+    for v in range(start, end):
+        out[v] = soft(u[v], table[L1, v])
+    for _ in range(100):
+        squares, decline = 0.0, 0.0
+        for v in range(start, end):
+            curvature = h[v] + table[RIDGE, v]
+            inverse = 1.0 / (curvature * r + group)
+            square = (out[v] * inverse) ** 2
+            squares += square
+            decline += square * curvature * inverse
+        if not squares > 1.0:
+            break
+        r += squares * (math.sqrt(squares) - 1.0) / decline
+        if squares < 1.0 + 1e-7:  # Convergence is quadratic.
+            break
+    for v in range(start, end):
+        out[v] = out[v] * r / ((h[v] + table[RIDGE, v]) * r + group) if r > 0.0 else 0.0
+
+
+@helper
 def unit_prox(
     u: Floats, h: Floats, table: Floats, layout: Ints, start: int, end: int, scratch: Floats | None, out: Floats
 ) -> None:
@@ -45,6 +68,12 @@ def unit_prox(
     group = table[GROUP, start]
     if end == start + 1:
         out[start] = soft(u[start], table[L1, start] + group) / (h[start] + table[RIDGE, start])
+        return
+    fused = 0.0
+    for v in range(start, end):
+        fused += table[FUSED, v]
+    if fused == 0.0 and group > 1e-50:
+        _group_prox(u, h, table, start, end, out)
         return
     r = 0.0 if group > 0.0 else 1.0
     low, low_miss, high, high_miss = 0.0, 0.0, 0.0, 0.0

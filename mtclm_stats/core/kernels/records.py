@@ -65,7 +65,7 @@ class Room(NamedTuple):
     gradient: Floats
     work: Floats
     member: Bools
-    index: Ints
+    entries: Ints  # The working set.
     own_table: Floats  # The rest span the largest working set.
     own_layout: Ints
     own_work: Floats

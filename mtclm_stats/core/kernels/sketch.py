@@ -17,7 +17,7 @@ def round_design(xt: Floats, steps: Floats, out: Ints) -> None:
         column, rounded = xt[j], out[j]
         bits = 0  # Sizes are ordered like their bits, and a maximum of integers vectorises.
         for i in range(column.size):
-            bits = max(bits, np.float64(column[i]).view(np.int64) & _MAGNITUDE)
+            bits = max(bits, int(np.float64(column[i]).view(np.int64)) & _MAGNITUDE)
         steps[j] = (np.int64(bits).view(np.float64) + 1e-30) / SKETCH_RANGE
         factor = 1.0 / steps[j]
         for i in range(column.size):
