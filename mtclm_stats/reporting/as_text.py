@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import textwrap
 
-from mtclm_stats.reporting.report import Fact, Report, Table, fact_rows, is_short, printable, sections, shown_width
+from mtclm_stats.reporting.report import Fact, Report, Table, fact_rows, printable, sections, shown_width
 
 _WIDTH = 78
 _INDENT = 19  # Of a long fact's value.
@@ -43,7 +43,7 @@ def _fact_lines(facts: list[Fact], width: int) -> list[str]:
     half, lines = (width - 4) // 2, []
     for row in fact_rows(facts):
         cells = [(f"{printable(name)}:", printable(value)) for name, value in row]
-        if is_short(row[0]):
+        if len(row) == 2:
             padded = [name + " " * (half - shown_width(name + value)) + value for name, value in cells]
             lines.append("    ".join(padded))
         else:
