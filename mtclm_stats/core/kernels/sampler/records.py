@@ -22,6 +22,10 @@ UNUSED, FIRST, SECOND, BOTH = 0, 1, 2, 3
 SHARE, FIRST_ONLY, SECOND_ONLY, CORRELATION, SPREAD, WIDE, SCALE = range(7)
 N_LEARNT = SCALE + 2
 
+# As arguments of helpers. numba compiles a helper once more for each plain integer literal that it is given.
+ZERO: Any = np.int64(0)
+ONE: Any = np.int64(1)
+
 BLOCK = 32  # The most coefficients that are drawn jointly, which keeps a sweep linear in the columns.
 N_COMPONENTS = 11  # The most that a slab has.
 N_OPTIONS = 6  # The spike, and the components that use both tasks.

@@ -8,7 +8,7 @@ from numpy.random import Generator
 
 from mtclm_stats._typing import Floats
 from mtclm_stats.core.kernels.compiler import helper
-from mtclm_stats.core.kernels.sampler.records import BOTH, FIRST, SECOND, UNUSED, Data, State, Table, Work
+from mtclm_stats.core.kernels.sampler.records import BOTH, FIRST, ONE, SECOND, UNUSED, ZERO, Data, State, Table, Work
 from mtclm_stats.core.kernels.sampler.rows import column_moments, fill_gram, moments, set_coefficient
 from mtclm_stats.core.kernels.sampler.variates import (
     NormalPair,
@@ -26,8 +26,8 @@ Moments = tuple[float, float, float, float]  # The likelihood's slope at zero an
 
 @helper
 def _moments_at_zero(data: Data, work: Work, coef: Floats, column: int) -> Moments:
-    first_slope, first_curvature = column_moments(data, work, 0, column)
-    second_slope, second_curvature = column_moments(data, work, 1, column)
+    first_slope, first_curvature = column_moments(data, work, ZERO, column)
+    second_slope, second_curvature = column_moments(data, work, ONE, column)
     first_slope += first_curvature * coef[0, column]
     second_slope += second_curvature * coef[1, column]
     return first_slope, first_curvature, second_slope, second_curvature
@@ -64,8 +64,8 @@ def _draw_column(data: Data, state: State, work: Work, unit: int, c: int, likeli
     column, use = data.units[unit].first, work.column_slab[c].use
     first, second = draw_normal_pair(_conditional(work.column_slab, c, likelihood), rng)
     state.use[unit] = use
-    set_coefficient(data, work, state.coef, 0, column, first if use & FIRST else 0.0)
-    set_coefficient(data, work, state.coef, 1, column, second if use & SECOND else 0.0)
+    set_coefficient(data, work, state.coef, ZERO, column, first if use & FIRST else 0.0)
+    set_coefficient(data, work, state.coef, ONE, column, second if use & SECOND else 0.0)
 
 
 @helper

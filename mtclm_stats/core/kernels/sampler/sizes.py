@@ -13,10 +13,12 @@ from mtclm_stats.core.kernels.sampler.records import (
     CORRELATION,
     FIRST,
     FIRST_ONLY,
+    ONE,
     SCALE,
     SECOND,
     SECOND_ONLY,
     SHARE,
+    ZERO,
     Data,
     Prior,
     State,
@@ -57,7 +59,7 @@ def draw_components(data: Data, state: State, work: Work, used: Ints, rng: Gener
 def _draw_block(data: Data, state: State, work: Work, prior: Prior, task: int, columns: Ints, rng: Generator) -> None:
     """Draw some of a task's coefficients jointly, with an intercept that shifts all its thresholds."""
     own, last = data.tasks[task], columns.size
-    fill_gram(data, work, state.coef, task, columns, 0)
+    fill_gram(data, work, state.coef, task, columns, ZERO)
     work.gram[last, last] = work.score[last] = 0.0
     for i in range(own.first_row, own.end_row):
         work.gram[last, last] += work.curvature[task, i]
@@ -67,7 +69,7 @@ def _draw_block(data: Data, state: State, work: Work, prior: Prior, task: int, c
         work.score[last] += prior.threshold_sd**-2.0 * state.thresholds[k]
     for a in range(last):
         column, unit = columns[a], work.unit_of[columns[a]]
-        work.gram[last, a] = column_cross(data, work, task, column, -1)
+        work.gram[last, a] = column_cross(data, work, task, column, -ONE)
         work.score[last] += work.gram[last, a] * state.coef[task, column]
         if unit < 0:
             work.gram[a, a] += prior.fixed_sd**-2.0
@@ -76,8 +78,8 @@ def _draw_block(data: Data, state: State, work: Work, prior: Prior, task: int, c
             component = (work.column_slab if size == 1 else work.term_slab)[work.component[unit]]
             work.gram[a, a] += size * component.precision[task]
             work.score[a] += component.pull[task] - size * component.cross_precision * state.coef[1 - task, column]
-    factorise(work.gram, work.score, 0, last + 1)
-    draw_normal(work.gram, work.score, 0, last + 1, rng)
+    factorise(work.gram, work.score, ZERO, last + 1)
+    draw_normal(work.gram, work.score, ZERO, last + 1, rng)
     for a in range(last):
         set_coefficient(data, work, state.coef, task, columns[a], work.score[a])
     for k in range(own.first_cut, own.end_cut):
@@ -89,7 +91,7 @@ def _draw_block(data: Data, state: State, work: Work, prior: Prior, task: int, c
 @helper
 def draw_blocks(data: Data, state: State, work: Work, prior: Prior, task: int, used: Ints, rng: Generator) -> None:
     """Draw all of a task's fixed columns, and as many of its used ones as fill the last block."""
-    count = 0
+    count = ZERO
     for column in data.fixed:
         if data.exists[task, column]:
             work.members[count] = column
@@ -100,7 +102,7 @@ def draw_blocks(data: Data, state: State, work: Work, prior: Prior, task: int, u
             for column in range(data.units[unit].first, data.units[unit].first + data.units[unit].size):
                 work.members[count] = column
                 count += 1
-    shuffle(work.members, 0, n_fixed, rng)
+    shuffle(work.members, ZERO, n_fixed, rng)
     shuffle(work.members, n_fixed, count, rng)
     for start in range(0, n_fixed + 1, BLOCK):
         _draw_block(data, state, work, prior, task, work.members[start : min(start + BLOCK, count)], rng)

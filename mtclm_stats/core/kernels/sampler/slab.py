@@ -22,6 +22,7 @@ from mtclm_stats.core.kernels.sampler.records import (
     SHARE,
     SPREAD,
     WIDE,
+    ZERO,
     Prior,
     Table,
 )
@@ -56,7 +57,7 @@ def fill_slab(slab: Table, learnt: Floats, prior: Prior, n_tasks: int, humps: bo
     hump = math.sqrt(1.0 - spread * spread)
     log_narrow = -softplus(learnt[WIDE])
     log_use_total = math.log(1.0 + math.exp(learnt[FIRST_ONLY]) + math.exp(learnt[SECOND_ONLY]))
-    c = 0
+    c = ZERO
     for use in range(FIRST, 1 << n_tasks):
         log_odds = learnt[SHARE]
         if n_tasks > 1:
