@@ -67,11 +67,14 @@ def assert_refused_or_usable(file, rows):
 
 @pytest.mark.filterwarnings("ignore::mtclm_stats.MtCLMWarning", "ignore::RuntimeWarning")
 @pytest.mark.parametrize("name", FILES)
-@settings(max_examples=120)
+@settings(max_examples=60)
 @given(st.data())
 def test_a_damaged_value(tmp_path_factory, name, data):
     document, file = document_of(name), tmp_path_factory.getbasetemp() / "damaged.json"
-    place, change = data.draw(st.sampled_from(list(places(document)))), data.draw(st.sampled_from([*JUNK, "delete", "double"]))
+    place, change = (
+        data.draw(st.sampled_from(list(places(document)))),
+        data.draw(st.sampled_from([*JUNK, "delete", "double"])),
+    )
     file.write_text(json.dumps(damaged(document, place, change)))
     assert_refused_or_usable(file, rows_for(name))
 

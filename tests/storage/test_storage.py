@@ -108,17 +108,18 @@ def test_array_models_and_odd_labels_are_saved(df, path):
     assert_same(res, load(path), x.assign(y=y))
 
 
-def test_format_1_still_opens():
-    expected = json.loads((FIXTURES / "format_1_expected.json").read_text())
+@pytest.mark.parametrize("version", [1, 2])
+def test_every_format_still_opens_and_saves_again(version, path):
+    expected = json.loads((FIXTURES / f"format_{version}_expected.json").read_text())
     for name, values in expected["models"].items():
-        res = load(FIXTURES / name)
-        close(res.predict(expected["rows"]), values["prob"], 1e-12)
-        close(res.params, values["params"], 1e-12)
-        assert values["says"] in " ".join(str(res.summary()).split())
-        if "bse" in values:
-            close(res.bse, values["bse"], 1e-12)
-        else:
-            assert len(res.tuning.table) == values["grid"]
+        load(FIXTURES / name).save(path)
+        for res in load(FIXTURES / name), load(path):
+            close(res.predict(expected["rows"]), values["prob"], 1e-12)
+            assert values["says"] in " ".join(str(res.summary()).split())
+            for statistic in values.keys() & {"params", "bse", "pvalues"}:
+                close(getattr(res, statistic), values[statistic], 1e-12)
+            if "grid" in values:
+                assert len(res.tuning.table) == values["grid"]
 
 
 @pytest.mark.parametrize(
