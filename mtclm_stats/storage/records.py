@@ -112,7 +112,7 @@ def _check_covariance(covariance: Covariance, description: Description) -> None:
     if between is None:
         require(covariance.n_imputations == 0, "it lacks its imputations' covariance")
     else:
-        require(covariance.n_imputations > 1, "its imputations are too few")
+        require(covariance.n_imputations > 1 and covariance.use_t, "its imputations are not valid")
         require(
             between.shape == matrix.shape and np.isfinite(between).all(), "its imputations' covariance does not fit"
         )
