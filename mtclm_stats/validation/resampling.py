@@ -56,13 +56,15 @@ class _HeldOut(NamedTuple):
     trouble: str  # The fit's first warning that bears on its predictions.
 
 
-def _default_folds(scored: Scored, n_columns: int) -> int:
+def _default_folds(scored: Scored, source: Origin) -> int:
     """Many folds where the fit would miss the held-out rows, and fewer where it would not."""
     individuals = scored.counts if counts_individuals(scored.counts, scored.frequencies) else None
     rarer = np.bincount(scored.diseased, individuals).min()
-    if rarer < _ROWS_PER_COLUMN * n_columns:
-        return 20
-    return 5 if rarer >= _PLENTY else 10
+    if rarer >= _ROWS_PER_COLUMN * source.training.x.shape[1]:
+        return 5 if rarer >= _PLENTY else 10
+    # A list that charges for each variable can lose several when it loses a few rows.
+    strict = any(step.method in ("fit_select", "fit_ic") for step in source.recipe.steps)
+    return int(np.clip(rarer, 20, 40)) if strict else 20
 
 
 def _splits(study: Study, source: Origin, scheme: Scheme, rng: np.random.Generator) -> list[Split]:
@@ -73,7 +75,7 @@ def _splits(study: Study, source: Origin, scheme: Scheme, rng: np.random.Generat
     if n_units < 2:
         raise DataError("All rows are in one group, so none can be held out. Leave out groups, or pass new data.")
     if cv is None:
-        cv = min(_default_folds(scored, source.training.x.shape[1]), n_units)
+        cv = min(_default_folds(scored, source), n_units)
     n_repeats = 1 if scheme.n_repeats is None else require_count("n_repeats", scheme.n_repeats, 1)
     if n_repeats > 1 and not (isinstance(cv, int | np.integer) and cv != n_units):
         raise ValueError("n_repeats needs random folds, and these would be the same each time. Leave it out.")

@@ -51,6 +51,14 @@ def test_tuning_is_repeated_on_the_training_rows(sim_model, monkeypatch):
     assert tuned == [(150, 3, "1se")] * 4
 
 
+@pytest.mark.filterwarnings("ignore::mtclm_stats.TuningWarning")
+def test_the_number_of_folds_follows_the_fits_need_for_rows(capsys):
+    y, x = noise(0, p=10)
+    for res, n_folds in (MtCLM(y, x[:, :2]).fit(), 10), (MtCLM(y, x).fit(l1=0.1), 20), (MtCLM(y, x).fit_ic("l1"), 40):
+        res.validate(progress=True)
+        assert f" {n_folds}/{n_folds} " in capsys.readouterr().err
+
+
 def test_noise_with_more_columns_than_rows_validates_to_chance():
     tables = [MtCLM(*noise(seed)).fit(l1=0.06, method="newton").validate() for seed in range(20)]
     mean = sum(tables) / len(tables)
