@@ -34,7 +34,7 @@ from mtclm_stats.exceptions import DataError, FormulaError
 
 # With one of these, the rows that have a value need not be those that have all the columns.
 _SELECTIVE = FILLING | {
-    *("where", "mask", "select", "replace", "map", "isin", "na", "errors", "logical_and", "logical_or"),
+    *("where", "mask", "select", "replace", "map", "isin", "na", "errors", "fill_value", "logical_and", "logical_or"),
     *("BitAnd", "BitOr"),
 }
 

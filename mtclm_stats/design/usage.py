@@ -6,6 +6,7 @@ import ast
 from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from mtclm_stats.design.expression import Expression
@@ -18,8 +19,9 @@ from mtclm_stats.exceptions import DataError, FormulaError, listing
 
 _PASSING = ("fillna", "where", "mask", "combine_first", "copy", "values", "to_numpy")
 _OF_LABELS = ("str", "cat", "astype", "map", "isin", "replace")
-_TAKING_LABELS = ("C", "Categorical", "to_numeric", "to_datetime", "to_timedelta")
+_TAKING_LABELS = ("C", "Categorical", "to_datetime", "to_timedelta")
 _INDIFFERENT = ("isna", "isnull", "notna", "notnull", "apply", "eq", "ne", "isin")
+_COMPARING = ("eq", "ne", "lt", "le", "gt", "ge", "between")
 
 
 def uses(source: str | Expression) -> list[tuple[str, Use]]:
@@ -38,12 +40,26 @@ def uses(source: str | Expression) -> list[tuple[str, Use]]:
 def _use(node: ast.AST, parents: dict[ast.AST, ast.AST], scope: dict[str, Any]) -> Use:
     def is_text(operand: ast.AST) -> bool:
         value = scope.get(operand.id) if isinstance(operand, ast.Name) else getattr(operand, "value", None)
-        return isinstance(value, str | bytes)
+        if isinstance(operand, ast.List | ast.Tuple | ast.Set):
+            return any(map(is_text, operand.elts))
+        if isinstance(value, np.ndarray):
+            return value.dtype.kind in "US"
+        items = value if isinstance(value, list | tuple | set) else [value]
+        return any(isinstance(item, str | bytes) for item in items)
 
     parent = parents[node]
     if isinstance(parent, ast.keyword):
         parent = parents[parent]
+    arguments = getattr(parents.get(parent), "args", ())  # If `parent` is a method of the column.
     match parent:
+        case ast.Attribute(attr=name) if name in _COMPARING and any(map(is_text, arguments)):
+            return Use.COMPARED
+        case ast.Call(func=ast.Attribute(attr="isin"), args=[first, values, *_]) if first is node and is_text(values):
+            return Use.COMPARED
+        case ast.Attribute(attr="astype") if any("float" in ast.unparse(argument) for argument in arguments):
+            return Use.PARSED
+        case ast.Call(func=ast.Name(id="to_numeric") | ast.Attribute(attr="to_numeric")):
+            return Use.PARSED
         case ast.Attribute(attr=name) if name in _PASSING:
             call = parents[parent]
             if not isinstance(call, ast.Call) or call.func is not parent:

@@ -13,12 +13,14 @@ import pandas as pd
 
 from mtclm_stats._typing import Floats
 from mtclm_stats.design.gaps import Fault, bad_labels, unseen_level
-from mtclm_stats.design.labels import Label, as_number, as_text, distinct, factorize, match
+from mtclm_stats.design.labels import Label, as_number, as_text, distinct, factorize, loose, match
 from mtclm_stats.exceptions import DataError, listing
 
 _NEARLY_A_NUMBER = re.compile(r"\s*[<>≤≥~=]*\s*[-+−]?\s*[\d.,]*\d[\d.,' ]*([eE][-+]?\d+)?\s*%?\s*")
 _YEAR_FIRST = re.compile(r"\s*\d{4}[-/]\d\d?[-/]\d\d?([ T].*)?\s*")
 ZONE = re.compile(r"(?!dateutil)[A-Za-z][\w/+:-]{0,63}")
+_MOST_SPELLINGS = 100
+MOST_DIGITS = 100
 # For each kind of variable, what its `precision` may be.
 PRECISIONS = {
     "number": ("", "float32"),
@@ -32,6 +34,7 @@ PRECISIONS = {
 class Use(IntEnum):
     """What a formula wants of a column. Of several uses, the highest counts."""
 
+    PARSED = -1  # The term reads numbers from it, so it may as well be numbers, unless another use wants text.
     LABELS = 0  # Text stays text.
     EITHER = 1  # Numbers if every value is a numeral, else text.
     COMPARED = 2  # With text.
@@ -43,11 +46,12 @@ class Variable(NamedTuple):
     """A data column's type in training. The kind "object" is any other, and is passed on as it comes."""
 
     kind: str
-    categories: tuple[Label, ...] = ()
+    categories: tuple[Label, ...] = ()  # For text: the labels that a file reader would take for numbers.
     ordered: bool = False
     precision: str = ""
     zone: str | None = None
     converted: bool = False  # As in format 1: all numbers are float64, and dates and bytes are text.
+    digits: int = 0  # For text: the length of its numerals, if they are padded with zeros.
 
     @property
     def numeric(self) -> bool:
@@ -113,9 +117,21 @@ def _time_variable(series: pd.Series, content: str) -> Variable:
     return Variable("object")
 
 
+def _spelt_text(labels: list[Label], n_rows: int) -> Variable:
+    """Text that remembers how it spells '01' or 'TRUE', which come back from a file as 1 and True."""
+    numerals = [label for label in labels if isinstance(label, str) and isinstance(loose(label), float)]
+    if all(as_text(loose(label)) == label for label in numerals):
+        return Variable("text")
+    lengths = {len(label) if label.isdigit() else 0 for label in numerals}
+    digits = max(lengths) if len(lengths) == 1 and max(lengths) <= MOST_DIGITS else 0
+    # Values that seldom repeat are measurements or identifiers, which stay out of a saved file.
+    repeated = len(labels) <= min(_MOST_SPELLINGS, n_rows / 2)
+    return Variable("text", tuple(sorted(numerals)) if repeated else (), digits=digits)
+
+
 def _text_variable(name: str, series: pd.Series, use: Use, content: str) -> Variable:
     codes, labels = factorize(series)
-    text = Variable("bytes" if content == "bytes" else "text")
+    text = Variable("bytes") if content == "bytes" else _spelt_text(labels, len(series))
     if use in (Use.LABELS, Use.COMPARED) and any(isinstance(label, str) for label in labels) and content != "decimal":
         return text
     parsed = np.array([as_number(label) is not None for label in labels], dtype=bool)
@@ -155,7 +171,7 @@ def conform(name: str, series: pd.Series, variable: Variable) -> tuple[pd.Series
     if variable.kind == "object":
         return series.reset_index(drop=True).mask(factorize(series)[0] < 0), []
     if variable.kind in ("text", "bytes"):
-        return _text(series, variable), []
+        return _text(name, series, variable)
     codes, labels = factorize(series)
     levels = (False, True) if variable.kind == "boolean" else variable.categories
     positions = match(labels, levels, ignore_case=False)
@@ -187,8 +203,26 @@ def _numbers(name: str, series: pd.Series, variable: Variable) -> tuple[pd.Serie
     return pd.Series(numbers, copy=True), faults
 
 
-def _text(series: pd.Series, variable: Variable) -> pd.Series:
+def _text(name: str, series: pd.Series, variable: Variable) -> tuple[pd.Series, list[Fault]]:
     codes, labels, values = distinct(series)
+    spellings: dict[str | float, list[Label]] = {}
+    for label in variable.categories:
+        spellings.setdefault(loose(label), []).append(label)
+    options = [[] if isinstance(label, str) else spellings.get(loose(label), []) for label in labels]
+
+    def message(bad: list[Label]) -> str:
+        return (
+            f"Column {name!r} holds text, in which {bad[0]!r} could be {listing(spellings[loose(bad[0])])}. Read it "
+            f"as text, as with dtype={{{name!r}: str}}."
+        )
+
+    ambiguous = np.array([len(own) > 1 for own in options], dtype=bool)
+    fault = bad_labels(codes, labels, ambiguous, message)
+
+    def respelt(label: Label, own: list[Label]) -> Label:
+        if own:
+            return own[0]
+        return label if isinstance(label, str) or not variable.digits else as_text(label).zfill(variable.digits)
 
     def spelt(value: Any, label: Label) -> str | bytes:
         if variable.kind == "bytes":
@@ -198,7 +232,9 @@ def _text(series: pd.Series, variable: Variable) -> pd.Series:
         # Dates that were text in training had no time of day.
         return as_text(label).removesuffix(" 00:00:00") if isinstance(value, datetime.datetime) else as_text(label)
 
-    return pd.Series(np.array([*map(spelt, values, labels), np.nan], dtype=object)[codes], dtype=object)
+    texts = np.array([*map(spelt, values, map(respelt, labels, options)), np.nan], dtype=object)
+    texts[:-1][ambiguous] = np.nan
+    return pd.Series(texts[codes], dtype=object), [fault]
 
 
 def _times(name: str, series: pd.Series, variable: Variable) -> tuple[pd.Series, list[Fault]]:

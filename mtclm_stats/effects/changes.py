@@ -18,6 +18,7 @@ from mtclm_stats.effects.typical import Observed, probe, spaced
 from mtclm_stats.effects.wording import exact, rounded, sides_of_cut
 
 _LONGEST_CYCLE = 60
+_MOST_LABELS = 60  # Of text that enters only as numbers.
 
 
 class State(NamedTuple):
@@ -99,6 +100,12 @@ class Planner:
                     "fixed numbers in it, or with center() or standardize()."
                 )
                 return [Unknown(name, reason), *steps]
+        if self._is_measurement_as_text(name, factors):
+            reason = (
+                f"{name!r} holds text that the formula turns into numbers, so it has neither levels nor a slope. "
+                "Convert the column first, and refit."
+            )
+            return [Unknown(name, reason), *steps]
         own: list[Change]
         if self._observed.is_discrete(name):
             own = [self._value_levels(name, factors, plain)]
@@ -110,6 +117,13 @@ class Planner:
         elif len(own[0].states) < 2:
             own = [Unknown(name, f"The terms of {name!r} are the same for all of its values in the data.")]
         return own + steps
+
+    def _is_measurement_as_text(self, name: str, factors: Sequence[int]) -> bool:
+        variable = self._design.variables.get(name)
+        if variable is None or variable.kind != "text" or self._design.roles[name].categorical:
+            return False
+        many_values = any(len(self._outcomes(i)) > MOST_STEPS for i in factors)
+        return many_values and len(self._observed.distinct(name)) > _MOST_LABELS
 
     def _is_flat(self, factor: int, name: str) -> bool:
         if self._design.factors[factor].levels is not None:

@@ -15,7 +15,7 @@ from mtclm_stats.design.language.splines import MAX_DEGREE, MAX_KNOTS, State
 from mtclm_stats.design.language.trace import LONGEST_TEXT, MOST_ITEMS, measure
 from mtclm_stats.design.language.transforms import TRANSFORMS, is_stateful
 from mtclm_stats.design.language.vocabulary import KNOWN, known_name
-from mtclm_stats.design.variables import PRECISIONS, ZONE, Variable
+from mtclm_stats.design.variables import MOST_DIGITS, PRECISIONS, ZONE, Variable
 from mtclm_stats.exceptions import StorageError, listing
 
 _MOST_CATEGORIES = 1_000_000
@@ -35,7 +35,9 @@ def read_variables(saved: Any, version: int) -> dict[str, Variable]:
             precision=typed(entry.get("precision", ""), str, "a variable's precision"),
             zone=typed(entry.get("zone"), str | None, "a time zone"),
             converted=typed(entry.get("converted", version == 1), bool, "a variable's flag"),
+            digits=typed(entry.get("digits", 0), int, "a variable's digits"),
         )
+        require(0 <= variable.digits <= MOST_DIGITS, "a variable's digits are not valid")
         require(variable.precision in PRECISIONS.get(variable.kind, ()), "a variable's type is not known")
         if variable.zone is not None:
             require(variable.kind == "datetime" and ZONE.fullmatch(variable.zone), "a time zone is not valid")

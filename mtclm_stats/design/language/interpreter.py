@@ -96,7 +96,7 @@ class Interpreter:
         if name in opaque.AGGREGATES and isinstance(first, PerRow) and first.ndim == 1:
             self._trace.dependent = True
         helpers = [value for value in (function, *args, *kwargs.values()) if callable(value)]
-        fills = name in FILLING or any(map(fills_missing, helpers))
+        fills = name in FILLING or "fill_value" in kwargs or any(map(fills_missing, helpers))
         return opaque.run(self._trace, function, args, kwargs, fills=fills)
 
     def _chain(self, node: ast.BinOp) -> Any:
