@@ -140,7 +140,9 @@ def _build(given: _Input, request: Request) -> Training:
     levels, weights = outcome.encode(response, request.levels_option), weights[chosen]
     seen = rows_seen(request.sides, levels, len(outcome.labels))
 
-    rights, names = right_sides(given.formula, request.sides, given.binder, given.dot, part, seen)
+    rights, names = right_sides(
+        given.formula, request.sides, given.binder, given.dot, frame=part, levels=levels, seen=seen
+    )
     for right in rights:
         require_size(len(frame), len(right.products) + len(right.numeric))
         if any(given.formula.outcome in product for product in [*right.products, right.offsets]):

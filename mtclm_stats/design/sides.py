@@ -90,13 +90,20 @@ class Binder:
 
 
 def right_sides(
-    main: Formula, sides: Sequence[Side], binder: Binder, dot: list[str], frame: pd.DataFrame, seen: Bools
+    main: Formula,
+    sides: Sequence[Side],
+    binder: Binder,
+    dot: list[str],
+    *,
+    frame: pd.DataFrame,
+    levels: Ints,
+    seen: Bools,
 ) -> tuple[list[RightSide], dict[Atom, str]]:
     """The distinct right sides, the main one first, and the atoms whose name in outputs is not their text.
 
     ``.`` stands for the columns in `dot`, but for two kinds. One is a column that only offsets name. The other is
-    one that another right side reads and that is empty beyond that side's rows, as tumour size is in the healthy.
-    `seen` is `rows_seen` for the rows of `frame`.
+    one that another right side reads and that is empty in the lowest level that the side does not see, as
+    tumour size is in the healthy. `levels` and `seen` are the outcome codes and `rows_seen` for the rows of `frame`.
     """
     texts = [side.text for side in sides]
     if main.is_dot and set(texts) == {None} and set(frame.columns[~real_columns(frame)]).isdisjoint(dot):
@@ -121,7 +128,9 @@ def right_sides(
             read = binder.read_by(
                 {atom for product in products[other] for atom in product} | {*formulas[other].offsets}
             )
-            lacking |= _empty_beyond(frame, seen, tasks[text], tasks[other], read)
+            beyond = seen[:, tasks[text]].any(axis=1) & ~seen[:, tasks[other]].any(axis=1)
+            if beyond.any():
+                lacking |= _empty_in(frame, np.flatnonzero(levels == levels[beyond].min()), read)
         if lacking:
             products[text] = formula.terms([name for name in dot if name not in lacking])
     if len(formulas) > 1:
@@ -137,11 +146,8 @@ def right_sides(
     return rights, names
 
 
-def _empty_beyond(frame: pd.DataFrame, seen: Bools, own: Bools, other: Bools, names: set[str]) -> set[str]:
-    """Those of `names` that are empty in all the rows that the `own` tasks see and the `other` ones do not."""
-    beyond = np.flatnonzero(seen[:, own].any(axis=1) & ~seen[:, other].any(axis=1))
-    if not beyond.size:
-        return set()
-    real = frame.iloc[beyond[:1], real_columns(frame)]
+def _empty_in(frame: pd.DataFrame, rows: Ints, names: set[str]) -> set[str]:
+    """Those of `names` that are empty in all these rows."""
+    real = frame.iloc[rows[:1], real_columns(frame)]
     filled = set(real.columns[~np.isnan(real.to_numpy(dtype=float)[0])])
-    return {name for name in names - filled if (factorize(column(frame, name).iloc[beyond])[0] < 0).all()}
+    return {name for name in names - filled if (factorize(column(frame, name).iloc[rows])[0] < 0).all()}

@@ -253,3 +253,16 @@ def test_unknown_tasks_are_refused():
         TreeCLM.from_formula("status ~ age", DATA, TREE, formulas={"stage": "age"})
     with pytest.raises(ValueError, match="'stage'.*'malignancy'"):
         tree_model().fit(l1={"stage": 0.1})
+
+
+def test_a_dot_leaves_a_column_that_the_healthy_lack_to_severity():
+    """The unstaged have a size too, and the benign of the tree get one."""
+    options = {"levels": STAGES, "unstaged": "unknown"}
+    written = MtCLM.from_formula("stage ~ age + z", DATA, severity="age + size", **options).fit()
+    dotted = MtCLM.from_formula("stage ~ .", DATA[["stage", "age", "z", "size"]], severity="age + size", **options)
+    arrays = MtCLM(DATA["stage"], DATA[["age", "z", "size"]], severity=["age", "size"], **options)
+    for model in dotted, arrays:
+        pd.testing.assert_series_equal(model.fit().params, written.params)
+    data = DATA[["status", "age", "size"]].assign(size=DATA["size"].mask(DATA["status"] == "benign", 1.0))
+    tree = TreeCLM.from_formula("status ~ .", data, TREE, formulas={"severity": "age + size"}).fit()
+    assert tree.nobs == len(DATA) and list(tree.params.filter(like="size").index) == ["severity.size"]
