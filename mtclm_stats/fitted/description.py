@@ -60,6 +60,7 @@ class Description:
     scale: Floats  # And standard deviation.
     lowest: Floats  # Its training range, in standard deviations from the mean, rounded outwards.
     highest: Floats
+    offset_ranges: list[list[float]] = field(default_factory=list)  # By task, if any has one: rounded outwards.
 
     @property
     def named_tasks(self) -> bool:

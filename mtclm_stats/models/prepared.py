@@ -96,6 +96,13 @@ def _penalty_layout(design: Design, setup: Setup) -> tuple[Floats, Ints]:
     return factors, design.term_of
 
 
+def _offset_ranges(training: Training) -> list[list[float]]:
+    if training.offsets is None:
+        return []
+    known = [own[np.isfinite(own)] for own in training.offsets.T]
+    return [[float(np.floor(own.min())), float(np.ceil(own.max()))] if own.size else [0.0, 0.0] for own in known]
+
+
 def _prepare(training: Training, tasks: Structure, presentation: Presentation, setup: Setup) -> Prepared:
     factors, blocks = _penalty_layout(training.design, setup)
     sample = Sample(
@@ -123,6 +130,7 @@ def _prepare(training: Training, tasks: Structure, presentation: Presentation, s
         # Rounded, so that a saved file does not give away anybody's value.
         lowest=np.floor((problem.lowest - problem.center) / problem.spread * 10) / 10,
         highest=np.ceil((problem.highest - problem.center) / problem.spread * 10) / 10,
+        offset_ranges=_offset_ranges(training),
     )
     for notice in constant_columns(description, problem.constant):
         warn(*notice)

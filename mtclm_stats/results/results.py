@@ -241,8 +241,8 @@ class Results:
     def conf_int(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
         """Confidence intervals, in columns 0 and 1 as in statsmodels.
 
-        ``method="profile"`` inverts the likelihood-ratio test, which is more accurate in small samples. It also
-        serves a separated fit, where a limit that does not exist is infinite.
+        ``method="profile"`` inverts the likelihood-ratio test. It also serves a separated fit, where a limit that
+        does not exist is infinite.
         """
         require_option("method", method, ("wald", "profile"))
         return profile_intervals(self._fitted, alpha) if method == "profile" else wald.intervals(self._fitted, alpha)
@@ -483,8 +483,7 @@ class Results:
             Weight a case-control sample to this share of disease. The fit's own rows default to the share
             given to `with_prevalence`.
         cv : int, splitter, or list of (train, test), optional
-            Without new data: as in `fit_cv`. By default 20 stratified folds, and fewer where rows far outnumber
-            columns.
+            Without new data: as in `fit_cv`. By default 5 to 40 stratified folds, the more the wider the data.
         n_repeats : int, optional
             How often random folds are drawn; by default once.
         random_state, n_jobs, progress

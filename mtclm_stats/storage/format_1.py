@@ -36,6 +36,7 @@ def migrate(document: dict[str, Any], describe: Describe) -> dict[str, Any]:
         "estimates": estimates,
         "tasks": encode(structure.tasks),
         "presentation": encode(presentation),
+        "offset_ranges": [],
         "lowest": {"$array": [-bound] * n_columns},
         "highest": {"$array": [bound] * n_columns},
     }

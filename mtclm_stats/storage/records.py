@@ -32,7 +32,7 @@ class SavedTuning:
 def write_description(description: Description) -> tuple[dict[str, Any], set[str]]:
     """Its entries of the document, and the names that loading will need from the caller."""
     design, external = write_design(description.design, description.outcome)
-    records = {name: getattr(description, name) for name in ("setup", "presentation", *_PER_COLUMN)}
+    records = {name: getattr(description, name) for name in ("setup", "presentation", "offset_ranges", *_PER_COLUMN)}
     return to_json(design) | encode(records | {"tasks": description.structure.tasks}), external
 
 
@@ -80,12 +80,15 @@ def read_description(document: dict[str, Any], namespace: Mapping[str, Any]) -> 
     for name, values in per_column.items():
         require(values.shape == (len(design.names),) and np.isfinite(values).all(), f"{name} does not fit the design")
     require((per_column["scale"] > 0).all(), "a scale is not positive")
+    offset_ranges = decode(list[list[float]], document["offset_ranges"], "offset_ranges")
+    require([len(own) for own in offset_ranges] in ([], [2] * len(tasks)), "its offsets' ranges do not fit its tasks")
     return Description(
         design=design.for_sides(len(tasks)),
         outcome=outcome,
         structure=Structure(tasks),
         setup=setup,
         presentation=presentation,
+        offset_ranges=offset_ranges,
         **per_column,
     )
 

@@ -42,3 +42,11 @@ def test_skewed_real_markers_stay_quiet(data_dir):
         half = np.random.default_rng(seed).uniform(size=len(data)) < 0.5
         res = MtCLM.from_formula("stage ~ age + creatinine + LYVE1 + REG1B + TFF1", data[half]).fit(l1=0.001)
         assert res.predict(data[~half]).notna().all(axis=None)
+
+
+def test_an_offset_is_watched_too(df, tmp_path):
+    MtCLM.from_formula("y ~ age + offset(x)", df).fit().save(tmp_path / "model.json")
+    res = load(tmp_path / "model.json")
+    assert res.predict(ROW | {"x": 5}).notna().all(axis=None)
+    with pytest.warns(DataWarning, match=r"'offset\(x\)' is 999"):
+        res.predict(ROW | {"x": 999})
