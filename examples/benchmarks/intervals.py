@@ -53,7 +53,7 @@ def informative_sample(rng, data):
 
 
 def weights(rng):
-    """About 1,000 rows, drawn one by one."""
+    """About 900 rows, drawn one by one."""
     data = informative_sample(rng, population(rng, 3000))
     return {
         "sampling weights": covers(model(data, weights=data["w"], weight_type="sampling").fit().conf_int()),
@@ -62,7 +62,7 @@ def weights(rng):
 
 
 def survey(rng):
-    """About 1,500 rows, in 15 strata of two units."""
+    """About 1,400 rows, in 15 strata of two units."""
     unit = np.repeat(np.arange(30), 150)
     everybody = population(rng, unit.size, unit, x_mean=(unit // 2 - 7) / 10).assign(stratum=unit // 2, psu=unit % 2)
     data = informative_sample(rng, everybody)
@@ -138,7 +138,7 @@ def small(rng):
 
 
 DESIGNS = {own.__name__: own for own in (weights, survey, clusters, bootstrap, imputation, case_control, small)}
-RUNS = {"bootstrap": 500, "imputation": 1000}
+RUNS = {"bootstrap": 500, "imputation": 1000, "small": 1000}
 
 
 def simulate(design, seeds):
