@@ -1,4 +1,4 @@
-"""Running jobs through joblib, with one BLAS thread each, a progress bar, and their warnings brought back."""
+"""Running jobs in threads or through joblib, with one BLAS thread each, a progress bar, and their warnings."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ import os
 import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from functools import cache, partial
 from importlib import import_module
@@ -17,6 +17,7 @@ from mtclm_stats.exceptions import Notice, collect_warnings, require_option, war
 
 T = TypeVar("T")
 _QUIET_SECONDS = 2.0
+_member = threading.local()  # In a crew's thread, `left` is the event of leaving that crew.
 
 
 @cache
@@ -152,22 +153,34 @@ def _backend_is_chosen() -> bool:
         return not getattr(get_active_backend()[0], "uses_threads", False)
 
 
+def interruptible(items: Iterable[T]) -> Iterator[T]:
+    """Ends a job in one of a crew's threads once the crew has been left, as it is on Ctrl-C."""
+    left = getattr(_member, "left", None)
+    for item in items:
+        if left is not None and left.is_set():
+            raise CancelledError
+        yield item
+
+
 class Crew:
-    """Workers for many short rounds of jobs whose time goes to compiled code.
+    """Workers for rounds of jobs whose time goes to compiled code.
 
     They are threads, which need no start-up and share the data, unless the caller has chosen a joblib backend.
     """
 
     def __init__(self, n_jobs: int | None) -> None:
+        self.size, self._alone = count_workers(n_jobs), _is_serial(n_jobs)
         self._n_jobs, self._stack = n_jobs, ExitStack()
         self._threads: ThreadPoolExecutor | None = None
 
     def __enter__(self) -> Crew:
-        workers, self._alone = count_workers(self._n_jobs), _is_serial(self._n_jobs)
         self._stack.enter_context(one_blas_thread())
-        if workers > 1 and not _backend_is_chosen():
-            self._threads = ThreadPoolExecutor(workers)
+        if self.size > 1 and not _backend_is_chosen():
+            # joblib's own threads would be polled every 10 ms, which is about the length of a round.
+            left = threading.Event()
+            self._threads = ThreadPoolExecutor(self.size, initializer=setattr, initargs=(_member, "left", left))
             self._stack.callback(self._threads.shutdown, wait=False, cancel_futures=True)
+            self._stack.callback(left.set)
         return self
 
     def __exit__(self, *_: object) -> None:

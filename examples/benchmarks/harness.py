@@ -7,7 +7,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -30,9 +30,17 @@ def timer(work: Callable[[], Any]) -> Timer:
     return seconds
 
 
-def race(rounds: int, *timers: Timer) -> np.ndarray:
-    """Each contestant's best time. They take turns, so that a shared machine's slow spells hit all alike."""
-    return np.min([[seconds() for seconds in timers] for _ in range(rounds)], axis=0)
+def race(rounds: int, *timers: Timer, seconds: float = np.inf) -> np.ndarray:
+    """Each contestant's best time. They take turns, so that a shared machine's slow spells hit all alike.
+
+    One that has used up its `seconds` sits out the remaining rounds.
+    """
+    times: list[list[float]] = [[] for _ in timers]
+    for _ in range(rounds):
+        for own, measure in zip(times, timers):
+            if not sum(own) > seconds:
+                own.append(measure())
+    return np.array([min(own) for own in times])
 
 
 def arrays(n: int, p: int, rho: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
@@ -73,16 +81,25 @@ def has_r() -> bool:
     return found
 
 
+def r_peer(work: str, y: np.ndarray, x: np.ndarray) -> AbstractContextManager[tuple[Timer, float]]:
+    return _peer("Rscript" if has_r() else None, "peers.R", work, y, x)
+
+
+def adelie_peer(work: str, y: np.ndarray, x: np.ndarray) -> AbstractContextManager[tuple[Timer, float]]:
+    """adelie needs NumPy 1, so it has an environment of its own, whose interpreter MTCLM_ADELIE_PYTHON names."""
+    return _peer(os.environ.get("MTCLM_ADELIE_PYTHON"), "adelie_peer.py", work, y, x)
+
+
 @contextmanager
-def r_peer(work: str, y: np.ndarray, x: np.ndarray) -> Iterator[tuple[Timer, float]]:
-    """A timer for a warm R process, and its optimality violation; both give NaN without R."""
-    if not has_r():
+def _peer(program: str | None, script: str, work: str, y: np.ndarray, x: np.ndarray) -> Iterator[tuple[Timer, float]]:
+    """A timer for a peer's warm process, and its optimality violation; both give NaN without the program."""
+    if not program:
         yield lambda: np.nan, np.nan
         return
     with tempfile.TemporaryDirectory() as folder:
         file = Path(folder, "data")
         np.concatenate([y, x.ravel(order="F")]).tofile(file)
-        command = ["Rscript", Path(__file__).with_name("peers.R"), work, file, *map(str, x.shape)]
+        command = [program, Path(__file__).with_name(script), work, file, *map(str, x.shape)]
         with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as process:
 
             def seconds() -> float:
@@ -116,7 +133,9 @@ def compare(
 ) -> None:
     """One line: a time `at_most` so many times the peer's, or so many times `faster`."""
     ratio = ours / theirs
-    shown = f"{1 / ratio:,.0f}× faster" if faster or (at_most is None and ratio < 0.1) else f"{ratio:.2f}×"
+    shown = f"{ratio:.2f}×"
+    if faster or (at_most is None and ratio < 0.1):
+        shown = f"{1 / ratio:,.{0 if ratio < 0.1 else 2}f}× faster"
     limit = 1 / faster if faster else at_most
     target = f"≥ {faster:g}× faster" if faster else f"≤ {at_most:g}×" if at_most else ""
     verdict = "" if limit is None else "yes" if ratio <= limit else "**no**"

@@ -11,11 +11,18 @@ ill <- x[diseased, ]; grade <- ordered(level[diseased])
 work <- switch(arguments[1],
   path = function() glmnet(x, diseased, "binomial", lambda = lambda, thresh = 1e-12),
   cv = function() cv.glmnet(x, diseased, family = "binomial", lambda = lambda, thresh = 1e-12, nfolds = 5)$glmnet.fit,
+  plain_path = function() glmnet(x, diseased, "binomial"),
+  plain_cv = function() cv.glmnet(x, diseased, family = "binomial", nfolds = 5),
   mle = function() list(vcov(glm(diseased ~ x, binomial)), vcov(clm(grade ~ ill)))
 )
-fit <- work()
+set.seed(1)
 violation <- NaN
-if (arguments[1] != "mle") {
+if (arguments[1] == "plain_cv") {  # It can take a minute, so a small problem warms it up.
+  invisible(cv.glmnet(x[, 1:5], diseased, family = "binomial", nfolds = 5))
+} else if (arguments[1] == "mle") {
+  invisible(work())
+} else {
+  fit <- work()
   spread <- sqrt(colMeans(x^2) - colMeans(x)^2)
   residual <- predict(fit, x, type = "response") - diseased
   b <- as.matrix(fit$beta) * spread

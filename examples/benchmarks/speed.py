@@ -1,6 +1,9 @@
-"""Speed and memory beside R's glmnet and ordinal, skglm, statsmodels, patsy and cvxpy, with one thread each.
+"""Speed and memory beside R's glmnet and ordinal, adelie, skglm, statsmodels, patsy and cvxpy, with one thread each.
 
 python examples/benchmarks/speed.py [section ...]
+
+MTCLM_DATA_DIR names the folder with metabric.csv.gz and cesc.csv.gz, and MTCLM_ADELIE_PYTHON the interpreter of an
+environment that has adelie. Without them, those rows are skipped.
 """
 
 import os
@@ -18,7 +21,19 @@ from typing import Any
 
 import numpy as np
 import patsy
-from harness import LAMBDAS, arrays, compare, duration, python_time, r_peer, race, row, timer
+from harness import (
+    LAMBDAS,
+    adelie_peer,
+    arrays,
+    compare,
+    duration,
+    python_time,
+    r_peer,
+    race,
+    real_problems,
+    row,
+    timer,
+)
 
 from mtclm_stats import CLM, MtCLM, TuningWarning, datasets
 
@@ -28,6 +43,7 @@ SHARING: dict[str, dict[str, float]] = {
     "L1 + group": {"group": 0.01},
 }
 SIZES = [(300, 450), (700, 581), (500, 10_000), (50_000, 100)]
+CORES = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set()
 build = partial(MtCLM, loss_scale="per_task")
 
 
@@ -36,6 +52,62 @@ def path(y: np.ndarray, x: np.ndarray, model: Any = build, **sharing: float) -> 
     fits = model(y, x).fit_path({"l1": LAMBDAS, **sharing})
     assert all(fit.converged for fit in fits)
     return max(fit.kkt for fit in fits)
+
+
+def _problems() -> dict[str, tuple[np.ndarray, np.ndarray]]:
+    simulated = {"simulated, ρ = 0": arrays(300, 450), "simulated, ρ = 0.9": arrays(300, 450, 0.9)}
+    problems = real_problems() | simulated | {"simulated": arrays(10_000, 200)}
+    return {"{} ({:,} × {:,})".format(name, *x.shape): (y, x) for name, (y, x) in problems.items()}
+
+
+def default_paths() -> None:
+    def work(y: np.ndarray, x: np.ndarray) -> float:
+        return max(fit.kkt for fit in MtCLM(y, x).fit_path())
+
+    for name, (y, x) in _problems().items():
+        with r_peer("plain_path", y, x) as (glmnet, violation):
+            theirs, ours = race(30, glmnet, timer(partial(work, y, x)), seconds=2)
+        compare(f"`fit_path()`, {name} (kkt {work(y, x):.0e})", ours, f"glmnet (kkt {violation:.0e})", theirs, 1)
+
+
+def _tune(y: np.ndarray, x: np.ndarray, **options: Any) -> None:
+    MtCLM(y, x).fit_cv(**options)
+
+
+def default_tuning() -> None:
+    _tune(*arrays(300, 450))
+    for name, (y, x) in _problems().items():
+        with r_peer("plain_cv", y, x) as (glmnet, _):
+            theirs, ours = race(12, glmnet, timer(partial(_tune, y, x)), seconds=2)
+        compare(f"`fit_cv()`, {name}", ours, "cv.glmnet", theirs, 1)
+
+
+def workers() -> None:
+    if CORES:
+        os.sched_setaffinity(0, CORES)
+    for name, (y, x) in _problems().items():
+        if "nodes" in name or "10,000" in name:
+            one, two = race(8, *(timer(partial(_tune, y, x, n_jobs=n_jobs)) for n_jobs in (1, 2)), seconds=6)
+            compare(f"`fit_cv(n_jobs=2)`, {name}", two, "one worker", one, faster=1.5)
+
+
+def adelie() -> None:
+    for n, p in (300, 450), (500, 10_000), (50_000, 100):
+        y, x = arrays(n, p)
+        with adelie_peer("default", y, x) as (default, loose), adelie_peer("tight", y, x) as (tight, close):
+            ours, *times = race(100, timer(partial(path, y, x)), default, tight, seconds=2)
+        work = f"path {n:,} × {p:,}, L1 (kkt {path(y, x):.0e})"
+        compare(work, ours, f"adelie (kkt {loose:.0e})", times[0], 1)
+        compare(work, ours, f"adelie, tighter (kkt {close:.0e})", times[1])
+
+
+def links() -> None:
+    names = "probit", "cloglog"
+    for n, p in (300, 450), (500, 10_000), (50_000, 100):
+        works = [partial(path, *arrays(n, p), partial(build, link=link)) for link in ("logit", *names)]
+        logit, *times = race(50, *map(timer, works), seconds=2)
+        for link, ours in zip(names, times):
+            compare(f"{link} path {n:,} × {p:,}", ours, "logit", logit, 2 if link == "probit" else None)
 
 
 def paths() -> None:
@@ -203,6 +275,11 @@ def start_up() -> None:
 SECTIONS = {
     f.__name__: f
     for f in (
+        default_tuning,
+        default_paths,
+        workers,
+        adelie,
+        links,
         paths,
         cross_validation,
         single_fits,
@@ -221,10 +298,10 @@ if __name__ == "__main__":
     chosen = parser.parse_args().sections or list(SECTIONS)
     if unknown := set(chosen) - set(SECTIONS):
         parser.error(f"unknown section {unknown.pop()!r}; choose from {', '.join(SECTIONS)}")
-    if hasattr(os, "sched_setaffinity"):  # One core for us and for the peers.
-        os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
     warnings.simplefilter("ignore", TuningWarning)
     row("work", "ours", "peer", "ratio", "target", "met")
     row(*["---"] * 6)
     for name in chosen:
+        if CORES:  # One core for us and for the peers.
+            os.sched_setaffinity(0, {max(CORES)})
         SECTIONS[name]()

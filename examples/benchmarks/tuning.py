@@ -28,9 +28,9 @@ CALLS: dict[str, tuple[str, dict[str, str]]] = {
 
 
 def varied_model(seed: int) -> Any:
-    """From 80 to 800 rows and 20 to 500 columns, with any correlation, signal and prevalence."""
+    """From 60 to 480 rows and 20 to 300 columns, with any correlation, signal and prevalence."""
     rng = np.random.default_rng(seed)
-    n, p = int(80 * 10 ** rng.uniform()), int(20 * 25 ** rng.uniform())
+    n, p = int(60 * 8 ** rng.uniform()), int(20 * 15 ** rng.uniform())
     real = [problem for name, problem in real_problems().items() if "METABRIC" in name]
     if real and rng.uniform() < 0.2:
         y, x = real[rng.integers(len(real))]
@@ -51,17 +51,33 @@ def varied_model(seed: int) -> Any:
     return MtCLM(y, x, loss_scale=str(rng.choice(["pooled", "per_task"])), link="probit" if kind > 0.9 else "logit")
 
 
-def whole_grid(model: Any) -> dict[str, tuple[pd.DataFrame, int]]:
-    """Each call's table and choice when the automatic grid is given as a list, which is scored whole."""
-    points = [fit.penalty for fit in model.fit_path("auto")]
-    tunings = {name: getattr(model, method)(points, **options).tuning for name, (method, options) in CALLS.items()}
-    return {name: (tuning.table, tuning.chosen) for name, tuning in tunings.items()}
+def one_standard_error(table: pd.DataFrame) -> int:
+    """The choice of rule="1se", from the table of rule="min"."""
+    best = table.loc[table["score"].idxmin()]
+    near = table[table["score"] <= best["score"] + best["score_se"]]
+    values = near.loc[:, :"ridge"].to_numpy()
+    outweighed = ((values[:, None] <= values).all(axis=2) & (values[:, None] < values).any(axis=2)).any(axis=1)
+    return near[~outweighed].sort_values(["df", "score"]).index[0]
+
+
+def whole_grid(model: Any, every_call: bool) -> dict[str, tuple[pd.DataFrame, int]]:
+    """Some calls' tables and choices when the automatic grid is given as a list, which is scored whole."""
+    points, whole = [fit.penalty for fit in model.fit_path("auto")], {}
+    for name, (method, options) in CALLS.items():
+        if "rule" in options:
+            table, _ = whole["fit_cv()"]
+            whole[name] = table, one_standard_error(table)
+        elif every_call or not options:
+            tuning = getattr(model, method)(points, **options).tuning
+            whole[name] = tuning.table, tuning.chosen
+    return whole
 
 
 def compare(model: Any, whole: dict[str, tuple[pd.DataFrame, int]]) -> list[dict[str, Any]]:
     records = []
-    for name, (method, options) in CALLS.items():
-        tuning, (table, chosen) = getattr(model, method)(**options).tuning, whole[name]
+    for name, (table, chosen) in whole.items():
+        method, options = CALLS[name]
+        tuning = getattr(model, method)(**options).tuning
         ours = tuning.table.iloc[tuning.chosen].loc[:"ridge"].to_numpy(float)
         position = np.abs(table.loc[:, :"ridge"].to_numpy() - ours).sum(axis=1).argmin()
         gap = abs(table["score"][position] - table["score"][chosen])
@@ -87,12 +103,19 @@ if __name__ == "__main__":
     found = []
     for seed in range(arguments.first, arguments.first + arguments.sets):
         model, file = varied_model(seed), arguments.cache and arguments.cache / f"{seed}.pickle"
-        whole = pd.read_pickle(file) if file and file.exists() else whole_grid(model)
+        whole = pd.read_pickle(file) if file and file.exists() else whole_grid(model, every_call=seed % 5 == 0)
         if file:
             pd.to_pickle(whole, file)
         found += compare(model, whole)
-    row("call", "same point", "same score", "largest gap (standard errors, or criterion units)", "points scored")
-    row(*["---"] * 5)
+    row(
+        "call",
+        "data sets",
+        "same point",
+        "same score",
+        "largest gap (standard errors, or criterion units)",
+        "points scored",
+    )
+    row(*["---"] * 6)
     for call, own in pd.DataFrame(found).groupby("call", sort=False):
         shares = (f"{own[name].mean():.1%}" for name in ("same", "tied"))
-        row(f"`{call}`", *shares, f"{own['gap'].max():.3f}", f"{own['share'].mean():.0%}")
+        row(f"`{call}`", str(len(own)), *shares, f"{own['gap'].max():.3f}", f"{own['share'].mean():.0%}")

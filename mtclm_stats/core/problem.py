@@ -82,6 +82,7 @@ class Problem:
     levels : the sample's codes that occur in these rows, which are the levels of `structure`
     bounds : where each of those starts among the rows, and the end
     cuts, spans, slots : for the kernels: the thresholds, each linear predictor's rows, each slot's linear predictors
+    edge_shifts : for each threshold, what turns a row's number into that of its edge
     offsets : linear predictors by rows; it has no rows if there are no offsets
     unit_terms : the penalty at strengths of 1
     """
@@ -124,6 +125,7 @@ class Problem:
             start, _ = spans.get(cut.predictor, (low, high))
             spans[cut.predictor] = start, high
         self.cuts = np.array(cuts, dtype=CUT)
+        self.edge_shifts = (self.cuts["first_edge"] - self.cuts["low"]).tolist()
         self.spans = np.array([spans.get(q, (0, 0)) for q in range(len(structure.predictor_tasks))], dtype=SPAN)
         self.slots = np.array([(slot.predictors.start, slot.predictors.stop) for slot in structure.slots], dtype=SPAN)
         self.offsets = np.empty((0, self.rows.size))
@@ -144,12 +146,10 @@ class Problem:
     def xt(self) -> Floats:
         return self._scaled().xt
 
-    def release(self) -> bool:
-        """Free the scaled design if it is large, while other problems need the memory; its next use rebuilds it."""
-        large = self.sample.x.size > _LARGE_CELLS
-        if large:
+    def release(self) -> None:
+        """Free a large scaled design while other problems need the memory; it is rebuilt on its next use."""
+        if self.sample.x.size > _LARGE_CELLS:
             vars(self).pop("xt", None)
-        return large
 
     def __getstate__(self) -> dict[str, Any]:
         # Rebuilding the scaled design is cheaper than sending it, and gives the kernels writable arrays.

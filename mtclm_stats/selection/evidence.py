@@ -99,8 +99,9 @@ class TaskEvidence:
         self._evaluate(columns, support.mode)
         rows = problem.task_rows(self._task)
         by_cut = np.zeros((self._cuts.size, problem.rows.size))
-        for own, cut in zip(by_cut, problem.cuts[self._cuts]):
-            own[cut.low : cut.high] = likelihood.curvature[cut.first_edge : cut.first_edge + cut.high - cut.low]
+        for own, k in zip(by_cut, self._cuts):
+            low, high, shift = problem.cuts["low"][k], problem.cuts["high"][k], problem.edge_shifts[k]
+            own[low:high] = likelihood.curvature[low + shift : high + shift]
         xt, weight = problem.xt[:, rows], by_cut[:, rows].sum(axis=0)
         root = solve_triangular(self._factor(columns), np.eye(support.mode.size), check_finite=False)
         probes = np.vstack(

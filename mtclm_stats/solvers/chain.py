@@ -77,7 +77,7 @@ class CompiledChain:
         capacity = min(problem.scale.size, 2 * n_rows + 100, _MOST_SLOPES)
         most, longest = width * capacity + n_cuts, capacity + LANES
         self._room = Room(
-            table=np.zeros(unit.table.shape),
+            table=np.empty(unit.table.shape),
             gradient=np.empty(problem.size),
             work=np.empty((3, problem.size)),
             member=np.ones(problem.size, dtype=bool),
@@ -141,6 +141,7 @@ class CompiledChain:
                 track.gradients[row] = footprint.gradient
         by_slot, forecast = _itinerary(self._strengths, self._lead)
         self._course = Course(self._unit.table, self._unit.layout, by_slot, forecast, float(options.tol), float(wary))
+        self._room.table.fill(0.0)
         self._stand_at(2, known=trail[-1].gradient is not None)
 
     def _stand_at(self, row: int, known: bool) -> None:
@@ -150,6 +151,7 @@ class CompiledChain:
         loss, gradient = likelihood.move_to(index, params[index])
         if not known:
             self._track.gradients[row % 3] = likelihood.full_gradient(gradient)
+        self._sketch.doubts.fill(math.inf)
         self._state[0] = loss, math.inf, index.size, 0, True
 
     def insert(self, params: Floats) -> None:

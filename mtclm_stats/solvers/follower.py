@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Generator, Iterator, Sequence
-from functools import cached_property
 from itertools import groupby
 
 import numpy as np
@@ -24,14 +23,10 @@ class Follower:
 
     def __init__(self, fitter: Fitter) -> None:
         self._fitter = fitter
+        self._compiled: CompiledChain | None = None
         # For the kinds of penalty that the compiled loop takes: whether they leave no slope unpenalised.
         self._restrained: dict[tuple[bool, ...], bool] = {}
         self.trail: list[Footprint] = []  # Where the last chain ended, if it was followed to its end.
-
-    @cached_property
-    def _compiled(self) -> CompiledChain:
-        n_tasks = len(self._fitter.problem.structure.tasks)
-        return CompiledChain(self._fitter.problem, self._fitter.terms(Strengths((1.0,) * n_tasks, 1.0, 1.0, 1.0)))
 
     def follow(self, points: list[Strengths], trail: Sequence[Footprint] = (), wary: float = 0.0) -> Iterator[Fit]:
         """Fit the points in turn, going on from `trail` if there is one.
@@ -73,7 +68,11 @@ class Follower:
     def _in_compiled_loop(
         self, points: list[Strengths], trail: list[Footprint], wary: float
     ) -> Generator[Fit, None, list[Footprint]]:
-        fitter, chain, options = self._fitter, self._compiled, self._fitter.solver.options
+        fitter, options = self._fitter, self._fitter.solver.options
+        if self._compiled is None:
+            unit = fitter.terms(Strengths.of([1.0] * len(points[0].values)))
+            self._compiled = CompiledChain(fitter.problem, unit)
+        chain = self._compiled
         trail = trail or [Footprint((0.0,) * len(points[0].values), fitter.problem.null_params())]
         chain.begin(points, trail, options, wary)
         done, last = 0, trail[-1].params

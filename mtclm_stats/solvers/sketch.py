@@ -19,8 +19,13 @@ def sketch_of(problem: Problem) -> Sketch:
         steps=np.empty(p),
         # Half a step of rounding, and single precision's worst loss in 32 partial sums.
         error=0.51 + SKETCH_RANGE * 2.0**-24 * (n / 32 + 10),
-        residual=aligned_array((width, padded(n)), np.float32),
+        norms=np.empty(problem.n_slopes),
+        estimates=np.zeros(problem.n_slopes),
+        doubts=np.empty(problem.n_slopes),
+        seen=np.zeros((width, n)),
+        drift=np.empty(width),
+        rounded=aligned_array((width, padded(n)), np.float32),
         slack=np.empty(width),
     )
-    kernels.round_design(problem.xt, sketch.steps, sketch.values)
+    kernels.round_design(problem.xt, problem.spans, sketch.steps, sketch.norms, sketch.values)
     return sketch

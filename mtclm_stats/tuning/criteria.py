@@ -40,7 +40,7 @@ def choose_by_criterion(problem: Problem, plan: Plan, criterion: str, gamma: flo
     require_option("criterion", criterion, CRITERIA)
     require_number("gamma", gamma, 0.0, closed=True)
     grid = make_grid(problem, plan)
-    ledger, search = Ledger(grid, [Whole(problem, plan)]), Search(grid, _RULE if grid.automatic else None)
+    ledger, search = Ledger(grid, [Whole(problem, plan)], problem.sample.x.size), Search(grid, _RULE)
 
     def mark(point: Point) -> Mark:
         value = criterion_value(problem, criterion, point.deviance, point.df, gamma)

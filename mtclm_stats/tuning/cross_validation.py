@@ -17,7 +17,8 @@ from mtclm_stats.tuning.path import Plan, make_grid
 from mtclm_stats.tuning.search import Mark, Rule, Search
 from mtclm_stats.tuning.walkers import Fold, Ledger, Point, Whole
 
-_RULE = Rule(patience=4, rise=4.0, lead=3, behind=2.0)
+_SMOOTH = Rule(patience=3, rise=3.0, lead=2, behind=1.0)
+_JAGGED = Rule(patience=12, rise=20.0, lead=40, behind=20.0)  # AUC and MAE move in jumps, and ignore calibration.
 _FOLD_SLACK = 10  # Times the tolerance. It moves a score by far less than a step of an automatic chain does.
 
 
@@ -81,8 +82,8 @@ def choose_by_validation(problem: Problem, plan: Plan, validation: Validation) -
     if grid.automatic and plan.options.method == "newton":
         fold_plan = replace(plan, options=replace(plan.options, tol=_FOLD_SLACK * plan.options.tol))
     folds = [Fold(sample, split, fold_plan, scoring) for split in _usable_splits(sample, validation)]
-    ledger = Ledger(grid, [Whole(problem, plan), *folds])
-    search = Search(grid, _RULE if grid.automatic else None)
+    ledger = Ledger(grid, [Whole(problem, plan), *folds], sample.x.size)
+    search = Search(grid, _SMOOTH if scoring == "log_loss" else _JAGGED)
     total = None if grid.automatic else len(grid.points) * (len(folds) + 1)
     with Crew(validation.n_jobs) as crew, progress_bar(total, "cross-validation", plan.progress) as advance:
         while legs := search.legs():

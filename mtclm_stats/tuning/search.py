@@ -14,6 +14,8 @@ from typing import NamedTuple
 
 from mtclm_stats.tuning.grids import Grid
 
+_FIRST_LEG = 12  # Points. A chain's top is cheap beside the cost of a round.
+
 
 class Leg(NamedTuple):
     """Some consecutive points of one chain, in the order of fitting."""
@@ -65,13 +67,13 @@ class _Walk:
 
 
 class Search:
-    """Proposes legs and takes their marks, until `legs` is empty. Without a rule, every point is proposed at once."""
+    """Proposes legs and takes their marks, until `legs` is empty. An explicit grid is proposed whole."""
 
-    def __init__(self, grid: Grid, rule: Rule | None) -> None:
-        self._rule = rule
+    def __init__(self, grid: Grid, rule: Rule) -> None:
+        self._rule, self._whole = rule, not grid.automatic
         self._walks: list[_Walk] = []
         for c, chain in enumerate(grid.chains):
-            neighbour = grid.neighbours[c] if grid.neighbours and rule else None
+            neighbour = grid.neighbours[c] if grid.automatic else None
             self._walks.append(_Walk(chain, None if neighbour is None else self._walks[neighbour]))
 
     @property
@@ -92,8 +94,8 @@ class Search:
     def record(self, leg: Leg, marks: Sequence[Mark]) -> None:
         """`marks` may end early, at a saturated point."""
         walk = self._walks[leg.chain]
-        for point, mark in zip(leg.points, marks):
-            walk.marks[walk.points.index(point)] = mark
+        steps = {point: k for k, point in enumerate(walk.points)}
+        walk.marks.update((steps[point], mark) for point, mark in zip(leg.points, marks))
         last = min((k for k, mark in walk.marks.items() if mark.saturated), default=len(walk.points) - 1)
         walk.points = walk.points[: last + 1]
         walk.low, walk.high = min(walk.marks), min(max(walk.marks), last) + 1
@@ -105,15 +107,15 @@ class Search:
 
     def _first_legs(self, c: int, walk: _Walk) -> list[Leg]:
         rule, neighbour = self._rule, walk.neighbour
-        if rule is None:
+        if self._whole:
             return [Leg(c, list(walk.points))]
         if neighbour is None:
-            return [Leg(c, list(walk.points[: 2 * rule.patience]))]
+            return [Leg(c, list(walk.points[:_FIRST_LEG]))]
         if not neighbour.marks or self._is_behind(neighbour, rule):
             return []
         centre = neighbour.best_steps()[0]
-        first = max(centre - rule.lead, neighbour.low)
-        return [Leg(c, list(walk.points[first : centre + rule.patience]), neighbour.points[first])]
+        first = max(centre - rule.lead - 1, neighbour.low)
+        return [Leg(c, list(walk.points[first : centre + rule.patience + 1]), neighbour.points[first])]
 
     def _is_behind(self, walk: _Walk, rule: Rule) -> bool:
         """Whether the move to this chain's mix did clear harm, so that more of it cannot win."""
@@ -124,12 +126,14 @@ class Search:
 
     def _later_legs(self, c: int, walk: _Walk) -> list[Leg]:
         rule, points, low, high = self._rule, list(walk.points), walk.low, walk.high
-        if rule is None:
+        if self._whole:
             return []
         legs, best = [], walk.best_steps()
         wanted = max(best) + 1 + rule.patience - high
         if not walk.marks[high - 1].deviance > walk.lowest.deviance + rule.rise or math.isinf(walk.lowest.loss):
             wanted = max(wanted, 2)
+        if max(best) == high - 1:  # Still falling, so the turn is further off.
+            wanted += 2
         if wanted > 0 and high < len(points):
             legs.append(Leg(c, points[high : high + wanted], points[high - 1]))
         wanted = low + rule.lead - min(best)

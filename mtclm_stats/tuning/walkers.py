@@ -6,8 +6,9 @@ difference which thread, process or machine takes which leg.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
-from functools import cached_property
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from copy import copy
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,15 +16,18 @@ import numpy as np
 from mtclm_stats._typing import Floats, Ints
 from mtclm_stats.core.penalty import Strengths
 from mtclm_stats.core.problem import Problem, Sample
-from mtclm_stats.parallel import Crew
+from mtclm_stats.parallel import Crew, interruptible
 from mtclm_stats.solvers.chain import Footprint
-from mtclm_stats.solvers.fitter import Fit, Fitter
+from mtclm_stats.solvers.fitter import Fitter
 from mtclm_stats.solvers.follower import Follower
 from mtclm_stats.tuning.folds import Split
 from mtclm_stats.tuning.grids import Grid
 from mtclm_stats.tuning.held_out import HeldOut
 from mtclm_stats.tuning.path import Plan, saturated, wary_loss
 from mtclm_stats.tuning.search import Leg
+
+_KEPT_CELLS = 50_000_000  # Of all walkers together. Beyond it, each builds its caches anew in every round.
+_WORKSPACE_CELLS = 500_000
 
 
 class Sparse(NamedTuple):
@@ -69,31 +73,36 @@ class _Walked(NamedTuple):
     trail: list[Footprint]
 
 
-class Walker:
+class Walker(ABC):
     """Fits some rows of a sample."""
-
-    problem: Problem
 
     def __init__(self, plan: Plan) -> None:
         self._plan = plan
+        self._follower: Follower | None = None
 
-    @cached_property
-    def _follower(self) -> Follower:
-        return Follower(Fitter(self.problem, self._plan.options, self._plan.stages))
+    @abstractmethod
+    def _open(self) -> Problem:
+        """Build the caches."""
 
-    def _points(self, fits: Iterator[Fit]) -> list[Point]:
-        raise NotImplementedError
+    @abstractmethod
+    def _close(self) -> None:
+        """Free them."""
 
-    def _wary_loss(self) -> float:
-        return 0.0
+    @abstractmethod
+    def _points(self, follower: Follower, stretch: _Stretch) -> list[Point]: ...
 
-    def walk(self, stretches: list[_Stretch]) -> list[_Walked]:
-        follower, walked = self._follower, []
+    def walk(self, stretches: list[_Stretch], keep: bool) -> list[_Walked]:
+        """With `keep`, the caches stay for the next round."""
+        if self._follower is None:
+            self._follower = Follower(Fitter(self._open(), self._plan.options, self._plan.stages))
+        walked = []
         for stretch in stretches:
-            points = self._points(follower.follow(stretch.penalties, stretch.trail, self._wary_loss()))
-            walked.append(_Walked(points, [] if points[-1].saturated else follower.trail))
-        if self.problem.release():
-            del self._follower
+            points = self._points(self._follower, stretch)
+            goes_on = isinstance(self._plan.grid, str) and not points[-1].saturated
+            walked.append(_Walked(points, self._follower.trail if goes_on else []))
+        if not keep:
+            self._follower = None
+            self._close()
         return walked
 
 
@@ -102,24 +111,28 @@ class Whole(Walker):
 
     def __init__(self, problem: Problem, plan: Plan) -> None:
         super().__init__(plan)
-        self.problem, self._automatic = problem, isinstance(plan.grid, str)
+        self._problem = problem
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Whole, (self.problem, self._plan)
+        return Whole, (self._problem, self._plan)
 
-    def _wary_loss(self) -> float:
-        return wary_loss(self.problem) if self._automatic else 0.0
+    def _open(self) -> Problem:
+        return self._problem
 
-    def _points(self, fits: Iterator[Fit]) -> list[Point]:
-        points = []
-        for fit in fits:
+    def _close(self) -> None:
+        self._problem.release()
+
+    def _points(self, follower: Follower, stretch: _Stretch) -> list[Point]:
+        problem, automatic, points = self._problem, isinstance(self._plan.grid, str), []
+        wary = wary_loss(problem) if automatic else 0.0
+        for fit in interruptible(follower.follow(stretch.penalties, stretch.trail, wary)):
             point = Point(
                 start=Sparse.of(fit.first_params),
                 unconverged=fit.solution.kkt > self._plan.options.tol,
                 deviance=2 * sum(fit.solution.task_losses.tolist()),
-                df=fit.df(self.problem),
+                df=fit.df(problem),
                 separated=bool(fit.solution.diverging),
-                saturated=self._automatic and saturated(self.problem, fit.solution),
+                saturated=automatic and saturated(problem, fit.solution),
             )
             points.append(point)
             if point.saturated:
@@ -137,28 +150,30 @@ class Fold(Walker):
     def __reduce__(self) -> tuple[Any, ...]:
         return Fold, (self._sample, self._split, self._plan, self._scoring)
 
-    @cached_property
-    def problem(self) -> Problem:  # type: ignore[override]
-        return Problem(self._sample, self._split.train, self._split.train_weights)
+    def _open(self) -> Problem:
+        problem = Problem(self._sample, self._split.train, self._split.train_weights)
+        self._held_out = HeldOut(problem, self._split, self._scoring)
+        return problem
 
-    @cached_property
-    def _held_out(self) -> HeldOut:
-        return HeldOut(self.problem, self._split, self._scoring)
+    def _close(self) -> None:
+        del self._held_out
 
-    def _points(self, fits: Iterator[Fit]) -> list[Point]:
-        done = list(fits)
-        scores, log_losses = self._held_out.scores(np.array([fit.solution.params for fit in done]))
+    def _points(self, follower: Follower, stretch: _Stretch) -> list[Point]:
+        fits = list(interruptible(follower.follow(stretch.penalties, stretch.trail)))
+        scores, log_losses = self._held_out.scores(np.array([fit.solution.params for fit in fits]))
         return [
             Point(Sparse.of(fit.first_params), fit.solution.kkt > self._plan.options.tol, score, log_loss)
-            for fit, score, log_loss in zip(done, scores.tolist(), log_losses.tolist())
+            for fit, score, log_loss in zip(fits, scores.tolist(), log_losses.tolist())
         ]
 
 
 class Ledger:
     """Sends legs to the walkers, and keeps the points that come back."""
 
-    def __init__(self, grid: Grid, walkers: Sequence[Walker]) -> None:
+    def __init__(self, grid: Grid, walkers: Sequence[Walker], cells: int) -> None:
+        """`cells` is the size of the design, of which every walker has a copy."""
         self._grid, self._walkers = grid, walkers
+        self._keep = grid.automatic and len(walkers) * (cells + _WORKSPACE_CELLS) <= _KEPT_CELLS
         self._points: list[dict[int, Point]] = [{} for _ in walkers]
         # Those of the last round's legs, by their last point.
         self._trails: list[dict[int, list[Footprint]]] = [{} for _ in walkers]
@@ -174,14 +189,25 @@ class Ledger:
 
     def walk(self, legs: list[Leg], crew: Crew, advance: Callable[[int], Any]) -> list[list[list[Point]]]:
         """Each leg's points, by walker."""
-        jobs = [(walker, [self._stretch(w, leg) for leg in legs]) for w, walker in enumerate(self._walkers)]
+        # More jobs than walkers only where there are workers for them: each job scales its rows anew.
+        n_parts = 1 if self._keep else min(len(legs), -(-crew.size // len(self._walkers)))
+        parts = [(w, range(k, len(legs), n_parts)) for w in range(len(self._walkers)) for k in range(n_parts)]
+        jobs = [
+            (
+                self._walkers[w] if self._keep else copy(self._walkers[w]),
+                [self._stretch(w, legs[i]) for i in part],
+                self._keep,
+            )
+            for w, part in parts
+        ]
+        self._trails = [{} for _ in self._walkers]
         by_leg: list[list[list[Point]]] = [[] for _ in legs]
-        for w, walked in enumerate(crew.run(Walker.walk, jobs)):
-            self._trails[w] = {leg.points[-1]: own.trail for leg, own in zip(legs, walked)}
-            for leg, own, gathered in zip(legs, walked, by_leg):
-                self._points[w].update(zip(leg.points, own.points))
-                gathered.append(own.points)
-                advance(len(leg.points))
+        for (w, part), walked in zip(parts, crew.run(Walker.walk, jobs), strict=True):
+            for i, own in zip(part, walked):
+                self._trails[w][legs[i].points[-1]] = own.trail
+                self._points[w].update(zip(legs[i].points, own.points))
+                by_leg[i].append(own.points)
+                advance(len(legs[i].points))
         return by_leg
 
     def points_at(self, positions: list[int]) -> list[list[Point]]:

@@ -1,6 +1,7 @@
 import signal
 import subprocess
 import sys
+from contextlib import nullcontext
 from dataclasses import asdict
 
 import joblib
@@ -95,9 +96,9 @@ def test_groups_and_listed_splits_follow_dropped_rows(df):
         model.fit_cv(GRID, [(np.arange(1, 200, 2), np.arange(0, 200, 2))], groups="family")
 
 
-@pytest.mark.parametrize(("backend", "n_jobs"), [("loky", 2), ("threading", 12), ("multiprocessing", 2)])
+@pytest.mark.parametrize(("backend", "n_jobs"), [("loky", 2), ("threading", 12), ("multiprocessing", 2), (None, 2)])
 def test_any_backend_gives_the_same_result(sim_model, backend, n_jobs):
-    with joblib.parallel_config(backend=backend):
+    with joblib.parallel_config(backend=backend) if backend else nullcontext():
         res = sim_model.fit_cv(n_jobs=n_jobs, random_state=3)
     pd.testing.assert_frame_equal(res.tuning.table, sim_model.fit_cv(random_state=3).tuning.table, check_exact=True)
     assert not res.tuning.table.equals(sim_model.fit_cv(random_state=4).tuning.table)
@@ -144,23 +145,37 @@ def test_progress_shows_only_when_asked_or_in_a_terminal(sim_model, capsys, monk
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
-@pytest.mark.parametrize("n_jobs", [1, 2])
-def test_ctrl_c_stops_long_work(n_jobs):
+@pytest.mark.parametrize(
+    "work",
+    [
+        "res.bootstrap(100_000, n_jobs=1, progress=True)",
+        "res.bootstrap(100_000, n_jobs=2, progress=True)",
+        "print('.' * 300, file=sys.stderr); threading.Timer(2, os.kill, (os.getpid(), signal.SIGINT)).start(); "
+        "model.fit_cv({'l1': [0.001] * 90, 'fused': [k * 1e-4 for k in range(100)]}, method='admm', n_jobs=2)",
+    ],
+    ids=["alone", "processes", "threads"],
+)
+def test_ctrl_c_stops_long_work(work):
     code = (
-        "import signal; signal.signal(signal.SIGINT, signal.default_int_handler); from mtclm_stats import *; "
-        "res = MtCLM.from_formula('y ~ .', datasets.make_scenario().train).fit(l1=0.01, method='newton'); "
-        f"res.bootstrap(100_000, n_jobs={n_jobs}, progress=True)"
+        "import os, signal, sys, threading; signal.signal(signal.SIGINT, signal.default_int_handler); "
+        "from mtclm_stats import *; model = MtCLM.from_formula('y ~ .', datasets.make_scenario().train); "
+        f"res = model.fit(l1=0.01, method='newton'); {work}"
     )
     with subprocess.Popen([sys.executable, "-c", code], stderr=subprocess.PIPE, text=True) as process:
         try:
             process.stderr.read(300)  # The bar is moving.
-            process.send_signal(signal.SIGINT)
+            if "Timer" not in work:
+                process.send_signal(signal.SIGINT)
             assert "KeyboardInterrupt" in process.communicate(timeout=60)[1]
         finally:
             process.kill()
 
 
 def test_freeing_a_large_design_during_the_folds_changes_nothing(sim_model, monkeypatch):
-    expected = sim_model.fit_cv("l1").params
+    expected = sim_model.fit_cv()
     monkeypatch.setattr("mtclm_stats.core.problem._LARGE_CELLS", 0)
-    close(sim_model.fit_cv("l1").params, expected, 0)
+    monkeypatch.setattr("mtclm_stats.tuning.walkers._KEPT_CELLS", 0)
+    for n_jobs in 1, 16:  # More workers than folds share out the chains too.
+        res = sim_model.fit_cv(n_jobs=n_jobs)
+        close(res.params, expected.params, 0)
+        pd.testing.assert_frame_equal(res.tuning.table, expected.tuning.table, check_exact=True)

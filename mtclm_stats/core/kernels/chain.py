@@ -19,7 +19,7 @@ from mtclm_stats.core.kernels.loss import derivatives, margins, slope_gradient
 from mtclm_stats.core.kernels.prox import penalty_value, proximal, restrict
 from mtclm_stats.core.kernels.records import Course, Data, Gram, Room, Sketch, Syrk, Track
 from mtclm_stats.core.kernels.sketch import sketched_gradient
-from mtclm_stats.core.kernels.tables import BARRIER, LANES, ROUNDING, Records
+from mtclm_stats.core.kernels.tables import BARRIER, L1, LANES, ROUNDING, Records
 
 # These are pasted into the loop. As functions of their own, all that they call would be compiled once more.
 _part = numba.njit(inline="always")
@@ -28,6 +28,7 @@ _DOUBT = 1.015  # Inflates a predicted gradient, to admit the entries that may w
 _FORESIGHT = 1.25  # Likewise when the working set is renewed, so that it lasts for a few points.
 _FORCING = 0.03  # A model is solved until its violation has fallen by this factor.
 _SLOW = 0.2  # A step that leaves more than this share of the violation calls for a new Hessian.
+_FIRST_SLACK = 0.01  # A step from a predicted gradient need not descend; it only has to be a sound start.
 _MOST_BACKTRACKS = 8
 
 
@@ -37,6 +38,8 @@ def _spell_out(course: Course, k: int, n_slopes: int, table: Floats) -> None:
     for row in range(table.shape[0]):
         for slot in range(width):
             strength, unit, out = course.strengths[k, row, slot], course.unit[row, slot:], table[row, slot:]
+            if strength == 0.0 and row != L1:  # Then it has been zero all along.
+                continue
             for j in range(n_slopes // width):
                 out[j * width] = unit[j * width] * (strength if unit[j * width] < BARRIER else 1.0)
 
@@ -170,7 +173,7 @@ def follow_chain(
                 while True:
                     state.loss = _loss(data, link, room, trial, track.losses[k], slope)
                     reached = state.loss + penalty_value(trial, own_table, own_layout)
-                    if reached <= objective * (1 + ROUNDING):
+                    if reached <= objective * (1 + (ROUNDING if count else _FIRST_SLACK)):
                         break
                     backtracks += 1
                     if backtracks == _MOST_BACKTRACKS:

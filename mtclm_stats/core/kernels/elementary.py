@@ -31,6 +31,17 @@ def polynomial(c: tuple[float, ...], x: float) -> float:
 
 
 @inlined
+def size_bits(x: float) -> int:
+    """The bits of |x|. They are ordered like the sizes, NaN last; and a maximum of integers vectorises."""
+    return int(np.float64(abs(x)).view(np.int64))
+
+
+@inlined
+def from_bits(bits: int) -> float:
+    return np.int64(bits).view(np.float64)
+
+
+@inlined
 def exp_parts(x: float) -> tuple[float, float]:
     """2ᵏ and e, with exp(x) = 2ᵏ (1 + e), for x below 709. Where it would underflow, both are 0."""
     if x < _UNDERFLOW:

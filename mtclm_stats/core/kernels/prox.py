@@ -4,6 +4,7 @@ import math
 
 from mtclm_stats._typing import Floats, Ints
 from mtclm_stats.core.kernels.compiler import helper, kernel
+from mtclm_stats.core.kernels.elementary import from_bits, size_bits
 from mtclm_stats.core.kernels.fusion import fused_end, fused_prox, soft
 from mtclm_stats.core.kernels.tables import COLUMN, FUSED, GROUP, L1, PARENT, RIDGE, UNIT
 
@@ -129,11 +130,11 @@ def proximal(
                 unit_prox(u, h, table, layout, start, end, scratch, out)
                 start = end
             start, excess = v + 1, 0.0
-    largest, total = 0.0, 0.0
+    largest, total = 0, 0.0
     for v in range(x.size):
-        largest = max(largest, abs(x[v] - out[v]))
+        largest = max(largest, size_bits(x[v] - out[v]))
         total += u[v] + out[v]
-    return largest if math.isfinite(total) else math.inf
+    return from_bits(largest) if math.isfinite(total) else math.inf
 
 
 @kernel

@@ -108,5 +108,10 @@ class Sketch(NamedTuple):
     values: Ints
     steps: Floats
     error: float  # The most that a gradient from it is off, in steps per unit of Σ|residual|.
-    residual: Floats  # Scratch: the residuals in single precision,
-    slack: Floats  # and each task's error in steps.
+    norms: Floats  # For each slope: the length of its column in its task's rows,
+    estimates: Floats  # its gradient when it was last looked at,
+    doubts: Floats  # and the most that this is off at `seen`, the last residuals.
+    seen: Floats
+    rounded: Floats  # Scratch: the residuals in single precision,
+    slack: Floats  # each task's error in steps,
+    drift: Floats  # and how far its residuals have moved.

@@ -1,63 +1,79 @@
-"""The gradient from a 16-bit copy of the design, made exact wherever it could matter."""
+"""The gradient outside the working set: bounded where that is enough, and exact wherever it could matter."""
+
+import math
 
 import numpy as np
 
 from mtclm_stats._typing import Bools, Floats, Ints
 from mtclm_stats.core.kernels.compiler import kernel
+from mtclm_stats.core.kernels.elementary import from_bits, size_bits
 from mtclm_stats.core.kernels.records import Sketch
-from mtclm_stats.core.kernels.tables import GROUP, L1, LANES, SKETCH_RANGE, UNIT, Records
+from mtclm_stats.core.kernels.tables import FUSED, GROUP, L1, LANES, SKETCH_RANGE, UNIT, Records
 from mtclm_stats.core.kernels.vectors import dot
 
-_MAGNITUDE = 2**63 - 1  # All bits but the sign.
+# The sources of a gradient, from the cheapest.
+_REMEMBERED, _SKETCHED, _EXACT = range(3)
 
 
 @kernel
-def round_design(xt: Floats, steps: Floats, out: Ints) -> None:
+def round_design(xt: Floats, spans: Records, steps: Floats, norms: Floats, out: Ints) -> None:
     for j in range(xt.shape[0]):
-        column, rounded = xt[j], out[j]
-        bits = 0  # Sizes are ordered like their bits, and a maximum of integers vectorises.
+        column, rounded, largest = xt[j], out[j], 0
         for i in range(column.size):
-            bits = max(bits, int(np.float64(column[i]).view(np.int64)) & _MAGNITUDE)
-        steps[j] = (np.int64(bits).view(np.float64) + 1e-30) / SKETCH_RANGE
+            largest = max(largest, size_bits(column[i]))
+        steps[j] = (from_bits(largest) + 1e-30) / SKETCH_RANGE
         factor = 1.0 / steps[j]
         for i in range(column.size):
             rounded[i] = np.int32(np.rint(column[i] * factor))
+        for t in range(spans.size):
+            own = column[spans[t].start : spans[t].stop]
+            norms[j * spans.size + t] = math.sqrt(dot(own, own))
 
 
 @kernel
 def sketched_gradient(
     xt: Floats, spans: Records, residual: Floats, sketch: Sketch, table: Floats, layout: Ints, known: Bools, out: Floats
 ) -> None:
-    """Fill `out` for the slopes of parallel tasks that are at zero and not `known`.
+    """Fill `out` for the slopes of parallel tasks that are not `known`, which are all at zero.
 
-    A group keeps its estimates only if the penalty would hold them at zero at the sketch's worst error.
+    A unit keeps its estimates only if the penalty would hold them at zero at their worst errors. An earlier estimate
+    is off by at most its column's length times the distance that the residuals have moved since.
     """
-    width = spans.size
+    width, estimates, doubts = spans.size, sketch.estimates, sketch.doubts
     for t in range(width):
-        total, exact, single = 0.0, residual[t], sketch.residual[t]
-        for i in range(exact.size):
-            single[i] = exact[i]
-            total += abs(exact[i])
-        sketch.slack[t] = sketch.error * total
-    for j in range(xt.shape[0]):
-        for t in range(width):
-            if not known[j * width + t]:
-                # The residual is zero outside its task's rows, so the range can be widened to whole registers.
-                start, stop = spans[t].start & -LANES, (spans[t].stop + LANES - 1) & -LANES
-                out[j * width + t] = sketch.steps[j] * dot(sketch.values[j, start:stop], sketch.residual[t, start:])
-    first, excess, idle = 0, 0.0, True
-    for j in range(xt.shape[0]):
-        for t in range(width):
-            v = j * width + t
-            if known[v]:
-                idle = False
-            else:
-                excess += max(abs(out[v]) + sketch.steps[j] * sketch.slack[t] - table[L1, v], 0.0) ** 2
-        if layout[UNIT, (j + 1) * width] != layout[UNIT, j * width]:
-            if excess > (table[GROUP, j * width] ** 2 if idle else 0.0):
-                for k in range(first, j + 1):
-                    for t in range(width):
-                        if not known[k * width + t]:
-                            rows = spans[t]
-                            out[k * width + t] = dot(xt[k, rows.start : rows.stop], residual[t, rows.start :])
-            first, excess, idle = j + 1, 0.0, True
+        total, squares, now, seen, rounded = 0.0, 0.0, residual[t], sketch.seen[t], sketch.rounded[t]
+        for i in range(now.size):
+            total += abs(now[i])
+            squares += (now[i] - seen[i]) ** 2
+            seen[i] = rounded[i] = now[i]
+        sketch.slack[t], sketch.drift[t] = sketch.error * total, math.sqrt(squares)
+    first = 0
+    for end in range(1, xt.shape[0] + 1):
+        if layout[UNIT, end * width] == layout[UNIT, first * width]:
+            continue
+        for source in range(_EXACT + 1):
+            excess, fused, idle = 0.0, False, True
+            for j in range(first, end):
+                for t in range(width):
+                    v = j * width + t
+                    fused |= table[FUSED, v] > 0.0
+                    if known[v]:
+                        doubts[v], idle = math.inf, False
+                        continue
+                    if source == _REMEMBERED:
+                        doubts[v] += sketch.norms[v] * sketch.drift[t]
+                    elif source == _SKETCHED:
+                        # The residual is zero outside its task's rows, so the range can grow to whole registers.
+                        start, stop = spans[t].start & -LANES, (spans[t].stop + LANES - 1) & -LANES
+                        estimates[v] = sketch.steps[j] * dot(sketch.values[j, start:stop], sketch.rounded[t, start:])
+                        doubts[v] = sketch.steps[j] * sketch.slack[t]
+                    else:
+                        estimates[v] = dot(xt[j, spans[t].start : spans[t].stop], residual[t, spans[t].start :])
+                        doubts[v] = 0.0
+                    out[v] = estimates[v]
+                    excess += max(abs(estimates[v]) + doubts[v] - table[L1, v], 0.0) ** 2
+            if idle and excess <= table[GROUP, first * width] ** 2:
+                break
+            if excess == 0.0 and not fused:  # Fusion with an entry that is not at zero would pull the others.
+                break
+        first = end
