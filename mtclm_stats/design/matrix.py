@@ -32,7 +32,10 @@ class DesignRows:
     complete: Bools  # Rows by sides: whether the side has all that it needs.
 
     def take(self, rows: Ints | Bools) -> DesignRows:
-        return DesignRows(self.x[rows], None if self.offsets is None else self.offsets[rows], self.complete[rows])
+        # Gathering along the axis that is contiguous in memory is several times quicker on wide designs.
+        by_column = self.x.flags.f_contiguous and rows.dtype != bool
+        x = self.x.T.take(rows, axis=1).T if by_column else self.x[rows]
+        return DesignRows(x, None if self.offsets is None else self.offsets[rows], self.complete[rows])
 
 
 class Role(NamedTuple):
