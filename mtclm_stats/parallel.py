@@ -11,11 +11,12 @@ from contextlib import ExitStack, contextmanager
 from functools import cache, partial
 from importlib import import_module
 from importlib.util import find_spec
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 
 from mtclm_stats.exceptions import Notice, collect_warnings, require_option, warn
 
 T = TypeVar("T")
+Workers = Literal["none", "threads", "processes"]
 _QUIET_SECONDS = 2.0
 _member = threading.local()  # In a crew's thread, `left` is the event of leaving that crew.
 
@@ -144,13 +145,15 @@ def _outcomes(
     return pool(delayed(_job)(function, job) for job in jobs)
 
 
-def _backend_is_chosen() -> bool:
-    """Whether the caller named a joblib backend; a preference for threads gives way only to that."""
+def _chosen_workers() -> Workers | None:
+    """The kind of the joblib backend that the caller named, if any; a preference gives way only to that."""
     from joblib import parallel_config
     from joblib.parallel import get_active_backend
 
+    if getattr(get_active_backend()[0], "uses_threads", False):
+        return "threads"
     with parallel_config(prefer="threads"):
-        return not getattr(get_active_backend()[0], "uses_threads", False)
+        return None if getattr(get_active_backend()[0], "uses_threads", False) else "processes"
 
 
 def interruptible(items: Iterable[T]) -> Iterator[T]:
@@ -163,19 +166,17 @@ def interruptible(items: Iterable[T]) -> Iterator[T]:
 
 
 class Crew:
-    """Workers for rounds of jobs whose time goes to compiled code.
+    """Workers for many rounds of jobs: of the `preferred` kind, unless the caller has chosen a joblib backend."""
 
-    They are threads, which need no start-up and share the data, unless the caller has chosen a joblib backend.
-    """
-
-    def __init__(self, n_jobs: int | None) -> None:
-        self.size, self._alone = count_workers(n_jobs), _is_serial(n_jobs)
+    def __init__(self, n_jobs: int | None, preferred: Workers = "processes") -> None:
+        self._kind = "none" if _is_serial(n_jobs) else _chosen_workers() or preferred
+        self.size = 1 if self._kind == "none" else count_workers(n_jobs)
         self._n_jobs, self._stack = n_jobs, ExitStack()
         self._threads: ThreadPoolExecutor | None = None
 
     def __enter__(self) -> Crew:
         self._stack.enter_context(one_blas_thread())
-        if self.size > 1 and not _backend_is_chosen():
+        if self._kind == "threads":
             # joblib's own threads would be polled every 10 ms, which is about the length of a round.
             left = threading.Event()
             self._threads = ThreadPoolExecutor(self.size, initializer=setattr, initargs=(_member, "left", left))
@@ -188,7 +189,7 @@ class Crew:
 
     def run(self, function: Callable[..., T], jobs: Sequence[tuple[Any, ...]]) -> Iterator[T]:
         """`function(*job)` for each job, in order."""
-        if self._alone:
+        if self._kind == "none":
             yield from (function(*job) for job in jobs)
             return
         if self._threads is None:

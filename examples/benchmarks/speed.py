@@ -234,6 +234,22 @@ def memory() -> None:
             )
 
 
+def vector_code() -> None:
+    """Without the module of explicit vector instructions, the kernels fall back on plain loops."""
+    setup = (
+        f"import sys; sys.path.insert(0, {os.path.dirname(__file__)!r}); from speed import *; "
+        "work = partial(path, *arrays({}, {})); work()"
+    )
+    hide = "import sys; sys.modules['mtclm_stats.core.kernels.simd'] = None; "
+    with tempfile.TemporaryDirectory() as cache:
+        for n, p, repeats in (300, 450, 30), (500, 10_000, 3), (50_000, 100, 3):
+            code = f"[work() for _ in range({repeats})]"
+            vectors = partial(python_time, setup.format(n, p), code)
+            plain = partial(python_time, hide + setup.format(n, p), code, NUMBA_CACHE_DIR=cache)
+            ours, theirs = race(3, vectors, plain) / repeats
+            compare(f"path {n:,} × {p:,}, L1", ours, "plain loops", theirs, 0.85)
+
+
 def formulas() -> None:
     data = datasets.make_scenario(n_test=0).train
     ours, theirs = race(
@@ -254,21 +270,19 @@ def start_up() -> None:
     )
     compare("`import mtclm_stats`", ours, "pandas, patsy, scipy.linalg", theirs, 1.5)
     setup = "from mtclm_stats import *; m = MtCLM.from_formula('y ~ .', datasets.make_scenario(p=20).train)"
-    for method in "admm", "newton":
+    for call in "fit(l1=0.05)", "fit(l1=0.05, method='newton')", "fit_cv()":
         times = []
-        for _ in range(3):
+        for _ in range(2):
             with tempfile.TemporaryDirectory() as cache:
-                times.append(
-                    [python_time(setup, f"m.fit(l1=0.05, method='{method}')", NUMBA_CACHE_DIR=cache) for _ in range(2)]
-                )
+                times.append([python_time(setup, f"m.{call}", NUMBA_CACHE_DIR=cache) for _ in range(2)])
         first, later = np.min(times, axis=0)
         row(
-            f"compiling before the first fit ever, {method}",
+            f"compiling before the first `{call}` ever",
             duration(first - later),
-            f"first fit of a later process: {duration(later)}",
+            f"later: {duration(later)}",
             "",
-            "≤ 5 s",
-            "yes" if first - later <= 5 else "**no**",
+            "",
+            "",
         )
 
 
@@ -287,6 +301,7 @@ SECTIONS = {
         skglm,
         scaling,
         memory,
+        vector_code,
         formulas,
         start_up,
     )

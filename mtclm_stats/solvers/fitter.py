@@ -73,6 +73,11 @@ class Stages:
     def reweights(self) -> bool:
         return self.l1_weights is not None or self.adaptive or self.concave is not None
 
+    @property
+    def refits(self) -> bool:
+        """Whether there are later stages."""
+        return self.adaptive or self.concave is not None or self.relax is not None
+
     def describe(self) -> tuple[str, ...]:
         notes = []
         if self.l1_weights is not None:
@@ -107,8 +112,7 @@ class Fitter:
     def __init__(self, problem: Problem, options: Options, stages: Stages) -> None:
         self.problem, self._stages = problem, stages
         self.solver = Solver(problem, options)
-        staged = stages.adaptive or stages.concave or stages.relax is not None
-        self._later = Solver(problem, options) if staged else None
+        self._later = Solver(problem, options) if stages.refits else None
         self._notes = stages.describe()
         self._weights = None if stages.l1_weights is None else self._per_parameter(stages.l1_weights)
 

@@ -8,14 +8,20 @@ from itertools import groupby
 import numpy as np
 
 from mtclm_stats.core.penalty import Strengths
+from mtclm_stats.core.tasks import Structure
 from mtclm_stats.solvers.chain import CompiledChain, Footprint, step_ratios
 from mtclm_stats.solvers.fitter import Fit, Fitter
+from mtclm_stats.solvers.options import Options
 
 _MOST_FAILURES = 3
 
 
 def _kinds(penalty: Strengths) -> tuple[bool, ...]:
     return tuple([value > 0 for value in penalty.values])
+
+
+def takes_compiled_loop(structure: Structure, options: Options) -> bool:
+    return structure.plain and options.method == "newton"
 
 
 class Follower:
@@ -39,7 +45,7 @@ class Follower:
             run = list(members)
             if kinds not in self._restrained:
                 terms = fitter.terms(run[0])
-                if fitter.problem.structure.plain and fitter.solver.options.method == "newton" and terms.shrinks:
+                if takes_compiled_loop(fitter.problem.structure, fitter.solver.options) and terms.shrinks:
                     self._restrained[kinds] = fitter.solver.restrains_all(terms)
             if kinds not in self._restrained:
                 trail = yield from self._one_by_one(run, trail)

@@ -9,7 +9,8 @@ import numpy as np
 from mtclm_stats._typing import Floats
 from mtclm_stats.core.problem import Problem, Sample
 from mtclm_stats.exceptions import ConvergenceWarning, DataError, TuningWarning, require_option, warn
-from mtclm_stats.parallel import Crew, progress_bar
+from mtclm_stats.parallel import Crew, Workers, progress_bar
+from mtclm_stats.solvers.follower import takes_compiled_loop
 from mtclm_stats.tuning.choice import Choice, best_point, simplest_within
 from mtclm_stats.tuning.folds import Split
 from mtclm_stats.tuning.held_out import can_score, require_scoring
@@ -19,6 +20,8 @@ from mtclm_stats.tuning.walkers import Fold, Ledger, Point, Whole
 
 _SMOOTH = Rule(patience=3, rise=3.0, lead=2, behind=1.0)
 _JAGGED = Rule(patience=12, rise=20.0, lead=40, behind=20.0)  # AUC and MAE move in jumps, and ignore calibration.
+_THREADED_CELLS = 250_000
+_QUICK_FITS = 5000  # On a smaller design, so many are done before processes would have started.
 _FOLD_SLACK = 10  # Times the tolerance. It moves a score by far less than a step of an automatic chain does.
 
 
@@ -73,6 +76,15 @@ def _marks(whole: list[Point], by_fold: list[list[Point]], validation: Validatio
     return list(map(Mark, losses.tolist(), deviances.tolist(), allowances.tolist(), saturated))
 
 
+def _best_workers(sample: Sample, plan: Plan, n_fits: int) -> Workers:
+    """Threads need no start-up, but they slow each other down unless the time goes to the compiled loop."""
+    if not takes_compiled_loop(sample.structure, plan.options) or plan.stages.refits:
+        return "processes"
+    if sample.x.size >= _THREADED_CELLS:
+        return "threads"
+    return "processes" if n_fits > _QUICK_FITS else "none"
+
+
 def choose_by_validation(problem: Problem, plan: Plan, validation: Validation) -> Choice:
     rule, scoring, sample = validation.rule, validation.scoring, problem.sample
     require_option("rule", rule, ("min", "1se"))
@@ -85,7 +97,8 @@ def choose_by_validation(problem: Problem, plan: Plan, validation: Validation) -
     ledger = Ledger(grid, [Whole(problem, plan), *folds], sample.x.size)
     search = Search(grid, _SMOOTH if scoring == "log_loss" else _JAGGED)
     total = None if grid.automatic else len(grid.points) * (len(folds) + 1)
-    with Crew(validation.n_jobs) as crew, progress_bar(total, "cross-validation", plan.progress) as advance:
+    crew = Crew(validation.n_jobs, _best_workers(sample, plan, len(grid.points) * len(folds)))
+    with crew, progress_bar(total, "cross-validation", plan.progress) as advance:
         while legs := search.legs():
             for leg, (whole, *by_fold) in zip(legs, ledger.walk(legs, crew, advance)):
                 search.record(leg, _marks(whole, by_fold, validation, problem.rows.size))

@@ -97,7 +97,8 @@ def test_groups_and_listed_splits_follow_dropped_rows(df):
 
 
 @pytest.mark.parametrize(("backend", "n_jobs"), [("loky", 2), ("threading", 12), ("multiprocessing", 2), (None, 2)])
-def test_any_backend_gives_the_same_result(sim_model, backend, n_jobs):
+def test_any_backend_gives_the_same_result(sim_model, backend, n_jobs, monkeypatch):
+    monkeypatch.setattr("mtclm_stats.tuning.cross_validation._THREADED_CELLS", 0)
     with joblib.parallel_config(backend=backend) if backend else nullcontext():
         res = sim_model.fit_cv(n_jobs=n_jobs, random_state=3)
     pd.testing.assert_frame_equal(res.tuning.table, sim_model.fit_cv(random_state=3).tuning.table, check_exact=True)
@@ -151,6 +152,7 @@ def test_progress_shows_only_when_asked_or_in_a_terminal(sim_model, capsys, monk
         "res.bootstrap(100_000, n_jobs=1, progress=True)",
         "res.bootstrap(100_000, n_jobs=2, progress=True)",
         "print('.' * 300, file=sys.stderr); threading.Timer(2, os.kill, (os.getpid(), signal.SIGINT)).start(); "
+        "import joblib; joblib.parallel_config(backend='threading'); "
         "model.fit_cv({'l1': [0.001] * 90, 'fused': [k * 1e-4 for k in range(100)]}, method='admm', n_jobs=2)",
     ],
     ids=["alone", "processes", "threads"],
@@ -176,6 +178,7 @@ def test_freeing_a_large_design_during_the_folds_changes_nothing(sim_model, monk
     monkeypatch.setattr("mtclm_stats.core.problem._LARGE_CELLS", 0)
     monkeypatch.setattr("mtclm_stats.tuning.walkers._KEPT_CELLS", 0)
     for n_jobs in 1, 16:  # More workers than folds share out the chains too.
-        res = sim_model.fit_cv(n_jobs=n_jobs)
+        with joblib.parallel_config(backend="threading"):
+            res = sim_model.fit_cv(n_jobs=n_jobs)
         close(res.params, expected.params, 0)
         pd.testing.assert_frame_equal(res.tuning.table, expected.tuning.table, check_exact=True)

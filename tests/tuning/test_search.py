@@ -33,13 +33,13 @@ def test_every_chain_that_is_walked_has_its_own_minimum_scored(centres, curvatur
     curves = np.array([curvature * np.abs(STEPS - centre) for centre in centres])
     allowed = curves[:, : saturated_from + 1]
     points = scored(curves - allowed.min(axis=1, keepdims=True), saturated_from=saturated_from)
-    assert set(allowed.argmin(axis=1) + [0, 40, 80]) <= set(points) and (points % 40 <= saturated_from).all()
+    assert set(allowed.argmin(axis=1) + np.array([0, 40, 80])) <= set(points) and (points % 40 <= saturated_from).all()
 
 
 def test_chains_stop_past_their_turn_and_none_follows_a_clearly_worse_one():
     bowl = (STEPS - 15.0) ** 2
     points = scored([bowl, bowl + 5, bowl + 10])
-    assert 18 <= points[points < 40].max() <= 21 and 50 < points[points >= 40].min() and points.max() < 62
+    assert 18 <= points[points < 40].max() <= 21 and points[points >= 40].min() > 50 and points.max() < 62
     assert scored([bowl, bowl + 0.5, bowl + 10]).max() > 80
     assert scored([bowl, bowl + 5, bowl + 10], automatic=False).size == 120
 

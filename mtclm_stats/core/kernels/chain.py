@@ -8,21 +8,17 @@ Hessian is kept from point to point, until the working set outgrows it or it con
 
 from collections.abc import Callable
 
-import numba
-
 from mtclm_stats._typing import Floats
 from mtclm_stats.core.kernels.compiler import kernel
 from mtclm_stats.core.kernels.descent import descend
 from mtclm_stats.core.kernels.gram import build_gram
+from mtclm_stats.core.kernels.inlining import pasted
 from mtclm_stats.core.kernels.links import link_derivatives
 from mtclm_stats.core.kernels.loss import derivatives, margins, slope_gradient
 from mtclm_stats.core.kernels.prox import penalty_value, proximal, restrict
 from mtclm_stats.core.kernels.records import Course, Data, Gram, Room, Sketch, Syrk, Track
 from mtclm_stats.core.kernels.sketch import sketched_gradient
 from mtclm_stats.core.kernels.tables import BARRIER, L1, LANES, ROUNDING, Records
-
-# These are pasted into the loop. As functions of their own, all that they call would be compiled once more.
-_part = numba.njit(inline="always")
 
 _DOUBT = 1.015  # Inflates a predicted gradient, to admit the entries that may well violate.
 _FORESIGHT = 1.25  # Likewise when the working set is renewed, so that it lasts for a few points.
@@ -32,7 +28,7 @@ _FIRST_SLACK = 0.01  # A step from a predicted gradient need not descend; it onl
 _MOST_BACKTRACKS = 8
 
 
-@_part
+@pasted
 def _spell_out(course: Course, k: int, n_slopes: int, table: Floats) -> None:
     width = course.strengths.shape[2]
     for row in range(table.shape[0]):
@@ -44,7 +40,7 @@ def _spell_out(course: Course, k: int, n_slopes: int, table: Floats) -> None:
                 out[j * width] = unit[j * width] * (strength if unit[j * width] < BARRIER else 1.0)
 
 
-@_part
+@pasted
 def _predict(course: Course, track: Track, k: int, gradient: Floats) -> None:
     params, gradients = track.params, track.gradients
     a, b, c = course.forecast[k, 0], course.forecast[k, 1], course.forecast[k, 2]
@@ -53,7 +49,7 @@ def _predict(course: Course, track: Track, k: int, gradient: Floats) -> None:
         gradient[v] = a * gradients[k % 3, v] + b * gradients[(k + 1) % 3, v] + c * gradients[(k + 2) % 3, v]
 
 
-@_part
+@pasted
 def _count_outsiders(x: Floats, room: Room) -> int:
     """How many entries outside the working set are not zero, in `x` or after the last proximal step."""
     count = 0
@@ -62,7 +58,7 @@ def _count_outsiders(x: Floats, room: Room) -> int:
     return count
 
 
-@_part
+@pasted
 def _enlist(data: Data, course: Course, x: Floats, last: Floats, room: Room, scratch: Floats | None) -> tuple[int, int]:
     """Renew the working set, after a proximal step from `x`. Returns its size, and the most slopes in one task."""
     member, stepped, width = room.member, room.work[0], data.spans.size
@@ -89,7 +85,7 @@ def _enlist(data: Data, course: Course, x: Floats, last: Floats, room: Room, scr
     return size, most
 
 
-@_part
+@pasted
 def _loss(data: Data, link: int | None, room: Room, values: Floats, losses: Floats, slope: Floats) -> float:
     index = room.entries[: values.size]
     margins(data.xt, data.offsets, data.slots, data.spans, data.cuts, index, values, data.eta, data.edges)
@@ -149,7 +145,7 @@ def follow_chain(
                 if count == track.objectives.shape[1]:
                     return k, True
                 if state.stale:
-                    build_gram(data.xt, data.spans, data.cuts, data.edges, index, gram, rows, syrk, blas)
+                    build_gram(data, index, gram, rows, syrk, blas)
                 # A predicted gradient is wrong by about as much as the last one was.
                 accuracy = max(_FORCING * kkt if count else min(_FORCING * kkt, 0.3 * state.miss), 0.8 * tol)
                 descend(

@@ -5,11 +5,9 @@ All are good to a few units in the last place.
 
 import math
 
-import numba
 import numpy as np
 
-# Fused multiply-adds only: reordering would undo the careful splits below.
-inlined = numba.njit(fastmath={"contract"}, forceinline=True, error_model="numpy", no_cpython_wrapper=True)
+from mtclm_stats.core.kernels.inlining import inlined
 
 _LN2 = math.log(2.0)
 _LN2_HIGH = float(np.float32(_LN2))  # Its multiples are exact.

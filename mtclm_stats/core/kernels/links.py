@@ -12,7 +12,8 @@ from numpy.polynomial import chebyshev
 
 from mtclm_stats._typing import Floats
 from mtclm_stats.core.kernels.compiler import helper, kernel
-from mtclm_stats.core.kernels.elementary import exp, exp_parts, inlined, log_sum, polynomial
+from mtclm_stats.core.kernels.elementary import exp, exp_parts, log_sum, polynomial
+from mtclm_stats.core.kernels.inlining import inlined
 from mtclm_stats.core.kernels.tables import (
     CLOGLOG,
     CURVATURE,

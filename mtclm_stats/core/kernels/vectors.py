@@ -1,15 +1,14 @@
 """The dot product and the scaled addition that the kernels spend their time in.
 
 The plain loops here define them. Where the compiler is on, `simd` replaces them with explicit vector
-instructions, unless the environment variable MTCLM_PLAIN_LOOPS is set.
+instructions.
 """
-
-import os
 
 import numba
 
 from mtclm_stats._typing import Floats, Ints
 from mtclm_stats.core.kernels.compiler import kernel
+from mtclm_stats.core.kernels.tables import LANES
 
 
 @kernel
@@ -30,10 +29,12 @@ def plain_add_scaled(scale: float, a: Floats, out: Floats) -> None:
 
 
 dot, add_scaled = plain_dot, plain_add_scaled
-if not (numba.config.DISABLE_JIT or os.environ.get("MTCLM_PLAIN_LOOPS")):
+PARTIAL_SUMS = 1  # How many a single-precision `dot` is sure to keep, which bounds its rounding error.
+if not numba.config.DISABLE_JIT:
     try:
         from mtclm_stats.core.kernels import simd
     except ImportError:  # It leans on numba's code generator, which may change.
         pass
     else:
         dot, add_scaled = simd.dot, simd.add_scaled
+        PARTIAL_SUMS = LANES
