@@ -1,6 +1,6 @@
 """How right are the lists, the intervals and the predictions of fit_bayes, fit_select and fit_cv?
 
-python examples/benchmarks/selection.py [--repeats 40] [--settings ...] [--recipes ...] [--cache FOLDER] [--jobs -1]
+python examples/benchmarks/selection.py [--repeats 32] [--settings ...] [--recipes ...] [--cache FOLDER] [--jobs -1]
 
 The settings with genes and the real data need MTCLM_DATA_DIR, a folder with metabric.csv.gz, pdac.csv, hcv.csv, hcc.csv
 and cesc.csv.gz.
@@ -99,7 +99,7 @@ if __name__ == "__main__":
     if "MTCLM_DATA_DIR" not in os.environ:
         available = [setting for setting in SIMULATED if "genes" not in setting]
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--repeats", type=int, default=40, help="data sets per simulated setting")
+    parser.add_argument("--repeats", type=int, default=32, help="data sets per simulated setting")
     parser.add_argument("--settings", nargs="+", choices=available, default=available, metavar="SETTING")
     parser.add_argument(
         "--recipes", nargs="+", choices=RECIPES + FIRST_SETTING_ONLY, default=RECIPES + FIRST_SETTING_ONLY
