@@ -1,6 +1,6 @@
 """How often tuning that stops early makes the same choice as scoring the whole automatic grid.
 
-python examples/benchmarks/tuning.py [--sets 200] [--first 0] [--cache FOLDER]
+python examples/benchmarks/tuning.py [--sets 200] [--first 200] [--cache FOLDER]
 
 With MTCLM_DATA_DIR set to a folder with metabric.csv.gz, a fifth of the data sets are drawn from METABRIC's genes.
 """
@@ -96,7 +96,7 @@ def compare(model: Any, whole: dict[str, tuple[pd.DataFrame, int]]) -> list[dict
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sets", type=int, default=200)
-    parser.add_argument("--first", type=int, default=0, help="the first seed; the rules were set on those from 1,000")
+    parser.add_argument("--first", type=int, default=200, help="the first seed; the rules were set on other data sets")
     parser.add_argument("--cache", type=Path, help="a folder for the whole grids' scores, which take most of the time")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", MtCLMWarning)

@@ -15,7 +15,7 @@ from mtclm_stats.tuning.search import Mark, Rule, Search
 from mtclm_stats.tuning.walkers import Ledger, Point, Whole
 
 CRITERIA = ("aic", "bic", "ebic")
-_RULE = Rule(patience=6, rise=60.0, lead=6, behind=20.0)
+_RULE = Rule(patience=10, rise=60.0, lead=8, behind=40.0)
 
 
 def log_choose(n: float, k: float) -> float:

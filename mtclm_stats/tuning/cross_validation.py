@@ -18,8 +18,8 @@ from mtclm_stats.tuning.path import Plan, make_grid
 from mtclm_stats.tuning.search import Mark, Rule, Search
 from mtclm_stats.tuning.walkers import Fold, Ledger, Point, Whole
 
-_SMOOTH = Rule(patience=3, rise=3.0, lead=2, behind=1.0)
-_JAGGED = Rule(patience=12, rise=20.0, lead=40, behind=20.0)  # AUC and MAE move in jumps, and ignore calibration.
+_SMOOTH = Rule(patience=3, rise=3.0, lead=2, behind=10.0)
+_JAGGED = Rule(patience=16, rise=20.0, lead=40, behind=20.0)  # AUC and MAE move in jumps, and ignore calibration.
 _THREADED_CELLS = 250_000
 _QUICK_FITS = 5000  # On a smaller design, so many are done before processes would have started.
 _FOLD_SLACK = 10  # Times the tolerance. It moves a score by far less than a step of an automatic chain does.
