@@ -196,6 +196,11 @@ class Posterior:
     plot_calibration = Results.plot_calibration
     plot_decision_curve = Results.plot_decision_curve
 
+    def __getattr__(self, name: str) -> Any:
+        if not name.startswith("_") and hasattr(Results, name):
+            raise AttributeError(f"A posterior has no {name}. Use inclusion and conf_int(), or the results of fit().")
+        raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+
     def __repr__(self) -> str:
         model, draws = self._fitted.description.presentation.model, len(self._fitted.draws)
         return f"<{model} posterior: {draws} draws, {len(self.selected_variables())} columns listed; see .summary()>"

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 from mtclm_stats._typing import Ints
@@ -45,9 +45,10 @@ class Recipe:
     steps: tuple[Step, ...] = ()
     groups: Ints | None = None  # The groups that its folds kept whole, per row of the sample.
     obstacle: str = ""  # Why it cannot be repeated, if so.
+    caveats: tuple[str, ...] = ()  # Why repeating it may flatter the fit.
 
     def then(self, method: str, /, **options: Any) -> Recipe:
-        return Recipe((*self.steps, Step(method, options)), self.groups, self.obstacle)
+        return replace(self, steps=(*self.steps, Step(method, options)))
 
     def __call__(self, model: Any, seed: int | None = None) -> Any:
         """The results of the same calls on `model`, which holds some of the original rows."""

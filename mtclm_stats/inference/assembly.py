@@ -10,7 +10,7 @@ import numpy as np
 
 from mtclm_stats.core.null import null_losses
 from mtclm_stats.core.probabilities import crossing
-from mtclm_stats.exceptions import warn
+from mtclm_stats.exceptions import DataWarning, require_option, warn
 from mtclm_stats.fitted.description import Description
 from mtclm_stats.fitted.estimates import Estimates
 from mtclm_stats.fitted.faults import faults
@@ -74,10 +74,17 @@ def refit(
     fitted: Fitted, cov_type: str | None, cov_kwds: Mapping[str, Any] | None, use_t: bool | None = None
 ) -> Fitted:
     source = needs_data(fitted.source, "refit")
-    if source.covariance.kind == "survey" and (cov_type, cov_kwds, use_t) == (None, None, None):
-        request = source.covariance
+    if source.covariance.kind == "survey" and cov_type in (None, "survey") and cov_kwds is None:
+        require_option("use_t", use_t, (None, True, False))
+        request = source.covariance if use_t is None else replace(source.covariance, use_t=bool(use_t))
     else:
         request = read_request(source.training.rows, fitted.description.setup, cov_type, cov_kwds, use_t)
+        if cov_type is None and source.clusters is not None:
+            warn(
+                "This fit has clusters, but the refit's standard errors take its rows as independent. Give refit() a "
+                "cov_type: 'cluster' or 'survey', with cov_kwds={'groups': ...}, or 'nonrobust' to confirm that.",
+                DataWarning,
+            )
     problem = source.problem.pooled()
     procedure = Constrained(*support_constraints(problem, source.fit.terms(problem), source.fit.solution.params))
     refitted = replace(

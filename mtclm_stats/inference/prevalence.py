@@ -70,7 +70,10 @@ def with_prevalence(fitted: Fitted, prevalence: float) -> Fitted:
     estimates, source = fitted.estimates, fitted.source
     thresholds, covariance = estimates.centred_thresholds.copy(), estimates.covariance
     thresholds[0] += shift
-    if covariance is not None and covariance.kind == "nonrobust" and fitted.description.setup.prevalence is None:
+    first_move = fitted.description.setup.prevalence is None
+    # Only among independent individuals is the variance of the sample's share known.
+    independent = description.setup.weight_type == "frequency"
+    if covariance is not None and covariance.kind in ("nonrobust", "HC0", "HC1") and independent and first_move:
         covariance = _with_known_share(covariance, description)
     if source is not None:
         step = {"prevalence": description.setup.prevalence}

@@ -59,6 +59,8 @@ def _adaptive_factors(first: Any, description: Description, problem: Problem) ->
     if isinstance(first, Results):
         own = first._fitted.description
         first = pd.DataFrame(first._fitted.estimates.coef, own.design.index, own.slot_names)
+    elif hasattr(first, "_fitted"):
+        raise ValueError("adaptive takes the results of a single fit. For a posterior or pooled results, give .coef.")
     size = _per_coefficient(first, description, "adaptive") * (problem.scale * problem.penalty_unit)[:, None]
     return np.where(problem.sample.factors[:, None] > 0, reciprocal(size), 1.0)
 

@@ -34,6 +34,14 @@ from mtclm_stats.tuning.folds import Split, counts_individuals, generator, make_
 from mtclm_stats.tuning.path import Plan, fit_grid
 
 _FIT_OPTIONS = ("method", "tol", "maxiter", "start_params", "rho", "polish", "cov_type", "cov_kwds", "use_t")
+_FIXED_WEIGHTS = (
+    "The adaptive weights stay as given in every fold. If they were estimated from any of these rows, the estimates "
+    "are far too optimistic: take them from a fit of this model, or use adaptive=True."
+)
+_OWN_FOLDS = (
+    "The folds given to fit_cv cannot be repeated, so the tuning is repeated on random ones. If they kept clusters "
+    "whole, the estimates are wrong: give fit_cv groups= instead."
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,10 +70,12 @@ def _recipe(model: Any, method: str, options: Mapping[str, Any]) -> Recipe:
     """The recipe of one call. Adaptive weights from a fit of these rows saw the outcome, so they join it."""
     first_stage = options.get("adaptive")
     source = first_stage._fitted.source if isinstance(first_stage, Results) else None
-    if source is None or not source.training.same_rows(model._prepared.training):
+    if first_stage is None or isinstance(first_stage, bool):
         return Recipe().then(method, **options)
+    if source is None or not source.training.same_rows(model._prepared.training):
+        return Recipe(caveats=(_FIXED_WEIGHTS,)).then(method, **options)
     if source.model is model:
-        return Recipe().then(method, **{**options, "adaptive": source.recipe})
+        return Recipe(caveats=source.recipe.caveats).then(method, **{**options, "adaptive": source.recipe})
     return Recipe(
         obstacle="The adaptive weights come from another model of these rows, which cannot be refitted with it. "
         "Take them from a fit of this model, or use adaptive=True."
@@ -221,7 +231,11 @@ def fit_cv(
         again["groups"] = np.zeros(len(prepared.training.rows.frame), dtype=np.int64)
         again["groups"][prepared.training.rows.kept] = groups
     options = {**given, **again, "grid": _repeatable_grid(prepared, plan), "rule": rule, "scoring": scoring}
-    return _tuned(model, plan, choice, replace(_recipe(model, "fit_cv", options), groups=groups))
+    recipe = replace(_recipe(model, "fit_cv", options), groups=groups)
+    were_random = isinstance(folds.cv, int | np.integer) or getattr(folds.cv, "shuffle", False)
+    if groups is None and not were_random:
+        recipe = replace(recipe, caveats=(*recipe.caveats, _OWN_FOLDS))
+    return _tuned(model, plan, choice, recipe)
 
 
 def fit_ic(

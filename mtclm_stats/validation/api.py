@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from mtclm_stats.exceptions import require_number
+from mtclm_stats.exceptions import require_number, require_option
 from mtclm_stats.fitted.fitted import Predictor, needs_data
 from mtclm_stats.parallel import one_blas_thread
 from mtclm_stats.validation import curves, diagnostics
@@ -15,6 +15,8 @@ from mtclm_stats.validation.resampling import Scheme, cross_validate
 from mtclm_stats.validation.scoring import score
 from mtclm_stats.validation.study import read_study
 from mtclm_stats.validation.uncertainty import Sampling
+
+_STUDY_OPTIONS = ("weights", "weight_type", "groups", "strata", "prevalence")
 
 
 @one_blas_thread()
@@ -37,6 +39,8 @@ def _event(
     fitted: Predictor, new: Any, endog: Any, level: Any, alpha: float, study: dict[str, Any]
 ) -> tuple[curves.Event, Sampling]:
     require_number("alpha", alpha, 0.0, 1.0)
+    for name in study:
+        require_option("An option's name", name, ("level", "alpha", *_STUDY_OPTIONS))
     scored, sampling, _ = read_study(fitted, new, endog, **study)
     sampling.warn_if_few()
     return curves.event_of(scored, fitted.description.outcome.labels, level), sampling

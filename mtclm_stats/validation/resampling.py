@@ -196,6 +196,8 @@ def cross_validate(fitted: Predictor, study: Study, scheme: Scheme, alpha: float
     for source in sources:
         if source.recipe.obstacle:
             raise ValueError(f"{source.recipe.obstacle} Or validate on new data.")
+    for caveat in sources[0].recipe.caveats:
+        warn(caveat, TuningWarning)
     rng = generator(scheme.random_state)
     splits = _splits(study, sources[0], scheme, rng)
     seeds = rng.integers(2**31, size=len(splits)).tolist()

@@ -38,6 +38,20 @@ def _units_in_new_rows(fitted: Predictor, scored: Scored) -> Units | None:
     return None if units is None or units.strata.size == 1 else units  # One new centre is judged on its own rows.
 
 
+def _completed(fitted: Predictor, scored: Scored, groups: Any, strata: Any, *, own_rows: bool) -> tuple[Any, Any]:
+    """Strata alone leave the fit's clusters in force, and the fit's own sampling units keep their strata."""
+    covariance = fitted.estimates.covariance if isinstance(fitted, Fitted) else None
+    names = (None, None) if covariance is None else (covariance.groups_column, covariance.strata_column)
+    own_groups, own_strata = (name if name in scored.rows.frame.columns else None for name in names)
+    if groups is None and own_groups is None and own_rows and fitted.source is not None:
+        return fitted.source.clusters, strata
+    if groups is None:
+        return own_groups, strata
+    if strata is None and isinstance(groups, str) and groups == own_groups:
+        return groups, own_strata
+    return groups, strata
+
+
 def sampling_of(scored: Scored, units: Ints | None, unit_strata: Ints | None = None) -> Sampling:
     if units is None and not scored.frequencies:
         units = np.arange(scored.counts.size)
@@ -65,7 +79,7 @@ def read_study(
             DataWarning,
         )
     if groups is not None or strata is not None:
-        units = _read_units(scored, groups, strata)
+        units = _read_units(scored, *_completed(fitted, scored, groups, strata, own_rows=new is None))
     elif new is not None or fitted.source is None:
         units = _units_in_new_rows(fitted, scored)
     else:

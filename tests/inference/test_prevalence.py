@@ -75,3 +75,10 @@ def test_where_sampling_cases_changes_the_slopes(df):
     for prevalence in 0, 1, 5, np.nan, "1%":
         with pytest.raises(ValueError, match="above 0 and below 1"):
             MtCLM.from_formula("y ~ x", df).fit().with_prevalence(prevalence)
+
+
+def test_a_sandwich_takes_the_prevalence_as_known_too():
+    rng = np.random.default_rng(0)
+    model = MtCLM(rng.integers(3, size=600), rng.normal(size=(600, 1)))
+    robust = model.fit(cov_type="HC0")
+    assert robust.with_prevalence(0.05).bse["screening.0/1"] < 0.2 * robust.bse["screening.0/1"]

@@ -143,3 +143,15 @@ def test_the_design_is_shown_and_saved(tmp_path):
     assert (facts["Strata"], facts["Design df"]) == ("10", "22 (screening), 21 (severity)") and "AIC" not in facts
     assert str(loaded.summary()) == str(res.summary()) and "P>|t|" in str(res.summary())
     close(loaded.test_shared_effects(), res.test_shared_effects(), 0)
+
+
+@pytest.mark.parametrize("options", [{"use_t": True}, {"cov_type": "survey"}])
+def test_a_refit_keeps_the_strata_and_units(options):
+    res = sampled().fit(**DESIGN)
+    close(res.refit(**options).bse, res.bse, 1e-6)
+
+
+@pytest.mark.parametrize("name", ["strata", "groups"])
+def test_naming_half_of_the_design_keeps_the_other_half(name):
+    res = sampled().fit(**DESIGN)
+    close(res.net_benefit(**{name: DESIGN["cov_kwds"][name]}), res.net_benefit())

@@ -214,3 +214,26 @@ def test_a_step_that_cannot_be_repeated_is_refused(df):
     other = MtCLM.from_formula(FORMULA, df).fit()
     with pytest.raises(ValueError, match="adaptive weights.*new data"):
         MtCLM.from_formula(FORMULA, df).fit(l1=0.01, adaptive=other).validate()
+
+
+def test_adaptive_weights_that_cannot_be_repeated_are_warned_of():
+    y, x = noise(0, p=5)
+    model = MtCLM(y, x)
+    for first in model.fit(ridge=0.1).coef, MtCLM(y[1:], x[1:]).fit(ridge=0.1):
+        with pytest.warns(TuningWarning, match="adaptive weights stay"):
+            model.fit(l1=0.01, adaptive=first).refit().validate(cv=3)
+    with pytest.raises(ValueError, match="single fit"):
+        model.fit(l1=0.01, adaptive=pool([model.fit(), MtCLM(y, 2 * x).fit()]))
+
+
+def test_tuning_folds_that_cannot_be_repeated_are_warned_of(sim_model):
+    res = sim_model.fit_cv("l1", cv=list(KFold(3).split(sim_model.endog)))
+    with pytest.warns(TuningWarning, match="give fit_cv groups="):
+        res.validate(cv=2)
+
+
+def test_options_that_do_not_apply_are_refused():
+    y, x = noise(0, p=2)
+    res = MtCLM(y, x).fit()
+    with pytest.raises(ValueError, match="levl"):
+        res.roc_curve(levl=2)
