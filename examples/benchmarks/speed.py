@@ -234,22 +234,6 @@ def memory() -> None:
             )
 
 
-def vector_code() -> None:
-    """Without the module of explicit vector instructions, the kernels fall back on plain loops."""
-    setup = (
-        f"import sys; sys.path.insert(0, {os.path.dirname(__file__)!r}); from speed import *; "
-        "work = partial(path, *arrays({}, {})); work()"
-    )
-    hide = "import sys; sys.modules['mtclm_stats.core.kernels.simd'] = None; "
-    with tempfile.TemporaryDirectory() as cache:
-        for n, p, repeats in (300, 450, 30), (500, 10_000, 3), (50_000, 100, 3):
-            code = f"[work() for _ in range({repeats})]"
-            vectors = partial(python_time, setup.format(n, p), code)
-            plain = partial(python_time, hide + setup.format(n, p), code, NUMBA_CACHE_DIR=cache)
-            ours, theirs = race(3, vectors, plain) / repeats
-            compare(f"path {n:,} × {p:,}, L1", ours, "plain loops", theirs, 0.85)
-
-
 def formulas() -> None:
     data = datasets.make_scenario(n_test=0).train
     ours, theirs = race(
@@ -301,7 +285,6 @@ SECTIONS = {
         skglm,
         scaling,
         memory,
-        vector_code,
         formulas,
         start_up,
     )

@@ -66,6 +66,8 @@ class Likelihood:
             outputs = self.edges, self.residual, self._cut_losses, gradient
             loss = kernels.link_derivatives(self.other_link, problem.weights, self._scales, problem.cuts, *outputs)
             return loss, gradient
+        np.exp(self.curvature, out=self.curvature)
+        np.log1p(self.curvature, out=self.gap_curvature)
         loss = kernels.derivatives(
             problem.weights,
             self._scales,

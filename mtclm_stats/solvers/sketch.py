@@ -18,7 +18,7 @@ def sketch_of(problem: Problem) -> Sketch:
         values=aligned_array((p, padded(n)), np.int16),
         steps=np.empty(p),
         # Half a step of rounding, and single precision's worst loss in the sum.
-        error=0.51 + SKETCH_RANGE * 2.0**-24 * (n / kernels.PARTIAL_SUMS + 10),
+        error=0.51 + SKETCH_RANGE * 2.0**-24 * (n + 10),
         norms=np.empty(problem.n_slopes),
         estimates=np.zeros(problem.n_slopes),
         doubts=np.empty(problem.n_slopes),

@@ -1,5 +1,9 @@
 """The compiled loop along chains, against exact gradients and against ADMM, which shares none of its steps."""
 
+import os
+import subprocess
+import sys
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -55,6 +59,17 @@ def test_points_that_the_loop_gives_up_on_are_solved_all_the_same(sim_model, mon
     path = sim_model.fit_path("fused")
     assert_optimal(path)
     close(path.table["objective"], expected["objective"], 1e-8)
+
+
+def test_the_loop_runs_without_the_compiler():
+    code = (
+        "from mtclm_stats import *; data = datasets.make_scenario(n=60, p=20).train.iloc[:, :7]\n"
+        "for link in 'logit', 'probit':\n"
+        "    model = MtCLM.from_formula('y ~ .', data, link=link)\n"
+        "    last = model.fit_path({'l1': [0.1, 0.08, 0.06, 0.05], 'group': 0.01})[-1]\n"
+        "    assert abs(last.objective - model.fit(l1=0.05, group=0.01).objective) < 1e-9"
+    )
+    subprocess.run([sys.executable, "-W", "error", "-c", code], env=os.environ | {"NUMBA_DISABLE_JIT": "1"}, check=True)
 
 
 @pytest.mark.parametrize(("link", "size"), [("cloglog", 20), ("logit", 1000)])

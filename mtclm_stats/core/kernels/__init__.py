@@ -14,7 +14,6 @@ _HOME = {
     "penalty_value": "prox",
     "restrict": "prox",
     "extrapolate": "prox",
-    "PARTIAL_SUMS": "vectors",
     "round_design": "sketch",
     "follow_chain": "chain",
     "build_root": "descent",

@@ -14,7 +14,7 @@ from mtclm_stats.core.kernels.descent import descend
 from mtclm_stats.core.kernels.gram import build_gram
 from mtclm_stats.core.kernels.inlining import pasted
 from mtclm_stats.core.kernels.links import link_derivatives
-from mtclm_stats.core.kernels.loss import derivatives, margins, slope_gradient
+from mtclm_stats.core.kernels.loss import derivatives, logistic_terms, margins, slope_gradient
 from mtclm_stats.core.kernels.prox import penalty_value, proximal, restrict
 from mtclm_stats.core.kernels.records import Course, Data, Gram, Room, Sketch, Syrk, Track
 from mtclm_stats.core.kernels.sketch import sketched_gradient
@@ -90,6 +90,7 @@ def _loss(data: Data, link: int | None, room: Room, values: Floats, losses: Floa
     index = room.entries[: values.size]
     margins(data.xt, data.offsets, data.slots, data.spans, data.cuts, index, values, data.eta, data.edges)
     if link is None:
+        logistic_terms(data.edges)
         return derivatives(data.weights, data.scales, data.cuts, values, data.edges, data.residual, losses, slope)
     return link_derivatives(link, data.weights, data.scales, data.cuts, data.edges, data.residual, losses, slope)
 
@@ -125,11 +126,11 @@ def follow_chain(
                 break
             if state.stale or _count_outsiders(x, room):
                 size, most = _enlist(data, course, x, last, room, scratch)
-                if most > room.capacity or size > 4 * state.size + 300:  # Most of so many would never be used.
+                if most > room.capacity or size > 4 * state.n_entries + 300:  # Most of so many would never be used.
                     return k, True
-                state.size, state.length, state.stale = size, (most + LANES - 1) & -LANES, True
+                state.n_entries, state.length, state.stale = size, (most + LANES - 1) & -LANES, True
 
-            size = state.size
+            size = state.n_entries
             index, values, trial = room.entries[:size], room.values[:size], room.trial[:size]
             accepted, slope = room.accepted[:size], room.slope[:size]
             own_table = room.own_table[: len(table) * size].reshape(len(table), size)

@@ -18,7 +18,7 @@ from mtclm_stats.core.kernels.vectors import add_scaled, dot
 OVER_RELAXATION = 1.3  # Any factor below 2 still descends; this one saves about a third of the sweeps.
 # A fixed order is faster on easy models, but takes ten times the sweeps of a random one where many columns share a
 # factor, as genes do.
-_CYCLIC_SWEEPS = 20
+_CYCLIC_UPDATES = 8000
 _CYCLIC_SIZE = 500
 
 
@@ -164,7 +164,7 @@ def descend(
     while sweeps < MOST_SWEEPS and largest > tol:
         sweeps += 1
         largest = 0.0
-        if sweeps > _CYCLIC_SWEEPS or m > _CYCLIC_SIZE:
+        if sweeps * m > _CYCLIC_UPDATES or m > _CYCLIC_SIZE:
             state = _shuffle(order, n_units, state)
         for unit in range(n_units):
             v, end = order[unit].start, order[unit].stop

@@ -8,7 +8,7 @@ and each middle group adds a gap term.
 import math
 
 from mtclm_stats._typing import Floats, Ints
-from mtclm_stats.core.kernels.compiler import kernel
+from mtclm_stats.core.kernels.compiler import helper, kernel
 from mtclm_stats.core.kernels.elementary import exp, log_sum
 from mtclm_stats.core.kernels.tables import CURVATURE, GAP_CURVATURE, MARGIN, Records
 from mtclm_stats.core.kernels.vectors import add_scaled, dot
@@ -26,7 +26,7 @@ def margins(
     eta: Floats,
     edges: Floats,
 ) -> None:
-    """Fill `MARGIN` with z, how far each edge's row lies on the wrong side of its threshold.
+    """Fill `MARGIN` with z, how far each edge's row lies on the wrong side of its threshold; and `CURVATURE` with −|z|.
 
     `offsets` has a row per linear predictor, or none.
     """
@@ -46,11 +46,22 @@ def margins(
     for k in range(cuts.size):
         cut, threshold = cuts[k], values[n_slopes + k]
         linear = eta[cut.predictor, cut.low : cut.high]
-        z = edges[MARGIN, cut.first_edge :]
+        z, negated = edges[MARGIN, cut.first_edge :], edges[CURVATURE, cut.first_edge :]
         below = cut.middle - cut.low
         for i in range(linear.size):
             margin = linear[i] - threshold
             z[i] = margin if i < below else -margin
+            negated[i] = -abs(margin)
+
+
+@helper
+def logistic_terms(edges: Floats) -> None:
+    """Prepare `edges` for `derivatives`. From Python, NumPy does this, which saves compiling it for a single fit."""
+    small, tail = edges[CURVATURE], edges[GAP_CURVATURE]
+    for i in range(small.size):
+        small[i] = exp(small[i])
+    for i in range(small.size):
+        tail[i] = log_sum(1.0, small[i])
 
 
 @kernel
@@ -64,9 +75,9 @@ def derivatives(
     losses: Floats,
     out: Floats,
 ) -> float:
-    """Return the logit's loss, given `MARGIN`.
+    """Return the logit's loss, given exp(−|z|) in `CURVATURE` and its log1p in `GAP_CURVATURE`.
 
-    Fills the other rows of `edges`, `residual` with the derivative in each linear predictor,
+    Fills those two rows with what their names say, `residual` with the derivative in each linear predictor,
     the end of `out` with that in the thresholds, and `losses` with each threshold's share of the loss.
     """
     first = out.size - cuts.size
@@ -74,11 +85,6 @@ def derivatives(
         slope = residual[q]
         for i in range(slope.size):
             slope[i] = 0.0
-    z, small, tail = edges[MARGIN], edges[CURVATURE], edges[GAP_CURVATURE]
-    for i in range(z.size):
-        small[i] = exp(-abs(z[i]))
-    for i in range(z.size):
-        tail[i] = log_sum(1.0, small[i])
     overall = 0.0
     for k in range(cuts.size):
         cut, scale = cuts[k], scales[k]

@@ -13,7 +13,7 @@ STATE = np.dtype(
         [  # What the loop carries from one point to the next.
             ("loss", float),
             ("miss", float),  # The violation after the last point's first step.
-            ("size", np.int64),  # Of the working set.
+            ("n_entries", np.int64),  # In the working set.
             ("length", np.int64),  # Of a row of its Hessian.
             ("stale", bool),  # Whether that needs renewing.
         ],

@@ -30,8 +30,9 @@ CUT = _record("predictor", "low", "middle", "high", "first_edge", "follows")
 # A range: the rows of a linear predictor, the linear predictors of a slot, or a stretch of a vector.
 SPAN = _record("start", "stop")
 
-# The rows of `edges`. The logit has the first three. The other links also keep minus the log probability of the
-# edge's own side and its derivative, that side's log odds and their derivative, and the other side's curvature.
+# The rows of `edges`. The logit has the first three, two of which hold intermediate values until `derivatives` has
+# run. The other links also keep minus the log probability of the edge's
+# own side and its derivative, that side's log odds and their derivative, and the other side's curvature.
 MARGIN, CURVATURE, GAP_CURVATURE, LOSS, RATE, LOG_ODDS, SLOPE, OTHER_CURVATURE = range(8)
 
 # The rows of a penalty's `table`: the weight on an entry's size, on its distance from its parent, on half its
