@@ -7,7 +7,7 @@ import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from functools import cache, partial
 from importlib import import_module
 from importlib.util import find_spec
@@ -79,7 +79,8 @@ def one_blas_thread() -> Iterator[None]:
 
     It also speeds up single fits: NumPy and SciPy each ship a BLAS, and their idle threads fight for the cores.
     """
-    with _shared_limit, _blas_libraries(per_thread=True).limit(limits=1):
+    own = _blas_libraries(per_thread=True)
+    with _shared_limit, own.limit(limits=1) if len(own) else nullcontext():
         yield
 
 

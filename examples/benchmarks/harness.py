@@ -40,6 +40,8 @@ def race(rounds: int, *timers: Timer, seconds: float = np.inf) -> np.ndarray:
         for own, measure in zip(times, timers):
             if not sum(own) > seconds:
                 own.append(measure())
+            if not sum(own) > seconds:  # A turn's first run finds its caches and memory taken by the others.
+                own.append(measure())
     return np.array([min(own) for own in times])
 
 

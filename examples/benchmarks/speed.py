@@ -149,12 +149,15 @@ def single_fits() -> None:
         theirs, *times = race(
             4,
             *(timer(partial(model.fit, l1=0.05, method=method, **sharing)) for method in ("cvxpy", "admm", "newton")),
+            seconds=3,
         )
         for method, ours, faster in zip(("admm", "newton"), times, (100, 500)):
             compare(f"one fit 300 × 450, {name}, {method}", ours, "cvxpy", theirs, faster=faster)
     model = CLM(y, x, parallel=False)
     for l1 in 0.05, 0.01:
-        theirs, ours = race(3, *(timer(partial(model.fit, l1=l1, method=method)) for method in ("cvxpy", "admm")))
+        theirs, ours = race(
+            3, *(timer(partial(model.fit, l1=l1, method=method)) for method in ("cvxpy", "admm")), seconds=3
+        )
         compare(f"non-parallel CLM 300 × 450, l1 {l1}, admm", ours, "cvxpy", theirs, faster=20)
 
 
@@ -165,7 +168,9 @@ def maximum_likelihood() -> None:
     y, x = arrays(50_000, 100)
     model = build(y, x)
     with r_peer("mle", y, x) as (r, _):
-        theirs, ours, fit_alone = race(7, r, timer(lambda: build(y, x).fit().bse), timer(lambda: model.fit().bse))
+        theirs, ours, fit_alone = race(
+            7, r, timer(lambda: build(y, x).fit().bse), timer(lambda: model.fit().bse), seconds=5
+        )
     compare("MLE with errors 50,000 × 100", ours, "glm + clm", theirs, faster=20)
     compare("the same, on a model already built", fit_alone, "glm + clm", theirs)
     y, x = arrays(5000, 20)

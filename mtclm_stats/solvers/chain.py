@@ -152,7 +152,7 @@ class CompiledChain:
         if not known:
             self._track.gradients[row % 3] = likelihood.full_gradient(gradient)
         self._sketch.doubts.fill(math.inf)
-        self._state[0] = loss, math.inf, index.size, 0, True
+        self._state[0] = loss, math.inf, index.size, 0, False, True
 
     def insert(self, params: Floats) -> None:
         """Take the next point's solution from another solver."""

@@ -33,7 +33,7 @@ class Solver:
 
     def __init__(self, problem: Problem, options: Options) -> None:
         self.problem, self.options = problem, options
-        self._newton = Newton(problem, options) if options.method == "newton" else None
+        self._newton: Newton | None = None
         # Collinearity and separation depend on which directions are unpenalised, not on the strengths.
         self._aliased: dict[bytes, Ints] = {}
         self._diverging: dict[bytes, Ints] = {}
@@ -99,7 +99,8 @@ class Solver:
         return null
 
     def _run(self, terms: PenaltyTerms, start: Floats, ratio: float) -> Solution:
-        if self._newton is not None:
+        if self.options.method == "newton":
+            self._newton = self._newton or Newton(self.problem, self.options)
             return self._newton.solve(terms, start, ratio)
         module = import_module(f"mtclm_stats.solvers.{_MODULES[self.options.method]}")
         return module.solve(self.problem, terms, start, self.options)

@@ -118,6 +118,7 @@ class QuadraticModel:
             x,
             gradient,
             tol,
+            False,
             self._fitted,
             terms.scratch(),
             np.empty(x.size, dtype=SPAN),

@@ -66,7 +66,9 @@ class HeldOut:
         """Rows by those columns. Each is scaled when it is first needed."""
         problem, new = self._problem, used[self._places[used] < 0]
         if new.size:
-            x = (problem.sample.x.T[new[:, None], self._rows] - problem.center[new, None]) / problem.scale[new, None]
+            x = problem.sample.x.T[new[:, None], self._rows]
+            x -= problem.center[new, None]
+            x /= problem.scale[new, None]
             x[np.isnan(x)] = 0.0  # A value is missing only where no task that sees the row uses it.
             if not self._keeps:
                 return x.T

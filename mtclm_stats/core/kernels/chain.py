@@ -25,6 +25,7 @@ _FORESIGHT = 1.25  # Likewise when the working set is renewed, so that it lasts 
 _FORCING = 0.03  # A model is solved until its violation has fallen by this factor.
 _SLOW = 0.2  # A step that leaves more than this share of the violation calls for a new Hessian.
 _FIRST_SLACK = 0.01  # A step from a predicted gradient need not descend; it only has to be a sound start.
+_LARGE, _MANY_SWEEPS = 300, 16
 _MOST_BACKTRACKS = 8
 
 
@@ -149,7 +150,7 @@ def follow_chain(
                     build_gram(data, index, gram, rows, syrk, blas)
                 # A predicted gradient is wrong by about as much as the last one was.
                 accuracy = max(_FORCING * kkt if count else min(_FORCING * kkt, 0.3 * state.miss), 0.8 * tol)
-                descend(
+                sweeps = descend(
                     rows,
                     gram.places,
                     gram.stretch,
@@ -160,12 +161,15 @@ def follow_chain(
                     values,
                     slope,
                     accuracy,
+                    state.hard,
                     room.fitted[: data.spans.size * state.length],
                     scratch,
                     room.order,
                     room.own_work,
                     trial,
                 )
+                if count == 0:
+                    state.hard = size > _LARGE and sweeps > _MANY_SWEEPS
                 backtracks = 0
                 while True:
                     state.loss = _loss(data, link, room, trial, track.losses[k], slope)

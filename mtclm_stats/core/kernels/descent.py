@@ -10,16 +10,15 @@ import math
 
 from mtclm_stats._typing import Floats, Ints
 from mtclm_stats.core.kernels.compiler import helper, kernel
-from mtclm_stats.core.kernels.fusion import soft
+from mtclm_stats.core.kernels.fusion import fused_pair, soft
 from mtclm_stats.core.kernels.prox import unit_end, unit_prox
-from mtclm_stats.core.kernels.tables import CURVATURE, GAP_CURVATURE, GROUP, L1, MOST_SWEEPS, RIDGE, Records
+from mtclm_stats.core.kernels.tables import CURVATURE, FUSED, GAP_CURVATURE, GROUP, L1, MOST_SWEEPS, RIDGE, Records
 from mtclm_stats.core.kernels.vectors import add_scaled, dot
 
 OVER_RELAXATION = 1.3  # Any factor below 2 still descends; this one saves about a third of the sweeps.
 # A fixed order is faster on easy models, but takes ten times the sweeps of a random one where many columns share a
 # factor, as genes do.
 _CYCLIC_UPDATES = 8000
-_CYCLIC_SIZE = 500
 
 
 @kernel
@@ -121,6 +120,7 @@ def descend(
     x: Floats,
     gradient: Floats,
     tol: float,
+    hard: bool,
     fitted: Floats,
     scratch: Floats | None,
     order: Records,
@@ -129,7 +129,8 @@ def descend(
 ) -> int:
     """Write the minimiser of the model around `x` to `out`, and return the sweeps taken.
 
-    `fitted` tracks A times the step; or, given `places`, the Hessian times the step.
+    `fitted` tracks A times the step; or, given `places`, the Hessian times the step. A model that is known to be `hard`
+    is swept in random order from the start.
     """
     for i in range(fitted.size):
         fitted[i] = 0.0
@@ -164,7 +165,7 @@ def descend(
     while sweeps < MOST_SWEEPS and largest > tol:
         sweeps += 1
         largest = 0.0
-        if sweeps * m > _CYCLIC_UPDATES or m > _CYCLIC_SIZE:
+        if hard or sweeps * m > _CYCLIC_UPDATES:
             state = _shuffle(order, n_units, state)
         for unit in range(n_units):
             v, end = order[unit].start, order[unit].stop
@@ -186,7 +187,12 @@ def descend(
                     else dot(fitted[stretch[a].start : stretch[a].stop], root[a])
                 )
                 u[a], settled[a] = h[a] * out[a] - linear[a] - bent, bent
-            unit_prox(u, h, table, layout, v, end, scratch, new)
+            if end == v + 2 and table[GROUP, v] == 0.0:  # The next most common case skips the general one's work.
+                w = v + 1
+                first, second = h[v] + table[RIDGE, v], h[w] + table[RIDGE, w]
+                new[v], new[w] = fused_pair(u[v], u[w], first, second, table[L1, v], table[L1, w], table[FUSED, w])
+            else:
+                unit_prox(u, h, table, layout, v, end, scratch, new)
             for a in range(v, end):
                 change, out[a] = new[a] - out[a], new[a]
                 settled[a] += h[a] * change

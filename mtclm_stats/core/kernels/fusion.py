@@ -19,6 +19,19 @@ def soft(value: float, threshold: float) -> float:
 
 
 @helper
+def fused_pair(u: float, v: float, h: float, k: float, l1_u: float, l1_v: float, fused: float) -> tuple[float, float]:
+    """A pair with pulls u and v and curvatures h and k: the first ends up higher, or lower, or they are tied."""
+    first, second = soft(u - fused, l1_u) / h, soft(v + fused, l1_v) / k
+    if first > second:
+        return first, second
+    first, second = soft(u + fused, l1_u) / h, soft(v - fused, l1_v) / k
+    if first < second:
+        return first, second
+    tied = soft(u + v, l1_u + l1_v) / (h + k)
+    return tied, tied
+
+
+@helper
 def fused_end(table: Floats, layout: Ints, start: int) -> int:
     """Where the run of entries that the fused penalty couples to `start` ends."""
     end = later = start + 1
@@ -118,16 +131,10 @@ def fused_prox(
         stop = fused_end(table, layout, v)
         if stop == v + 1:
             out[v] = soft(u[v], table[L1, v]) / out[v]
-        elif stop == v + 2:  # A pair has three cases: the first is higher, it is lower, or they are tied.
-            fused = table[FUSED, v + 1]
-            first = soft(u[v] - fused, table[L1, v]) / out[v]
-            second = soft(u[v + 1] + fused, table[L1, v + 1]) / out[v + 1]
-            if not first > second:
-                first = soft(u[v] + fused, table[L1, v]) / out[v]
-                second = soft(u[v + 1] - fused, table[L1, v + 1]) / out[v + 1]
-                if not first < second:
-                    first = second = soft(u[v] + u[v + 1], table[L1, v] + table[L1, v + 1]) / (out[v] + out[v + 1])
-            out[v], out[v + 1] = first, second
+        elif stop == v + 2:
+            out[v], out[v + 1] = fused_pair(
+                u[v], u[v + 1], out[v], out[v + 1], table[L1, v], table[L1, v + 1], table[FUSED, v + 1]
+            )
         elif scratch is not None:  # Without it, this branch is not even compiled.
             _tree(u, table, layout, v, stop - v, scratch, out)
         v = stop

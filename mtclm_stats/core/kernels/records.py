@@ -15,7 +15,8 @@ STATE = np.dtype(
             ("miss", float),  # The violation after the last point's first step.
             ("n_entries", np.int64),  # In the working set.
             ("length", np.int64),  # Of a row of its Hessian.
-            ("stale", bool),  # Whether that needs renewing.
+            ("hard", bool),  # Whether its last model was large and took many sweeps.
+            ("stale", bool),  # Whether the Hessian needs renewing.
         ],
     )
 )
