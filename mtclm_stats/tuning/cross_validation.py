@@ -95,7 +95,10 @@ def choose_by_validation(problem: Problem, plan: Plan, validation: Validation) -
         fold_plan = replace(plan, options=replace(plan.options, tol=_FOLD_SLACK * plan.options.tol))
     folds = [Fold(sample, split, fold_plan, scoring) for split in _usable_splits(sample, validation)]
     ledger = Ledger(grid, [Whole(problem, plan), *folds], sample.x.size)
-    search = Search(grid, _SMOOTH if scoring == "log_loss" else _JAGGED)
+    stopping = _SMOOTH if scoring == "log_loss" else _JAGGED
+    if rule == "1se":  # The simplest point within the margin may be high up in any chain.
+        stopping = replace(stopping, lead=len(grid.points), behind=np.inf)
+    search = Search(grid, stopping)
     total = None if grid.automatic else len(grid.points) * (len(folds) + 1)
     crew = Crew(validation.n_jobs, _best_workers(sample, plan, len(grid.points) * len(folds)))
     with crew, progress_bar(total, "cross-validation", plan.progress) as advance:
