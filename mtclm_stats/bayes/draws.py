@@ -7,7 +7,6 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.sparse import csr_array
-from scipy.special import expit, softmax
 
 from mtclm_stats._typing import Floats
 from mtclm_stats.bayes.chain import Chain
@@ -45,6 +44,8 @@ def learnt_names(tasks: Sequence[str]) -> list[str]:
 
 def _natural(learnt: Floats, prior: Prior, n_tasks: int) -> Floats:
     """The learnt parameters on their own scales."""
+    from scipy.special import expit, softmax
+
     share = expit(learnt)
     spread = prior.least_spread + (1.0 - prior.least_spread) * share[:, records.SPREAD]
     scales = np.exp(learnt[:, records.SCALE : records.SCALE + n_tasks])

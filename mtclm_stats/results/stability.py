@@ -27,9 +27,9 @@ class Stability:
     n_selected : int
         The most variables that one half may select in one task.
     expected_false : Series
-        For each task, the bound on the expected number of false selections. It assumes that the useless
-        variables are exchangeable, and that selection is no worse than guessing. With `sharing`, a variable that
-        acts in one task is drawn into the others, so the bound counts only variables that act in none.
+        For each task, the bound on the expected number of false selections. It assumes independent rows, that
+        the useless variables are exchangeable, and that selection is no worse than guessing. With `sharing`, a
+        variable that acts in one task is drawn into the others, so the bound counts only variables that act in none.
     sharing : str
     """
 

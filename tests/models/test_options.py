@@ -80,6 +80,6 @@ def test_l1_fills_the_task_that_is_not_given(sim_model):
 
 
 def test_importing_loads_no_heavy_library():
-    heavy = {"cvxpy", "sklearn", "statsmodels", "matplotlib", "numba", "joblib"}
+    heavy = {"cvxpy", "sklearn", "statsmodels", "matplotlib", "numba", "joblib", "scipy.special", "arviz_stats"}
     code = f"import sys, mtclm_stats; print(*{heavy} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "\n"
