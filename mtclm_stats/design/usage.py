@@ -19,7 +19,7 @@ from mtclm_stats.exceptions import DataError, FormulaError, listing
 
 _PASSING = ("fillna", "where", "mask", "combine_first", "copy", "values", "to_numpy")
 _OF_LABELS = ("str", "cat", "astype", "map", "isin", "replace")
-_TAKING_LABELS = ("C", "Categorical", "to_datetime", "to_timedelta")
+_TAKING_LABELS = ("Categorical", "to_datetime", "to_timedelta")
 _INDIFFERENT = ("isna", "isnull", "notna", "notnull", "apply", "eq", "ne", "isin")
 _COMPARING = ("eq", "ne", "lt", "le", "gt", "ge", "between")
 
@@ -78,6 +78,8 @@ def _use(node: ast.AST, parents: dict[ast.AST, ast.AST], scope: dict[str, Any]) 
         case ast.Call(func=ast.Attribute(attr=name)) if name in _PASSING:
             return _use(parent, parents, scope)
         case ast.Call(func=ast.Name(id=name) | ast.Attribute(attr=name)):
+            if name == "C":
+                return Use.LEVELS
             if name in _TAKING_LABELS:
                 return Use.LABELS
             function = scope.get(name)

@@ -34,7 +34,8 @@ PRECISIONS = {
 class Use(IntEnum):
     """What a formula wants of a column. Of several uses, the highest counts."""
 
-    PARSED = -1  # The term reads numbers from it, so it may as well be numbers, unless another use wants text.
+    PARSED = -2  # The term reads numbers from it, so it may as well be numbers, unless another use wants text.
+    LEVELS = -1  # Only as the levels of C(), which are spelt as the data spell them.
     LABELS = 0  # Text stays text.
     EITHER = 1  # Numbers if every value is a numeral, else text.
     COMPARED = 2  # With text.
@@ -90,6 +91,8 @@ def classify(name: str, series: pd.Series, use: Use) -> Variable:
     content = pd.api.types.infer_dtype(series, skipna=True)
     if content == "boolean":
         return Variable("boolean")
+    if use == Use.LEVELS and content == "date" and dtype.kind == "O":
+        return Variable("text")  # Dates without a time of day, whose text sorts as they do.
     if dtype.kind in "Mmc" or content.startswith(("date", "time", "period", "complex")):
         if use == Use.TERM:
             raise DataError(
@@ -132,7 +135,8 @@ def _spelt_text(labels: list[Label], n_rows: int) -> Variable:
 def _text_variable(name: str, series: pd.Series, use: Use, content: str) -> Variable:
     codes, labels = factorize(series)
     text = Variable("bytes") if content == "bytes" else _spelt_text(labels, len(series))
-    if use in (Use.LABELS, Use.COMPARED) and any(isinstance(label, str) for label in labels) and content != "decimal":
+    wants_text = use in (Use.LEVELS, Use.LABELS, Use.COMPARED)
+    if wants_text and any(isinstance(label, str) for label in labels) and content != "decimal":
         return text
     parsed = np.array([as_number(label) is not None for label in labels], dtype=bool)
     if parsed.all():

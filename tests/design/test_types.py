@@ -337,3 +337,10 @@ def test_sparse_predictors_are_measured_first_and_made_dense_once():
         from_arrays(y, sparse.csr_array((4000, 400_000)), Request())
     x = sparse.random_array((4000, 500), density=0.01, format="csr")
     assert peak_megabytes(lambda: from_arrays(y, x, Request())) < 1.25 * 16
+
+
+def test_plain_dates_name_their_levels_without_a_time_of_day(df):
+    df["day"] = [datetime.date(2021, month, 1) for month in np.resize([10, 2], len(df))]
+    res = MtCLM.from_formula("y ~ C(day)", df).fit()
+    assert res.model.exog_names == ["C(day)[T.2021-10-01]"]
+    close(res.predict(df.assign(day=pd.to_datetime(df["day"]))), res.predict(), 0)
