@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -36,10 +36,6 @@ class Split:
         left = weights - held_out
         train, test = np.flatnonzero(left), np.flatnonzero(held_out)
         return cls(train, test, left[train], held_out[test])
-
-    def __iter__(self) -> Iterator[Ints]:
-        """It unpacks to (train, test), like a splitter's pairs."""
-        return iter((self.train, self.test))
 
 
 def generator(random_state: Any) -> np.random.Generator:
@@ -176,13 +172,13 @@ def _from_splitter(splitter: Any, x: Any, codes: Ints, groups: Ints | None, kept
 
 def make_splits(
     cv: Any,
+    *,
     x: Any,
     codes: Ints,
     groups: Ints | None,
     kept: Ints,
     n_given: int,
     random_state: Any,
-    *,
     weights: Floats | None = None,
     frequencies: bool = True,
     adapt: bool = False,

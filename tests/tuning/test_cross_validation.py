@@ -77,11 +77,11 @@ def test_a_single_diseased_row_skips_its_fold(df):
 
 def test_folds_are_stratified_and_keep_groups_whole():
     codes, groups = np.repeat([0, 1, 2], [60, 33, 7]), np.arange(100) % 25
-    splits = make_splits(5, None, codes, None, np.arange(100), 100, 0)
-    assert np.ptp([np.bincount(codes[test]) for _, test in splits], axis=0).max() <= 1
-    splits = make_splits(5, None, codes, groups, np.arange(100), 100, 0)
-    assert sorted(np.concatenate([test for _, test in splits])) == list(range(100))
-    assert all(set(groups[train]).isdisjoint(groups[test]) for train, test in splits)
+    splits = make_splits(5, x=None, codes=codes, groups=None, kept=np.arange(100), n_given=100, random_state=0)
+    assert np.ptp([np.bincount(codes[split.test]) for split in splits], axis=0).max() <= 1
+    splits = make_splits(5, x=None, codes=codes, groups=groups, kept=np.arange(100), n_given=100, random_state=0)
+    assert sorted(np.concatenate([split.test for split in splits])) == list(range(100))
+    assert all(set(groups[split.train]).isdisjoint(groups[split.test]) for split in splits)
 
 
 def test_groups_and_listed_splits_follow_dropped_rows(df):
