@@ -40,7 +40,7 @@ def cv_glmnet_seconds(data: pd.DataFrame) -> float:
 
 def peer() -> None:
     rows = []
-    for i, name in enumerate(2 * datasets.SCENARIOS[1:]):
+    for i, name in enumerate(10 * datasets.SCENARIOS[1:]):
         data = datasets.make_scenario(name, n_test=0, random_state=FIRST_SEED + i).train
         model, start = MtCLM.from_formula("y ~ .", data), time.perf_counter()
         post = model.fit_bayes()
@@ -49,6 +49,7 @@ def peer() -> None:
         rows.append({"scenario": name, "r_hat": r_hat, "seconds": seconds, "cv.glmnet": cv_glmnet_seconds(data)})
     table = pd.DataFrame(rows).assign(ratio=lambda own: own["seconds"] / own["cv.glmnet"])
     print(table.round(3).to_string(index=False))
+    print(table["ratio"].describe(percentiles=[0.5, 0.9]).round(1).to_string())
     print(f"all together: {table['seconds'].sum() / table['cv.glmnet'].sum():.1f} times cv.glmnet\n")
 
 

@@ -19,7 +19,7 @@ from tqdm import tqdm
 
 from mtclm_stats import ConvergenceWarning, MtCLM, selection_metrics
 
-SEED = 1_000_000  # The constants of both priors were chosen on seeds below 10,000.
+SEED = 3_000_000  # The constants of both priors were chosen on seeds below 10,000.
 PAPER_GRID = {"l1_screening": [0.01, 0.05], "l1_severity": [0.05, 0.1], "group": [0, 0.01, 0.05]}
 RECIPES = ("fit_bayes", "fit_select", "fit_cv")
 FIRST_SETTING_ONLY = ("paper_grid", "stability_selection")

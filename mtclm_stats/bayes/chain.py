@@ -11,15 +11,17 @@ import numpy as np
 from mtclm_stats._typing import Floats, Ints
 from mtclm_stats.bayes.target import correlations, unit_of_columns
 from mtclm_stats.core.kernels.sampler import records
-from mtclm_stats.core.kernels.sampler.records import Data, Prior, State, Work
+from mtclm_stats.core.kernels.sampler.records import Batch, Data, Prior, State, Trace, Work
 
 _LONGEST_PERIOD = 8
-_CHEAP_VISITS = 200  # A sweep's other moves cost as much as so many visits, so fewer would save little.
+_CHEAP_VISITS = 100  # A sweep's other moves cost as much as so many visits, so fewer would save little.
 _BUSY = 0.05  # A unit with this inclusion probability is visited in every sweep.
 _LEADERS = 100  # The most probable columns get partners to swap with.
 _PARTNERS = 3
 _PARTNER_CORRELATION = 0.5
 _ADAPTATION = 0.15
+_BATCH = 256
+_TRACE_CELLS = 50_000  # The kernel hands over dense draws, so only a few at a time.
 
 Record = TypeVar("Record", Data, State)
 
@@ -59,6 +61,7 @@ def start_chain(data: Data, prior: Prior, rng: np.random.Generator) -> Chain:
         thresholds=np.concatenate(thresholds),
         use=np.zeros(n_units, dtype=np.int64),
         learnt=learnt,
+        lean=np.zeros((2, data.loadings.shape[1])),
         steps=np.ones(records.N_LEARNT),
         stretch_steps=np.full((2, 2), 0.2),
         period=np.ones(n_units, dtype=np.int64),
@@ -78,14 +81,18 @@ def make_work(data: Data) -> Work:
     return Work(
         selected_eta=np.zeros((n_tasks, n_rows)),
         fixed_eta=np.zeros((n_tasks, n_rows)),
+        margins=np.zeros(n_rows),
         omega=np.zeros(n_rows),
+        batch=Batch(np.zeros(_BATCH, dtype=np.int64), *np.zeros((3, _BATCH))),
         curvature=np.zeros((n_tasks, n_rows)),
         residual=np.zeros((n_tasks, n_rows)),
         column_slab=np.zeros(n_uses + 3**n_tasks - 1, dtype=records.COMPONENT),
+        own_slabs=np.zeros((2, n_uses + 3**n_tasks - 1), dtype=records.COMPONENT),
         term_slab=np.zeros(2 * n_uses if widest > 1 else 0, dtype=records.COMPONENT),
         odds=np.zeros((2, records.N_COMPONENTS)),
         options=np.zeros((2, records.N_OPTIONS), dtype=records.OPTION),
         pair_odds=np.zeros(records.N_OPTIONS**2),
+        odds_factors=np.zeros(records.N_OPTIONS**2),
         used=np.zeros(data.units.size, dtype=np.int64),
         component=np.zeros(data.units.size, dtype=np.int64),
         members=np.zeros(n_columns, dtype=np.int64),
@@ -122,7 +129,8 @@ def plan_moves(data: Data, chain: Chain) -> None:
     state = chain.state
     probability = state.inclusion.sum(axis=1) / state.visits
     longest = np.clip(probability.size // _CHEAP_VISITS, 1, _LONGEST_PERIOD)
-    period = np.sqrt(_BUSY / np.maximum(probability, _BUSY / longest**2)).round().clip(min=1)
+    wanted = np.sqrt(_BUSY / np.maximum(probability, _BUSY / longest**2)).clip(min=1)
+    period = 2 ** np.log2(wanted).round()
     chain.state = state._replace(
         period=period.astype(np.int64),
         pairs=_swap_pairs(data, probability),
@@ -144,10 +152,18 @@ def advance(data: Data, prior: Prior, chain: Chain, steps: int, thin: int, keep:
     data, state = _writable(data), _writable(chain.state)
     chain.state, work = state, make_work(data)
     adaptation = 0.0 if keep else _ADAPTATION
-    for _ in range(steps):
-        run_sweeps(data, state, work, prior, chain.sweeps, chain.sweeps + thin, adaptation, chain.rng)
-        chain.sweeps += thin
+    most = max(1, _TRACE_CELLS // max(state.coef.size, 1))
+    for done in range(0, steps, most):
+        length = min(most, steps - done)
+        trace = Trace(
+            coef=np.zeros((length, *state.coef.shape)),
+            thresholds=np.zeros((length, state.thresholds.size)),
+            learnt=np.zeros((length, state.learnt.size)),
+        )
+        run_sweeps(data, state, work, prior, trace, chain.sweeps, thin, adaptation, chain.rng)
+        chain.sweeps += length * thin
         if keep:
-            entries = np.flatnonzero((state.coef != 0) & data.exists)
-            chain.kept.append(Draw(entries, state.coef.take(entries), state.thresholds.copy(), state.learnt.copy()))
+            for coef, thresholds, learnt in zip(trace.coef * data.exists, trace.thresholds, trace.learnt):
+                entries = np.flatnonzero(coef != 0)
+                chain.kept.append(Draw(entries, coef.take(entries), thresholds, learnt))
     return chain

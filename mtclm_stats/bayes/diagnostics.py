@@ -52,16 +52,23 @@ def measure(series: Floats) -> Floats:
     return table
 
 
-def _worst_predictor(data: Data, draws: Draws, task: int) -> Floats:
-    from arviz_stats.base import array_stats
+def _split_variance_ratio(series: Floats) -> Floats:
+    """What a plain split R-hat rises with: the variance between the chains' halves over that within them."""
+    half = series.shape[1] // 2
+    halves = series[:, : 2 * half].reshape(-1, half, series.shape[2])
+    means = halves.mean(axis=1)
+    within = np.einsum("hds,hds->s", halves, halves) / half - (means**2).sum(axis=0)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.asarray(means.var(axis=0) / within)
 
+
+def _worst_predictor(data: Data, draws: Draws, task: int) -> Floats:
     first, end = data.tasks[task]["first_row"], data.tasks[task]["end_row"]
     rows = np.unique(np.linspace(first, end - 1, min(_PROBED_ROWS, _PROBED_CELLS // len(draws))).astype(np.int64))
     used = np.unique(draws.slopes[task].indices)
     series = draws.by_chain(draws.slopes[task][:, used] @ (data.xt[np.ix_(used, rows)] - data.center[task, used, None]))
-    with np.errstate(divide="ignore", invalid="ignore"):
-        plain = array_stats.rhat(_comparable(series), chain_axis=0, draw_axis=1, method="split")
-    r_hat, bulk, tail = measure(series[:, :, np.argsort(-plain, kind="stable")[:_RANKED_ROWS]]).T
+    worst = np.argsort(-_split_variance_ratio(_comparable(series)), kind="stable")[:_RANKED_ROWS]
+    r_hat, bulk, tail = measure(series[:, :, worst]).T
     return np.array([np.fmax.reduce(r_hat), np.fmin.reduce(bulk), np.fmin.reduce(tail)])
 
 

@@ -12,6 +12,7 @@ from mtclm_stats._typing import Floats
 from mtclm_stats.bayes.averaged import Averaged, Findings, Sampled
 from mtclm_stats.bayes.diagnostics import Mixing
 from mtclm_stats.bayes.draws import MAX_DRAWS, MIN_DRAWS, Draws
+from mtclm_stats.bayes.factors import common_factors
 from mtclm_stats.bayes.lists import CredibleSet, SetRule, credible_sets
 from mtclm_stats.bayes.sampling import DEFAULT_DRAWS, Settings, sample
 from mtclm_stats.bayes.target import Inputs, arrange, make_prior, unit_of_columns
@@ -139,7 +140,7 @@ def fit_posterior(model: Any, settings: Settings) -> Averaged:
     data = data_of(source.problem)
     _refuse_unworkable(description, data, settings.expected_size)
     prior = make_prior(data.units.size, settings.expected_size)
-    run = sample(data, prior, settings)
+    run = sample(data._replace(loadings=common_factors(data)), prior, settings)
     notes = _mixing_notes(run.mixing, settings)
     for note in notes:
         warn(note, ConvergenceWarning)

@@ -33,6 +33,7 @@ def _units(inputs: Inputs) -> np.ndarray:
 
 
 def arrange(inputs: Inputs) -> Data:
+    """The data without factors, which take time to find and which only the sampler needs."""
     n_columns, n_rows = inputs.xt.shape
     n_tasks = len(inputs.bounds)
     center, offset, offset_means = np.zeros((n_tasks, n_columns)), np.zeros((n_tasks, n_rows)), np.zeros(n_tasks)
@@ -61,6 +62,7 @@ def arrange(inputs: Inputs) -> Data:
         cuts=np.array(cuts, dtype=CUT),
         units=_units(inputs),
         fixed=np.flatnonzero(inputs.fixed),
+        loadings=np.zeros((n_columns, 0)),
     )
 
 

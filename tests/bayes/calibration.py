@@ -18,12 +18,14 @@ from tests.bayes.oracle import draw_prior, level_probabilities
 PRIOR = Prior(share_rate=2.0, fixed_sd=1.0, threshold_sd=1.0)
 SIZES = [1] * 10 + [3]
 ROWS, COLUMNS, DRAWS = 50, sum(SIZES) + 1, 19
+LOADINGS = np.zeros((COLUMNS, 2))
+LOADINGS[:10] = np.column_stack([np.linspace(0.5, -0.2, 10), np.resize([0.3, -0.3], 10)])
 
 
 def simulate(rng):
     """Each task gets rows of its own, so that its columns are centred, as the prior asks, before any outcome exists."""
     while True:
-        truth = draw_prior(rng, PRIOR, 1, SIZES, 1, [1, 2])
+        truth = draw_prior(rng, PRIOR, 1, SIZES, 1, [1, 2], LOADINGS)
         parts, counts = [], []
         for task, thresholds in enumerate(truth.thresholds):
             x = rng.standard_normal((ROWS, COLUMNS))
@@ -56,16 +58,18 @@ def quantities(inputs, coef, thresholds, learnt):
         log_likelihood += np.log(probabilities[:, np.arange(ROWS), levels]).sum(axis=1)
     named = {"log-likelihood": log_likelihood, "size": (coef != 0).sum(axis=(1, 2))}
     named |= {f"coefficient {j} of task {t}": coef[:, t, j] for t in (0, 1) for j in (0, 1, 5, 10, COLUMNS - 1)}
+    named |= {f"alignment with factor {k}": (coef[:, k, :] @ LOADINGS[:, k]) ** 2 for k in (0, 1)}
     named |= {f"threshold {k}": own for k, own in enumerate(thresholds.T)}
     return named | dict(zip(learnt_names(["task 0", "task 1"]), learnt.T))
 
 
-def ranks(rng):
+def ranks(rng, thin):
+    """Draws that lie too few sweeps apart crowd together, which pushes the truth to the outer ranks."""
     truth, inputs = simulate(rng)
-    data = arrange(inputs)
-    chain = advance(data, PRIOR, start_chain(data, PRIOR, rng), steps=1, thin=80, keep=False)
+    data = arrange(inputs)._replace(loadings=LOADINGS)
+    chain = advance(data, PRIOR, start_chain(data, PRIOR, rng), steps=1, thin=4 * thin, keep=False)
     plan_moves(data, chain)
-    draws = gather(data, PRIOR, [advance(data, PRIOR, chain, steps=DRAWS, thin=20, keep=True)], thin=20)
+    draws = gather(data, PRIOR, [advance(data, PRIOR, chain, steps=DRAWS, thin=thin, keep=True)], thin=thin)
     coef = np.stack([own.toarray() for own in draws.slopes], axis=1)
     drawn = quantities(inputs, coef, draws.thresholds, draws.learnt)
     true = quantities(inputs, truth.coef, np.hstack(truth.thresholds), truth.learnt)
@@ -75,11 +79,11 @@ def ranks(rng):
     }
 
 
-def rank_p_values(repeats, seed):
+def rank_p_values(repeats, seed, thin):
     """For each quantity, a chi-squared test of its ranks in five bins."""
-    table = pd.DataFrame([ranks(rng) for rng in np.random.default_rng(seed).spawn(repeats)])
+    table = pd.DataFrame([ranks(rng, thin) for rng in np.random.default_rng(seed).spawn(repeats)])
     return table.apply(lambda own: stats.chisquare(np.bincount(own * 5 // (DRAWS + 1), minlength=5)).pvalue)
 
 
 if __name__ == "__main__":
-    print(rank_p_values(int(sys.argv[1]), seed=1).round(3).to_string())
+    print(rank_p_values(int(sys.argv[1]), seed=1, thin=100).round(3).to_string())

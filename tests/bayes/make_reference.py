@@ -15,6 +15,7 @@ from tests.bayes.oracle import draw_prior, level_probabilities
 FILE = Path(__file__).with_name("reference.json")
 # Tighter than the default, so that draws from the prior often fit the data.
 PRIOR = Prior(share_rate=1.2, wide_rate=3.0, fixed_sd=0.7, threshold_sd=1.0)
+LOADINGS = np.array([[0.4, 0.1], [0.5, -0.2], [-0.3, 0.3], [0, 0], [0, 0], [0, 0]])
 BATCH = 20_000
 
 
@@ -48,7 +49,7 @@ def statistics(coef, thresholds, learnt):
 
 def weighted_batch(inputs, rng):
     """The sum of the likelihoods of some draws from the prior, and their statistics' sums under those weights."""
-    drawn = draw_prior(rng, PRIOR, BATCH, [1, 1, 1, 2], 1, [len(bounds) - 2 for bounds in inputs.bounds])
+    drawn = draw_prior(rng, PRIOR, BATCH, [1, 1, 1, 2], 1, [len(bounds) - 2 for bounds in inputs.bounds], LOADINGS)
     coef, likelihood, thresholds = drawn.coef * inputs.exists, 1.0, []
     for task, bounds in enumerate(inputs.bounds):
         rows = slice(bounds[0], bounds[-1])

@@ -17,8 +17,11 @@ def correlated_normals(rng, correlation, shape):
     return np.stack([first, correlation * first + np.sqrt(1 - correlation**2) * other], axis=1)
 
 
-def draw_prior(rng, prior, count, sizes, n_fixed, n_cuts):
-    """Units of these `sizes`, then `n_fixed` columns that are always in; `n_cuts` has an entry per task."""
+def draw_prior(rng, prior, count, sizes, n_fixed, n_cuts, loadings):
+    """Units of these `sizes`, then `n_fixed` columns that are always in; `n_cuts` has an entry per task.
+
+    `loadings` has a row per column.
+    """
     n_tasks = len(n_cuts)
     share = rng.beta(1, prior.share_rate, count)
     uses = rng.dirichlet([prior.use_concentration] * 3, count)
@@ -29,8 +32,9 @@ def draw_prior(rng, prior, count, sizes, n_fixed, n_cuts):
         prior.signal_log_sd * correlated_normals(rng, prior.signal_correlation, [count])
     )
     scale = signal / np.sqrt(1 + len(sizes) * share)[:, None]
+    lean = prior.lean_sd * rng.standard_normal((count, 2, loadings.shape[1]))
     parts = []
-    for size in sizes:
+    for first, size in zip(np.cumsum([0, *sizes]), sizes):
         use = (rng.random(count)[:, None] > uses.cumsum(axis=1)).sum(axis=1) if n_tasks > 1 else np.zeros(count)
         used = np.column_stack([use != 1, use != 0]) & (rng.random(count) < share)[:, None]
         normal = correlated_normals(rng, correlation[:, None], [count, size]) / np.sqrt(size)
@@ -40,7 +44,8 @@ def draw_prior(rng, prior, count, sizes, n_fixed, n_cuts):
             signs = np.column_stack([sign, np.where(rng.random(count) < (1 + correlation) / 2, sign, -sign)])
             narrow = (np.sqrt(1 - spread**2)[:, None] * signs)[:, :, None] + spread[:, None, None] * normal
         wide = (rng.random(count) < wide_share)[:, None, None]
-        parts.append(np.where(wide, prior.wide_factor * normal, narrow) * (scale * used)[:, :, None])
+        mean = lean @ loadings[first : first + size].T
+        parts.append((mean + np.where(wide, prior.wide_factor * normal, narrow)) * (scale * used)[:, :, None])
     parts.append(prior.fixed_sd * rng.standard_normal((count, 2, n_fixed)))
     learnt = [share, scale[:, :n_tasks], spread, wide_share, *([uses, correlation] if n_tasks > 1 else [])]
     thresholds = [np.sort(prior.threshold_sd * rng.standard_normal((count, k)), axis=1) for k in n_cuts]

@@ -7,9 +7,10 @@ import math
 from numpy.random import Generator
 
 from mtclm_stats.core.kernels.compiler import helper
-from mtclm_stats.core.kernels.sampler.records import UNUSED, Data, State, Table, Work
+from mtclm_stats.core.kernels.sampler.records import ONE, UNUSED, ZERO, Data, State, Table, Work
 from mtclm_stats.core.kernels.sampler.rows import column_cross, column_moments, set_coefficient
-from mtclm_stats.core.kernels.sampler.variates import choose, draw_normal_pair, log_pair_integral, normalise
+from mtclm_stats.core.kernels.sampler.slab import slab_of
+from mtclm_stats.core.kernels.sampler.variates import choose, draw_normal_pair, normalise_products, pair_integral
 
 
 @helper
@@ -38,8 +39,9 @@ def update_pair(data: Data, state: State, work: Work, task: int, one: int, other
     """Given that at least one of two one-column units is in a task, draw which are, and their coefficients."""
     bit, left, right = 1 << task, data.units[one].first, data.units[other].first
     left_options, right_options = work.options[0], work.options[1]
-    n_left = _list_options(work.column_slab, task, state.use[one] & ~bit, state.coef[1 - task, left], left_options)
-    n_right = _list_options(work.column_slab, task, state.use[other] & ~bit, state.coef[1 - task, right], right_options)
+    left_slab, right_slab = slab_of(data, state, work, one, ZERO), slab_of(data, state, work, other, ONE)
+    n_left = _list_options(left_slab, task, state.use[one] & ~bit, state.coef[1 - task, left], left_options)
+    n_right = _list_options(right_slab, task, state.use[other] & ~bit, state.coef[1 - task, right], right_options)
     left_slope, left_curvature = column_moments(data, work, task, left)
     right_slope, right_curvature = column_moments(data, work, task, right)
     curvature = column_cross(data, work, task, left, right)
@@ -57,11 +59,11 @@ def update_pair(data: Data, state: State, work: Work, task: int, one: int, other
         )
 
     odds = work.pair_odds[: n_left * n_right]
-    odds[0] = -math.inf  # Two spikes.
+    odds[0], work.odds_factors[0] = -math.inf, 0.0  # Two spikes.
     for case in range(1, odds.size):
-        odds[case] = left_options[case // n_right].log_weight + right_options[case % n_right].log_weight
-        odds[case] += log_pair_integral(conditional(case))
-    normalise(odds)
+        odds[case], work.odds_factors[case] = pair_integral(conditional(case))
+        odds[case] += left_options[case // n_right].log_weight + right_options[case % n_right].log_weight
+    normalise_products(odds, work.odds_factors)
     case = choose(odds, rng)
     left_value, right_value = draw_normal_pair(conditional(case), rng)
     for unit, option, value in ((one, case // n_right, left_value), (other, case % n_right, right_value)):

@@ -65,6 +65,7 @@ class Data(NamedTuple):
     cuts: Table
     units: Table
     fixed: Ints  # The columns that are always in.
+    loadings: Floats  # Columns by the factors that they have in common.
 
 
 class Prior(NamedTuple):
@@ -80,6 +81,7 @@ class Prior(NamedTuple):
     most_correlation: float = 0.95
     wide_factor: float = 2.5  # The wide part's scale over the slab's.
     wide_rate: float = 12.0  # The wide part's share is Beta(1, wide_rate).
+    lean_sd: float = 3.0  # Of the slab's mean per unit of a loading, in scales.
     fixed_sd: float = 2.5
     threshold_sd: float = 10.0
 
@@ -91,12 +93,30 @@ class State(NamedTuple):
     thresholds: Floats
     use: Ints
     learnt: Floats
+    lean: Floats  # Two tasks by factors.
     steps: Floats  # The Metropolis step of each learnt parameter from CORRELATION on.
     stretch_steps: Floats  # Tasks by whether the thresholds are stretched too.
-    period: Ints  # A unit is visited once in so many sweeps.
+    period: Ints  # A unit is visited once in so many sweeps, a power of two.
     pairs: Ints  # Pairs of correlated one-column units, which may trade places.
     visits: Ints
     inclusion: Floats  # Units by uses: conditional probabilities, summed over the visits.
+
+
+class Trace(NamedTuple):
+    """Room for the state after each step of a run."""
+
+    coef: Floats  # Steps by tasks by columns.
+    thresholds: Floats
+    learnt: Floats
+
+
+class Batch(NamedTuple):
+    """The Pólya–Gamma variates that are being drawn."""
+
+    rows: Ints
+    values: Floats
+    uniforms: Floats
+    normals: Floats
 
 
 class Work(NamedTuple):
@@ -104,14 +124,18 @@ class Work(NamedTuple):
 
     selected_eta: Floats  # Tasks by rows: the linear predictor's part from used units.
     fixed_eta: Floats  # The rest of it.
-    omega: Floats  # The Pólya–Gamma variables of one threshold.
+    margins: Floats  # The linear predictor less one threshold.
+    omega: Floats  # The Pólya–Gamma variables of that threshold.
+    batch: Batch
     curvature: Floats  # Tasks by rows: the least squares weights.
     residual: Floats  # Tasks by rows: the log-likelihood's derivative in the linear predictor.
     column_slab: Table
+    own_slabs: Table  # Two rows: the slab as it leans for a column, and for its partner.
     term_slab: Table
     odds: Floats  # Two rows of log odds, by component.
     options: Table  # Two rows, one for each column of a pair.
     pair_odds: Floats
+    odds_factors: Floats  # What multiplies the exponential of each of those log odds.
     used: Ints  # The used units come first.
     component: Ints  # Of each used unit.
     members: Ints  # Columns waiting to be drawn jointly.

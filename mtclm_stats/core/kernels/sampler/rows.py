@@ -8,8 +8,9 @@ from numpy.random import Generator
 
 from mtclm_stats._typing import Floats, Ints
 from mtclm_stats.core.kernels.compiler import helper, kernel
+from mtclm_stats.core.kernels.elementary import exp, log_sum
+from mtclm_stats.core.kernels.sampler.polya_gamma import polya_gamma
 from mtclm_stats.core.kernels.sampler.records import Data, Work
-from mtclm_stats.core.kernels.sampler.variates import polya_gamma, softplus
 
 
 @kernel
@@ -20,6 +21,14 @@ def moments(x: Floats, center: float, residual: Floats, curvature: Floats) -> tu
         first += value * residual[i]
         second += value * value * curvature[i]
     return first, second
+
+
+@kernel
+def _dot(x: Floats, z: Floats) -> float:
+    total = 0.0
+    for i in range(x.size):
+        total += x[i] * z[i]
+    return total
 
 
 @kernel
@@ -103,6 +112,17 @@ def log_gap(gap: float) -> float:
     return math.log(-math.expm1(-gap)) if gap > 0.0 else -math.inf
 
 
+@kernel
+def _loss(factor: float, selected: Floats, fixed: Floats, threshold: float, below: int, weights: Floats) -> float:
+    """The logistic loss at one threshold, of which the first `below` rows lie below it."""
+    total = 0.0
+    for i in range(weights.size):
+        margin = factor * selected[i] + fixed[i] - threshold
+        wrong = margin if i < below else -margin
+        total += weights[i] * (log_sum(1.0, exp(-abs(margin))) + (wrong if wrong > 0.0 else 0.0))
+    return total
+
+
 @helper
 def log_likelihood(
     data: Data, work: Work, thresholds: Floats, task: int, slope_factor: float, threshold_factor: float
@@ -111,9 +131,9 @@ def log_likelihood(
     total = 0.0
     for k in range(data.tasks[task].first_cut, data.tasks[task].end_cut):
         cut, threshold = data.cuts[k], threshold_factor * thresholds[k]
-        for i in range(cut.low, cut.high):
-            margin = slope_factor * work.selected_eta[task, i] + work.fixed_eta[task, i] - threshold
-            total -= data.weights[i] * softplus(margin if i < cut.middle else -margin)
+        rows = slice(cut.low, cut.high)
+        selected, fixed = work.selected_eta[task][rows], work.fixed_eta[task][rows]
+        total -= _loss(slope_factor, selected, fixed, threshold, cut.middle - cut.low, data.weights[rows])
         if k > data.tasks[task].first_cut:
             total += cut.weight_below * log_gap(threshold - threshold_factor * thresholds[k - 1])
     return total
@@ -155,19 +175,23 @@ def _draw_threshold(
 @helper
 def augment(data: Data, work: Work, thresholds: Floats, task: int, threshold_sd: float, rng: Generator) -> None:
     """Draw each threshold's Pólya–Gamma variables and then the threshold, and set up the least squares problem."""
-    for i in range(data.tasks[task].first_row, data.tasks[task].end_row):
-        work.curvature[task, i] = work.residual[task, i] = 0.0
-    for k in range(data.tasks[task].first_cut, data.tasks[task].end_cut):
-        cut = data.cuts[k]
-        precision, pull = threshold_sd**-2.0, 0.5 * (cut.weight_below - cut.weight_above)
-        for i in range(cut.low, cut.high):
-            eta = work.selected_eta[task, i] + work.fixed_eta[task, i]
-            work.omega[i] = polya_gamma(data.weights[i], eta - thresholds[k], rng)
-            precision += work.omega[i]
-            pull += work.omega[i] * eta
+    own = data.tasks[task]
+    for array in (work.curvature[task][own.first_row : own.end_row], work.residual[task][own.first_row : own.end_row]):
+        for i in range(array.size):
+            array[i] = 0.0
+    for k in range(own.first_cut, own.end_cut):
+        cut, old = data.cuts[k], thresholds[k]
+        rows = slice(cut.low, cut.high)
+        selected, fixed = work.selected_eta[task][rows], work.fixed_eta[task][rows]
+        weights, margins, omega = data.weights[rows], work.margins[rows], work.omega[rows]
+        for i in range(margins.size):
+            margins[i] = selected[i] + fixed[i] - old
+        polya_gamma(weights, margins, omega, work.batch, rng)
+        precision = threshold_sd**-2.0 + _dot(omega, data.ones)
+        pull = 0.5 * (cut.weight_below - cut.weight_above) + _dot(omega, selected) + _dot(omega, fixed)
         _draw_threshold(data, thresholds, task, k, pull / precision, precision, rng)
-        for i in range(cut.low, cut.high):
-            margin = work.selected_eta[task, i] + work.fixed_eta[task, i] - thresholds[k]
-            side = -0.5 if i < cut.middle else 0.5
-            work.curvature[task, i] += work.omega[i]
-            work.residual[task, i] += side * data.weights[i] - work.omega[i] * margin
+        curvature, residual, change = work.curvature[task][rows], work.residual[task][rows], thresholds[k] - old
+        below = cut.middle - cut.low
+        for i in range(margins.size):
+            curvature[i] += omega[i]
+            residual[i] += (-0.5 if i < below else 0.5) * weights[i] - omega[i] * (margins[i] - change)

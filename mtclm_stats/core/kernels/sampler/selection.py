@@ -10,14 +10,16 @@ from mtclm_stats._typing import Floats
 from mtclm_stats.core.kernels.compiler import helper
 from mtclm_stats.core.kernels.sampler.records import BOTH, FIRST, ONE, SECOND, UNUSED, ZERO, Data, State, Table, Work
 from mtclm_stats.core.kernels.sampler.rows import column_moments, fill_gram, moments, set_coefficient
+from mtclm_stats.core.kernels.sampler.slab import slab_of
 from mtclm_stats.core.kernels.sampler.variates import (
     NormalPair,
     choose,
     draw_normal,
     draw_normal_pair,
     factorise,
-    log_pair_integral,
     normalise,
+    normalise_products,
+    pair_integral,
     sigmoid,
 )
 
@@ -52,17 +54,20 @@ def _conditional(slab: Table, c: int, likelihood: Moments) -> NormalPair:
 
 
 @helper
-def _column_evidence(slab: Table, likelihood: Moments, odds: Floats) -> float:
+def _column_evidence(slab: Table, likelihood: Moments, odds: Floats, factors: Floats) -> float:
     """The log odds that a column is used. `odds` gets the components' probabilities if it is."""
     for c in range(slab.size):
-        odds[c] = slab[c].log_weight + slab[c].log_norm + log_pair_integral(_conditional(slab, c, likelihood))
-    return normalise(odds)
+        exponent, factors[c] = pair_integral(_conditional(slab, c, likelihood))
+        odds[c] = slab[c].log_weight + slab[c].log_norm + exponent
+    return normalise_products(odds, factors)
 
 
 @helper
-def _draw_column(data: Data, state: State, work: Work, unit: int, c: int, likelihood: Moments, rng: Generator) -> None:
-    column, use = data.units[unit].first, work.column_slab[c].use
-    first, second = draw_normal_pair(_conditional(work.column_slab, c, likelihood), rng)
+def _draw_column(
+    data: Data, state: State, work: Work, unit: int, slab: Table, c: int, likelihood: Moments, rng: Generator
+) -> None:
+    column, use = data.units[unit].first, slab[c].use
+    first, second = draw_normal_pair(_conditional(slab, c, likelihood), rng)
     state.use[unit] = use
     set_coefficient(data, work, state.coef, ZERO, column, first if use & FIRST else 0.0)
     set_coefficient(data, work, state.coef, ONE, column, second if use & SECOND else 0.0)
@@ -85,15 +90,16 @@ def _count(inclusion: Floats, slab: Table, probability: float, shares: Floats) -
 @helper
 def swap_columns(data: Data, state: State, work: Work, one: int, other: int, rng: Generator) -> None:
     """Given that exactly one of two one-column units is used, draw which, and its use and coefficients."""
-    slab = work.column_slab
+    slab, other_slab = slab_of(data, state, work, one, ZERO), slab_of(data, state, work, other, ONE)
     _drop(data, state, work, one if state.use[one] != UNUSED else other)
     odds, other_odds = work.odds[0][: slab.size], work.odds[1][: slab.size]
     likelihood = _moments_at_zero(data, work, state.coef, data.units[one].first)
     other_likelihood = _moments_at_zero(data, work, state.coef, data.units[other].first)
-    advantage = _column_evidence(slab, other_likelihood, other_odds) - _column_evidence(slab, likelihood, odds)
+    advantage = _column_evidence(other_slab, other_likelihood, other_odds, work.odds_factors)
+    advantage -= _column_evidence(slab, likelihood, odds, work.odds_factors)
     if rng.random() < sigmoid(advantage):
-        one, odds, likelihood = other, other_odds, other_likelihood
-    _draw_column(data, state, work, one, choose(odds, rng), likelihood, rng)
+        one, slab, odds, likelihood = other, other_slab, other_odds, other_likelihood
+    _draw_column(data, state, work, one, slab, choose(odds, rng), likelihood, rng)
 
 
 @helper
@@ -140,12 +146,12 @@ def _update_column(
     data: Data, state: State, work: Work, unit: int, likelihood: Moments, uniform: float, ceiling: float, rng: Generator
 ) -> None:
     """Draw a one-column unit's use and coefficients together, given a uniform below its probability's ceiling."""
-    slab = work.column_slab
+    slab = slab_of(data, state, work, unit, ZERO)
     odds = work.odds[0][: slab.size]
-    probability = sigmoid(_column_evidence(slab, likelihood, odds))
+    probability = sigmoid(_column_evidence(slab, likelihood, odds, work.odds_factors))
     _count(state.inclusion[unit], slab, probability / ceiling, odds)
     if uniform < probability:
-        _draw_column(data, state, work, unit, choose(odds, rng), likelihood, rng)
+        _draw_column(data, state, work, unit, slab, choose(odds, rng), likelihood, rng)
     elif state.use[unit] != UNUSED:
         _drop(data, state, work, unit)
 
@@ -179,7 +185,7 @@ def scan(data: Data, state: State, work: Work, sweep: int, rng: Generator) -> No
     first_residual, first_curvature = work.residual[0][first_rows], work.curvature[0][first_rows]
     second_residual, second_curvature = work.residual[last][second_rows], work.curvature[last][second_rows]
     for unit in range(data.units.size):
-        if (sweep + unit) % state.period[unit]:
+        if (sweep + unit) & (state.period[unit] - 1):
             continue
         state.visits[unit] += 1
         if data.units[unit].size > 1:

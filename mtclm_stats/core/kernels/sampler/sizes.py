@@ -25,7 +25,14 @@ from mtclm_stats.core.kernels.sampler.records import (
     Work,
 )
 from mtclm_stats.core.kernels.sampler.rows import add_column, column_cross, fill_gram, log_likelihood, set_coefficient
-from mtclm_stats.core.kernels.sampler.slab import component_densities, fill_slab, log_scale_prior, log_slab_prior
+from mtclm_stats.core.kernels.sampler.slab import (
+    component_densities,
+    fill_slab,
+    log_scale_prior,
+    log_slab_prior,
+    slab_mean,
+    slab_of,
+)
 from mtclm_stats.core.kernels.sampler.variates import (
     choose,
     draw_normal,
@@ -41,7 +48,7 @@ _ACCEPTANCE = 0.4
 @helper
 def _unit_density(data: Data, state: State, work: Work, unit: int) -> tuple[float, Floats]:
     """The slab's log density at a used unit, and its components' probabilities."""
-    slab = work.column_slab if data.units[unit].size == 1 else work.term_slab
+    slab = slab_of(data, state, work, unit, ZERO)
     odds = work.odds[0][: slab.size]
     component_densities(slab, state.coef, data.units[unit].first, data.units[unit].size, state.use[unit], odds)
     return normalise(odds), odds
@@ -75,7 +82,7 @@ def _draw_block(data: Data, state: State, work: Work, prior: Prior, task: int, c
             work.gram[a, a] += prior.fixed_sd**-2.0
         else:
             size = data.units[unit].size
-            component = (work.column_slab if size == 1 else work.term_slab)[work.component[unit]]
+            component = slab_of(data, state, work, unit, ZERO)[work.component[unit]]
             work.gram[a, a] += size * component.precision[task]
             work.score[a] += component.pull[task] - size * component.cross_precision * state.coef[1 - task, column]
     factorise(work.gram, work.score, ZERO, last + 1)
@@ -165,21 +172,59 @@ def _log_prior(data: Data, state: State, work: Work, prior: Prior, used: Ints) -
 
 
 @helper
+def _move_learnt(state: State, prior: Prior, at: int, change: float) -> float:
+    """Change a parameter. A scale's lean gives way, so that the slab's means stay where the coefficients are.
+
+    Returns the change in the lean's log density, with the log Jacobian.
+    """
+    state.learnt[at] += change
+    gain = 0.0
+    if at >= SCALE:
+        lean = state.lean[at - SCALE]
+        for factor in range(lean.size):
+            old = lean[factor]
+            lean[factor] *= math.exp(-change)
+            gain -= change + 0.5 * (lean[factor] ** 2 - old**2) / prior.lean_sd**2
+    return gain
+
+
+@helper
 def learn_slab(
     data: Data, state: State, work: Work, prior: Prior, used: Ints, adaptation: float, rng: Generator
 ) -> None:
     """A Metropolis step on each of the slab's parameters, with the units' components summed out."""
     current = _log_prior(data, state, work, prior, used)
     for at in range(CORRELATION, SCALE + data.tasks.size):
-        old = state.learnt[at]
-        state.learnt[at] += state.steps[at] * rng.standard_normal()
+        change = state.steps[at] * rng.standard_normal()
+        gain = _move_learnt(state, prior, at, change)
         proposed = _log_prior(data, state, work, prior, used)
-        accepted = proposed - current > -rng.standard_exponential()
+        accepted = gain + proposed - current > -rng.standard_exponential()
         state.steps[at] = _adapted(state.steps[at], accepted, adaptation)
         if accepted:
             current = proposed
         else:
-            state.learnt[at] = old
+            _move_learnt(state, prior, at, -change)
+
+
+@helper
+def learn_lean(data: Data, state: State, work: Work, prior: Prior, used: Ints, rng: Generator) -> None:
+    """Given the units' components, the lean on each factor is normal."""
+    for task in range(data.tasks.size):
+        scale = math.exp(state.learnt[SCALE + task])
+        for factor in range(data.loadings.shape[1]):
+            precision = prior.lean_sd**-2.0
+            slope = -precision * state.lean[task, factor]
+            for unit in used:
+                if data.units[unit].size > 1 or not state.use[unit] >> task & 1:
+                    continue
+                column, component = data.units[unit].first, work.column_slab[work.component[unit]]
+                loadings = data.loadings[column]
+                own = state.coef[task, column] - slab_mean(loadings, state.lean, state.learnt, task)
+                other = state.coef[1 - task, column] - slab_mean(loadings, state.lean, state.learnt, 1 - task)
+                excess = component.precision[task] * own + component.cross_precision * other - component.pull[task]
+                slope += scale * loadings[factor] * excess
+                precision += (scale * loadings[factor]) ** 2 * component.precision[task]
+            state.lean[task, factor] += slope / precision + rng.standard_normal() / math.sqrt(precision)
 
 
 @helper

@@ -3,6 +3,8 @@
 A used coefficient is scale × (√(1 − spread²) × sign + spread × normal): two humps that leave zero as the spread
 falls, and one normal at a spread of 1. Signs and normals have the same correlation between the tasks. A small share
 of the units comes from a wide normal instead. A term of d columns has no humps, and 1/d of the variance per column.
+
+A column's whole slab is moved by scale × lean · loadings, so that columns which vary together may act together.
 """
 
 from __future__ import annotations
@@ -11,11 +13,13 @@ import math
 
 from mtclm_stats._typing import Floats
 from mtclm_stats.core.kernels.compiler import helper
+from mtclm_stats.core.kernels.inlining import pasted
 from mtclm_stats.core.kernels.sampler.records import (
     BOTH,
     CORRELATION,
     FIRST,
     FIRST_ONLY,
+    ONE,
     SCALE,
     SECOND,
     SECOND_ONLY,
@@ -23,8 +27,11 @@ from mtclm_stats.core.kernels.sampler.records import (
     SPREAD,
     WIDE,
     ZERO,
+    Data,
     Prior,
+    State,
     Table,
+    Work,
 )
 from mtclm_stats.core.kernels.sampler.variates import sigmoid, softplus
 
@@ -77,6 +84,44 @@ def fill_slab(slab: Table, learnt: Floats, prior: Prior, n_tasks: int, humps: bo
             _set_component(slab, c, use, mean, (spread * first, spread * second), correlation)
             slab[c].log_weight = log_odds + log_narrow + math.log(share)
             c += 1
+
+
+@helper
+def slab_mean(loadings: Floats, lean: Floats, learnt: Floats, task: int) -> float:
+    """Where a task's slab is centred for a column with these loadings."""
+    total = 0.0
+    for k in range(loadings.size):
+        total += lean[task, k] * loadings[k]
+    return total * math.exp(learnt[SCALE + task]) if total else 0.0
+
+
+@helper
+def _shift_slab(slab: Table, first_mean: float, second_mean: float, out: Table) -> Table:
+    """The slab moved to these means, in `out`; or the slab itself, if it stays."""
+    if first_mean == 0.0 and second_mean == 0.0:
+        return slab
+    for c in range(slab.size):
+        out[c] = slab[c]
+        component = out[c]
+        first, second = first_mean if component.use & FIRST else 0.0, second_mean if component.use & SECOND else 0.0
+        first_pull = component.precision[0] * first + component.cross_precision * second
+        second_pull = component.precision[1] * second + component.cross_precision * first
+        component.log_norm -= first * (component.pull[0] + 0.5 * first_pull)
+        component.log_norm -= second * (component.pull[1] + 0.5 * second_pull)
+        component.pull[0] += first_pull
+        component.pull[1] += second_pull
+    return out
+
+
+@pasted
+def slab_of(data: Data, state: State, work: Work, unit: int, row: int) -> Table:
+    """A unit's own slab. It lasts until that `row` of the scratch space is used again."""
+    if data.units[unit].size > 1:
+        return work.term_slab
+    loadings = data.loadings[data.units[unit].first]
+    first = slab_mean(loadings, state.lean, state.learnt, ZERO)
+    second = slab_mean(loadings, state.lean, state.learnt, ONE)
+    return _shift_slab(work.column_slab, first, second, work.own_slabs[row])
 
 
 @helper

@@ -4,51 +4,85 @@ from __future__ import annotations
 
 from numpy.random import Generator
 
-from mtclm_stats.core.kernels.compiler import kernel
+from mtclm_stats._typing import Floats, Ints
+from mtclm_stats.core.kernels.compiler import helper, kernel
+from mtclm_stats.core.kernels.inlining import pasted
 from mtclm_stats.core.kernels.sampler.pairs import update_pair
-from mtclm_stats.core.kernels.sampler.records import UNUSED, Data, Prior, State, Work
+from mtclm_stats.core.kernels.sampler.records import UNUSED, Data, Prior, State, Trace, Work
 from mtclm_stats.core.kernels.sampler.rows import augment, refresh_predictors
 from mtclm_stats.core.kernels.sampler.selection import scan, swap_columns
 from mtclm_stats.core.kernels.sampler.sizes import (
     draw_blocks,
     draw_components,
     fill_slabs,
+    learn_lean,
     learn_shares,
     learn_slab,
     stretch,
 )
 
+_THOROUGH = 3  # The dear moves that add little to mixing are made once in so many sweeps.
+
+
+@pasted
+def _change_list(data: Data, state: State, work: Work, sweep: int, rng: Generator) -> Ints:
+    """The moves that change which units are used. Returns those."""
+    scan(data, state, work, sweep, rng)
+    for pair in range(len(state.pairs)):
+        one, other = state.pairs[pair, 0], state.pairs[pair, 1]
+        if (state.use[one] == UNUSED) != (state.use[other] == UNUSED):
+            swap_columns(data, state, work, one, other, rng)
+        for task in range(data.tasks.size):
+            if (state.use[one] | state.use[other]) >> task & 1:
+                update_pair(data, state, work, task, one, other, rng)
+    count = 0
+    for unit in range(data.units.size):
+        work.used[count] = unit
+        count += state.use[unit] != UNUSED
+    return work.used[:count]
+
+
+@helper
+def _copy(values: Floats, out: Floats) -> None:
+    for i in range(values.size):
+        out[i] = values[i]
+
 
 @kernel
 def run_sweeps(
-    data: Data, state: State, work: Work, prior: Prior, start: int, end: int, adaptation: float, rng: Generator
+    data: Data,
+    state: State,
+    work: Work,
+    prior: Prior,
+    trace: Trace,
+    start: int,
+    thin: int,
+    adaptation: float,
+    rng: Generator,
 ) -> None:
-    """Run the sweeps numbered `start:end`. The Metropolis steps adapt at the rate `adaptation`, in warm-up only."""
+    """Fill the trace with steps of `thin` sweeps, numbered from `start`.
+
+    The Metropolis steps adapt at the rate `adaptation`, in warm-up only.
+    """
     n_tasks = data.tasks.size
-    for sweep in range(start, end):
-        for task in range(n_tasks):
-            refresh_predictors(data, work, state.coef, task)
-            stretch(data, state, work, prior, task, sweep % 2, adaptation, rng)
-            augment(data, work, state.thresholds, task, prior.threshold_sd, rng)
-        fill_slabs(work, state.learnt, prior, n_tasks)
-
-        scan(data, state, work, sweep, rng)
-        for pair in range(len(state.pairs)):
-            one, other = state.pairs[pair, 0], state.pairs[pair, 1]
-            if (state.use[one] == UNUSED) != (state.use[other] == UNUSED):
-                swap_columns(data, state, work, one, other, rng)
+    for step in range(len(trace.coef)):
+        for sweep in range(start + step * thin, start + (step + 1) * thin):
             for task in range(n_tasks):
-                if (state.use[one] | state.use[other]) >> task & 1:
-                    update_pair(data, state, work, task, one, other, rng)
-
-        count = 0
-        for unit in range(data.units.size):
-            if state.use[unit] != UNUSED:
-                work.used[count] = unit
-                count += 1
-        used = work.used[:count]
-        draw_components(data, state, work, used, rng)
+                refresh_predictors(data, work, state.coef, task)
+                stretch(data, state, work, prior, task, sweep % 2, adaptation, rng)
+                augment(data, work, state.thresholds, task, prior.threshold_sd, rng)
+            fill_slabs(work, state.learnt, prior, n_tasks)
+            used = _change_list(data, state, work, sweep, rng)
+            thorough = sweep % _THOROUGH == 0
+            jointly = used if thorough else used[:0]  # The fixed columns have no other move, so they never wait.
+            draw_components(data, state, work, jointly, rng)
+            for task in range(n_tasks):
+                draw_blocks(data, state, work, prior, task, jointly, rng)
+            learn_shares(data, state, prior, used, rng)
+            if thorough:
+                learn_lean(data, state, work, prior, used, rng)
+                learn_slab(data, state, work, prior, used, adaptation, rng)
         for task in range(n_tasks):
-            draw_blocks(data, state, work, prior, task, used, rng)
-        learn_shares(data, state, prior, used, rng)
-        learn_slab(data, state, work, prior, used, adaptation, rng)
+            _copy(state.coef[task], trace.coef[step, task])
+        _copy(state.thresholds, trace.thresholds[step])
+        _copy(state.learnt, trace.learnt[step])

@@ -12,68 +12,6 @@ from mtclm_stats.core.kernels.compiler import helper
 # A bivariate normal: the linear coefficient and the precision of each variable, and their cross precision.
 NormalPair = tuple[float, float, float, float, float]
 
-_JOIN = 0.64  # Where the two series for the Jacobi density take over from each other.
-_LEVY_MASS = 2.0 * math.erfc(1.0 / math.sqrt(2.0 * _JOIN))
-_SQUEEZE = 0.994  # The series' second term is at most 0.0058 of its first.
-
-
-@helper
-def _accepts(x: float, rng: Generator) -> bool:
-    """Whether a uniform falls under the alternating series, as a share of its first term."""
-    uniform = rng.random()
-    if uniform < _SQUEEZE:
-        return True
-    rate = 2.0 / x if x < _JOIN else 0.5 * math.pi**2 * x
-    total, n = 1.0, 1
-    while True:
-        total -= (2 * n + 1) * math.exp(-n * (n + 1) * rate)
-        if uniform <= total:
-            return True
-        total += (2 * n + 3) * math.exp(-(n + 1) * (n + 2) * rate)
-        if not uniform <= total:  # Written so that a NaN ends the loop.
-            return False
-        n += 2
-
-
-@helper
-def _left_piece(z: float, rng: Generator) -> float:
-    """A proposal from the envelope below the join; one above it is a rejection."""
-    if z * _JOIN < 1.0:  # A truncated Lévy variate, thinned by the tilt.
-        excess = rng.standard_exponential()
-        while excess * excess * _JOIN > 2.0 * rng.standard_exponential():
-            excess = rng.standard_exponential()
-        x = _JOIN / (1.0 + _JOIN * excess) ** 2
-        return x if rng.standard_exponential() > 0.5 * z * z * x else math.inf
-    half = 0.5 * rng.standard_normal() ** 2 / z  # An inverse Gaussian variate with mean 1 / z.
-    root = 1.0 + half + math.sqrt(half * (2.0 + half))
-    return 1.0 / (z * root) if rng.random() * (1.0 + root) < root else root / z
-
-
-@helper
-def polya_gamma(count: float, margin: float, rng: Generator) -> float:
-    """An exact PG(count, margin) variate, for a whole `count`, by Devroye's alternating series.
-
-    The envelope's left piece is not normalised to its truncation, which spares two normal integrals per row.
-    """
-    z = 0.5 * abs(margin)
-    rate = math.pi**2 / 8.0 + 0.5 * z * z
-    if z * _JOIN < 1.0:
-        right_odds = 0.5 * math.pi / rate * math.exp(-rate * _JOIN) / _LEVY_MASS
-    else:
-        right_odds = 0.25 * math.pi / rate * math.exp(z - rate * _JOIN)
-    total = 0.0
-    while count > 0:
-        if rng.random() * (1.0 + right_odds) < right_odds:
-            x = _JOIN + rng.standard_exponential() / rate
-        else:
-            x = _left_piece(z, rng)
-            if x > _JOIN:
-                continue
-        if _accepts(x, rng):
-            total += x
-            count -= 1.0
-    return 0.25 * total
-
 
 @helper
 def log_gamma_variate(shape: float, rng: Generator) -> float:
@@ -103,6 +41,22 @@ def normalise(odds: Floats) -> float:
         total += odds[c]
     for c in range(odds.size):
         odds[c] /= total
+    return top + math.log(total)
+
+
+@helper
+def normalise_products(odds: Floats, factors: Floats) -> float:
+    """Like `normalise`, for odds that are exp(odds) times `factors`."""
+    top = -math.inf
+    for value in odds:
+        top = max(top, value)
+    total = 0.0
+    for c in range(odds.size):
+        odds[c] = factors[c] * math.exp(odds[c] - top)
+        total += odds[c]
+    inverse = 1.0 / total
+    for c in range(odds.size):
+        odds[c] *= inverse
     return top + math.log(total)
 
 
@@ -156,12 +110,11 @@ def draw_normal(factor: Floats, vector: Floats, start: int, end: int, rng: Gener
 
 
 @helper
-def log_pair_integral(normal: NormalPair) -> float:
-    """What `factorise` returns, for two dimensions."""
+def pair_integral(normal: NormalPair) -> tuple[float, float]:
+    """The integral of `factorise` in two dimensions, as an exponent and a factor. That spares a logarithm."""
     a, a_precision, b, b_precision, cross = normal
-    determinant = a_precision * b_precision - cross * cross
-    square = (b_precision * a * a - 2.0 * cross * a * b + a_precision * b * b) / determinant
-    return 0.5 * (square - math.log(determinant))
+    inverse = 1.0 / (a_precision * b_precision - cross * cross)
+    return 0.5 * (b_precision * a * a - 2.0 * cross * a * b + a_precision * b * b) * inverse, math.sqrt(inverse)
 
 
 @helper
