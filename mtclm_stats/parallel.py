@@ -49,16 +49,18 @@ class _SharedLimit:
 
     def __enter__(self) -> None:
         with self._lock:
-            if not self._users:
-                self._limiter = _blas_libraries(per_thread=False).limit(limits=1)
+            libraries = _blas_libraries(per_thread=False)
+            if not self._users and any(own.num_threads != 1 for own in libraries.lib_controllers):
+                self._limiter = libraries.limit(limits=1)
                 self._give_up_control()
             self._users += 1
 
     def __exit__(self, *_: object) -> None:
         with self._lock:
             self._users -= 1
-            if not self._users:
+            if not self._users and self._limiter is not None:
                 self._limiter.restore_original_limits()
+                self._limiter = None
                 self._give_up_control()
 
     @staticmethod

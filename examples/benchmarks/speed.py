@@ -75,7 +75,6 @@ def _tune(y: np.ndarray, x: np.ndarray, **options: Any) -> None:
 
 
 def default_tuning() -> None:
-    _tune(*arrays(300, 450))
     for name, (y, x) in _problems().items():
         with r_peer("plain_cv", y, x) as (glmnet, _):
             theirs, ours = race(12, glmnet, timer(partial(_tune, y, x)), seconds=2)
@@ -302,6 +301,7 @@ if __name__ == "__main__":
     if unknown := set(chosen) - set(SECTIONS):
         parser.error(f"unknown section {unknown.pop()!r}; choose from {', '.join(SECTIONS)}")
     warnings.simplefilter("ignore", TuningWarning)
+    _tune(*arrays(100, 20))  # Compiles, which would use up a contestant's time.
     row("work", "ours", "peer", "ratio", "target", "met")
     row(*["---"] * 6)
     for name in chosen:

@@ -57,6 +57,11 @@ class Face:
         return self.size < self.index.size
 
     @property
+    def followers(self) -> Bools:
+        """The entries of `index` that are tied to an earlier one."""
+        return np.diff(np.maximum.accumulate(self.variables), prepend=-1) == 0
+
+    @property
     def shared(self) -> Bools:
         """The entries of `index` that are tied to another."""
         return np.bincount(self.variables)[self.variables] > 1

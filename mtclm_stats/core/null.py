@@ -17,9 +17,10 @@ _known: WeakKeyDictionary[Problem, Floats] = WeakKeyDictionary()
 
 def null_losses(problem: Problem) -> Floats:
     """Each task's least negative log-likelihood with every slope at zero."""
-    if problem not in _known:
-        _known[problem] = _with_offsets(problem) if len(problem.offsets) else _from_shares(problem)
-    return _known[problem]
+    losses = _known.get(problem)
+    if losses is None:
+        losses = _known[problem] = _with_offsets(problem) if len(problem.offsets) else _from_shares(problem)
+    return losses
 
 
 def _from_shares(problem: Problem) -> Floats:

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -42,8 +42,7 @@ class Sample:
         return np.flatnonzero(np.diff(self.blocks, prepend=-1))
 
 
-@dataclass(frozen=True)
-class Solution:
+class Solution(NamedTuple):
     """A solver's answer on the scaled problem."""
 
     params: Floats
@@ -53,8 +52,8 @@ class Solution:
     converged: bool
     iterations: int
     method: str
+    history: dict[str, list[Any]]
     status: str = ""  # cvxpy's own verdict.
-    history: dict[str, list[Any]] = field(default_factory=dict)
     aliased: tuple[int, ...] = ()  # Entries held at zero for collinearity.
     diverging: tuple[int, ...] = ()  # Entries along which the data are separated.
     hessian: Floats | None = None  # Over the unpenalised directions, if it was computed at `params`.
@@ -260,7 +259,7 @@ class Problem:
     def unscale(self, params: Floats) -> tuple[Floats, Floats]:
         """Coefficients in the original units, and the thresholds that apply to centred columns."""
         coef = params[: self.n_slopes] / self._entry_scales
-        return coef.reshape(-1, self.structure.width), params[self.n_slopes :].copy()
+        return coef.reshape(self.exists.shape), params[self.n_slopes :].copy()
 
     def rescale(self, coef: Floats, thresholds: Floats) -> Floats:
         """The scaled parameters for coefficients and thresholds in the original units."""

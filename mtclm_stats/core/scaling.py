@@ -10,7 +10,7 @@ import numpy as np
 from mtclm_stats._typing import Bools, Floats, Ints
 from mtclm_stats.core.penalty import run_numbers
 
-CHUNK_CELLS = 100_000  # Blocks of this many numbers stay in the processor's cache.
+CHUNK_CELLS = 150_000  # Blocks of this many numbers stay in the processor's cache.
 
 
 class Scaled(NamedTuple):

@@ -42,6 +42,13 @@ class Columns:
             others[name], faults[name] = conform(name, series, variable)
         return cls(plain, block, others, faults)
 
+    @classmethod
+    def of_numbers(cls, frame: pd.DataFrame, plain: list[str]) -> Columns:
+        """Like `read`, for columns that are known to be `real_columns`."""
+        if plain == frame.columns.tolist():
+            return cls(plain, _whole_block(frame), {})
+        return cls.read(frame, plain, {})
+
     def __len__(self) -> int:
         return len(self.block)
 
@@ -91,6 +98,12 @@ def real_columns(frame: pd.DataFrame) -> Bools:
     return np.fromiter(map(_REAL.__contains__, map(type, dtypes)), bool, dtypes.size)
 
 
+def _whole_block(frame: pd.DataFrame) -> Floats:
+    block = frame.to_numpy(dtype=float, copy=OWN_MEMORY not in frame.attrs)
+    block.flags.writeable = True
+    return block
+
+
 def _read_block(frame: pd.DataFrame, names: list[str]) -> tuple[Floats, dict[str, list[Fault]]]:
     place = {name: j for j, name in enumerate(frame.columns.tolist())}
     positions = np.array([place.get(name, -1) for name in names], dtype=np.int64)
@@ -99,9 +112,7 @@ def _read_block(frame: pd.DataFrame, names: list[str]) -> tuple[Floats, dict[str
         contiguous = positions.size and (np.diff(positions) == 1).all()
         if not (contiguous and positions.size == frame.shape[1]):
             frame = frame.iloc[:, positions[0] : positions[-1] + 1] if contiguous else frame.iloc[:, positions]
-        block = frame.to_numpy(dtype=float, copy=OWN_MEMORY not in frame.attrs)
-        block.flags.writeable = True
-        return block, {}
+        return _whole_block(frame), {}
     block, faults = np.empty((len(frame), positions.size), order="F"), {}
     block[:, real] = frame.iloc[:, positions[real]].to_numpy(dtype=float)
     block[:, positions < 0] = np.nan

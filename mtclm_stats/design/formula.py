@@ -6,6 +6,7 @@ import ast
 import math
 import re
 from collections.abc import Collection
+from functools import lru_cache
 from tokenize import TokenError
 from typing import Any, NamedTuple
 
@@ -50,6 +51,11 @@ def _refuse_bare_names(formula: str, columns: Collection[str]) -> None:
             )
 
 
+@lru_cache(maxsize=1)  # All models from arrays have the same formula. Nothing changes a tree.
+def _parse(text: str) -> Any:
+    return parse_formula(text)
+
+
 class Formula:
     """A parsed formula: its outcome, and its terms once the meaning of ``.`` is known."""
 
@@ -63,7 +69,7 @@ class Formula:
         self.removed: list[Atom] = []
         self.names: dict[Atom, str] = {}  # Where the name in outputs is not the text: Q("x") stays as typed.
         try:
-            tree = parse_formula(_QUOTED.sub(self._unbacktick, text))
+            tree = _parse(_QUOTED.sub(self._unbacktick, text))
         except PatsyError as error:
             raise FormulaError(f"The formula cannot be read: {error}{_habits(text)}") from None
         except (SyntaxError, AssertionError, TokenError) as error:

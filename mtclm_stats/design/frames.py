@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -97,6 +98,11 @@ def _mapping_frame(data: Mapping[Any, Any]) -> pd.DataFrame:
     return pd.DataFrame({name: as_series(v, name).array if name in foreign else v for name, v in data.items()})
 
 
+@lru_cache(maxsize=1)  # Simulations and scikit-learn's searches build many models of one width.
+def _numbered(count: int) -> pd.Index:
+    return pd.Index([f"x{j + 1}" for j in range(count)], dtype=object)
+
+
 def array_frame(data: Any, names: list[str] | None = None) -> pd.DataFrame:
     """An array's columns as a frame, named x1, x2, ... unless `names` are given."""
     is_sparse = sparse.issparse(data)
@@ -113,7 +119,7 @@ def array_frame(data: Any, names: list[str] | None = None) -> pd.DataFrame:
     if names is not None and array.shape[1] != len(names):
         raise DataError(f"The model has {len(names)} predictors, but the array has {array.shape[1]} columns.")
     names = names or getattr(getattr(data, "design_info", None), "column_names", None)  # A patsy matrix.
-    columns = pd.Index(names or [f"x{j + 1}" for j in range(array.shape[1])], dtype=object)
+    columns = pd.Index(names, dtype=object) if names else _numbered(array.shape[1])
     frame = pd.DataFrame(array, columns=columns, copy=False)
     if is_sparse:
         frame.attrs[OWN_MEMORY] = True

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -15,7 +16,7 @@ from mtclm_stats.design.factors import Factor
 from mtclm_stats.design.frames import array_frame, as_frame, has_names, require_size
 from mtclm_stats.design.gaps import Fault, not_finite, raise_first
 from mtclm_stats.design.labels import suggestion
-from mtclm_stats.design.terms import Term, term_columns
+from mtclm_stats.design.terms import PlainTerms, Term, term_columns
 from mtclm_stats.design.variables import Variable
 from mtclm_stats.exceptions import DataError, DataWarning, listing, warn
 
@@ -54,7 +55,7 @@ class Design:
     """The union of the tasks' columns. A *side* is one task's right side; arrays have one entry per task."""
 
     formula: str | None  # None for a model built from arrays.
-    terms: list[Term]
+    terms: Sequence[Term]
     factors: list[Factor]
     variables: dict[str, Variable]  # The columns that the factors read.
     uses: Bools  # Columns by sides.
@@ -88,6 +89,8 @@ class Design:
 
     @cached_property
     def names(self) -> list[str]:
+        if isinstance(self.terms, PlainTerms):
+            return self.terms.columns
         return [name for term in self.terms for name in term.names]
 
     @cached_property
@@ -96,6 +99,8 @@ class Design:
 
     @cached_property
     def plain(self) -> list[str]:
+        if isinstance(self.terms, PlainTerms):
+            return self.terms.columns
         return [term.column for term in self.terms if term.column is not None]
 
     @cached_property

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,7 @@ from mtclm_stats.design.formula import Atom, Product
 from mtclm_stats.design.frames import require_distinct, require_size
 from mtclm_stats.design.matrix import Design, DesignRows, SideFaults, in_any, settle
 from mtclm_stats.design.sides import Binder, RightSide
-from mtclm_stats.design.terms import Term, code_terms, least_width, merge_terms
+from mtclm_stats.design.terms import PlainTerms, Term, code_terms, least_width, merge_terms
 from mtclm_stats.design.variables import Variable
 from mtclm_stats.exceptions import DataError, DataWarning, FormulaError, listing, warn
 
@@ -47,7 +47,7 @@ class Predictors:
     def read(self, frame: pd.DataFrame, seen: Bools) -> Columns:
         """Decide what each column holds, and read them."""
         if self._rights[0].numeric:
-            return Columns.read(frame, self._rights[0].numeric, {})
+            return Columns.of_numbers(frame, self._rights[0].numeric)
         real = {name for name, flag in zip(frame.columns.tolist(), real_columns(frame).tolist()) if flag}
         apart = {atom for right in self._rights for product in right.products if len(product) > 1 for atom in product}
         apart.update(atom for right in self._rights for atom in right.offsets)
@@ -143,10 +143,10 @@ class Predictors:
                 )
         return tuple(number[atom] for atom in right.offsets)
 
-    def _all_terms(self, number: dict[Atom, int], contrasts: list[Any], n_rows: int) -> tuple[list[Term], Bools]:
+    def _all_terms(self, number: dict[Atom, int], contrasts: list[Any], n_rows: int) -> tuple[Sequence[Term], Bools]:
         """The union of the right sides' terms, and which side uses which column."""
         if numeric := self._rights[0].numeric:
-            return list(self._plain_terms(numeric)), np.ones((len(numeric), self._sides.shape[1]), dtype=bool)
+            return PlainTerms(numeric), np.ones((len(numeric), self._sides.shape[1]), dtype=bool)
         codings = [list(self._terms(right, number, contrasts, n_rows)) for right in self._rights]
         if empty := {term.name: None for terms in codings for term in terms if not term.names}:
             warn(f"{listing(empty)} is constant in the rows used, so it has no coefficient.", DataWarning)

@@ -106,7 +106,7 @@ def right_sides(
     tumour size is in the healthy. `levels` and `seen` are the outcome codes and `rows_seen` for the rows of `frame`.
     """
     texts = [side.text for side in sides]
-    if main.is_dot and set(texts) == {None} and set(frame.columns[~real_columns(frame)]).isdisjoint(dot):
+    if main.is_dot and set(texts) == {None} and _all_real(frame, dot):
         # The common wide case, which needs no work per column.
         return [RightSide([], [], np.ones(len(sides), dtype=bool), numeric=dot)], {}
     formulas: dict[str | None, Formula] = {None: main} if None in texts else {}
@@ -144,6 +144,11 @@ def right_sides(
         for text, formula in formulas.items()
     ]
     return rights, names
+
+
+def _all_real(frame: pd.DataFrame, names: list[str]) -> bool:
+    real = real_columns(frame)
+    return bool(real.all()) or set(frame.columns[~real]).isdisjoint(names)
 
 
 def _empty_in(frame: pd.DataFrame, rows: Ints, names: set[str]) -> set[str]:

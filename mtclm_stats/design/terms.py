@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import itertools
 import math
+from collections.abc import Iterator, Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -32,6 +34,26 @@ class Term(NamedTuple):
     @property
     def factors(self) -> list[int]:
         return list(dict.fromkeys(i for part in self.parts for i, _ in part))
+
+
+class PlainTerms(Sequence[Term]):
+    """A term for each of some numeric columns, under its own name. A wide fit never looks at them, so they wait."""
+
+    def __init__(self, columns: list[str]) -> None:
+        self.columns = columns
+
+    @cached_property
+    def _terms(self) -> list[Term]:
+        return [Term(name, (name,), name) for name in self.columns]
+
+    def __len__(self) -> int:
+        return len(self.columns)
+
+    def __iter__(self) -> Iterator[Term]:
+        return iter(self._terms)
+
+    def __getitem__(self, position: Any) -> Any:
+        return self._terms[position]
 
 
 def least_width(product: tuple[int, ...], factors: list[Factor]) -> int:

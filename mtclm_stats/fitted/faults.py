@@ -37,6 +37,8 @@ def _where(description: Description, entries: tuple[int, ...]) -> str:
 
 def constant_columns(description: Description, constant: Bools) -> list[Notice]:
     """The warnings for coefficients that cannot be estimated, because their column does not vary."""
+    if not constant.any():
+        return []
     structure, names, everywhere = description.structure, description.design.index, constant.all(axis=1)
     messages = []
     if everywhere.any():
@@ -73,16 +75,19 @@ def _separation(description: Description, fit: Fit) -> Notice:
     return Notice(message, SeparationWarning)
 
 
+def _collinear(description: Description, aliased: tuple[int, ...]) -> tuple[int, ...]:
+    """Without the last deviation from a shared slope, which is redundant by construction if unpenalised."""
+    structure = description.structure
+    last_slots = {slot.task: s for s, slot in enumerate(structure.slots)}
+    redundant = [s for t, s in last_slots.items() if structure.tasks[t].slopes == "partial"]
+    return tuple(entry for entry in aliased if entry % structure.width not in redundant)
+
+
 def faults(description: Description, fit: Fit) -> list[Notice]:
     """What is wrong with a fit, for warnings and for its summary."""
     found: list[Notice] = []
     solution = fit.solution
-    # Unpenalised, the last deviation from a shared slope is redundant by construction.
-    structure = description.structure
-    last_slots = {slot.task: s for s, slot in enumerate(structure.slots)}
-    redundant = [s for t, s in last_slots.items() if structure.tasks[t].slopes == "partial"]
-    aliased = tuple(entry for entry in solution.aliased if entry % structure.width not in redundant)
-    if aliased:
+    if solution.aliased and (aliased := _collinear(description, solution.aliased)):
         message = (
             f"Collinear columns: {_where(description, aliased)} cannot be told from earlier columns and the "
             "thresholds, so the coefficient is held at 0. Drop the redundant columns, or add a penalty such "

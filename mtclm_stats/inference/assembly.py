@@ -8,8 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from mtclm_stats._typing import Ints
 from mtclm_stats.core.null import null_losses
 from mtclm_stats.core.probabilities import crossing
+from mtclm_stats.core.problem import Problem
 from mtclm_stats.exceptions import DataWarning, require_option, warn
 from mtclm_stats.fitted.description import Description
 from mtclm_stats.fitted.estimates import Estimates
@@ -21,7 +23,7 @@ from mtclm_stats.inference.facts import doubts
 from mtclm_stats.inference.prevalence import with_prevalence
 from mtclm_stats.inference.request import read_request
 from mtclm_stats.parallel import one_blas_thread
-from mtclm_stats.solvers.fitter import Constrained, support_constraints
+from mtclm_stats.solvers.fitter import Constrained, Fit, support_constraints
 
 REFIT_NOTE = (
     "Refitted on variables that were selected from these data: its p-values and intervals ignore the selection, "
@@ -29,23 +31,29 @@ REFIT_NOTE = (
 )
 
 
+def _freedom(problem: Problem, fit: Fit) -> tuple[int, Ints]:
+    """The number of free slopes, and the entries that are tied to an earlier one."""
+    if not fit.may_tie:
+        return fit.df(problem), np.empty(0, dtype=np.int64)
+    face = fit.face(problem)
+    return face.size - problem.structure.n_cuts, face.index[face.followers]
+
+
 def assemble(description: Description, source: Source, notes: tuple[str, ...] = (), *, quiet: bool = False) -> Fitted:
     """Unless `quiet`, warn of what is wrong with the fit; its notes say so either way."""
     problem, fit = source.problem, source.fit
-    solution, structure, face = fit.solution, problem.structure, fit.face(problem)
+    solution, structure = fit.solution, problem.structure
     if source.covariance.kind == "nonrobust" and not problem.sample.frequencies:
         source = replace(source, covariance=read_request(source.training.rows, description.setup))
     notices, covariance = faults(description, fit), None
     if not fit.penalised and not solution.diverging and solution.kkt < 1e-5:
-        covariance = covariance_of(problem, fit, face, source.covariance)
+        covariance = covariance_of(problem, fit, fit.face(problem), source.covariance)
         notices += doubts(description, covariance)
     if not quiet:
         for notice in notices:
             warn(*notice)
     coef, thresholds = problem.unscale(solution.params)
-    tied = np.empty(0, dtype=np.int64)
-    if face.has_ties:
-        tied = np.delete(face.index, np.unique(face.variables, return_index=True)[1])
+    df_model, tied = _freedom(problem, fit)
     estimates = Estimates(
         coef=coef,
         centred_thresholds=thresholds,
@@ -53,7 +61,7 @@ def assemble(description: Description, source: Source, notes: tuple[str, ...] = 
         objective=float(solution.objective),
         llf=-sum(solution.task_losses.tolist()),
         llnull=-sum(null_losses(problem).tolist()),
-        df_model=face.size - structure.n_cuts,
+        df_model=df_model,
         kkt=float(solution.kkt),
         converged=bool(solution.converged),
         iterations=solution.iterations,

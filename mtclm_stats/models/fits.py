@@ -14,7 +14,7 @@ from mtclm_stats._typing import Ints
 from mtclm_stats.core.penalty import Strengths
 from mtclm_stats.exceptions import InferenceError, TuningWarning, listing, warn
 from mtclm_stats.fitted.faults import faults, refuse_sampling_weights
-from mtclm_stats.fitted.source import CovarianceRequest, Recipe, Source
+from mtclm_stats.fitted.source import CovarianceRequest, Recipe, Source, Step
 from mtclm_stats.inference.assembly import assemble
 from mtclm_stats.inference.request import read_request
 from mtclm_stats.models.arguments import STAGE_OPTIONS, read_params, read_stages, refuse_unknown
@@ -34,6 +34,7 @@ from mtclm_stats.tuning.folds import Split, counts_individuals, generator, make_
 from mtclm_stats.tuning.path import Plan, fit_grid
 
 _FIT_OPTIONS = ("method", "tol", "maxiter", "start_params", "rho", "polish", "cov_type", "cov_kwds", "use_t")
+_NO_REQUEST = CovarianceRequest()
 _FIXED_WEIGHTS = (
     "The adaptive weights stay as given in every fold. If they were estimated from any of these rows, the estimates "
     "are far too optimistic: take them from a fit of this model, or use adaptive=True."
@@ -69,9 +70,9 @@ def _source(model: Any, recipe: Recipe, fit: Fit, procedure: Procedure, covarian
 def _recipe(model: Any, method: str, options: Mapping[str, Any]) -> Recipe:
     """The recipe of one call. Adaptive weights from a fit of these rows saw the outcome, so they join it."""
     first_stage = options.get("adaptive")
-    source = first_stage._fitted.source if isinstance(first_stage, Results) else None
     if first_stage is None or isinstance(first_stage, bool):
-        return Recipe().then(method, **options)
+        return Recipe((Step(method, options),))
+    source = first_stage._fitted.source if isinstance(first_stage, Results) else None
     if source is None or not source.training.same_rows(model._prepared.training):
         return Recipe(caveats=(_FIXED_WEIGHTS,)).then(method, **options)
     if source.model is model:
@@ -140,7 +141,7 @@ def _repeatable_grid(prepared: Prepared, plan: Plan) -> Any:
 def _path_point(model: Any, fits: list[Fit], stages: Stages, given: Mapping[str, Any], i: int) -> Results:
     prepared, penalty = model._prepared, fits[i].penalty
     recipe = _recipe(model, "fit", {"method": "newton", **given, **prepared.penalties.keywords(penalty)})
-    source = _source(model, recipe, fits[i], Penalised(penalty, stages), CovarianceRequest())
+    source = _source(model, recipe, fits[i], Penalised(penalty, stages), _NO_REQUEST)
     return Results(assemble(prepared.description, source, quiet=True))
 
 
@@ -200,7 +201,7 @@ def _tuned(model: Any, plan: Plan, choice: Choice, recipe: Recipe) -> Results:
         )
         warn(notes[-1], TuningWarning)
     best = fit_choice(prepared.problem, plan, choice)
-    source = _source(model, recipe, best, Penalised(best.penalty, plan.stages), CovarianceRequest())
+    source = _source(model, recipe, best, Penalised(best.penalty, plan.stages), _NO_REQUEST)
     return Results(assemble(description, source, tuple(notes)), tuning_of(description, choice))
 
 
@@ -259,5 +260,5 @@ def fit_select(model: Any, *, random_state: Any, n_jobs: int | None, progress: b
     with one_blas_thread():
         selected = selection.Selection(seed, n_jobs, progress)(prepared.problem)
     recipe = Recipe().then("fit_select", random_state=seed, n_jobs=1, progress=False)
-    source = _source(model, recipe, selected, selection.Selection(seed), CovarianceRequest())
+    source = _source(model, recipe, selected, selection.Selection(seed), _NO_REQUEST)
     return Results(assemble(prepared.description, source, (selection.NOTE,)))

@@ -6,6 +6,7 @@ import itertools
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -38,12 +39,14 @@ class PenaltyReader:
             return cls(tuple(task.name for task in structure.tasks), ("fused", "group"))
         return cls((), ("fused",) if first.slopes == "nonparallel" else ())
 
-    @property
+    @cached_property
     def names(self) -> tuple[str, ...]:
         return ("l1", *(f"l1_{task}" for task in self.tasks), *self.sharing, "ridge")
 
     def read(self, given: Mapping[str, Any]) -> Strengths:
         """`l1` sets the strength of every task that has none of its own."""
+        if len(given) == 1 and type(given.get("l1")) is float:  # The usual point of a long grid.
+            return Strengths((_strength("l1", given["l1"]),) * max(len(self.tasks), 1))
         if unknown := given.keys() - self.names:
             raise ValueError(f"Unknown penalty {listing(unknown)}; the penalties are {listing(self.names, 30)}.")
         values = {name: value for name, value in given.items() if value is not None}
@@ -62,8 +65,10 @@ class PenaltyReader:
 
     def keywords(self, strengths: Strengths) -> dict[str, Any]:
         """The inverse of `read`."""
-        l1 = dict(zip(self.tasks, strengths.l1)) or strengths.l1[0]
-        return {"l1": l1} | {name: getattr(strengths, name) for name in (*self.sharing, "ridge")}
+        words = {"l1": dict(zip(self.tasks, strengths.l1)) or strengths.l1[0], "ridge": strengths.ridge}
+        for name in self.sharing:
+            words[name] = getattr(strengths, name)
+        return words
 
     def _point(self, entry: Mapping[str, Any] | Penalty | TreePenalty) -> Strengths:
         if isinstance(entry, Mapping):

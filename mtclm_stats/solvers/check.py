@@ -120,7 +120,7 @@ def race_solvers(problem: Problem, terms: PenaltyTerms, tol: float) -> dict[str,
         except SolverError:
             rows[method] = {"converged": False, "status": "solver_error"}
             continue
-        rows[method] = vars(solution) | {"seconds": time.perf_counter() - started, "status": _status(solution)}
+        rows[method] = solution._asdict() | {"seconds": time.perf_counter() - started, "status": _status(solution)}
         params[method] = solution.params
     for method, own in params.items():
         rows[method]["max_coef_diff"] = distance(problem, own, params["cvxpy"]) if "cvxpy" in params else np.nan

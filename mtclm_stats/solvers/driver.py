@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from importlib import import_module
 
 import numpy as np
@@ -75,8 +74,7 @@ class Solver:
         # A loose tolerance must not vouch for estimates that were too far off to test for separation.
         if key not in self._diverging and solution.converged and solution.kkt >= 1e-5:
             diverging = Solver(problem, Options("newton")).solve(terms, solution.params).diverging
-        return replace(
-            solution,
+        return solution._replace(
             converged=solution.converged and not diverging,
             aliased=tuple(aliased.tolist()),
             diverging=diverging,

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from typing import Protocol
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -19,8 +19,7 @@ CONCAVITY = {"mcp": 3.0, "scad": 3.7}
 _MOST_REWEIGHTINGS = 300
 
 
-@dataclass(frozen=True)
-class Fit:
+class Fit(NamedTuple):
     penalty: Strengths
     solution: Solution
     penalised: bool  # Whether a penalty shrank or chose any coefficient, at any stage.
@@ -44,14 +43,18 @@ class Fit:
             return Face.at(params, self.terms(problem))
         free = params != 0
         free[problem.n_slopes :] = True
-        if not (self.penalty.fused or self.last_terms):
-            index = np.flatnonzero(free)
-            return Face(index, np.arange(index.size))
         terms = self.last_terms or problem.unit_terms
-        return Face.of(free, terms.ties_at(params) & free, terms.parents)
+        return Face.of(free, terms.ties_at(params) & free & self.may_tie, terms.parents)
+
+    @property
+    def may_tie(self) -> bool:
+        """If not, the free slopes are just those that are not zero."""
+        return bool(self.penalty.fused or self.last_terms or not self.penalised)
 
     def df(self, problem: Problem) -> int:
         """The number of free slopes."""
+        if not self.may_tie:
+            return int(np.count_nonzero(self.solution.params[: problem.n_slopes] != 0))
         return self.face(problem).size - problem.structure.n_cuts
 
 
@@ -149,7 +152,7 @@ class Fitter:
             terms = terms.scaled(stages.relax).constrain(*held)
             solution = self._later.solve(terms, solution.params)
         if not first.converged and not first.diverging:
-            solution = replace(solution, converged=False, kkt=max(solution.kkt, first.kkt))
+            solution = solution._replace(converged=False, kkt=max(solution.kkt, first.kkt))
         return Fit(penalty, solution, penalised, terms, notes, first.params)
 
     def _units(self) -> Floats:

@@ -58,5 +58,6 @@ def _solution(problem: Problem, terms: PenaltyTerms, answer: ConicAnswer, option
         converged=kkt <= options.tol,
         iterations=answer.iterations,
         method="cvxpy",
+        history={},
         status=answer.status,
     )

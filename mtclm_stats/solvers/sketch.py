@@ -25,6 +25,7 @@ def sketch_of(problem: Problem) -> Sketch:
         seen=np.zeros((width, n)),
         drift=np.empty(width),
         rounded=aligned_array((width, padded(n)), np.float32),
+        suspects=np.empty(p, dtype=np.int64),
         slack=np.empty(width),
     )
     kernels.round_design(problem.xt, problem.spans, sketch.steps, sketch.norms, sketch.values)

@@ -66,8 +66,9 @@ def test_the_loop_runs_without_the_compiler():
         "from mtclm_stats import *; data = datasets.make_scenario(n=60, p=20).train.iloc[:, :7]\n"
         "for link in 'logit', 'probit':\n"
         "    model = MtCLM.from_formula('y ~ .', data, link=link)\n"
-        "    last = model.fit_path({'l1': [0.1, 0.08, 0.06, 0.05], 'group': 0.01})[-1]\n"
-        "    assert abs(last.objective - model.fit(l1=0.05, group=0.01).objective) < 1e-9"
+        "    for group in 0, 0.01:\n"
+        "        last = model.fit_path({'l1': [0.1, 0.08, 0.06, 0.05], 'group': group})[-1]\n"
+        "        assert abs(last.objective - model.fit(l1=0.05, group=group).objective) < 1e-9"
     )
     subprocess.run([sys.executable, "-W", "error", "-c", code], env=os.environ | {"NUMBA_DISABLE_JIT": "1"}, check=True)
 

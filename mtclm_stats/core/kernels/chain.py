@@ -11,19 +11,21 @@ from collections.abc import Callable
 from mtclm_stats._typing import Floats
 from mtclm_stats.core.kernels.compiler import kernel
 from mtclm_stats.core.kernels.descent import descend
+from mtclm_stats.core.kernels.entrywise import descend_entrywise
 from mtclm_stats.core.kernels.gram import build_gram
 from mtclm_stats.core.kernels.inlining import pasted
 from mtclm_stats.core.kernels.links import link_derivatives
 from mtclm_stats.core.kernels.loss import derivatives, logistic_terms, margins, slope_gradient
-from mtclm_stats.core.kernels.prox import penalty_value, proximal, restrict
+from mtclm_stats.core.kernels.prox import is_coupled, penalty_value, proximal, restrict
 from mtclm_stats.core.kernels.records import Course, Data, Gram, Room, Sketch, Syrk, Track
 from mtclm_stats.core.kernels.sketch import sketched_gradient
 from mtclm_stats.core.kernels.tables import BARRIER, L1, LANES, ROUNDING, Records
+from mtclm_stats.core.kernels.vectors import unsigned
 
 _DOUBT = 1.015  # Inflates a predicted gradient, to admit the entries that may well violate.
-_FORESIGHT = 1.25  # Likewise when the working set is renewed, so that it lasts for a few points.
-_FORCING = 0.03  # A model is solved until its violation has fallen by this factor.
-_SLOW = 0.2  # A step that leaves more than this share of the violation calls for a new Hessian.
+_FORESIGHT = 1.12  # Likewise when the working set is renewed, so that it lasts for a few points.
+_FORCING = 0.05  # A model is solved until its violation has fallen by this factor.
+_SLOW = 0.3  # A step that leaves more than this share of the violation calls for a new Hessian.
 _FIRST_SLACK = 0.01  # A step from a predicted gradient need not descend; it only has to be a sound start.
 _LARGE, _MANY_SWEEPS = 300, 16
 _MOST_BACKTRACKS = 8
@@ -33,12 +35,13 @@ _MOST_BACKTRACKS = 8
 def _spell_out(course: Course, k: int, n_slopes: int, table: Floats) -> None:
     width = course.strengths.shape[2]
     for row in range(table.shape[0]):
+        unit, out = course.unit[row], table[row]
         for slot in range(width):
-            strength, unit, out = course.strengths[k, row, slot], course.unit[row, slot:], table[row, slot:]
+            strength = course.strengths[k, row, slot]
             if strength == 0.0 and row != L1:  # Then it has been zero all along.
                 continue
-            for j in range(n_slopes // width):
-                out[j * width] = unit[j * width] * (strength if unit[j * width] < BARRIER else 1.0)
+            for v in range(unsigned(slot), unsigned(n_slopes), unsigned(width)):
+                out[v] = unit[v] * (strength if unit[v] < BARRIER else 1.0)
 
 
 @pasted
@@ -138,6 +141,7 @@ def follow_chain(
             own_layout = room.own_layout[: len(course.layout) * size].reshape(len(course.layout), size)
             rows = gram.rows[: size * state.length].reshape(size, state.length)
             restrict(table, course.layout, index, own_table, own_layout)
+            coupled = is_coupled(own_table)
             for v in range(size):
                 values[v], slope[v] = x[index[v]], gradient[index[v]]
                 accepted[v] = values[v] if count else last[index[v]]
@@ -150,24 +154,27 @@ def follow_chain(
                     build_gram(data, index, gram, rows, syrk, blas)
                 # A predicted gradient is wrong by about as much as the last one was.
                 accuracy = max(_FORCING * kkt if count else min(_FORCING * kkt, 0.3 * state.miss), 0.8 * tol)
-                sweeps = descend(
-                    rows,
-                    gram.places,
-                    gram.stretch,
-                    gram.coupling,
-                    gram.inverse,
-                    own_table,
-                    own_layout,
-                    values,
-                    slope,
-                    accuracy,
-                    state.hard,
-                    room.fitted[: data.spans.size * state.length],
-                    scratch,
-                    room.order,
-                    room.own_work,
-                    trial,
-                )
+                if not coupled:
+                    sweeps = descend_entrywise(rows, gram, room, own_table, values, slope, accuracy, state.hard, trial)
+                else:
+                    sweeps = descend(
+                        rows,
+                        gram.places,
+                        gram.stretch,
+                        gram.coupling,
+                        gram.inverse,
+                        own_table,
+                        own_layout,
+                        values,
+                        slope,
+                        accuracy,
+                        state.hard,
+                        room.fitted[: data.spans.size * state.length],
+                        scratch,
+                        room.order,
+                        room.own_work,
+                        trial,
+                    )
                 if count == 0:
                     state.hard = size > _LARGE and sweeps > _MANY_SWEEPS
                 backtracks = 0

@@ -16,9 +16,7 @@ from mtclm_stats.core.kernels.tables import CURVATURE, FUSED, GAP_CURVATURE, GRO
 from mtclm_stats.core.kernels.vectors import add_scaled, dot
 
 OVER_RELAXATION = 1.3  # Any factor below 2 still descends; this one saves about a third of the sweeps.
-# A fixed order is faster on easy models, but takes ten times the sweeps of a random one where many columns share a
-# factor, as genes do.
-_CYCLIC_UPDATES = 8000
+_CYCLIC_UPDATES, _CYCLIC_SWEEPS = 8000, 20
 
 
 @kernel
@@ -98,14 +96,42 @@ def build_root(
 
 
 @helper
+def wants_shuffle(sweeps: int, n_entries: int) -> bool:
+    """A fixed order is faster on easy models. It is ten times slower where many columns share a factor."""
+    return sweeps > _CYCLIC_SWEEPS or sweeps * n_entries > _CYCLIC_UPDATES
+
+
+@helper
+def random_below(state: int, count: int) -> tuple[int, int]:
+    """A linear congruential generator's next state, and a number below `count` from it."""
+    state = (state * 1664525 + 1013904223) & 0xFFFFFFFF
+    return state, (state * count) >> 32
+
+
+@helper
 def _shuffle(order: Records, size: int, state: int) -> int:
-    """Fisher and Yates's shuffle, from a linear congruential generator; returns its new state."""
+    """Fisher and Yates's shuffle; returns the generator's new state."""
     for i in range(1, size):
-        state = (state * 1664525 + 1013904223) & 0xFFFFFFFF
-        one, other = order[i], order[(state * (i + 1)) >> 32]
+        state, drawn = random_below(state, i + 1)
+        one, other = order[i], order[drawn]
         one.start, other.start = other.start, one.start
         one.stop, other.stop = other.stop, one.stop
     return state
+
+
+@helper
+def move_thresholds(coupling: Floats, inverse: Floats, pull: Floats, x: Floats, out: Floats) -> None:
+    """Given the slopes in `out`, write the thresholds that were eliminated. `pull` is their gradient in that basis."""
+    n_cuts = inverse.shape[0]
+    m = x.size - n_cuts
+    for k in range(n_cuts):
+        out[m + k] = x[m + k]
+    for k in range(n_cuts):
+        total = pull[k]
+        for a in range(m):
+            total += coupling[a, k] * (out[a] - x[a])
+        for c in range(n_cuts):
+            out[m + c] -= inverse[k, c] * total
 
 
 @kernel
@@ -139,7 +165,6 @@ def descend(
     linear, h, u, new, pull, settled = work[0], work[1], work[2], work[3], work[4], work[5]
     for k in range(n_cuts):
         pull[k] = dot(inverse[k], gradient[m:])
-        out[m + k] = x[m + k]
     v = m * 0  # A literal 0 would compile every helper a second time.
     n_units = 0
     while v < m:
@@ -165,7 +190,7 @@ def descend(
     while sweeps < MOST_SWEEPS and largest > tol:
         sweeps += 1
         largest = 0.0
-        if hard or sweeps * m > _CYCLIC_UPDATES:
+        if hard or wants_shuffle(sweeps, m):
             state = _shuffle(order, n_units, state)
         for unit in range(n_units):
             v, end = order[unit].start, order[unit].stop
@@ -204,10 +229,5 @@ def descend(
             for a in range(m):
                 if out[a] != 0.0:
                     largest = max(largest, abs(fitted[places[a]] - settled[a]))
-    for k in range(n_cuts):
-        total = pull[k]
-        for a in range(m):
-            total += coupling[a, k] * (out[a] - x[a])
-        for c in range(n_cuts):
-            out[m + c] -= inverse[k, c] * total
+    move_thresholds(coupling, inverse, pull, x, out)
     return sweeps

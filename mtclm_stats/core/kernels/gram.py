@@ -8,7 +8,7 @@ from mtclm_stats.core.kernels.compiler import helper, kernel
 from mtclm_stats.core.kernels.inlining import pasted
 from mtclm_stats.core.kernels.records import Data, Gram, Syrk
 from mtclm_stats.core.kernels.tables import CURVATURE, GAP_CURVATURE, LANES
-from mtclm_stats.core.kernels.vectors import add_scaled, dot
+from mtclm_stats.core.kernels.vectors import add_multiples, add_scaled, dot, unsigned
 
 _DAMPING = 1e-6  # Covers the rounding of the matrix, so that it stays definite.
 
@@ -97,16 +97,17 @@ def build_gram(data: Data, index: Ints, gram: Gram, rows: Floats, syrk: Callable
             gram.places[v], gram.stretch[v].start, gram.stretch[v].stop = start + a, start, start + padded
             row = rows[v]
             for b in range(a):
-                row[b] = square[b * count + a]
-            for b in range(a, count):
-                row[b] = square[a * count + b]
-            for b in range(count, padded):
-                row[b] = 0.0
+                row[b] = square[unsigned(b * count + a)]
+            source, rest, padding = square[a * count + a :], row[a:count], row[count:padded]
+            for b in range(rest.size):
+                rest[b] = source[b]
+            for b in range(padding.size):
+                padding[b] = 0.0
             row[a] *= 1.0 + _DAMPING
         for k in range(data.cuts.size):
             if data.cuts[k].predictor == task:
                 for a in range(count):
                     square[a] = gram.coupling[members[a], k]
                 for a in range(count):
-                    add_scaled(-square[a], square, rows[members[a], :count])
+                    add_multiples((-square[a],), (square,), rows[members[a], :count])
         start += padded

@@ -6,7 +6,17 @@ from mtclm_stats._typing import Floats, Ints
 from mtclm_stats.core.kernels.compiler import helper, kernel
 from mtclm_stats.core.kernels.elementary import from_bits, size_bits
 from mtclm_stats.core.kernels.fusion import fused_end, fused_prox, soft
+from mtclm_stats.core.kernels.inlining import pasted
 from mtclm_stats.core.kernels.tables import COLUMN, FUSED, GROUP, L1, PARENT, RIDGE, UNIT
+
+
+@helper
+def is_coupled(table: Floats) -> bool:
+    """Whether the penalty joins any entries. If not, loops over them need no branches."""
+    fused, group, found = table[FUSED], table[GROUP], False
+    for v in range(fused.size):
+        found |= (fused[v] > 0.0) | (group[v] > 0.0)
+    return found
 
 
 @helper
@@ -36,10 +46,18 @@ def _flattest(h: Floats, table: Floats, layout: Ints, start: int, end: int, out:
 @helper
 def _group_prox(u: Floats, h: Floats, table: Floats, start: int, end: int, out: Floats) -> None:
     """`unit_prox` where nothing is fused, so that Newton's method can climb to the norm r."""
-    group, r = table[GROUP, start], 0.0
+    group, total, steepest, flattest = table[GROUP, start], 0.0, 0.0, math.inf
     for v in range(start, end):
         out[v] = soft(u[v], table[L1, v])
-    for _ in range(100):
+        total += out[v] * out[v]
+        if out[v] != 0.0:
+            steepest, flattest = max(steepest, h[v] + table[RIDGE, v]), min(flattest, h[v] + table[RIDGE, v])
+    if not total > group * group:
+        for v in range(start, end):
+            out[v] = 0.0
+        return
+    r = (math.sqrt(total) - group) / steepest  # A lower bound, which is exact for equal curvatures.
+    for _ in range(100 if flattest < steepest else 0):
         squares, decline = 0.0, 0.0
         for v in range(start, end):
             curvature = h[v] + table[RIDGE, v]
@@ -100,6 +118,26 @@ def unit_prox(
         out[v] = out[v] * r if r > 0.0 else 0.0
 
 
+@pasted
+def _unit_by_unit(
+    u: Floats, curvature: float, table: Floats, layout: Ints, scratch: Floats | None, h: Floats, out: Floats
+) -> None:
+    for v in range(u.size):
+        out[v], h[v] = 0.0, curvature
+    start = u.size * 0  # A literal 0 would compile every helper a second time.
+    excess = 0.0
+    for v in range(u.size):
+        over = max(abs(u[v]) - table[L1, v], 0.0)
+        excess += over * over if table[GROUP, v] > 0.0 else over
+        if v + 1 == u.size or layout[UNIT, v + 1] != layout[UNIT, v]:
+            # A unit stays at zero unless its entries outweigh their L1 and group penalties.
+            while start <= v and not excess <= table[GROUP, v] ** 2:
+                end = unit_end(table, layout, start)
+                unit_prox(u, h, table, layout, start, end, scratch, out)
+                start = end
+            start, excess = v + 1, 0.0
+
+
 @kernel
 def proximal(
     x: Floats,
@@ -115,21 +153,14 @@ def proximal(
 
     Returns the largest distance of z from x; infinity if there is a NaN.
     """
-    out, u, h = work[0], work[1], work[2]
+    out, u, l1, ridge = work[0], work[1], table[L1], table[RIDGE]
     for v in range(x.size):
-        out[v], u[v], h[v] = 0.0, x[v] - step * gradient[v], curvature
-    start = x.size * 0  # A literal 0 would compile every helper a second time.
-    excess = 0.0
-    for v in range(x.size):
-        over = max(abs(u[v]) - table[L1, v], 0.0)
-        excess += over * over if table[GROUP, v] > 0.0 else over
-        if v + 1 == x.size or layout[UNIT, v + 1] != layout[UNIT, v]:
-            # A unit stays at zero unless its entries outweigh their L1 and group penalties.
-            while start <= v and not excess <= table[GROUP, v] ** 2:
-                end = unit_end(table, layout, start)
-                unit_prox(u, h, table, layout, start, end, scratch, out)
-                start = end
-            start, excess = v + 1, 0.0
+        u[v] = x[v] - step * gradient[v]
+    if is_coupled(table):
+        _unit_by_unit(u[: x.size], curvature, table, layout, scratch, work[2], out)
+    else:
+        for v in range(x.size):
+            out[v] = soft(u[v], l1[v]) / (curvature + ridge[v])
     largest, total = 0, 0.0
     for v in range(x.size):
         largest = max(largest, size_bits(x[v] - out[v]))

@@ -87,7 +87,9 @@ class Gram(NamedTuple):
     stretch: Records  # Where its task does.
     coupling: Floats  # This and the next are as in `descent.build_root`.
     inverse: Floats
-    members: Ints  # The rest is scratch: one task's slopes,
+    pull: Floats  # The rest is scratch: the thresholds' gradient in their own basis,
+    members: Ints  # one task's slopes (unsigned, which spares a test at each use as an index),
+    movers: Ints  # those of them that a sweep takes,
     row_scale: Floats  # the root of each row's curvature,
     block: Floats  # some rows of the weighted data,
     square: Floats  # and their cross products.
@@ -114,5 +116,6 @@ class Sketch(NamedTuple):
     doubts: Floats  # and the most that this is off at `seen`, the last residuals.
     seen: Floats
     rounded: Floats  # Scratch: the residuals in single precision,
+    suspects: Ints  # the columns to look at again,
     slack: Floats  # each task's error in steps,
     drift: Floats  # and how far its residuals have moved.

@@ -7,9 +7,11 @@ import numpy as np
 from mtclm_stats._typing import Bools, Floats, Ints
 from mtclm_stats.core.kernels.compiler import kernel
 from mtclm_stats.core.kernels.elementary import from_bits, size_bits
+from mtclm_stats.core.kernels.inlining import pasted
+from mtclm_stats.core.kernels.prox import is_coupled
 from mtclm_stats.core.kernels.records import Sketch
 from mtclm_stats.core.kernels.tables import FUSED, GROUP, L1, LANES, SKETCH_RANGE, UNIT, Records
-from mtclm_stats.core.kernels.vectors import dot
+from mtclm_stats.core.kernels.vectors import dot, dots, unsigned
 
 # The sources of a gradient, from the cheapest.
 _REMEMBERED, _SKETCHED, _EXACT = range(3)
@@ -30,6 +32,37 @@ def round_design(xt: Floats, spans: Records, steps: Floats, norms: Floats, out: 
             norms[j * spans.size + t] = math.sqrt(dot(own, own))
 
 
+@pasted
+def _entry_by_entry(
+    xt: Floats, spans: Records, residual: Floats, sketch: Sketch, l1: Floats, known: Bools, out: Floats
+) -> None:
+    """`sketched_gradient` where the penalty joins no entries. Each pass lists those that the next must look at."""
+    width, estimates, doubts, suspects = spans.size, sketch.estimates, sketch.doubts, sketch.suspects
+    for t in range(width):
+        count, drift, slack = 0, sketch.drift[t], sketch.slack[t]
+        for j in range(xt.shape[0]):
+            v = unsigned(j * width + t)
+            doubts[v] += sketch.norms[v] * drift
+            suspects[unsigned(count)] = j
+            count += (not known[v]) & (not abs(estimates[v]) + doubts[v] <= l1[v])
+        start, stop = spans[t].start & -LANES, (spans[t].stop + LANES - 1) & -LANES
+        rounded, exact = sketch.rounded[t, start:stop], residual[t, spans[t].start : spans[t].stop]
+        values, last = sketch.values, count - 1
+        for k in range(0, count, 4):
+            a, b, c, d = suspects[k], suspects[min(k + 1, last)], suspects[min(k + 2, last)], suspects[min(k + 3, last)]
+            sums = dots((values[a, start:], values[b, start:], values[c, start:], values[d, start:]), rounded)
+            for j, total in zip((a, b, c, d), sums):
+                v = unsigned(j * width + t)
+                estimates[v], doubts[v] = sketch.steps[j] * total, sketch.steps[j] * slack
+        for j in suspects[:count]:
+            v = unsigned(j * width + t)
+            if not abs(estimates[v]) + doubts[v] <= l1[v]:
+                estimates[v], doubts[v] = dot(exact, xt[j, spans[t].start :]), 0.0
+    for v in range(estimates.size):
+        own, estimate, doubt = out[v], estimates[v], doubts[v]
+        out[v], doubts[v] = (own, math.inf) if known[v] else (estimate, doubt)
+
+
 @kernel
 def sketched_gradient(
     xt: Floats, spans: Records, residual: Floats, sketch: Sketch, table: Floats, layout: Ints, known: Bools, out: Floats
@@ -47,6 +80,9 @@ def sketched_gradient(
             squares += (now[i] - seen[i]) ** 2
             seen[i] = rounded[i] = now[i]
         sketch.slack[t], sketch.drift[t] = sketch.error * total, math.sqrt(squares)
+    if not is_coupled(table):
+        _entry_by_entry(xt, spans, residual, sketch, table[L1], known, out)
+        return
     first = 0
     for end in range(1, xt.shape[0] + 1):
         if layout[UNIT, end * width] == layout[UNIT, first * width]:
