@@ -43,13 +43,14 @@ def _scale_block(block: Floats, share: Floats, rows: SortedRows) -> tuple[Floats
 
     Returns their centres, spreads, lowest and highest values as four rows, and `constant`.
     """
-    low, high = (extreme.reduceat(block, rows.bounds[:-1], axis=1) for extreme in (np.minimum, np.maximum))
+    # Levels by columns, since NumPy is slow to reduce along a short last axis.
+    low, high = (extreme.reduceat(block, rows.bounds[:-1], axis=1).T.copy() for extreme in (np.minimum, np.maximum))
     constant = np.ones((len(block), len(rows.seen)), dtype=bool)
     for slot, levels in enumerate(rows.seen):
         if levels.any():
-            top, bottom = high[:, levels].max(axis=1), low[:, levels].min(axis=1)
+            top, bottom = high[levels].max(axis=0), low[levels].min(axis=0)
             constant[:, slot] = top - bottom <= 1e-15 * np.maximum(top, -bottom)
-    lowest, highest = low.min(axis=1), high.max(axis=1)
+    lowest, highest = low.min(axis=0), high.max(axis=0)
     flat, size = constant.all(axis=1), np.maximum(highest, -lowest)
     # Squares of very large or very small numbers would leave the floating-point range.
     unit = np.where((size > 1e100) | ((size < 1e-100) & (size > 0)), size, 1.0)

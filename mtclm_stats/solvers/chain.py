@@ -18,7 +18,7 @@ from mtclm_stats.core.likelihood import Likelihood
 from mtclm_stats.core.penalty import PenaltyTerms, Strengths
 from mtclm_stats.core.problem import Problem, Solution
 from mtclm_stats.solvers.options import Options
-from mtclm_stats.solvers.quadratic import aligned_array
+from mtclm_stats.solvers.quadratic import aligned_array, padded
 from mtclm_stats.solvers.sketch import sketch_of
 
 _MOST_ITERATIONS = 25
@@ -93,8 +93,11 @@ class CompiledChain:
             slope=np.empty(most),
             capacity=capacity,
         )
+        # As one large block, these stay with the C library between fits; as three, they go back to the system.
+        in_rows, in_square = padded(most * longest), padded(capacity * capacity)
+        matrices = aligned_array((in_rows + in_square + _BLOCK_CELLS,), np.float32, np.empty)
         self._gram = Gram(
-            rows=aligned_array((most * longest,), np.float32, np.empty),
+            rows=matrices[:in_rows],
             places=np.empty(most, dtype=np.int64),
             stretch=np.empty(most, dtype=SPAN),
             coupling=np.empty((most, n_cuts)),
@@ -103,8 +106,8 @@ class CompiledChain:
             members=np.empty(capacity, dtype=np.uintp),
             movers=np.empty(capacity, dtype=np.uintp),
             row_scale=np.empty(n_rows),
-            block=np.empty(min(_BLOCK_CELLS, capacity * n_rows), dtype=np.float32),
-            square=np.empty(capacity * capacity, dtype=np.float32),
+            block=matrices[in_rows + in_square :],
+            square=matrices[in_rows : in_rows + in_square],
         )
         self._blas = Syrk(
             lower=np.array([ord("L")], dtype=np.uint8),
