@@ -18,7 +18,7 @@ from mtclm_stats.bayes import chain
 from mtclm_stats.bayes.fitting import data_of
 from mtclm_stats.bayes.target import make_prior
 
-FIRST_SEED = 2_000_000
+FIRST_SEED = 4_000_000
 CV_GLMNET = """
 suppressMessages(library(glmnet))
 data <- as.matrix(read.csv(commandArgs(TRUE)))

@@ -18,7 +18,7 @@ DEFAULT_DRAWS = 500
 FIRST_THIN = 3
 LAST_THIN = 24
 _LEAST_WARM_UP = 50  # Steps in each of its two halves.
-_MARGIN = 0.8  # Sampling goes on until the diagnostics are this far inside their limits.
+_FIRST_MARGIN = 0.8  # The shortest run can agree by luck, so it must be this far inside the diagnostics' limits.
 _LEG_CELLS = 500_000_000  # The work between two looks at the progress bar and Ctrl-C: a quarter of a second or so.
 _CELLS_PER_VARIATE = 100
 _CELLS_PER_COLUMN = 200
@@ -101,7 +101,7 @@ def sample(data: Data, prior: Prior, settings: Settings) -> Run:
                 chains = run_jobs(_run_leg, jobs, workers, progress=False, label=label)
             draws, inclusion = gather(data, prior, chains, thin), inclusion_by_chain(data, chains)
             mixing = judge(data, draws, inclusion)
-            if mixing.shortfall() <= _MARGIN or thin >= LAST_THIN:
+            if mixing.shortfall() < (_FIRST_MARGIN if thin == FIRST_THIN else 1.0) or thin >= LAST_THIN:
                 mean = inclusion.mean(axis=0)
                 return Run(draws=draws, inclusion=mean[:, : data.tasks.size], in_both=mean[:, -1], mixing=mixing)
             for chain in chains:

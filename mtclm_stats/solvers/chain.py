@@ -172,7 +172,6 @@ class CompiledChain:
         data = Data(
             xt=problem.xt,
             offsets=problem.offsets,
-            slots=problem.slots,
             spans=problem.spans,
             cuts=problem.cuts,
             weights=problem.weights,

@@ -15,7 +15,8 @@ from mtclm_stats.core.kernels.entrywise import descend_entrywise
 from mtclm_stats.core.kernels.gram import build_gram
 from mtclm_stats.core.kernels.inlining import pasted
 from mtclm_stats.core.kernels.links import link_derivatives
-from mtclm_stats.core.kernels.loss import derivatives, logistic_terms, margins, slope_gradient
+from mtclm_stats.core.kernels.loss import derivatives, edge_margins, logistic_terms, start_predictors
+from mtclm_stats.core.kernels.products import add_columns, dot_columns
 from mtclm_stats.core.kernels.prox import is_coupled, penalty_value, proximal, restrict
 from mtclm_stats.core.kernels.records import Course, Data, Gram, Room, Sketch, Syrk, Track
 from mtclm_stats.core.kernels.sketch import sketched_gradient
@@ -91,8 +92,10 @@ def _enlist(data: Data, course: Course, x: Floats, last: Floats, room: Room, scr
 
 @pasted
 def _loss(data: Data, link: int | None, room: Room, values: Floats, losses: Floats, slope: Floats) -> float:
-    index = room.entries[: values.size]
-    margins(data.xt, data.offsets, data.slots, data.spans, data.cuts, index, values, data.eta, data.edges)
+    n_slopes = values.size - data.cuts.size
+    start_predictors(data.offsets, data.eta)
+    add_columns(data.xt, data.spans, room.entries[:n_slopes], values, data.eta)
+    edge_margins(data.cuts, values[n_slopes:], data.eta, data.edges)
     if link is None:
         logistic_terms(data.edges)
         return derivatives(data.weights, data.scales, data.cuts, values, data.edges, data.residual, losses, slope)
@@ -188,7 +191,7 @@ def follow_chain(
                         return k, True
                     for v in range(size):
                         trial[v] = accepted[v] + 0.4 * (trial[v] - accepted[v])
-                slope_gradient(data.xt, data.slots, data.spans, data.residual, index, size - n_cuts, slope)
+                dot_columns(data.xt, data.spans, index[: size - n_cuts], data.residual, slope)
                 for v in range(size):
                     values[v] = accepted[v] = trial[v]
                 previous, objective = kkt, reached

@@ -5,7 +5,7 @@ four at a time: each allows for the moves of those before it, and the four rows 
 """
 
 from mtclm_stats._typing import Floats, Ints
-from mtclm_stats.core.kernels.compiler import helper, kernel
+from mtclm_stats.core.kernels.compiler import helper
 from mtclm_stats.core.kernels.descent import move_thresholds, random_below, wants_shuffle
 from mtclm_stats.core.kernels.elementary import from_bits, size_bits
 from mtclm_stats.core.kernels.fusion import soft
@@ -64,8 +64,8 @@ def _shuffle(items: Ints, state: int) -> int:
 
 
 @pasted
-def _load_task(rows: Floats, gram: Gram, table: Floats, x: Floats, gradient: Floats, start: int, work: Floats) -> Ints:
-    """Fill `work` for the task whose places begin at `start`, and return its slopes."""
+def _load_task(rows: Floats, gram: Gram, table: Floats, x: Floats, gradient: Floats, start: int, work: Floats) -> int:
+    """Fill `work` for the task whose places begin at `start`, and `gram.members` with its slopes. Returns how many."""
     count, n_cuts = 0, gram.pull.size
     for v in range(x.size - n_cuts):
         if gram.stretch[v].start != start:
@@ -77,10 +77,10 @@ def _load_task(rows: Floats, gram: Gram, table: Floats, x: Floats, gradient: Flo
         work[_L1, count], work[_RIDGE, count] = table[L1, v], table[RIDGE, v]
         work[_STEP, count] = 1.0 / ((abs(rows[v, count]) + 1e-12) / _OVER_RELAXATION + table[RIDGE, v])
         count += 1
-    return gram.members[:count]
+    return count
 
 
-@kernel
+@helper
 def descend_entrywise(
     rows: Floats,
     gram: Gram,
@@ -98,7 +98,7 @@ def descend_entrywise(
         gram.pull[k] = dot(gram.inverse[k], gradient[m:])
     most_sweeps, start, state, n_solved = 0, 0, m, 0
     while n_solved < m:
-        members = _load_task(rows, gram, table, x, gradient, start, work)
+        members = gram.members[: _load_task(rows, gram, table, x, gradient, start, work)]
         stop = gram.stretch[members[0]].stop
         fitted, sweeps = room.fitted[: stop - start], 0
         for i in range(fitted.size):

@@ -10,41 +10,31 @@ import math
 from mtclm_stats._typing import Floats, Ints
 from mtclm_stats.core.kernels.compiler import helper, kernel
 from mtclm_stats.core.kernels.elementary import exp, log_sum
-from mtclm_stats.core.kernels.inlining import pasted
 from mtclm_stats.core.kernels.tables import CURVATURE, GAP_CURVATURE, MARGIN, Records
-from mtclm_stats.core.kernels.vectors import add_multiples, add_scaled, dot, dots
+from mtclm_stats.core.kernels.vectors import add_scaled, dot
 
 
-@pasted
-def _add_slot(xt: Floats, first_row: int, width: int, slot: int, index: Ints, values: Floats, out: Floats) -> None:
-    """Add the columns of one of at most two slots. They wait until there are four, which share a pass over the rows."""
-    waiting, x, amounts = 0, (out, out, out, out), (0.0, 0.0, 0.0, 0.0)
-    for v in range(index.size):
-        if index[v] & (width - 1) == slot and values[v] != 0.0:
-            x = xt[index[v] >> (width - 1), first_row:], x[0], x[1], x[2]
-            amounts = values[v], amounts[0], amounts[1], amounts[2]
-            waiting = (waiting + 1) % 4
-            if waiting == 0:
-                add_multiples(amounts, x, out)
-    for k in range(waiting):
-        add_scaled(amounts[k], x[k], out)
+@helper
+def start_predictors(offsets: Floats, eta: Floats) -> None:
+    """`offsets` has a row per linear predictor, or none."""
+    for q in range(eta.shape[0]):
+        out = eta[q]
+        for i in range(out.size):
+            out[i] = offsets[q, i] if offsets.shape[0] else 0.0
 
 
-@pasted
-def _dot_slot(xt: Floats, first_row: int, width: int, slot: int, index: Ints, residual: Floats, out: Floats) -> None:
-    """The transpose of `_add_slot`."""
-    waiting, x, entries = 0, (residual, residual, residual, residual), (0, 0, 0, 0)
-    for v in range(index.size):
-        if index[v] & (width - 1) == slot:
-            x = xt[index[v] >> (width - 1), first_row:], x[0], x[1], x[2]
-            entries = v, entries[0], entries[1], entries[2]
-            waiting = (waiting + 1) % 4
-            if waiting == 0:
-                products = dots(x, residual)
-                for k in range(4):
-                    out[entries[k]] += products[k]
-    for k in range(waiting):
-        out[entries[k]] += dot(residual, x[k])
+@helper
+def edge_margins(cuts: Records, thresholds: Floats, eta: Floats, edges: Floats) -> None:
+    """Fill `MARGIN` with z, how far each edge lies on the wrong side of its threshold; and `CURVATURE` with −|z|."""
+    for k in range(cuts.size):
+        cut, threshold = cuts[k], thresholds[k]
+        linear = eta[cut.predictor, cut.low : cut.high]
+        z, negated = edges[MARGIN, cut.first_edge :], edges[CURVATURE, cut.first_edge :]
+        below = cut.middle - cut.low
+        for i in range(linear.size):
+            margin = linear[i] - threshold
+            z[i] = margin if i < below else -margin
+            negated[i] = -abs(margin)
 
 
 @kernel
@@ -59,37 +49,18 @@ def margins(
     eta: Floats,
     edges: Floats,
 ) -> None:
-    """Fill `MARGIN` with z, how far each edge's row lies on the wrong side of its threshold; and `CURVATURE` with −|z|.
-
-    `offsets` has a row per linear predictor, or none.
-    """
+    """Fill `eta` and then `edges`, at the parameters `index` with these `values`."""
     n_slopes = index.size - cuts.size
-    for q in range(eta.shape[0]):
-        out = eta[q]
-        for i in range(out.size):
-            out[i] = offsets[q, i] if offsets.shape[0] else 0.0
-    if slots.size <= 2:
-        for s in range(slots.size):
-            for q in range(slots[s].start, slots[s].stop):
-                rows = spans[q]
-                _add_slot(xt, rows.start, slots.size, s, index[:n_slopes], values, eta[q, rows.start : rows.stop])
-    else:
-        for v in range(n_slopes):
-            if values[v] == 0.0:
-                continue
-            j, s = divmod(index[v], slots.size)
-            for q in range(slots[s].start, slots[s].stop):
-                rows = spans[q]
-                add_scaled(values[v], xt[j, rows.start :], eta[q, rows.start : rows.stop])
-    for k in range(cuts.size):
-        cut, threshold = cuts[k], values[n_slopes + k]
-        linear = eta[cut.predictor, cut.low : cut.high]
-        z, negated = edges[MARGIN, cut.first_edge :], edges[CURVATURE, cut.first_edge :]
-        below = cut.middle - cut.low
-        for i in range(linear.size):
-            margin = linear[i] - threshold
-            z[i] = margin if i < below else -margin
-            negated[i] = -abs(margin)
+    start_predictors(offsets, eta)
+    for v in range(n_slopes):
+        if values[v] == 0.0:
+            continue
+        j = index[v] // slots.size
+        slot = slots[index[v] - j * slots.size]
+        for q in range(slot.start, slot.stop):
+            rows = spans[q]
+            add_scaled(values[v], xt[j, rows.start :], eta[q, rows.start : rows.stop])
+    edge_margins(cuts, values[n_slopes:], eta, edges)
 
 
 @helper
@@ -184,15 +155,10 @@ def slope_gradient(
 ) -> None:
     """Fill `out` with the derivative in the first `count` entries of `index`."""
     for v in range(count):
-        out[v] = 0.0
-    if slots.size <= 2:
-        for s in range(slots.size):
-            for q in range(slots[s].start, slots[s].stop):
-                rows = spans[q]
-                _dot_slot(xt, rows.start, slots.size, s, index[:count], residual[q, rows.start : rows.stop], out)
-    else:
-        for v in range(count):
-            j, s = divmod(index[v], slots.size)
-            for q in range(slots[s].start, slots[s].stop):
-                rows = spans[q]
-                out[v] += dot(xt[j, rows.start : rows.stop], residual[q, rows.start :])
+        j = index[v] // slots.size
+        slot = slots[index[v] - j * slots.size]
+        total = 0.0
+        for q in range(slot.start, slot.stop):
+            rows = spans[q]
+            total += dot(xt[j, rows.start : rows.stop], residual[q, rows.start :])
+        out[v] = total

@@ -27,7 +27,6 @@ class Data(NamedTuple):
 
     xt: Floats
     offsets: Floats
-    slots: Records
     spans: Records
     cuts: Records
     weights: Floats
