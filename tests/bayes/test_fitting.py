@@ -185,3 +185,11 @@ def test_absurd_offsets_and_terms_are_refused(df):
 def test_bad_options_are_named(df, options):
     with pytest.raises(ValueError, match=next(iter(options))):
         MtCLM.from_formula(FORMULA, df).fit_bayes(**options)
+
+
+def test_a_tree_of_screening_and_severity_has_the_posterior_of_mtclm(df):
+    tasks = {"screening": [0, [1, 2, 3]], "severity": [1, 2, 3]}
+    tree = TreeCLM.from_formula(FORMULA, df, tasks=tasks).fit_bayes(draws=200)
+    plain = MtCLM.from_formula(FORMULA, df).fit_bayes(draws=200)
+    close(tree.inclusion, plain.inclusion)
+    close(tree.predict(df), plain.predict(df))
