@@ -83,7 +83,12 @@ def make_work(data: Data) -> Work:
         fixed_eta=np.zeros((n_tasks, n_rows)),
         margins=np.zeros(n_rows),
         omega=np.zeros(n_rows),
-        batch=Batch(np.zeros(_BATCH, dtype=np.int64), *np.zeros((3, _BATCH))),
+        batch=Batch(
+            rows=np.zeros(_BATCH, dtype=np.int64),
+            values=np.zeros(_BATCH),
+            uniforms=np.zeros(_BATCH),
+            normals=np.zeros(_BATCH),
+        ),
         curvature=np.zeros((n_tasks, n_rows)),
         residual=np.zeros((n_tasks, n_rows)),
         column_slab=np.zeros(n_uses + 3**n_tasks - 1, dtype=records.COMPONENT),

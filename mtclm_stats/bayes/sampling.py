@@ -101,7 +101,8 @@ def sample(data: Data, prior: Prior, settings: Settings) -> Run:
                 chains = run_jobs(_run_leg, jobs, workers, progress=False, label=label)
             draws, inclusion = gather(data, prior, chains, thin), inclusion_by_chain(data, chains)
             mixing = judge(data, draws, inclusion)
-            if mixing.shortfall() < (_FIRST_MARGIN if thin == FIRST_THIN else 1.0) or thin >= LAST_THIN:
+            allowed = _FIRST_MARGIN if thin == FIRST_THIN else 1.0
+            if mixing.shortfall() < allowed or thin >= LAST_THIN:
                 mean = inclusion.mean(axis=0)
                 return Run(draws=draws, inclusion=mean[:, : data.tasks.size], in_both=mean[:, -1], mixing=mixing)
             for chain in chains:

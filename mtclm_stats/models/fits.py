@@ -71,7 +71,7 @@ def _recipe(model: Any, method: str, options: Mapping[str, Any]) -> Recipe:
     """The recipe of one call. Adaptive weights from a fit of these rows saw the outcome, so they join it."""
     first_stage = options.get("adaptive")
     if first_stage is None or isinstance(first_stage, bool):
-        return Recipe((Step(method, options),))
+        return Recipe(steps=(Step(method, options),))
     source = first_stage._fitted.source if isinstance(first_stage, Results) else None
     if source is None or not source.training.same_rows(model._prepared.training):
         return Recipe(caveats=(_FIXED_WEIGHTS,)).then(method, **options)

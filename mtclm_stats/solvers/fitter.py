@@ -44,7 +44,8 @@ class Fit(NamedTuple):
         free = params != 0
         free[problem.n_slopes :] = True
         terms = self.last_terms or problem.unit_terms
-        return Face.of(free, terms.ties_at(params) & free & self.may_tie, terms.parents)
+        tied = terms.ties_at(params) & free if self.may_tie else np.zeros_like(free)
+        return Face.of(free, tied, terms.parents)
 
     @property
     def may_tie(self) -> bool:

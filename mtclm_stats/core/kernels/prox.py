@@ -57,7 +57,9 @@ def _group_prox(u: Floats, h: Floats, table: Floats, start: int, end: int, out: 
             out[v] = 0.0
         return
     r = (math.sqrt(total) - group) / steepest  # A lower bound, which is exact for equal curvatures.
-    for _ in range(100 if flattest < steepest else 0):
+    for _ in range(100):
+        if flattest == steepest:
+            break
         squares, decline = 0.0, 0.0
         for v in range(start, end):
             curvature = h[v] + table[RIDGE, v]
