@@ -14,8 +14,12 @@ def reference(name):
     return json.loads((ROOT / "tests" / "reference" / name).read_text())
 
 
-def close(actual, expected, atol=1e-7):
-    np.testing.assert_allclose(np.asarray(actual, dtype=float), np.asarray(expected, dtype=float), rtol=0, atol=atol)
+def close(actual, expected, atol=1e-7, *, equal_nan=False):
+    """Some numbers, in the expected shape unless one number is expected of all. NaN passes only with `equal_nan`."""
+    actual, expected = np.asarray(actual, dtype=float), np.asarray(expected, dtype=float)
+    assert actual.size, "there is nothing to compare"
+    assert expected.ndim == 0 or actual.shape == expected.shape, f"shape {actual.shape} is not {expected.shape}"
+    np.testing.assert_allclose(actual, expected, rtol=0, atol=atol, equal_nan=equal_nan)
 
 
 def draw_outcome(rng, screening, severity, cuts=(-0.6, 0.8), onset=0.0):

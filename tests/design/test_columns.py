@@ -36,7 +36,8 @@ def test_every_container_gives_the_plain_fit(df, convert):
     res = fit(convert(df), FORMULA + " + flag")
     assert res.model.exog_names == expected.model.exog_names
     close(res.params, expected.params)
-    close(res.predict(convert(df)), expected.predict(df))
+    close(res.predict(convert(df)), expected.predict(df), equal_nan=True)
+    assert list(np.flatnonzero(expected.predict(df).isna().any(axis=1))) == [1, 2, 3, 4]
 
 
 @pytest.mark.parametrize("convert", [repr, lambda value: f" {value!r} ", Decimal])

@@ -99,7 +99,7 @@ def test_a_function_whose_surroundings_change_is_caught():
 
 def test_a_fractional_row_cannot_change_how_the_others_are_written():
     design = train("y ~ I(year.astype(str) == '2017')", DATA).design
-    close(on(design, {"year": [2017.0, np.nan]}), [[1], [np.nan]])
+    close(on(design, {"year": [2017.0, np.nan]}), [[1], [np.nan]], equal_nan=True)
     with pytest.raises(ValueError, match="depends on the other rows"):
         on(design, {"year": [2017, 2017.5]})
 
@@ -109,7 +109,8 @@ def test_another_row_cannot_change_a_rows_precision(code):
     data = DATA.assign(a=np.float32([5.6, 5.7, 5.8, 5.9] * 100), b=DATA["x"] + 99)
     design = train(f"y ~ I({code} >= 5.7)", data).design
     new = pd.DataFrame({"a": [5.7, np.nan, 1e3, 5.7], "b": [9.1, 9.1, 9.1, np.nan]})
-    close([on(design, new[row : row + 1])[0] for row in range(4)], on(design, new), 0)
+    assert np.isfinite(on(design, new)[0]).all()
+    close([on(design, new[row : row + 1])[0] for row in range(4)], on(design, new), 0, equal_nan=True)
 
 
 def test_dates_in_text_are_not_read_by_the_first_rows_format():
@@ -146,7 +147,9 @@ def test_a_row_that_raises_costs_no_other_row_its_value():
 
     request = Request(sides=(Side("a"), Side("b", "picky(x)", slice(1, None))))
     design = from_formula("y ~ 1", DATA, {"picky": picky}, request).design
-    close(design.rows(pd.DataFrame({"x": [1, 2, 9, 3, 4]}), [True, False]).x[:, 0], [1, 2, np.nan, 3, 4])
+    close(
+        design.rows(pd.DataFrame({"x": [1, 2, 9, 3, 4]}), [True, False]).x[:, 0], [1, 2, np.nan, 3, 4], equal_nan=True
+    )
 
 
 def test_a_users_stateful_transform_remembers_the_training_rows():
@@ -197,4 +200,6 @@ def test_whatever_is_accepted_gives_each_row_its_value_alone(code):
         assert circular or any(words in str(error) for words in ("depends on the other rows", "No rows", "only"))
         return
     close(together[training.rows.kept], training.x, 0)
-    close(np.vstack([on(training.design, data[row : row + 1]) for row in range(12)]), together[:12], 1e-9)
+    close(
+        np.vstack([on(training.design, data[row : row + 1]) for row in range(12)]), together[:12], 1e-9, equal_nan=True
+    )

@@ -72,10 +72,10 @@ def test_a_severity_column_is_needed_among_the_staged_only(ill):
     assert training.rows.dropped_by_level == {2: 2} and training.rows.missing == {"size": 2}
     kept = ill.loc[training.rows.index]
     logs = np.log(kept["size"].where(kept["size"].between(1e-9, 1e9)))
-    close(training.x[:, 1], logs - logs[kept["y"] > 0].mean())
+    close(training.x[:, 1], logs - logs[kept["y"] > 0].mean(), equal_nan=True)
     assert training.design_rows.complete.tolist() == [[True, known] for known in logs.notna()]
     again = training.design.rows(training.variables(), training.seen)
-    close(again.x, training.x, 0)
+    close(again.x, training.x, 0, equal_nan=True)
     assert (again.complete == training.design_rows.complete).all()
     ill.loc[ill.index[ill["y"] == 1][0], "size"] = 0
     with pytest.raises(ValueError, match="infinite or undefined in 1 of"):
@@ -99,7 +99,7 @@ def test_new_rows_say_which_sides_they_serve(ill):
         rows = design.rows(new)
     assert len(caught) == 1 and rows.offsets is None
     assert rows.complete.tolist() == [[True, True], [True, False], [False, True], [True, False]]
-    close(rows.x, [[50, 0], [60, np.nan], [np.nan, np.log(2)], [70, np.nan]])
+    close(rows.x, [[50, 0], [60, np.nan], [np.nan, np.log(2)], [70, np.nan]], equal_nan=True)
     with pytest.raises(ValueError, match="infinite or undefined in 1 of"):
         design.rows(new, np.ones((4, 2), dtype=bool))
     assert design.rows(new[["age"]]).complete[:, 1].sum() == 0
@@ -118,7 +118,7 @@ def test_dot_leaves_out_offsets_and_columns_that_only_the_diseased_have(ill):
     assert "marker" in used(train("y ~ . + offset(marker)", data, "marker + size"), 0)
     for severity in ["age", "size"], "~ age + size":
         arrays = from_arrays(data["y"], data[["age", "x", "size"]], request(severity))
-        close(arrays.x, training.x, 0)
+        close(arrays.x, training.x, 0, equal_nan=True)
         assert arrays.design.formulas == {"severity": "age + size"}
 
 
@@ -129,7 +129,7 @@ def test_offsets_belong_to_their_side_and_add_up(ill):
     close(reopened(training)[0].rows(ill).offsets, training.offsets, 0)
     close(train("y ~ x + offset(x) + offset(`x`)", ill).offsets, ill[["x", "x"]])
     own = train("y ~ age", ill, "offset(size)")
-    close(own.offsets[:, 1], ill["size"])
+    close(own.offsets[:, 1], ill["size"], equal_nan=True)
     assert own.design.offset_names == ((), ("size",)) and len(own.x) == 240
     assert own.design.roles["size"].in_offset and own.design.roles["size"].sides == (False, True)
 

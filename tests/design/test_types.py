@@ -295,9 +295,9 @@ def test_a_row_is_missing_where_the_term_has_no_value(term, expected):
     training = train(f"y ~ {term}", HOLES, {"imputed": imputed, "positive": lambda x: x > 0})
     assert training.rows.kept.tolist() == np.flatnonzero(~np.isnan(expected)).tolist()
     close(training.x[:, 0], expected[training.rows.kept], 1e-12)
-    close(on(training.design, HOLES)[:, 0], expected, 1e-12)
+    close(on(training.design, HOLES)[:, 0], expected, 1e-12, equal_nan=True)
     for row in 0, 1, 7, 9, 11:
-        close(on(training.design, HOLES[row : row + 1])[:, 0], expected[row : row + 1], 1e-12)
+        close(on(training.design, HOLES[row : row + 1])[:, 0], expected[row : row + 1], 1e-12, equal_nan=True)
 
 
 @pytest.mark.parametrize(

@@ -107,7 +107,8 @@ def test_a_posterior_gives_credible_intervals(tmp_path):
     names = [f"{task}.{name}" for name in ("np.log(marker)", "x") for task in ("screening", "severity")]
     expected = np.column_stack([post.params[names], post.conf_int().loc[names]]) * np.log([[2], [2], [np.e], [np.e]])
     close(on_log_scale(effects)[:, :3], expected)
-    close(on_log_scale(saved(post, tmp_path).get_effects({"marker": (1, 2), "x": 1})), on_log_scale(effects))
+    loaded = saved(post, tmp_path).get_effects({"marker": (1, 2), "x": 1})
+    close(on_log_scale(loaded)[:, :3], on_log_scale(effects)[:, :3])
     assert effects.summary_frame()["pvalue"].isna().all()
     assert "95% CrI" in str(effects.summary())
     above, below = (post.predict(PATIENTS.assign(x=PATIENTS["x"] + step)).mean() for step in (1e-5, -1e-5))

@@ -80,7 +80,7 @@ def outputs(model):
         *robust,
         *(res.conf_int(), res.llf, res.nobs, res.test_shared_effects(), res.test_proportional_odds(), clustered.bse),
         *(res.validate(cv=2, n_repeats=1), res.get_margeff().margeff_se, model.stability_selection(2).frequencies),
-        *(sparse.params, sparse.tuning.table["score"], sparse.refit().conf_int()),
+        *(sparse.params, sparse.tuning.table["score"], sparse.refit().conf_int().dropna()),
         *(model.fit(ridge=0.01).bootstrap(3).samples, res.evaluate(), res.calibration(bins=3), res.pred_table()),
     ]
 
