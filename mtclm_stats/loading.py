@@ -49,8 +49,7 @@ def load(
             return Posterior(read_posterior(document["posterior"], description))
         fitted = Fitted(description, read_estimates(document["estimates"], description), None)
         saved = read_tuning(document["tuning"])
+        tuning = None if saved is None else Tuning(pd.DataFrame(saved.table), saved.score, saved.best, saved.chosen)
     if fitted.estimates.covariance is not None and fitted.estimates.covariance.n_imputations:
         return PooledResults(fitted)
-    if saved is None:
-        return Results(fitted)
-    return Results(fitted, Tuning(pd.DataFrame(saved.table), saved.score, saved.best, saved.chosen))
+    return Results(fitted, tuning)

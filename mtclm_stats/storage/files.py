@@ -5,6 +5,7 @@ from __future__ import annotations
 import errno
 import json
 import os
+import re
 import secrets
 import shutil
 import stat
@@ -12,6 +13,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
+
+import pandas as pd
 
 from mtclm_stats._version import __version__
 from mtclm_stats.exceptions import DataWarning, StorageError, listing, warn
@@ -22,6 +25,7 @@ from mtclm_stats.storage.schema import encode
 
 FORMAT = "mtclm_stats"
 FORMAT_VERSION = 2
+_SURROGATE = re.compile(rb"\\u[dD][89a-fA-F]|\xed[\xa0-\xbf]")  # Half of a UTF-16 pair, escaped or raw.
 
 
 def _require_writable(target: Path) -> None:
@@ -96,6 +100,11 @@ def _parse(path: Path) -> dict[str, Any]:
         )
     if type(version) is not int or version < 1:
         raise StorageError(f"{path} is damaged: its format_version is {version!r}.")
+    if _SURROGATE.search(content):
+        try:
+            pd.Index([json.dumps(document, ensure_ascii=False)])  # With pyarrow, pandas cannot hold such text.
+        except UnicodeError:
+            raise StorageError(f"{path} is damaged: it has text that is not valid Unicode. Save it again.") from None
     return document
 
 

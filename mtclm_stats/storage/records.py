@@ -39,6 +39,7 @@ def write_description(description: Description) -> tuple[dict[str, Any], set[str
 def _check_tasks(tasks: tuple[Task, ...], n_levels: int) -> None:
     require(1 <= len(tasks) < MAX_OUTCOME_LEVELS, "it has no tasks, or too many")
     require(len({task.name for task in tasks}) == len(tasks), "two tasks have one name")
+    require(len(tasks) == 1 or all(task.name for task in tasks), "a task has no name")
     require(len({task.link for task in tasks}) == 1 and tasks[0].link in LINKS, "its link is not known")
     unsplit: list[tuple[int | None, int, int]] = [(None, 0, n_levels)]
     for t, task in enumerate(tasks):
@@ -146,6 +147,7 @@ def read_estimates(saved: Any, description: Description) -> Estimates:
     shape = len(exists), len(structure.predictor_tasks)
     require(all(own.is_valid(*shape) for own in estimates.redundancies or ()), "its redundancies are not valid")
     if estimates.covariance is not None:
+        require(not estimates.penalised, "it is penalised, but has a covariance")
         _check_covariance(estimates.covariance, description)
     return estimates
 

@@ -1,6 +1,5 @@
 """Whatever is done to a saved file, it is refused as damaged, or it opens and works."""
 
-import contextlib
 import copy
 import json
 import os
@@ -11,13 +10,13 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from mtclm_stats import MtCLM, StorageError, load
+from mtclm_stats import DataError, FormulaError, MtCLM, StorageError, load
 from tests.helpers import ROOT, close
 
 FIXTURES = ROOT / "tests" / "fixtures"
 FILES = sorted(file.name for file in FIXTURES.glob("format_*.json") if "expected" not in file.name)
 JUNK = [
-    *(None, True, -1, 0, 1, 7, 10**6, 10**18, 10**400, 0.5, -1e308, 1e308, "", "x", "a" * 20_000),
+    *(None, True, -1, 0, 1, 7, 10**6, 10**18, 10**400, 0.5, -1e308, 1e308, "", "x", "\ud800", "a" * 20_000),
     *([], {}, [[]], [0] * 20_000, {"$float": "nan"}, {"$float": "inf"}, {"$items": [1]}),
     *({"$array": []}, {"$array": [999]}, {"$array": [[1.0], [1.0, 2.0]]}, {"$array": ["a" * 20_000] + [""] * 20_000}),
 ]
@@ -59,10 +58,14 @@ def assert_refused_or_usable(file, rows):
     except StorageError:
         return
     assert str(res.summary()) and len(res.summary_frame()) == len(res.params)
-    with contextlib.suppress(ValueError):  # It may now be a sound model of other columns.
-        probabilities = res.predict(rows).dropna().to_numpy()
-        assert (probabilities >= 0).all()
-        close(probabilities.sum(axis=1), 1, 1e-9)
+    try:
+        probabilities = res.predict(rows)
+    except (DataError, FormulaError):  # It may now be a sound model of other columns.
+        return
+    known = probabilities.dropna()
+    assert (known >= 0).all(axis=None)
+    if len(known):
+        close(known.sum(axis=1), 1, 1e-9)
 
 
 @pytest.mark.filterwarnings("ignore::mtclm_stats.MtCLMWarning", "ignore::RuntimeWarning")
@@ -101,6 +104,9 @@ def test_damaged_bytes(tmp_path_factory, name, where, length, insert):
         (("estimates", "df_model"), "3"),
         (("tasks", 1, "bounds"), list(range(1, 12_000))),
         (("tasks", 1, "parent"), 1),
+        (("tasks", 0, "name"), ""),
+        (("estimates", "penalised"), True),
+        (("design", "terms", 0, "names", 0), "\ud800"),
         (("tasks", 0, "link"), "probit"),
         (("outcome", "counts"), [1.0] * 12_000),
     ],
