@@ -3,21 +3,19 @@
 from __future__ import annotations
 
 import os
-import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, nullcontext
 from functools import cache, partial
 from importlib import import_module
-from importlib.util import find_spec
 from typing import Any, Literal, TypeVar
 
-from mtclm_stats.exceptions import Notice, collect_warnings, require_option, warn
+from mtclm_stats.console import tracked
+from mtclm_stats.exceptions import Notice, collect_warnings, warn
 
 T = TypeVar("T")
 Workers = Literal["none", "threads", "processes"]
-_QUIET_SECONDS = 2.0
 _member = threading.local()  # In a crew's thread, `left` is the event of leaving that crew.
 
 
@@ -84,34 +82,6 @@ def one_blas_thread() -> Iterator[None]:
     own = _blas_libraries(per_thread=True)
     with _shared_limit, own.limit(limits=1) if len(own) else nullcontext():
         yield
-
-
-@contextmanager
-def progress_bar(total: int | None, label: str, progress: bool | None) -> Iterator[Callable[[int], Any]]:
-    """Show a bar if asked to, or by default when work drags on in a terminal or a notebook.
-
-    Yields the function that advances it. Without a total, it counts until the work is done.
-    """
-    require_option("progress", progress, (None, True, False))
-    notebook = "ipykernel" in sys.modules
-    if progress is False or not (progress or notebook or (sys.stderr is not None and sys.stderr.isatty())):
-        yield lambda _: None
-        return
-    if notebook and find_spec("ipywidgets"):
-        from tqdm.auto import tqdm
-    else:
-        from tqdm import tqdm
-    with tqdm(total=total, desc=label, delay=0 if progress else _QUIET_SECONDS, leave=bool(progress)) as bar:
-        yield bar.update
-        if total is None:
-            bar.total = bar.n
-
-
-def tracked(items: Iterable[T], total: int, label: str, progress: bool | None) -> Iterator[T]:
-    with progress_bar(total, label, progress) as advance:
-        for item in items:
-            advance(1)
-            yield item
 
 
 def count_workers(n_jobs: int | None) -> int:

@@ -10,6 +10,8 @@ import numpy as np
 
 from mtclm_stats._typing import Floats, Ints
 from mtclm_stats.bayes.target import correlations, unit_of_columns
+from mtclm_stats.core import kernels
+from mtclm_stats.core.kernels.interrupts import deferred_interrupts
 from mtclm_stats.core.kernels.sampler import records
 from mtclm_stats.core.kernels.sampler.records import Batch, Data, Prior, State, Trace, Work
 
@@ -152,8 +154,6 @@ def _writable(record: Record) -> Record:
 
 def advance(data: Data, prior: Prior, chain: Chain, steps: int, thin: int, keep: bool) -> Chain:
     """Run `steps` times `thin` sweeps. Keep a draw after each step, or else adapt the moves."""
-    from mtclm_stats.core.kernels.sampler.sweep import run_sweeps
-
     data, state = _writable(data), _writable(chain.state)
     chain.state, work = state, make_work(data)
     adaptation = 0.0 if keep else _ADAPTATION
@@ -165,7 +165,10 @@ def advance(data: Data, prior: Prior, chain: Chain, steps: int, thin: int, keep:
             thresholds=np.zeros((length, state.thresholds.size)),
             learnt=np.zeros((length, state.learnt.size)),
         )
-        run_sweeps(data, state, work, prior, trace, chain.sweeps, thin, adaptation, chain.rng)
+        # numba unpacks the generator by Python code, whose exceptions it ignores. Without numba, values that the
+        # vectorised loops discard would warn.
+        with deferred_interrupts(), np.errstate(all="ignore"):
+            kernels.run_sweeps(data, state, work, prior, trace, chain.sweeps, thin, adaptation, chain.rng)
         chain.sweeps += length * thin
         if keep:
             for coef, thresholds, learnt in zip(trace.coef * data.exists, trace.thresholds, trace.learnt):

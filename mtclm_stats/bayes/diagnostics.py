@@ -8,6 +8,7 @@ import numpy as np
 
 from mtclm_stats._typing import Floats
 from mtclm_stats.bayes.draws import Draws
+from mtclm_stats.core.kernels.interrupts import deferred_interrupts
 from mtclm_stats.core.kernels.sampler.records import Data
 
 MEASURES = ("r_hat", "ess_bulk", "ess_tail")
@@ -38,7 +39,8 @@ def _comparable(series: Floats) -> Floats:
 
 def measure(series: Floats) -> Floats:
     """Series by MEASURES, for an array of chains by draws by series. A constant series gets NaN."""
-    from arviz_stats.base import array_stats
+    with deferred_interrupts():  # This imports matplotlib, which does not recover from half an import.
+        from arviz_stats.base import array_stats
 
     table = np.full((series.shape[2], len(MEASURES)), np.nan)
     varies = np.ptp(_comparable(series), axis=(0, 1)) > 0 if series.size else np.zeros(0, dtype=bool)

@@ -11,8 +11,9 @@ from mtclm_stats._typing import Floats
 from mtclm_stats.bayes.chain import Chain, advance, plan_moves, start_chain
 from mtclm_stats.bayes.diagnostics import Mixing, judge
 from mtclm_stats.bayes.draws import Draws, gather, inclusion_by_chain
+from mtclm_stats.console import tracked
 from mtclm_stats.core.kernels.sampler.records import Data, Prior
-from mtclm_stats.parallel import count_workers, one_blas_thread, progress_bar, run_jobs, tracked
+from mtclm_stats.parallel import count_workers, one_blas_thread, run_jobs
 
 DEFAULT_DRAWS = 500
 FIRST_THIN = 3
@@ -66,21 +67,9 @@ def _run_leg(data: Data, prior: Prior, chain: Chain, leg: _Leg, thin: int) -> Ch
     return chain
 
 
-def _compile(data: Data, prior: Prior, progress: bool | None) -> None:
-    """Load the kernels, or compile them once for all workers, which takes long enough to deserve a bar."""
-    from numba.core import event
-
-    class Ticker(event.Listener):
-        def on_start(self, _: object) -> None:
-            tick(1)
-
-        def on_end(self, _: object) -> None:
-            """Starts are ticks enough."""
-
-    # Never forced, so that it shows only if there is something to wait for.
-    bar = progress_bar(0, "compiling the sampler for its first use", False if progress is False else None)
-    with bar as tick, event.install_listener("numba:compile", Ticker()):
-        advance(data, prior, start_chain(data, prior, np.random.default_rng(0)), steps=1, thin=0, keep=False)
+def _compile(data: Data, prior: Prior) -> None:
+    """Load the kernels, or compile them, once for all workers."""
+    advance(data, prior, start_chain(data, prior, np.random.default_rng(0)), steps=1, thin=0, keep=False)
 
 
 def sample(data: Data, prior: Prior, settings: Settings) -> Run:
@@ -90,7 +79,7 @@ def sample(data: Data, prior: Prior, settings: Settings) -> Run:
     seeds = np.random.default_rng(settings.seed).spawn(settings.chains)
     chains = [start_chain(data, prior, rng) for rng in seeds]
     workers, thin, label = count_workers(settings.n_jobs), FIRST_THIN, "sampling"
-    _compile(data, prior, settings.progress)
+    _compile(data, prior)
     half_warm_up = _legs(data, max(_LEAST_WARM_UP, settings.draws // 10), thin, keep=False)
     legs = [*half_warm_up, *half_warm_up, *_legs(data, settings.draws, thin, keep=True)]
     # The kernels release the GIL, so threads need no copies of the design. A backend that the user chose still holds.

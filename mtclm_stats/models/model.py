@@ -10,6 +10,7 @@ import pandas as pd
 from mtclm_stats._typing import Floats, Ints
 from mtclm_stats.bayes.fitting import fit_posterior, read_settings
 from mtclm_stats.bayes.posterior import Posterior
+from mtclm_stats.console import progress_option
 from mtclm_stats.exceptions import listing
 from mtclm_stats.models import fits, loglike
 from mtclm_stats.models.prepared import Prepared, on_rows
@@ -164,7 +165,8 @@ class Model:
             ``method`` ("newton"), ``tol`` (1e-6) and ``maxiter``; and ``l1_weights``, ``adaptive``, ``concave``,
             ``concavity`` and ``relax``, as in `fit`.
         """
-        return fits.fit_path(self, grid, progress, options)
+        with progress_option(progress):
+            return fits.fit_path(self, grid, progress, options)
 
     def fit_cv(
         self,
@@ -199,7 +201,8 @@ class Model:
             Averaged over each fold's held-out weight, then over the folds.
         """
         folds = fits.Folds(cv=cv, groups=groups, random_state=random_state)
-        return fits.fit_cv(self, grid, folds, options, rule=rule, scoring=scoring, n_jobs=n_jobs, progress=progress)
+        with progress_option(progress):
+            return fits.fit_cv(self, grid, folds, options, rule=rule, scoring=scoring, n_jobs=n_jobs, progress=progress)
 
     def fit_ic(
         self,
@@ -220,7 +223,8 @@ class Model:
         gamma : float
             EBIC adds ``2 * gamma * log C(candidate slopes, free slopes)`` to BIC.
         """
-        return fits.fit_ic(self, grid, options, criterion=criterion, gamma=gamma, progress=progress)
+        with progress_option(progress):
+            return fits.fit_ic(self, grid, options, criterion=criterion, gamma=gamma, progress=progress)
 
     def fit_bayes(
         self,
@@ -257,7 +261,8 @@ class Model:
             n_jobs=n_jobs,
             progress=progress,
         )
-        return Posterior(fit_posterior(self, settings))
+        with progress_option(progress):
+            return Posterior(fit_posterior(self, settings))
 
     def __repr__(self) -> str:
         n, p = self._prepared.training.x.shape

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any, Self
 
+from mtclm_stats.console import progress_option
 from mtclm_stats.core.links import LINKS
 from mtclm_stats.core.tasks import Structure, Task
 from mtclm_stats.design import build
@@ -196,7 +197,8 @@ class MtCLM(Model):
         n_jobs, progress
             As in `fit_cv`.
         """
-        return fits.fit_select(self, random_state=random_state, n_jobs=n_jobs, progress=progress)
+        with progress_option(progress):
+            return fits.fit_select(self, random_state=random_state, n_jobs=n_jobs, progress=progress)
 
     def stability_selection(
         self,

@@ -6,9 +6,10 @@ import math
 
 import numpy as np
 
+from mtclm_stats.console import progress_bar
 from mtclm_stats.core.problem import Problem
 from mtclm_stats.exceptions import ConvergenceWarning, require_number, require_option, warn
-from mtclm_stats.parallel import Crew, progress_bar
+from mtclm_stats.parallel import Crew
 from mtclm_stats.tuning.choice import Choice, best_point
 from mtclm_stats.tuning.path import Plan, make_grid
 from mtclm_stats.tuning.search import Mark, Rule, Search

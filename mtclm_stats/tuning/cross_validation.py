@@ -7,9 +7,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mtclm_stats._typing import Floats
+from mtclm_stats.console import progress_bar
 from mtclm_stats.core.problem import Problem, Sample
 from mtclm_stats.exceptions import ConvergenceWarning, DataError, TuningWarning, require_option, warn
-from mtclm_stats.parallel import Crew, Workers, progress_bar
+from mtclm_stats.parallel import Crew, Workers
 from mtclm_stats.solvers.follower import takes_compiled_loop
 from mtclm_stats.tuning.choice import Choice, best_point, simplest_within
 from mtclm_stats.tuning.folds import Split

@@ -7,10 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mtclm_stats.console import tracked
 from mtclm_stats.core.null import null_losses
 from mtclm_stats.core.penalty import Strengths
 from mtclm_stats.core.problem import Problem, Solution
-from mtclm_stats.parallel import one_blas_thread, tracked
+from mtclm_stats.parallel import one_blas_thread
 from mtclm_stats.solvers.fitter import Fit, Fitter, Stages
 from mtclm_stats.solvers.follower import Follower
 from mtclm_stats.solvers.options import Options

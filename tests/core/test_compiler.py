@@ -81,3 +81,35 @@ def test_without_a_writable_folder(package):
 
 def test_without_the_compiler(package):
     assert package.run(NUMBA_DISABLE_JIT="1") == "123 fresh" and not package.cache.exists()
+
+
+TERMINAL = "import sys; sys.stderr = sys.stdout; sys.modules['ipykernel'] = sys"
+
+
+def test_compiling_is_announced_once_unless_progress_is_off(package):
+    silent = "from mtclm_stats.console import progress_option\nwith progress_option(False): total(1.0)"
+    assert package.run(after=f"{TERMINAL}\n{silent}\nsys.exit()") == ""
+    announcement, result = package.run(after=TERMINAL).splitlines()
+    assert "compiling" in announcement and result == "123 fresh"
+    assert package.run(after=TERMINAL) == "123 cached"
+
+
+INTERRUPT_IN_LLVM = """
+import signal, sys
+signal.signal(signal.SIGINT, signal.default_int_handler)
+
+def interrupt(frame, event, _):
+    if event == "call" and frame.f_code.co_name == "_raw_object_cache_notify":  # LLVM calls this through ctypes.
+        sys.setprofile(None)
+        signal.raise_signal(signal.SIGINT)
+
+try:
+    sys.setprofile(interrupt)
+    total(1)
+except KeyboardInterrupt:
+    print("stopped", signal.getsignal(signal.SIGINT) is signal.default_int_handler)
+"""
+
+
+def test_ctrl_c_inside_llvm_stops_the_call_and_the_next_one_works(package):
+    assert package.run(after=INTERRUPT_IN_LLVM).splitlines() == ["stopped True", "123 fresh"]

@@ -134,7 +134,7 @@ def test_jobs_run_with_one_blas_thread():
 
 
 def test_progress_shows_only_when_asked_or_in_a_terminal(sim_model, capsys, monkeypatch):
-    monkeypatch.setattr("mtclm_stats.parallel._QUIET_SECONDS", 0)
+    monkeypatch.setattr("mtclm_stats.console._QUIET_SECONDS", 0)
     monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
     sim_model.fit_cv()
     assert capsys.readouterr() == ("", "")

@@ -5,6 +5,8 @@ from __future__ import annotations
 from importlib import import_module
 from typing import Any
 
+from mtclm_stats.core.kernels.interrupts import deferred_interrupts
+
 _HOME = {
     "margins": "loss",
     "derivatives": "loss",
@@ -18,11 +20,13 @@ _HOME = {
     "follow_chain": "chain",
     "build_root": "descent",
     "descend": "descent",
+    "run_sweeps": "sampler.sweep",
 }
 
 
 def __getattr__(name: str) -> Any:
     if name not in _HOME:
         raise AttributeError(name)
-    globals()[name] = getattr(import_module(f"{__name__}.{_HOME[name]}"), name)
+    with deferred_interrupts():  # Half an import of numba cannot be finished later.
+        globals()[name] = getattr(import_module(f"{__name__}.{_HOME[name]}"), name)
     return globals()[name]

@@ -1,4 +1,4 @@
-"""The compile options of the kernels, and their cache on disk.
+"""The compile options of the kernels, what happens while they compile, and their cache on disk.
 
 numba's own cache watches only the file that defines a kernel, so it would run old code after a helper or a constant
 changed elsewhere, and it raises on a damaged file or a full disk. It has no public hook for either, so kernels get
@@ -11,14 +11,20 @@ import ast
 import hashlib
 import pickle
 import sys
+import threading
 import uuid
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from functools import partial
 from importlib.util import resolve_name
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
+from numba.core import event
+
+from mtclm_stats.console import note_compilation
+from mtclm_stats.core.kernels.interrupts import deferred_interrupts
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -119,10 +125,34 @@ class _Cache:
             path.unlink(missing_ok=True)
 
 
+class _BetweenPasses(event.Listener):
+    """Between two of the compiler's passes, tell the user of the wait, and act on a Ctrl-C that came meanwhile."""
+
+    def __init__(self, deliver_interrupt: Callable[[], None]) -> None:
+        self._deliver_interrupt = deliver_interrupt
+        self._thread = threading.current_thread()
+
+    def on_start(self, _: object) -> None:
+        if threading.current_thread() is self._thread:  # A listener hears of every thread's passes.
+            note_compilation()
+            self._deliver_interrupt()
+
+    def on_end(self, _: object) -> None:
+        """The next start is soon enough."""
+
+
+def _compile_safely(compile_kernel: Callable[[Any], Any], signature: Any) -> Any:
+    with deferred_interrupts() as deliver, event.install_listener("numba:run_pass", _BetweenPasses(deliver)):
+        return compile_kernel(signature)
+
+
 def kernel(function: F) -> F:
     """Compile a function that Python calls."""
     compiled = numba.njit(fastmath=_REORDER, **_COMMON)(function)
-    if _FINGERPRINT is not None and not numba.config.DISABLE_JIT:
+    if numba.config.DISABLE_JIT:
+        return compiled
+    compiled.compile = partial(_compile_safely, compiled.compile)  # Its first call with new types comes here.
+    if _FINGERPRINT is not None:
         with suppress(Exception):  # No writable folder, or a numba that caches otherwise: compile in every process.
             compiled._cache = _Cache(function, _FINGERPRINT)
     return compiled

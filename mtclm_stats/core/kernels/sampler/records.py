@@ -30,15 +30,21 @@ BLOCK = 32  # The most coefficients that are drawn jointly, which keeps a sweep 
 N_COMPONENTS = 11  # The most that a slab has.
 N_OPTIONS = 6  # The spike, and the components that use both tasks.
 
-TASK = np.dtype([(name, np.int64) for name in ("first_row", "end_row", "first_cut", "end_cut")])
+
+def _record(fields: list[Any]) -> np.dtype[Any]:
+    """Its fields are attributes in plain Python too, as they are in compiled code."""
+    return np.dtype((np.record, fields))
+
+
+TASK = _record([(name, np.int64) for name in ("first_row", "end_row", "first_cut", "end_cut")])
 # A threshold parts rows low:middle from rows middle:high.
-CUT = np.dtype(
+CUT = _record(
     [(name, np.int64) for name in ("low", "middle", "high")] + [("weight_below", float), ("weight_above", float)]
 )
-UNIT = np.dtype([("first", np.int64), ("size", np.int64)])
+UNIT = _record([("first", np.int64), ("size", np.int64)])
 # One normal part of the slab, over a column's two coefficients b. Its weighted log density is
 # log_weight + log_norm + pull·b − b·precision·b / 2. A task outside its use has precision 1 and pull 0.
-COMPONENT = np.dtype(
+COMPONENT = _record(
     [
         ("use", np.int64),
         ("log_weight", float),
@@ -48,7 +54,7 @@ COMPONENT = np.dtype(
         ("pull", float, (2,)),
     ]
 )
-OPTION = np.dtype([(name, float) for name in ("log_weight", "precision", "pull")])  # Likewise for one coefficient.
+OPTION = _record([(name, float) for name in ("log_weight", "precision", "pull")])  # Likewise for one coefficient.
 
 
 class Data(NamedTuple):

@@ -1,0 +1,83 @@
+"""What a user in a terminal or a notebook sees while waiting: progress bars, and the notice of compilation."""
+
+from __future__ import annotations
+
+import math
+import multiprocessing
+import sys
+import time
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from importlib.util import find_spec
+from typing import Any, TypeVar
+
+from mtclm_stats.exceptions import require_option
+
+T = TypeVar("T")
+_QUIET_SECONDS = 2.0
+_NOTICE_SECONDS = 10.0  # After so long without compiling, the notice is given again.
+_COMPILING = "mtclm_stats is compiling its numerical code for this first use, which can take half a minute."
+
+# The `progress` of each call that is under way. The first is the user's; the library's own calls follow it.
+_progress_options: list[bool | None] = []
+_last_compiled = -math.inf
+
+
+def _in_notebook() -> bool:
+    return "ipykernel" in sys.modules
+
+
+def _is_shown(progress: bool | None) -> bool:
+    if progress is not None:
+        return progress
+    return _in_notebook() or (sys.stderr is not None and sys.stderr.isatty())
+
+
+@contextmanager
+def progress_option(progress: bool | None) -> Iterator[None]:
+    """Lets a call's `progress` decide whether compilation inside the block is announced."""
+    require_option("progress", progress, (None, True, False))
+    _progress_options.append(progress)
+    try:
+        yield
+    finally:
+        _progress_options.remove(progress)
+
+
+def note_compilation() -> None:
+    """Called as compilation proceeds. It says why the user waits, once for each stretch of it."""
+    global _last_compiled
+    is_new_stretch = time.monotonic() - _last_compiled > _NOTICE_SECONDS
+    silenced = _progress_options[:1] == [False] or multiprocessing.parent_process() is not None
+    if silenced or not _is_shown(None):
+        return
+    _last_compiled = time.monotonic()
+    if is_new_stretch:
+        print(_COMPILING, file=sys.stderr, flush=True)
+
+
+@contextmanager
+def progress_bar(total: int | None, label: str, progress: bool | None) -> Iterator[Callable[[int], Any]]:
+    """Show a bar if asked to, or by default when work drags on in a terminal or a notebook.
+
+    Yields the function that advances it. Without a total, it counts until the work is done.
+    """
+    with progress_option(progress):
+        if not _is_shown(progress):
+            yield lambda _: None
+            return
+        if _in_notebook() and find_spec("ipywidgets"):
+            from tqdm.auto import tqdm
+        else:
+            from tqdm import tqdm
+        with tqdm(total=total, desc=label, delay=0 if progress else _QUIET_SECONDS, leave=bool(progress)) as bar:
+            yield bar.update
+            if total is None:
+                bar.total = bar.n
+
+
+def tracked(items: Iterable[T], total: int, label: str, progress: bool | None) -> Iterator[T]:
+    with progress_bar(total, label, progress) as advance:
+        for item in items:
+            advance(1)
+            yield item
