@@ -5,12 +5,13 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from mtclm_stats._typing import Floats, Ints
+from mtclm_stats._typing import Ints
 from mtclm_stats.core.metrics import ratio
 from mtclm_stats.exceptions import (
     DataError,
@@ -23,23 +24,25 @@ from mtclm_stats.exceptions import (
     warn,
 )
 from mtclm_stats.fitted.description import Description
-from mtclm_stats.models.fits import Folds, splits_of
+from mtclm_stats.fitted.study import groups_of
+from mtclm_stats.fitted.study_options import training_study
+from mtclm_stats.models.fits import Folds, clusters_of, splits_of
 from mtclm_stats.models.model import Model
 from mtclm_stats.models.prepared import Prepared
 from mtclm_stats.parallel import run_jobs
 from mtclm_stats.tuning.folds import Split
-from mtclm_stats.validation.differences import differences_table, fold_measures, paired_measures
-from mtclm_stats.validation.scoring import Scored, predict_held_out, score, score_training
-from mtclm_stats.validation.study import read_study
-from mtclm_stats.validation.uncertainty import Sampling
+from mtclm_stats.validation.classification import ORDINAL_MEASURES
+from mtclm_stats.validation.differences import ModelScores, comparison_measures, differences_table, scores_table
+from mtclm_stats.validation.held_out import FoldPredictions, predict_fold, score_folds
+from mtclm_stats.validation.reading import StudyOptions, in_subset, score, score_training, with_new_clusters
 
 Recipe = Callable[[Any], Any]
 
 
 class _Fold(NamedTuple):
-    levels: Ints
-    logs: Floats
+    predictions: FoldPredictions
     prevalence: float | None
+    clustered: bool  # Whether the recipe gave its fit clusters.
     apparent: dict[str, float]  # The fit's measures on its own rows.
     notices: list[Notice]
 
@@ -52,115 +55,114 @@ def _tuned(groups: Ints | None, model: Any) -> Any:
     return model.fit_cv(groups=groups, progress=False, n_jobs=1)
 
 
-def _score_fold(model: Model, recipe: Recipe, split: Split) -> _Fold:
+def _score_fold(model: Model, recipe: Recipe, split: Split, subset: Any) -> _Fold:
     with collect_warnings() as notices:
         part = model._on_rows(split.train, split.train_weights)
         results = recipe(part)
         if not _is_fitted(results) or getattr(results._fitted.source, "model", None) is not part:
             raise ValueError("A recipe must return a fit of the model that it is given, as in lambda m: m.fit_cv().")
-        levels, logs = predict_held_out(results._fitted, model._prepared.training, split.test)
+        predictions = predict_fold(results._fitted, model._prepared.training, split)
     with collect_warnings():
-        own = score_training(results._fitted, part._prepared.training)
-    apparent = {name: estimate.value for name, estimate in paired_measures(own).items()}
-    return _Fold(levels=levels, logs=logs, prevalence=own.prevalence, apparent=apparent, notices=notices)
-
-
-def _scored(prepared: Prepared, split: Split, fold: _Fold) -> Scored:
-    rows = prepared.training.rows
-    return Scored(
-        rows=replace(rows, kept=rows.kept[split.test]),
-        levels=fold.levels,
-        logs=fold.logs,
-        n_healthy=prepared.description.n_healthy,
-        counts=split.test_weights,
-        frequencies=prepared.description.setup.weight_type == "frequency",
-        prevalence=fold.prevalence,
-    )
+        apparent = ModelScores(comparison_measures(in_subset(score_training(results._fitted), subset))).values
+    setup = results._fitted.description.setup
+    return _Fold(predictions, setup.prevalence, setup.clustered, apparent, notices)
 
 
 def _require_same_outcome(descriptions: dict[Any, Description]) -> None:
     labels = {name: own.outcome.labels for name, own in descriptions.items()}
-    if len(set(labels.values())) > 1:
+    if len(set(map(frozenset, labels.values()))) > 1:
         raise DataError(f"The models have different outcome levels, so their scores are not comparable: {labels}.")
     healthy = {name: own.outcome.labels[: own.n_healthy] for name, own in descriptions.items()}
-    if len(set(healthy.values())) > 1:
+    if len(set(map(frozenset, healthy.values()))) > 1:
         raise DataError(f"The models count different levels as healthy, so their scores are not comparable: {healthy}.")
 
 
+def _recoded(levels: Ints, description: Description, like: Description) -> Ints:
+    """One model's levels, as positions among the labels of another."""
+    labels = like.outcome.labels
+    return np.array([*map(labels.index, description.outcome.labels), len(labels)])[levels]
+
+
 def _on_test_set(
-    models: dict[Any, Any], data: Any, endog: Any, study: dict[str, Any], *, reference: Any, alpha: float
+    models: dict[Any, Any], data: Any, endog: Any, options: StudyOptions, *, reference: Any, alpha: float
 ) -> pd.DataFrame:
-    _require_same_outcome({name: results._fitted.description for name, results in models.items()})
     if data is None:
         raise ValueError(
             "Fitted models are compared on a test set: pass data=. For cross-validation, pass unfitted models."
         )
-    weighting = {key: study.get(key) for key in ("weights", "weight_type", "prevalence")}
-    scored = {name: score(results._fitted, data, endog, **weighting) for name, results in models.items()}
-    first, *others = scored.values()
-    if any(not np.array_equal(own.rows.kept, first.rows.kept) for own in others):
-        counts = ", ".join(f"{name} {own.levels.size}" for name, own in scored.items())
-        raise DataError(f"The models can score different rows ({counts}). Drop the incomplete rows first.")
-    if any(not np.array_equal(own.levels, first.levels) for own in others):
-        raise DataError("The models read different outcomes from the data. Pass the one to score as endog=.")
-    if any(not np.array_equal(own.counts, first.counts) or own.frequencies != first.frequencies for own in others):
-        raise DataError("The models weight the test rows differently. Say how with weights= and weight_type=.")
-    table = pd.DataFrame({name: own.metrics() for name, own in scored.items()}).T
+    descriptions = [results._fitted.description for results in models.values()]
+    scored = {name: score(results._fitted, data, endog, options) for name, results in models.items()}
+    first = next(iter(scored.values()))
+    for other, description in zip(scored.values(), descriptions):
+        if not (np.array_equal(other.rows.kept, first.rows.kept) and np.array_equal(other.staged, first.staged)):
+            counts = ", ".join(f"{name} {np.count_nonzero(own.staged)}" for name, own in scored.items())
+            raise DataError(f"The models can score different rows in full ({counts}). Drop the incomplete rows first.")
+        if not np.array_equal(_recoded(other.levels, description, descriptions[0]), first.levels):
+            raise DataError("The models read different outcomes from the data. Pass the one to score as endog=.")
+        if not np.array_equal(other.counts, first.counts) or other.study.frequencies != first.study.frequencies:
+            raise DataError("The models weight the test rows differently. Say how with weights= and weight_type=.")
+    scores = {name: ModelScores(comparison_measures(in_subset(own, options.subset))) for name, own in scored.items()}
     if reference is None:
-        return table
-    with collect_warnings():  # Scoring has just given them.
-        sampling = read_study(models[reference]._fitted, data, endog, **study).sampling
-    measures = {name: paired_measures(own) for name, own in scored.items()}
-    return table.join(differences_table(measures, reference, sampling, alpha))
+        return scores_table(scores)
+    clustered = with_new_clusters(first, [description.setup for description in descriptions], options)
+    sampling = in_subset(clustered, options.subset).sampling
+    sampling.check()
+    return scores_table(scores).join(differences_table(scores, reference, sampling, alpha))
+
+
+def _require_same_rows(prepared: dict[Any, Prepared]) -> None:
+    first = next(iter(prepared.values()))
+    for name, other in prepared.items():
+        recoded = replace(other.training, levels=_recoded(other.training.levels, other.description, first.description))
+        same_type = other.description.setup.weight_type == first.description.setup.weight_type
+        if not (first.training.same_rows(recoded) and same_type):
+            raise DataError(
+                f"Model {name!r} uses other rows or weights than the first. Drop the incomplete rows first, and give "
+                "all models the same weights."
+            )
 
 
 def _by_cross_validation(
     pairs: dict[Any, tuple[Model, Recipe | None]],
     folds: Folds,
     *,
+    subset: Any,
     reference: Any,
     alpha: float,
     n_jobs: int | None,
     progress: bool | None,
 ) -> pd.DataFrame:
     prepared = {name: model._prepared for name, (model, _) in pairs.items()}
-    _require_same_outcome({name: own.description for name, own in prepared.items()})
-    first = next(iter(prepared.values()))
-    weight_type = first.description.setup.weight_type
-    for name, own in prepared.items():
-        if not first.training.same_rows(own.training) or own.description.setup.weight_type != weight_type:
-            raise DataError(
-                f"Model {name!r} uses other rows or weights than the first. Drop the incomplete rows first, and give "
-                "all models the same weights."
-            )
-    splits, groups = splits_of(first, folds)
-    splits = [split for split in splits if split.test.size]
+    _require_same_rows(prepared)
+    splits = [split for split in splits_of(next(iter(prepared.values())), folds) if split.test.size]
+    groups = groups_of(folds.clusters)
     jobs = [
-        (model, recipe or partial(_tuned, None if groups is None else groups[split.train]), split)
+        (model, recipe or partial(_tuned, None if groups is None else groups[split.train]), split, subset)
         for model, recipe in pairs.values()
         for split in splits
     ]
-    done = iter(run_jobs(_score_fold, jobs, n_jobs, progress, "comparing models"))
-    scored, apparent = {}, {}
-    for name in pairs:
-        own_folds = [next(done) for _ in splits]
-        scored[name] = [_scored(prepared[name], split, fold) for split, fold in zip(splits, own_folds)]
-        apparent[name] = pd.DataFrame([fold.apparent for fold in own_folds]).mean().to_dict()
-        if messages := [notice.message for fold in own_folds for notice in fold.notices]:
-            warn(f"{name}: {len(messages)} warnings in the folds. The first: {messages[0]}", MtCLMWarning)
-    prevalences = {own.prevalence for parts in scored.values() for own in parts}
-    if len(prevalences) > 1:
+    done = run_jobs(_score_fold, jobs, n_jobs, progress, "comparing models")
+    if len({fold.prevalence for fold in done}) > 1:
         raise DataError("The recipes move their fits to different prevalences, so their scores are not comparable.")
-    by_fold = {name: pd.DataFrame([own.metrics() for own in parts]) for name, parts in scored.items()}
-    summaries = {name: pd.concat([own.mean(), own.sem().add_suffix("_se")]) for name, own in by_fold.items()}
-    table = pd.DataFrame(summaries).T
+    if groups is None and any(fold.clustered for fold in done):
+        warn("A recipe gives its fit clusters, but the folds divide them. Give compare_models groups=.", MtCLMWarning)
+    total = next(iter(prepared.values())).training.weights.sum()
+    held_out_share = float(1 - np.mean([split.train_weights.sum() for split in splits]) / total)
+    scores, remaining = {}, iter(done)
+    for name, own in prepared.items():
+        fits = list(islice(remaining, len(splits)))
+        if messages := [notice.message for fold in fits for notice in fold.notices]:
+            warn(f"{name}: {len(messages)} warnings in the folds. The first: {messages[0]}", MtCLMWarning)
+        study = replace(training_study(own.description, own.training, folds.clusters), prevalence=done[0].prevalence)
+        scored = score_folds(own.training, study, own.description.n_healthy, [fold.predictions for fold in fits])
+        scored = in_subset(scored, subset)
+        apparent = pd.DataFrame([fold.apparent for fold in fits]).mean().to_dict()
+        scores[name] = ModelScores(comparison_measures(scored), apparent, held_out_share)
+    table = scores_table(scores, scored.sampling)
     if reference is None:
         return table
-    weights, levels = first.training.weights, first.training.levels
-    units = np.arange(weights.size) if groups is None and weight_type == "sampling" else groups
-    cases = None if None in prevalences else (levels >= first.description.n_healthy).astype(np.int64)
-    measures = {name: fold_measures(parts, splits, weights.size) for name, parts in scored.items()}
-    return table.join(differences_table(measures, reference, Sampling(weights, units, cases=cases), alpha, apparent))
+    scored.sampling.check()
+    return table.join(differences_table(scores, reference, scored.sampling, alpha))
 
 
 def compare_models(
@@ -174,6 +176,7 @@ def compare_models(
     weight_type: str | None = None,
     strata: Any = None,
     prevalence: float | None = None,
+    subset: Any = None,
     cv: Any = 5,
     groups: Any = None,
     random_state: Any = 0,
@@ -194,18 +197,22 @@ def compare_models(
         The name of a model ("model 1" is a list's first), to add each model's paired differences from it.
     alpha : float
         One minus the level of their intervals.
-    weights, weight_type, strata, prevalence
+    weights, weight_type, prevalence
         How the test set was sampled, as in `validate`.
-    cv, groups, random_state, n_jobs, progress
-        The outer folds, which all models share, as in `fit_cv`. The default inner folds and the intervals respect
-        `groups` too.
+    groups, strata, subset
+        As in `validate`. A test set's clusters and strata are by default those that any of the fits names. The
+        outer folds and the default inner ones keep `groups` whole.
+    cv, random_state, n_jobs, progress
+        The outer folds, which all models share, as in `fit_cv`.
 
     Returns
     -------
     DataFrame
-        With folds, each metric is their mean, and a column such as ``auc_se`` holds its standard error.
+        With folds, each metric is their mean, and a column such as ``auc_se`` holds its standard error over
+        samples like this one.
         `reference` adds ``auc_diff``, ``auc_diff_lower``, ``auc_diff_upper`` and ``auc_diff_pvalue``, and the same
-        for ``log_loss``, ``brier`` and ``severity_c_index``.
+        for ``log_loss``, ``brier`` and ``severity_c_index``. If the models put the labels in different orders,
+        as trees may, the measures that depend on the order are NaN: ``mae``, ``kendall_tau`` and the c-index.
 
     Examples
     --------
@@ -222,16 +229,34 @@ def compare_models(
         raise ValueError("models must be all fitted results, or all unfitted models or (model, recipe) pairs.")
     require_option("reference", reference, (None, *named))
     require_number("alpha", alpha, 0.0, 1.0)
-    study = {"weights": weights, "weight_type": weight_type, "strata": strata, "prevalence": prevalence}
+    descriptions = {
+        name: (model._fitted if fitted else model._prepared).description for name, (model, _) in pairs.items()
+    }
+    _require_same_outcome(descriptions)
+    of_test_set = {
+        "data": data,
+        "endog": endog,
+        "weights": weights,
+        "weight_type": weight_type,
+        "prevalence": prevalence,
+    }
     if fitted:
-        table = _on_test_set(named, data, endog, study | {"groups": groups}, reference=reference, alpha=alpha)
-    elif given := [name for name, value in {"data": data, "endog": endog, **study}.items() if value is not None]:
+        options = StudyOptions(
+            weights=weights, weight_type=weight_type, groups=groups, strata=strata, prevalence=prevalence, subset=subset
+        )
+        table = _on_test_set(named, data, endog, options, reference=reference, alpha=alpha)
+    elif given := [name for name, value in of_test_set.items() if value is not None]:
         raise ValueError(
             f"Unfitted models are cross-validated on their own rows; leave out {listing(given)}, or fit them first."
         )
     else:
-        folds = Folds(cv=cv, groups=groups, random_state=random_state)
-        table = _by_cross_validation(pairs, folds, reference=reference, alpha=alpha, n_jobs=n_jobs, progress=progress)
+        first_model, _ = next(iter(pairs.values()))
+        folds = Folds(cv=cv, clusters=clusters_of(first_model._prepared, groups, strata), random_state=random_state)
+        table = _by_cross_validation(
+            pairs, folds, subset=subset, reference=reference, alpha=alpha, n_jobs=n_jobs, progress=progress
+        )
+    if len({description.outcome.labels for description in descriptions.values()}) > 1:
+        table.loc[:, table.columns.str.startswith(ORDINAL_MEASURES)] = np.nan
     return table.rename_axis("model")
 
 

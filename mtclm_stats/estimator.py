@@ -15,7 +15,7 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_array, check_consistent_length, check_is_fitted, validate_data
 
 from mtclm_stats._typing import Floats
-from mtclm_stats.design.frames import as_series
+from mtclm_stats.design.frames import as_series, require_size, table_shape
 from mtclm_stats.design.labels import as_label, match
 from mtclm_stats.exceptions import DataError, DataWarning, listing, warn
 from mtclm_stats.models.mtclm import MtCLM
@@ -186,6 +186,7 @@ class MtCLMClassifier(ClassifierMixin, BaseEstimator):
         levels = order if self.levels is None else self.levels
         if order is not None:
             y = np.asarray(as_series(y, "y"))
+        require_size(*table_shape(X))
         X, y = validate_data(self, X, y, dtype=np.float64, accept_sparse="csr")
         check_classification_targets(y)
         weights = _read_weights(sample_weight, y)
@@ -223,6 +224,7 @@ class MtCLMClassifier(ClassifierMixin, BaseEstimator):
     def predict_proba(self, X: Any) -> Floats:
         """The probability of each of `classes_`."""
         check_is_fitted(self)
+        require_size(*table_shape(X))
         X = validate_data(self, X, dtype=np.float64, accept_sparse="csr", reset=False)
         probabilities = self.results_.predict(self._named(X))
         return np.pad(probabilities.to_numpy(), ((0, 0), (0, 1)))[:, self._columns]

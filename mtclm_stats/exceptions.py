@@ -121,7 +121,7 @@ def require_number(name: str, value: object, low: float, high: float = float("in
     """Return a real number above `low` (or from it, if `closed`) and below `high`."""
     try:
         number = float("nan") if isinstance(value, str | bool) else float(value)  # type: ignore[arg-type]
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         number = float("nan")
     if not (low < number < high or (closed and number == low)):
         span = f"at least {low:g}" if closed else f"above {low:g}"
@@ -131,9 +131,11 @@ def require_number(name: str, value: object, low: float, high: float = float("in
     return number
 
 
-def require_count(name: str, value: object, low: int) -> int:
-    """Return a whole number of at least `low`."""
+def require_count(name: str, value: object, low: int, most: float = float("inf")) -> int:
+    """Return a whole number from `low` to `most`."""
     number = require_number(name, value, low, closed=True)
     if number != int(number):
         raise ValueError(f"{name}={value!r} is not allowed; give a whole number of at least {low}.")
+    if number > most:
+        raise ValueError(f"{name}={value!r} is more than the limit of {most:,} here; give a smaller number.")
     return int(number)

@@ -17,7 +17,7 @@ from mtclm_stats.models import clm, mtclm
 from mtclm_stats.results.pooled import PooledResults
 from mtclm_stats.results.results import Results
 from mtclm_stats.results.tuning_scores import Tuning
-from mtclm_stats.storage import format_1
+from mtclm_stats.storage import format_1, format_2
 from mtclm_stats.storage.files import opened
 from mtclm_stats.storage.records import read_description, read_estimates, read_tuning
 from mtclm_stats.storage.schema import require
@@ -44,6 +44,8 @@ def load(
     with opened(path) as document:
         if document["format_version"] == 1:
             document = format_1.migrate(document, _format_1_model)
+        if document["format_version"] <= 2:
+            document = format_2.migrate(document)
         description = read_description(document, namespace or {})
         if "posterior" in document:
             return Posterior(read_posterior(document["posterior"], description))

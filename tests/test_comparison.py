@@ -4,7 +4,8 @@ import joblib
 import numpy as np
 import pandas as pd
 import pytest
-from sklearn.model_selection import KFold
+from scipy import stats
+from sklearn.model_selection import KFold, LeaveOneGroupOut
 
 from mtclm_stats import CLM, DataWarning, MtCLM, MtCLMWarning, TreeCLM, compare_models, selection_metrics
 from tests.helpers import close, reference
@@ -25,7 +26,7 @@ def test_nested_cross_validation_tunes_inside_each_fold(sim, sim_model):
     folds = pd.DataFrame(
         [MtCLM.from_formula("y ~ .", sim.train.iloc[a]).fit_cv().evaluate(sim.train.iloc[b]) for a, b in splits]
     )
-    close(table.loc["tuned"], [*folds.mean(), *folds.sem()], 1e-6)
+    close(table.loc["tuned"][:8], folds.mean(), 1e-6)
     assert list(table.index) == ["tuned", "fixed"] and table.columns[8] == "auc_se"
 
 
@@ -71,16 +72,17 @@ def test_cross_validated_differences_pair_the_held_out_rows(df):
         np.array([row_losses(MtCLM.from_formula(formula, df.iloc[i]).fit(), df.iloc[j]) for i, j in splits])
         for formula in formulas.values()
     )
-    error = (b - a - (b - a).mean(axis=1, keepdims=True)).std(ddof=1) / np.sqrt(len(df))
-    apparent = np.array(
-        [
-            [MtCLM.from_formula(formula, df.iloc[i]).fit().evaluate()["auc"] for i, _ in splits]
-            for formula in formulas.values()
-        ]
-    ).mean(axis=1)
-    overfitting = ((apparent - table["auc"]) / (apparent - 0.5)).max()
-    assert 0 < overfitting < 1
-    close(table.loc["b", "log_loss_diff_upper"], (b - a).mean() + 1.959964 * error * np.sqrt(1 + 2 * overfitting), 1e-6)
+    apparent = pd.DataFrame(
+        pd.DataFrame([MtCLM.from_formula(formula, df.iloc[i]).fit().evaluate() for i, _ in splits]).mean()
+        for formula in formulas.values()
+    ).set_axis(table.index)
+    rates = (apparent["auc"] - table["auc"]) / (apparent["auc"] - 0.5)
+    assert rates.between(0, 1).all()
+    close(table["log_loss_se"], [stats.sem(a.ravel()), stats.sem(b.ravel())] * np.sqrt(1 + rates), 1e-6)
+    error, optimism = stats.sem((b - a).ravel()), (apparent - table)["log_loss"].diff()["b"]
+    multiplier = max(1 + 2 * rates.max(), 1 + min(0.4 * abs(optimism) / error, 1.1))
+    half = 1.959964 * np.sqrt(multiplier * error**2 + (0.4 * optimism / 3) ** 2)
+    close(table.loc["b", "log_loss_diff_upper"], (b - a).mean() + half, 1e-6)
     for name in "auc", "log_loss", "brier":
         close(table[f"{name}_diff"], table[name] - table.loc["a", name])
 
@@ -134,6 +136,52 @@ def test_options_that_do_not_apply_are_refused(df):
     with pytest.raises(ValueError, match="weight the test rows differently"):
         weighted = df.assign(w=1 + df.index % 2)
         compare_models([model.fit(), MtCLM.from_formula("y ~ x", weighted, weights="w").fit()], weighted)
+
+
+def test_folds_of_one_cluster_each_have_the_errors_of_their_means(df):
+    data = df.assign(centre=df.index // 20)
+    model = MtCLM.from_formula("y ~ marker + x", data)
+    table = compare_models([(model, FIT)], cv=LeaveOneGroupOut(), groups="centre").iloc[0]
+    folds = pd.DataFrame(
+        MtCLM.from_formula("y ~ marker + x", data[data["centre"] != k]).fit().evaluate(rows)
+        for k, rows in data.groupby("centre")
+    )
+    widened = table.filter(regex="_se$").to_numpy() / folds.sem().to_numpy()
+    assert ((widened >= 1 - 1e-9) & (widened < 1.2)).all()
+
+
+def test_a_test_sets_clusters_do_not_depend_on_the_reference(df):
+    data = df.assign(centre=df.index // 6, family=df.index // 4)
+    plain = MtCLM.from_formula("y ~ age", data).fit(l1=0.01)
+    by = {
+        name: MtCLM.from_formula("y ~ marker", data).fit(cov_type="cluster", cov_kwds={"groups": name})
+        for name in ("centre", "family")
+    }
+    stated = compare_models([plain, by["centre"]], data, reference="model 1", groups="centre")
+    for name in "model 1", "model 2":
+        table = compare_models([plain, by["centre"]], data, reference=name)
+        close(table.filter(like="pvalue").max(), stated.filter(like="pvalue").max(), 1e-12)
+    with pytest.raises(ValueError, match="different groups.*groups="):
+        compare_models(by, data, reference="centre")
+    assert compare_models(by, data, reference="centre", groups="family").loc["family", "auc_diff"] == 0
+    with pytest.warns(MtCLMWarning, match="folds divide them"):
+        compare_models([(plain.model, methodcaller("fit", cov_type="cluster", cov_kwds={"groups": "centre"}))])
+
+
+def test_trees_that_order_the_labels_differently(df):
+    orders = [1, [2, 3]], [[2, 3], 1]
+    models = [
+        TreeCLM.from_formula("y ~ marker + x", df, {"screening": [0, [1, 2, 3]], "kind": order, "grade": [2, 3]})
+        for order in orders
+    ]
+    for table in (
+        compare_models([model.fit() for model in models], df, reference="model 1"),
+        compare_models([(model, FIT) for model in models], reference="model 1"),
+    ):
+        ordinal = table.columns.str.contains("mae|kendall|c_index")
+        assert table.loc[:, ordinal].isna().all(axis=None)
+        scores = table.loc[:, ~ordinal & ~table.columns.str.contains("_diff_")]
+        close(scores.iloc[1], scores.iloc[0], 1e-6)
 
 
 def test_selection_metrics():

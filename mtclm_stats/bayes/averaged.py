@@ -20,7 +20,7 @@ from mtclm_stats.fitted.description import Description
 from mtclm_stats.fitted.source import Origin
 from mtclm_stats.inference.prevalence import at_prevalence
 
-_CHUNK_CELLS = 100_000  # Draws times rows that are worked on at once.
+_CHUNK_CELLS = 400_000  # Draws times rows times levels that are worked on at once.
 _FAR = 1e200  # In standard deviations; sums of such values stay finite.
 
 
@@ -98,7 +98,8 @@ class Averaged:
 
     def margin_draws(self, rows: DesignRows) -> Iterator[Floats]:
         """Draws by rows by thresholds, a few rows at a time; NaN where the task lacks something."""
-        description, step = self.description, max(1, _CHUNK_CELLS // len(self.draws))
+        description = self.description
+        step = max(1, _CHUNK_CELLS // (len(self.draws) * description.structure.n_levels))
         for start in range(0, max(len(rows.x), 1), step):
             at = slice(start, start + step)
             with np.errstate(over="ignore"):

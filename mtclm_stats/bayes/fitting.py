@@ -69,7 +69,7 @@ def _refuse_inexact(description: Description, problem: Problem) -> None:
     if weights.sum() > max(_MAX_INDIVIDUALS, weights.size):
         raise DataError(
             f"The weights add up to {weights.sum():,.0f}, and fit_bayes takes time for every individual; the limit is "
-            f"{_MAX_INDIVIDUALS:,}. With so many, use fit() or fit_select()."
+            f"{_MAX_INDIVIDUALS:,}. With so many, use fit() or fit_cv()."
         )
     factors = problem.sample.factors
     if (weighted := (factors != 0) & (factors != 1)).any():

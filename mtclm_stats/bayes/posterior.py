@@ -109,7 +109,10 @@ class Posterior:
         return tables.spread_table(self._fitted, alpha)[["ci_lower", "ci_upper"]].set_axis([0, 1], axis=1)
 
     def odds_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The exponential of each slope's mean and of its credible interval, with its inclusion probability."""
+        """The exponential of each slope's mean and of its credible interval, with its inclusion probability.
+
+        That of an `unpenalized` column is 1 because it was forced in, and is no evidence of an effect.
+        """
         return tables.odds_ratios(self._fitted, alpha)
 
     get_effects = Results.get_effects

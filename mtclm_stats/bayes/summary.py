@@ -86,9 +86,9 @@ def summary(averaged: Averaged, alpha: float, fdr: float) -> Summary:
     description, frame = averaged.description, tables.summary_frame(averaged, alpha, fdr)
     shown = _shown(frame) if len(description.design.names) > _ALL_ROWS_UP_TO else frame
     is_slope = shown["kind"] == "slope"
-    shown = shown.assign(
-        inclusion=shown["inclusion"].where(is_slope), mark=np.where(shown["selected"] & is_slope, "*", "")
-    )
+    is_candidate = is_slope & ~shown["variable"].isin(description.design.index[averaged.always_in.any(axis=1)])
+    marks = np.select([is_candidate & shown["selected"], is_slope & shown["selected"]], ["*", "always in"], "")
+    shown = shown.assign(inclusion=shown["inclusion"].where(is_candidate), mark=marks)
     headers = {"coef": "mean", "se": "sd", "ci_lower": f"[{alpha / 2:g}", "ci_upper": f"{1 - alpha / 2:g}]"}
     headers |= {"inclusion": "P(in)", "mark": "list"}
     moved_facts, moved_notes = prevalence_facts(description)

@@ -13,6 +13,12 @@ from mtclm_stats.core.penalty import run_numbers
 CHUNK_CELLS = 150_000  # Blocks of this many numbers stay in the processor's cache.
 
 
+def row_chunks(n_rows: int, cells_per_row: int) -> list[slice]:
+    """Blocks of rows, for work whose memory would otherwise be the rows times `cells_per_row`."""
+    step = max(64, CHUNK_CELLS // max(cells_per_row, 1))
+    return [slice(start, start + step) for start in range(0, n_rows, step)]
+
+
 class Scaled(NamedTuple):
     xt: Floats  # Columns by rows. A constant column is all zeros.
     center: Floats

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mtclm_stats._typing import Floats
+from mtclm_stats.design.frames import require_size
 from mtclm_stats.exceptions import require_count, require_number, require_option
 
 _SCREENING = "+++++-----"
@@ -85,6 +86,7 @@ def make_scenario(
     require_option("name", name, SCENARIOS)
     n, n_test = require_count("n", n, 6), require_count("n_test", n_test, 0)
     p = require_count("p", p, len(_SEVERITY[name]))
+    require_size(max(n, n_test), p)
     require_number("rho", rho, -1.0, 1.0)
     require_number("effect", effect, 0.0, closed=True)
     require_number("prevalence", prevalence, 0.0, 1.0)

@@ -25,6 +25,7 @@ from mtclm_stats.design.frames import (
     require_distinct,
     require_size,
     subset_mask,
+    table_shape,
 )
 from mtclm_stats.design.gaps import raise_first
 from mtclm_stats.design.outcome import learn_outcome, training_outcome
@@ -36,6 +37,7 @@ from mtclm_stats.exceptions import DataError, DataWarning, FormulaError, require
 
 __all__ = ["Request", "Side", "Training", "from_arrays", "from_formula", "read_weights"]
 
+_DOT = re.compile(r"(?:^|[~+*:(])\s*\.\s*(?:$|[-+*:)])")
 _IDENTIFIER = re.compile(r"(^|[\W_])id$|^unnamed: ?\d+$|^index$", re.IGNORECASE)
 
 
@@ -69,7 +71,17 @@ class _Input:
     by_label: bool
 
 
+def _require_size_of_dot(data: Any, formulas: list[Any]) -> None:
+    """Refuse a table that is too large for '.' before it is converted, which may copy it."""
+    n_rows, n_columns = table_shape(data)
+    for text in formulas:
+        if isinstance(text, str) and _DOT.search(text):
+            # The formula may take out any name that it has, and '.' leaves out the weights.
+            require_size(n_rows, n_columns - len(re.findall(r"\w+", text)) - 1)
+
+
 def from_formula(text: str, data: Any, environment: Mapping[str, Any], request: Request) -> Training:
+    _require_size_of_dot(data, [text, *(side.text for side in request.sides)])
     frame = as_frame(data)
     require_distinct(frame.columns)
     binder = Binder(frame, environment)
@@ -97,6 +109,8 @@ def from_arrays(endog: Any, exog: Any, request: Request) -> Training:
     if hasattr(exog, "name") and np.ndim(exog) == 1:
         series = as_series(exog, "exog")
         exog = series.to_frame("x1" if series.name is None else series.name)
+    n_rows, n_columns = table_shape(exog)
+    require_size(n_rows, n_columns - sum(isinstance(name, str) for name in (endog, request.weights)))
     named = has_names(exog)
     frame = as_frame(exog) if named else array_frame(exog)
     require_distinct(frame.columns)

@@ -184,12 +184,24 @@ class Formula:
             raise _misplaced(node, "this is not a term; wrap arithmetic in I(...) and quote names with backticks")
         if any(arg.type in ("ZERO", "ONE") for arg in args):
             raise _misplaced(node, "0 and 1 cannot enter an interaction")
-        left, right = self._sum(args[0]), self._sum(args[1])
         if kind == "/":
+            left, right = self._sum(args[0]), self._sum(args[1])
             whole = tuple(dict.fromkeys(atom for product in left.values() for atom in product))
             return _union(left, _cross({frozenset(whole): whole}, right))
-        crossed = _cross(left, right)
-        return crossed if kind == ":" else _union(_union(left, right), crossed)
+        terms, *others = operands = self._chain(node, kind)
+        _require_few(_least_terms(operands, with_lower_orders=kind == "*"))
+        for right in others:
+            crossed = _cross(terms, right)
+            terms = crossed if kind == ":" else _union(_union(terms, right), crossed)
+        return terms
+
+    def _chain(self, node: Any, kind: str) -> list[_Terms]:
+        """The operands of a * b * c, or of a:b:c."""
+        if node.type != kind:
+            return [self._sum(node)]
+        if any(arg.type in ("ZERO", "ONE") for arg in node.args):
+            raise _misplaced(node, "0 and 1 cannot enter an interaction")
+        return [*self._chain(node.args[0], kind), self._sum(node.args[1])]
 
 
 def _habits(text: str) -> str:
@@ -232,6 +244,18 @@ def _require_few(count: int) -> None:
         raise FormulaError(
             f"The formula expands to about {count:,} terms; the limit is {MAX_COLUMNS:,}. Use fewer interactions."
         )
+
+
+def _least_terms(operands: list[_Terms], *, with_lower_orders: bool) -> int:
+    """At least how many terms their interaction has: those of the operands that share no factor with an earlier one."""
+    seen: set[Atom] = set()
+    count = 1
+    for terms in operands:
+        atoms = {atom for product in terms for atom in product}
+        if seen.isdisjoint(atoms):
+            count *= len(terms) + with_lower_orders
+        seen |= atoms
+    return count - with_lower_orders
 
 
 def _union(first: _Terms, second: _Terms) -> _Terms:

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Sized
 from dataclasses import dataclass, field
 from functools import lru_cache
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -27,6 +29,26 @@ def require_size(n_rows: int, n_columns: int) -> None:
             f"The design would have {n_rows:,} rows and about {n_columns:,} columns; the limits are "
             f"{MAX_COLUMNS:,} columns and {MAX_CELLS:,} cells. Use fewer interactions, factor levels or rows."
         )
+
+
+def table_shape(data: Any) -> tuple[int, int]:
+    """The rows and columns of any container, found without converting it; zeros if it does not tell."""
+    if is_polars(data) and hasattr(data, "collect"):
+        import polars as pl
+
+        return data.select(pl.len()).collect().item(), len(data.collect_schema())
+    if isinstance(shape := getattr(data, "shape", None), tuple):
+        known = len(shape) in (1, 2) and all(isinstance(size, Integral) for size in shape)
+        return (int(shape[0]), math.prod(map(int, shape[1:]))) if known else (0, 0)
+    if isinstance(data, Mapping) and data:
+        return _length(next(iter(data.values()))), len(data)
+    if isinstance(data, list | tuple) and data:
+        return len(data), _length(data[0])
+    return 0, 0
+
+
+def _length(value: Any) -> int:
+    return len(value) if pd.api.types.is_list_like(value) and isinstance(value, Sized) else 1
 
 
 def as_series(values: Any, what: str) -> pd.Series:
@@ -105,6 +127,7 @@ def _numbered(count: int) -> pd.Index:
 
 def array_frame(data: Any, names: list[str] | None = None) -> pd.DataFrame:
     """An array's columns as a frame, named x1, x2, ... unless `names` are given."""
+    require_size(*table_shape(data))
     is_sparse = sparse.issparse(data)
     if is_sparse:
         data = _dense(data)
@@ -128,7 +151,6 @@ def array_frame(data: Any, names: list[str] | None = None) -> pd.DataFrame:
 
 def _dense(matrix: Any) -> Floats:
     """The solvers work on a dense design, so the size limit counts the zeros too."""
-    require_size(matrix.shape[0], matrix.shape[1] if matrix.ndim > 1 else 1)
     if matrix.ndim > 2 or matrix.dtype.kind not in "fiub":
         raise DataError(
             f"Sparse predictors must be rows by columns of real numbers; got {matrix.dtype}, {matrix.shape}."
@@ -161,6 +183,15 @@ def aligned(values: Any, frame: pd.DataFrame, what: str, by_label: bool = True) 
     return series
 
 
+def column_name(given: Any, frame: pd.DataFrame) -> str | None:
+    """The column of `frame` that an option stands for: by its name, or as in ``data["centre"]``."""
+    if isinstance(given, str):
+        return given
+    name = given.name if isinstance(given, pd.Series) else None
+    is_column = isinstance(name, str) and name in frame.columns and given.equals(frame[name])
+    return name if is_column else None
+
+
 def subset_mask(subset: Any, frame: pd.DataFrame) -> Bools:
     """The rows that a boolean vector or a list of index labels picks."""
     series = aligned(subset, frame, "subset") if isinstance(subset, str) else as_series(subset, "subset")
@@ -188,14 +219,3 @@ class Rows:
     @property
     def index(self) -> pd.Index:
         return self.frame.index[self.kept]
-
-    def group_codes(self, groups: Any) -> Ints:
-        """Codes for the used rows, from a column name or a vector over all rows or the used rows."""
-        if not isinstance(groups, str) and len(as_series(groups, "groups")) == self.kept.size < len(self.frame):
-            values = aligned(groups, self.frame.iloc[self.kept, :0], "groups", self.by_label)
-        else:
-            values = aligned(groups, self.frame, "groups", self.by_label).iloc[self.kept]
-        codes = pd.factorize(values)[0]
-        if (codes < 0).any():
-            raise DataError(f"groups is missing in {(codes < 0).sum()} of the rows used. Fill it, or drop them.")
-        return codes

@@ -81,9 +81,11 @@ def distinct(values: Any) -> tuple[Ints, list[Label], list[Any]]:
 def match(labels: Iterable[Label], levels: Sequence[Label], ignore_case: bool) -> Ints:
     """Each label's position in `levels`, or −1. A looser spelling counts if it fits just one level."""
     exact = {level: i for i, level in enumerate(levels)}
+    labels = list(labels)
     similar: dict[str | float, int] = {}
-    for i, level in enumerate(levels):
-        similar[loose(level)] = -1 if loose(level) in similar else i
+    if not all(label in exact for label in labels):
+        for i, level in enumerate(levels):
+            similar[loose(level)] = -1 if loose(level) in similar else i
 
     def position(label: Label) -> int:
         if label in exact:

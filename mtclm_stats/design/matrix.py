@@ -13,7 +13,7 @@ import pandas as pd
 from mtclm_stats._typing import Bools, Floats, Ints
 from mtclm_stats.design.columns import Columns
 from mtclm_stats.design.factors import Factor
-from mtclm_stats.design.frames import array_frame, as_frame, has_names, require_size
+from mtclm_stats.design.frames import array_frame, as_frame, has_names, require_size, table_shape
 from mtclm_stats.design.gaps import Fault, not_finite, raise_first
 from mtclm_stats.design.labels import suggestion
 from mtclm_stats.design.terms import PlainTerms, Term, term_columns
@@ -179,6 +179,8 @@ class Design:
 
     def frame(self, new: Any) -> pd.DataFrame:
         """New data as a frame with the training names."""
+        if has_names(new) and not isinstance(new, pd.Series):  # A Series is one row.
+            require_size(table_shape(new)[0], len(self.names))
         if self.formula is not None:
             return as_frame(new)
         if isinstance(new, pd.Series) and len(self.inputs) == 1 and self.inputs[0] not in new.index:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,8 @@ from mtclm_stats.design.language.operands import Labelled, PerRow
 from mtclm_stats.design.variables import Variable
 from mtclm_stats.exceptions import DataError, DataWarning, FormulaError, listing, warn
 from mtclm_stats.limits import MAX_OUTCOME_LEVELS
+
+_MOST_LABELS = 3 * MAX_OUTCOME_LEVELS  # Several may stand for the healthy, or for the unstaged.
 
 
 @dataclass(frozen=True)
@@ -136,7 +139,11 @@ def _declared(values: Any, levels: Any) -> Any:
 def _label_list(value: Any, option: str) -> list[Label]:
     if isinstance(value, set | frozenset | dict) and option == "levels":
         raise DataError("levels= must be a list, in order from healthy to most severe.")
-    values = list(value) if pd.api.types.is_list_like(value) else [value]
+    values = list(islice(value, _MOST_LABELS + 1)) if pd.api.types.is_list_like(value) else [value]
+    if len(values) > _MOST_LABELS:
+        raise DataError(
+            f"{option}= has over {_MOST_LABELS} labels; the limit is {MAX_OUTCOME_LEVELS} levels. Merge some."
+        )
     if not values or any(pd.api.types.is_list_like(item) or pd.isna(item) for item in values):
         raise DataError(
             f"{option}={value!r} must hold labels. If missing outcomes stand for a level, fill them first, "

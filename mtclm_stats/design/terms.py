@@ -5,14 +5,15 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Iterator, Sequence
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import patsy
 from patsy.builtins import C
 
-from mtclm_stats._typing import Floats
+from mtclm_stats._typing import Bools, Floats, Ints
 from mtclm_stats.design.factors import Factor
 from mtclm_stats.exceptions import FormulaError
 
@@ -174,3 +175,47 @@ def _part_columns(part: Part, values: list[Any]) -> Floats:
             out = block
     assert out is not None
     return out
+
+
+def changed_columns(term: Term, before: Any, after: Any) -> tuple[Ints, Floats]:
+    """The positions of a term's columns that can differ between two sets of its factors' values, and the differences.
+
+    From one level of a factor to another, most of its columns stay as they are, and those are never built.
+    """
+    positions, differences, start = [], [], 0
+    for part in term.parts:
+        changes = [_changes(contrast, before[i], after[i]) for i, contrast in part]
+        shape = [change.size for change in changes]
+        changed = np.flatnonzero(reduce(np.logical_or.outer, reversed(changes)))  # The first factor varies fastest.
+        chosen = np.unravel_index(changed, shape, order="F") if changed.size else [changed] * len(part)
+        with np.errstate(over="ignore", invalid="ignore"):
+            old, new = (
+                math.prod(_some_columns(contrast, values[i], at) for (i, contrast), at in zip(part, chosen))
+                for values in (before, after)
+            )
+            differences.append(new - old)
+        positions.append(start + changed)
+        start += math.prod(shape)
+    found, block = np.concatenate(positions), np.hstack(differences)
+    if term.kept is None:
+        return found, block
+    places = np.full(start, -1)
+    places[list(term.kept)] = np.arange(len(term.kept))
+    return places[found][places[found] >= 0], block[:, places[found] >= 0]
+
+
+def _changes(contrast: Floats | None, before: Any, after: Any) -> Bools:
+    """Which of a factor's columns differ in some row."""
+    if contrast is None:
+        return np.asarray((before != after).any(axis=0))
+    differs = before != after
+    if (np.minimum(before, after)[differs] < 0).any():
+        return np.ones(contrast.shape[1], dtype=bool)
+    old, new = np.divmod(pd.unique(before[differs].astype(np.int64) * len(contrast) + after[differs]), len(contrast))
+    return np.asarray((contrast[old] != contrast[new]).any(axis=0))
+
+
+def _some_columns(contrast: Floats | None, values: Any, columns: Ints) -> Any:
+    if contrast is None:
+        return values[:, columns]
+    return np.where(values[:, None] < 0, np.nan, contrast[:, columns][values])

@@ -40,6 +40,23 @@ class Training:
         same = np.array_equal(self.levels, other.levels) and np.array_equal(self.weights, other.weights)
         return same and self.rows.index.equals(other.rows.index)
 
+    def has_same_individuals(self, other: Training) -> bool:
+        """Whether a row label means the same individual in two imputations of one data set.
+
+        Labels that were renumbered after a shuffle do not, and then nothing that was observed agrees by label.
+        """
+        mine, theirs = self.rows.index, other.rows.index
+        if mine.equals(theirs):
+            here = there = np.arange(mine.size)
+        elif mine.is_unique and theirs.is_unique:
+            here = np.flatnonzero(mine.isin(theirs))
+            there = theirs.get_indexer(mine[here])
+        else:
+            return False
+        first, second = (np.column_stack([own.levels[at], own.x[at]]) for own, at in ((self, here), (other, there)))
+        agrees = ((first == second) | (np.isnan(first) & np.isnan(second))).all(axis=0)
+        return bool((agrees & (first != first[:1]).any(axis=0)).any())
+
     def take(self, rows: Ints, weights: Floats | None = None) -> Training:
         """Some of the rows, with the same design: factor levels and knots stay as they are.
 

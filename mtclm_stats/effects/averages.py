@@ -1,13 +1,15 @@
-"""Level probabilities averaged over rows, after a change in some design columns and before it."""
+"""The mean change in the levels' probabilities, when every row takes a step from a start."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from mtclm_stats._typing import Floats, Ints
 from mtclm_stats.core.probabilities import crossing, log_jacobian, log_probabilities
+from mtclm_stats.core.scaling import CHUNK_CELLS, row_chunks
 from mtclm_stats.effects.columns import Block
 from mtclm_stats.effects.uncertainty import degrees_of_freedom
 from mtclm_stats.fitted.fitted import Fitted
@@ -15,28 +17,38 @@ from mtclm_stats.inference.distribution import delta_errors, design_df
 
 _MOST_CELLS = 4_000_000  # Draws times rows, beyond which the draws are thinned.
 _LEAST_DRAWS = 1_000
-_CHUNK_CELLS = 50_000
 
 
-class Move(NamedTuple):
-    """A change of every row. The blocks hold what is added to the rows as they are, and have no NaN."""
+class Start(NamedTuple):
+    """Centred values for some columns of every row, such as those of a factor's reference level.
+
+    Most of a factor's columns are then the same in all rows, so only the others are held row by row.
+    """
 
     columns: Ints
-    before: Block
-    after: Block
-    shares: Floats  # What each row's change in probability counts for.
+    first_row: Floats
+    varying: Ints  # Those of the columns that differ between rows.
+    deviations: Floats  # Rows by those: the distance from the first row.
+    offsets: Floats  # Rows by tasks: what is added to the rows' own.
 
-    @property
-    def in_offset(self) -> bool:
-        return bool((self.before.offsets != self.after.offsets).any())
+    @classmethod
+    def of(cls, columns: Ints, block: Block) -> Start:
+        varies = (block.x != block.x[0]).any(axis=0)
+        return cls(columns, block.x[0], columns[varies], block.x[:, varies] - block.x[0, varies], block.offsets)
+
+
+class Step(NamedTuple):
+    """What is added to some columns of every row, and to the offsets. It has no NaN."""
+
+    columns: Ints
+    x: Floats
+    offsets: Floats
+    shares: Floats  # What each row's change in probability counts for.
 
 
 class MeanChange(NamedTuple):
-    """For each level."""
-
-    value: Floats
-    se: Floats
-    df: Floats
+    value: Floats  # For each level.
+    gradients: Floats | None = None  # Levels by estimated parameters, if the change has standard errors.
     crossed: bool = False  # Whether some row's cumulative curves are out of order.
 
 
@@ -44,49 +56,72 @@ class OneFit:
     """Mean changes, with their standard errors by the delta method. `rows` has centred columns and no NaN."""
 
     def __init__(self, fitted: Fitted, rows: Block, pooled: Fitted | None = None) -> None:
+        self._fitted, self._rows = fitted, rows
         self._pooled = pooled  # The results that this fit is one imputation of.
-        self._structure, self._slopes = fitted.description.structure, fitted.slopes
-        self._margins = fitted.estimates.centred_thresholds - self._at_cuts(rows, slice(None))
-        self._covariance = fitted.estimates.covariance
-        self._fitted, zeros = fitted, np.zeros(self._structure.n_levels)
-        self._nothing = MeanChange(zeros, zeros + np.nan, zeros + np.inf)
-        if self._covariance is not None:
-            columns, self._slots = np.divmod(self._covariance.index[: -self._structure.n_cuts], self._structure.width)
-            self._used, self._positions = np.unique(columns, return_inverse=True)
-            self._x = rows.x[:, self._used]
+        self._structure, self._covariance = fitted.description.structure, fitted.estimates.covariance
+        self._cut_slopes = fitted.slopes[:, self._structure.cut_predictors]
+        self._own_margins = fitted.estimates.centred_thresholds - self._at_cuts(slice(None), *rows)
+        entries = np.empty(0, dtype=np.int64) if self._covariance is None else self._covariance.index
+        self._columns, self._slots = np.divmod(entries[: -self._structure.n_cuts], self._structure.width)
 
-    def _at_cuts(self, block: Block, columns: Ints | slice) -> Floats:
-        structure = self._structure
-        return (block.x @ self._slopes[columns])[:, structure.cut_predictors] + block.offsets[:, structure.cut_tasks]
+    def _at_cuts(self, columns: Ints | slice, x: Floats, offsets: Floats) -> Floats:
+        return x @ self._cut_slopes[columns] + offsets[:, self._structure.cut_tasks]
 
-    def mean_change(self, move: Move | None) -> MeanChange:
-        if move is None:
-            return self._nothing
+    def start_from(self, start: Start) -> None:
+        """Put the rows where the steps that follow begin."""
+        self._start = start
+        replaced = (self._rows.x[:, start.columns] - start.first_row) @ self._cut_slopes[start.columns]
+        self._margins = self._own_margins + replaced - self._at_cuts(start.varying, start.deviations, start.offsets)
+        self._others = np.setdiff1d(self._columns, start.columns)
+        self._other_x = self._rows.x[:, self._others]
+
+    def mean_change(self, step: Step | None) -> MeanChange:
         structure = self._structure
-        if self._covariance is None and not (move.in_offset or self._slopes[move.columns].any()):
-            return self._nothing
-        margins = [self._margins - self._at_cuts(block, move.columns) for block in (move.before, move.after)]
+        if step is None or (
+            self._covariance is None and not (step.offsets.any() or self._cut_slopes[step.columns].any())
+        ):
+            return MeanChange(np.zeros(structure.n_levels))
+        margins = self._margins, self._margins - self._at_cuts(step.columns, step.x, step.offsets)
         before, after = (np.exp(log_probabilities(structure, own)) for own in margins)
-        crossed = any(crossing(structure, own).any() for own in margins)
-        change = self._nothing._replace(value=move.shares @ (after - before), crossed=crossed)
+        value, crossed = step.shares @ (after - before), any(crossing(structure, own).any() for own in margins)
         if crossed or self._covariance is None:
-            return change
-        by_margin = [
-            (probabilities * move.shares[:, None])[:, :, None] * log_jacobian(structure, own)
-            for probabilities, own in zip((before, after), margins)
-        ]
-        gradients = self._gradient(move, *by_margin)
-        df = degrees_of_freedom(self._fitted, gradients) if self._pooled is None else design_df(self._pooled, gradients)
-        return change._replace(se=delta_errors(self._fitted, gradients), df=df)
+            return MeanChange(value, crossed=crossed)
+        gradients = np.zeros((structure.n_levels, self._covariance.index.size))
+        for rows in row_chunks(len(before), structure.n_levels * structure.n_cuts):
+            by_margin = (
+                (probabilities[rows] * step.shares[rows, None])[:, :, None] * log_jacobian(structure, own[rows])
+                for probabilities, own in zip((before, after), margins)
+            )
+            gradients += self._gradients(step, rows, *by_margin)
+        return MeanChange(value, gradients)
 
-    def _gradient(self, move: Move, before: Floats, after: Floats) -> Floats:
-        """Levels by estimated parameters, from the derivatives in the margins: rows by levels by thresholds."""
-        by_column = np.tensordot(self._x, after - before, (0, 0))
-        moved = np.isin(move.columns, self._used)
-        own = np.tensordot(move.after.x, after, (0, 0)) - np.tensordot(move.before.x, before, (0, 0))
-        by_column[np.searchsorted(self._used, move.columns[moved])] += own[moved]
-        by_slot = -by_column @ self._structure.cut_loadings.T
-        return np.hstack([by_slot[self._positions, :, self._slots].T, (after - before).sum(axis=0)])
+    def _gradients(self, step: Step, rows: slice, before: Floats, after: Floats) -> Floats:
+        """Levels by estimated parameters, from some rows' derivatives in the margins: rows by levels by thresholds."""
+        start, change = self._start, after - before
+        by_threshold = change.sum(axis=0)
+        by_column = np.zeros((len(self._cut_slopes), *by_threshold.shape))
+        by_column[self._others] = np.tensordot(self._other_x[rows], change, (0, 0))
+        by_column[start.columns] = np.multiply.outer(start.first_row, by_threshold)
+        by_column[start.varying] += np.tensordot(start.deviations[rows], change, (0, 0))
+        by_column[step.columns] += np.tensordot(step.x[rows], after, (0, 0))
+        by_slope = -np.einsum("elk,ek->le", by_column[self._columns], self._structure.cut_loadings[self._slots])
+        return np.hstack([by_slope, by_threshold])
+
+    def errors(self, changes: Sequence[MeanChange]) -> tuple[Floats, Floats]:
+        """Changes by levels: the standard errors and their degrees of freedom. One product serves them all."""
+        shape = len(changes), self._structure.n_levels
+        se, df = np.full(shape, np.nan), np.full(shape, np.inf)
+        known = [k for k, change in enumerate(changes) if change.gradients is not None]
+        if known:
+            gradients = np.vstack([change.gradients for change in changes if change.gradients is not None])
+            found = (
+                degrees_of_freedom(self._fitted, gradients)
+                if self._pooled is None
+                else design_df(self._pooled, gradients)
+            )
+            se[known] = delta_errors(self._fitted, gradients).reshape(len(known), -1)
+            df[known] = found.reshape(len(known), -1)
+        return se, df
 
 
 class EachDraw:
@@ -96,27 +131,46 @@ class EachDraw:
         description, thresholds = posterior.description, posterior.threshold_draws()
         self._structure = structure = description.structure
         self.thin = max(len(thresholds) // max(_MOST_CELLS // len(rows.x), _LEAST_DRAWS), 1)
-        self._slopes = [posterior.slope_draws(t)[:: self.thin] for t in range(len(structure.tasks))]
+        self._slopes = [posterior.slope_draws(t).tocsr()[:: self.thin] for t in range(len(structure.tasks))]
         self.n_draws = len(thresholds[:: self.thin])
-        self._margins = np.empty((self.n_draws, len(rows.x), structure.n_cuts))
-        for k, task in enumerate(structure.cut_tasks):
-            centred = thresholds[:: self.thin, k] - self._slopes[task] @ description.center
-            self._margins[:, :, k] = centred[:, None] - self._slopes[task] @ rows.x.T - rows.offsets[:, task]
+        at_center = np.column_stack([slopes @ description.center for slopes in self._slopes])
+        self._thresholds = thresholds[:: self.thin] - at_center[:, structure.cut_tasks]
+        self._xt, self._offsets = np.ascontiguousarray(rows.x.T), rows.offsets
 
-    def mean_change(self, move: Move | None) -> Floats:
+    def start_from(self, start: Start) -> None:
+        """Put the rows where the steps that follow begin."""
+        self._start = start
+        self._at_first_row = np.column_stack([slopes[:, start.columns] @ start.first_row for slopes in self._slopes])
+        self._varying_slopes = self._slopes_of(start.varying)
+        self._other_slopes = [slopes.copy() for slopes in self._slopes]
+        for slopes in self._other_slopes:
+            slopes.data[np.isin(slopes.indices, start.columns)] = 0.0
+            slopes.eliminate_zeros()
+
+    def _slopes_of(self, columns: Ints) -> Floats:
+        """Draws by those columns by tasks."""
+        return np.stack([slopes[:, columns].toarray() for slopes in self._slopes], axis=2)
+
+    def _start_margins(self, draws: Ints) -> Floats:
+        """Those draws by rows by thresholds."""
+        eta = np.stack([slopes[draws] @ self._xt for slopes in self._other_slopes], axis=2)
+        eta += self._start.deviations @ self._varying_slopes[draws] + self._at_first_row[draws, None]
+        eta += self._offsets + self._start.offsets
+        return self._thresholds[draws, None] - eta[:, :, self._structure.cut_tasks]
+
+    def mean_change(self, step: Step | None) -> Floats:
         """Draws by levels."""
         structure, changes = self._structure, np.zeros((self.n_draws, self._structure.n_levels))
-        if move is None:
+        if step is None:
             return changes
-        slopes = np.stack([own[:, move.columns].toarray() for own in self._slopes], axis=2)[:, :, structure.cut_tasks]
-        acting = np.flatnonzero(slopes.any(axis=(1, 2)) | move.in_offset)
-        step = max(_CHUNK_CELLS // len(move.shares), 1)
-        for draws in np.split(acting, np.arange(step, acting.size, step)):
-            before, after = (
-                self._margins[draws] - block.x @ slopes[draws] - block.offsets[:, structure.cut_tasks]
-                for block in (move.before, move.after)
-            )
-            changes[draws] = move.shares @ (
+        slopes = self._slopes_of(step.columns)
+        acting = np.flatnonzero(slopes.any(axis=(1, 2)) | step.offsets.any())
+        most = max(CHUNK_CELLS // (len(step.shares) * structure.n_levels), 1)
+        for first in range(0, acting.size, most):
+            draws = acting[first : first + most]
+            before = self._start_margins(draws)
+            after = before - (step.x @ slopes[draws] + step.offsets)[:, :, structure.cut_tasks]
+            changes[draws] = step.shares @ (
                 np.exp(log_probabilities(structure, after)) - np.exp(log_probabilities(structure, before))
             )
         return changes

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -12,7 +12,7 @@ import pandas as pd
 from mtclm_stats._typing import Floats, Ints
 from mtclm_stats.design.matrix import Design
 from mtclm_stats.effects import shapes
-from mtclm_stats.effects.columns import Setting, as_matrix, evaluate
+from mtclm_stats.effects.columns import Piece, Rows, Setting, as_matrix, evaluate
 from mtclm_stats.effects.shapes import MOST_STEPS
 from mtclm_stats.effects.typical import Observed, probe, spaced
 from mtclm_stats.effects.wording import exact, rounded, sides_of_cut
@@ -279,6 +279,25 @@ class Planner:
         before, after = (below, above) if signature.argmax() == 1 else (above, below)
         row = f"{self._design.factors[naming].name}[{self._level(naming, signature.max(axis=0))}]"
         return Jump(name, before, after._replace(name=row))
+
+
+def against_reference(design: Design, levels: Levels, position: int | None = None) -> Levels:
+    """The same states with the reference first: the one at `position`, or else the formula's."""
+    states = list(levels.states)
+    states.insert(0, states.pop(_coded_reference(design, levels) if position is None else position))
+    return replace(levels, states=states)
+
+
+def _coded_reference(design: Design, levels: Levels) -> int:
+    """The state that the contrasts code as all zeros, as in C(site, Treatment("west")); or else the first."""
+    one_row, terms = Rows(design, pd.DataFrame(index=range(1))), Piece(design, levels.variables).terms
+    for i, contrast in (entry for term in terms for part in term.parts for entry in part):
+        if contrast is not None and design.factors[i].columns == list(levels.variables):
+            codes = np.array([one_row.values(i, state.setting)[0] for state in levels.states])
+            zeros = np.flatnonzero((codes >= 0) & (np.count_nonzero(contrast, axis=1)[codes] == 0))
+            if zeros.size == 1:
+                return int(zeros[0])
+    return 0
 
 
 def has_one_reader(design: Design, name: str) -> bool:

@@ -14,7 +14,7 @@ from mtclm_stats.design.columns import Columns
 from mtclm_stats.design.gaps import raise_first
 from mtclm_stats.design.labels import suggestion
 from mtclm_stats.design.matrix import Design
-from mtclm_stats.design.terms import term_columns
+from mtclm_stats.design.terms import changed_columns, term_columns
 from mtclm_stats.design.training import Training
 from mtclm_stats.design.variables import read_numbers
 from mtclm_stats.exceptions import DataError
@@ -35,10 +35,31 @@ class Block(NamedTuple):
     offsets: Floats
 
 
+class Inputs(NamedTuple):
+    """What some terms are built from."""
+
+    factors: Any  # Their values, by position in the design.
+    plain: Mapping[str, Floats]
+    n_rows: int
+
+
+def _side_by_side(columns: list[Floats], n_rows: int) -> Floats:
+    stacked = np.column_stack([np.empty((n_rows, 0)), *columns])
+    return np.where(np.isfinite(stacked), stacked, np.nan)
+
+
 def _series(value: Any, n_rows: int) -> pd.Series:
     if isinstance(value, pd.Series):
         return value
     return pd.Series([value]).take(np.zeros(n_rows, dtype=int)).reset_index(drop=True)
+
+
+def repeated_row(values: Mapping[str, Any], n_rows: int) -> pd.DataFrame:
+    """A frame with the same values in every row. Floats, of which there may be many thousands, make one block."""
+    floats = {name: value for name, value in values.items() if type(value) in (float, np.float64)}
+    block = pd.DataFrame(np.tile(np.array(list(floats.values())), (n_rows, 1)), columns=list(floats), copy=False)
+    others = {name: _series(value, n_rows) for name, value in values.items() if name not in floats}
+    return pd.concat([block, pd.DataFrame(others, block.index)], axis=1)
 
 
 def _read(design: Design, columns: Mapping[str, pd.Series], widened: str | None = None) -> Columns:
@@ -111,7 +132,7 @@ class Rows:
 
     def holding(self, values: Mapping[str, Any]) -> Rows:
         """The same rows with some variables at one value each."""
-        held = pd.DataFrame({name: _series(value, len(self)) for name, value in values.items()}, self.frame.index)
+        held = repeated_row(values, len(self)).set_axis(self.frame.index)
         others = self.frame.drop(columns=list(values), errors="ignore")
         return Rows(self.design, pd.concat([others, held], axis=1), self._training)
 
@@ -157,24 +178,44 @@ class Piece:
         self.offsets = [(side, i) for side, own in enumerate(design.offset_factors) for i in own if i in readers]
         self.factors = sorted({i for term in self.terms for i in term.factors} | {i for _, i in self.offsets})
 
-    def block(self, rows: Rows, setting: Setting | None = None) -> Block:
+    def inputs(self, rows: Rows, setting: Setting | None = None) -> Inputs:
         setting = setting or Setting()
         plain = {
             term.column: read_numbers(term.column, rows.column(term.column, setting))[0]
             for term in self.terms
             if term.column is not None
         }
-        return self.assemble({i: rows.values(i, setting) for i in self.factors}, plain, len(rows))
+        return Inputs({i: rows.values(i, setting) for i in self.factors}, plain, len(rows))
 
-    def assemble(self, values: Mapping[int, Any], plain: Mapping[str, Floats], n_rows: int) -> Block:
-        """The block, from the values of its factors and of its plain columns."""
-        by_position: Any = values
-        x = [term_columns(term, by_position) if term.column is None else plain[term.column] for term in self.terms]
-        offsets = np.zeros((n_rows, self.design.n_sides))
+    def block(self, rows: Rows, setting: Setting | None = None) -> Block:
+        return self.assemble(self.inputs(rows, setting))
+
+    def assemble(self, inputs: Inputs) -> Block:
+        x = [
+            term_columns(term, inputs.factors) if term.column is None else inputs.plain[term.column]
+            for term in self.terms
+        ]
+        return Block(_side_by_side(x, inputs.n_rows), self._offsets(inputs))
+
+    def _offsets(self, inputs: Inputs) -> Floats:
+        offsets = np.zeros((inputs.n_rows, self.design.n_sides))
         for side, i in self.offsets:
-            offsets[:, side] += values[i][:, 0]
-        stacked = np.column_stack([np.empty((n_rows, 0)), *x])
-        return Block(np.where(np.isfinite(stacked), stacked, np.nan), offsets)
+            offsets[:, side] += inputs.factors[i][:, 0]
+        return offsets
+
+    def difference(self, before: Inputs, after: Inputs) -> tuple[Ints, Block]:
+        """The design columns that can differ between two settings, and the block of their differences."""
+        columns, x, start = [np.empty(0, dtype=np.int64)], [], 0
+        for term in self.terms:
+            if term.column is None:
+                positions, change = changed_columns(term, before.factors, after.factors)
+            else:
+                positions, change = np.zeros(1, dtype=np.int64), after.plain[term.column] - before.plain[term.column]
+            columns.append(self.columns[start + positions])
+            x.append(change)
+            start += len(term.names)
+        offsets = self._offsets(after) - self._offsets(before)
+        return np.concatenate(columns), Block(_side_by_side(x, before.n_rows), offsets)
 
     def derivative(self, rows: Rows, slopes: Mapping[int, Floats]) -> Block:
         """The block's derivative in its one variable, by the product rule, from those of the factors that move."""

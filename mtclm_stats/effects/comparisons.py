@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
@@ -14,13 +15,14 @@ import pandas as pd
 
 from mtclm_stats.design.labels import match
 from mtclm_stats.design.matrix import Design
-from mtclm_stats.effects.changes import Change, Levels, Planner, State, Unknown, has_one_reader
-from mtclm_stats.effects.columns import Piece, Rows, Setting, require_value, require_variables
+from mtclm_stats.effects.changes import Change, Levels, Planner, State, Unknown, against_reference, has_one_reader
+from mtclm_stats.effects.columns import Piece, Setting, require_value, require_variables
 from mtclm_stats.effects.estimable import estimated
 from mtclm_stats.effects.typical import Observed, members_of
 from mtclm_stats.effects.wording import exact, rounded
 from mtclm_stats.exceptions import DataError
 from mtclm_stats.fitted.fitted import Predictor
+from mtclm_stats.limits import MAX_GRID_POINTS
 
 _SPANS = ((0.25, 0.75), (0.05, 0.95), (0.0, 1.0))
 
@@ -98,7 +100,7 @@ class Comparer:
             return self._stated(name, list(change))
         if not pd.api.types.is_scalar(change):
             raise ValueError(f"The change in {name!r} must be a pair (from, to), a list of values, one value or None.")
-        if change is not None and not self._is_discrete(name):
+        if change is not None and not self._is_reference(name, change):
             return self._increase(name, change)
         match self._default(name):
             case Levels() as levels:
@@ -107,10 +109,20 @@ class Comparer:
                 return replace(self._comparison(name, [np.nan, np.nan], ["", ""]), words="any change", reason=reason)
         return self._quartiles(name)
 
-    def _is_discrete(self, name: str) -> bool:
-        if self._has_rows:
-            return self._all_observed.is_discrete(name)
+    def _is_factor(self, name: str) -> bool:
+        """By the formula alone, so that a saved fit agrees. A 0/1 column without C() is a number."""
         return self._design.roles[name].kind == "factor" or self._saved_levels(name) is not None
+
+    def _is_linear(self, name: str) -> bool:
+        return all(isinstance(self._design.factors[i].source, str) for i in self._design.roles[name].factors)
+
+    def _is_reference(self, name: str, value: Any) -> bool:
+        """Whether one value is a reference level. Wherever a saved fit would take it as an increase, it is one."""
+        if self._is_factor(name):
+            return True
+        if not pd.isna(value) and value != 0 and (self._is_linear(name) or name in self._at):
+            return False
+        return self._has_rows and self._all_observed.is_discrete(name)
 
     def _comparison(self, name: str, values: list[Any], labels: list[str], *, as_levels: bool = False) -> Comparison:
         states = [State("", label, Setting({name: value})) for label, value in zip(labels, values)]
@@ -120,10 +132,10 @@ class Comparer:
         for value in values:
             require_value(self._design, name, value)
         labels = [exact(value) for value in values]
-        if len(values) < 2 or len(set(labels)) < len(labels):
+        if len(set(labels)) < 2:
             raise ValueError(f"The change in {name!r} needs two or more different values, (from, to); got {values!r}.")
         self._check_range(name, values)
-        return self._comparison(name, values, labels, as_levels=len(values) > 2 or self._is_discrete(name))
+        return self._comparison(name, values, labels, as_levels=len(values) > 2 or self._is_factor(name))
 
     def _check_range(self, name: str, values: list[Any]) -> None:
         if self._has_rows and self._design.roles[name].kind == "number":
@@ -140,7 +152,7 @@ class Comparer:
             raise ValueError(
                 f"The change in {name!r} must be a pair (from, to), or the size of an increase; got {step!r}."
             )
-        if all(isinstance(self._design.factors[i].source, str) for i in role.factors):
+        if self._is_linear(name):
             return replace(self._comparison(name, [0.0, step], ["", ""]), words=f"per {exact(step)}")
         start, *others = self._held_values(name, name)
         if others:
@@ -181,30 +193,18 @@ class Comparer:
         return None
 
     def _against_reference(self, levels: Levels, reference: Any) -> Comparison:
-        name, states = levels.variables[0], list(levels.states)
-        piece = Piece(self._design, levels.variables)
+        name, position = levels.variables[0], None
         if levels.is_whole and levels.factor is not None:
             name = self._design.factors[levels.factor].name
-        if reference is None:
-            first = self._coded_reference(levels, piece)
-        else:
-            first = int(match([exact(reference)], [state.label for state in states], ignore_case=False)[0])
-            if first < 0:
-                known = ", ".join(repr(state.label) for state in states[:12])
+        if reference is not None:
+            position = int(match([exact(reference)], [state.label for state in levels.states], ignore_case=False)[0])
+            if position < 0:
+                known = ", ".join(repr(state.label) for state in levels.states[:12])
                 raise DataError(f"The reference {reference!r} is not among the levels of {name!r}: {known}.")
-        states.insert(0, states.pop(first))
-        return Comparison(name=name, piece=piece, states=states, as_levels=True, held={})
-
-    def _coded_reference(self, levels: Levels, piece: Piece) -> int:
-        """The state that the contrasts code as all zeros, as in C(site, Treatment("west")); or else the first."""
-        one_row = Rows(self._design, pd.DataFrame(index=range(1)))
-        for i, contrast in (entry for term in piece.terms for part in term.parts for entry in part):
-            if contrast is not None and self._design.factors[i].columns == list(levels.variables):
-                codes = np.array([one_row.values(i, state.setting)[0] for state in levels.states])
-                zeros = np.flatnonzero((codes >= 0) & ~contrast[codes].any(axis=1))
-                if zeros.size == 1:
-                    return int(zeros[0])
-        return 0
+        states = against_reference(self._design, levels, position).states
+        return Comparison(
+            name=name, piece=Piece(self._design, levels.variables), states=states, as_levels=True, held={}
+        )
 
     def _partners(self, comparison: Comparison) -> list[str]:
         """The other variables on which the comparison depends."""
@@ -226,6 +226,8 @@ class Comparer:
     def _in_strata(self, comparison: Comparison) -> Iterator[Comparison]:
         choices = {name: self._held_values(name, comparison.name) for name in self._partners(comparison)}
         strata = tuple(name for name, values in choices.items() if len(values) > 1)
+        if (count := math.prod(map(len, choices.values()))) > MAX_GRID_POINTS:
+            raise ValueError(f"at= has {count:,} combinations; the limit is {MAX_GRID_POINTS:,}. Give fewer values.")
         for values in product(*choices.values()):
             yield replace(comparison, held=dict(zip(choices, values)), strata=strata)
 

@@ -44,6 +44,7 @@ class Contrasts:
     estimate: Estimate  # Line by line, for each task.
     present: Bools  # Lines by tasks: whether the task reads the variable.
     selected: Bools  # And whether it has a coefficient for it that is not simply 0.
+    forced: Bools  # Or one that no selection could remove: an offset, or a posterior's unpenalised term.
     chosen: bool  # Whether the user named the variables.
     reasons: dict[str, str]
     notes: list[str]
@@ -60,6 +61,7 @@ class _Linear:
         self.free, self.estimability = estimated(fitted)[:, self.predictors], Estimability(fitted)
         self._slopes = fitted.slopes[:, self.predictors]
         self._draws = [fitted.slope_draws(t) for t in self.tasks] if isinstance(fitted, HasDraws) else []
+        self.always_in = fitted.always_in[:, self.tasks] if isinstance(fitted, HasDraws) else np.zeros_like(self.free)
 
     def between(self, comparison: Comparison, before: Block, after: Block) -> tuple[Estimate, str]:
         """The change from one design row to another; and if it is NaN in some task, the reason."""
@@ -104,7 +106,7 @@ def contrasts(fitted: Predictor, changes: Any, at: Any, labels: Any) -> Contrast
     comparer, linear = Comparer(fitted, at), _Linear(fitted)
     comparisons = comparer.comparisons(changes)
     shown = _read_labels(labels, {*design.roles, *(comparison.name for comparison in comparisons)})
-    lines, estimates, present, selected, reasons = [], [], [], [], {}
+    lines, estimates, present, selected, forced, reasons = [], [], [], [], [], {}
     for group, comparison in enumerate(comparisons):
         piece, rows = comparison.piece, Rows(design, pd.DataFrame(index=range(1))).holding(comparison.held)
         first, *others = blocks = [piece.block(rows, state.setting) for state in comparison.states]
@@ -117,6 +119,8 @@ def contrasts(fitted: Predictor, changes: Any, at: Any, labels: Any) -> Contrast
             estimates.append(estimate)
             present.append(design.uses[np.ix_(piece.columns, linear.tasks)].any(axis=0) | in_offset)
             selected.append(linear.free[piece.columns].any(axis=0) | in_offset)
+            moved = piece.columns[_difference(first.x[0], block.x[0]) != 0]
+            forced.append(linear.always_in[moved].any(axis=0) | in_offset)
             if reason:
                 reasons[f"{line.variable}, {line.comparison}"] = reason
     for note in unknown_notes(reasons):
@@ -131,6 +135,7 @@ def contrasts(fitted: Predictor, changes: Any, at: Any, labels: Any) -> Contrast
         estimate=Estimate.joined(estimates),
         present=np.array(present, dtype=bool).reshape(-1, len(names)),
         selected=np.array(selected, dtype=bool).reshape(-1, len(names)),
+        forced=np.array(forced, dtype=bool).reshape(-1, len(names)),
         chosen=changes is not None,
         reasons=reasons,
         notes=notes + uncertainty_notes(fitted),

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,10 +10,10 @@ import numpy as np
 
 from mtclm_stats._typing import Floats
 from mtclm_stats.effects.averages import EachDraw, OneFit
-from mtclm_stats.effects.changes import Change, Levels, Planner
+from mtclm_stats.effects.changes import Change, Levels, Planner, against_reference
 from mtclm_stats.effects.columns import Piece, require_variables
 from mtclm_stats.effects.estimable import estimated
-from mtclm_stats.effects.moves import Item, Population
+from mtclm_stats.effects.moves import Item, Moves, Population
 from mtclm_stats.effects.typical import Observed, members_of, read_at
 from mtclm_stats.effects.uncertainty import (
     Estimate,
@@ -26,7 +26,7 @@ from mtclm_stats.effects.uncertainty import (
 from mtclm_stats.effects.wording import held_values, unknown_notes
 from mtclm_stats.exceptions import CrossingWarning, DataWarning, listing, require_option, warn
 from mtclm_stats.fitted.description import Description
-from mtclm_stats.fitted.fitted import Predictor
+from mtclm_stats.fitted.fitted import Predictor, study_of
 from mtclm_stats.inference.pooling import Pooled
 from mtclm_stats.parallel import one_blas_thread
 
@@ -47,17 +47,16 @@ def marginal_effects(fitted: Predictor, variables: Any, at: Any) -> Averages:
     observed = Observed.of(fitted, "get_margeff")
     held, notes = _held(observed, at)
     changes = _changes(observed, _chosen(fitted, variables))
-    populations = [Population(member, observed, held, _weights(member)) for member in members]
+    populations = [Population(member, observed, held, study_of(member).weights) for member in members]
     averager = _Averager(fitted, populations)
     names, words, estimates, reasons = [], [], [], {}
     for change in changes:
-        for items in zip(*(population.items(change) for population in populations)):
-            obstacles = {task: reason for item in reversed(items) for task, reason in item.obstacles.items()}
-            names.append(items[0].name)
-            words.append(items[0].change)
-            estimates.append(averager.estimate(items, obstacles))
-            if obstacles:
-                reasons[items[0].name] = " ".join(dict.fromkeys(obstacles.values()))
+        for item, estimate in averager.effects(change):
+            names.append(item.name)
+            words.append(item.change)
+            estimates.append(estimate)
+            if item.obstacles:
+                reasons[item.name] = " ".join(dict.fromkeys(item.obstacles.values()))
     for note in unknown_notes(reasons):
         warn(note, DataWarning)
     if averager.crossed:
@@ -80,6 +79,7 @@ class _Averager:
 
     def __init__(self, fitted: Predictor, populations: Sequence[Population]) -> None:
         self._description, self._draws, self._fits = fitted.description, None, []
+        self._populations = populations
         self.crossed: list[str] = []
         self.notes: list[str] = []
         if isinstance(fitted, HasDraws):
@@ -90,17 +90,24 @@ class _Averager:
             pooled = fitted if isinstance(fitted, Pooled) else None
             self._fits = [OneFit(member, own.centred, pooled) for member, own in zip(members_of(fitted), populations)]
 
-    def estimate(self, items: Sequence[Item], unknown_tasks: Collection[int]) -> Estimate:
+    def effects(self, change: Change) -> Iterator[tuple[Item, Estimate]]:
         if self._draws is not None:
-            return Estimate.from_draws(self._on_labels(self._draws.mean_change(items[0].move), unknown_tasks))
-        found = [fit.mean_change(item.move) for fit, item in zip(self._fits, items)]
-        if any(own.crossed for own in found):
-            self.crossed.append(items[0].name)
-        return Estimate.from_fits(
-            [self._on_labels(own.value, unknown_tasks) for own in found],
-            [self._on_labels(own.se, unknown_tasks) for own in found],
-            self._on_labels(np.min([own.df for own in found], axis=0), (), absent=np.inf),
-        )
+            for item, draws in _mean_changes(self._draws, self._populations[0].moves(change)):
+                yield item, Estimate.from_draws(self._on_labels(draws, item.obstacles))
+            return
+        by_fit = [list(_mean_changes(fit, own.moves(change))) for fit, own in zip(self._fits, self._populations)]
+        se, df = np.swapaxes([fit.errors([found for _, found in own]) for fit, own in zip(self._fits, by_fit)], 0, 1)
+        for k, across_fits in enumerate(zip(*by_fit)):
+            items, found = zip(*across_fits)
+            obstacles = {task: reason for item in reversed(items) for task, reason in item.obstacles.items()}
+            if any(own.crossed for own in found):
+                self.crossed.append(items[0].name)
+            estimate = Estimate.from_fits(
+                [self._on_labels(own.value, obstacles) for own in found],
+                [self._on_labels(errors, obstacles) for errors in se[:, k]],
+                self._on_labels(df[:, k].min(axis=0), (), absent=np.inf),
+            )
+            yield items[0]._replace(obstacles=obstacles), estimate
 
     def _on_labels(self, values: Floats, unknown_tasks: Collection[int], absent: float = 0.0) -> Floats:
         """Spread the last axis over all labels, with NaN in the levels that an unknown task sees."""
@@ -112,14 +119,12 @@ class _Averager:
         return out
 
 
-def _weights(fitted: Any) -> Floats:
-    """Each training row's share of the population, in which disease may have a stated prevalence."""
-    training, description = fitted.source.training, fitted.description
-    prevalence, diseased = description.setup.prevalence, training.levels >= description.n_healthy
-    if prevalence is None:
-        return training.weights
-    share = np.average(diseased, weights=training.weights)
-    return training.weights * np.where(diseased, prevalence / share, (1 - prevalence) / (1 - share))
+def _mean_changes(averages: OneFit | EachDraw, moves: Moves) -> Iterator[tuple[Item, Any]]:
+    """Each item with its mean change. Its step, which is as long as the rows, is let go."""
+    if moves.start is not None:
+        averages.start_from(moves.start)
+    for item in moves.items:
+        yield item._replace(step=None), averages.mean_change(item.step)
 
 
 def _held(observed: Observed, at: Any) -> tuple[dict[str, Any], list[str]]:
@@ -129,7 +134,7 @@ def _held(observed: Observed, at: Any) -> tuple[dict[str, Any], list[str]]:
     require_option("at", at, ("overall", "mean", "median"))
     if at == "overall":
         return {}, []
-    held = {name: observed.typical(name, mean=at == "mean") for name in observed.design.roles}
+    held = observed.typical_values(list(observed.design.roles), mean=at == "mean")
     return held, [f"The effects are for one row, with numbers at their {at} and factors at their mode."]
 
 
@@ -154,7 +159,7 @@ def _changes(observed: Observed, names: Sequence[str]) -> list[Change]:
             if change.factor in shared:
                 continue
             shared.add(change.factor)
-        changes.append(change)
+        changes.append(against_reference(observed.design, change) if isinstance(change, Levels) else change)
     return changes
 
 

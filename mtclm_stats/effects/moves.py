@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 from mtclm_stats._typing import Bools, Floats, Ints
 from mtclm_stats.design.matrix import DesignRows
 from mtclm_stats.effects import shapes
-from mtclm_stats.effects.averages import Move
+from mtclm_stats.effects.averages import Start, Step
 from mtclm_stats.effects.changes import Change, Jump, Levels, Missing, Slope, State, Stride, Unknown
 from mtclm_stats.effects.columns import Block, Piece, Rows, Setting
 from mtclm_stats.effects.estimable import Estimability
@@ -28,8 +28,32 @@ class Item(NamedTuple):
 
     name: str
     change: str  # In words.
-    move: Move | None
+    step: Step | None
     obstacles: dict[int, str]  # The tasks whose levels are unknown, with the reason.
+
+
+class Moves(NamedTuple):
+    """The effects of one change, which all begin at the same values. Each is built when it is asked for."""
+
+    start: Start | None
+    items: Iterable[Item]
+
+
+class _Gaps(NamedTuple):
+    """Where the design has no value."""
+
+    columns: Ints
+    empty: Bools  # Rows by those columns.
+    no_offset: Bools  # Rows by tasks.
+
+    @classmethod
+    def of(cls, columns: Ints, block: Block) -> _Gaps:
+        empty = np.isnan(block.x)
+        return cls(columns[empty.any(axis=0)], empty[:, empty.any(axis=0)], np.isnan(block.offsets))
+
+    def joined(self, other: _Gaps) -> _Gaps:
+        empty = np.hstack([self.empty, other.empty])
+        return _Gaps(np.append(self.columns, other.columns), empty, self.no_offset | other.no_offset)
 
 
 class Population:
@@ -62,30 +86,42 @@ class Population:
             part[:, side] = self._rows.values(i)[:, 0]
         return parts
 
-    def items(self, change: Change) -> Iterator[Item]:
+    def moves(self, change: Change) -> Moves:
         match change:
             case Levels(variables=variables, states=[first, *others]):
-                piece = Piece(self._design, variables)
-                before = self._shift(piece, first.setting)
-                for state in others:
-                    after = self._shift(piece, state.setting)
-                    yield self._item(state.name, f"{state.label} vs {first.label}", piece, before, after, self._weights)
+                named = [(state.name, f"{state.label} vs {first.label}", state.setting) for state in others]
+                return self._between(Piece(self._design, variables), first.setting, named, self._weights)
             case Jump(variable=name, before=first, after=second):
-                yield from self.items(Levels((name,), [first, second]))
+                return self.moves(Levels((name,), [first, second]))
             case Missing(variable=name):
-                yield self._missing(name)
+                return self._missing(name)
             case Stride():
-                yield self._stride(change)
+                return self._stride(change)
             case Slope():
-                yield self._slope(change)
-            case Unknown(variable=name, reason=reason):
-                yield Item(name, "", None, {0: reason})
+                return self._slope(change)
+        assert isinstance(change, Unknown)
+        return Moves(None, [Item(change.variable, "", None, {0: change.reason})])
 
-    def _shift(self, piece: Piece, setting: Setting) -> Block:
-        """What a setting adds to the rows as they are; NaN where it leaves the design unknown."""
-        block = piece.block(self._rows, setting)
-        x = block.x - self._description.center[piece.columns] - self.centred.x[:, piece.columns]
-        return Block(x, block.offsets - np.nan_to_num(self._offset_parts(piece.offsets)).sum(axis=0))
+    def _between(
+        self, piece: Piece, first: Setting, others: list[tuple[str, str, Setting]], weights: Floats, length: float = 1.0
+    ) -> Moves:
+        """From one setting to each of the others, which come with the name and the words of their effect."""
+        before = piece.inputs(self._rows, first)
+        start, gaps = self._start(piece, piece.assemble(before))
+        items = (
+            self._item(name, words, gaps, piece.difference(before, piece.inputs(self._rows, setting)), weights, length)
+            for name, words, setting in others
+        )
+        return Moves(start, items)
+
+    def _start(self, piece: Piece, block: Block) -> tuple[Start, _Gaps]:
+        """The rows with this block in place of the piece, and what they then lack."""
+        offsets = block.offsets - np.nan_to_num(self._offset_parts(piece.offsets)).sum(axis=0)
+        centred = Block(np.nan_to_num(block.x - self._description.center[piece.columns]), np.nan_to_num(offsets))
+        others = ~np.isin(self._gappy, piece.columns)
+        outside = self._offset_parts([own for own in self._offsets if own not in piece.offsets])
+        elsewhere = _Gaps(self._gappy[others], self._empty[:, others], np.isnan(outside.sum(axis=0)))
+        return Start.of(piece.columns, centred), elsewhere.joined(_Gaps.of(piece.columns, block))
 
     def _own_weights(self, name: str) -> Floats:
         """A row in which the formula fills the variable in has no value to move from."""
@@ -93,7 +129,7 @@ class Population:
             return self._weights
         return self._weights * self._rows.frame[name].notna().to_numpy()
 
-    def _missing(self, name: str) -> Item:
+    def _missing(self, name: str) -> Moves:
         piece, lost = Piece(self._design, [name]), State(f"{name}[missing]", "missing", Setting({name: np.nan}))
         flags = [i for i in self._design.roles[name].categorical if self._design.factors[i].columns == [name]]
         for i in flags:
@@ -101,10 +137,9 @@ class Population:
             if code >= 0 and (self._observed.rows.values(i)[known] != code).all():
                 factor = self._design.factors[i]
                 lost = lost._replace(name=f"{factor.name}[{(factor.levels or ())[code]}]")
-        before, after = self._shift(piece, Setting()), self._shift(piece, lost.setting)
-        return self._item(lost.name, "missing vs known", piece, before, after, self._own_weights(name))
+        return self._between(piece, Setting(), [(lost.name, "missing vs known", lost.setting)], self._own_weights(name))
 
-    def _stride(self, stride: Stride) -> Item:
+    def _stride(self, stride: Stride) -> Moves:
         name, axis = stride.variable, self._observed.axis(stride.variable)
         piece, x = Piece(self._design, [name]), axis.points(self._rows.frame[name])
         # The highest rows step up to their own value. The sum 0.7 + 0.1 must not fall short of a step at 0.8.
@@ -112,11 +147,11 @@ class Population:
         up = ~(other > axis.high)
         other = np.where(up, other, np.round(x - stride.length, 12 - int(np.log10(stride.length))))
         ends = np.where(up, x, other), np.where(up, other, x)
-        before, after = (self._shift(piece, Setting({name: axis.values(end)})) for end in ends)
+        before, after = (Setting({name: axis.values(end)}) for end in ends)
         words = f"per {'day' if axis.is_time else 'unit'}, over {exact(stride.length / axis.unit)}"
-        return self._item(name, words, piece, before, after, self._own_weights(name), stride.length / axis.unit)
+        return self._between(piece, before, [(name, words, after)], self._own_weights(name), stride.length / axis.unit)
 
-    def _slope(self, slope: Slope) -> Item:
+    def _slope(self, slope: Slope) -> Moves:
         name, rows = slope.variable, self._rows
         piece, weights, slopes, unit, words = Piece(self._design, [name]), self._own_weights(name), {}, 1.0, "per unit"
         if slope.moving:
@@ -128,42 +163,40 @@ class Population:
             if steep.any() and (steep.all() or not slope.has_jumps):
                 place = exact(rows.frame[name][steep].iloc[0])
                 reason = f"The model has no finite slope at {name} = {place}. Use get_effects() for a stated change."
-                return Item(name, words, None, {0: reason})
+                return Moves(None, [Item(name, words, None, {0: reason})])
             weights = weights * ~steep  # Such rows sit on a jump, which has its own effect.
             if axis.is_time:
                 unit, words = axis.unit, "per day"
-        derivative, here = piece.derivative(rows, slopes), self._shift(piece, Setting())
+        derivative, here = piece.derivative(rows, slopes), piece.block(rows)
         sizes = np.hstack([derivative.x / self._description.scale[piece.columns], derivative.offsets])
         size = np.abs(np.nan_to_num(sizes)).max(axis=1)
         half = _NUDGE / np.where(size > 0, size, 1.0)
-        after = Block(*(half[:, None] * own + 0.0 * known for own, known in zip(derivative, here)))
+        half_step = Block(*(half[:, None] * own for own in derivative))
+        start, gaps = self._start(piece, Block(here.x - half_step.x, here.offsets - half_step.offsets))
+        step = piece.columns, Block(2 * half_step.x, 2 * half_step.offsets)
         words += ", between steps" if slope.has_jumps else ""
-        return self._item(name, words, piece, Block(-after.x, -after.offsets), after, weights, 2 * half / unit)
+        return Moves(start, [self._item(name, words, gaps, step, weights, 2 * half / unit)])
 
-    def _item(
-        self, name: str, words: str, piece: Piece, before: Block, after: Block, weights: Floats, length: Any = 1.0
-    ) -> Item:
-        counted = weights > 0
-        obstacles = self._gaps(piece, Block(before.x + after.x, before.offsets + after.offsets), counted)
-        moves = np.nan_to_num(after.x - before.x)[counted]
-        for predictor, reason in self._estimability.obstacles(piece.columns, moves).items():
-            obstacles.setdefault(self._description.structure.predictor_tasks[predictor], reason)
-        before, after = (Block(np.nan_to_num(own.x), np.nan_to_num(own.offsets)) for own in (before, after))
-        return Item(name, words, Move(piece.columns, before, after, weights / weights.sum() / length), obstacles)
+    def _item(self, name: str, words: str, gaps: _Gaps, step: tuple[Ints, Block], weights: Floats, length: Any) -> Item:
+        columns, block = step
+        counted, x = weights > 0, np.nan_to_num(block.x)
+        obstacles = self._unknown_tasks(gaps.joined(_Gaps.of(columns, block)), counted)
+        if columns.size:
+            for predictor, reason in self._estimability.obstacles(columns, x[counted]).items():
+                obstacles.setdefault(self._description.structure.predictor_tasks[predictor], reason)
+        return Item(
+            name, words, Step(columns, x, np.nan_to_num(block.offsets), weights / weights.sum() / length), obstacles
+        )
 
-    def _gaps(self, piece: Piece, changed: Block, counted: Bools) -> dict[int, str]:
+    def _unknown_tasks(self, gaps: _Gaps, counted: Bools) -> dict[int, str]:
         """The tasks that lack something in a row that counts."""
-        design, others = self._design, ~np.isin(self._gappy, piece.columns)
-        columns: Ints = np.append(self._gappy[others], piece.columns)
-        empty = np.hstack([self._empty[:, others], np.isnan(changed.x)])[counted]
-        outside = [own for own in self._offsets if own not in piece.offsets]
-        no_offset = np.isnan(self._offset_parts(outside).sum(axis=0) + changed.offsets)[counted]
+        design, empty, no_offset = self._design, gaps.empty[counted], gaps.no_offset[counted]
         reasons = {}
         for task in self._description.structure.fitted_tasks:
-            own = empty & design.uses[columns, task]
+            own = empty & design.uses[gaps.columns, task]
             if not (count := (own.any(axis=1) | no_offset[:, task]).sum()):
                 continue
-            terms = [design.terms[t].name for t in np.unique(design.term_of[columns[own.any(axis=0)]])]
+            terms = [design.terms[t].name for t in np.unique(design.term_of[gaps.columns[own.any(axis=0)]])]
             terms += design.offset_names[task] if no_offset[:, task].any() else ()
             reasons[task] = (
                 f"{listing(terms, 4)} has no value in {count} of the rows, so some levels' probabilities are unknown "

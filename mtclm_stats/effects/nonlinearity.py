@@ -11,7 +11,7 @@ from scipy.linalg import null_space, orth
 
 from mtclm_stats._typing import Floats, Ints
 from mtclm_stats.design.matrix import Design
-from mtclm_stats.effects.columns import Piece, evaluate
+from mtclm_stats.effects.columns import Inputs, Piece, evaluate
 from mtclm_stats.effects.contrasts import slope_gradients, task_names
 from mtclm_stats.effects.estimable import Estimability, estimated
 from mtclm_stats.effects.splines import Spline
@@ -148,7 +148,7 @@ def _along_grid(design: Design, piece: Piece, name: str, curves: Curves, repeats
             values[i] = rng.normal(size=(repeats, factor.width)).repeat(n_points, axis=0)
         else:
             values[i] = rng.integers(len(factor.levels), size=repeats).repeat(n_points)
-    block = piece.assemble(values, {name: np.tile(curves.plain, repeats)}, repeats * n_points)
+    block = piece.assemble(Inputs(values, {name: np.tile(curves.plain, repeats)}, repeats * n_points))
     return block.x.reshape(repeats, n_points, -1)
 
 

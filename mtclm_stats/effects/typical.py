@@ -9,11 +9,13 @@ import numpy as np
 import pandas as pd
 
 from mtclm_stats._typing import Bools, Floats, Ints
+from mtclm_stats.core.scaling import row_chunks
 from mtclm_stats.design.matrix import Design
 from mtclm_stats.design.training import Training
 from mtclm_stats.effects import shapes
 from mtclm_stats.effects.columns import Rows, as_matrix, evaluate, require_value, require_variables
-from mtclm_stats.fitted.fitted import Predictor, needs_data
+from mtclm_stats.fitted.fitted import Predictor, needs_data, study_of
+from mtclm_stats.fitted.study import Study
 from mtclm_stats.inference.pooling import Pooled
 
 _FEW_ROWS = 32
@@ -32,23 +34,22 @@ def members_of(fitted: Predictor) -> Sequence[Any]:
 class Observed:
     """The variables in the training rows; after multiple imputation, in all the imputed sets together.
 
-    A variable is described by the rows of the tasks that read it.
+    A variable is described by the rows of the tasks that read it, weighted to the population.
     """
 
-    def __init__(self, design: Design, trainings: Sequence[Training], *, counts: bool) -> None:
+    def __init__(self, design: Design, trainings: Sequence[Training], studies: Sequence[Study]) -> None:
         first, *others = trainings
         frame = pd.concat([training.variables() for training in trainings], ignore_index=True)
         self.design, self.rows = design, Rows(design, frame, None if others else first)
         self._seen = np.vstack([training.seen for training in trainings])
-        self._weights = np.concatenate([training.weights for training in trainings])
-        self._counts = counts and bool((self._weights % 1 == 0).all())
+        self._weights = np.concatenate([study.weights for study in studies])
+        self._counts = studies[0].frequencies and studies[0].prevalence is None and bool((self._weights % 1 == 0).all())
         self._discrete: dict[str, bool] = {}
 
     @classmethod
     def of(cls, fitted: Predictor, what: str, remedy: str = "Fit the model again to use it.") -> Observed:
         trainings = [needs_data(member.source, what, remedy).training for member in members_of(fitted)]
-        description = fitted.description
-        return cls(description.design, trainings, counts=description.setup.weight_type == "frequency")
+        return cls(fitted.description.design, trainings, [study_of(member) for member in members_of(fitted)])
 
     def used(self, name: str) -> Bools:
         return np.asarray(self._seen[:, list(self.design.roles[name].sides)].any(axis=1))
@@ -95,18 +96,52 @@ class Observed:
         x = axis.points(self.rows.frame[name].take(rows))
         return not rows.size or shapes.has_values_between(probe(self.rows, factor, name, axis), axis, x, rows)
 
+    def _quantile_rows(self, xt: Floats, weights: Floats, shares: Sequence[float]) -> tuple[Ints, Floats]:
+        """For each row of `xt`: the positions below each quantile, then those above; and how far between it lies."""
+        order = np.argsort(xt, axis=1)
+        ranks = np.cumsum((weights if self._counts else weights / weights.mean())[order], axis=1)
+        below, fraction = np.divmod((ranks[:, -1:] - 1) * np.asarray(shares), 1.0)
+        places = [(ranks < rank[:, None] - 1e-6).sum(axis=1) for rank in np.hstack([below + 1, below + 2]).T]
+        return np.take_along_axis(order, np.column_stack(places).clip(max=weights.size - 1), axis=1), fraction
+
     def quantiles(self, name: str, shares: Sequence[float]) -> list[Any]:
         """As numpy and R give them; counts stand for repeated rows, and the scale of other weights is immaterial."""
         values, weights = self.known(name)
         axis = shapes.Axis(values)
-        order = np.argsort(axis.numbers(values), kind="stable")
-        ranks = np.cumsum(weights[order] if self._counts else weights[order] / weights.mean())
-        below, fraction = np.divmod((ranks[-1] - 1) * np.asarray(shares), 1.0)
-        positions = np.searchsorted(ranks, np.append(below + 1, below + 2) - 1e-6).clip(max=order.size - 1)
-        low, high = np.split(axis.points(values.iloc[order[positions]]), 2)
+        rows, fraction = self._quantile_rows(axis.numbers(values)[None, :], weights, shares)
+        low, high = np.split(axis.points(values.iloc[rows[0]]), 2)
+        fraction = fraction[0]
         if axis.is_time:  # Whole days stay whole.
             fraction = fraction.round()
         return list(axis.values(low + fraction * (high - low)))
+
+    def typical_values(self, names: Sequence[str], *, mean: bool = False) -> dict[str, Any]:
+        """`typical` for many variables. Plain numeric columns, of which there may be thousands, are taken together."""
+        frame, roles = self.rows.frame, self.design.roles
+        found: dict[str, Any] = {}
+        numeric = set(frame.select_dtypes("number").columns.tolist())
+        by_tasks: dict[tuple[bool, ...], list[str]] = {}
+        for name in names:
+            if name in numeric and not roles[name].factors:
+                by_tasks.setdefault(roles[name].sides, []).append(name)
+        for plain in by_tasks.values():
+            used = self.used(plain[0])
+            xt = frame[plain].to_numpy(dtype=float).T[:, used]
+            for part in row_chunks(len(plain), len(frame)) if used.any() else ():
+                found.update(zip(plain[part], self._typical_numbers(xt[part], self._weights[used], mean=mean).tolist()))
+        return {name: found[name] if name in found else self.typical(name, mean=mean) for name in names}
+
+    def _typical_numbers(self, xt: Floats, weights: Floats, *, mean: bool) -> Floats:
+        if mean:
+            middle = np.average(xt, axis=1, weights=weights)
+        else:
+            rows, fraction = self._quantile_rows(xt, weights, [0.5])
+            below, above = np.take_along_axis(xt, rows, axis=1).T
+            middle = below + fraction[:, 0] * (above - below)
+        low, high = xt.min(axis=1), xt.max(axis=1)
+        is_low, is_high = xt == low[:, None], xt == high[:, None]
+        mode = np.where(is_low @ weights >= is_high @ weights * (1 - 1e-12), low, high)
+        return np.where((is_low | is_high).all(axis=1), mode, middle)
 
     def typical(self, name: str, *, mean: bool = False) -> Any:
         """The median (or mean) of a number or date, and the commonest value of a discrete variable."""
@@ -147,11 +182,11 @@ def read_at(design: Design, at: Any) -> dict[str, Any]:
     return held
 
 
-def typical_row(fitted: Predictor, at: Mapping[str, Any] | None = None) -> dict[str, Any]:
-    """Every variable at its weighted median or mode, or at its value in `at`."""
-    design = fitted.description.design
-    held = read_at(design, at)
-    if held.keys() >= design.roles.keys():
-        return {name: held[name] for name in design.roles}
-    observed = Observed.of(fitted, "Holding a variable at its median", "Give every variable's value in at=.")
-    return {name: held[name] if name in held else observed.typical(name) for name in design.roles}
+def typical_row(fitted: Predictor, held: Mapping[str, Any], observed: Observed | None = None) -> dict[str, Any]:
+    """Every variable at its weighted median or mode, or at its `held` value."""
+    names = list(fitted.description.design.roles)
+    if others := [name for name in names if name not in held]:
+        remedy = "Give every variable's value in at=."
+        observed = observed or Observed.of(fitted, "Holding a variable at its median", remedy)
+        held = {**held, **observed.typical_values(others)}
+    return {name: held[name] for name in names}

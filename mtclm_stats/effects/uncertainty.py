@@ -9,7 +9,7 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 from scipy import sparse
 
-from mtclm_stats._typing import Floats
+from mtclm_stats._typing import Bools, Floats
 from mtclm_stats.exceptions import require_number
 from mtclm_stats.fitted.fitted import Fitted
 from mtclm_stats.inference.assembly import REFIT_NOTE
@@ -21,6 +21,10 @@ _CHUNK = 500
 @runtime_checkable
 class HasDraws(Protocol):
     """A posterior's record."""
+
+    @property
+    def always_in(self) -> Bools:
+        """Columns by tasks: the coefficients that are no candidates for selection."""
 
     def slope_draws(self, task: int) -> Any:
         """A sparse matrix of draws by columns, in the original units."""

@@ -30,7 +30,7 @@ class Presentation:
 
 @dataclass(frozen=True, kw_only=True)
 class Setup:
-    """The model's options and row counts, as a summary reports them."""
+    """The model's options and row counts, and what a fit remembers of its study's design without the rows."""
 
     standardize: bool
     loss_scale: str
@@ -42,6 +42,10 @@ class Setup:
     weighted: bool
     weights_column: str | None
     weight_type: str = "frequency"
+    clustered: bool = False  # Whether the fit was told that some rows belong together.
+    groups_column: str | None = None
+    strata_column: str | None = None
+    lonely_psu: str = "fail"
     unpenalized: list[str]
     penalty_weights: dict[str, float]
     prevalence: float | None = None  # The share of disease that `with_prevalence` moved the first threshold to.
@@ -147,6 +151,26 @@ class Description:
         seen = (position >= [own[0] for own in bounds]) & (position < [own[-1] for own in bounds])
         seen[levels == len(self.outcome.labels), 1:] = False
         return seen
+
+    def name_levels(self, levels: Ints) -> str:
+        """Consecutive levels, as a range where one task puts them all in order, and otherwise as a list."""
+        labels = [self.outcome.labels[level] for level in levels]
+        names = [str(label) for label in labels]
+        if levels[0] == 0:
+            names[0] = " + ".join(map(str, self.outcome.healthy))
+        first, last = np.searchsorted(self.outcome.observed, levels[[0, -1]]).tolist()
+        one_scale = any(set(range(first, last + 2)) <= set(task.bounds) for task in self.structure.tasks)
+        numbers = [label for label in labels if isinstance(label, int | float)]
+        if len(names) > 1 and one_scale and numbers in (sorted(numbers), sorted(numbers, reverse=True)):
+            return f"{names[0]} to {names[-1]}"
+        return ", ".join(names)
+
+    def or_worse(self, first: int) -> str:
+        """The event of this level or a later one. A tree's later levels may lie in other branches, so it names them."""
+        labels = [str(label) for label in self.outcome.labels[first:]]
+        if len(self.structure.tasks) <= 2:
+            return f"{labels[0]} or worse"
+        return labels[0] if len(labels) == 1 else f"{', '.join(labels[:-1])} or {labels[-1]}"
 
     def named_strengths(self, strengths: Strengths) -> dict[str, float]:
         l1 = {name: strengths.l1[task] for name, task in self.presentation.l1_names.items()}

@@ -21,8 +21,6 @@ class Covariance:
     task_df: list[float] = field(default_factory=list)
     task_clusters: list[int] = field(default_factory=list)  # The clusters or sampling units with rows in each task.
     n_strata: int = 0
-    groups_column: str | None = None
-    strata_column: str | None = None
     n_imputations: int = 0
     between: Floats | None = None  # The part of `matrix` that is due to missing values: Rubin's (1 + 1/m) B.
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol, TypeVar
 
 import numpy as np
@@ -14,6 +14,8 @@ from mtclm_stats.exceptions import CrossingWarning, StorageError, warn
 from mtclm_stats.fitted.description import Description
 from mtclm_stats.fitted.estimates import Estimates
 from mtclm_stats.fitted.source import Origin, Source
+from mtclm_stats.fitted.study import Study
+from mtclm_stats.fitted.study_options import training_study
 
 S = TypeVar("S", bound=Origin)
 
@@ -42,6 +44,12 @@ def needs_data(source: S | None, what: str, remedy: str = "Fit the model again t
     if source is None:
         raise StorageError(f"{what} needs the training data, which a saved model does not hold. {remedy}")
     return source
+
+
+def study_of(fitted: Predictor) -> Study:
+    """The design of the rows that a live fit was made on."""
+    assert fitted.source is not None
+    return training_study(fitted.description, fitted.source.training, fitted.source.clusters)
 
 
 def linear_predictors(description: Description, rows: DesignRows, slopes: Floats, center: Floats | float) -> Floats:
@@ -111,3 +119,10 @@ class Fitted:
 
     def log_given_disease(self, rows: DesignRows) -> Floats:
         return probabilities.log_given_disease(self.description.structure, self._checked_margins(rows))
+
+
+def on_each_data_set(fitted: Predictor) -> list[Predictor]:
+    """The fit itself; or of pooled results, their one set of estimates with the rows of each imputation."""
+    if isinstance(fitted, Fitted) and fitted.source is not None and fitted.source.members:
+        return [replace(fitted, source=member) for member in fitted.source.members]
+    return [fitted]

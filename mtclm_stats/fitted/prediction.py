@@ -26,12 +26,22 @@ def new_rows(fitted: Predictor, frame: pd.DataFrame, needed: Bools | None = None
 
 def rows_to_predict(fitted: Predictor, new: Any, which: str = "prob") -> tuple[DesignRows, pd.Index]:
     """The design on `new`, or on the training rows, and the rows' labels."""
+    description = fitted.description
     if new is None:
         training = needs_data(fitted.source, "Predicting without new data", "Pass the rows to predict.").training
-        return training.design_rows, training.rows.index
-    description = fitted.description
-    frame, first_task = description.design.frame(new), np.arange(len(description.structure.tasks)) == 0
-    return new_rows(fitted, frame, first_task[None, :] if which == "disease" else None), frame.index
+        rows, index = training.design_rows, training.rows.index
+    else:
+        frame, first_task = description.design.frame(new), np.arange(len(description.structure.tasks)) == 0
+        rows, index = new_rows(fitted, frame, first_task[None, :] if which == "disease" else None), frame.index
+    return _for_disease(fitted, rows) if which == "disease" else rows, index
+
+
+def _for_disease(fitted: Predictor, rows: DesignRows) -> DesignRows:
+    """The later tasks only divide the healthy among themselves, so any values will do for what those tasks lack."""
+    if fitted.description.n_healthy == 1 or rows.complete.all():
+        return rows
+    offsets = None if rows.offsets is None else np.nan_to_num(rows.offsets)
+    return DesignRows(rows.x, offsets, np.broadcast_to(rows.complete[:, :1], rows.complete.shape))
 
 
 def _on_labels(fitted: Predictor, logs: Floats) -> Floats:
@@ -46,6 +56,12 @@ def _on_labels(fitted: Predictor, logs: Floats) -> Floats:
 def label_logs(fitted: Predictor, rows: DesignRows) -> Floats:
     """Log probabilities: rows by the outcome's labels."""
     return _on_labels(fitted, fitted.log_probabilities(rows))
+
+
+def label_and_healthy_logs(fitted: Predictor, rows: DesignRows) -> tuple[Floats, Floats]:
+    """`label_logs`, and the log probability of being healthy, which needs only the first task's columns."""
+    logs, filled = label_logs(fitted, rows), _for_disease(fitted, rows)
+    return logs, log_healthy(logs if filled is rows else label_logs(fitted, filled), fitted.description.n_healthy)
 
 
 def severity_logs(fitted: Predictor, rows: DesignRows) -> Floats:

@@ -6,27 +6,16 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
-from mtclm_stats._typing import Ints
 from mtclm_stats.core.problem import Problem
 from mtclm_stats.design.training import Training
+from mtclm_stats.fitted.study import Clusters
 from mtclm_stats.solvers.fitter import Fit, Procedure
-
-
-@dataclass(frozen=True, kw_only=True)
-class Units:
-    """The clusters that were sampled, independently of one another within each stratum."""
-
-    of_rows: Ints  # The unit of each row of the sample.
-    strata: Ints  # The stratum of each unit. A survey's include the units of which the model uses no row.
-    are_rows: bool = False  # Whether no clusters were given, so that each row is its own unit.
-    groups_column: str | None = None
-    strata_column: str | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
 class CovarianceRequest:
     kind: str = "nonrobust"
-    units: Units | None = None  # For "cluster" and "survey".
+    clusters: Clusters | None = None  # For "cluster" and "survey".
     use_correction: bool = True
     use_t: bool = False
 
@@ -43,7 +32,6 @@ class Recipe:
     """The calls that led from a model to its results: every step that saw the outcome."""
 
     steps: tuple[Step, ...] = ()
-    groups: Ints | None = None  # The groups that its folds kept whole, per row of the sample.
     obstacle: str = ""  # Why it cannot be repeated, if so.
     caveats: tuple[str, ...] = ()  # Why repeating it may flatter the fit.
 
@@ -70,16 +58,7 @@ class Origin:
     model: Any
     training: Training
     recipe: Recipe
-
-    @property
-    def clusters(self) -> Ints | None:
-        """The groups of rows that the user said belong together."""
-        return self.recipe.groups
-
-    @property
-    def units(self) -> Units | None:
-        """The clusters and strata behind the standard errors."""
-        return None
+    clusters: Clusters | None = None  # Those of its standard errors, or of the folds that tuned it.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -91,11 +70,3 @@ class Source(Origin):
     procedure: Procedure  # Repeats the fit on arrays, with its tuned penalty fixed.
     covariance: CovarianceRequest = field(default_factory=CovarianceRequest)
     members: tuple[Source, ...] = ()  # Of pooled results: the source of the fit to each imputation.
-
-    @property
-    def units(self) -> Units | None:
-        return self.covariance.units
-
-    @property
-    def clusters(self) -> Ints | None:
-        return self.recipe.groups if self.units is None or self.units.are_rows else self.units.of_rows

@@ -12,12 +12,13 @@ from mtclm_stats._typing import Ints
 from mtclm_stats.core.null import null_losses
 from mtclm_stats.core.probabilities import crossing
 from mtclm_stats.core.problem import Problem
-from mtclm_stats.exceptions import DataWarning, require_option, warn
+from mtclm_stats.exceptions import warn
 from mtclm_stats.fitted.description import Description
 from mtclm_stats.fitted.estimates import Estimates
 from mtclm_stats.fitted.faults import faults
 from mtclm_stats.fitted.fitted import Fitted, needs_data
 from mtclm_stats.fitted.source import Source
+from mtclm_stats.fitted.study_options import with_clusters
 from mtclm_stats.inference.covariance import covariance_of
 from mtclm_stats.inference.facts import doubts
 from mtclm_stats.inference.prevalence import with_prevalence
@@ -43,8 +44,7 @@ def assemble(description: Description, source: Source, notes: tuple[str, ...] = 
     """Unless `quiet`, warn of what is wrong with the fit; its notes say so either way."""
     problem, fit = source.problem, source.fit
     solution, structure = fit.solution, problem.structure
-    if source.covariance.kind == "nonrobust" and not problem.sample.frequencies:
-        source = replace(source, covariance=read_request(source.training.rows, description.setup))
+    description = with_clusters(description, source.clusters)
     notices, covariance = faults(description, fit), None
     if not fit.penalised and not solution.diverging and solution.kkt < 1e-5:
         covariance = covariance_of(problem, fit, fit.face(problem), source.covariance)
@@ -82,22 +82,14 @@ def refit(
     fitted: Fitted, cov_type: str | None, cov_kwds: Mapping[str, Any] | None, use_t: bool | None = None
 ) -> Fitted:
     source = needs_data(fitted.source, "refit")
-    if source.covariance.kind == "survey" and cov_type in (None, "survey") and cov_kwds is None:
-        require_option("use_t", use_t, (None, True, False))
-        request = source.covariance if use_t is None else replace(source.covariance, use_t=bool(use_t))
-    else:
-        request = read_request(source.training.rows, fitted.description.setup, cov_type, cov_kwds, use_t)
-        if cov_type is None and source.clusters is not None:
-            warn(
-                "This fit has clusters, but the refit's standard errors take its rows as independent. Give refit() a "
-                "cov_type: 'cluster' or 'survey', with cov_kwds={'groups': ...}, or 'nonrobust' to confirm that.",
-                DataWarning,
-            )
+    request = read_request(source.training.rows, fitted.description.setup, cov_type, cov_kwds, use_t, source)
     problem = source.problem.pooled()
     procedure = Constrained(*support_constraints(problem, source.fit.terms(problem), source.fit.solution.params))
     refitted = replace(
         source,
-        recipe=source.recipe.then("refit"),
+        # A fold needs no standard errors, and may lack the clusters for them.
+        recipe=source.recipe.then("refit", cov_type="nonrobust" if problem.sample.frequencies else "HC0"),
+        clusters=request.clusters or source.clusters,
         problem=problem,
         fit=procedure(problem),
         procedure=procedure,

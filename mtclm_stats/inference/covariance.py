@@ -12,19 +12,19 @@ from mtclm_stats.core.face import Face, cholesky, solve_with
 from mtclm_stats.core.likelihood import Likelihood
 from mtclm_stats.core.probabilities import log_jacobian, log_probabilities
 from mtclm_stats.core.problem import Problem
-from mtclm_stats.core.scaling import CHUNK_CELLS
+from mtclm_stats.core.scaling import row_chunks
 from mtclm_stats.exceptions import DataError
 from mtclm_stats.fitted.estimates import Covariance
 from mtclm_stats.fitted.source import CovarianceRequest
-from mtclm_stats.inference.sandwich import correction, count_individuals, count_units, score_variance
+from mtclm_stats.inference.sandwich import correction, count_individuals, score_variance
 from mtclm_stats.solvers.fitter import Fit
 
 _VANISHED = 1e-8  # A sandwich variance below this share of the model's is the solver's rounding.
 
 
-def _chunks(problem: Problem, face: Face) -> Iterator[slice]:
-    step = max(256, CHUNK_CELLS // face.index.size)
-    return (slice(start, start + step) for start in range(0, problem.rows.size, step))
+def _chunks(problem: Problem, face: Face) -> list[slice]:
+    structure = problem.structure
+    return row_chunks(problem.rows.size, max(face.index.size, structure.n_levels * structure.n_cuts))
 
 
 def _in_parameters(problem: Problem, face: Face, rows: slice, by_margin: Floats) -> Floats:
@@ -81,15 +81,17 @@ def _sandwich(bread: Floats, meat: Floats, mean_weight: float) -> Floats:
 
 
 def covariance_of(problem: Problem, fit: Fit, face: Face, request: CovarianceRequest) -> Covariance:
-    structure, sample, units = problem.structure, problem.sample, request.units
+    structure, sample, clusters = problem.structure, problem.sample, request.clusters
     tasks = problem.entry_tasks[face.index]
     task_rows = [problem.rows[problem.task_rows(t)] for t in range(len(structure.tasks))]
     task_sizes = np.bincount(tasks, minlength=len(task_rows)).tolist()
-    if units is None:
+    if clusters is None:
         counts = []
         task_df = [max(count_individuals(sample, rows) - size, 0.0) for rows, size in zip(task_rows, task_sizes)]
     else:
-        counts = [count_units(units, rows) for rows in task_rows]
+        counts = [clusters.count(rows) for rows in task_rows]
+        if request.kind == "cluster":  # These errors know no strata.
+            counts = [(n_units, min(n_strata, 1)) for n_units, n_strata in counts]
         task_df = [float(n_units - n_strata) for n_units, n_strata in counts]
         if not all(task_df[t] for t in structure.fitted_tasks):
             raise DataError(_too_few_units(request.kind))
@@ -112,8 +114,6 @@ def covariance_of(problem: Problem, fit: Fit, face: Face, request: CovarianceReq
         task_df=task_df,
         task_clusters=[n_units for n_units, _ in counts],
         n_strata=max((n_strata for _, n_strata in counts), default=0),
-        groups_column=None if units is None else units.groups_column,
-        strata_column=None if units is None else units.strata_column,
     )
 
 

@@ -64,6 +64,9 @@ def parameter_tasks(fitted: Fitted) -> Ints:
 
 
 def variances(matrix: Floats, gradients: Floats) -> Floats:
+    used = np.flatnonzero(gradients.any(axis=0))
+    if 2 * used.size < len(matrix):  # A contrast between two levels touches few of a large factor's parameters.
+        matrix, gradients = matrix[np.ix_(used, used)], gradients[:, used]
     return np.asarray(((gradients @ matrix) * gradients).sum(axis=1))
 
 

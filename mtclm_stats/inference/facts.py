@@ -15,6 +15,12 @@ from mtclm_stats.inference.prevalence import sample_sizes
 
 FEW_CLUSTERS = 30  # Below this, the normal distribution is too narrow.
 _FEW_DF = 8  # Below this, t cannot be trusted either.
+_LONE_STRATUM = {
+    "certainty": "adds no variance",
+    "remove": "adds no variance",
+    "adjust": "is measured from the overall mean",
+    "average": "adds the average variance of the others",
+}
 
 
 def _by_task(description: Description, values: Sequence[float]) -> str:
@@ -80,6 +86,8 @@ def describe(fitted: Fitted) -> tuple[list[tuple[str, str]], list[str]]:
     if covariance.kind == "survey":
         facts.append(("Strata", str(covariance.n_strata)))
         facts.append(("Sampling units", _by_task(description, covariance.task_clusters)))
+        if (option := description.setup.lonely_psu) != "fail":
+            notes.append(f"A stratum of one sampling unit {_LONE_STRATUM[option]} (lonely_psu={option!r}).")
     elif covariance.task_clusters:
         facts.append(("Clusters", _by_task(description, covariance.task_clusters)))
     if covariance.n_imputations:

@@ -41,7 +41,18 @@ def _description(descriptions: list[Description]) -> Description:
         counts=tuple(_mean([own.outcome.counts for own in descriptions]).tolist()),
         n_unstaged=float(_mean([own.outcome.n_unstaged for own in descriptions])),
     )
-    return replace(first, outcome=outcome, center=center, scale=scale, lowest=lowest / scale, highest=highest / scale)
+    n_rows, n_excluded = np.mean([(own.setup.n_rows, own.setup.n_excluded) for own in descriptions], axis=0)
+    ranges = np.array([own.offset_ranges for own in descriptions]).reshape(len(descriptions), -1, 2)
+    return replace(
+        first,
+        outcome=outcome,
+        setup=replace(first.setup, n_rows=round(n_rows), n_excluded=round(n_excluded)),
+        center=center,
+        scale=scale,
+        lowest=lowest / scale,
+        highest=highest / scale,
+        offset_ranges=np.column_stack([ranges[:, :, 0].min(axis=0), ranges[:, :, 1].max(axis=0)]).tolist(),
+    )
 
 
 def _recentred(fit: Fitted, center: Floats) -> tuple[Floats, Floats]:
@@ -70,6 +81,9 @@ def _covariance(covariances: list[Covariance], params: Floats, matrices: Floats)
         n_imputations=m,
         use_t=True,
         task_df=task_df.tolist(),
+        task_clusters=np.min([own.task_clusters for own in covariances if own.task_clusters] or [[]], axis=0)
+        .astype(int)
+        .tolist(),
     )
 
 
@@ -79,6 +93,11 @@ def pool(fits: list[Fitted]) -> Pooled:
     params, matrices = (np.array(part) for part in zip(*(_recentred(fit, description.center) for fit in fits)))
     covariance = _covariance([require_covariance(fit) for fit in fits], params, matrices)
     notes = list(dict.fromkeys(note for own in each for note in own.notes))
+    if len(sizes := {fit.description.setup.n_rows for fit in fits}) > 1:
+        notes.append(
+            f"The fits use from {min(sizes):,} to {max(sizes):,} rows, as in a subgroup that an imputed column "
+            "defines. The counts shown are their means."
+        )
     if np.allclose(params, params[0], rtol=1e-9, atol=0):
         notes.append(
             "All fits have the same estimates, so the errors hold no uncertainty about missing values. If values "

@@ -10,6 +10,7 @@ import pandas as pd
 
 from mtclm_stats._typing import Floats
 from mtclm_stats.core.probabilities import crossing, log_jacobian, log_probabilities, sigmoid
+from mtclm_stats.core.scaling import row_chunks
 from mtclm_stats.design.matrix import DesignRows
 from mtclm_stats.exceptions import InferenceError, require_option
 from mtclm_stats.fitted.fitted import Fitted
@@ -67,20 +68,30 @@ def _in_margins(fitted: Fitted, rows: DesignRows, values: Floats, which: str) ->
     return slopes
 
 
+def _errors(fitted: Fitted, rows: DesignRows, values: Floats, which: str) -> tuple[Floats, Floats]:
+    """Rows by predictions: the standard errors, and their degrees of freedom."""
+    covariance, structure = require_covariance(fitted), fitted.description.structure
+    slopes = _in_margins(fitted, rows, values, which)
+    columns, slots = np.divmod(covariance.index[: -structure.n_cuts], structure.width)
+    x = np.nan_to_num(rows.x[:, columns] - fitted.description.center[columns])
+    se, df = np.empty((2, *slopes.shape[:2]))
+    for level in range(slopes.shape[1]):
+        by_margin = slopes[:, level]
+        gradients = np.hstack([-x * (by_margin @ structure.cut_loadings[slots].T), by_margin])
+        se[:, level], df[:, level] = delta_errors(fitted, gradients), reference(fitted, gradients).df
+    return se, df
+
+
 def get_prediction(fitted: Fitted, new: Any, which: str) -> PredictionResults:
     covariance, structure = require_covariance(fitted, "get_prediction"), fitted.description.structure
     require_option("which", which, ("prob", "cumprob", "severity", "disease"))
     rows, index = rows_to_predict(fitted, new, which)
     values = predicted(fitted, rows, index, which)
-    slopes = _in_margins(fitted, rows, values.to_numpy(), which)
-    columns, slots = np.divmod(covariance.index[: -structure.n_cuts], structure.width)
-    x = np.nan_to_num(rows.x[:, columns] - fitted.description.center[columns])
-    se: Floats = np.empty((len(index), slopes.shape[1]))
-    df = np.empty_like(se)
-    for level in range(slopes.shape[1]):
-        by_margin = slopes[:, level]
-        gradients = np.hstack([-x * (by_margin @ structure.cut_loadings[slots].T), by_margin])
-        se[:, level], df[:, level] = delta_errors(fitted, gradients), reference(fitted, gradients).df
+    table = pd.DataFrame(values).to_numpy()
+    se, df = np.empty((2, *table.shape))
+    positions = np.arange(len(index))
+    for part in row_chunks(len(index), max(structure.n_levels * structure.n_cuts, covariance.index.size)):
+        se[part], df[part] = _errors(fitted, rows.take(positions[part]), table[part], which)
     errors = np.where(np.isnan(values.to_numpy()), np.nan, se.reshape(values.shape))
     if isinstance(values, pd.Series):
         return PredictionResults(values, pd.Series(errors, index, name=values.name), Reference(df.ravel()))

@@ -1,80 +1,48 @@
-"""Reading what the user said about the covariance: its kind, and the study's clusters and strata."""
+"""Reading what the user said about the covariance."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-import pandas as pd
-
-from mtclm_stats._typing import Ints
-from mtclm_stats.design.frames import Rows, aligned, as_series
+from mtclm_stats.design.frames import Rows
 from mtclm_stats.exceptions import DataError, InferenceError, listing, require_option
 from mtclm_stats.fitted.description import Setup
-from mtclm_stats.fitted.source import CovarianceRequest, Units
+from mtclm_stats.fitted.source import CovarianceRequest, Source
+from mtclm_stats.fitted.study import LONELY_PSU, Clusters
+from mtclm_stats.fitted.study_options import completed, lone_strata, read_clusters, require_survey_weights
 
 KINDS = ("nonrobust", "HC0", "HC1", "cluster", "survey")
-_KEYWORDS = {"cluster": ("groups", "use_correction"), "survey": ("strata", "groups")}
+_KEYWORDS = {"cluster": ("groups", "use_correction"), "survey": ("strata", "groups", "lonely_psu")}
 
 
-def _column_name(given: Any) -> str | None:
-    return given if isinstance(given, str) else None
+def default_request(setup: Setup, clusters: Clusters | None) -> CovarianceRequest:
+    """The errors that suit a study's design, for a call that has no `cov_type`."""
+    if clusters is None:
+        return CovarianceRequest()
+    survey = setup.weight_type == "sampling" or (clusters.given_strata is not None and not setup.weighted)
+    if survey:
+        return CovarianceRequest(kind="survey", clusters=clusters.with_lone_strata_merged(), use_t=True)
+    return CovarianceRequest(kind="cluster", clusters=clusters)
 
 
-def cluster_units(rows: Rows, groups: Any) -> Units:
-    """The clusters among the rows used."""
-    codes = rows.group_codes(groups)
-    return Units(of_rows=codes, strata=np.zeros(codes.max() + 1, dtype=np.int64), groups_column=_column_name(groups))
-
-
-def _labels(rows: Rows, given: Any, what: str) -> tuple[Ints, pd.Index]:
-    """Codes for all rows of the data, with −1 for none, and their labels. `given` may cover only the rows used."""
-    if not isinstance(given, str) and len(as_series(given, what)) == rows.kept.size < len(rows.frame):
-        codes = np.full(len(rows.frame), -1)
-        codes[rows.kept], labels = pd.factorize(aligned(given, rows.frame.iloc[rows.kept, :0], what, rows.by_label))
-    else:
-        codes, labels = pd.factorize(aligned(given, rows.frame, what, rows.by_label))
-    if count := np.count_nonzero(codes[rows.kept] < 0):
-        raise DataError(f"{what} is missing in {count} of the rows used. Fill it, or drop them.")
-    return codes, labels
-
-
-def survey_units(rows: Rows, groups: Any = None, strata: Any = None) -> Units:
-    """The units of the whole survey. The rows used are a domain: those left out still tell how many were drawn.
-
-    Units of different strata differ, whatever their labels.
-    """
-    n = len(rows.frame)
-    within = np.arange(n) if groups is None else _labels(rows, groups, "groups")[0]
-    stratum, labels = (np.zeros(n, dtype=np.int64), None) if strata is None else _labels(rows, strata, "strata")
-    # A stratum without a row of the domain adds nothing to any variance.
-    surveyed = (within >= 0) & np.isin(stratum, stratum[rows.kept])
-    pairs, unit = stratum * n + within, np.full(n, -1)
-    distinct, unit[surveyed] = np.unique(pairs[surveyed], return_inverse=True)
-    present, unit_strata, sizes = np.unique(distinct // n, return_inverse=True, return_counts=True)
-    if (sizes == 1).any():
-        where = "The survey" if labels is None else f"Stratum {listing(labels[present[sizes == 1]])}"
-        raise DataError(
-            f"{where} has only one sampling unit, which cannot show how units vary. If the data were filtered, pass "
-            "all rows and choose with subset=. Otherwise merge the stratum with a similar one, keeping the units' "
-            "labels distinct."
-        )
-    return Units(
-        of_rows=unit[rows.kept],
-        strata=unit_strata,
-        are_rows=groups is None,
-        groups_column=_column_name(groups),
-        strata_column=_column_name(strata),
+def _survey_clusters(rows: Rows, given: Mapping[str, Any], of_fit: Clusters | None) -> Clusters:
+    lonely_psu = given.get("lonely_psu", "fail" if of_fit is None else of_fit.lonely_psu)
+    require_option("lonely_psu", lonely_psu, LONELY_PSU)
+    groups, strata = completed(None, None, of_fit)
+    clusters = read_clusters(
+        rows, given.get("groups", groups), given.get("strata", strata), survey=True, lonely_psu=lonely_psu
     )
-
-
-def require_survey_weights(setup: Setup, what: str) -> None:
-    if setup.weighted and setup.weight_type == "frequency":
-        raise InferenceError(
-            f"{what} describes a survey, but this model's weights count individuals. Build the model with "
-            "weight_type='sampling'."
+    assert clusters is not None
+    if clusters.strata.size == 1:
+        raise DataError("The survey has only one sampling unit, which cannot show how units vary. Check its groups.")
+    if lonely_psu == "fail" and (clusters.stratum_sizes == 1).any():
+        raise DataError(
+            f"Stratum {listing(lone_strata(rows, clusters))} has only one sampling unit, which cannot show how units "
+            "vary. If the data were filtered, build the model on all rows, with subset=. Otherwise merge the stratum "
+            f"with a similar one, or give cov_kwds a 'lonely_psu': one of {listing(LONELY_PSU[1:])}."
         )
+    return clusters
 
 
 def read_request(
@@ -83,13 +51,22 @@ def read_request(
     cov_type: str | None = None,
     cov_kwds: Mapping[str, Any] | None = None,
     use_t: bool | None = None,
+    earlier: Source | None = None,
 ) -> CovarianceRequest:
-    """By default, errors come from the Hessian; with sampling weights they are design-based."""
+    """By default, errors come from the Hessian; with sampling weights they are design-based.
+
+    A refit takes whatever it leaves out from the `earlier` fit.
+    """
     sampling = setup.weight_type == "sampling"
-    if cov_type is None:
-        cov_type = "survey" if sampling else "nonrobust"
+    default = CovarianceRequest(kind="survey", use_t=True) if sampling else CovarianceRequest()
+    of_fit = None
+    if earlier is not None:
+        default, of_fit = earlier.covariance, earlier.clusters
+    cov_type = default.kind if cov_type is None else cov_type
     require_option("cov_type", cov_type, KINDS)
     require_option("use_t", use_t, (None, True, False))
+    if cov_type != default.kind:
+        default = CovarianceRequest(kind=cov_type, use_t=cov_type == "survey")
     if not isinstance(cov_kwds, Mapping | None):
         raise ValueError("cov_kwds must be a dict, such as {'groups': 'centre'}.")
     given = dict(cov_kwds or {})
@@ -99,17 +76,18 @@ def read_request(
         require_option(f"With cov_type={cov_type!r}, cov_kwds key", key, _KEYWORDS[cov_type])
     if cov_type == "nonrobust" and sampling:
         raise InferenceError("cov_type='nonrobust' is not valid with sampling weights; leave cov_type out.")
-    units = None
+    clusters = None
     if cov_type == "survey":
         require_survey_weights(setup, "cov_type='survey'")
-        units = survey_units(rows, given.get("groups"), given.get("strata"))
+        clusters = _survey_clusters(rows, given, of_fit)
     elif cov_type == "cluster":
-        if given.get("groups") is None:
+        groups = given.get("groups")
+        clusters = of_fit if groups is None else read_clusters(rows, groups, None, survey=False)
+        if clusters is None or clusters.are_rows:
             raise ValueError("cov_type='cluster' needs cov_kwds={'groups': a column name or one label per row}.")
-        units = cluster_units(rows, given["groups"])
     return CovarianceRequest(
         kind=cov_type,
-        units=units,
-        use_correction=bool(given.get("use_correction", True)),
-        use_t=cov_type == "survey" if use_t is None else bool(use_t),
+        clusters=clusters,
+        use_correction=bool(given.get("use_correction", default.use_correction)),
+        use_t=default.use_t if use_t is None else bool(use_t),
     )

@@ -10,13 +10,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mtclm_stats._typing import Ints
 from mtclm_stats.core.penalty import Strengths
 from mtclm_stats.exceptions import InferenceError, TuningWarning, listing, warn
 from mtclm_stats.fitted.faults import faults, refuse_sampling_weights
 from mtclm_stats.fitted.source import CovarianceRequest, Recipe, Source, Step
+from mtclm_stats.fitted.study import Clusters, groups_of
+from mtclm_stats.fitted.study_options import model_clusters
 from mtclm_stats.inference.assembly import assemble
-from mtclm_stats.inference.request import read_request
+from mtclm_stats.inference.request import default_request, read_request
 from mtclm_stats.models.arguments import STAGE_OPTIONS, read_params, read_stages, refuse_unknown
 from mtclm_stats.models.prepared import Prepared
 from mtclm_stats.parallel import one_blas_thread
@@ -34,7 +35,6 @@ from mtclm_stats.tuning.folds import Split, counts_individuals, generator, make_
 from mtclm_stats.tuning.path import Plan, fit_grid
 
 _FIT_OPTIONS = ("method", "tol", "maxiter", "start_params", "rho", "polish", "cov_type", "cov_kwds", "use_t")
-_NO_REQUEST = CovarianceRequest()
 _FIXED_WEIGHTS = (
     "The adaptive weights stay as given in every fold. If they were estimated from any of these rows, the estimates "
     "are far too optimistic: take them from a fit of this model, or use adaptive=True."
@@ -50,12 +50,25 @@ class Folds:
     """What the user said about cross-validation folds."""
 
     cv: Any
-    groups: Any
+    clusters: Clusters | None
     random_state: Any
 
 
-def _source(model: Any, recipe: Recipe, fit: Fit, procedure: Procedure, covariance: CovarianceRequest) -> Source:
+def clusters_of(prepared: Prepared, groups: Any = None, strata: Any = None) -> Clusters | None:
+    return model_clusters(prepared.training.rows, prepared.description.setup, groups, strata)
+
+
+def _source(
+    model: Any,
+    recipe: Recipe,
+    fit: Fit,
+    procedure: Procedure,
+    *,
+    clusters: Clusters | None = None,
+    covariance: CovarianceRequest | None = None,
+) -> Source:
     prepared: Prepared = model._prepared
+    clusters = clusters or clusters_of(prepared)
     return Source(
         model=model,
         training=prepared.training,
@@ -63,7 +76,8 @@ def _source(model: Any, recipe: Recipe, fit: Fit, procedure: Procedure, covarian
         problem=prepared.problem,
         fit=fit,
         procedure=procedure,
-        covariance=covariance,
+        clusters=clusters,
+        covariance=covariance or default_request(prepared.description.setup, clusters),
     )
 
 
@@ -113,9 +127,9 @@ def fit(
         scaled = problem.rescale(*read_params(start_params, description, "start_params"))
         start = fitter.solver.admissible(fitter.terms(penalty), scaled)
     recipe = _recipe(model, "fit", {**given, "method": "newton" if any(penalty.values) else "admm"})
-    return Results(
-        assemble(description, _source(model, recipe, fitter.fit(penalty, start), Penalised(penalty, stages), request))
-    )
+    found, procedure = fitter.fit(penalty, start), Penalised(penalty, stages)
+    source = _source(model, recipe, found, procedure, clusters=request.clusters, covariance=request)
+    return Results(assemble(description, source))
 
 
 @one_blas_thread()
@@ -141,7 +155,7 @@ def _repeatable_grid(prepared: Prepared, plan: Plan) -> Any:
 def _path_point(model: Any, fits: list[Fit], stages: Stages, given: Mapping[str, Any], i: int) -> Results:
     prepared, penalty = model._prepared, fits[i].penalty
     recipe = _recipe(model, "fit", {"method": "newton", **given, **prepared.penalties.keywords(penalty)})
-    source = _source(model, recipe, fits[i], Penalised(penalty, stages), _NO_REQUEST)
+    source = _source(model, recipe, fits[i], Penalised(penalty, stages))
     return Results(assemble(prepared.description, source, quiet=True))
 
 
@@ -158,15 +172,13 @@ def fit_path(model: Any, grid: Any, progress: bool | None, given: Mapping[str, A
     return Path(prepared.description, points, partial(_path_point, model, fits, plan.stages, given))
 
 
-def splits_of(prepared: Prepared, folds: Folds) -> tuple[list[Split], Ints | None]:
-    """The folds, and each row's group."""
+def splits_of(prepared: Prepared, folds: Folds) -> list[Split]:
     rows, sample, outcome = prepared.training.rows, prepared.problem.sample, prepared.description.outcome
-    groups = None if folds.groups is None else rows.group_codes(folds.groups)
     splits = make_splits(
         folds.cv,
         x=sample.x,
         codes=sample.codes,
-        groups=groups,
+        groups=groups_of(folds.clusters),
         kept=rows.kept,
         n_given=len(rows.frame),
         random_state=folds.random_state,
@@ -187,10 +199,10 @@ def splits_of(prepared: Prepared, folds: Folds) -> tuple[list[Split], Ints | Non
             "scored as its nearest level. Consider merging it with a neighbour.",
             TuningWarning,
         )
-    return splits, groups
+    return splits
 
 
-def _tuned(model: Any, plan: Plan, choice: Choice, recipe: Recipe) -> Results:
+def _tuned(model: Any, plan: Plan, choice: Choice, recipe: Recipe, clusters: Clusters | None = None) -> Results:
     prepared: Prepared = model._prepared
     description, notes = prepared.description, [choice.note]
     at_edge = Strengths.of(weak_edges(choice.grid, choice.best).tolist())
@@ -201,7 +213,7 @@ def _tuned(model: Any, plan: Plan, choice: Choice, recipe: Recipe) -> Results:
         )
         warn(notes[-1], TuningWarning)
     best = fit_choice(prepared.problem, plan, choice)
-    source = _source(model, recipe, best, Penalised(best.penalty, plan.stages), _NO_REQUEST)
+    source = _source(model, recipe, best, Penalised(best.penalty, plan.stages), clusters=clusters)
     return Results(assemble(description, source, tuple(notes)), tuning_of(description, choice))
 
 
@@ -218,7 +230,7 @@ def fit_cv(
 ) -> Results:
     prepared: Prepared = model._prepared
     plan = _read_plan(prepared, grid, progress, given)
-    splits, groups = splits_of(prepared, folds)
+    splits, groups = splits_of(prepared, folds), groups_of(folds.clusters)
     validation = Validation(splits=splits, scoring=scoring, rule=rule, n_jobs=n_jobs)
     choice = choose_by_validation(prepared.problem, plan, validation)
     # On other rows: as many random folds, with the groups given for every row of the data.
@@ -232,11 +244,11 @@ def fit_cv(
         again["groups"] = np.zeros(len(prepared.training.rows.frame), dtype=np.int64)
         again["groups"][prepared.training.rows.kept] = groups
     options = {**given, **again, "grid": _repeatable_grid(prepared, plan), "rule": rule, "scoring": scoring}
-    recipe = replace(_recipe(model, "fit_cv", options), groups=groups)
+    recipe = _recipe(model, "fit_cv", options)
     were_random = isinstance(folds.cv, int | np.integer) or getattr(folds.cv, "shuffle", False)
     if groups is None and not were_random:
         recipe = replace(recipe, caveats=(*recipe.caveats, _OWN_FOLDS))
-    return _tuned(model, plan, choice, recipe)
+    return _tuned(model, plan, choice, recipe, folds.clusters)
 
 
 def fit_ic(
@@ -260,5 +272,5 @@ def fit_select(model: Any, *, random_state: Any, n_jobs: int | None, progress: b
     with one_blas_thread():
         selected = selection.Selection(seed, n_jobs, progress)(prepared.problem)
     recipe = Recipe().then("fit_select", random_state=seed, n_jobs=1, progress=False)
-    source = _source(model, recipe, selected, selection.Selection(seed), _NO_REQUEST)
+    source = _source(model, recipe, selected, selection.Selection(seed))
     return Results(assemble(prepared.description, source, (selection.NOTE,)))

@@ -9,6 +9,8 @@ import numpy as np
 from mtclm_stats._typing import Floats
 from mtclm_stats.core import curvature
 from mtclm_stats.core.likelihood import Likelihood
+from mtclm_stats.exceptions import DataError
+from mtclm_stats.limits import MAX_CELLS
 from mtclm_stats.models.arguments import read_params
 from mtclm_stats.models.prepared import Prepared
 
@@ -47,5 +49,9 @@ def score(prepared: Prepared, params: Any) -> Floats:
 
 
 def hessian(prepared: Prepared, params: Any) -> Floats:
+    if (n_params := prepared.description.exists.size) ** 2 > MAX_CELLS:
+        raise DataError(
+            f"The Hessian of {n_params:,} slopes exceeds the limit of {MAX_CELLS:,} cells. Use fewer columns."
+        )
     likelihood, _ = _differentiate(prepared, params)
     return -_to_user_units(prepared, _to_user_units(prepared, curvature.hessian(likelihood, likelihood.everything)).T)

@@ -110,7 +110,8 @@ class Model:
             For unpenalised fits. By default "nonrobust"; with sampling weights, "survey" with each row its own unit.
         cov_kwds : dict, optional
             For "cluster": ``groups``, a column name or a label per row, and ``use_correction`` (True). For
-            "survey": ``strata`` and ``groups`` (the primary sampling units), each optional.
+            "survey": ``strata`` and ``groups`` (the primary sampling units), each optional, and ``lonely_psu`` for
+            a stratum of one unit: "fail" (the default), "certainty", "remove", "adjust" or "average", as in R.
         use_t : bool, optional
             Whether tests and intervals use t and F: on clusters less strata, or else on rows less parameters. By
             default only for "survey".
@@ -179,6 +180,7 @@ class Model:
         progress: bool | None = None,
         *,
         scoring: str = "log_loss",
+        strata: Any = None,
         **options: Any,
     ) -> Results:
         """Choose the penalty by cross-validation, and refit on all rows.
@@ -192,15 +194,18 @@ class Model:
         rule : {"min", "1se"}
             The best score, or the simplest fit within one standard error of it.
         groups : array or column name, optional
-            Rows of one group stay in one fold.
+            Rows of one group stay in one fold. The results keep these clusters: for `refit`, `bootstrap` and
+            `validate`.
         random_state : int, Generator or None
             Seeds the folds.
         n_jobs : int, optional
             joblib workers. The result does not depend on it.
         scoring : {"log_loss", "auc", "mae"}
             Averaged over each fold's held-out weight, then over the folds.
+        strata : array or column name, optional
+            A survey's strata, which the results keep too. Groups of different strata differ, whatever their labels.
         """
-        folds = fits.Folds(cv=cv, groups=groups, random_state=random_state)
+        folds = fits.Folds(cv=cv, clusters=fits.clusters_of(self._prepared, groups, strata), random_state=random_state)
         with progress_option(progress):
             return fits.fit_cv(self, grid, folds, options, rule=rule, scoring=scoring, n_jobs=n_jobs, progress=progress)
 

@@ -92,21 +92,35 @@ class PenaltyReader:
         return points
 
 
+def _require_few(n_points: int) -> None:
+    if n_points > MAX_GRID_POINTS:
+        raise ValueError(
+            f"The grid has {n_points:,} points or more; the limit is {MAX_GRID_POINTS:,}. Use fewer values."
+        )
+
+
+def _listed(values: Iterable[Any]) -> list[Any]:
+    listed = list(itertools.islice(values, MAX_GRID_POINTS + 1))
+    _require_few(len(listed))
+    return listed
+
+
 def _axis(values: Any) -> list[Any]:
     if isinstance(values, np.ndarray):
+        _require_few(values.size)
         values = values.tolist()
-    return list(values) if pd.api.types.is_list_like(values) and not isinstance(values, Mapping) else [values]
+    return _listed(values) if pd.api.types.is_list_like(values) and not isinstance(values, Mapping) else [values]
 
 
 def _entries(grid: Any) -> list[Any]:
     if isinstance(grid, pd.DataFrame):
+        _require_few(len(grid))
         return grid.to_dict("records")
     if isinstance(grid, Mapping):
         axes = [_axis(values) for values in grid.values()]
-        if (size := math.prod(map(len, axes))) > MAX_GRID_POINTS:
-            raise ValueError(f"The grid has {size:,} points; the limit is {MAX_GRID_POINTS:,}. Use fewer values.")
+        _require_few(math.prod(map(len, axes)))
         return [dict(zip(grid, values)) for values in itertools.product(*axes)] if axes else []
-    entries = list(grid) if isinstance(grid, Iterable) else [None]
+    entries = _listed(grid) if isinstance(grid, Iterable) else [None]
     if not all(isinstance(entry, Mapping | Penalty | TreePenalty) for entry in entries):
         raise ValueError(
             "grid must be 'auto', 'l1', 'fused' or 'group', a dict of lists such as {'l1': [0.1, 0.01]}, or a "

@@ -12,6 +12,7 @@ import pandas as pd
 from mtclm_stats._typing import Floats, Ints
 from mtclm_stats.core.problem import Problem, Sample
 from mtclm_stats.core.tasks import Structure
+from mtclm_stats.design.frames import column_name
 from mtclm_stats.design.matrix import Design
 from mtclm_stats.design.training import Training
 from mtclm_stats.exceptions import DataError, require_number, require_option, warn
@@ -67,7 +68,7 @@ def _read_setup(options: ModelOptions, training: Training, weight_type: str) -> 
         loss_scale=options.loss_scale,
         group_by=options.group_by,
         weighted=options.weights is not None,
-        weights_column=options.weights if isinstance(options.weights, str) else None,
+        weights_column=column_name(options.weights, training.rows.frame),
         weight_type=weight_type,
         unpenalized=[free] if isinstance(free, str) else [str(name) for name in free],
         penalty_weights={

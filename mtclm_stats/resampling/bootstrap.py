@@ -10,6 +10,7 @@ import numpy as np
 from mtclm_stats._typing import Floats, Ints
 from mtclm_stats.core.problem import Problem, Sample
 from mtclm_stats.exceptions import DataError, require_count
+from mtclm_stats.limits import MAX_CELLS, MAX_RESAMPLES
 from mtclm_stats.parallel import run_jobs
 from mtclm_stats.solvers.fitter import Procedure
 from mtclm_stats.tuning.folds import generator
@@ -39,13 +40,17 @@ class WholeUnits:
 
     of_rows: Ints  # Each row's unit.
     strata: Ints  # Each unit's stratum.
+    lone_vary: bool = False  # Whether a stratum's only unit counts twice or not at all, rather than always once.
 
     def __call__(self, sample: Sample, rng: np.random.Generator) -> Floats:
         sizes = np.bincount(self.strata)
         stratum = np.repeat(np.arange(sizes.size), sizes - 1)
         places = (np.cumsum(sizes) - sizes)[stratum] + rng.integers(sizes[stratum])
         counts = np.bincount(np.argsort(self.strata, kind="stable")[places], minlength=self.strata.size)
-        return sample.weights * (counts * (sizes / (sizes - 1))[self.strata])[self.of_rows]
+        factors = counts * (sizes / np.maximum(sizes - 1, 1))[self.strata]
+        lone = np.flatnonzero(sizes[self.strata] == 1)
+        factors[lone] = 2.0 * rng.integers(2, size=lone.size) if self.lone_vary else 1.0
+        return sample.weights * factors[self.of_rows]
 
 
 class Draws(NamedTuple):
@@ -84,7 +89,9 @@ class Resampling:
 def bootstrap_draws(
     resampling: Resampling, *, n_boot: int, random_state: Any, n_jobs: int | None, progress: bool | None
 ) -> Draws:
-    seeds = generator(random_state).integers(2**63, size=require_count("n_boot", n_boot, 2))
+    n_params = resampling.sample.x.shape[1] * resampling.sample.structure.width + resampling.sample.structure.n_cuts
+    n_boot = require_count("n_boot", n_boot, 2, min(MAX_RESAMPLES, MAX_CELLS // n_params))
+    seeds = generator(random_state).integers(2**63, size=n_boot)
     found = run_jobs(Resampling.draw, [(resampling, seed) for seed in seeds], n_jobs, progress, "bootstrap")
     kept = [draw for draw in found if draw is not None]
     return Draws(np.array([params for params, _ in kept]), np.array([odds for _, odds in kept]))

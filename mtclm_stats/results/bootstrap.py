@@ -12,11 +12,11 @@ from mtclm_stats.core.problem import Sample
 from mtclm_stats.exceptions import ConvergenceWarning, DataError, InferenceError, MtCLMWarning, require_number, warn
 from mtclm_stats.fitted.description import Setup
 from mtclm_stats.fitted.fitted import Fitted, needs_data
-from mtclm_stats.fitted.source import Source, Units
+from mtclm_stats.fitted.source import Source
+from mtclm_stats.fitted.study import Clusters
+from mtclm_stats.fitted.study_options import completed, model_clusters
 from mtclm_stats.inference.assembly import REFIT_NOTE
 from mtclm_stats.inference.facts import FEW_CLUSTERS
-from mtclm_stats.inference.request import cluster_units, require_survey_weights, survey_units
-from mtclm_stats.inference.sandwich import count_units
 from mtclm_stats.reporting.tables import Summary, frame_table
 from mtclm_stats.resampling.bootstrap import Resampling, Scheme, WholeUnits, bootstrap_draws, within_levels
 from mtclm_stats.solvers.fitter import Penalised
@@ -77,40 +77,41 @@ class Bootstrap:
         return f"<Bootstrap of {len(self.samples)} resamples; see .summary()>"
 
 
-def _units(source: Source, setup: Setup, groups: Any, strata: Any) -> Units | None:
+def _clusters(source: Source, setup: Setup, groups: Any, strata: Any) -> Clusters | None:
     """What is resampled whole; None for individuals within each level. What is not given is the fit's."""
-    rows, own = source.training.rows, source.units
-    if groups is None and strata is None and own is not None and (own.strata.any() or not own.are_rows):
-        return own
-    if groups is None:
-        groups = source.clusters if own is None or own.groups_column is None else own.groups_column
-    if strata is None and own is not None and own.strata.any():
-        strata = own.strata[own.of_rows] if own.strata_column is None else own.strata_column
-    if strata is not None and groups is None:
-        require_survey_weights(setup, "strata= without groups=")
-    if strata is not None or setup.weight_type == "sampling" or source.covariance.kind == "survey":
-        return survey_units(rows, groups, strata)
-    return None if groups is None else cluster_units(rows, groups)
+    if groups is None and strata is None:
+        return source.clusters
+    groups, strata = completed(groups, strata, source.clusters)
+    return model_clusters(source.training.rows, setup, groups, strata, setup.lonely_psu)
 
 
-def _scheme(sample: Sample, units: Units | None) -> tuple[Scheme, str]:
+def _scheme(sample: Sample, given: Clusters | None) -> tuple[Scheme, str]:
     """How to resample, and a note on that."""
-    if units is None:
+    if given is None:
         if sample.weights.sum() <= sample.structure.n_levels:
             raise InferenceError(
                 f"The weights count {sample.weights.sum():.3g} individuals in all, too few to resample. If they are "
                 "shares or survey weights, build the model with weight_type='sampling'."
             )
         return within_levels, "Level counts are fixed, so the thresholds' intervals leave out the uncertainty in them."
-    n_units, n_strata = count_units(units, np.arange(units.of_rows.size))
+    clusters = given.with_lone_strata_merged()
+    has_lone = bool((clusters.stratum_sizes == 1).any())
+    if has_lone and clusters.lonely_psu == "average":
+        raise InferenceError(
+            "No resampling gives a lone unit the other strata's average variance. Use the fit's own intervals, or "
+            "fit again with another 'lonely_psu', such as 'adjust'."
+        )
+    n_units, n_strata = clusters.count(np.arange(clusters.of_rows.size))
     if n_units == n_strata:
         raise DataError("bootstrap() needs rows in at least two clusters of one stratum.")
-    note = f"The {n_units} {'rows' if units.are_rows else 'clusters'} were resampled whole"
+    note = f"The {n_units} {'rows' if clusters.are_rows else 'clusters'} were resampled whole"
     note += f", within {n_strata} strata." if n_strata > 1 else "."
+    if clusters.stratum_sizes.size < given.stratum_sizes.size:
+        note += " The strata of one unit were merged."
     if n_units < FEW_CLUSTERS:
         note += " With so few, percentile intervals are too narrow; prefer the t intervals of an unpenalised fit."
         warn(note, MtCLMWarning)
-    return WholeUnits(units.of_rows, units.strata), note
+    return WholeUnits(clusters.of_rows, clusters.strata, lone_vary=clusters.lonely_psu == "adjust"), note
 
 
 def _selection_notes(fitted: Fitted, source: Source) -> list[str]:
@@ -138,8 +139,8 @@ def bootstrap(
     strata: Any = None,
 ) -> Bootstrap:
     source, description = needs_data(fitted.source, "bootstrap"), fitted.description
-    problem, units = source.problem, _units(source, description.setup, groups, strata)
-    scheme, note = _scheme(problem.sample, units)
+    problem, clusters = source.problem, _clusters(source, description.setup, groups, strata)
+    scheme, note = _scheme(problem.sample, clusters)
     # Without a penalty, a coefficient that a resample cannot estimate is unknown, not zero.
     required = np.empty(0, dtype=np.int64) if fitted.estimates.penalised else source.fit.face(problem).index
     resampling = Resampling(sample=problem.sample, procedure=source.procedure, scheme=scheme, required=required)
@@ -167,5 +168,5 @@ def bootstrap(
         selection_frequency=pd.DataFrame(frequency, description.design.index, description.predictor_names),
         n_failed=n_failed,
         notes=(*notes, *_selection_notes(fitted, source)),
-        title="Stratified Bootstrap" if units is None else "Cluster Bootstrap",
+        title="Stratified Bootstrap" if clusters is None else "Cluster Bootstrap",
     )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from itertools import compress, groupby
+from itertools import compress, groupby, pairwise
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from mtclm_stats.effects.contrasts import Contrasts, Line
 from mtclm_stats.effects.marginal import Averages
 from mtclm_stats.exceptions import require_count
 from mtclm_stats.fitted.description import Description
-from mtclm_stats.reporting.numbers import Figure, fixed, pvalue, with_intervals
+from mtclm_stats.reporting.numbers import fixed, pvalue, with_intervals
 from mtclm_stats.reporting.tables import Summary, Table, frame_table
 
 _MANY = 25  # Variables, beyond which a summary leaves out those that were not selected.
@@ -142,6 +142,8 @@ class Effects:
         why_hidden = "that no task selected"
         if self._is_posterior:
             notes.append("P(effect) is the posterior probability that there is an effect.")
+            if self._contrasts.forced[shown].any():
+                notes[-1] += " A term that is always in was not a candidate, so judge it by its interval."
             why_hidden = f"whose P(effect) is always below {_UNLIKELY}"
         if hidden := self._count(~shown):
             notes.append(f"Not shown: {hidden} variables {why_hidden}. summary_frame() has them.")
@@ -154,10 +156,11 @@ class Effects:
         unselected = ~contrasts.selected[:, task] & (not self._is_posterior)
         return np.select([present & unknown, present & unselected], ["not estimable", "not selected"], "")
 
-    def _evidence(self, task: int, shown: Bools) -> list[Figure]:
+    def _evidence(self, task: int, shown: Bools) -> list[Any]:
         estimate = self._contrasts.estimate
         if self._is_posterior:
-            return fixed(self._by_task(estimate.inclusion)[shown, task], 2)
+            cells = fixed(self._by_task(estimate.inclusion)[shown, task], 2)
+            return ["always in" if forced else cell for forced, cell in zip(self._contrasts.forced[shown, task], cells)]
         return [pvalue(p) for p in self._by_task(estimate.pvalue)[shown, task]]
 
     def _count(self, lines: Bools) -> int:
@@ -235,18 +238,17 @@ def _meaning(description: Description) -> str:
         return "OR: odds ratio of going beyond a level, among those who reach it."
     if not structure.parallel:
         return "OR: odds ratio of a level above each threshold."
-    labels = [str(description.outcome.labels[level]) for level in description.outcome.observed]
-    if description.outcome.observed[0] == 0:
-        labels[0] = " + ".join(map(str, description.outcome.healthy))
 
     def span(low: int, high: int) -> str:
-        return labels[low] if high - low == 1 else f"{labels[low]} to {labels[high - 1]}"
+        return description.name_levels(description.outcome.observed[low:high])
 
     parts = []
     for task in (structure.tasks[t] for t in structure.fitted_tasks):
         low, middle, high = task.bounds[0], task.bounds[1], task.bounds[-1]
         what = f"{span(middle, high)} against {span(low, middle)}"
-        if task.n_cuts > 1:
+        if task.n_cuts == high - low - 1 > 1:
             what = f"a higher level among {span(low, high)}"
+        elif task.n_cuts > 1:
+            what = f"a later group among {' | '.join(span(*group) for group in pairwise(task.bounds))}"
         parts.append(f"{task.name}: {what}" if task.name else what)
     return f"OR: odds ratio ({'; '.join(parts)})."

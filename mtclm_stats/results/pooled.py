@@ -5,7 +5,6 @@ from __future__ import annotations
 import functools
 import os
 from collections.abc import Callable, Iterable
-from dataclasses import replace
 from typing import Any
 
 import pandas as pd
@@ -13,12 +12,12 @@ import pandas as pd
 from mtclm_stats.effects.estimable import estimates_to_save
 from mtclm_stats.exceptions import InferenceError, require_option
 from mtclm_stats.fitted import prediction
-from mtclm_stats.fitted.fitted import Fitted, needs_data
+from mtclm_stats.fitted.fitted import Fitted, Predictor, needs_data, on_each_data_set
 from mtclm_stats.inference import pooling, wald
 from mtclm_stats.inference.prevalence import with_prevalence
 from mtclm_stats.results.results import Results
 from mtclm_stats.storage import files
-from mtclm_stats.validation.scoring import score
+from mtclm_stats.validation.api import evaluate
 
 
 def _on_new_rows(method: Callable[..., Any]) -> Callable[..., Any]:
@@ -34,6 +33,19 @@ def _on_new_rows(method: Callable[..., Any]) -> Callable[..., Any]:
         return method(self, new, *args, **options)
 
     return checked
+
+
+def _mean_prediction(imputations: list[Predictor], which: str) -> pd.DataFrame | pd.Series:
+    first, *others = (needs_data(fitted.source, "predict").training for fitted in imputations)
+    if not all(map(first.has_same_individuals, others)):
+        raise InferenceError(
+            "The rows of the imputed data sets cannot be matched by their index, so their predictions cannot be "
+            "averaged. Pass the rows to predict, or give each individual the same index label in all sets."
+        )
+    each = [prediction.predict(fitted, None, which) for fitted in imputations]
+    if all(found.index.equals(each[0].index) for found in each):  # The labels may then repeat.
+        return sum(each[1:], each[0]) / len(each)
+    return pd.concat(each).groupby(level=list(range(each[0].index.nlevels)), sort=False, dropna=False).mean()
 
 
 class PooledResults:
@@ -79,14 +91,15 @@ class PooledResults:
         """Write the pooled estimates, without any data rows, to a JSON file that `load` opens."""
         files.write(path, self._fitted.description, estimates=estimates_to_save(self._fitted), tuning=None)
 
-    def _on_each_imputation(self, what: str) -> list[Fitted]:
-        source = needs_data(self._fitted.source, what, "Pass the rows.")
-        return [replace(self._fitted, source=member) for member in source.members]
+    def _on_each_imputation(self, what: str) -> list[Predictor]:
+        needs_data(self._fitted.source, what, "Pass the rows.")
+        return on_each_data_set(self._fitted)
 
     def predict(self, new: Any = None, which: str = "prob") -> pd.DataFrame | pd.Series:
         """Predict from the pooled estimates, as in `Results.predict`.
 
-        Without `new`, each training row gets the mean of its predictions over the imputations.
+        Without `new`, each training row gets the mean of its predictions over the imputations that hold it. Rows
+        are matched by their index labels.
         """
         if new is not None:
             return prediction.predict(self._fitted, new, which)
@@ -95,14 +108,12 @@ class PooledResults:
             probabilities = self.predict()
             likeliest = probabilities.columns[probabilities.to_numpy().argmax(axis=1)]
             return pd.Series(likeliest, probabilities.index, name=which).where(probabilities.notna().all(axis=1))
-        imputations = self._on_each_imputation("Predicting without new data")
-        first, *others = (prediction.predict(own, None, which) for own in imputations)
-        return (first + sum(own.to_numpy() for own in others)) / len(imputations)
+        return _mean_prediction(self._on_each_imputation("Predicting without new data"), which)
 
     def evaluate(self, new: Any = None, endog: Any = None, *, weights: Any = None) -> pd.Series:
         """As in `Results.evaluate`. Without `new`, the mean of the scores over the imputations."""
         imputations = [self._fitted] if new is not None else self._on_each_imputation("Scoring without new data")
-        return pd.concat([score(own, new, endog, weights).metrics() for own in imputations], axis=1).mean(axis=1)
+        return pd.concat([evaluate(own, new, endog, weights) for own in imputations], axis=1).mean(axis=1)
 
     coef = Results.coef
     thresholds = Results.thresholds
@@ -161,7 +172,8 @@ def pool(results: Iterable[Results]) -> PooledResults:
     Parameters
     ----------
     results : iterable of Results
-        Two or more. Their columns must mean the same: a spline whose knots follow each data set is refused.
+        Two or more. Their columns must mean the same: a spline whose knots follow each data set is refused. Their
+        rows may differ, as those of a subgroup do that an imputed column defines.
 
     Examples
     --------

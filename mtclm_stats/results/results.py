@@ -35,9 +35,8 @@ from mtclm_stats.results.tuning_scores import Tuning
 from mtclm_stats.solvers.check import Check, check_solution
 from mtclm_stats.storage import files
 from mtclm_stats.validation import api as validation
-from mtclm_stats.validation import diagnostics
+from mtclm_stats.validation.reading import StudyOptions
 from mtclm_stats.validation.resampling import Scheme
-from mtclm_stats.validation.scoring import score
 
 
 class Predicts(Protocol):
@@ -309,7 +308,8 @@ class Results:
     ) -> Results:
         """Maximum likelihood with this fit's zeros and ties held. Its p-values ignore the selection.
 
-        Arguments are as in `fit`.
+        Arguments are as in `fit`. What they leave out is this fit's, so the groups of `fit_cv` give cluster-robust
+        errors.
         """
         return Results(assembly.refit(self._fitted, cov_type, cov_kwds, use_t))
 
@@ -369,7 +369,8 @@ class Results:
         ----------
         changes : dict or list, optional
             The variables to show, each with a pair ``(from, to)``; or several values, of which the first is the
-            reference; or one value, which is an increase in a number and the reference level of a factor; or None.
+            reference; or one value, which is an increase in a number (even a 0/1 one) and the reference level of a
+            factor; or None.
             By default a number goes from its lower to its upper quartile, and a factor's levels are compared with
             its reference.
         at : dict, optional
@@ -442,10 +443,10 @@ class Results:
             For screening: ``auc``, and ``f1`` and ``f1_healthy`` at P(diseased) > 0.5, with the diseased and
             the healthy as the positive class. For the likeliest level: ``accuracy``, ``mae`` and
             ``kendall_tau`` (tau-b). Over all levels: the mean ``log_loss``, and ``brier``, the mean summed
-            squared error of the probabilities. Unstaged rows count for screening and ``log_loss`` only. A
-            measure that these rows leave undefined is NaN.
+            squared error of the probabilities. Unstaged rows count for screening and ``log_loss`` only, and so do
+            rows that lack a later task's column. A measure that these rows leave undefined is NaN.
         """
-        return score(self._fitted, new, endog, weights).metrics()
+        return validation.evaluate(self._fitted, new, endog, weights)
 
     def validate(
         self: Predicts,
@@ -458,6 +459,7 @@ class Results:
         groups: Any = None,
         strata: Any = None,
         prevalence: float | None = None,
+        subset: Any = None,
         cv: Any = None,
         n_repeats: int | None = None,
         random_state: Any = 0,
@@ -482,6 +484,9 @@ class Results:
         prevalence : float, optional
             Weight a case-control sample to this share of disease. The fit's own rows default to the share
             given to `with_prevalence`.
+        subset : array or column name, optional
+            The rows to score: a boolean per row of the data, or index labels. The others still count in a survey's
+            design, and still train the folds.
         cv : int, splitter, or list of (train, test), optional
             Without new data: as in `fit_cv`. By default 5 to 40 stratified folds, the more the wider the data.
         n_repeats : int, optional
@@ -507,8 +512,10 @@ class Results:
         True
         """
         scheme = Scheme(cv=cv, n_repeats=n_repeats, random_state=random_state, n_jobs=n_jobs, progress=progress)
-        study = {"weights": weights, "weight_type": weight_type, "groups": groups, "strata": strata}
-        return validation.validate(self._fitted, new, endog, scheme, alpha=alpha, prevalence=prevalence, **study)
+        options = StudyOptions(
+            weights=weights, weight_type=weight_type, groups=groups, strata=strata, prevalence=prevalence, subset=subset
+        )
+        return validation.validate(self._fitted, new, endog, options, scheme, alpha)
 
     def roc_curve(
         self: Predicts, new: Any = None, endog: Any = None, *, level: Any = None, **options: Any
@@ -517,7 +524,8 @@ class Results:
 
         The event is disease, or with `level`, that label or worse. ``attrs`` holds ``auc``, ``auc_lower`` and
         ``auc_upper``. Without `new`, the fit is scored on its own rows, which flatters it. The `options` are
-        ``alpha``, ``weights``, ``weight_type``, ``groups``, ``strata`` and ``prevalence``, as in `validate`.
+        ``alpha``, ``weights``, ``weight_type``, ``groups``, ``strata``, ``prevalence`` and ``subset``, as in
+        `validate`.
         """
         return validation.roc_curve(self._fitted, new, endog, level=level, **options)
 
@@ -541,13 +549,13 @@ class Results:
         """
         return validation.calibration_curve(self._fitted, new, endog, level=level, **options)
 
-    def pred_table(self: Predicts, new: Any = None, endog: Any = None) -> pd.DataFrame:
+    def pred_table(self: Predicts, new: Any = None, endog: Any = None, *, weights: Any = None) -> pd.DataFrame:
         """Counts of observed (rows) against likeliest (columns) labels. Arguments are as in `evaluate`."""
-        return diagnostics.pred_table(score(self._fitted, new, endog), self._fitted.description.outcome.labels)
+        return validation.pred_table(self._fitted, new, endog, weights)
 
     def resid_quantile(self: Predicts, new: Any = None, endog: Any = None, *, random_state: Any = 0) -> pd.Series:
         """Randomised quantile residuals, which are standard normal if the model is right."""
-        return diagnostics.quantile_residuals(score(self._fitted, new, endog), random_state)
+        return validation.resid_quantile(self._fitted, new, endog, random_state)
 
     def calibration(
         self: Predicts, new: Any = None, endog: Any = None, *, bins: int = 10, level: Any = None, **options: Any
@@ -568,7 +576,7 @@ class Results:
         weights: Any = None,
         prevalence: float | None = None,
     ) -> pd.Series:
-        """Sensitivity, specificity and predictive values of calling disease when P(diseased) > `threshold`.
+        """Sensitivity, specificity and predictive values of calling disease when P(diseased) ≥ `threshold`.
 
         The predictive values hold for `prevalence`: by default that of `with_prevalence`, or else the rows' own.
         """

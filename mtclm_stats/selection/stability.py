@@ -10,6 +10,7 @@ import numpy as np
 from mtclm_stats._typing import Bools, Floats
 from mtclm_stats.core.problem import Problem, Sample
 from mtclm_stats.exceptions import DataError, require_count, require_number, require_option
+from mtclm_stats.limits import MAX_RESAMPLES
 from mtclm_stats.parallel import run_jobs
 from mtclm_stats.selection.entrants import first_entrants
 from mtclm_stats.tuning.folds import counts_individuals, generator, random_folds
@@ -27,7 +28,7 @@ class StabilityOptions:
     progress: bool | None
 
     def __post_init__(self) -> None:
-        if require_count("n_subsamples", self.n_subsamples, 2) % 2:
+        if require_count("n_subsamples", self.n_subsamples, 2, MAX_RESAMPLES) % 2:
             raise ValueError(
                 f"n_subsamples={self.n_subsamples} is not allowed; halves come in pairs, so give an even number."
             )

@@ -21,10 +21,11 @@ from mtclm_stats.exceptions import DataWarning, StorageError, listing, warn
 from mtclm_stats.fitted.description import Description
 from mtclm_stats.limits import MAX_FILE_BYTES
 from mtclm_stats.storage.records import write_description
-from mtclm_stats.storage.schema import encode
+from mtclm_stats.storage.schema import count_floats, encode
 
 FORMAT = "mtclm_stats"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+_BYTES_PER_FLOAT = 18  # Sixteen digits, a point and a comma: a little under the usual.
 _SURROGATE = re.compile(rb"\\u[dD][89a-fA-F]|\xed[\xa0-\xbf]")  # Half of a UTF-16 pair, escaped or raw.
 
 
@@ -56,15 +57,20 @@ def _write_atomically(path: Path, content: bytes) -> None:
         temporary.unlink(missing_ok=True)
 
 
+def _require_small(n_bytes: int) -> None:
+    if n_bytes > MAX_FILE_BYTES:
+        raise StorageError(
+            f"The file would have about {n_bytes:,} bytes; the limit is {MAX_FILE_BYTES:,}. Use fewer columns or draws."
+        )
+
+
 def write(path: str | os.PathLike[str], description: Description, **records: Any) -> None:
     """Save a description, and each of `records` under its name."""
     described, external = write_description(description)
     header = {"format": FORMAT, "format_version": FORMAT_VERSION, "library_version": __version__}
+    _require_small(_BYTES_PER_FLOAT * count_floats(records))
     content = json.dumps(header | described | encode(records), allow_nan=False).encode()
-    if len(content) > MAX_FILE_BYTES:
-        raise StorageError(
-            f"The file would have {len(content):,} bytes; the limit is {MAX_FILE_BYTES:,}. Use fewer columns."
-        )
+    _require_small(len(content))
     _write_atomically(Path(path).expanduser(), content)
     if external:
         warn(

@@ -15,6 +15,7 @@ from mtclm_stats.core.tasks import SLOPES, Structure, Task
 from mtclm_stats.design.codec import from_json, read_design, to_json, write_design
 from mtclm_stats.fitted.description import Description, Presentation, Setup
 from mtclm_stats.fitted.estimates import Covariance, Estimates
+from mtclm_stats.fitted.study import LONELY_PSU
 from mtclm_stats.limits import MAX_OUTCOME_LEVELS, MAX_UNPENALISED
 from mtclm_stats.storage.schema import decode, encode, require
 
@@ -65,6 +66,7 @@ def read_description(document: dict[str, Any], namespace: Mapping[str, Any]) -> 
     )
     require(setup.n_rows > 0 and min(setup.n_incomplete, setup.n_excluded) >= 0, "its row counts are not valid")
     require(setup.weight_type in ("frequency", "sampling"), "its kind of weights is not known")
+    require(setup.lonely_psu in LONELY_PSU, "its treatment of lone sampling units is not known")
     require(setup.prevalence is None or 0 < setup.prevalence < 1, "its prevalence is not a share")
     require(len(presentation.task_titles) == len(tasks), "its titles do not fit its tasks")
     require(set(presentation.l1_names.values()) == set(range(len(tasks))), "its penalties do not fit its tasks")

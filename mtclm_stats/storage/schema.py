@@ -39,6 +39,17 @@ def encode(value: Any) -> Any:
     return value
 
 
+def count_floats(value: Any) -> int:
+    """How many numbers other than 0 the float arrays of a record hold, which is most of what `encode` writes."""
+    if isinstance(value, np.ndarray):
+        return int(np.count_nonzero(value)) if value.dtype.kind == "f" else 0
+    if dataclasses.is_dataclass(value):
+        value = vars(value)
+    if isinstance(value, dict):
+        value = list(value.values())
+    return sum(map(count_floats, value)) if isinstance(value, list | tuple) else 0
+
+
 def _wrong(where: str, expected: str) -> ValueError:
     return ValueError(f"{where} is not {expected}")
 

@@ -5,12 +5,14 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any
 
 import numpy as np
 
 from mtclm_stats._typing import Floats, Ints
 from mtclm_stats.exceptions import TuningWarning, require_count, warn
+from mtclm_stats.limits import MAX_CELLS, MAX_RESAMPLES
 
 _MOST_DEALT = 1_000_000  # Individuals that are dealt one by one; a larger table is split by its counts.
 _SMALL_LEVEL = 10_000  # In a larger table, a level up to this size is still dealt.
@@ -47,6 +49,18 @@ def generator(random_state: Any) -> np.random.Generator:
         raise ValueError(
             f"random_state={random_state!r} is not allowed; give a whole number from 0, a Generator or None."
         ) from None
+
+
+def most_splits(n_rows: int) -> int:
+    """How many splits a cross-validation may have. Each holds a position and a weight for every row."""
+    return min(MAX_RESAMPLES, max(MAX_CELLS // (2 * n_rows), 10))
+
+
+def listed_splits(splits: Iterable[Any], n_rows: int) -> list[Any]:
+    listed = list(islice(splits, most_splits(n_rows) + 1))
+    if len(listed) > most_splits(n_rows):
+        raise ValueError(f"cv has more than the limit of {most_splits(n_rows):,} splits here; use fewer folds.")
+    return listed
 
 
 def counts_individuals(weights: Floats, frequencies: bool) -> bool:
@@ -148,7 +162,7 @@ def _among_used(parts: list[Ints], kept: Ints) -> list[Ints]:
 
 def _from_list(splits: Iterable[Any], kept: Ints, n_given: int) -> list[Ints]:
     """Listed splits index the data as given; those that cover exactly the used rows' count index these."""
-    parts = _read_parts(splits, kept.size, n_given)
+    parts = _read_parts(listed_splits(splits, n_given), kept.size, n_given)
     covers_used = np.array_equal(np.unique(np.concatenate(parts)), np.arange(kept.size))
     return parts if covers_used else _among_used(parts, kept)
 
@@ -158,7 +172,9 @@ def _from_splitter(splitter: Any, x: Any, codes: Ints, groups: Ints | None, kept
     if hasattr(splitter, "test_fold") and len(splitter.test_fold) not in (kept.size, n_given):
         raise ValueError(f"cv has {len(splitter.test_fold)} fold numbers, but the data have {n_given} rows.")
     try:
-        splits = list(splitter.split(x, codes, groups))
+        if hasattr(splitter, "get_n_splits"):
+            require_count("cv's number of splits", splitter.get_n_splits(x, codes, groups), 0, most_splits(kept.size))
+        splits = listed_splits(splitter.split(x, codes, groups), kept.size)
     except (IndexError, ValueError) as error:
         if kept.size == n_given:
             raise
@@ -199,7 +215,8 @@ def make_splits(
         if n_folds > units and not adapt:
             what = "rows" if groups is None else "groups"
             raise ValueError(f"cv={n_folds} is more than the {units} {what}; use fewer folds.")
-        return random_folds(min(n_folds, units), codes, weights, groups=groups, frequencies=frequencies, rng=rng)
+        n_folds = require_count("cv", min(n_folds, units), 1, most_splits(codes.size))
+        return random_folds(n_folds, codes, weights, groups=groups, frequencies=frequencies, rng=rng)
 
     if hasattr(cv, "split"):
         parts = _from_splitter(cv, x, codes, groups, kept, n_given)

@@ -8,14 +8,15 @@ import numpy as np
 import pandas as pd
 
 from mtclm_stats._typing import Bools, Floats
-from mtclm_stats.core.metrics import FARTHEST, merge_near_ties
-from mtclm_stats.design.labels import Label, as_label, match
+from mtclm_stats.core.metrics import FARTHEST, NEAR_TIE, merge_near_ties
+from mtclm_stats.design.labels import as_label, match
 from mtclm_stats.exceptions import DataError, DataWarning, listing, warn
+from mtclm_stats.fitted.description import Description
 from mtclm_stats.validation.discrimination import concordance
 from mtclm_stats.validation.measures import log_odds_above
 from mtclm_stats.validation.recalibration import logistic_regression
 from mtclm_stats.validation.scoring import Scored
-from mtclm_stats.validation.uncertainty import Sampling, critical_value, mean_of
+from mtclm_stats.validation.uncertainty import critical_value, mean_of
 
 _KNOTS = {4: (0.05, 0.35, 0.65, 0.95), 3: (0.1, 0.5, 0.9)}  # Harrell's quantiles.
 _EVENTS_FOR_FOUR_KNOTS = 50
@@ -24,18 +25,23 @@ _CURVE_POINTS = 100
 
 
 class Event(NamedTuple):
-    """Whether an event happened to each row, and its predicted log odds."""
+    """Whether an event happened to each of the scored rows, and its predicted risk."""
 
     name: str
     happened: Bools
     log_odds: Floats
-    weights: Floats
+    risk: Floats
+    scored: Scored
 
     @property
-    def risk(self) -> Floats:
-        from scipy.special import expit
+    def weights(self) -> Floats:
+        return self.scored.weights
 
-        return expit(self.log_odds)
+    def called(self, threshold: float) -> Bools:
+        """The rows whose risk is at least the threshold, or would be but for rounding."""
+        from scipy.special import logit
+
+        return (self.risk >= threshold) | (self.log_odds >= logit(threshold) - NEAR_TIE)
 
     def require_both_outcomes(self, purpose: str) -> None:
         if self.happened.all() or not self.happened.any():
@@ -43,27 +49,37 @@ class Event(NamedTuple):
             raise DataError(f"{which} of these rows have the event ({self.name}); {purpose} needs rows of both kinds.")
 
 
-def event_of(scored: Scored, labels: tuple[Label, ...], level: Any) -> Event:
-    """Disease, or with `level`, that label or a worse one."""
-    first = scored.n_healthy if level is None else int(match([as_label(level)], labels, ignore_case=True)[0])
+def first_level(description: Description, level: Any) -> int:
+    """The lowest level that has the event: disease, or else the label `level` or a worse one."""
+    if level is None:
+        return description.n_healthy
+    labels = description.outcome.labels
+    first = int(match([as_label(level)], labels, ignore_case=True)[0])
     if first < 1:
         raise ValueError(f"level={level!r} is not allowed; choose from {listing(labels[1:])}.")
-    name = "disease" if level is None else f"{labels[first]} or worse"
+    return first
+
+
+def event_of(scored: Scored, name: str, first: int) -> Event:
+    from scipy.special import expit
+
     if first == scored.n_healthy:
-        return Event(name, scored.diseased, scored.disease_log_odds, scored.weights)
+        return Event(name, scored.diseased, scored.disease_log_odds, 0.0 - np.expm1(scored.log_healthy), scored)
     scored.require_all_levels(f"The event {name!r}")
     if first > scored.n_healthy and not scored.staged.all():
-        raise DataError(f"Unstaged rows may or may not be at {level!r} or worse. Leave level= out.")
+        raise DataError(f"Unstaged rows may or may not have the event {name!r}. Leave level= out.")
     log_odds = np.clip(log_odds_above(scored.logs)[:, first - 1], -FARTHEST, FARTHEST)
-    return Event(name, scored.levels >= first, log_odds, scored.weights)
+    return Event(name, scored.levels >= first, log_odds, expit(log_odds), scored)
 
 
-def roc_table(event: Event, sampling: Sampling, alpha: float) -> pd.DataFrame:
+def roc_table(event: Event, alpha: float) -> pd.DataFrame:
     event.require_both_outcomes("an ROC curve")
-    ranks = merge_near_ties(event.log_odds)
-    steps = ranks.max() - ranks  # From the highest risk down.
-    thresholds = np.full(steps.max() + 1, np.inf)
-    np.minimum.at(thresholds, steps, event.risk)
+    ranks, sampling = merge_near_ties(event.log_odds), event.scored.sampling
+    lowest = np.full(ranks.max() + 1, np.inf)
+    np.minimum.at(lowest, ranks, event.risk)
+    # From the highest risk down. Risks that round to 1 make one step, since no threshold parts them.
+    negated, steps = np.unique(-lowest[ranks], return_inverse=True)
+    thresholds = -negated
     found, false = (np.cumsum(np.bincount(steps, event.weights * side)) for side in (event.happened, ~event.happened))
     table = pd.DataFrame(
         {
@@ -92,12 +108,12 @@ def read_thresholds(thresholds: Any) -> Floats:
     return values
 
 
-def net_benefit_table(event: Event, sampling: Sampling, thresholds: Floats, alpha: float) -> pd.DataFrame:
+def net_benefit_table(event: Event, thresholds: Floats, alpha: float) -> pd.DataFrame:
     """Vickers and Elkin's net benefit: true positives per row, less false positives at the threshold's odds."""
-    risk, rows = event.risk, []
+    sampling, rows = event.scored.sampling, []
     for threshold in thresholds:
         gain = np.where(event.happened, 1.0, -threshold / (1 - threshold))
-        own = sampling.interval(mean_of(gain * (risk >= threshold), event.weights), alpha)
+        own = sampling.interval(mean_of(gain * event.called(threshold), event.weights), alpha)
         rows.append((own.estimate, own.lower, own.upper, np.average(gain, weights=event.weights), 0.0))
     columns = ["net_benefit", "lower", "upper", "treat_all", "treat_none"]
     table = pd.DataFrame(rows, pd.Index(thresholds, name="threshold"), columns)
@@ -115,11 +131,12 @@ def _spline(values: Floats, knots: Floats) -> Floats:
     return np.column_stack(columns)
 
 
-def smooth_calibration_table(event: Event, sampling: Sampling, alpha: float) -> pd.DataFrame:
+def smooth_calibration_table(event: Event, alpha: float) -> pd.DataFrame:
     """Logistic regression of the event on a spline of its predicted log odds, with as many knots as the rows bear."""
     from scipy.special import expit
 
     event.require_both_outcomes("a calibration curve")
+    sampling, counts = event.scored.sampling, event.scored.counts
 
     def quantiles(shares: Any, weights: Floats = event.weights) -> Floats:
         return np.quantile(event.log_odds, shares, weights=weights, method="inverted_cdf")
@@ -127,7 +144,7 @@ def smooth_calibration_table(event: Event, sampling: Sampling, alpha: float) -> 
     center, spread = quantiles(0.5), np.ptp(event.log_odds)
     ranks = merge_near_ties(event.log_odds)
     grid: Floats = np.linspace(quantiles(0.01), quantiles(0.99), _CURVE_POINTS)
-    rarer = min(sampling.counts[event.happened].sum(), sampling.counts[~event.happened].sum())
+    rarer = min(counts[event.happened].sum(), counts[~event.happened].sum())
     knot_sets = [np.unique(quantiles(_KNOTS[n])) for n in (4, 3) if n < 4 or rarer >= _EVENTS_FOR_FOUR_KNOTS]
     # Where most rows are nearly certain, knots do better among those that are in doubt.
     doubt = event.weights * np.maximum(event.risk * (1 - event.risk), 1e-12)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -12,10 +13,11 @@ from mtclm_stats._typing import Ints
 from mtclm_stats.core.metrics import confusion, ratio
 from mtclm_stats.design.labels import Label
 from mtclm_stats.exceptions import DataWarning, require_count, require_number, warn
+from mtclm_stats.limits import MAX_BINS
 from mtclm_stats.tuning.folds import generator
 from mtclm_stats.validation.curves import Event
 from mtclm_stats.validation.scoring import Scored
-from mtclm_stats.validation.uncertainty import Sampling, critical_value, mean_of
+from mtclm_stats.validation.uncertainty import critical_value, mean_of
 
 
 def pred_table(scored: Scored, labels: tuple[Label, ...]) -> pd.DataFrame:
@@ -29,53 +31,57 @@ def pred_table(scored: Scored, labels: tuple[Label, ...]) -> pd.DataFrame:
 def quantile_residuals(scored: Scored, random_state: Any) -> pd.Series:
     from scipy.special import ndtri
 
-    if scored.prevalence is not None:
+    if scored.study.prevalence is not None:
         warn(
             "These results were moved to another prevalence than their rows have, so the residuals are not standard "
             "normal. Take them from the fit before with_prevalence.",
             DataWarning,
         )
     probabilities, levels, observed = np.exp(scored.logs), np.arange(scored.logs.shape[1]), scored.levels[:, None]
-    # An unstaged row may be at any diseased level.
-    first = np.where(scored.staged[:, None], observed, scored.n_healthy)
-    before = np.where(levels < first, probabilities, 0.0).sum(axis=1)
+    own, healthy = np.exp(scored.outcome_logs), np.exp(scored.log_healthy)
+    # An unstaged row may be at any level on its side of the screening.
+    is_staged, is_diseased = scored.staged[:, None], scored.diseased[:, None]
+    milder = is_staged & (levels < observed) & (levels >= is_diseased * scored.n_healthy)
+    before = scored.diseased * healthy + np.where(milder, probabilities, 0.0).sum(axis=1)
     after = np.where(levels > observed, probabilities, 0.0).sum(axis=1)
-    own = np.where(scored.staged, np.where(levels == observed, probabilities, 0.0).sum(axis=1), 1 - before)
+    after = np.where(scored.staged, after, ~scored.diseased * (1 - healthy))
     after = np.where(np.isnan(after), 1 - before - own, after)
     share = generator(random_state).uniform(size=own.size)
     below, above = before + share * own, after + (1 - share) * own
     # The smaller tail has the precision.
     size = ndtri(np.maximum(np.minimum(below, above), 1e-300))
-    return pd.Series(np.where(below < above, size, -size), scored.index, name="resid_quantile")
+    return pd.Series(np.where(below < above, size, -size), scored.rows.index[scored.positions], name="resid_quantile")
 
 
-def _effective_size(event: Event, sampling: Sampling, rows: Ints) -> float:
+def _effective_size(event: Event, rows: Ints) -> float:
     """How many independent individuals would estimate these rows' rate as precisely."""
-    if sampling.units is None and sampling.cases is None:
-        return float(sampling.counts[rows].sum())
+    scored, clusters = event.scored, event.scored.study.clusters
+    if clusters is None and scored.study.prevalence is None:
+        return float(scored.counts[rows].sum())
     weights = event.weights[rows]
     rate = mean_of(event.happened[rows].astype(float), weights)
-    variance = sampling.variance(replace(rate.gathered(rows, event.weights.size), classes=None))
-    if variance > 1e-20:
+    variance = scored.sampling.variance(replace(rate.gathered(rows, event.weights.size), classes=None))
+    if variance > 1e-20 and np.ptp(event.happened[rows].astype(float)):
         return rate.value * (1 - rate.value) / variance
     # The outcomes do not vary, so only the weights tell (Kish).
-    if sampling.units is None:
-        return float(weights.sum() ** 2 / (weights**2 / sampling.counts[rows]).sum())
-    return float(weights.sum() ** 2 / (np.bincount(sampling.units[rows], weights) ** 2).sum())
+    if clusters is None:
+        return float(weights.sum() ** 2 / (weights**2 / scored.counts[rows]).sum())
+    return float(weights.sum() ** 2 / (np.bincount(clusters.of_rows[scored.positions[rows]], weights) ** 2).sum())
 
 
-def calibration_bins(event: Event, sampling: Sampling, bins: int, alpha: float) -> pd.DataFrame:
-    bins, risk, weights = require_count("bins", bins, 1), event.risk, event.weights
-    edges = np.quantile(risk, np.arange(1, bins) / bins, weights=sampling.counts, method="inverted_cdf")
+def calibration_bins(event: Event, bins: int, alpha: float) -> pd.DataFrame:
+    bins, risk, weights = require_count("bins", bins, 1, MAX_BINS), event.risk, event.weights
+    sampling, counts = event.scored.sampling, event.scored.counts
+    edges = np.quantile(risk, np.arange(1, bins) / bins, weights=counts, method="inverted_cdf")
     group = np.unique(np.searchsorted(edges, risk), return_inverse=True)[1]
     total = np.bincount(group, weights)
     observed = np.bincount(group, weights * event.happened) / total
-    n = np.array([_effective_size(event, sampling, np.flatnonzero(group == k)) for k in range(total.size)])
+    n = np.array([_effective_size(event, np.flatnonzero(group == k)) for k in range(total.size)])
     z = critical_value(sampling.df, alpha)
     middle = (n * observed + z**2 / 2) / (n + z**2)
     half = z * np.sqrt(n * observed * (1 - observed) + z**2 / 4) / (n + z**2)
     columns = {
-        "n": np.bincount(group, sampling.counts),
+        "n": np.bincount(group, counts),
         "predicted": np.bincount(group, weights * risk) / total,
         "observed": observed,
         "lower": np.clip(middle - half, 0, observed),
@@ -86,10 +92,11 @@ def calibration_bins(event: Event, sampling: Sampling, bins: int, alpha: float) 
     return table
 
 
-def screening_performance(scored: Scored, threshold: float) -> pd.Series:
-    require_number("threshold", threshold, 0.0, 1.0, closed=True)
-    called = (-np.expm1(scored.log_healthy) > threshold).astype(np.int64)
-    (cleared, alarmed), (missed, found) = confusion(scored.diseased.astype(np.int64), called, scored.weights, 2)
+def screening_performance(event: Event, threshold: float) -> pd.Series:
+    if not (isinstance(threshold, Real) and threshold in (1, np.inf)):  # An ROC curve has these too.
+        threshold = require_number("threshold", threshold, 0.0, 1.0, closed=True)
+    happened, called = event.happened.astype(np.int64), event.called(threshold).astype(np.int64)
+    (cleared, alarmed), (missed, found) = confusion(happened, called, event.weights, 2)
     return pd.Series(
         {
             "sensitivity": ratio(found, found + missed),

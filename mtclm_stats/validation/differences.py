@@ -1,57 +1,72 @@
-"""Paired differences between models that were scored on the same rows."""
+"""Several models' measures on the same rows: their standard errors, and their paired differences."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from mtclm_stats.tuning.folds import Split
-from mtclm_stats.validation.measures import auc, brier, log_loss, severity_c_index
-from mtclm_stats.validation.overfitting import widening
+from mtclm_stats.validation.classification import evaluation_measures
+from mtclm_stats.validation.measures import severity_c_index
+from mtclm_stats.validation.overfitting import variance_of_difference, widening
 from mtclm_stats.validation.scoring import Scored
-from mtclm_stats.validation.uncertainty import Estimate, Sampling, average, wald_interval
+from mtclm_stats.validation.uncertainty import Estimate, Sampling, mean_over_parts, wald_interval
+
+_PAIRED = ("auc", "log_loss", "brier", "severity_c_index")
 
 
-def paired_measures(scored: Scored) -> dict[str, Estimate]:
-    return {measure.__name__: measure(scored) for measure in (auc, log_loss, brier, severity_c_index)}
+def comparison_measures(scored: Scored) -> dict[str, Estimate]:
+    """Those of `evaluate`, then the c-index. After cross-validation, each is its mean over the folds."""
+    if scored.folds is None:
+        return evaluation_measures(scored) | {"severity_c_index": severity_c_index(scored)}
+    parts = [np.flatnonzero(scored.folds.number == k) for k in np.unique(scored.folds.number)]
+    by_fold = [comparison_measures(scored.take(part).as_one_fit()) for part in parts]
+    return {name: mean_over_parts([fold[name] for fold in by_fold], parts, scored.weights) for name in by_fold[0]}
 
 
-def fold_measures(parts: Sequence[Scored], splits: Sequence[Split], n_rows: int) -> dict[str, Estimate]:
-    """The means over folds."""
-    by_fold = [paired_measures(scored) for scored in parts]
-    return {
-        name: average([own[name].gathered(split.test, n_rows) for own, split in zip(by_fold, splits)])
-        for name in by_fold[0]
-    }
+@dataclass(frozen=True)
+class ModelScores:
+    measures: dict[str, Estimate]
+    apparent: dict[str, float] | None = None  # After cross-validation: the same fits' on their training rows.
+    held_out_share: float = 0.0  # And the share of the rows that each of them lacked.
+
+    @property
+    def values(self) -> dict[str, float]:
+        return {name: estimate.value for name, estimate in self.measures.items()}
+
+    def widening(self, name: str, *, paired: bool = False) -> float:
+        return 1.0 if self.apparent is None else widening(name, self.values, self.apparent, paired=paired)
+
+    def optimism(self, name: str) -> float:
+        return 0.0 if self.apparent is None else self.apparent[name] - self.measures[name].value
 
 
-def differences_table(
-    measures: dict[Any, dict[str, Estimate]],
-    reference: Any,
-    sampling: Sampling,
-    alpha: float,
-    apparent: dict[Any, dict[str, float]] | None = None,
-) -> pd.DataFrame:
-    """A row per model: its measures less the reference's. The reference's own row has no intervals.
-
-    For cross-validated measures, `apparent` holds those of the same fits on their training rows.
-    """
-
-    def multiplier(model: Any, name: str) -> float:
-        if apparent is None:
-            return 1.0
-        validated = {key: estimate.value for key, estimate in measures[model].items()}
-        return widening(name, validated, apparent[model], paired=True)
-
-    sampling.warn_if_few()
+def scores_table(models: dict[Any, ModelScores], sampling: Sampling | None = None) -> pd.DataFrame:
+    """A row per model: the measures of `evaluate`, and given their `sampling`, their standard errors."""
     rows = {}
-    for model, own in measures.items():
+    for model, scores in models.items():
+        shown = {name: estimate for name, estimate in scores.measures.items() if name != "severity_c_index"}
+        rows[model] = {name: estimate.value for name, estimate in shown.items()}
+        if sampling is not None:
+            for name, estimate in shown.items():
+                rows[model][f"{name}_se"] = np.sqrt(sampling.variance(estimate) * scores.widening(name))
+    return pd.DataFrame(rows).T
+
+
+def differences_table(models: dict[Any, ModelScores], reference: Any, sampling: Sampling, alpha: float) -> pd.DataFrame:
+    """A row per model: its measures less the reference's. The reference's own row has no intervals."""
+    rows, baseline = {}, models[reference]
+    for model, scores in models.items():
         row = {}
-        for name, estimate in own.items():
-            difference = estimate.minus(measures[reference][name])
-            variance = sampling.variance(difference) * max(multiplier(model, name), multiplier(reference, name))
+        for name in _PAIRED:
+            difference = scores.measures[name].minus(baseline.measures[name])
+            multiplier = max(scores.widening(name, paired=True), baseline.widening(name, paired=True))
+            optimism = scores.optimism(name) - baseline.optimism(name)
+            variance = variance_of_difference(
+                sampling.variance(difference), multiplier, optimism, scores.held_out_share
+            )
             interval = wald_interval(difference.value, variance, sampling.df, alpha)
             row[f"{name}_diff"] = interval.estimate
             for part in "lower", "upper", "pvalue":

@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 import pandas as pd
 
 from mtclm_stats._typing import Floats, Ints
-from mtclm_stats.core.metrics import FARTHEST, merge_near_ties, own_logs
+from mtclm_stats.core.metrics import FARTHEST, merge_near_ties
+from mtclm_stats.fitted.study import groups_of
 from mtclm_stats.validation.discrimination import concordance
-from mtclm_stats.validation.recalibration import calibration_line
-from mtclm_stats.validation.scoring import Scored
+from mtclm_stats.validation.recalibration import CONSTANT, calibration_line
+from mtclm_stats.validation.scoring import Folds, Scored
 from mtclm_stats.validation.uncertainty import Estimate, Interval, mean_of
 
 _FEWEST_PER_FOLD = 3  # Staged diseased rows. With fewer, there are too few pairs within the folds.
@@ -25,20 +24,6 @@ RANGES = {
     "severity_c_index": (0.0, 1.0),
     "severity_calibration_slope": _UNBOUNDED,
 }
-
-
-class Folds(NamedTuple):
-    """For predictions that come from several fits.
-
-    A fit that lacks a row predicts that row's level a little less often, which makes held-out predictions look
-    backwards when they are pooled. So rows are ranked only within their fold, and the log odds of each fold are
-    taken relative to those among its training rows.
-    """
-
-    number: Ints  # Each row's fold.
-    levels: Ints  # Each row's own level, even if its fit lacks it.
-    disease_shift: Floats  # By fold: the log odds of disease in its training rows, less those in all rows.
-    severity_base: Floats  # Folds by thresholds: the log odds of a worse level among its diseased training rows.
 
 
 def _cumulative_logs(logs: Floats) -> tuple[Floats, Floats]:
@@ -71,70 +56,98 @@ def _severity_rows(scored: Scored) -> Ints:
     return rows
 
 
-def _disease_log_odds(scored: Scored, folds: Folds | None) -> Floats:
-    return scored.disease_log_odds if folds is None else scored.disease_log_odds - folds.disease_shift[folds.number]
+def rows_with_all_levels(scored: Scored) -> Ints:
+    """The staged rows; none if any lacks a level's probability, since the rest would be a biased few."""
+    rows = np.flatnonzero(scored.staged)
+    return rows[:0] if np.isnan(scored.logs[rows]).any() else rows
 
 
-def _severity_log_odds(scored: Scored, rows: Ints, folds: Folds | None) -> Floats:
-    log_odds = log_odds_above(scored.logs[rows, scored.n_healthy :])
-    with np.errstate(invalid="ignore"):
-        return _filled(log_odds if folds is None else log_odds - folds.severity_base[folds.number[rows]])
+def _ranked_apart(scored: Scored) -> Folds | None:
+    """The folds, if their rows are to be ranked apart.
+
+    A fit that lacks a row predicts that row's level a little less often, so weak predictions look backwards when
+    folds are pooled. Random folds are alike, and can be ranked apart. Clusters differ, and that is part of the score.
+    """
+    return scored.folds if groups_of(scored.study.clusters) is None else None
 
 
-def auc(scored: Scored, folds: Folds | None = None) -> Estimate:
-    ranks, number = merge_near_ties(_disease_log_odds(scored, folds)), None if folds is None else folds.number
-    return concordance(scored.diseased.astype(np.int64), ranks, scored.weights, number)
+def auc(scored: Scored) -> Estimate:
+    log_odds, folds = scored.disease_log_odds, _ranked_apart(scored)
+    if folds is not None:  # For folds that are too small to hold a pair, and so are pooled after all.
+        log_odds = log_odds - folds.disease_odds[folds.number]
+    number = None if folds is None else folds.number
+    return concordance(scored.diseased.astype(np.int64), merge_near_ties(log_odds), scored.weights, number)
 
 
 def log_loss(scored: Scored) -> Estimate:
-    return mean_of(-own_logs(scored.levels, scored.logs, scored.n_healthy), scored.weights)
+    return mean_of(-scored.outcome_logs, scored.weights)
 
 
 def brier(scored: Scored) -> Estimate:
-    rows = np.flatnonzero(scored.staged)
+    rows = rows_with_all_levels(scored)
     if not rows.size:
         return Estimate.undefined(scored.levels.size)
     errors = np.exp(scored.logs[rows]) - np.eye(scored.logs.shape[1])[scored.levels[rows]]
     return mean_of((errors**2).sum(axis=1), scored.weights[rows]).gathered(rows, scored.levels.size)
 
 
-def severity_c_index(scored: Scored, folds: Folds | None = None) -> Estimate:
+def _true_levels(scored: Scored) -> Ints:
+    return scored.levels if scored.folds is None else scored.folds.levels
+
+
+def severity_c_index(scored: Scored) -> Estimate:
     """Rows are ranked by their expected level given disease, which a single severity predictor orders alike."""
-    rows = _severity_rows(scored)
+    rows, folds = _severity_rows(scored), _ranked_apart(scored)
     if not rows.size:
         return Estimate.undefined(scored.levels.size)
-    levels, weights = (scored.levels if folds is None else folds.levels)[rows], scored.weights[rows]
-    if folds is not None and rows.size < _FEWEST_PER_FOLD * len(folds.severity_base):
-        ranks = merge_near_ties(_severity_log_odds(scored, rows, folds).mean(axis=1))
+    levels, weights, logs = _true_levels(scored)[rows], scored.weights[rows], scored.logs[rows, scored.n_healthy :]
+    if folds is not None and rows.size < _FEWEST_PER_FOLD * len(folds.severity_odds):
+        ranks = merge_near_ties(_beyond_base_rates(logs, folds.severity_odds[folds.number[rows]]).mean(axis=1))
         return concordance(levels, ranks, weights).gathered(rows, scored.levels.size)
     # As log odds of its share of the range, the expected level keeps its resolution at both ends.
-    above, below = (np.logaddexp.reduce(own, axis=1) for own in _cumulative_logs(scored.logs[rows, scored.n_healthy :]))
+    above, below = (np.logaddexp.reduce(own, axis=1) for own in _cumulative_logs(logs))
     with np.errstate(invalid="ignore"):
         ranks = merge_near_ties(np.nan_to_num(above - below, nan=0.0, posinf=FARTHEST, neginf=-FARTHEST))
     number = None if folds is None else folds.number[rows]
     return concordance(levels, ranks, weights, number).gathered(rows, scored.levels.size)
 
 
-def _severity_slope(scored: Scored, folds: Folds | None) -> Estimate:
-    rows = _severity_rows(scored)
-    if not rows.size:
+def _beyond_base_rates(logs: Floats, base_odds: Floats) -> Floats:
+    """What the predictors add to the log odds at each threshold."""
+    with np.errstate(invalid="ignore"):
+        return _filled(log_odds_above(logs) - base_odds)
+
+
+def _screening_calibration(scored: Scored) -> tuple[Estimate, Estimate]:
+    log_odds, folds = scored.disease_log_odds, scored.folds
+    # Fits without slopes differ only in their base rates, which tell nothing about calibration.
+    if folds is not None and np.ptp(log_odds - folds.disease_odds[folds.number]) <= CONSTANT:
+        return Estimate.undefined(log_odds.size), Estimate.undefined(log_odds.size)
+    return calibration_line(scored.diseased.astype(np.int64), log_odds[:, None], scored.weights)
+
+
+def _severity_slope(scored: Scored) -> Estimate:
+    rows, folds = _severity_rows(scored), scored.folds
+    logs = scored.logs[rows, scored.n_healthy :]
+    if not rows.size or (
+        folds is not None and np.ptp(_beyond_base_rates(logs, folds.severity_odds[folds.number[rows]])) <= CONSTANT
+    ):
         return Estimate.undefined(scored.levels.size)
-    levels = (scored.levels if folds is None else folds.levels)[rows] - scored.n_healthy
-    _, slope = calibration_line(levels, _severity_log_odds(scored, rows, folds), scored.weights[rows])
+    levels = _true_levels(scored)[rows] - scored.n_healthy
+    _, slope = calibration_line(levels, _filled(log_odds_above(logs)), scored.weights[rows])
     return slope.gathered(rows, scored.levels.size)
 
 
-def all_measures(scored: Scored, folds: Folds | None = None) -> dict[str, Estimate]:
-    log_odds = _disease_log_odds(scored, folds)[:, None]
-    intercept, slope = calibration_line(scored.diseased.astype(np.int64), log_odds, scored.weights)
+def all_measures(scored: Scored) -> dict[str, Estimate]:
+    intercept, slope = _screening_calibration(scored)
     return {
-        "auc": auc(scored, folds),
+        "auc": auc(scored),
         "calibration_intercept": intercept,
         "calibration_slope": slope,
         "brier": brier(scored),
         "log_loss": log_loss(scored),
-        "severity_c_index": severity_c_index(scored, folds),
-        "severity_calibration_slope": _severity_slope(scored, folds),
+        "severity_c_index": severity_c_index(scored),
+        "severity_calibration_slope": _severity_slope(scored),
     }
 
 

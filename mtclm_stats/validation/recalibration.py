@@ -10,7 +10,7 @@ from mtclm_stats._typing import Bools, Floats, Ints
 from mtclm_stats.validation.uncertainty import Estimate
 
 _MOST_STEPS = 30  # Newton's method takes under 15 where an optimum exists.
-_CONSTANT = 1e-6  # A spread of log odds within the solvers' tolerance.
+CONSTANT = 1e-6  # A spread of log odds within the solvers' tolerance.
 
 
 class Regression(NamedTuple):
@@ -97,7 +97,7 @@ def calibration_line(levels: Ints, log_odds: Floats, weights: Floats) -> tuple[E
     log_odds = log_odds[:, present[:-1]]
     center = shares @ log_odds
     spread = np.sqrt(shares @ ((log_odds - center) ** 2).mean(axis=1))
-    if not spread > _CONSTANT:
+    if not spread > CONSTANT:
         return undefined, undefined
     scaled, rows = (log_odds - center) / spread, np.arange(levels.size)
     reached, exceeded = (

@@ -6,13 +6,14 @@ far too hopeful. Here no row is ever scored by a fit that saw it.
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from mtclm_stats._typing import Floats, Ints
 from mtclm_stats.exceptions import (
     ConvergenceWarning,
     CrossingWarning,
@@ -24,14 +25,24 @@ from mtclm_stats.exceptions import (
     require_count,
     warn,
 )
-from mtclm_stats.fitted.fitted import Predictor, needs_data
-from mtclm_stats.fitted.source import Origin, Source
+from mtclm_stats.fitted.fitted import Predictor, on_each_data_set
+from mtclm_stats.fitted.source import Origin
+from mtclm_stats.fitted.study import groups_of
 from mtclm_stats.parallel import run_jobs
-from mtclm_stats.tuning.folds import Split, count_units, counts_individuals, generator, make_splits
-from mtclm_stats.validation.measures import RANGES, Folds, all_measures, log_odds_above, measures_table
+from mtclm_stats.tuning.folds import (
+    Split,
+    count_units,
+    counts_individuals,
+    generator,
+    listed_splits,
+    make_splits,
+    most_splits,
+)
+from mtclm_stats.validation.held_out import FoldPredictions, predict_fold, score_folds
+from mtclm_stats.validation.measures import RANGES, all_measures, measures_table
 from mtclm_stats.validation.overfitting import widening
-from mtclm_stats.validation.scoring import Scored, predict_held_out, score_training
-from mtclm_stats.validation.study import Study
+from mtclm_stats.validation.reading import StudyOptions, in_subset, read_study
+from mtclm_stats.validation.scoring import Scored
 from mtclm_stats.validation.uncertainty import Estimate, Interval, Sampling, wald_interval
 
 _ROWS_PER_COLUMN = 10  # Of the healthy or the diseased, whichever are fewer.
@@ -49,16 +60,23 @@ class Scheme:
     progress: bool | None = None
 
 
-class _HeldOut(NamedTuple):
-    split: Split
-    levels: Ints
-    logs: Floats
+class _Repeat(NamedTuple):
+    predictions: FoldPredictions
     trouble: str  # The fit's first warning that bears on its predictions.
+
+
+class _DataSet(NamedTuple):
+    """The rows of a fit, or one imputation's rows of pooled results."""
+
+    source: Origin
+    apparent: Scored
+    splits: list[Split]
+    seeds: list[int]
 
 
 def _default_folds(scored: Scored, source: Origin) -> int:
     """Many folds where the fit would miss the held-out rows, and fewer where it would not."""
-    individuals = scored.counts if counts_individuals(scored.counts, scored.frequencies) else None
+    individuals = scored.counts if counts_individuals(scored.counts, scored.study.frequencies) else None
     rarer = np.bincount(scored.diseased, individuals).min()
     if rarer >= _ROWS_PER_COLUMN * source.training.x.shape[1]:
         return 5 if rarer >= _PLENTY else 10
@@ -67,18 +85,22 @@ def _default_folds(scored: Scored, source: Origin) -> int:
     return int(np.clip(rarer, 20, 40)) if strict else 20
 
 
-def _splits(study: Study, source: Origin, scheme: Scheme, rng: np.random.Generator) -> list[Split]:
-    scored, cv = study.scored, scheme.cv
+def _splits(scored: Scored, source: Origin, scheme: Scheme, rng: np.random.Generator) -> list[Split]:
+    cv, groups, frequencies = scheme.cv, groups_of(scored.study.clusters), scored.study.frequencies
     if scored.diseased.all() or not scored.diseased.any():
-        raise DataError("validate() needs healthy and diseased rows. Leave levels without rows out of levels=.")
-    n_units = count_units(scored.counts, study.groups, scored.frequencies)
+        raise DataError(
+            "validate() needs healthy and diseased rows. Build the model without the levels that have no rows."
+        )
+    n_units = count_units(scored.counts, groups, frequencies)
     if n_units < 2:
-        raise DataError("All rows are in one group, so none can be held out. Leave out groups, or pass new data.")
+        raise DataError("All rows are in one group, so none can be held out. Give other groups, or pass new data.")
     if cv is None:
         cv = min(_default_folds(scored, source), n_units)
     n_repeats = 1 if scheme.n_repeats is None else require_count("n_repeats", scheme.n_repeats, 1)
     if n_repeats > 1 and not (isinstance(cv, int | np.integer) and cv != n_units):
         raise ValueError("n_repeats needs random folds, and these would be the same each time. Leave it out.")
+    if n_repeats > 1:
+        require_count("n_repeats", n_repeats, 1, most_splits(scored.counts.size) // require_count("cv", cv, 2))
     return [
         split
         for _ in range(n_repeats)
@@ -86,31 +108,31 @@ def _splits(study: Study, source: Origin, scheme: Scheme, rng: np.random.Generat
             cv,
             x=source.training.x,
             codes=scored.levels,
-            groups=study.groups,
+            groups=groups,
             kept=scored.rows.kept,
             n_given=len(scored.rows.frame),
             random_state=rng,
             weights=scored.counts,
-            frequencies=scored.frequencies,
+            frequencies=frequencies,
         )
         if split.test.size
     ]
 
 
-def _repeat(model: Any, recipe: Any, split: Split, seed: int) -> _HeldOut | DataError:
+def _repeat(model: Any, recipe: Any, split: Split, seed: int) -> _Repeat | DataError:
     with collect_warnings() as notices:
         try:
             fitted = recipe(model._on_rows(split.train, split.train_weights), seed)._fitted
         except DataError as error:
             return error
-        levels, logs = predict_held_out(fitted, model._prepared.training, split.test)
+        predictions = predict_fold(fitted, model._prepared.training, split)
     serious = (message for message, category in notices if issubclass(category, ConvergenceWarning | CrossingWarning))
-    return _HeldOut(split, levels, logs, next(serious, ""))
+    return _Repeat(predictions, next(serious, ""))
 
 
-def _report(outcomes: list[_HeldOut | DataError], study: Study, labels: tuple[Any, ...]) -> None:
+def _report_trouble(outcomes: list[_Repeat | DataError]) -> None:
     failures = [own for own in outcomes if isinstance(own, DataError)]
-    done = [own for own in outcomes if isinstance(own, _HeldOut)]
+    done = [own for own in outcomes if isinstance(own, _Repeat)]
     if len(failures) >= len(done):
         raise DataError(f"{len(failures)} of the {len(outcomes)} repeated fits failed. The first: {failures[0]}")
     if failures:
@@ -125,8 +147,11 @@ def _report(outcomes: list[_HeldOut | DataError], study: Study, labels: tuple[An
             f"diverges dominates log_loss and the calibration. The first: {troubles[0]}",
             TuningWarning,
         )
-    truths = [(study.scored.levels[own.split.test], own.levels) for own in done]
-    unseen = np.unique(np.concatenate([true[true != scored] for true, scored in truths]))
+
+
+def _report_unseen_levels(held_out: list[Scored], labels: tuple[Any, ...]) -> None:
+    truths = [(scored.folds.levels, scored.levels) for scored in held_out if scored.folds is not None]
+    unseen = np.unique(np.concatenate([true[true != counted] for true, counted in truths]))
     if unseen.size:
         warn(
             f"Some folds' training rows lack the outcome level {listing(labels[k] for k in unseen)}; for brier and "
@@ -135,87 +160,80 @@ def _report(outcomes: list[_HeldOut | DataError], study: Study, labels: tuple[An
         )
 
 
-def _folds(own: Scored, done: list[_HeldOut], rows: Ints, moved: bool) -> Folds:
-    n_labels, parts = own.logs.shape[1], [held.split for held in done]
-    totals = np.array([np.bincount(own.levels[part.train], part.train_weights, n_labels + 1) for part in parts])
-    share = np.average(own.diseased, weights=own.counts)
-    odds = totals[:, own.n_healthy :].sum(axis=1) / totals[:, : own.n_healthy].sum(axis=1)
-    with np.errstate(divide="ignore"):
-        severity_base = log_odds_above(np.log(totals[:, own.n_healthy : n_labels]))
-    return Folds(
-        number=np.repeat(np.arange(len(parts)), [part.test.size for part in parts]),
-        levels=own.levels[rows],
-        # Fits that were moved to one prevalence have lost their training rows' share of cases.
-        disease_shift=np.zeros(len(parts)) if moved else np.log(odds * (1 - share) / share),
-        severity_base=severity_base,
-    )
-
-
-def _held_out_measures(own: Scored, done: list[_HeldOut], moved: bool) -> dict[str, Estimate]:
-    """The measures of all held-out predictions together, with each row's repeats added up."""
-    rows = np.concatenate([held.split.test for held in done])
-    counts = np.concatenate([held.split.test_weights for held in done])
-    stacked = replace(
-        own,
-        rows=replace(own.rows, kept=own.rows.kept[rows]),
-        levels=np.concatenate([held.levels for held in done]),
-        logs=np.concatenate([held.logs for held in done]),
-        counts=counts * own.counts[np.unique(rows)].sum() / counts.sum(),  # An individual counts once.
-    )
-    measures = all_measures(stacked, _folds(own, done, rows, moved))
-    return {name: estimate.gathered(rows, own.levels.size) for name, estimate in measures.items()}
-
-
-def _interval(estimates: list[Estimate], multiplier: float, sampling: Sampling, alpha: float) -> Interval:
+def _interval(estimates: list[Estimate], samplings: list[Sampling], multiplier: float, alpha: float) -> Interval:
     """One data set's interval, or that of several imputed ones by Rubin's rules."""
-    values, m = np.array([own.value for own in estimates]), len(estimates)
-    within = multiplier * np.mean([sampling.variance(own) for own in estimates])
+    values, m = np.array([estimate.value for estimate in estimates]), len(estimates)
+    within = multiplier * np.mean([sampling.variance(estimate) for estimate, sampling in zip(estimates, samplings)])
     between = (1 + 1 / m) * values.var(ddof=1) if m > 1 and np.isfinite(values).all() else 0.0
     df = (m - 1) * (1 + within / between) ** 2 if between > 1e-9 * within else np.inf
-    return wald_interval(float(values.mean()), float(within + between), min(df, sampling.df), alpha)
+    df = min(df, *(sampling.df for sampling in samplings))
+    return wald_interval(float(values.mean()), float(within + between), df, alpha)
 
 
-def _table(
-    held_out: list[dict[str, Estimate]], own_rows: list[dict[str, Estimate]], sampling: Sampling, alpha: float
-) -> pd.DataFrame:
+def _table(held_out: list[Scored], own_rows: list[Scored], alpha: float) -> pd.DataFrame:
+    measures, samplings = [all_measures(scored) for scored in held_out], [scored.sampling for scored in held_out]
     validated, apparent = (
-        {name: float(np.mean([own[name].value for own in data_sets])) for name in RANGES}
-        for data_sets in (held_out, own_rows)
+        {name: float(np.mean([found[name].value for found in data_sets])) for name in RANGES}
+        for data_sets in (measures, [all_measures(scored) for scored in own_rows])
     )
     intervals = {}
     for name in RANGES:
-        estimates = [own[name] for own in held_out]
-        intervals[name] = _interval(estimates, widening(name, validated, apparent), sampling, alpha)
+        estimates = [found[name] for found in measures]
+        intervals[name] = _interval(estimates, samplings, widening(name, validated, apparent), alpha)
     # An intercept of 1e-14 would print the whole column with exponents.
     return measures_table(intervals, apparent=[0.0 if abs(value) < 1e-8 else value for value in apparent.values()])
 
 
-def cross_validate(fitted: Predictor, study: Study, scheme: Scheme, alpha: float) -> pd.DataFrame:
-    origin = needs_data(fitted.source, "validate() without new data", "Pass rows with their outcomes.")
-    sources: tuple[Origin, ...] = origin.members if isinstance(origin, Source) and origin.members else (origin,)
-    for source in sources:
-        if source.recipe.obstacle:
-            raise ValueError(f"{source.recipe.obstacle} Or validate on new data.")
-    for caveat in sources[0].recipe.caveats:
+def _require_same_order(sources: list[Origin], options: StudyOptions, scheme: Scheme) -> None:
+    """An option that goes by position fits all imputed data sets only if they have their rows in one order."""
+    given = {"groups": options.groups, "strata": options.strata, "subset": options.subset}
+    by_position = [name for name, value in given.items() if not isinstance(value, str | pd.Series | None)]
+    if isinstance(scheme.cv, Iterable) or hasattr(scheme.cv, "test_fold"):
+        by_position.append("cv")
+    first, *others = (source.training for source in sources)
+    for other in others if by_position else ():
+        if not (first.rows.frame.index.equals(other.rows.frame.index) and first.has_same_individuals(other)):
+            raise DataError(
+                f"{listing(by_position)} goes by position, but the imputed data sets have their rows in different "
+                "orders. Give a column's name instead, or for cv a number."
+            )
+
+
+def _data_set(fitted: Predictor, endog: Any, options: StudyOptions, scheme: Scheme) -> _DataSet:
+    source, rng = fitted.source, generator(scheme.random_state)
+    assert source is not None
+    if source.recipe.obstacle:
+        raise ValueError(f"{source.recipe.obstacle} Or validate on new data.")
+    scored = read_study(fitted, None, endog, options)
+    splits = _splits(scored, source, scheme, rng)
+    return _DataSet(source, scored, splits, rng.integers(2**31, size=len(splits)).tolist())
+
+
+def cross_validate(fitted: Predictor, endog: Any, options: StudyOptions, scheme: Scheme, alpha: float) -> pd.DataFrame:
+    if isinstance(scheme.cv, Iterator):  # Each imputation needs the splits.
+        scheme = replace(scheme, cv=listed_splits(scheme.cv, fitted.description.setup.n_rows))
+    data_sets = [_data_set(on_set, endog, options, scheme) for on_set in on_each_data_set(fitted)]
+    _require_same_order([data.source for data in data_sets], options, scheme)
+    in_subset(data_sets[0].apparent, options.subset).sampling.check()
+    for caveat in data_sets[0].source.recipe.caveats:
         warn(caveat, TuningWarning)
-    rng = generator(scheme.random_state)
-    splits = _splits(study, sources[0], scheme, rng)
-    seeds = rng.integers(2**31, size=len(splits)).tolist()
-    jobs = [(source.model, source.recipe, split, seed) for source in sources for split, seed in zip(splits, seeds)]
+    jobs = [
+        (data.source.model, data.source.recipe, split, seed)
+        for data in data_sets
+        for split, seed in zip(data.splits, data.seeds)
+    ]
     outcomes = run_jobs(_repeat, jobs, scheme.n_jobs, scheme.progress, "validation")
-    _report(outcomes, study, fitted.description.outcome.labels)
-    if len(sources) > 1:
+    _report_trouble(outcomes)
+    held_out, remaining = [], iter(outcomes)
+    for data in data_sets:
+        folds = [found.predictions for found in islice(remaining, len(data.splits)) if isinstance(found, _Repeat)]
+        scored = score_folds(data.source.training, data.apparent.study, data.apparent.n_healthy, folds)
+        held_out.append(in_subset(scored, options.subset))
+    _report_unseen_levels(held_out, fitted.description.outcome.labels)
+    if len(data_sets) > 1:
         warn(
             "The imputation saw the held-out rows' outcomes and cannot be repeated here, so these estimates are "
             "optimistic where much is missing. Validate on new data if you can.",
             DataWarning,
         )
-    held_out, apparent, moved = [], [], fitted.description.setup.prevalence is not None
-    for i, source in enumerate(sources):
-        own = study.scored
-        if len(sources) > 1:
-            own = replace(score_training(fitted, source.training), prevalence=own.prevalence)
-        done = [held for held in outcomes[i * len(splits) : (i + 1) * len(splits)] if isinstance(held, _HeldOut)]
-        held_out.append(_held_out_measures(own, done, moved))
-        apparent.append(all_measures(own))
-    return _table(held_out, apparent, study.sampling, alpha)
+    return _table(held_out, [in_subset(data.apparent, options.subset) for data in data_sets], alpha)

@@ -10,6 +10,7 @@ import numpy as np
 
 from mtclm_stats._typing import Floats, Ints
 from mtclm_stats.exceptions import DataError, DataWarning, warn
+from mtclm_stats.fitted.study import Clusters, Study
 
 _FEW = 9  # Degrees of freedom: those of ten clusters.
 
@@ -61,13 +62,17 @@ def mean_of(values: Floats, weights: Floats) -> Estimate:
     return Estimate(mean, shares * (values - mean))
 
 
-def average(estimates: list[Estimate]) -> Estimate:
-    """The mean of those estimates on one set of rows that are defined."""
-    defined = [own for own in estimates if not np.isnan(own.value)]
-    if not defined:
-        return estimates[0]
-    value = float(np.mean([own.value for own in defined]))
-    return Estimate(value, np.mean([own.contributions for own in defined], axis=0))
+def mean_over_parts(estimates: list[Estimate], parts: list[Ints], weights: Floats) -> Estimate:
+    """The mean of those estimates that are defined, each of which is on its own part of the rows."""
+    defined = [(estimate, part) for estimate, part in zip(estimates, parts) if not np.isnan(estimate.value)]
+    value = float(np.mean([estimate.value for estimate, _ in defined])) if defined else float("nan")
+    if not np.isfinite(value):
+        return replace(Estimate.undefined(weights.size), value=value)
+    contributions = np.zeros(weights.size)
+    for estimate, part in defined:
+        # A part's own contributions sum to zero, so its distance from the others is shared out among its rows.
+        contributions[part] = estimate.contributions + (estimate.value - value) * weights[part] / weights[part].sum()
+    return Estimate(value, contributions / len(defined))
 
 
 class Interval(NamedTuple):
@@ -79,72 +84,67 @@ class Interval(NamedTuple):
 
 @dataclass(frozen=True)
 class Sampling:
-    """How the rows were drawn.
+    """The sampling variance of estimates from some rows of a study: those at `positions`, which may repeat."""
 
-    Attributes
-    ----------
-    counts
-        How many independent individuals each row stands for. It is not used where there are `units`.
-    units, strata
-        Each row's cluster or sampling unit, and each unit's stratum. A unit may have no rows here.
-    cases
-        1 for the diseased and 0 for the healthy, if the sample fixed their numbers.
-    """
+    study: Study
+    positions: Ints
 
-    counts: Floats
-    units: Ints | None = None
-    strata: Ints | None = None
-    cases: Ints | None = None
+    @cached_property
+    def clusters(self) -> Clusters | None:
+        return None if self.study.clusters is None else self.study.clusters.with_lone_strata_merged()
 
     @cached_property
     def df(self) -> float:
-        if self.units is None:
+        if self.clusters is None:
             return float("inf")
-        return float(self._unit_strata.size - np.unique(self._unit_strata).size)
+        sizes = self.clusters.sizes_among(self.positions)
+        # Where a subgroup leaves a stratum one of its clusters, that one varies about the overall mean.
+        alone = np.count_nonzero((sizes == 1) & (self.clusters.stratum_sizes > 1))
+        return float(sizes.sum() - np.count_nonzero(sizes) + max(alone - 1, 0))
 
-    @property
-    def _unit_strata(self) -> Ints:
-        assert self.units is not None
-        return np.zeros(self.units.max() + 1, dtype=np.int64) if self.strata is None else self.strata
-
-    def warn_if_few(self) -> None:
-        if self.units is not None and 0 < self.df < _FEW:
-            warn(
-                f"The intervals rest on {self._unit_strata.size} clusters or sampling units, so they are rough and "
-                "may be too narrow. The estimates are not affected.",
-                DataWarning,
+    def check(self) -> None:
+        """Refuse or warn where the clusters are too few."""
+        if self.clusters is None or self.df >= _FEW:
+            return
+        n_clusters, _ = self.clusters.count(self.positions)
+        if not self.df:
+            raise DataError(
+                "An interval needs rows in at least two clusters or sampling units. To take the rows as independent, "
+                "give groups= a label for each row."
             )
+        warn(
+            f"The intervals rest on {n_clusters} clusters or sampling units, so they are rough and may be too narrow. "
+            "The estimates are not affected.",
+            DataWarning,
+        )
 
     def variance(self, estimate: Estimate) -> float:
-        contributions = estimate.contributions
-        if self.cases is not None:
-            means = np.bincount(self.cases, contributions) / np.bincount(self.cases, self.counts)
-            contributions = contributions - self.counts * means[self.cases]
-        if self.units is not None:
-            strata = self._unit_strata
-            if (np.bincount(strata) == 1).any():
-                raise DataError(
-                    "An interval needs at least two clusters or sampling units in every stratum. Merge a stratum "
-                    "that has one with a similar stratum, or leave out groups."
-                )
-            totals = sums_by(self.units, contributions, strata.size)
-            return _stratified_variance(totals, np.ones(strata.size), strata)
-        if estimate.model_variance is not None and self.cases is None:
+        study, clusters = self.study, self.clusters
+        if clusters is None and study.prevalence is None and estimate.model_variance is not None:
             return estimate.model_variance
-        classes = np.zeros(self.counts.size, dtype=np.int64) if estimate.classes is None else estimate.classes
-        used = classes >= 0
-        return _stratified_variance(contributions[used], self.counts[used], classes[used])
+        estimate = estimate.gathered(self.positions, study.counts.size)
+        contributions, classes = estimate.contributions, estimate.classes
+        assert classes is not None
+        if study.prevalence is not None:  # The sample fixed the numbers of the healthy and the diseased.
+            classes = study.diseased.astype(np.int64)
+            means = np.bincount(classes, contributions) / np.bincount(classes, study.counts)
+            contributions = contributions - study.counts * means[classes]
+        if clusters is None:
+            used = classes >= 0
+            return _variance_within_classes(contributions[used], study.counts[used], classes[used])
+        variance = clusters.variance([(np.arange(contributions.size), contributions[:, None])], 1).item()
+        return float(np.maximum(variance, 0.0)) * clusters.lonely_factor(self.positions)
 
     def interval(self, estimate: Estimate, alpha: float) -> Interval:
         return wald_interval(estimate.value, self.variance(estimate), self.df, alpha)
 
 
-def _stratified_variance(totals: Floats, counts: Floats, strata: Ints) -> float:
-    """The variance of a sum, where `counts` like units share each of the `totals`."""
-    sizes = np.bincount(strata, counts)[strata]
+def _variance_within_classes(totals: Floats, counts: Floats, classes: Ints) -> float:
+    """The variance of a sum, where `counts` like individuals share each of the `totals`."""
+    sizes = np.bincount(classes, counts)[classes]
     if not sizes.size or sizes.min() <= 1:
         return float("nan")
-    deviations = totals / counts - np.bincount(strata, totals)[strata] / sizes
+    deviations = totals / counts - np.bincount(classes, totals)[classes] / sizes
     return float((counts * sizes / (sizes - 1)) @ deviations**2)
 
 

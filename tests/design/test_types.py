@@ -18,6 +18,7 @@ from mtclm_stats import MtCLM
 from mtclm_stats.design import containers
 from mtclm_stats.design.build import Request, from_arrays
 from mtclm_stats.design.frames import as_series
+from mtclm_stats.fitted.study_options import read_clusters
 from tests.design.helpers import on, peak_megabytes, reopened, train
 from tests.helpers import close
 
@@ -230,7 +231,7 @@ def test_unused_columns_are_never_converted(monkeypatch):
     frame = polars_frame().with_columns(big=pl.Series([1] * N, dtype=pl.Int128), notes=pl.Series([[1, 2]] * N))
     training = train("y ~ x + g", frame, subset=DATA["age"].to_numpy() > 40)
     on(training.design, frame)
-    assert set(converted) == {"g"} and training.rows.group_codes("grade").max() == 2
+    assert set(converted) == {"g"} and read_clusters(training.rows, "grade", None, survey=False).strata.size == 3
     union = pa.UnionArray.from_sparse(pa.array([0] * N, pa.int8()), [pa.array(range(N))])
     close(train("y ~ x", TABLE.append_column("odd", union), subset=[True] * 59 + [False]).x[:, 0], DATA["x"][:59])
     with pytest.raises(ValueError, match="'notes' holds lists"):

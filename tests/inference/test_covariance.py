@@ -4,7 +4,7 @@ import pytest
 import statsmodels.formula.api as smf
 from scipy import stats
 
-from mtclm_stats import CLM, DataError, DataWarning, MtCLM, MtCLMWarning
+from mtclm_stats import CLM, DataError, MtCLM, MtCLMWarning
 from tests.helpers import close, jacobian, reference, textbook_probabilities
 from tests.inference.studies import CASES, FORMULA, R, case, of_task, survey
 
@@ -178,12 +178,3 @@ def test_a_parameter_per_cluster_has_no_cluster_errors():
 def test_options_that_cannot_be_served(df, options, words):
     with pytest.raises(ValueError, match=words):
         MtCLM.from_formula("y ~ x", df).fit(**options)
-
-
-def test_a_refit_does_not_forget_clusters_silently(df):
-    model, clusters = MtCLM.from_formula("y ~ age + x", df), {"groups": np.arange(len(df)) % 40}
-    res = model.fit(cov_type="cluster", cov_kwds=clusters)
-    with pytest.warns(DataWarning, match="clusters.*independent"):
-        res.refit()
-    close(res.refit("cluster", clusters).bse, res.bse, 1e-8)
-    close(res.refit("nonrobust").bse, model.fit().bse, 1e-8)

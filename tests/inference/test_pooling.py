@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.special import logit
+from sklearn.model_selection import LeaveOneGroupOut
 
 from mtclm_stats import DataWarning, InferenceError, MtCLM, TreeCLM, load, pool
 from tests.helpers import close, textbook_probabilities
@@ -117,7 +118,6 @@ def test_other_fits_that_cannot_be_pooled(pooled):
     for other, words in [
         (MtCLM.from_formula("y ~ g + x", data).fit(), "only one has 'screening.z'"),
         (MtCLM.from_formula(FORMULA + " + offset(z)", data).fit(), "offsets"),
-        (MtCLM.from_formula(FORMULA, data[1:]).fit(), "448 and 447 rows"),
         (MtCLM.from_formula(FORMULA, data.replace({"g": {"a": "A"}})).fit(), "has the levels"),
         (MtCLM.from_formula(FORMULA, data, link="probit").fit(), "link"),
         (model.fit(cov_type="HC0"), "cov_type"),
@@ -134,3 +134,42 @@ def test_other_fits_that_cannot_be_pooled(pooled):
             pool(too_few)
     with pytest.warns(DataWarning, match="same estimates"):
         close(pool([first, first]).bse, first.bse, 1e-12)
+
+
+def test_a_subgroup_that_an_imputed_column_defines():
+    sets = imputations()
+    members = [sampled(data, subset=data["x"] > -0.5).fit(**DESIGN) for data in sets]
+    res, params = pool(members), pd.DataFrame([own.params for own in members])
+    close(res.cov_params(), sum(own.cov_params() for own in members) / 6 + 7 / 6 * params.cov(), 1e-12)
+    sizes = [own.nobs for own in members]
+    assert res.nobs == round(np.mean(sizes)) and f"from {min(sizes)} to {max(sizes)} rows" in " ".join(
+        res.summary().notes
+    )
+    each = pd.concat([res.predict(data[data["x"] > -0.5], "disease") for data in sets], axis=1)
+    close(res.predict(which="disease").sort_index(), each.mean(axis=1).sort_index(), 1e-12)
+
+
+@pytest.mark.filterwarnings("ignore:The imputation saw")
+def test_imputed_sets_need_not_share_their_order(pooled):
+    shuffled = [data.sample(frac=1, random_state=k) for k, data in enumerate(imputations())]
+    res = pool(MtCLM.from_formula(FORMULA, data).fit() for data in shuffled)
+    close(res.predict().sort_index(), pooled.predict(), 1e-7)
+    close(res.get_margeff().summary_frame(), pooled.get_margeff().summary_frame(), 1e-5)
+    options = {"groups": "cluster", "cv": LeaveOneGroupOut()}
+    close(res.validate(**options), pooled.validate(**options), 1e-6)
+    with pytest.raises(ValueError, match="'groups' goes by position.*column's name"):
+        res.validate(groups=shuffled[0]["cluster"].to_numpy())
+    renumbered = pool(MtCLM.from_formula(FORMULA, data.reset_index(drop=True)).fit() for data in shuffled)
+    with pytest.raises(InferenceError, match="cannot be matched by their index"):
+        renumbered.predict()
+
+
+def test_imputed_outcomes_are_validated_set_by_set():
+    data, rng = survey(), np.random.default_rng(0)
+    unknown = (data["y"] > 0) & (data.index % 4 == 0)
+    sets = [data.assign(y=data["y"].mask(unknown, rng.integers(1, 5, len(data)))) for _ in range(3)]
+    members = [MtCLM.from_formula(FORMULA, own).fit() for own in sets]
+    with pytest.warns(DataWarning, match="imputation saw") as seen:
+        table = pool(members).validate()
+    assert len(seen) == 1
+    close(table["estimate"], sum(own.validate()["estimate"] for own in members) / 3)

@@ -106,3 +106,14 @@ def test_a_loaded_fit_needs_all_the_values(df, tmp_path):
 def test_bad_requests_are_refused(df, variable, options, message):
     with pytest.raises(ValueError, match=message):
         MtCLM.from_formula("y ~ age + sex + x", df).fit().plot_probabilities(variable, **options)
+
+
+@pytest.mark.parametrize(("variable", "which"), [("age", "disease"), ("age", "prob"), ("site", "prob")])
+def test_two_calls_on_one_axes_can_be_told_apart(df, variable, which):
+    res = MtCLM.from_formula("y ~ age + sex + site", df).fit()
+    ax = res.plot_probabilities(variable, which=which, at={"sex": "F"})
+    res.plot_probabilities(variable, ax, which=which, at={"sex": "M"})
+    styles = {(str(line.get_color()), line.get_linestyle(), line.get_marker()) for line in ax.lines}
+    assert len(styles) == len(ax.lines)
+    assert [text.get_text() for text in ax.get_legend().get_texts()][-2:] == ["sex = F", "sex = M"]
+    assert "sex" not in ax.texts[-1].get_text()

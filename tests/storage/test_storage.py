@@ -108,7 +108,7 @@ def test_array_models_and_odd_labels_are_saved(df, path):
     assert_same(res, load(path), x.assign(y=y))
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_every_format_still_opens_and_saves_again(version, path):
     expected = json.loads((FIXTURES / f"format_{version}_expected.json").read_text())
     for name, values in expected["models"].items():
@@ -201,7 +201,7 @@ def test_bad_files_say_what_they_are(saved, path, monkeypatch):
     cases = [
         (whole[:300].encode(), "truncated"),
         (b"", "truncated"),
-        (json.dumps(saved | {"format_version": 3}).encode(), "newer"),
+        (json.dumps(saved | {"format_version": 4}).encode(), "newer"),
         (json.dumps(saved | {"center": [1.0]}).encode(), "damaged"),
         (json.dumps(saved | {"estimates": {}}).encode(), "damaged"),
         (b'{"a": 1}', "not a model"),

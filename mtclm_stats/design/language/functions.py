@@ -9,7 +9,7 @@ import builtins
 import datetime
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sized
 from functools import partial
 from typing import Any
 
@@ -21,6 +21,7 @@ from mtclm_stats.design.language.missing import blanking, choose, filling
 from mtclm_stats.design.language.operands import Labelled, PerRow, is_constant, kind_of, nowhere, number_type, rowwise
 from mtclm_stats.design.language.operators import like, operate, require_elementwise
 from mtclm_stats.design.language.trace import MOST_ITEMS, Trace, Unlisted
+from mtclm_stats.limits import MAX_FACTOR_LEVELS
 
 Rule = Callable[..., Any]
 
@@ -231,6 +232,8 @@ def _labelled(trace: Trace, data: Any, contrast: Any = None, levels: Any = None)
         raise Unlisted
     if isinstance(levels, PerRow):
         levels = levels.data
+    if isinstance(levels, Sized) and len(levels) > MAX_FACTOR_LEVELS:
+        raise ValueError(f"it lists {len(levels):,} levels; the limit is {MAX_FACTOR_LEVELS:,}")
     inner = data.data if isinstance(data.data, Labelled) else Labelled(data.data)
     contrast, levels = (inner.contrast if contrast is None else contrast), (inner.levels if levels is None else levels)
     return PerRow(Labelled(inner.data, contrast, levels), data.rows) if data.rows.any() else nowhere(data.rows.size)

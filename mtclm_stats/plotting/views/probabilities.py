@@ -12,7 +12,7 @@ import pandas as pd
 from mtclm_stats._typing import Floats
 from mtclm_stats.design.matrix import Design
 from mtclm_stats.effects import wording
-from mtclm_stats.effects.columns import require_variables
+from mtclm_stats.effects.columns import repeated_row, require_variables
 from mtclm_stats.effects.typical import Observed, read_at, typical_row
 from mtclm_stats.exceptions import InferenceError, collect_warnings, require_number, require_option
 from mtclm_stats.fitted.fitted import Predictor
@@ -64,15 +64,14 @@ def _given_values(values: Any, variable: str, is_factor: bool) -> pd.Series:
     return given if is_factor else given.sort_values(ignore_index=True)
 
 
-def _positions(fitted: Predictor, variable: str, values: Any, log: bool | None) -> tuple[pd.Series, str, pd.Series]:
+def _positions(
+    design: Design, observed: Observed | None, variable: str, values: Any, log: bool | None
+) -> tuple[pd.Series, str, pd.Series]:
     """The values to predict at, the kind of axis, and the training values between them."""
-    design = fitted.description.design
-    if values is not None and fitted.source is None:
+    if observed is None:
         discrete = design.roles[variable].kind == "factor"
         grid = _given_values(values, variable, discrete)
         return grid, _scale(design, variable, grid, discrete, log), grid[:0]
-    remedy = "Give the variable's values in values=, and all the others' in at=."
-    observed = Observed.of(fitted, "plot_probabilities", remedy)
     known, discrete = observed.known(variable)[0], observed.is_discrete(variable)
     grid = observed.distinct(variable) if values is None else _given_values(values, variable, discrete)
     scale = _scale(design, variable, grid, discrete, log)
@@ -82,25 +81,22 @@ def _positions(fitted: Predictor, variable: str, values: Any, log: bool | None) 
     return _grid(observed, variable, scale) if values is None else grid, scale, rug
 
 
-def _held_note(fitted: Predictor, held: Mapping[str, Any], given: Mapping[str, Any], which: str) -> str:
-    """The values of the variables that matter: the user's own, then the most influential."""
+def _typical_shown(fitted: Predictor, held: Mapping[str, Any], given: Mapping[str, Any], which: str) -> list[str]:
+    """The values of the other variables that matter; of many, the most influential."""
     description, design = fitted.description, fitted.description.design
     slopes = fitted.slopes
     if which == "disease":
         slopes = slopes[:, np.equal(description.structure.predictor_tasks, 0)]
     by_term = np.bincount(design.term_of, np.abs(slopes).max(axis=1) * description.scale, len(design.terms))
+    sizes = by_term.tolist()
     weight = {
-        name: np.inf if role.in_offset else by_term[list(role.terms)].sum() for name, role in design.roles.items()
+        name: np.inf if role.in_offset else sum(sizes[t] for t in role.terms) for name, role in design.roles.items()
     }
-    others = [name for name in held if weight[name] > 0 and name not in given]
-    if len(others) + len(given) > _MOST_HELD:
+    others, most = [name for name in held if weight[name] > 0 and name not in given], max(_MOST_HELD - len(given), 0)
+    if len(others) > most:
         others.sort(key=lambda name: -weight[name])
-    shown = [f"{name} = {wording.exact(value)}" for name, value in given.items()]
-    shown += [f"{name} = {wording.rounded([held[name]])[0]}" for name in others]
-    most = max(_MOST_HELD, len(given))
-    if len(shown) > most:
-        shown[most:] = [f"and {len(shown) - most} more at their median or mode"]
-    return f"Held at {', '.join(shown)}." if shown else ""
+    shown = [f"{name} = {wording.rounded([held[name]])[0]}" for name in others[:most]]
+    return shown if len(others) <= most else [*shown, f"and {len(others) - most} more at their median or mode"]
 
 
 def _bands(results: Plottable, rows: pd.DataFrame, which: str, alpha: float | None) -> tuple[Floats, ...]:
@@ -140,16 +136,17 @@ def plot_probabilities(
     if alpha is not None:
         require_number("alpha", alpha, 0.0, 1.0)
     given.pop(variable, None)  # One row of held values can serve the plots of all its variables.
-    grid, scale, known = _positions(fitted, variable, values, log)
-    held = typical_row(fitted, {**given, variable: grid.iloc[0]})
+    observed = None
+    if values is None or fitted.source is not None:
+        remedy = "Give the variable's values in values=, and all the others' in at=."
+        observed = Observed.of(fitted, "plot_probabilities", remedy)
+    grid, scale, known = _positions(design, observed, variable, values, log)
+    held = typical_row(fitted, {**given, variable: grid.iloc[0]}, observed)
     del held[variable]
-    rows = pd.DataFrame({**held, variable: grid})
+    rows = pd.concat([repeated_row(held, len(grid)), grid.rename(variable)], axis=1)
     probabilities, bands = pd.DataFrame(predict(fitted, rows, which)), _bands(results, rows, which, alpha)
     if which == "cumprob":  # The last is 1.
         probabilities, bands = probabilities.iloc[:, :-1], tuple(ends[:, :-1] for ends in bands)
-    notes = [_held_note(fitted, held, given, which)]
-    if bands and alpha is not None:
-        notes.append(f"With {level_of(alpha)} intervals.")
     if len(known) > _LONGEST_RUG:
         known = known.iloc[np.linspace(0, len(known) - 1, _LONGEST_RUG).astype(int)]
     is_category = scale == "category"
@@ -163,6 +160,8 @@ def plot_probabilities(
         ),
         limits=bands,
         rug=_on_axis(known).to_numpy() if rug else np.empty(0),
-        note=" ".join(filter(None, notes)),
+        given=[f"{name} = {wording.exact(value)}" for name, value in given.items()],
+        typical=_typical_shown(fitted, held, given, which),
+        note=f"With {level_of(alpha)} intervals." if bands and alpha is not None else "",
     )
     return probability_curves(profile, ax)

@@ -1,0 +1,104 @@
+"""How often the intervals and standard errors of `validate` and `compare_models` cover the truth.
+
+The truth is what the fit to a sample scores on a large population.
+
+python examples/benchmarks/score_intervals.py --data-sets 1000
+python examples/benchmarks/score_intervals.py --data-sets 500 --noise-columns 100
+"""
+
+import argparse
+import warnings
+from functools import cache
+from operator import methodcaller
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
+
+from mtclm_stats import MtCLM, compare_models
+
+DESIGNS = {
+    "independent": {},
+    "clusters": {"groups": "cluster"},
+    "survey": {"groups": "cluster", "strata": "stratum"},
+}
+N_CLUSTERS = 50
+N_STRATA = 25
+CLUSTER_SIZE = 14
+
+
+def draw(design, n_clusters, size, n_noise, rng):
+    """Clusters differ in their predictors and their risks, and so do strata."""
+    cluster = np.repeat(np.arange(n_clusters), size)
+    stratum = cluster % N_STRATA
+    shared = (
+        rng.normal(size=(cluster.size, 3)) if design == "independent" else rng.normal(size=(n_clusters, 3))[cluster]
+    )
+    x = rng.normal(size=(cluster.size, 3 + n_noise))
+    x[:, 0] += 0.5 * shared[:, 0] + (stratum / N_STRATA - 0.5) * (design == "survey")
+    diseased = x[:, :3] @ [0.9, 0.5, 0.5] + 0.6 * shared[:, 1] + rng.logistic(size=cluster.size) > 0.2
+    severity = x[:, :3] @ [0.6, -0.4, 0.5] + 0.6 * shared[:, 2] + rng.logistic(size=cluster.size)
+    y = diseased * (1 + np.digitize(severity, [-0.3, 1.2]))
+    return pd.DataFrame(x).add_prefix("x").assign(y=y, cluster=cluster, stratum=stratum, w=1.0)
+
+
+def sample(design, n_noise, rng):
+    """About 700 rows. The survey has two units in a stratum, and favours the diseased and some strata."""
+    if design != "survey":
+        return draw(design, N_CLUSTERS, CLUSTER_SIZE, n_noise, rng)
+    rows = draw(design, N_CLUSTERS, 2 * CLUSTER_SIZE, n_noise, rng)
+    chance = np.where(rows["y"] > 0, 0.9, 0.5) * np.where(rows["stratum"] % 2, 1.0, 0.5)
+    return rows.assign(w=1 / chance)[rng.random(len(rows)) < chance]
+
+
+@cache
+def population(design, n_noise):
+    return draw(design, 50_000, 1, n_noise, np.random.default_rng(0))
+
+
+def covers(table, truth, lower, upper):
+    return (table[lower] <= truth) & (truth <= table[upper])
+
+
+def one_data_set(design, n_noise, seed):
+    warnings.simplefilter("ignore")  # The population has no weights.
+    rng, options, everybody = np.random.default_rng(seed), DESIGNS[design], population(design, n_noise)
+    train, test = sample(design, n_noise, rng), sample(design, n_noise, rng)
+    weights = {"weights": "w", "weight_type": "sampling"} if design == "survey" else {}
+    recipe = methodcaller("fit", l1=0.02 if n_noise > 10 else 0.0, method="newton")
+    formulas = {"too small": "y ~ x0 + x1", "true": "y ~ x0 + x1 + x2", "full": "y ~ . - cluster - stratum - w"}
+    models = {name: MtCLM.from_formula(formula, train, **weights) for name, formula in formulas.items()}
+    fits = {name: recipe(model) for name, model in models.items()}
+
+    found, truth = {}, fits["full"].validate(everybody, weight_type="frequency")["estimate"]
+    for call, new in ("validate(new)", test), ("validate()", None):
+        table = fits["full"].validate(new, **options, **({"random_state": seed} if new is None else {}))
+        found[call] = covers(table, truth, "lower", "upper")
+
+    truth = compare_models(fits, everybody, reference="full", weight_type="frequency")
+    on_test = compare_models(fits, test, reference="full", **options)
+    pairs = {name: (model, recipe) for name, model in models.items()}
+    in_folds = compare_models(pairs, reference="full", random_state=seed, **options)
+    for call, table in ("test set", on_test), ("folds", in_folds):
+        for model in "too small", "true":
+            differences, row = truth.loc[model].filter(regex="_diff$"), table.loc[model]
+            inside = {name: covers(row, value, f"{name}_lower", f"{name}_upper") for name, value in differences.items()}
+            found[f"{call}, {model} model"] = pd.Series(inside)
+    errors = in_folds.loc["full"].filter(regex="_se$").rename(lambda name: name.removesuffix("_se"))
+    found["± 1.96 standard errors"] = (in_folds - truth).loc["full", errors.index].abs() <= 1.96 * errors
+    return pd.concat(found)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--data-sets", type=int, default=1000)
+    parser.add_argument("--noise-columns", type=int, default=2, help="with more than 10, the fits are lassos")
+    parser.add_argument("--first-seed", type=int, default=10_000)
+    arguments = parser.parse_args()
+    seeds = range(arguments.first_seed, arguments.first_seed + arguments.data_sets)
+    coverage = {}
+    with Parallel(n_jobs=-1, backend="multiprocessing") as parallel:
+        for design in DESIGNS:
+            runs = parallel(delayed(one_data_set)(design, arguments.noise_columns, seed) for seed in seeds)
+            coverage[design] = 100 * pd.DataFrame(runs).mean()
+    print(pd.DataFrame(coverage).round(1).to_string())

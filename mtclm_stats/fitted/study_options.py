@@ -1,0 +1,146 @@
+"""Reading a study's clusters and strata: from a call, with the fit's in place of those that it leaves out."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mtclm_stats._typing import Ints
+from mtclm_stats.design.frames import Rows, aligned, as_series, column_name
+from mtclm_stats.design.training import Training
+from mtclm_stats.exceptions import DataError, DataWarning, InferenceError, listing, warn
+from mtclm_stats.fitted.description import Description, Setup
+from mtclm_stats.fitted.study import Clusters, Labels, Study
+
+
+def _read_labels(rows: Rows, given: Any, what: str) -> tuple[Ints, pd.Index]:
+    """Codes for all rows of the data, with −1 for none, and their labels. `given` may cover only the rows used."""
+    if not isinstance(given, str) and len(as_series(given, what)) == rows.kept.size < len(rows.frame):
+        codes = np.full(len(rows.frame), -1)
+        codes[rows.kept], labels = pd.factorize(aligned(given, rows.frame.iloc[rows.kept, :0], what, rows.by_label))
+    else:
+        codes, labels = pd.factorize(aligned(given, rows.frame, what, rows.by_label))
+    if count := np.count_nonzero(codes[rows.kept] < 0):
+        raise DataError(f"{what} is missing in {count} of the rows used. Fill it, or drop them.")
+    return codes, labels
+
+
+def _to_keep(rows: Rows, given: Any, codes: Ints) -> Labels:
+    if given is None:
+        return None
+    return column_name(given, rows.frame) or np.where(codes < 0, np.nan, codes)
+
+
+def read_clusters(rows: Rows, groups: Any, strata: Any, *, survey: bool, lonely_psu: str = "fail") -> Clusters | None:
+    """None for independent individuals. Clusters of different strata differ, whatever their labels.
+
+    With strata, or in a `survey`, the rows used are a domain: those left out still tell how many clusters were drawn.
+    """
+    survey = survey or strata is not None
+    if groups is None and not survey:
+        return None
+    n = len(rows.frame)
+    group = np.arange(n) if groups is None else _read_labels(rows, groups, "groups")[0]
+    stratum = np.zeros(n, dtype=np.int64) if strata is None else _read_labels(rows, strata, "strata")[0]
+    cluster = np.full(n, -1)
+    if survey:  # A stratum without a row of the domain adds nothing to any variance.
+        drawn = (group >= 0) & np.isin(stratum, stratum[rows.kept])
+        distinct, cluster[drawn] = np.unique((stratum * n + group)[drawn], return_inverse=True)
+    else:
+        cluster[rows.kept], distinct = pd.factorize(group[rows.kept])
+    return Clusters(
+        of_rows=cluster[rows.kept],
+        strata=np.unique(distinct // n, return_inverse=True)[1],
+        given_groups=_to_keep(rows, groups, group),
+        given_strata=_to_keep(rows, strata, stratum),
+        lonely_psu=lonely_psu,
+    )
+
+
+def lone_strata(rows: Rows, clusters: Clusters) -> pd.Index:
+    """The labels of the strata that have one cluster."""
+    codes, labels = _read_labels(rows, clusters.given_strata, "strata")
+    lone_rows = clusters.stratum_sizes[clusters.strata[clusters.of_rows]] == 1
+    return labels[np.unique(codes[rows.kept][lone_rows])]
+
+
+def require_survey_weights(setup: Setup, what: str) -> None:
+    if setup.weighted and setup.weight_type == "frequency":
+        raise InferenceError(
+            f"{what} describes a survey, but this model's weights count individuals. Build the model with "
+            "weight_type='sampling'."
+        )
+
+
+def model_clusters(rows: Rows, setup: Setup, groups: Any, strata: Any, lonely_psu: str = "fail") -> Clusters | None:
+    """Those of a model's own rows. With sampling weights and no groups, each row is one."""
+    if strata is not None and groups is None:
+        require_survey_weights(setup, "strata= without groups=")
+    return read_clusters(rows, groups, strata, survey=setup.weight_type == "sampling", lonely_psu=lonely_psu)
+
+
+def completed(groups: Any, strata: Any, of_fit: Clusters | None) -> tuple[Any, Any]:
+    """The groups and the strata of a call on the fit's own rows. What it leaves out is the fit's."""
+    if of_fit is None:
+        return groups, strata
+    return of_fit.given_groups if groups is None else groups, of_fit.given_strata if strata is None else strata
+
+
+def cuts_across(rows: Rows, groups: Any, strata: Any, fitted_groups: Labels) -> bool:
+    """Whether some of these groups span several strata, unless they are the fit's, whose labels may repeat."""
+    group, stratum = (_read_labels(rows, *given)[0][rows.kept] for given in ((groups, "groups"), (strata, "strata")))
+    if fitted_groups is not None:
+        fitted = _read_labels(rows, fitted_groups, "groups")[0][rows.kept]
+        if np.array_equal(pd.factorize(group)[0], pd.factorize(fitted)[0]):
+            return False
+    return np.unique(stratum * len(rows.frame) + group).size > np.unique(group).size
+
+
+def with_clusters(description: Description, clusters: Clusters | None) -> Description:
+    """The description of a fit that has these clusters, so that it finds their columns in new rows."""
+    if clusters is None:
+        return description
+    groups, strata = clusters.given_groups, clusters.given_strata
+    setup = replace(
+        description.setup,
+        clustered=not clusters.are_rows,
+        groups_column=groups if isinstance(groups, str) else None,
+        strata_column=strata if isinstance(strata, str) else None,
+        lonely_psu=clusters.lonely_psu,
+    )
+    return description if setup == description.setup else replace(description, setup=setup)
+
+
+def named_column(frame: pd.DataFrame, names: Sequence[str | None], option: str, given: Any) -> str | None:
+    """The column of new rows that some fits took their groups or strata from. Only the call can settle a conflict."""
+    present = sorted({name for name in names if name is not None and name in frame.columns})
+    if len(present) > 1 and given is None:
+        raise DataError(f"The models were fitted with different {option} ({listing(present)}). Choose with {option}=.")
+    return present[0] if len(present) == 1 else None
+
+
+def warn_of_lost_clusters(setups: Sequence[Setup]) -> None:
+    for setup in setups:
+        if setup.clustered:
+            where = "" if setup.groups_column is None else f" (column {setup.groups_column!r})"
+            warn(
+                f"The fit's rows came in clusters{where}, but the intervals take these rows as independent. Give "
+                "their clusters in groups=; if they are independent, a label for each row ends this warning.",
+                DataWarning,
+            )
+            return
+
+
+def training_study(description: Description, training: Training, clusters: Clusters | None) -> Study:
+    """The design of a model's own rows."""
+    return Study(
+        counts=training.weights,
+        frequencies=description.setup.weight_type == "frequency",
+        diseased=training.levels >= description.n_healthy,
+        clusters=clusters,
+        prevalence=description.setup.prevalence,
+    )
