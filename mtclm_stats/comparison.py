@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from itertools import islice
@@ -13,6 +14,7 @@ import pandas as pd
 
 from mtclm_stats._typing import Ints
 from mtclm_stats.core.metrics import ratio
+from mtclm_stats.design.frames import aligned
 from mtclm_stats.exceptions import (
     DataError,
     MtCLMWarning,
@@ -61,8 +63,9 @@ def _score_fold(model: Model, recipe: Recipe, split: Split, subset: Any) -> _Fol
         results = recipe(part)
         if not _is_fitted(results) or getattr(results._fitted.source, "model", None) is not part:
             raise ValueError("A recipe must return a fit of the model that it is given, as in lambda m: m.fit_cv().")
-        predictions = predict_fold(results._fitted, model._prepared.training, split)
-    with collect_warnings():
+        predictions = predict_fold(results._fitted, model._prepared.training, model._prepared.description.center, split)
+    apparent = {}
+    with collect_warnings(), suppress(DataError):  # The subset may have none of the training rows.
         apparent = ModelScores(comparison_measures(in_subset(score_training(results._fitted), subset))).values
     setup = results._fitted.description.setup
     return _Fold(predictions, setup.prevalence, setup.clustered, apparent, notices)
@@ -103,6 +106,9 @@ def _on_test_set(
             raise DataError("The models weight the test rows differently. Say how with weights= and weight_type=.")
     scores = {name: ModelScores(comparison_measures(in_subset(own, options.subset))) for name, own in scored.items()}
     if reference is None:
+        for name, value in ("groups", options.groups), ("strata", options.strata):
+            if isinstance(value, str):  # They bear only on the intervals, but a wrong name is still a mistake.
+                aligned(value, first.rows.frame, name)
         return scores_table(scores)
     clustered = with_new_clusters(first, [description.setup for description in descriptions], options)
     sampling = in_subset(clustered, options.subset).sampling
@@ -156,12 +162,12 @@ def _by_cross_validation(
         study = replace(training_study(own.description, own.training, folds.clusters), prevalence=done[0].prevalence)
         scored = score_folds(own.training, study, own.description.n_healthy, [fold.predictions for fold in fits])
         scored = in_subset(scored, subset)
-        apparent = pd.DataFrame([fold.apparent for fold in fits]).mean().to_dict()
+        apparent = pd.DataFrame([fold.apparent for fold in fits]).mean().to_dict() or None
         scores[name] = ModelScores(comparison_measures(scored), apparent, held_out_share)
+    scored.sampling.check()
     table = scores_table(scores, scored.sampling)
     if reference is None:
         return table
-    scored.sampling.check()
     return table.join(differences_table(scores, reference, scored.sampling, alpha))
 
 

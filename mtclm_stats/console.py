@@ -41,7 +41,7 @@ def progress_option(progress: bool | None) -> Iterator[None]:
     try:
         yield
     finally:
-        _progress_options.remove(progress)
+        _progress_options.pop()
 
 
 def note_compilation() -> None:

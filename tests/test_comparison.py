@@ -168,6 +168,13 @@ def test_a_test_sets_clusters_do_not_depend_on_the_reference(df):
         compare_models([(plain.model, methodcaller("fit", cov_type="cluster", cov_kwds={"groups": "centre"}))])
 
 
+def test_a_subset_that_one_fold_holds_out_whole(df):
+    data = df.assign(centre=df.index // 20)
+    model, chosen = MtCLM.from_formula("y ~ marker", data), data["centre"] < 10
+    table = compare_models([(model, FIT)], cv=[(~chosen, chosen)], subset=chosen)
+    close(table.iloc[0, :8], MtCLM.from_formula("y ~ marker", data[~chosen]).fit().evaluate(data[chosen]))
+
+
 def test_trees_that_order_the_labels_differently(df):
     orders = [1, [2, 3]], [[2, 3], 1]
     models = [
@@ -182,6 +189,7 @@ def test_trees_that_order_the_labels_differently(df):
         assert table.loc[:, ordinal].isna().all(axis=None)
         scores = table.loc[:, ~ordinal & ~table.columns.str.contains("_diff_")]
         close(scores.iloc[1], scores.iloc[0], 1e-6)
+        close(table.iloc[1][["log_loss_diff_pvalue", "brier_diff_pvalue"]], 1)
 
 
 def test_selection_metrics():

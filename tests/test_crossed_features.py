@@ -4,6 +4,7 @@ A cell equals a plain computation from `predict`, or is a refusal that is expect
 and `Case`; a new method joins `CHECKS`.
 """
 
+import warnings
 from itertools import combinations
 
 import numpy as np
@@ -20,11 +21,12 @@ from tests.helpers import close
 
 FEATURES = (
     *("own formula", "unstaged", "offset", "counts", "sampling weights", "clusters", "prevalence", "pooled", "saved"),
-    *("lasso", "posterior"),
+    *("strata", "lasso", "posterior"),
 )
 EXCLUSIVE = [
     {"counts", "sampling weights"},
-    *({"posterior", other} for other in ("sampling weights", "clusters", "pooled", "lasso")),
+    *({"posterior", other} for other in ("sampling weights", "clusters", "strata", "pooled", "lasso")),
+    {"counts", "strata"},
     {"lasso", "pooled"},
 ]
 PREVALENCE, UNSTAGED, LEVELS = 0.1, 9, [0, 1, 2, 3]
@@ -68,7 +70,18 @@ class Case:
             y = np.where(ill & (rng.random(n) < 0.2), UNSTAGED, y)
         w = rng.integers(1, 4, n) if self.has("counts") else rng.uniform(1, 4, n) if self.has("sampling weights") else 1
         size = np.where(np.isin(y, LEVELS[1:]), size, np.nan)
-        return pd.DataFrame({"y": y, "x": x, "flag": flag, "size": size, "o": 0.3 * exposure, "w": w, "centre": centre})
+        return pd.DataFrame(
+            {
+                "y": y,
+                "x": x,
+                "flag": flag,
+                "size": size,
+                "o": 0.3 * exposure,
+                "w": w,
+                "centre": centre,
+                "region": centre % 4,
+            }
+        )
 
     def fit(self, rows):
         options = {"levels": LEVELS}
@@ -79,10 +92,14 @@ class Case:
         if self.has("counts", "sampling weights"):
             options |= {"weights": "w", "weight_type": "frequency" if self.has("counts") else "sampling"}
         model = MtCLM.from_formula("y ~ x + flag" + " + offset(o)" * self.has("offset"), rows, **options)
+        design = {"groups": "centre"} if self.has("clusters") else {}
+        design |= {"strata": "region"} if self.has("strata") else {}
         if self.has("posterior"):
             res = model.fit_bayes(chains=1, draws=100)
         elif self.has("lasso"):
-            res = model.fit_cv([{"l1": 0.01}], cv=2, groups="centre" if self.has("clusters") else None)
+            res = model.fit_cv([{"l1": 0.01}], cv=2, **design)
+        elif self.has("strata"):
+            res = model.fit(cov_type="survey", cov_kwds=design)
         elif self.has("clusters"):
             res = model.fit(cov_type="cluster", cov_kwds={"groups": "centre"}, use_t=True)
         else:
@@ -98,11 +115,12 @@ class Case:
     def standard_error(self, values):
         """Of a weighted mean over the new rows, with its degrees of freedom."""
         w = self.new["w"].to_numpy()
-        if not self.has("clusters", "sampling weights"):
+        if not self.has("clusters", "strata", "sampling weights"):
             return stats.sem(np.repeat(values, w)), np.inf
         deviations = pd.Series(w * (values - np.average(values, weights=w)) / w.sum())
-        totals = deviations.groupby(self.new["centre"] if self.has("clusters") else self.new.index).sum()
-        return np.sqrt(len(totals) * totals.var()), len(totals) - 1
+        units = self.new["centre"] if self.has("clusters") else self.new.index
+        strata = deviations.groupby([self.new["region"] * self.has("strata"), units]).sum().groupby(level=0)
+        return np.sqrt((strata.size() * strata.var()).sum()), (strata.size() - 1).sum()
 
 
 def losses(res, rows):
@@ -160,12 +178,10 @@ def check_validate_in_folds(case):
             fit = case.fit(data.iloc[train])
             risk[test], loss[test] = fit.predict(data.iloc[test], "disease"), losses(fit, data.iloc[test])
         expected.append([*calibration_line(data["y"] > 0, risk, weights), np.average(loss, weights=weights)])
+    found, expected = found[["calibration_intercept", "calibration_slope", "log_loss"]], np.mean(expected, axis=0)
     # Each fold of a posterior has draws of its own.
-    close(
-        found[["calibration_intercept", "calibration_slope", "log_loss"]],
-        np.mean(expected, axis=0),
-        0.15 if case.has("posterior") else 1e-5,
-    )
+    close(found[:2], expected[:2], 0.1 if case.has("posterior") else 1e-5)
+    close(found["log_loss"], expected[2], 0.01 if case.has("posterior") else 1e-5)
 
 
 def check_thresholds(case):
@@ -235,6 +251,32 @@ def check_get_margeff(case):
     close(found, [np.mean(averages), np.mean(at_means)])
 
 
+def check_cases_that_lack_a_severity_column(case):
+    new = case.new.assign(size=case.new["size"].mask(case.new.index % 2 == 0))
+    close(
+        case.res.roc_curve(new).attrs["auc"],
+        roc_auc_score(new["y"] > 0, case.res.predict(new, "disease"), sample_weight=new["w"]),
+    )
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*lack a column of a later task")
+        close(case.res.validate(new)[:3], case.res.validate(case.new)[:3])
+
+
+def check_a_refit_keeps_the_design(case):
+    refitted, data = case.res.refit(), case.sets[0]
+    close(
+        refitted.predict(data, "disease").to_numpy() @ case.population_weights(data) / data["w"].sum(),
+        PREVALENCE if case.has("prevalence") else np.average(data["y"] > 0, weights=data["w"]),
+        0.02,
+    )
+    expected = "survey" if case.has("strata") else "cluster" if case.has("clusters") else "nonrobust"
+    if case.has("sampling weights") and (case.has("lasso") or not case.has("clusters")):
+        expected = "survey"
+    assert refitted.cov_type == expected
+    note = case.res.bootstrap(2).notes[0]
+    assert ("32 clusters" in note, "4 strata" in note) == (case.has("clusters"), case.has("strata"))
+
+
 def check_predictions_follow_the_parameters(case):
     new, params = case.new, case.res.params
     eta = new["x"] * params["screening.x"] + new["flag"] * params["screening.flag"] + new["o"] * case.has("offset")
@@ -255,6 +297,12 @@ CHECKS = {
     check_compare_models: {},
     check_get_prediction: {"lasso": "penalised"},
     check_get_effects: {},
+    check_cases_that_lack_a_severity_column: {},
+    check_a_refit_keeps_the_design: {
+        "saved": "needs the training",
+        "pooled": "cannot be pooled",
+        "posterior": "has no",
+    },
     check_get_margeff: {"saved": "needs the training data"},
 }
 
@@ -264,7 +312,7 @@ def test_each_method_equals_a_plain_computation_or_is_refused(features, tmp_path
     case = Case(features, tmp_path)
     for check, refusals in CHECKS.items():
         if words := [words for feature, words in refusals.items() if case.has(feature)]:
-            with pytest.raises(ValueError, match="|".join(words)):
+            with pytest.raises((ValueError, AttributeError), match="|".join(words)):
                 check(case)
         else:
             check(case)

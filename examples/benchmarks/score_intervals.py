@@ -2,18 +2,19 @@
 
 The truth is what the fit to a sample scores on a large population.
 
-python examples/benchmarks/score_intervals.py --data-sets 1000
-python examples/benchmarks/score_intervals.py --data-sets 500 --noise-columns 100
+python examples/benchmarks/score_intervals.py --setting plain --data-sets 500
 """
 
 import argparse
 import warnings
 from functools import cache
 from operator import methodcaller
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
+from threadpoolctl import threadpool_limits
 
 from mtclm_stats import MtCLM, compare_models
 
@@ -22,50 +23,61 @@ DESIGNS = {
     "clusters": {"groups": "cluster"},
     "survey": {"groups": "cluster", "strata": "stratum"},
 }
-N_CLUSTERS = 50
-N_STRATA = 25
-CLUSTER_SIZE = 14
+N_ROWS = 700
 
 
-def draw(design, n_clusters, size, n_noise, rng):
+class Setting(NamedTuple):
+    n_noise: int = 2  # Useless columns.
+    l1: float = 0.0
+    n_clusters: int = 50
+    signal: float = 1.0
+
+
+SETTINGS = {"plain": Setting(), "lasso": Setting(n_noise=100, l1=0.02), "weak": Setting(n_clusters=14, signal=0.3)}
+
+
+def draw(design, setting, n_clusters, size, rng):
     """Clusters differ in their predictors and their risks, and so do strata."""
     cluster = np.repeat(np.arange(n_clusters), size)
-    stratum = cluster % N_STRATA
+    n_strata = setting.n_clusters // 2
+    stratum = cluster % n_strata
     shared = (
         rng.normal(size=(cluster.size, 3)) if design == "independent" else rng.normal(size=(n_clusters, 3))[cluster]
     )
-    x = rng.normal(size=(cluster.size, 3 + n_noise))
-    x[:, 0] += 0.5 * shared[:, 0] + (stratum / N_STRATA - 0.5) * (design == "survey")
-    diseased = x[:, :3] @ [0.9, 0.5, 0.5] + 0.6 * shared[:, 1] + rng.logistic(size=cluster.size) > 0.2
-    severity = x[:, :3] @ [0.6, -0.4, 0.5] + 0.6 * shared[:, 2] + rng.logistic(size=cluster.size)
+    x = rng.normal(size=(cluster.size, 3 + setting.n_noise))
+    x[:, 0] += 0.5 * shared[:, 0] + (stratum / n_strata - 0.5) * (design == "survey")
+    diseased = setting.signal * x[:, :3] @ [0.9, 0.5, 0.5] + 0.6 * shared[:, 1] + rng.logistic(size=cluster.size) > 0.2
+    severity = setting.signal * x[:, :3] @ [0.6, -0.4, 0.5] + 0.6 * shared[:, 2] + rng.logistic(size=cluster.size)
     y = diseased * (1 + np.digitize(severity, [-0.3, 1.2]))
     return pd.DataFrame(x).add_prefix("x").assign(y=y, cluster=cluster, stratum=stratum, w=1.0)
 
 
-def sample(design, n_noise, rng):
+def sample(design, setting, rng):
     """About 700 rows. The survey has two units in a stratum, and favours the diseased and some strata."""
+    size = N_ROWS // setting.n_clusters
     if design != "survey":
-        return draw(design, N_CLUSTERS, CLUSTER_SIZE, n_noise, rng)
-    rows = draw(design, N_CLUSTERS, 2 * CLUSTER_SIZE, n_noise, rng)
+        return draw(design, setting, setting.n_clusters, size, rng)
+    rows = draw(design, setting, setting.n_clusters, 2 * size, rng)
     chance = np.where(rows["y"] > 0, 0.9, 0.5) * np.where(rows["stratum"] % 2, 1.0, 0.5)
     return rows.assign(w=1 / chance)[rng.random(len(rows)) < chance]
 
 
 @cache
-def population(design, n_noise):
-    return draw(design, 50_000, 1, n_noise, np.random.default_rng(0))
+def population(design, setting):
+    return draw(design, setting, 35_000, 1, np.random.default_rng(0))
 
 
 def covers(table, truth, lower, upper):
     return (table[lower] <= truth) & (truth <= table[upper])
 
 
-def one_data_set(design, n_noise, seed):
+@threadpool_limits.wrap(1)
+def one_data_set(design, setting, seed):
     warnings.simplefilter("ignore")  # The population has no weights.
-    rng, options, everybody = np.random.default_rng(seed), DESIGNS[design], population(design, n_noise)
-    train, test = sample(design, n_noise, rng), sample(design, n_noise, rng)
+    rng, options, everybody = np.random.default_rng(seed), DESIGNS[design], population(design, setting)
+    train, test = sample(design, setting, rng), sample(design, setting, rng)
     weights = {"weights": "w", "weight_type": "sampling"} if design == "survey" else {}
-    recipe = methodcaller("fit", l1=0.02 if n_noise > 10 else 0.0, method="newton")
+    recipe = methodcaller("fit", l1=setting.l1, method="newton")
     formulas = {"too small": "y ~ x0 + x1", "true": "y ~ x0 + x1 + x2", "full": "y ~ . - cluster - stratum - w"}
     models = {name: MtCLM.from_formula(formula, train, **weights) for name, formula in formulas.items()}
     fits = {name: recipe(model) for name, model in models.items()}
@@ -91,14 +103,14 @@ def one_data_set(design, n_noise, seed):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--data-sets", type=int, default=1000)
-    parser.add_argument("--noise-columns", type=int, default=2, help="with more than 10, the fits are lassos")
+    parser.add_argument("--data-sets", type=int, default=500)
+    parser.add_argument("--setting", choices=SETTINGS, default="plain")
     parser.add_argument("--first-seed", type=int, default=10_000)
     arguments = parser.parse_args()
     seeds = range(arguments.first_seed, arguments.first_seed + arguments.data_sets)
     coverage = {}
     with Parallel(n_jobs=-1, backend="multiprocessing") as parallel:
         for design in DESIGNS:
-            runs = parallel(delayed(one_data_set)(design, arguments.noise_columns, seed) for seed in seeds)
+            runs = parallel(delayed(one_data_set)(design, SETTINGS[arguments.setting], seed) for seed in seeds)
             coverage[design] = 100 * pd.DataFrame(runs).mean()
     print(pd.DataFrame(coverage).round(1).to_string())

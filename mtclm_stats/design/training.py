@@ -14,6 +14,8 @@ from mtclm_stats.design.frames import Rows
 from mtclm_stats.design.matrix import Design, DesignRows, in_any
 from mtclm_stats.design.outcome import Outcome
 
+_LEAST_AGREEMENT = 0.15  # Beyond chance: Cohen's kappa, which is about the share of the values that were observed.
+
 
 @dataclass(frozen=True, kw_only=True)
 class Training:
@@ -43,7 +45,8 @@ class Training:
     def has_same_individuals(self, other: Training) -> bool:
         """Whether a row label means the same individual in two imputations of one data set.
 
-        Labels that were renumbered after a shuffle do not, and then nothing that was observed agrees by label.
+        Labels that were renumbered after a shuffle do not, and then the values of one label agree no more often than
+        those of neighbouring rows do.
         """
         mine, theirs = self.rows.index, other.rows.index
         if mine.equals(theirs):
@@ -53,9 +56,12 @@ class Training:
             there = theirs.get_indexer(mine[here])
         else:
             return False
-        first, second = (np.column_stack([own.levels[at], own.x[at]]) for own, at in ((self, here), (other, there)))
-        agrees = ((first == second) | (np.isnan(first) & np.isnan(second))).all(axis=0)
-        return bool((agrees & (first != first[:1]).any(axis=0)).any())
+        first, second = (
+            np.nan_to_num(np.column_stack([training.levels[at], training.x[at]]))
+            for training, at in ((self, here), (other, there))
+        )
+        by_label, by_chance = (first == second).sum(), (first == np.roll(second, 1, axis=0)).sum()
+        return bool(by_label - by_chance >= _LEAST_AGREEMENT * (first.size - by_chance)) and here.size > 0
 
     def take(self, rows: Ints, weights: Floats | None = None) -> Training:
         """Some of the rows, with the same design: factor levels and knots stay as they are.

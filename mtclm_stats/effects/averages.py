@@ -37,7 +37,7 @@ class Start(NamedTuple):
         return cls(columns, block.x[0], columns[varies], block.x[:, varies] - block.x[0, varies], block.offsets)
 
 
-class Step(NamedTuple):
+class RowStep(NamedTuple):
     """What is added to some columns of every row, and to the offsets. It has no NaN."""
 
     columns: Ints
@@ -75,7 +75,7 @@ class OneFit:
         self._others = np.setdiff1d(self._columns, start.columns)
         self._other_x = self._rows.x[:, self._others]
 
-    def mean_change(self, step: Step | None) -> MeanChange:
+    def mean_change(self, step: RowStep | None) -> MeanChange:
         structure = self._structure
         if step is None or (
             self._covariance is None and not (step.offsets.any() or self._cut_slopes[step.columns].any())
@@ -95,7 +95,7 @@ class OneFit:
             gradients += self._gradients(step, rows, *by_margin)
         return MeanChange(value, gradients)
 
-    def _gradients(self, step: Step, rows: slice, before: Floats, after: Floats) -> Floats:
+    def _gradients(self, step: RowStep, rows: slice, before: Floats, after: Floats) -> Floats:
         """Levels by estimated parameters, from some rows' derivatives in the margins: rows by levels by thresholds."""
         start, change = self._start, after - before
         by_threshold = change.sum(axis=0)
@@ -158,7 +158,7 @@ class EachDraw:
         eta += self._offsets + self._start.offsets
         return self._thresholds[draws, None] - eta[:, :, self._structure.cut_tasks]
 
-    def mean_change(self, step: Step | None) -> Floats:
+    def mean_change(self, step: RowStep | None) -> Floats:
         """Draws by levels."""
         structure, changes = self._structure, np.zeros((self.n_draws, self._structure.n_levels))
         if step is None:

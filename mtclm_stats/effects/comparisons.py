@@ -122,7 +122,14 @@ class Comparer:
             return True
         if not pd.isna(value) and value != 0 and (self._is_linear(name) or name in self._at):
             return False
-        return self._has_rows and self._all_observed.is_discrete(name)
+        return self._has_rows and self._all_observed.is_discrete(name) and self._lower_of_two(name, value) is None
+
+    def _lower_of_two(self, name: str, step: Any) -> Any:
+        """If a number has just two values, `step` apart, the lower one."""
+        if not (self._has_rows and self._design.roles[name].kind == "number"):
+            return None
+        values = self._all_observed.distinct(name).tolist()
+        return values[0] if len(values) == 2 and values[1] - values[0] == step else None
 
     def _comparison(self, name: str, values: list[Any], labels: list[str], *, as_levels: bool = False) -> Comparison:
         states = [State("", label, Setting({name: value})) for label, value in zip(labels, values)]
@@ -154,7 +161,8 @@ class Comparer:
             )
         if self._is_linear(name):
             return replace(self._comparison(name, [0.0, step], ["", ""]), words=f"per {exact(step)}")
-        start, *others = self._held_values(name, name)
+        lower = None if name in self._at else self._lower_of_two(name, step)
+        start, *others = self._held_values(name, name) if lower is None else [lower]
         if others:
             raise ValueError(f"An increase in {name!r} starts from one value, but at= gives several. List the values.")
         stated = self._stated(name, [start, start + step])

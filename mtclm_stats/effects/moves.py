@@ -10,7 +10,7 @@ import numpy as np
 from mtclm_stats._typing import Bools, Floats, Ints
 from mtclm_stats.design.matrix import DesignRows
 from mtclm_stats.effects import shapes
-from mtclm_stats.effects.averages import Start, Step
+from mtclm_stats.effects.averages import RowStep, Start
 from mtclm_stats.effects.changes import Change, Jump, Levels, Missing, Slope, State, Stride, Unknown
 from mtclm_stats.effects.columns import Block, Piece, Rows, Setting
 from mtclm_stats.effects.estimable import Estimability
@@ -28,7 +28,7 @@ class Item(NamedTuple):
 
     name: str
     change: str  # In words.
-    step: Step | None
+    step: RowStep | None
     obstacles: dict[int, str]  # The tasks whose levels are unknown, with the reason.
 
 
@@ -185,7 +185,7 @@ class Population:
             for predictor, reason in self._estimability.obstacles(columns, x[counted]).items():
                 obstacles.setdefault(self._description.structure.predictor_tasks[predictor], reason)
         return Item(
-            name, words, Step(columns, x, np.nan_to_num(block.offsets), weights / weights.sum() / length), obstacles
+            name, words, RowStep(columns, x, np.nan_to_num(block.offsets), weights / weights.sum() / length), obstacles
         )
 
     def _unknown_tasks(self, gaps: _Gaps, counted: Bools) -> dict[int, str]:

@@ -182,9 +182,11 @@ def read_at(design: Design, at: Any) -> dict[str, Any]:
     return held
 
 
-def typical_row(fitted: Predictor, held: Mapping[str, Any], observed: Observed | None = None) -> dict[str, Any]:
-    """Every variable at its weighted median or mode, or at its `held` value."""
-    names = list(fitted.description.design.roles)
+def typical_row(
+    fitted: Predictor, at: Mapping[str, Any] | None = None, observed: Observed | None = None
+) -> dict[str, Any]:
+    """Every variable at its weighted median or mode, or at its value in `at`."""
+    names, held = list(fitted.description.design.roles), at or {}
     if others := [name for name in names if name not in held]:
         remedy = "Give every variable's value in at=."
         observed = observed or Observed.of(fitted, "Holding a variable at its median", remedy)

@@ -43,9 +43,11 @@ class Setup:
     weights_column: str | None
     weight_type: str = "frequency"
     clustered: bool = False  # Whether the fit was told that some rows belong together.
+    stratified: bool = False
     groups_column: str | None = None
     strata_column: str | None = None
     lonely_psu: str = "fail"
+    lone_strata: list[str] = field(default_factory=list)  # The labels of the strata that it was applied to.
     unpenalized: list[str]
     penalty_weights: dict[str, float]
     prevalence: float | None = None  # The share of disease that `with_prevalence` moved the first threshold to.

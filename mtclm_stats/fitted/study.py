@@ -93,6 +93,11 @@ class Clusters:
         return squares - by_stratum.T @ (by_stratum * centring[:, None])
 
 
+def labels_of(clusters: Clusters | None) -> tuple[Labels, Labels]:
+    """The groups and the strata, as they were given."""
+    return (None, None) if clusters is None else (clusters.given_groups, clusters.given_strata)
+
+
 def groups_of(clusters: Clusters | None) -> Ints | None:
     """Equal for rows that belong together, and so must share a fold; None if no rows do."""
     return None if clusters is None or clusters.are_rows else clusters.of_rows

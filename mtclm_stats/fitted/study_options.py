@@ -63,6 +63,8 @@ def read_clusters(rows: Rows, groups: Any, strata: Any, *, survey: bool, lonely_
 
 def lone_strata(rows: Rows, clusters: Clusters) -> pd.Index:
     """The labels of the strata that have one cluster."""
+    if clusters.given_strata is None:
+        return pd.Index([])
     codes, labels = _read_labels(rows, clusters.given_strata, "strata")
     lone_rows = clusters.stratum_sizes[clusters.strata[clusters.of_rows]] == 1
     return labels[np.unique(codes[rows.kept][lone_rows])]
@@ -76,21 +78,42 @@ def require_survey_weights(setup: Setup, what: str) -> None:
         )
 
 
-def model_clusters(rows: Rows, setup: Setup, groups: Any, strata: Any, lonely_psu: str = "fail") -> Clusters | None:
+def model_clusters(rows: Rows, setup: Setup, groups: Any, strata: Any) -> Clusters | None:
     """Those of a model's own rows. With sampling weights and no groups, each row is one."""
     if strata is not None and groups is None:
         require_survey_weights(setup, "strata= without groups=")
-    return read_clusters(rows, groups, strata, survey=setup.weight_type == "sampling", lonely_psu=lonely_psu)
+    return with_lonely_psu(rows, read_clusters(rows, groups, strata, survey=setup.weight_type == "sampling"), [setup])
 
 
-def completed(groups: Any, strata: Any, of_fit: Clusters | None) -> tuple[Any, Any]:
-    """The groups and the strata of a call on the fit's own rows. What it leaves out is the fit's."""
-    if of_fit is None:
-        return groups, strata
-    return of_fit.given_groups if groups is None else groups, of_fit.given_strata if strata is None else strata
+def with_lonely_psu(rows: Rows, clusters: Clusters | None, setups: Sequence[Setup]) -> Clusters | None:
+    """A fit's option holds for the strata that were lone in it, and not for those that are lone in held-out rows."""
+    stated = [setup for setup in setups if setup.lonely_psu != "fail"]
+    if clusters is None or len({setup.lonely_psu for setup in stated}) != 1:
+        return clusters
+    lone = set(map(str, lone_strata(rows, clusters)))
+    known = all(lone.issubset(setup.lone_strata) for setup in stated)
+    return replace(clusters, lonely_psu=stated[0].lonely_psu) if known else clusters
 
 
-def cuts_across(rows: Rows, groups: Any, strata: Any, fitted_groups: Labels) -> bool:
+def completed(rows: Rows, groups: Any, strata: Any, fitted_groups: Labels, fitted_strata: Labels) -> tuple[Any, Any]:
+    """A call's groups and strata, with the fit's for what it leaves out.
+
+    Groups that cut across the fit's strata, such as regions or waves, stay whole, and so those strata are dropped.
+    """
+    if groups is None:
+        groups = fitted_groups
+    elif strata is None and fitted_strata is not None and _cuts_across(rows, groups, fitted_strata, fitted_groups):
+        if fitted_groups is None:  # They may instead be units that are numbered within each stratum.
+            warn(
+                "The groups span several of the fit's strata, so they stay whole and the strata are dropped. If they "
+                "are units that are numbered within strata, give the strata too.",
+                DataWarning,
+            )
+        return groups, None
+    return groups, fitted_strata if strata is None else strata
+
+
+def _cuts_across(rows: Rows, groups: Any, strata: Any, fitted_groups: Labels) -> bool:
     """Whether some of these groups span several strata, unless they are the fit's, whose labels may repeat."""
     group, stratum = (_read_labels(rows, *given)[0][rows.kept] for given in ((groups, "groups"), (strata, "strata")))
     if fitted_groups is not None:
@@ -100,7 +123,7 @@ def cuts_across(rows: Rows, groups: Any, strata: Any, fitted_groups: Labels) -> 
     return np.unique(stratum * len(rows.frame) + group).size > np.unique(group).size
 
 
-def with_clusters(description: Description, clusters: Clusters | None) -> Description:
+def with_clusters(description: Description, rows: Rows, clusters: Clusters | None) -> Description:
     """The description of a fit that has these clusters, so that it finds their columns in new rows."""
     if clusters is None:
         return description
@@ -108,9 +131,11 @@ def with_clusters(description: Description, clusters: Clusters | None) -> Descri
     setup = replace(
         description.setup,
         clustered=not clusters.are_rows,
+        stratified=strata is not None,
         groups_column=groups if isinstance(groups, str) else None,
         strata_column=strata if isinstance(strata, str) else None,
         lonely_psu=clusters.lonely_psu,
+        lone_strata=[] if clusters.lonely_psu == "fail" else list(map(str, lone_strata(rows, clusters))),
     )
     return description if setup == description.setup else replace(description, setup=setup)
 
@@ -123,13 +148,22 @@ def named_column(frame: pd.DataFrame, names: Sequence[str | None], option: str, 
     return present[0] if len(present) == 1 else None
 
 
-def warn_of_lost_clusters(setups: Sequence[Setup]) -> None:
+def warn_of_lost_design(setups: Sequence[Setup], groups: Any, strata: Any) -> None:
+    """Warn of new rows that lack the groups of some fit, or its strata, within which those may be numbered."""
     for setup in setups:
-        if setup.clustered:
+        if setup.clustered and groups is None:
             where = "" if setup.groups_column is None else f" (column {setup.groups_column!r})"
             warn(
                 f"The fit's rows came in clusters{where}, but the intervals take these rows as independent. Give "
                 "their clusters in groups=; if they are independent, a label for each row ends this warning.",
+                DataWarning,
+            )
+            return
+        if setup.stratified and strata is None:
+            where = "" if setup.strata_column is None else f" (column {setup.strata_column!r})"
+            warn(
+                f"The fit had strata{where}, but these rows have none, so units with the same label count as one. "
+                "Give strata=; if there are none, giving groups= ends this warning.",
                 DataWarning,
             )
             return

@@ -44,7 +44,7 @@ def assemble(description: Description, source: Source, notes: tuple[str, ...] = 
     """Unless `quiet`, warn of what is wrong with the fit; its notes say so either way."""
     problem, fit = source.problem, source.fit
     solution, structure = fit.solution, problem.structure
-    description = with_clusters(description, source.clusters)
+    description = with_clusters(description, source.training.rows, source.clusters)
     notices, covariance = faults(description, fit), None
     if not fit.penalised and not solution.diverging and solution.kkt < 1e-5:
         covariance = covariance_of(problem, fit, fit.face(problem), source.covariance)

@@ -72,18 +72,6 @@ def _column_fault(first: Fitted, other: Fitted) -> str:
     return f"{what}. Fit the same formula to every imputation."
 
 
-def _clusters(fit: Fitted, other: Fitted) -> str:
-    """In words. A subgroup may have rows in more or fewer of them, so their number is told for whole data only."""
-    setup, other_setup = fit.description.setup, other.description.setup
-    if not setup.clustered:
-        words = "none"
-    elif setup.n_rows == other_setup.n_rows and not (setup.n_excluded or other_setup.n_excluded):
-        words = " ".join(map(str, require_covariance(fit).task_clusters[:1]))
-    else:
-        words = "some"
-    return f"{words} in strata" if require_covariance(fit).n_strata > 1 else words
-
-
 def _fault(first: Fitted, other: Fitted) -> str:
     mine, theirs = first.description, other.description
     outcomes = [(own.outcome.name, own.outcome.labels, own.outcome.observed.tolist()) for own in (mine, theirs)]
@@ -92,10 +80,14 @@ def _fault(first: Fitted, other: Fitted) -> str:
     if fault := _column_fault(first, other):
         return fault
     one, another = require_covariance(first), require_covariance(other)
+    # A subgroup may have rows in more or fewer clusters.
+    same_size = mine.setup.n_rows == theirs.setup.n_rows and not (mine.setup.n_excluded or theirs.setup.n_excluded)
     for name, values in (
         ("weight_type", (mine.setup.weight_type, theirs.setup.weight_type)),
         ("cov_type", (one.kind, another.kind)),
-        ("clusters", (_clusters(first, other), _clusters(other, first))),
+        ("use of clusters", (mine.setup.clustered, theirs.setup.clustered)),
+        ("use of strata", (mine.setup.stratified, theirs.setup.stratified)),
+        ("number of clusters", (one.task_clusters[:1], another.task_clusters[:1]) if same_size else ((), ())),
         ("lonely_psu", (mine.setup.lonely_psu, theirs.setup.lonely_psu)),
         ("prevalence", (mine.setup.prevalence, theirs.setup.prevalence)),
     ):

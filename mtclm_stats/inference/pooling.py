@@ -81,9 +81,7 @@ def _covariance(covariances: list[Covariance], params: Floats, matrices: Floats)
         n_imputations=m,
         use_t=True,
         task_df=task_df.tolist(),
-        task_clusters=np.min([own.task_clusters for own in covariances if own.task_clusters] or [[]], axis=0)
-        .astype(int)
-        .tolist(),
+        task_clusters=list(map(min, zip(*(own.task_clusters for own in covariances)))),
     )
 
 

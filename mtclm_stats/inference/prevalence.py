@@ -10,11 +10,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from mtclm_stats.exceptions import InferenceError, require_number
+from mtclm_stats.exceptions import InferenceError, collect_warnings, require_number
 from mtclm_stats.fitted.description import Description
 from mtclm_stats.fitted.estimates import Covariance
 from mtclm_stats.fitted.fitted import Fitted
-from mtclm_stats.inference.pooling import Pooled
+from mtclm_stats.inference.pooling import Pooled, pool
 
 _REWEIGHT = (
     "give each case the weight prevalence / (share of cases) and each control (1 - prevalence) / (share of controls), "
@@ -66,6 +66,9 @@ def _with_known_share(covariance: Covariance, description: Description) -> Covar
 
 
 def with_prevalence(fitted: Fitted, prevalence: float) -> Fitted:
+    if isinstance(fitted, Pooled):  # Each imputation may have its own share of cases.
+        with collect_warnings():  # Pooling them gave the same ones.
+            return pool([with_prevalence(member, prevalence) for member in fitted.members])
     description, shift = at_prevalence(fitted.description, prevalence)
     estimates, source = fitted.estimates, fitted.source
     thresholds, covariance = estimates.centred_thresholds.copy(), estimates.covariance
@@ -76,10 +79,6 @@ def with_prevalence(fitted: Fitted, prevalence: float) -> Fitted:
     if covariance is not None and covariance.kind in ("nonrobust", "HC0", "HC1") and independent and first_move:
         covariance = _with_known_share(covariance, description)
     if source is not None:
-        step = {"prevalence": description.setup.prevalence}
-        members = tuple(replace(own, recipe=own.recipe.then("with_prevalence", **step)) for own in source.members)
-        source = replace(source, recipe=source.recipe.then("with_prevalence", **step), members=members)
+        source = replace(source, recipe=source.recipe.then("with_prevalence", prevalence=description.setup.prevalence))
     estimates = replace(estimates, centred_thresholds=thresholds, covariance=covariance)
-    if isinstance(fitted, Pooled):
-        return Pooled(description, estimates, source, tuple(with_prevalence(own, prevalence) for own in fitted.members))
     return Fitted(description, estimates, source)

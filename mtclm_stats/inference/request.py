@@ -9,7 +9,7 @@ from mtclm_stats.design.frames import Rows
 from mtclm_stats.exceptions import DataError, InferenceError, listing, require_option
 from mtclm_stats.fitted.description import Setup
 from mtclm_stats.fitted.source import CovarianceRequest, Source
-from mtclm_stats.fitted.study import LONELY_PSU, Clusters
+from mtclm_stats.fitted.study import LONELY_PSU, Clusters, labels_of
 from mtclm_stats.fitted.study_options import completed, lone_strata, read_clusters, require_survey_weights
 
 KINDS = ("nonrobust", "HC0", "HC1", "cluster", "survey")
@@ -22,17 +22,15 @@ def default_request(setup: Setup, clusters: Clusters | None) -> CovarianceReques
         return CovarianceRequest()
     survey = setup.weight_type == "sampling" or (clusters.given_strata is not None and not setup.weighted)
     if survey:
-        return CovarianceRequest(kind="survey", clusters=clusters.with_lone_strata_merged(), use_t=True)
-    return CovarianceRequest(kind="cluster", clusters=clusters)
+        return CovarianceRequest(kind="survey", clusters=clusters, use_t=True)
+    return CovarianceRequest(kind="cluster", clusters=clusters, use_t=True)
 
 
 def _survey_clusters(rows: Rows, given: Mapping[str, Any], of_fit: Clusters | None) -> Clusters:
     lonely_psu = given.get("lonely_psu", "fail" if of_fit is None else of_fit.lonely_psu)
     require_option("lonely_psu", lonely_psu, LONELY_PSU)
-    groups, strata = completed(None, None, of_fit)
-    clusters = read_clusters(
-        rows, given.get("groups", groups), given.get("strata", strata), survey=True, lonely_psu=lonely_psu
-    )
+    groups, strata = completed(rows, given.get("groups"), given.get("strata"), *labels_of(of_fit))
+    clusters = read_clusters(rows, groups, given.get("strata", strata), survey=True, lonely_psu=lonely_psu)
     assert clusters is not None
     if clusters.strata.size == 1:
         raise DataError("The survey has only one sampling unit, which cannot show how units vary. Check its groups.")
@@ -65,11 +63,11 @@ def read_request(
     cov_type = default.kind if cov_type is None else cov_type
     require_option("cov_type", cov_type, KINDS)
     require_option("use_t", use_t, (None, True, False))
-    if cov_type != default.kind:
-        default = CovarianceRequest(kind=cov_type, use_t=cov_type == "survey")
     if not isinstance(cov_kwds, Mapping | None):
         raise ValueError("cov_kwds must be a dict, such as {'groups': 'centre'}.")
     given = dict(cov_kwds or {})
+    if cov_type != default.kind or "groups" in given:
+        default = CovarianceRequest(kind=cov_type, use_t=cov_type == "survey")
     if given and cov_type not in _KEYWORDS:
         raise ValueError(f"cov_kwds goes with cov_type='cluster' or 'survey', not {cov_type!r}.")
     for key in given:

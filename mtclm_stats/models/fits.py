@@ -69,6 +69,8 @@ def _source(
 ) -> Source:
     prepared: Prepared = model._prepared
     clusters = clusters or clusters_of(prepared)
+    if covariance is None and clusters and not fit.penalised and (clusters.stratum_sizes == 1).any():
+        clusters = replace(clusters, lonely_psu="adjust")  # Tuning chose no penalty. The summary will say this.
     return Source(
         model=model,
         training=prepared.training,

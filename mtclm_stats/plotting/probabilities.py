@@ -142,5 +142,5 @@ def probability_curves(profile: Profile, ax: Any) -> Any:
     _legend(ax, profiles, n_columns)
     shared = [value for value in (*profile.given, *profile.typical) if value not in _differing(profiles)[-1]]
     held = f"Held at {', '.join(shared)}." if shared else "The legend has the held values." if len(profiles) > 1 else ""
-    footnote(ax, f"{held} {profile.note}".strip())
+    footnote(ax, " ".join([held, *dict.fromkeys(drawn.note for drawn in profiles)]).strip())
     return ax

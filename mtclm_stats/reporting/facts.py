@@ -53,6 +53,8 @@ def _level_facts(description: Description) -> list[Fact]:
     amounts, name, form = [*outcome.counts, outcome.n_unstaged], "Levels (counts)", ".10g"
     if setup.weight_type == "sampling":  # The scale of such weights means nothing.
         amounts, name, form = [amount / sum(amounts) for amount in amounts], "Levels (weighted)", ".1%"
+    elif not setup.weighted:  # Those of pooled results are means.
+        amounts = [round(amount, 1) for amount in amounts]
     *counts, unstaged = (format(amount, form) for amount in amounts)
     facts = [(name, ", ".join(f"{label} ({count})" for label, count in zip(labels, counts)))]
     if description.n_healthy > 1:

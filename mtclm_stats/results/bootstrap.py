@@ -13,7 +13,7 @@ from mtclm_stats.exceptions import ConvergenceWarning, DataError, InferenceError
 from mtclm_stats.fitted.description import Setup
 from mtclm_stats.fitted.fitted import Fitted, needs_data
 from mtclm_stats.fitted.source import Source
-from mtclm_stats.fitted.study import Clusters
+from mtclm_stats.fitted.study import Clusters, labels_of
 from mtclm_stats.fitted.study_options import completed, model_clusters
 from mtclm_stats.inference.assembly import REFIT_NOTE
 from mtclm_stats.inference.facts import FEW_CLUSTERS
@@ -81,8 +81,10 @@ def _clusters(source: Source, setup: Setup, groups: Any, strata: Any) -> Cluster
     """What is resampled whole; None for individuals within each level. What is not given is the fit's."""
     if groups is None and strata is None:
         return source.clusters
-    groups, strata = completed(groups, strata, source.clusters)
-    return model_clusters(source.training.rows, setup, groups, strata, setup.lonely_psu)
+    rows, (fitted_groups, fitted_strata) = source.training.rows, labels_of(source.clusters)
+    if fitted_groups is None and strata is None:  # The groups are the units within the fit's strata.
+        strata = fitted_strata
+    return model_clusters(rows, setup, *completed(rows, groups, strata, fitted_groups, fitted_strata))
 
 
 def _scheme(sample: Sample, given: Clusters | None) -> tuple[Scheme, str]:

@@ -11,7 +11,8 @@ def migrate(document: dict[str, Any]) -> dict[str, Any]:
     covariance = dict(document["estimates"]["covariance"])
     columns = {name: covariance.pop(name, None) for name in ("groups_column", "strata_column")}
     clustered = covariance.get("kind") == "cluster" or columns["groups_column"] is not None
+    stratified = columns["strata_column"] is not None or covariance.get("n_strata", 0) > 1
     return document | {
-        "setup": document["setup"] | columns | {"clustered": clustered},
+        "setup": document["setup"] | columns | {"clustered": clustered, "stratified": stratified},
         "estimates": document["estimates"] | {"covariance": covariance},
     }

@@ -65,10 +65,13 @@ def event_of(scored: Scored, name: str, first: int) -> Event:
 
     if first == scored.n_healthy:
         return Event(name, scored.diseased, scored.disease_log_odds, 0.0 - np.expm1(scored.log_healthy), scored)
-    scored.require_all_levels(f"The event {name!r}")
-    if first > scored.n_healthy and not scored.staged.all():
+    logs, n_healthy = scored.logs, scored.n_healthy
+    scored.require_levels(f"The event {name!r}", n_healthy if first > n_healthy else 0)
+    if first > n_healthy and not scored.staged[scored.diseased].all():
         raise DataError(f"Unstaged rows may or may not have the event {name!r}. Leave level= out.")
-    log_odds = np.clip(log_odds_above(scored.logs)[:, first - 1], -FARTHEST, FARTHEST)
+    if first > n_healthy:  # How the healthy divide may be unknown.
+        logs = np.column_stack([scored.log_healthy, logs[:, n_healthy:]])
+    log_odds = np.clip(log_odds_above(logs)[:, first - scored.logs.shape[1]], -FARTHEST, FARTHEST)
     return Event(name, scored.levels >= first, log_odds, expit(log_odds), scored)
 
 

@@ -21,7 +21,7 @@ from mtclm_stats.validation.uncertainty import critical_value, mean_of
 
 
 def pred_table(scored: Scored, labels: tuple[Label, ...]) -> pd.DataFrame:
-    scored.require_all_levels("pred_table")
+    scored.require_levels("pred_table")
     staged = scored.staged
     table = confusion(scored.levels[staged], scored.logs[staged].argmax(axis=1), scored.counts[staged], len(labels))
     frame = pd.DataFrame(table, pd.Index(labels, name="observed"), pd.Index(labels, name="predicted"))

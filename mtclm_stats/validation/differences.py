@@ -15,6 +15,7 @@ from mtclm_stats.validation.scoring import Scored
 from mtclm_stats.validation.uncertainty import Estimate, Sampling, mean_over_parts, wald_interval
 
 _PAIRED = ("auc", "log_loss", "brier", "severity_c_index")
+_ROUNDING = 1e-7  # Two fits of one model agree within the solvers' tolerance, but not at random.
 
 
 def comparison_measures(scored: Scored) -> dict[str, Estimate]:
@@ -67,7 +68,9 @@ def differences_table(models: dict[Any, ModelScores], reference: Any, sampling: 
             variance = variance_of_difference(
                 sampling.variance(difference), multiplier, optimism, scores.held_out_share
             )
-            interval = wald_interval(difference.value, variance, sampling.df, alpha)
+            is_rounding = abs(difference.value) < _ROUNDING and variance < _ROUNDING**2
+            value, variance = (0.0, 0.0) if is_rounding else (difference.value, variance)
+            interval = wald_interval(value, variance, sampling.df, alpha)
             row[f"{name}_diff"] = interval.estimate
             for part in "lower", "upper", "pvalue":
                 row[f"{name}_diff_{part}"] = float("nan") if model == reference else getattr(interval, part)

@@ -8,14 +8,18 @@ from typing import NamedTuple
 import numpy as np
 
 from mtclm_stats._typing import Floats, Ints
+from mtclm_stats.core.metrics import FARTHEST
+from mtclm_stats.core.probabilities import log_complement
+from mtclm_stats.design.matrix import DesignRows
 from mtclm_stats.design.training import Training
+from mtclm_stats.exceptions import collect_warnings
 from mtclm_stats.fitted.fitted import Predictor
 from mtclm_stats.fitted.prediction import label_and_healthy_logs
 from mtclm_stats.fitted.study import Study
 from mtclm_stats.tuning.folds import Split
 from mtclm_stats.tuning.held_out import nearest_fitted
 from mtclm_stats.validation.measures import log_odds_above
-from mtclm_stats.validation.scoring import Folds, Scored
+from mtclm_stats.validation.scoring import FoldInfo, Scored
 
 
 class FoldPredictions(NamedTuple):
@@ -23,28 +27,29 @@ class FoldPredictions(NamedTuple):
     levels: Ints  # A level that the fit lacks counts as its nearest.
     logs: Floats
     log_healthy: Floats
-    disease_odds: float  # As in `Folds`.
+    disease_odds: float  # As in `FoldInfo`.
     severity_odds: Floats
 
 
-def predict_fold(fitted: Predictor, training: Training, split: Split) -> FoldPredictions:
-    """`fitted` is a fit to the split's part of the `training` rows."""
+def _log_odds_at(fitted: Predictor, x: Floats) -> tuple[float, Floats]:
+    """Of disease, and of a worse level among the diseased, for one row of the design without offsets."""
+    row = DesignRows(x[None, :], None, np.ones((1, fitted.description.design.n_sides), dtype=bool))
+    with collect_warnings():
+        logs, healthy = label_and_healthy_logs(fitted, row)
+    disease = np.clip(log_complement(healthy) - healthy, -FARTHEST, FARTHEST)
+    return disease.item(), log_odds_above(logs[:, fitted.description.n_healthy :])[0]
+
+
+def predict_fold(fitted: Predictor, training: Training, center: Floats, split: Split) -> FoldPredictions:
+    """`fitted` is a fit to the split's part of the `training` rows, whose mean is `center`."""
     description, levels = fitted.description, training.levels[split.test]
-    outcome, n_healthy, prevalence = description.outcome, description.n_healthy, description.setup.prevalence
+    outcome, n_healthy = description.outcome, description.n_healthy
     if outcome.observed.size < len(outcome.labels):
         nearest = outcome.observed[nearest_fitted(levels, outcome.observed, n_healthy)]
         levels = np.where(levels < len(outcome.labels), nearest, levels)
-    counts = np.array(outcome.counts)
-    odds = (counts[n_healthy:].sum() + outcome.n_unstaged) / counts[:n_healthy].sum()
-    with np.errstate(divide="ignore"):
-        severity_odds = log_odds_above(np.log(counts[None, n_healthy:]))[0]
-    return FoldPredictions(
-        split,
-        levels,
-        *label_and_healthy_logs(fitted, training.design_rows.take(split.test)),
-        disease_odds=float(np.log(odds if prevalence is None else prevalence / (1 - prevalence))),
-        severity_odds=severity_odds,
-    )
+    logs, log_healthy = label_and_healthy_logs(fitted, training.design_rows.take(split.test))
+    disease_odds, severity_odds = _log_odds_at(fitted, center)
+    return FoldPredictions(split, levels, logs, log_healthy, disease_odds, severity_odds)
 
 
 def score_folds(training: Training, study: Study, n_healthy: int, folds: Sequence[FoldPredictions]) -> Scored:
@@ -60,7 +65,7 @@ def score_folds(training: Training, study: Study, n_healthy: int, folds: Sequenc
         logs=np.concatenate([fold.logs for fold in folds]),
         log_healthy=np.concatenate([fold.log_healthy for fold in folds]),
         n_healthy=n_healthy,
-        folds=Folds(
+        folds=FoldInfo(
             number=np.repeat(np.arange(len(folds)), [fold.levels.size for fold in folds]),
             levels=training.levels[positions],
             disease_odds=np.array([fold.disease_odds for fold in folds]),

@@ -10,7 +10,7 @@ from mtclm_stats.core.metrics import FARTHEST, merge_near_ties
 from mtclm_stats.fitted.study import groups_of
 from mtclm_stats.validation.discrimination import concordance
 from mtclm_stats.validation.recalibration import CONSTANT, calibration_line
-from mtclm_stats.validation.scoring import Folds, Scored
+from mtclm_stats.validation.scoring import FoldInfo, Scored
 from mtclm_stats.validation.uncertainty import Estimate, Interval, mean_of
 
 _FEWEST_PER_FOLD = 3  # Staged diseased rows. With fewer, there are too few pairs within the folds.
@@ -51,32 +51,42 @@ def _filled(log_odds: Floats) -> Floats:
 def _severity_rows(scored: Scored) -> Ints:
     """The staged diseased; none if there is nothing to order, or some lack a level's probability."""
     rows = np.flatnonzero(scored.diseased & scored.staged)
-    if scored.logs.shape[1] - scored.n_healthy < 2 or np.isnan(scored.logs[rows]).any():
+    if scored.logs.shape[1] - scored.n_healthy < 2 or np.isnan(scored.logs[rows, scored.n_healthy :]).any():
         return rows[:0]
     return rows
 
 
 def rows_with_all_levels(scored: Scored) -> Ints:
-    """The staged rows; none if any lacks a level's probability, since the rest would be a biased few."""
-    rows = np.flatnonzero(scored.staged)
+    """The rows whose level is known; none if any lacks a level's probability, since the rest would be a biased few."""
+    rows = np.flatnonzero(scored.levels < scored.logs.shape[1])
     return rows[:0] if np.isnan(scored.logs[rows]).any() else rows
 
 
-def _ranked_apart(scored: Scored) -> Folds | None:
-    """The folds, if their rows are to be ranked apart.
+def _folds_to_pair_within(scored: Scored) -> Ints | None:
+    """Random folds of independent rows are alike, so each can be ranked alone. Clusters differ, and must be pooled."""
+    return None if scored.folds is None or groups_of(scored.study.clusters) is not None else scored.folds.number
 
-    A fit that lacks a row predicts that row's level a little less often, so weak predictions look backwards when
-    folds are pooled. Random folds are alike, and can be ranked apart. Clusters differ, and that is part of the score.
+
+def _relative_disease_odds(scored: Scored) -> Floats:
+    """Log odds that can be ranked across folds.
+
+    A fit that lacks some cases predicts less disease for everybody, which makes weak predictions look backwards when
+    folds are pooled. So each fit's are taken from its own at the mean row.
     """
-    return scored.folds if groups_of(scored.study.clusters) is None else None
+    folds = scored.folds
+    return scored.disease_log_odds - (0.0 if folds is None else folds.disease_odds[folds.number])
+
+
+def _relative_severity_odds(scored: Scored, rows: Ints, folds: FoldInfo) -> Floats:
+    """Likewise for some diseased rows, by thresholds."""
+    log_odds = log_odds_above(scored.logs[rows, scored.n_healthy :])
+    with np.errstate(invalid="ignore"):
+        return _filled(log_odds - folds.severity_odds[folds.number[rows]])
 
 
 def auc(scored: Scored) -> Estimate:
-    log_odds, folds = scored.disease_log_odds, _ranked_apart(scored)
-    if folds is not None:  # For folds that are too small to hold a pair, and so are pooled after all.
-        log_odds = log_odds - folds.disease_odds[folds.number]
-    number = None if folds is None else folds.number
-    return concordance(scored.diseased.astype(np.int64), merge_near_ties(log_odds), scored.weights, number)
+    ranks = merge_near_ties(_relative_disease_odds(scored))
+    return concordance(scored.diseased.astype(np.int64), ranks, scored.weights, _folds_to_pair_within(scored))
 
 
 def log_loss(scored: Scored) -> Estimate:
@@ -97,31 +107,26 @@ def _true_levels(scored: Scored) -> Ints:
 
 def severity_c_index(scored: Scored) -> Estimate:
     """Rows are ranked by their expected level given disease, which a single severity predictor orders alike."""
-    rows, folds = _severity_rows(scored), _ranked_apart(scored)
+    rows, folds, number = _severity_rows(scored), scored.folds, _folds_to_pair_within(scored)
     if not rows.size:
         return Estimate.undefined(scored.levels.size)
     levels, weights, logs = _true_levels(scored)[rows], scored.weights[rows], scored.logs[rows, scored.n_healthy :]
-    if folds is not None and rows.size < _FEWEST_PER_FOLD * len(folds.severity_odds):
-        ranks = merge_near_ties(_beyond_base_rates(logs, folds.severity_odds[folds.number[rows]]).mean(axis=1))
+    if folds is not None and (number is None or rows.size < _FEWEST_PER_FOLD * len(folds.severity_odds)):
+        ranks = merge_near_ties(_relative_severity_odds(scored, rows, folds).mean(axis=1))
         return concordance(levels, ranks, weights).gathered(rows, scored.levels.size)
     # As log odds of its share of the range, the expected level keeps its resolution at both ends.
     above, below = (np.logaddexp.reduce(own, axis=1) for own in _cumulative_logs(logs))
     with np.errstate(invalid="ignore"):
         ranks = merge_near_ties(np.nan_to_num(above - below, nan=0.0, posinf=FARTHEST, neginf=-FARTHEST))
-    number = None if folds is None else folds.number[rows]
-    return concordance(levels, ranks, weights, number).gathered(rows, scored.levels.size)
-
-
-def _beyond_base_rates(logs: Floats, base_odds: Floats) -> Floats:
-    """What the predictors add to the log odds at each threshold."""
-    with np.errstate(invalid="ignore"):
-        return _filled(log_odds_above(logs) - base_odds)
+    return concordance(levels, ranks, weights, None if number is None else number[rows]).gathered(
+        rows, scored.levels.size
+    )
 
 
 def _screening_calibration(scored: Scored) -> tuple[Estimate, Estimate]:
     log_odds, folds = scored.disease_log_odds, scored.folds
     # Fits without slopes differ only in their base rates, which tell nothing about calibration.
-    if folds is not None and np.ptp(log_odds - folds.disease_odds[folds.number]) <= CONSTANT:
+    if folds is not None and np.ptp(_relative_disease_odds(scored)) <= CONSTANT:
         return Estimate.undefined(log_odds.size), Estimate.undefined(log_odds.size)
     return calibration_line(scored.diseased.astype(np.int64), log_odds[:, None], scored.weights)
 
@@ -129,9 +134,7 @@ def _screening_calibration(scored: Scored) -> tuple[Estimate, Estimate]:
 def _severity_slope(scored: Scored) -> Estimate:
     rows, folds = _severity_rows(scored), scored.folds
     logs = scored.logs[rows, scored.n_healthy :]
-    if not rows.size or (
-        folds is not None and np.ptp(_beyond_base_rates(logs, folds.severity_odds[folds.number[rows]])) <= CONSTANT
-    ):
+    if not rows.size or (folds is not None and np.ptp(_relative_severity_odds(scored, rows, folds)) <= CONSTANT):
         return Estimate.undefined(scored.levels.size)
     levels = _true_levels(scored)[rows] - scored.n_healthy
     _, slope = calibration_line(levels, _filled(log_odds_above(logs)), scored.weights[rows])

@@ -19,7 +19,7 @@ from mtclm_stats.fitted import study_options
 from mtclm_stats.fitted.description import Setup
 from mtclm_stats.fitted.fitted import Predictor, needs_data, study_of
 from mtclm_stats.fitted.prediction import label_and_healthy_logs, new_rows
-from mtclm_stats.fitted.study import Clusters, Study
+from mtclm_stats.fitted.study import Clusters, Labels, Study, labels_of
 from mtclm_stats.validation.scoring import Scored
 
 
@@ -103,8 +103,8 @@ def _score_new(
         warn(f"{wanted - kept.size} of {wanted} rows have missing values and are not scored.", DataWarning)
     if partial := np.count_nonzero((needed & ~rows.complete)[kept].any(axis=1)):
         warn(
-            f"{partial} of {wanted} rows lack a column of a later task. Like unstaged rows, they count for screening "
-            "only, in log_loss too.",
+            f"{partial} of {wanted} rows lack a column of a later task. They count for screening only, in log_loss "
+            "too, and the measures that need every level's probability are NaN.",
             DataWarning,
         )
     study = Study(
@@ -140,28 +140,26 @@ def score(
     return replace(scored, study=replace(scored.study, prevalence=prevalence))
 
 
-def _clusters(scored: Scored, options: StudyOptions, of_fit: tuple[Any, Any], lonely_psu: str) -> Clusters | None:
-    """What the call leaves out is the fit's. But groups that cut across the fit's strata stay whole, without them."""
+def _clusters(
+    scored: Scored, options: StudyOptions, of_fit: tuple[Labels, Labels], setups: Sequence[Setup]
+) -> Clusters | None:
     rows, study = scored.rows, scored.study
-    fitted_groups, fitted_strata = of_fit
-    groups, strata = fitted_groups if options.groups is None else options.groups, options.strata
-    if strata is None and fitted_strata is not None:
-        is_across = options.groups is not None and study_options.cuts_across(rows, groups, fitted_strata, fitted_groups)
-        strata = None if is_across else fitted_strata
-    if strata is not None and study.frequencies and (study.counts != 1).any():
+    groups, strata = study_options.completed(rows, options.groups, options.strata, *of_fit)
+    if strata is not None and groups is None and study.frequencies and (study.counts != 1).any():
         raise ValueError(
             "strata describe a survey, but the weights are frequencies. Give weight_type='sampling' where you gave "
             "the weights."
         )
-    return study_options.read_clusters(rows, groups, strata, survey=not study.frequencies, lonely_psu=lonely_psu)
+    clusters = study_options.read_clusters(rows, groups, strata, survey=not study.frequencies)
+    return study_options.with_lonely_psu(rows, clusters, setups)
 
 
 def with_training_clusters(scored: Scored, setup: Setup, options: StudyOptions) -> Scored:
     """A fit's own rows, with the clusters and strata that the call names."""
     if options.groups is None and options.strata is None:
         return scored
-    of_fit = study_options.completed(None, None, scored.study.clusters)
-    return replace(scored, study=replace(scored.study, clusters=_clusters(scored, options, of_fit, setup.lonely_psu)))
+    clusters = _clusters(scored, options, labels_of(scored.study.clusters), [setup])
+    return replace(scored, study=replace(scored.study, clusters=clusters))
 
 
 def with_new_clusters(scored: Scored, setups: Sequence[Setup], options: StudyOptions) -> Scored:
@@ -175,13 +173,11 @@ def with_new_clusters(scored: Scored, setups: Sequence[Setup], options: StudyOpt
         )
     groups = study_options.named_column(frame, [setup.groups_column for setup in setups], "groups", options.groups)
     strata = study_options.named_column(frame, [setup.strata_column for setup in setups], "strata", options.strata)
-    if groups is None and options.groups is None:
-        study_options.warn_of_lost_clusters(setups)
-    stated = {setup.lonely_psu for setup in setups} - {"fail"}
-    clusters = _clusters(scored, options, (groups, strata), stated.pop() if len(stated) == 1 else "fail")
+    if options.groups is None:
+        study_options.warn_of_lost_design(setups, groups, strata if options.strata is None else options.strata)
+    clusters = _clusters(scored, options, (groups, strata), setups)
     if clusters is not None and clusters.strata.size == 1 and options.groups is None:
-        # One new centre is judged on its own rows.
-        clusters = study_options.read_clusters(scored.rows, None, None, survey=not study.frequencies)
+        return _as_independent(scored)
     return replace(scored, study=replace(study, clusters=clusters))
 
 
@@ -191,7 +187,16 @@ def in_subset(scored: Scored, subset: Any) -> Scored:
     chosen = subset_mask(subset, scored.rows.frame)[scored.rows.kept][scored.positions]
     if not chosen.any():
         raise DataError("subset keeps none of the rows that can be scored. Widen it.")
-    return scored.take(chosen)
+    scored, study = scored.take(chosen), scored.study
+    if study.clusters is None or study.clusters.count(scored.positions)[0] > 1:
+        return scored
+    return _as_independent(scored)
+
+
+def _as_independent(scored: Scored) -> Scored:
+    """Rows of a single cluster, such as one centre, are judged on their own."""
+    clusters = study_options.read_clusters(scored.rows, None, None, survey=not scored.study.frequencies)
+    return replace(scored, study=replace(scored.study, clusters=clusters))
 
 
 def read_study(

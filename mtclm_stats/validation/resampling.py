@@ -125,7 +125,7 @@ def _repeat(model: Any, recipe: Any, split: Split, seed: int) -> _Repeat | DataE
             fitted = recipe(model._on_rows(split.train, split.train_weights), seed)._fitted
         except DataError as error:
             return error
-        predictions = predict_fold(fitted, model._prepared.training, split)
+        predictions = predict_fold(fitted, model._prepared.training, model._prepared.description.center, split)
     serious = (message for message, category in notices if issubclass(category, ConvergenceWarning | CrossingWarning))
     return _Repeat(predictions, next(serious, ""))
 
@@ -185,17 +185,19 @@ def _table(held_out: list[Scored], own_rows: list[Scored], alpha: float) -> pd.D
 
 
 def _require_same_order(sources: list[Origin], options: StudyOptions, scheme: Scheme) -> None:
-    """An option that goes by position fits all imputed data sets only if they have their rows in one order."""
+    """One vector fits all imputed data sets only if its positions or labels mean the same individuals in each."""
     given = {"groups": options.groups, "strata": options.strata, "subset": options.subset}
-    by_position = [name for name, value in given.items() if not isinstance(value, str | pd.Series | None)]
+    vectors = {name: value for name, value in given.items() if not isinstance(value, str | None)}
     if isinstance(scheme.cv, Iterable) or hasattr(scheme.cv, "test_fold"):
-        by_position.append("cv")
+        vectors["cv"] = scheme.cv
     first, *others = (source.training for source in sources)
-    for other in others if by_position else ():
-        if not (first.rows.frame.index.equals(other.rows.frame.index) and first.has_same_individuals(other)):
+    by_label = all(isinstance(value, pd.Series) for value in vectors.values())
+    for other in others if vectors else ():
+        in_order = by_label or first.rows.frame.index.equals(other.rows.frame.index)
+        if not (in_order and first.has_same_individuals(other)):
             raise DataError(
-                f"{listing(by_position)} goes by position, but the imputed data sets have their rows in different "
-                "orders. Give a column's name instead, or for cv a number."
+                f"{listing(vectors)} cannot be matched to the rows of all the imputed data sets, which are in "
+                "different orders. Give a column's name instead, or for cv a number."
             )
 
 

@@ -17,12 +17,12 @@ from mtclm_stats.fitted.study import Study
 from mtclm_stats.validation.uncertainty import Sampling
 
 
-class Folds(NamedTuple):
-    """For predictions that come from several fits: which one made each, and what its training rows were like."""
+class FoldInfo(NamedTuple):
+    """For predictions that come from several fits: which one made each, and how high its risks run."""
 
     number: Ints
     levels: Ints  # Each row's own level, even if its fit lacks it.
-    disease_odds: Floats  # By fold: the log odds of disease that a fit without predictors would give.
+    disease_odds: Floats  # By fold: its log odds of disease at the mean of all the study's rows.
     severity_odds: Floats  # Folds by thresholds: likewise for a worse level among the diseased.
 
 
@@ -38,7 +38,7 @@ class Scored:
     logs: Floats  # Log probabilities of all labels; NaN for those of a task whose columns the row lacks.
     log_healthy: Floats
     n_healthy: int
-    folds: Folds | None = None
+    folds: FoldInfo | None = None
 
     @property
     def diseased(self) -> Bools:
@@ -93,8 +93,9 @@ class Scored:
         """The same predictions, if they all come from one fold."""
         return replace(self, folds=None)
 
-    def require_all_levels(self, what: str) -> None:
-        if count := np.isnan(self.logs).any(axis=1).sum():
+    def require_levels(self, what: str, first: int = 0) -> None:
+        """Refuse rows that lack the probability of a level from `first` on."""
+        if count := np.isnan(self.logs[:, first:]).any(axis=1).sum():
             raise DataError(
                 f"{what} needs every level's probability, but {count} rows lack a column of a later task. Use the "
                 "measures of screening, or the probabilities given disease on the diseased rows."

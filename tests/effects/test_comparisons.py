@@ -1,5 +1,7 @@
 """A comparison means the same in every table, live or loaded."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -38,10 +40,12 @@ def test_saving_changes_no_comparison(data, right, changes, at, tmp_path):
     assert str(live.summary()) == str(loaded.summary())
 
 
-def test_one_value_of_an_indicator_is_an_increase(data):
-    res = fit("flag", data)
-    for change in 1, 0, None:
-        close(res.get_effects({"flag": change}).summary_frame()["odds_ratio"], res.odds_ratios()["odds_ratio"])
+@pytest.mark.parametrize("term", ["flag", "center(flag)", "np.log1p(flag)", "I(flag == 1)", "I(1 - flag)"])
+def test_one_value_of_an_indicator_is_an_increase(data, term):
+    data["flag"] = 1 * (data.index % 3 > 0)
+    for change in 1, 0:
+        found = fit(term, data).get_effects({"flag": change}).summary_frame()["odds_ratio"]
+        close(found, fit("flag", data).odds_ratios()["odds_ratio"], 1e-6)
 
 
 @pytest.mark.parametrize(
@@ -102,4 +106,5 @@ def test_typical_values_are_the_populations(data):
     effects = [own.get_effects() for own in (moved, weighted)]
     assert effects[0].summary_frame()["comparison"].equals(effects[1].summary_frame()["comparison"])
     notes = [own.plot_probabilities("x").texts[-1].get_text() for own in (moved, weighted, moved.model.fit())]
-    assert notes[0] == notes[1] != notes[2]
+    markers = [re.search(r"marker = \S+", note)[0] for note in notes]
+    assert markers[0] == markers[1] != markers[2] and "prevalence = 0.02" in notes[0]

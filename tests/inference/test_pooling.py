@@ -157,11 +157,13 @@ def test_imputed_sets_need_not_share_their_order(pooled):
     close(res.get_margeff().summary_frame(), pooled.get_margeff().summary_frame(), 1e-5)
     options = {"groups": "cluster", "cv": LeaveOneGroupOut()}
     close(res.validate(**options), pooled.validate(**options), 1e-6)
-    with pytest.raises(ValueError, match="'groups' goes by position.*column's name"):
+    with pytest.raises(ValueError, match="'groups' cannot be matched.*column's name"):
         res.validate(groups=shuffled[0]["cluster"].to_numpy())
     renumbered = pool(MtCLM.from_formula(FORMULA, data.reset_index(drop=True)).fit() for data in shuffled)
     with pytest.raises(InferenceError, match="cannot be matched by their index"):
         renumbered.predict()
+    with pytest.raises(ValueError, match="'subset' cannot be matched"):
+        renumbered.validate(subset=survey()["domain"])
 
 
 def test_imputed_outcomes_are_validated_set_by_set():
@@ -172,4 +174,20 @@ def test_imputed_outcomes_are_validated_set_by_set():
     with pytest.warns(DataWarning, match="imputation saw") as seen:
         table = pool(members).validate()
     assert len(seen) == 1
+    sets = [own.assign(y=own["y"].mask(own.index % 7 == k, 0)) for k, own in enumerate(sets)]
+    fewer = [MtCLM.from_formula(FORMULA, own).fit() for own in sets]
+    close(pool(fewer).with_prevalence(0.05).bse, pool(own.with_prevalence(0.05) for own in fewer).bse)
     close(table["estimate"], sum(own.validate()["estimate"] for own in members) / 3)
+
+
+def test_individuals_are_recognised_by_what_was_observed():
+    rng, sets = np.random.default_rng(0), imputations()
+    for data in sets:
+        data["y"] = data["y"].mask(data.index % 5 == 0, rng.integers(0, 5, len(data)))
+    res = pool(MtCLM.from_formula("y ~ x", data).fit() for data in sets)
+    close(res.predict(), sum(res.predict(data) for data in sets) / 6, 1e-12)
+    sets = [
+        data.sample(frac=1, random_state=k).sort_values("y", ignore_index=True) for k, data in enumerate(imputations())
+    ]
+    with pytest.raises(InferenceError, match="cannot be matched"):
+        pool(MtCLM.from_formula("y ~ x", data).fit() for data in sets).predict()

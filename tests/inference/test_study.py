@@ -69,13 +69,15 @@ def test_a_refit_has_the_errors_of_the_design():
     plain = MtCLM.from_formula(FORMULA, survey())
     clustered = plain.fit(cov_type="cluster", cov_kwds={"groups": "cluster", "use_correction": False}, use_t=True)
     by_cluster = plain.fit(cov_type="cluster", cov_kwds={"groups": "cluster"})
+    with_t = plain.fit(cov_type="cluster", cov_kwds={"groups": "cluster"}, use_t=True)
     for found, expected in [
         (clustered.refit(), clustered),
         (clustered.refit(cov_type="nonrobust"), plain.fit()),
         (clustered.refit(cov_type="HC0").refit(cov_type="cluster"), by_cluster),
         (plain.fit(cov_type="HC1").refit(), plain.fit(cov_type="HC1")),
-        (plain.fit_cv(WEAK, groups="cluster").refit(), by_cluster),
-        (plain.fit_cv([{"l1": 0.0}], groups="cluster"), by_cluster),
+        (plain.fit_cv(WEAK, groups="cluster").refit(), with_t),
+        (plain.fit_cv(WEAK, groups="cluster").refit("cluster", {"groups": "cluster"}), by_cluster),
+        (plain.fit_cv([{"l1": 0.0}], groups="cluster"), with_t),
         (sampled().fit_cv(WEAK, groups="cluster").refit(), sampled().fit(cov_kwds={"groups": "cluster"})),
         (sampled().fit_cv(WEAK, groups="psu", strata="stratum").refit(), sampled().fit(**DESIGN)),
     ]:
@@ -110,3 +112,44 @@ def test_groups_that_cut_across_the_strata_stay_whole():
 def test_a_format_2_file_still_names_its_design():
     loaded = load(ROOT / "tests" / "fixtures" / "format_2_survey.json")
     close(loaded.validate(survey()), sampled().fit(**DESIGN).validate(survey()), 1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:The .* clusters were resampled")
+def test_a_refit_and_the_bootstrap_keep_such_groups_whole_too():
+    model = sampled(survey().assign(wave=lambda rows: rows.index % 14))
+    res, by_wave = model.fit(**DESIGN), model.fit(cov_kwds={"groups": "wave"})
+    close(res.refit(cov_kwds={"groups": "wave"}).bse, by_wave.bse, 1e-6)
+    close(res.bootstrap(3, groups="wave").samples, by_wave.bootstrap(3).samples)
+
+
+def test_a_lone_units_option_does_not_reach_held_out_units():
+    data = lonely_survey()
+    held_out = data[(data["psu"] == 1) | (data["stratum"] == 7)]
+    close(lonely_fit("certainty").validate(held_out), lonely_fit("adjust").validate(held_out))
+
+
+def test_lost_strata_are_warned_of():
+    data = survey()
+    res = sampled().fit(cov_kwds={"groups": "cluster", "strata": data["stratum"].to_numpy()})
+    with pytest.warns(DataWarning, match="had strata.*strata="):
+        res.validate(data)
+
+
+def test_tuning_that_chooses_no_penalty_says_how_it_took_lone_units():
+    res = sampled(lonely_survey()).fit_cv([{"l1": 0.0}], groups="psu", strata="stratum")
+    close(res.bse, lonely_fit("adjust").bse, 1e-5)
+    assert "'adjust'" in " ".join(res.summary().notes)
+
+
+def test_renamed_units_that_may_be_numbered_within_strata_are_warned_of():
+    data, res = survey().rename(columns={"psu": "unit"}), sampled().fit(**DESIGN)
+    with pytest.warns(DataWarning) as seen:
+        res.validate(data, groups="unit")
+    assert "give the strata too" in str(seen[0].message)
+    close(res.validate(data, groups="unit", strata="stratum"), res.validate(survey()))
+
+
+def test_a_subset_of_one_cluster_is_judged_on_its_own_rows():
+    res = MtCLM.from_formula(FORMULA, survey()).fit(cov_type="cluster", cov_kwds={"groups": "cluster"})
+    new = survey().assign(cluster=lambda rows: rows.index % 4)
+    close(res.validate(new, subset=new["cluster"] == 0), res.validate(new[new["cluster"] == 0]))

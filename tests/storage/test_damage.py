@@ -63,8 +63,10 @@ def assert_refused_or_usable(file, rows):
     except (DataError, FormulaError):  # It may now be a sound model of other columns.
         return
     known = probabilities.dropna()
-    assert (known >= 0).all(axis=None)
-    if len(known):
+    if known.empty:  # It may have become a model of a column that the rows lack; only a later task may do that.
+        assert probabilities.iloc[:, 0].notna().any()
+    else:
+        assert (known >= 0).all(axis=None)
         close(known.sum(axis=1), 1, 1e-9)
 
 

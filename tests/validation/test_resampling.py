@@ -82,7 +82,7 @@ def test_clusters_stay_whole():
     assert res.validate().loc["auc", "estimate"] > 0.99  # Each row's copies are among its fit's rows.
     assert res.validate(groups=patient).loc["auc", "lower"] < 0.5
     tuned = model.fit_cv([{"ridge": 0.1}], groups=patient)
-    assert tuned.validate(cv=3).loc["auc", "lower"] < 0.5
+    close(tuned.validate(cv=3).loc["auc"], res.validate(groups=patient, cv=3).loc["auc"], 1e-6)
 
 
 def test_the_clusters_of_the_errors_are_the_default_groups(df):

@@ -35,7 +35,15 @@ def test_drift_between_centres_or_periods_shows(by):
     found = MtCLM.from_formula("y ~ x", data).fit().validate(**options)["estimate"]
     close(found[SCREENING[1:]], sm.Logit(ill, sm.add_constant(logit(risk))).fit(disp=0).params, 1e-6)
     if by == "centre":
-        close(found["auc"], roc_auc_score(ill, risk))
+        close(found["auc"], roc_auc_score(ill, risk), 0.03)  # Ranks leave out the drift between the fits' base rates.
+
+
+def test_clusters_that_differ_in_risk_do_not_make_noise_look_backwards():
+    rng, centre = np.random.default_rng(0), np.arange(1500) // 150
+    shared = rng.normal(0, 0.7, 10)[centre]
+    model = MtCLM(draw_outcome(rng, shared, shared), rng.normal(size=1500))
+    close(model.fit(l1=10.0).validate(groups=centre).loc[["auc", "severity_c_index"]], 0.5)
+    close(model.fit().validate(groups=centre)["estimate"][["auc", "severity_c_index"]], 0.5, 0.05)
 
 
 def test_cases_without_a_severity_column_count_like_unstaged_ones(df):
@@ -46,7 +54,10 @@ def test_cases_without_a_severity_column_count_like_unstaged_ones(df):
     partly, unstaged = new.assign(x=new["x"].mask(lacking)), new.assign(y=new["y"].mask(lacking, 9))
     for method in res.validate, res.evaluate, res.resid_quantile:
         with pytest.warns(DataWarning, match=f"{lacking.sum()} of 240 rows lack a column of a later task"):
-            close(method(partly), method(unstaged))
+            found = method(partly)
+        undefined = found.index.isin(["brier", "accuracy", "mae", "kendall_tau"])
+        assert found[undefined].isna().all(axis=None)
+        close(found[~undefined], method(unstaged)[~undefined])
     close(res.validate(unstaged).loc[SCREENING], res.validate(new).loc[SCREENING])
     for method in res.roc_curve, res.net_benefit, res.calibration, res.calibration_curve, res.screening_performance:
         for rows in partly, new.drop(columns="x"):
@@ -62,7 +73,8 @@ def test_screening_needs_no_column_of_a_task_among_the_healthy(df):
     gappy = df.assign(age=df["age"].mask(df.index % 3 == 0), x=df["x"].mask(df.index % 5 == 0))
     close(res.get_prediction(gappy, "disease").summary_frame(), res.get_prediction(df, "disease").summary_frame())
     with pytest.warns(DataWarning, match="later task"):
-        close(res.validate(gappy).loc[SCREENING], res.validate(df).loc[SCREENING])
+        close(res.validate(gappy).drop(["brier", "log_loss"]), res.validate(df).drop(["brier", "log_loss"]))
+        close(res.roc_curve(gappy, level=3), res.roc_curve(df, level=3))
 
 
 @pytest.mark.filterwarnings("ignore:.*far outside the training data")

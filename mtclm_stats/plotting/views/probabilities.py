@@ -149,6 +149,8 @@ def plot_probabilities(
         probabilities, bands = probabilities.iloc[:, :-1], tuple(ends[:, :-1] for ends in bands)
     if len(known) > _LONGEST_RUG:
         known = known.iloc[np.linspace(0, len(known) - 1, _LONGEST_RUG).astype(int)]
+    stated, prevalence = list(given.items()), fitted.description.setup.prevalence
+    stated += [] if prevalence is None else [("prevalence", prevalence)]
     is_category = scale == "category"
     profile = Profile(
         variable=f"{variable} (days)" if grid.dtype.kind == "m" and not is_category else variable,
@@ -160,7 +162,7 @@ def plot_probabilities(
         ),
         limits=bands,
         rug=_on_axis(known).to_numpy() if rug else np.empty(0),
-        given=[f"{name} = {wording.exact(value)}" for name, value in given.items()],
+        given=[f"{name} = {wording.exact(value)}" for name, value in stated],
         typical=_typical_shown(fitted, held, given, which),
         note=f"With {level_of(alpha)} intervals." if bands and alpha is not None else "",
     )
