@@ -97,7 +97,8 @@ def one_data_set(design, setting, seed):
             inside = {name: covers(row, value, f"{name}_lower", f"{name}_upper") for name, value in differences.items()}
             found[f"{call}, {model} model"] = pd.Series(inside)
     errors = in_folds.loc["full"].filter(regex="_se$").rename(lambda name: name.removesuffix("_se"))
-    found["± 1.96 standard errors"] = (in_folds - truth).loc["full", errors.index].abs() <= 1.96 * errors
+    misses = (in_folds - truth).loc["full", errors.index].abs()
+    found["± 1.96 standard errors"] = (misses <= 1.96 * errors)[(misses + errors).notna()]  # Tau may have none.
     return pd.concat(found)
 
 
@@ -112,5 +113,5 @@ if __name__ == "__main__":
     with Parallel(n_jobs=-1, backend="multiprocessing") as parallel:
         for design in DESIGNS:
             runs = parallel(delayed(one_data_set)(design, SETTINGS[arguments.setting], seed) for seed in seeds)
-            coverage[design] = 100 * pd.DataFrame(runs).mean()
+            coverage[design] = 100 * pd.DataFrame(runs).astype(float).mean()
     print(pd.DataFrame(coverage).round(1).to_string())

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -24,7 +24,11 @@ def comparison_measures(scored: Scored) -> dict[str, Estimate]:
         return evaluation_measures(scored) | {"severity_c_index": severity_c_index(scored)}
     parts = [np.flatnonzero(scored.folds.number == k) for k in np.unique(scored.folds.number)]
     by_fold = [comparison_measures(scored.take(part).as_one_fit()) for part in parts]
-    return {name: mean_over_parts([fold[name] for fold in by_fold], parts, scored.weights) for name in by_fold[0]}
+    means = {name: mean_over_parts([fold[name] for fold in by_fold], parts, scored.weights) for name in by_fold[0]}
+    if any(np.isnan(fold["kendall_tau"].value) for fold in by_fold):
+        # Nearly every row gets the same call, and the few others cannot show how tau varies.
+        means["kendall_tau"] = replace(Estimate.undefined(scored.levels.size), value=means["kendall_tau"].value)
+    return means
 
 
 @dataclass(frozen=True)

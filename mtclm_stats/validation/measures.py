@@ -123,35 +123,45 @@ def severity_c_index(scored: Scored) -> Estimate:
     )
 
 
-def _screening_calibration(scored: Scored) -> tuple[Estimate, Estimate]:
+def _screening_calibration(scored: Scored, *, levelled: bool) -> tuple[Estimate, Estimate]:
     log_odds, folds = scored.disease_log_odds, scored.folds
-    # Fits without slopes differ only in their base rates, which tell nothing about calibration.
-    if folds is not None and np.ptp(_relative_disease_odds(scored)) <= CONSTANT:
-        return Estimate.undefined(log_odds.size), Estimate.undefined(log_odds.size)
+    if folds is not None:
+        relative = _relative_disease_odds(scored)
+        if np.ptp(relative) <= CONSTANT:  # Fits without slopes differ only in base rates, which tell nothing.
+            return Estimate.undefined(log_odds.size), Estimate.undefined(log_odds.size)
+        log_odds = relative + folds.disease_odds.mean() if levelled else log_odds
     return calibration_line(scored.diseased.astype(np.int64), log_odds[:, None], scored.weights)
 
 
-def _severity_slope(scored: Scored) -> Estimate:
-    rows, folds = _severity_rows(scored), scored.folds
-    logs = scored.logs[rows, scored.n_healthy :]
-    if not rows.size or (folds is not None and np.ptp(_relative_severity_odds(scored, rows, folds)) <= CONSTANT):
-        return Estimate.undefined(scored.levels.size)
-    levels = _true_levels(scored)[rows] - scored.n_healthy
-    _, slope = calibration_line(levels, _filled(log_odds_above(logs)), scored.weights[rows])
+def _severity_slope(scored: Scored, *, levelled: bool) -> Estimate:
+    rows, undefined = _severity_rows(scored), Estimate.undefined(scored.levels.size)
+    if not rows.size:
+        return undefined
+    log_odds = _filled(log_odds_above(scored.logs[rows, scored.n_healthy :]))
+    if scored.folds is not None:
+        relative = _relative_severity_odds(scored, rows, scored.folds)
+        if np.ptp(relative) <= CONSTANT:
+            return undefined
+        log_odds = relative if levelled else log_odds
+    _, slope = calibration_line(_true_levels(scored)[rows] - scored.n_healthy, log_odds, scored.weights[rows])
     return slope.gathered(rows, scored.levels.size)
 
 
-def all_measures(scored: Scored) -> dict[str, Estimate]:
-    intercept, slope = _screening_calibration(scored)
+def calibration_measures(scored: Scored, *, levelled: bool = False) -> dict[str, Estimate]:
+    """Of the predictions as they were made; or `levelled`, as if all the folds' fits agreed at the mean row."""
+    intercept, slope = _screening_calibration(scored, levelled=levelled)
+    severity_slope = _severity_slope(scored, levelled=levelled)
     return {
-        "auc": auc(scored),
         "calibration_intercept": intercept,
         "calibration_slope": slope,
-        "brier": brier(scored),
-        "log_loss": log_loss(scored),
-        "severity_c_index": severity_c_index(scored),
-        "severity_calibration_slope": _severity_slope(scored),
+        "severity_calibration_slope": severity_slope,
     }
+
+
+def all_measures(scored: Scored) -> dict[str, Estimate]:
+    found = {measure.__name__: measure(scored) for measure in (auc, brier, log_loss, severity_c_index)}
+    found |= calibration_measures(scored)
+    return {name: found[name] for name in RANGES}
 
 
 def measures_table(intervals: dict[str, Interval], **more: list[float]) -> pd.DataFrame:

@@ -39,7 +39,7 @@ from mtclm_stats.tuning.folds import (
     most_splits,
 )
 from mtclm_stats.validation.held_out import FoldPredictions, predict_fold, score_folds
-from mtclm_stats.validation.measures import RANGES, all_measures, measures_table
+from mtclm_stats.validation.measures import RANGES, all_measures, calibration_measures, measures_table
 from mtclm_stats.validation.overfitting import widening
 from mtclm_stats.validation.reading import StudyOptions, in_subset, read_study
 from mtclm_stats.validation.scoring import Scored
@@ -160,14 +160,28 @@ def _report_unseen_levels(held_out: list[Scored], labels: tuple[Any, ...]) -> No
         )
 
 
-def _interval(estimates: list[Estimate], samplings: list[Sampling], multiplier: float, alpha: float) -> Interval:
+def _interval(
+    estimates: list[Estimate], samplings: list[Sampling], multiplier: float, bias: float, alpha: float
+) -> Interval:
     """One data set's interval, or that of several imputed ones by Rubin's rules."""
     values, m = np.array([estimate.value for estimate in estimates]), len(estimates)
     within = multiplier * np.mean([sampling.variance(estimate) for estimate, sampling in zip(estimates, samplings)])
+    within += bias**2
     between = (1 + 1 / m) * values.var(ddof=1) if m > 1 and np.isfinite(values).all() else 0.0
     df = (m - 1) * (1 + within / between) ** 2 if between > 1e-9 * within else np.inf
     df = min(df, *(sampling.df for sampling in samplings))
     return wald_interval(float(values.mean()), float(within + between), df, alpha)
+
+
+def _calibration_biases(scored: Scored, measures: dict[str, Estimate]) -> dict[str, float]:
+    """What the differences between the folds' base rates do to calibration, which the one final fit is spared.
+
+    The estimates keep it, since it may be real drift, and the intervals make room for it. It matters with clusters.
+    """
+    if groups_of(scored.study.clusters) is None:
+        return {}
+    levelled = calibration_measures(scored, levelled=True)
+    return {name: float(np.nan_to_num(measures[name].value - found.value)) for name, found in levelled.items()}
 
 
 def _table(held_out: list[Scored], own_rows: list[Scored], alpha: float) -> pd.DataFrame:
@@ -176,10 +190,12 @@ def _table(held_out: list[Scored], own_rows: list[Scored], alpha: float) -> pd.D
         {name: float(np.mean([found[name].value for found in data_sets])) for name in RANGES}
         for data_sets in (measures, [all_measures(scored) for scored in own_rows])
     )
-    intervals = {}
+    intervals, biases = {}, pd.DataFrame(map(_calibration_biases, held_out, measures)).mean()
     for name in RANGES:
         estimates = [found[name] for found in measures]
-        intervals[name] = _interval(estimates, samplings, widening(name, validated, apparent), alpha)
+        intervals[name] = _interval(
+            estimates, samplings, widening(name, validated, apparent), biases.get(name, 0.0), alpha
+        )
     # An intercept of 1e-14 would print the whole column with exponents.
     return measures_table(intervals, apparent=[0.0 if abs(value) < 1e-8 else value for value in apparent.values()])
 
