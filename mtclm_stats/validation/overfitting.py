@@ -11,8 +11,8 @@ from __future__ import annotations
 from collections.abc import Mapping
 
 _FACTOR = 2.0
-# The spread of the losses lies mostly in the outcomes, which cancel only in a difference between two models.
-_SMALLER_FACTORS = {"calibration_intercept": 0.0, "brier": 1.0, "log_loss": 1.0}
+# The spread of these lies mostly in the outcomes, which cancel only in a difference between two models.
+_SMALLER_FACTORS = {"calibration_intercept": 1.0, "brier": 1.0, "log_loss": 1.0}
 _PER_OPTIMISM = 0.4
 _MOST_FROM_OPTIMISM = 1.1
 
