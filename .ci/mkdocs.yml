@@ -6,26 +6,39 @@ theme:
   highlightjs: false
 nav:
   - index.md
-  - data.md
-  - formulas.md
-  - model.md
-  - tasks.md
-  - inference.md
-  - designs.md
-  - effects.md
-  - tuning.md
-  - selection.md
-  - posterior.md
-  - validation.md
-  - comparing.md
-  - reporting.md
-  - migrating.md
-  - solvers.md
-  - file-format.md
-  - performance.md
-  - paper.md
-  - architecture.md
-  - api.md
+  - Guide:
+      - guide/data.md
+      - guide/formulas.md
+      - guide/model.md
+      - guide/tasks.md
+      - guide/inference.md
+      - guide/designs.md
+      - guide/effects.md
+      - guide/tuning.md
+      - guide/selection.md
+      - guide/posterior.md
+      - guide/validation.md
+      - guide/comparing.md
+      - guide/reporting.md
+      - guide/saving.md
+      - guide/solvers.md
+      - guide/migrating.md
+  - Reference:
+      - api.md
+      - reference/file-format.md
+  - Evidence:
+      - evidence/performance.md
+      - evidence/intervals.md
+      - evidence/lists.md
+      - evidence/scores.md
+      - evidence/paper.md
+  - Internals:
+      - architecture.md
+      - internals/algorithms.md
+      - internals/sampler.md
+validation:
+  omitted_files: warn
+  anchors: warn
 plugins:
   - search
   - mkdocstrings:
@@ -35,7 +48,7 @@ plugins:
           options:
             docstring_style: numpy
             docstring_section_style: list
-            docstring_options: {warn_unknown_params: false, warnings: false}
+            force_inspection: true  # Shared parameter text is filled in on import.
             inherited_members: true
             filters: ["!^_"]
             show_root_heading: true

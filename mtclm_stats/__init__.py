@@ -1,8 +1,8 @@
 """Multi-task cumulative logit models for screening and severity."""
 
 from mtclm_stats import datasets
+from mtclm_stats._moved import restore_earlier_paths
 from mtclm_stats._version import __version__
-from mtclm_stats.bayes.posterior import Posterior
 from mtclm_stats.comparison import compare_models, selection_metrics
 from mtclm_stats.exceptions import (
     CollinearityWarning,
@@ -18,12 +18,13 @@ from mtclm_stats.exceptions import (
     StorageError,
     TuningWarning,
 )
-from mtclm_stats.fitted.penalty import Penalty
-from mtclm_stats.loading import load
 from mtclm_stats.models.clm import CLM
 from mtclm_stats.models.mtclm import MtCLM
 from mtclm_stats.models.treeclm import TreeCLM
+from mtclm_stats.results.loading import load
+from mtclm_stats.results.penalties import Penalty
 from mtclm_stats.results.pooled import PooledResults, pool
+from mtclm_stats.results.posterior import Posterior
 from mtclm_stats.results.results import Results
 
 __all__ = [
@@ -53,3 +54,6 @@ __all__ = [
     "pool",
     "selection_metrics",
 ]
+
+
+restore_earlier_paths()

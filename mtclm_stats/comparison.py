@@ -12,9 +12,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from mtclm_stats._docstrings import documented
 from mtclm_stats._typing import Ints
 from mtclm_stats.core.metrics import ratio
-from mtclm_stats.design.frames import aligned
+from mtclm_stats.data.frames import aligned
 from mtclm_stats.exceptions import (
     DataError,
     MtCLMWarning,
@@ -32,16 +33,19 @@ from mtclm_stats.models.fits import Folds, clusters_of, splits_of
 from mtclm_stats.models.model import Model
 from mtclm_stats.models.prepared import Prepared
 from mtclm_stats.parallel import run_jobs
+from mtclm_stats.results.base_results import BaseResults
 from mtclm_stats.tuning.folds import Split
-from mtclm_stats.validation.classification import ORDINAL_MEASURES
 from mtclm_stats.validation.differences import ModelScores, comparison_measures, differences_table, scores_table
-from mtclm_stats.validation.held_out import FoldPredictions, predict_fold, score_folds
-from mtclm_stats.validation.reading import StudyOptions, in_subset, score, score_training, with_new_clusters
+from mtclm_stats.validation.measures import ORDINAL_MEASURES
+from mtclm_stats.validation.new_data import StudyOptions, in_subset, score_rows, score_training, with_new_clusters
+from mtclm_stats.validation.scored import FoldPredictions, predict_fold, score_folds
 
-Recipe = Callable[[Any], Any]
+FitFunction = Callable[[Any], Any]
 
 
-class _Fold(NamedTuple):
+class _ScoredFold(NamedTuple):
+    """One model's predictions for one fold, and what its fit to the other rows showed."""
+
     predictions: FoldPredictions
     prevalence: float | None
     clustered: bool  # Whether the recipe gave its fit clusters.
@@ -50,14 +54,14 @@ class _Fold(NamedTuple):
 
 
 def _is_fitted(candidate: Any) -> bool:
-    return hasattr(candidate, "_fitted")
+    return isinstance(candidate, BaseResults)
 
 
 def _tuned(groups: Ints | None, model: Any) -> Any:
     return model.fit_cv(groups=groups, progress=False, n_jobs=1)
 
 
-def _score_fold(model: Model, recipe: Recipe, split: Split, subset: Any) -> _Fold:
+def _score_fold(model: Model, recipe: FitFunction, split: Split, subset: Any) -> _ScoredFold:
     with collect_warnings() as notices:
         part = model._on_rows(split.train, split.train_weights)
         results = recipe(part)
@@ -68,14 +72,14 @@ def _score_fold(model: Model, recipe: Recipe, split: Split, subset: Any) -> _Fol
     with collect_warnings(), suppress(DataError):  # The subset may have none of the training rows.
         apparent = ModelScores(comparison_measures(in_subset(score_training(results._fitted), subset))).values
     setup = results._fitted.description.setup
-    return _Fold(predictions, setup.prevalence, setup.clustered, apparent, notices)
+    return _ScoredFold(predictions, setup.prevalence, setup.clustered, apparent, notices)
 
 
 def _require_same_outcome(descriptions: dict[Any, Description]) -> None:
-    labels = {name: own.outcome.labels for name, own in descriptions.items()}
+    labels = {name: description.outcome.labels for name, description in descriptions.items()}
     if len(set(map(frozenset, labels.values()))) > 1:
         raise DataError(f"The models have different outcome levels, so their scores are not comparable: {labels}.")
-    healthy = {name: own.outcome.labels[: own.n_healthy] for name, own in descriptions.items()}
+    healthy = {name: description.outcome.labels[: description.n_healthy] for name, description in descriptions.items()}
     if len(set(map(frozenset, healthy.values()))) > 1:
         raise DataError(f"The models count different levels as healthy, so their scores are not comparable: {healthy}.")
 
@@ -94,17 +98,17 @@ def _on_test_set(
             "Fitted models are compared on a test set: pass data=. For cross-validation, pass unfitted models."
         )
     descriptions = [results._fitted.description for results in models.values()]
-    scored = {name: score(results._fitted, data, endog, options) for name, results in models.items()}
+    scored = {name: score_rows(results._fitted, data, endog, options) for name, results in models.items()}
     first = next(iter(scored.values()))
     for other, description in zip(scored.values(), descriptions):
         if not (np.array_equal(other.rows.kept, first.rows.kept) and np.array_equal(other.staged, first.staged)):
-            counts = ", ".join(f"{name} {np.count_nonzero(own.staged)}" for name, own in scored.items())
+            counts = ", ".join(f"{name} {np.count_nonzero(rows.staged)}" for name, rows in scored.items())
             raise DataError(f"The models can score different rows in full ({counts}). Drop the incomplete rows first.")
         if not np.array_equal(_recoded(other.levels, description, descriptions[0]), first.levels):
             raise DataError("The models read different outcomes from the data. Pass the one to score as endog=.")
         if not np.array_equal(other.counts, first.counts) or other.study.frequencies != first.study.frequencies:
             raise DataError("The models weight the test rows differently. Say how with weights= and weight_type=.")
-    scores = {name: ModelScores(comparison_measures(in_subset(own, options.subset))) for name, own in scored.items()}
+    scores = {name: ModelScores(comparison_measures(in_subset(rows, options.subset))) for name, rows in scored.items()}
     if reference is None:
         for name, value in ("groups", options.groups), ("strata", options.strata):
             if isinstance(value, str):  # They bear only on the intervals, but a wrong name is still a mistake.
@@ -129,7 +133,7 @@ def _require_same_rows(prepared: dict[Any, Prepared]) -> None:
 
 
 def _by_cross_validation(
-    pairs: dict[Any, tuple[Model, Recipe | None]],
+    pairs: dict[Any, tuple[Model, FitFunction | None]],
     folds: Folds,
     *,
     subset: Any,
@@ -154,13 +158,18 @@ def _by_cross_validation(
         warn("A recipe gives its fit clusters, but the folds divide them. Give compare_models groups=.", MtCLMWarning)
     total = next(iter(prepared.values())).training.weights.sum()
     held_out_share = float(1 - np.mean([split.train_weights.sum() for split in splits]) / total)
-    scores, remaining = {}, iter(done)
-    for name, own in prepared.items():
+    scores = {}
+    remaining = iter(done)
+    for name, model_data in prepared.items():
         fits = list(islice(remaining, len(splits)))
         if messages := [notice.message for fold in fits for notice in fold.notices]:
             warn(f"{name}: {len(messages)} warnings in the folds. The first: {messages[0]}", MtCLMWarning)
-        study = replace(training_study(own.description, own.training, folds.clusters), prevalence=done[0].prevalence)
-        scored = score_folds(own.training, study, own.description.n_healthy, [fold.predictions for fold in fits])
+        study = replace(
+            training_study(model_data.description, model_data.training, folds.clusters), prevalence=done[0].prevalence
+        )
+        scored = score_folds(
+            model_data.training, study, model_data.description.n_healthy, [fold.predictions for fold in fits]
+        )
         scored = in_subset(scored, subset)
         apparent = pd.DataFrame([fold.apparent for fold in fits]).mean().to_dict() or None
         scores[name] = ModelScores(comparison_measures(scored), apparent, held_out_share)
@@ -171,6 +180,7 @@ def _by_cross_validation(
     return table.join(differences_table(scores, reference, scored.sampling, alpha))
 
 
+@documented
 def compare_models(
     models: Mapping[str, Any] | list[Any],
     data: Any = None,
@@ -197,19 +207,24 @@ def compare_models(
         Either fitted results of any kind, to score on `data`; or unfitted models of the same rows, to cross-validate.
         An unfitted model is tuned by ``fit_cv()`` inside each training fold, so the validation is nested. A pair
         ``(model, recipe)`` is fitted by ``recipe(model_on_the_fold)`` instead.
-    data, endog
-        The test set for fitted results, as in `evaluate`.
+    data : DataFrame or array, optional
+        The test set for fitted results, with its outcomes.
+    endog : array, optional
+        Its outcome, if that is not a column of `data`.
     reference : str, optional
         The name of a model ("model 1" is a list's first), to add each model's paired differences from it.
-    alpha : float
-        One minus the level of their intervals.
-    weights, weight_type, prevalence
-        How the test set was sampled, as in `validate`.
-    groups, strata, subset
-        As in `validate`. A test set's clusters and strata are by default those that any of the fits names. The
-        outer folds and the default inner ones keep `groups` whole.
-    cv, random_state, n_jobs, progress
-        The outer folds, which all models share, as in `fit_cv`.
+    %(alpha, weights, weight_type)s
+    strata : array or column name, optional
+        A survey's strata. Those of a test set are by default the ones that any of the fits names.
+    prevalence : float, optional
+        Weight a test set that is a case-control sample to this share of disease.
+    %(subset)s
+    cv : int, splitter, or list of (train, test)
+        For unfitted models: the outer folds, which all models share.
+    groups : array or column name, optional
+        Clusters or sampling units, which the outer folds and the default inner ones keep whole. Those of a test set
+        are by default the ones that any of the fits names.
+    %(random_state, n_jobs, progress)s
 
     Returns
     -------
@@ -219,6 +234,10 @@ def compare_models(
         `reference` adds ``auc_diff``, ``auc_diff_lower``, ``auc_diff_upper`` and ``auc_diff_pvalue``, and the same
         for ``log_loss``, ``brier`` and ``severity_c_index``. If the models put the labels in different orders,
         as trees may, the measures that depend on the order are NaN: ``mae``, ``kendall_tau`` and the c-index.
+
+    See Also
+    --------
+    Results.validate : One model, with intervals for its calibration too.
 
     Examples
     --------
@@ -290,9 +309,9 @@ def selection_metrics(estimated: Any, truth: pd.DataFrame, task: str | None = No
     >>> selection_metrics(pd.DataFrame({"screening": [0.7, 0.1], "severity": [0.0, 0.0]}), truth)["fdr"].item()
     0.5
     """
-    coef = estimated.coef if _is_fitted(estimated) else estimated
-    if hasattr(estimated, "inclusion") and _is_fitted(estimated):  # Posterior means are hardly ever zero.
-        coef = pd.DataFrame({own: coef.index.isin(estimated.selected_variables(own)) for own in coef}, coef.index)
+    coef = estimated
+    if isinstance(estimated, BaseResults):
+        coef = pd.DataFrame(estimated._fitted.selected, estimated.coef.index, estimated.coef.columns)
     if task is not None and task not in truth.columns:
         raise ValueError(f"task={task!r} is not allowed; choose from {listing(truth.columns)}.")
     if list(coef.columns) == ["coef"] and "coef" not in truth.columns:  # One slope serves every task.

@@ -1,14 +1,17 @@
-"""What a user in a terminal or a notebook sees while waiting: progress bars, and the notice of compilation."""
+"""The user at a terminal or in a notebook: progress bars, the notice of compilation, and Ctrl-C."""
 
 from __future__ import annotations
 
 import math
 import multiprocessing
+import signal
 import sys
+import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from importlib.util import find_spec
+from types import FrameType
 from typing import Any, TypeVar
 
 from mtclm_stats.exceptions import require_option
@@ -81,3 +84,41 @@ def tracked(items: Iterable[T], total: int, label: str, progress: bool | None) -
         for item in items:
             advance(1)
             yield item
+
+
+class _Recorder:
+    """A handler of SIGINT that stands in for `handler`, and passes the signal on when asked to."""
+
+    def __init__(self, handler: Callable[[int, FrameType | None], Any]) -> None:
+        self._handler = handler
+        self._pending = False
+
+    def __call__(self, number: int, frame: FrameType | None) -> None:
+        self._pending = True
+
+    def deliver(self) -> None:
+        if self._pending:
+            self._pending = False
+            self._handler(signal.SIGINT, None)
+
+
+@contextmanager
+def deferred_interrupts() -> Iterator[Callable[[], None]]:
+    """Ctrl-C takes effect at the end of the block, or earlier where the block calls the function that this yields.
+
+    Python raises KeyboardInterrupt in whatever Python code runs next. If LLVM or numba's C code called that code, the
+    exception is lost or the process crashes.
+    """
+    handler = signal.getsignal(signal.SIGINT)
+    if threading.current_thread() is not threading.main_thread() or not callable(handler):
+        yield lambda: None  # No handler can run in this thread.
+    elif isinstance(handler, _Recorder):
+        yield handler.deliver
+    else:
+        recorder = _Recorder(handler)
+        try:
+            signal.signal(signal.SIGINT, recorder)
+            yield recorder.deliver
+        finally:
+            signal.signal(signal.SIGINT, handler)
+            recorder.deliver()

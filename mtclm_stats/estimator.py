@@ -14,9 +14,10 @@ from sklearn.preprocessing import LabelEncoder
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_array, check_consistent_length, check_is_fitted, validate_data
 
+from mtclm_stats._docstrings import documented
 from mtclm_stats._typing import Floats
-from mtclm_stats.design.frames import as_series, require_size, table_shape
-from mtclm_stats.design.labels import as_label, match
+from mtclm_stats.data.frames import as_series, require_size, table_shape
+from mtclm_stats.data.labels import as_label, match
 from mtclm_stats.exceptions import DataError, DataWarning, listing, warn
 from mtclm_stats.models.mtclm import MtCLM
 
@@ -108,23 +109,22 @@ def _read_weights(sample_weight: Any, y: Any) -> Floats | None:
     return weights
 
 
+@documented
 class MtCLMClassifier(ClassifierMixin, BaseEstimator):
     """The multi-task cumulative logit model, with its penalties as parameters.
 
     Parameters
     ----------
-    l1, l1_screening, l1_severity, fused, group, ridge : float
-        The penalties of `MtCLM.fit`. The default is a light lasso, which fits any data.
+    l1 : float
+        The lasso's strength in both tasks. The default is light, and fits any data.
+    %(l1_screening, fused, group, ridge)s
     healthy_level : label, optional
         By default the first of `levels`, or the lowest label.
     levels : list, optional
         The labels in order. Needed for text with more than one diseased label, unless `y` is an ordered
         categorical. `cross_val_predict` and the ensembles replace labels by their sorted positions, which loses
         a categorical's order, so give `levels` there too.
-    link, standardize, loss_scale, unpenalized, penalty_weights
-        As in `MtCLM`. Columns of an array are called ``x1``, ``x2``, ...
-    method, tol, maxiter
-        As in `MtCLM.fit`.
+    %(link, standardize, loss_scale, unpenalized, penalty_weights, method, tol, maxiter)s
 
     Attributes
     ----------
@@ -133,7 +133,13 @@ class MtCLMClassifier(ClassifierMixin, BaseEstimator):
     coef_ : array of shape (2, n_features)
         The screening and the severity slopes.
     thresholds_ : array
+        That of screening, then those of severity.
     results_ : Results
+        The whole fit. Columns of an array are called ``x1``, ``x2``, ...
+
+    See Also
+    --------
+    mtclm_stats.MtCLM : The model itself, with formulas and inference.
 
     Examples
     --------
@@ -181,7 +187,22 @@ class MtCLMClassifier(ClassifierMixin, BaseEstimator):
         return tags
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Fit to numeric predictors, dense or sparse; `sample_weight` holds frequency weights."""
+        """Fit the model.
+
+        Parameters
+        ----------
+        X : array, sparse matrix or DataFrame
+            Numeric predictors.
+        y : array
+            The labels.
+        sample_weight : array, optional
+            Frequency weights.
+
+        Returns
+        -------
+        MtCLMClassifier
+            The classifier itself.
+        """
         order = _declared_order(y)
         levels = order if self.levels is None else self.levels
         if order is not None:
@@ -217,12 +238,24 @@ class MtCLMClassifier(ClassifierMixin, BaseEstimator):
         )
         names = ("l1", "l1_screening", "l1_severity", "fused", "group", "ridge", "method", "tol", "maxiter")
         self.results_ = model.fit(**{name: getattr(self, name) for name in names})
-        self.coef_, self.thresholds_ = self.results_.coef.to_numpy().T, self.results_.thresholds.to_numpy()
+        self.coef_ = self.results_.coef.to_numpy().T
+        self.thresholds_ = self.results_.thresholds.to_numpy()
         self._columns = match(map(as_label, labels), model.levels, ignore_case=True)
         return self
 
     def predict_proba(self, X: Any) -> Floats:
-        """The probability of each of `classes_`."""
+        """The probability of each class.
+
+        Parameters
+        ----------
+        X : array, sparse matrix or DataFrame
+            Numeric predictors.
+
+        Returns
+        -------
+        ndarray
+            Rows by `classes_`.
+        """
         check_is_fitted(self)
         require_size(*table_shape(X))
         X = validate_data(self, X, dtype=np.float64, accept_sparse="csr", reset=False)
@@ -230,6 +263,17 @@ class MtCLMClassifier(ClassifierMixin, BaseEstimator):
         return np.pad(probabilities.to_numpy(), ((0, 0), (0, 1)))[:, self._columns]
 
     def predict(self, X: Any) -> Any:
-        """The likeliest class."""
+        """The likeliest class.
+
+        Parameters
+        ----------
+        X : array, sparse matrix or DataFrame
+            Numeric predictors.
+
+        Returns
+        -------
+        ndarray
+            One of `classes_` for each row.
+        """
         likeliest = self.predict_proba(X).argmax(axis=1)
         return self.classes_[likeliest]

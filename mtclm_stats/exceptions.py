@@ -1,16 +1,21 @@
-"""The library's errors and warnings."""
+"""The library's errors and warnings, and the checks of arguments that raise them."""
 
 from __future__ import annotations
 
+import functools
+import inspect
 import sys
 import warnings
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from types import FrameType
-from typing import NamedTuple
+from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 import numpy as np
+
+P = ParamSpec("P")
+T = TypeVar("T")
 
 
 class DataError(ValueError):
@@ -99,7 +104,8 @@ def warn(message: str, category: type[MtCLMWarning]) -> None:
     frame: FrameType = sys._getframe()
     level = 1
     while frame.f_back and str(frame.f_globals.get("__name__")).partition(".")[0] in _GO_BETWEENS:
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, category, stacklevel=level)
 
 
@@ -139,3 +145,21 @@ def require_count(name: str, value: object, low: int, most: float = float("inf")
     if number > most:
         raise ValueError(f"{name}={value!r} is more than the limit of {most:,} here; give a smaller number.")
     return int(number)
+
+
+def refuse_unknown(given: Mapping[str, Any], allowed: tuple[str, ...]) -> None:
+    if unknown := [name for name in given if name not in allowed]:
+        raise ValueError(f"Unknown option {listing(unknown)}; the options are {listing(allowed, 30)}.")
+
+
+def refusing_unknown_keywords(function: Callable[P, T]) -> Callable[P, T]:
+    """Make a mistyped keyword a `ValueError` that lists the function's options."""
+    parameters = inspect.signature(function).parameters
+    options = tuple(name for name, parameter in parameters.items() if parameter.default is not parameter.empty)
+
+    @functools.wraps(function)
+    def checked(*args: P.args, **keywords: P.kwargs) -> T:
+        refuse_unknown({name: value for name, value in keywords.items() if name not in parameters}, options)
+        return function(*args, **keywords)
+
+    return checked

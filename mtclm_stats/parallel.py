@@ -16,7 +16,7 @@ from mtclm_stats.exceptions import Notice, collect_warnings, warn
 
 T = TypeVar("T")
 Workers = Literal["none", "threads", "processes"]
-_member = threading.local()  # In a crew's thread, `left` is the event of leaving that crew.
+_member = threading.local()  # In a pool's thread, `left` is the event of leaving that pool.
 
 
 @cache
@@ -48,7 +48,7 @@ class _SharedLimit:
     def __enter__(self) -> None:
         with self._lock:
             libraries = _blas_libraries(per_thread=False)
-            if not self._users and any(own.num_threads != 1 for own in libraries.lib_controllers):
+            if not self._users and any(library.num_threads != 1 for library in libraries.lib_controllers):
                 self._limiter = libraries.limit(limits=1)
                 self._give_up_control()
             self._users += 1
@@ -79,8 +79,8 @@ def one_blas_thread() -> Iterator[None]:
 
     It also speeds up single fits: NumPy and SciPy each ship a BLAS, and their idle threads fight for the cores.
     """
-    own = _blas_libraries(per_thread=True)
-    with _shared_limit, own.limit(limits=1) if len(own) else nullcontext():
+    per_thread = _blas_libraries(per_thread=True)
+    with _shared_limit, per_thread.limit(limits=1) if len(per_thread) else nullcontext():
         yield
 
 
@@ -130,7 +130,7 @@ def _chosen_workers() -> Workers | None:
 
 
 def interruptible(items: Iterable[T]) -> Iterator[T]:
-    """Ends a job in one of a crew's threads once the crew has been left, as it is on Ctrl-C."""
+    """Ends a job in one of a pool's threads once the pool has been left, as it is on Ctrl-C."""
     left = getattr(_member, "left", None)
     for item in items:
         if left is not None and left.is_set():
@@ -138,16 +138,17 @@ def interruptible(items: Iterable[T]) -> Iterator[T]:
         yield item
 
 
-class Crew:
+class WorkerPool:
     """Workers for many rounds of jobs: of the `preferred` kind, unless the caller has chosen a joblib backend."""
 
     def __init__(self, n_jobs: int | None, preferred: Workers = "processes") -> None:
         self._kind = "none" if _is_serial(n_jobs) else _chosen_workers() or preferred
         self.size = 1 if self._kind == "none" else count_workers(n_jobs)
-        self._n_jobs, self._stack = n_jobs, ExitStack()
+        self._n_jobs = n_jobs
+        self._stack = ExitStack()
         self._threads: ThreadPoolExecutor | None = None
 
-    def __enter__(self) -> Crew:
+    def __enter__(self) -> WorkerPool:
         self._stack.enter_context(one_blas_thread())
         if self._kind == "threads":
             # joblib's own threads would be polled every 10 ms, which is about the length of a round.

@@ -19,7 +19,7 @@ def blocks(page, language):
 
 @pytest.mark.parametrize(
     "page",
-    [page for page in sorted(ROOT.glob("docs/*.md")) if blocks(page, "python")],
+    [page for page in sorted(ROOT.glob("docs/**/*.md")) if blocks(page, "python")],
     ids=lambda page: page.name,
 )
 def test_the_docs_code_runs(page, tmp_path, monkeypatch, capsys, request):

@@ -50,9 +50,9 @@ def refused(call):
 )
 def test_a_design_of_16_megabytes_is_refused_in_any_container(make, monkeypatch):
     data, res = make(), MtCLM(Y[:30], pd.DataFrame(NAMED)[:30] + np.eye(30, P)).fit(ridge=1.0)
-    monkeypatch.setattr("mtclm_stats.design.frames.MAX_CELLS", N * P // 2)
-    monkeypatch.setattr("mtclm_stats.design.frames.polars_frame", None)  # Their memory is not traced.
-    monkeypatch.setattr("mtclm_stats.design.frames.arrow_frame", None)
+    monkeypatch.setattr("mtclm_stats.data.frames.MAX_CELLS", N * P // 2)
+    monkeypatch.setattr("mtclm_stats.data.frames.polars_frame", None)  # Their memory is not traced.
+    monkeypatch.setattr("mtclm_stats.data.frames.arrow_frame", None)
     assert refused(lambda: MtCLM(Y, data, weights=np.arange(N)))
     assert refused(lambda: MtCLM.from_formula("x0 ~ . - x1", data))
     assert refused(lambda: MtCLMClassifier().fit(data, Y))
@@ -104,11 +104,11 @@ def test_a_posteriors_effects_do_not_hold_every_draw_of_every_row():
 
 
 def test_a_factors_effects_build_only_the_columns_that_change(monkeypatch):
-    from mtclm_stats.effects.averages import OneFit
+    from mtclm_stats.effects.averages import ChangeAtEstimates
 
-    widths, mean_change = [], OneFit.mean_change
+    widths, mean_change = [], ChangeAtEstimates.mean_change
     monkeypatch.setattr(
-        OneFit, "mean_change", lambda fit, step: widths.append(step.x.shape[1]) or mean_change(fit, step)
+        ChangeAtEstimates, "mean_change", lambda fit, step: widths.append(step.x.shape[1]) or mean_change(fit, step)
     )
     data = pd.DataFrame({"y": Y, "x": COLUMN, "g": np.arange(N) % 40})
     MtCLM.from_formula("y ~ C(g) * x", data).fit().get_margeff("g")

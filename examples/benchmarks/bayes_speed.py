@@ -14,9 +14,8 @@ import numpy as np
 import pandas as pd
 
 from mtclm_stats import MtCLM, datasets
-from mtclm_stats.bayes import chain
-from mtclm_stats.bayes.fitting import data_of
-from mtclm_stats.bayes.target import make_prior
+from mtclm_stats.sampler import chain
+from mtclm_stats.sampler.target import data_of, make_prior
 
 FIRST_SEED = 4_000_000
 CV_GLMNET = """

@@ -33,7 +33,7 @@ def roc_points(positive: Bools, score: Floats | Ints, weights: Floats) -> tuple[
     return false, true
 
 
-def auc(positive: Bools, score: Floats | Ints, weights: Floats) -> float:
+def roc_area(positive: Bools, score: Floats | Ints, weights: Floats) -> float:
     false, true = roc_points(positive, score, weights)
     return ratio(np.trapezoid(true, false), false[-1] * true[-1])
 
@@ -42,7 +42,7 @@ def confusion(truth: Ints, predicted: Ints, weights: Floats, size: int) -> Float
     return np.bincount(truth * size + predicted, weights, size * size).reshape(size, size).astype(float)
 
 
-def own_logs(truth: Ints, log_probabilities: Floats, n_healthy: int = 1) -> Floats:
+def outcome_logs(truth: Ints, log_probabilities: Floats, n_healthy: int = 1) -> Floats:
     """Each row's log probability of its outcome. The level after the last is "diseased, but unstaged"."""
     staged = np.flatnonzero(truth < log_probabilities.shape[-1])
     if staged.size == truth.size:
@@ -50,3 +50,15 @@ def own_logs(truth: Ints, log_probabilities: Floats, n_healthy: int = 1) -> Floa
     out = log_complement(log_healthy(log_probabilities, n_healthy))
     out[..., staged] = log_probabilities[..., staged, truth[staged]]
     return out
+
+
+def cumulative_logs(logs: Floats) -> tuple[Floats, Floats]:
+    """Rows by thresholds: the log probabilities above each, and those up to it."""
+    above = np.logaddexp.accumulate(logs[:, ::-1], axis=1)[:, ::-1][:, 1:]
+    return above, np.logaddexp.accumulate(logs, axis=1)[:, :-1]
+
+
+def log_odds_above(logs: Floats) -> Floats:
+    """Rows by thresholds: the log odds of a level above each. The probabilities need not sum to 1."""
+    with np.errstate(invalid="ignore"):
+        return np.subtract(*cumulative_logs(logs))

@@ -8,8 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from mtclm_stats._typing import Bools, Floats, Ints
-from mtclm_stats.core import kernels
-from mtclm_stats.core.kernels.tables import BARRIER, FUSED, GROUP, L1, PARENT, RIDGE, UNIT, tree_scratch
+from mtclm_stats.kernels import LazyKernels
+from mtclm_stats.kernels.arrays import BARRIER, FUSED, GROUP, GROUP_ID, L1, PARENT, RIDGE, tree_scratch
+
+_kernels = LazyKernels("mtclm_stats.kernels.prox")
 
 
 class Strengths(NamedTuple):
@@ -44,7 +46,8 @@ def run_numbers(labels: Ints) -> Ints:
 
 def tie_leaders(tied: Bools, parents: Ints) -> Ints:
     """For each entry, the first of those that it is joined to, where `tied` joins an entry to its parent."""
-    leaders, followers = np.arange(tied.size), np.flatnonzero(tied)
+    leaders = np.arange(tied.size)
+    followers = np.flatnonzero(tied)
     leaders[followers] = parents[followers]
     while tied[leaders[followers]].any():
         leaders[followers] = leaders[leaders[followers]]
@@ -56,29 +59,29 @@ class PenaltyTerms:
     """A penalty spelt out for each parameter of a scaled problem. `kernels.tables` names the rows of both tables."""
 
     table: Floats
-    layout: Ints
+    graph: Ints
     trees: bool = True  # Whether three or more entries may be fused. If not, there is less to compile.
 
     def scratch(self) -> Floats | None:
         return tree_scratch() if self.trees else None
 
     @property
-    def units(self) -> Ints:
+    def groups(self) -> Ints:
         """A run of equal values is one group of the group penalty."""
-        return self.layout[UNIT]
+        return self.graph[GROUP_ID]
 
     @property
     def parents(self) -> Ints:
         """The entry that each is fused to; itself, if there is none."""
-        return self.layout[PARENT]
+        return self.graph[PARENT]
 
     def value(self, x: Floats) -> float:
-        return kernels.penalty_value(x, self.table, self.layout)
+        return _kernels.penalty_value(x, self.table, self.graph)
 
     def _proximal(self, x: Floats, gradient: Floats, step: float, curvature: float) -> tuple[Floats, float]:
         """Minimise curvature ‖z‖²/2 − (x − step gradient)ᵀz + penalty; also the largest distance of z from x."""
         work = np.empty((3, x.size))
-        return work[0], kernels.proximal(x, gradient, step, curvature, self.table, self.layout, self.scratch(), work)
+        return work[0], _kernels.proximal(x, gradient, step, curvature, self.table, self.graph, self.scratch(), work)
 
     def prox(self, u: Floats, curvature: float = 1.0) -> Floats:
         """Minimise curvature ‖x‖²/2 − uᵀx + penalty."""
@@ -94,9 +97,9 @@ class PenaltyTerms:
 
     def restrict(self, index: Ints) -> PenaltyTerms:
         """The penalty on the entries `index`, with all others at zero."""
-        table, layout = np.empty((4, index.size)), np.empty((3, index.size), dtype=np.int64)
-        kernels.restrict(self.table, self.layout, index, table, layout)
-        return PenaltyTerms(table, layout, self.trees)
+        table, graph = np.empty((4, index.size)), np.empty((3, index.size), dtype=np.int64)
+        _kernels.restrict(self.table, self.graph, index, table, graph)
+        return PenaltyTerms(table, graph, self.trees)
 
     def ties_at(self, x: Floats) -> Bools:
         """The entries that are fused to their parent, and equal to it."""
@@ -117,7 +120,8 @@ class PenaltyTerms:
         """Whether there is anything here but constraints."""
         if 0.0 < self.table[L1, 0] < BARRIER:
             return True
-        weighed, free = (self.table > 0) & (self.table < BARRIER), ~self.pinned
+        weighed = (self.table > 0) & (self.table < BARRIER)
+        free = ~self.pinned
         on_entries = weighed[[L1, RIDGE, GROUP]] & free
         return bool(on_entries.any() or (weighed[FUSED] & (free | free[self.parents])).any())
 
@@ -130,7 +134,8 @@ class PenaltyTerms:
 
     def reweight(self, l1_factors: Floats) -> PenaltyTerms:
         """Multiply each L1 weight; an infinite factor holds its entry at zero."""
-        table, excluded = self.table.copy(), np.isinf(l1_factors)
+        table = self.table.copy()
+        excluded = np.isinf(l1_factors)
         table[L1] *= np.where(excluded, 1.0, l1_factors)
         table[L1, excluded | self.pinned] = BARRIER
         return replace(self, table=table)

@@ -2,21 +2,23 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import pairwise
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from mtclm_stats._typing import Floats, Ints
+from mtclm_stats.families.base import Family
+from mtclm_stats.families.cumulative.family import Cumulative
 
 SLOPES = ("parallel", "nonparallel", "partial")
 
 
 @dataclass(frozen=True)
 class Task:
-    """One ordinal regression on some of the outcome's levels.
+    """One regression on some of the outcome's levels.
 
     Attributes
     ----------
@@ -27,40 +29,29 @@ class Task:
     slopes
         One slope vector; one per threshold, with the fused penalty between neighbours; or a shared one plus a
         deviation per threshold.
-    sequential
-        Whether each threshold parts one group from all later ones (a continuation ratio). Otherwise the task
-        is cumulative.
+    family
+        How its thresholds and linear predictors give the groups' probabilities.
     """
 
     name: str
     bounds: tuple[int, ...]
     parent: int | None = None
-    link: str = "logit"
     slopes: str = "parallel"
-    sequential: bool = False
+    family: Family = field(default_factory=Cumulative)
 
     @property
-    def n_cuts(self) -> int:
+    def n_thresholds(self) -> int:
         return max(len(self.bounds) - 2, 0)
 
 
-class Split(NamedTuple):
-    """One cumulative distribution over groups of levels: a cumulative task, or a step of a sequential one."""
-
-    task: int
-    bounds: tuple[int, ...]
-    cuts: slice  # Its thresholds.
-
-
-class Cut(NamedTuple):
-    """A threshold, which parts the levels `low:middle` from the levels `middle:high`."""
+class Threshold(NamedTuple):
+    """One of a task's intercepts. The probabilities of the levels `low:high` depend on it."""
 
     task: int
     predictor: int
     low: int
-    middle: int
     high: int
-    follows: bool  # Whether its split has an earlier threshold.
+    between: tuple[int, int]  # The two levels that it is named after.
 
 
 class Slot(NamedTuple):
@@ -75,8 +66,7 @@ class Slot(NamedTuple):
 class Structure:
     """The tasks of a model. The first sees every level, and its first group is the healthy one.
 
-    Every design column has `width` coefficients, its slots. A parameter vector holds the coefficients column by
-    column, then the thresholds task by task.
+    Every design column has `width` coefficients, its slots.
     """
 
     tasks: tuple[Task, ...]
@@ -92,53 +82,61 @@ class Structure:
 
     @cached_property
     def link(self) -> str:
-        (link,) = {task.link for task in self.tasks}
+        (link,) = {task.family.link for task in self.tasks}
         return link
 
     @cached_property
-    def n_cuts(self) -> int:
-        return sum(task.n_cuts for task in self.tasks)
-
-    @cached_property
-    def splits(self) -> tuple[Split, ...]:
-        splits, first = [], 0
-        for t, task in enumerate(self.tasks):
-            if task.sequential:
-                steps = [(low, middle, task.bounds[-1]) for low, middle in pairwise(task.bounds[:-1])]
-                splits += [Split(t, step, slice(first + k, first + k + 1)) for k, step in enumerate(steps)]
-            elif task.n_cuts:
-                splits.append(Split(t, task.bounds, slice(first, first + task.n_cuts)))
-            first += task.n_cuts
-        return tuple(splits)
+    def n_thresholds(self) -> int:
+        return sum(task.n_thresholds for task in self.tasks)
 
     @cached_property
     def predictor_tasks(self) -> list[int]:
         """The task of each linear predictor."""
-        counts = [1 if task.slopes == "parallel" else task.n_cuts for task in self.tasks]
+        counts = [1 if task.slopes == "parallel" else task.n_thresholds for task in self.tasks]
         return [t for t, count in enumerate(counts) for _ in range(count)]
 
     @cached_property
-    def cuts(self) -> tuple[Cut, ...]:
-        cuts: list[Cut] = []
-        for split in self.splits:
-            for k in range(len(split.bounds) - 2):
-                predictor = self.predictor_tasks.index(split.task)
-                if self.tasks[split.task].slopes != "parallel":
-                    predictor += sum(cut.task == split.task for cut in cuts)
-                low, middle, high = split.bounds[k : k + 3]
-                cuts.append(Cut(split.task, predictor, low, middle, high, follows=k > 0))
-        return tuple(cuts)
+    def is_conic(self) -> bool:
+        """Whether cvxpy can state the loss exactly."""
+        return all(task.family.is_conic for task in self.tasks)
+
+    @cached_property
+    def task_thresholds(self) -> list[slice]:
+        """Where each task's thresholds are among those of all tasks."""
+        ends = accumulate((task.n_thresholds for task in self.tasks), initial=0)
+        return [slice(start, stop) for start, stop in pairwise(ends)]
+
+    @cached_property
+    def thresholds(self) -> tuple[Threshold, ...]:
+        thresholds = []
+        for t, task in enumerate(self.tasks):
+            for k in range(task.n_thresholds):
+                predictor = self.predictor_tasks.index(t) + (0 if task.slopes == "parallel" else k)
+                groups = task.family.groups_using(k, task.n_thresholds + 1)
+                first, second = task.family.groups_compared(k)
+                between = task.bounds[first + 1] - 1, task.bounds[second]
+                thresholds.append(Threshold(t, predictor, task.bounds[groups.start], task.bounds[groups.stop], between))
+        return tuple(thresholds)
+
+    @cached_property
+    def predictor_levels(self) -> list[tuple[int, int]]:
+        """For each linear predictor, the levels `low:high` whose rows it acts on."""
+        levels = []
+        for q in range(len(self.predictor_tasks)):
+            acting = [threshold for threshold in self.thresholds if threshold.predictor == q]
+            levels.append((acting[0].low, acting[-1].high) if acting else (0, 0))
+        return levels
 
     @cached_property
     def slots(self) -> tuple[Slot, ...]:
         slots: list[Slot] = []
         for t, task in enumerate(self.tasks):
-            own = [q for q, owner in enumerate(self.predictor_tasks) if owner == t]
+            predictors = [q for q, owner in enumerate(self.predictor_tasks) if owner == t]
             if task.slopes == "partial":
-                slots.append(Slot(t, range(own[0], own[-1] + 1), None))
-            for q in own:
+                slots.append(Slot(t, range(predictors[0], predictors[-1] + 1), None))
+            for q in predictors:
                 fused_to = None
-                if task.slopes == "nonparallel" and q > own[0]:
+                if task.slopes == "nonparallel" and q > predictors[0]:
                     fused_to = len(slots) - 1
                 elif task.slopes == "parallel" and task.parent is not None:
                     fused_to = [slot.task for slot in slots].index(task.parent)
@@ -159,17 +157,17 @@ class Structure:
         return np.array([slot.task for slot in self.slots])
 
     @cached_property
-    def cut_tasks(self) -> Ints:
-        return np.array([cut.task for cut in self.cuts])
+    def threshold_tasks(self) -> Ints:
+        return np.array([threshold.task for threshold in self.thresholds])
 
     @cached_property
-    def cut_predictors(self) -> Ints:
-        return np.array([cut.predictor for cut in self.cuts])
+    def threshold_predictors(self) -> Ints:
+        return np.array([threshold.predictor for threshold in self.thresholds])
 
     @cached_property
     def fitted_tasks(self) -> list[int]:
         """The tasks that have a threshold. One that is left with a single group has nothing to estimate."""
-        return [t for t, task in enumerate(self.tasks) if task.n_cuts]
+        return [t for t, task in enumerate(self.tasks) if task.n_thresholds]
 
     @cached_property
     def parallel(self) -> bool:
@@ -177,14 +175,14 @@ class Structure:
         return all(task.slopes == "parallel" for task in self.tasks)
 
     @cached_property
-    def plain(self) -> bool:
-        """Whether each task is one cumulative distribution with one slope vector."""
-        return self.parallel and len(self.splits) == len(self.fitted_tasks)
+    def is_parallel_cumulative(self) -> bool:
+        """Whether each task is cumulative with one slope vector, as the fast path and the sampler need."""
+        return self.parallel and all(isinstance(task.family, Cumulative) for task in self.tasks)
 
     @cached_property
     def can_cross(self) -> bool:
         """Whether the cumulative curves of some rows can be out of order."""
-        return any(task.slopes != "parallel" and not task.sequential for task in self.tasks)
+        return any(task.slopes != "parallel" and task.family.can_cross for task in self.tasks)
 
     @cached_property
     def loadings(self) -> Floats:
@@ -195,17 +193,13 @@ class Structure:
         return out
 
     @cached_property
-    def cut_loadings(self) -> Floats:
+    def threshold_loadings(self) -> Floats:
         """Slots by thresholds: which of a column's coefficients act at each."""
-        return self.loadings[self.cut_predictors].T
+        return self.loadings[self.threshold_predictors].T
 
-    def at_cuts(self, coef: Floats) -> Floats:
+    def at_thresholds(self, coef: Floats) -> Floats:
         """Sum the last axis of `coef` into one slope per threshold."""
-        return coef @ self.cut_loadings
-
-    def unpack(self, params: Floats) -> tuple[Floats, Floats]:
-        """Views of a parameter vector's coefficients (columns by slots) and thresholds."""
-        return params[: -self.n_cuts].reshape(-1, self.width), params[-self.n_cuts :]
+        return coef @ self.threshold_loadings
 
     def among(self, levels: Ints) -> Structure:
         """The same tasks for rows that have only these levels, which are numbered afresh.
@@ -227,10 +221,10 @@ class Structure:
         """The slot of this structure that each slot of ``among(levels)`` stands for."""
         kept: list[int] = []
         for t, task in enumerate(self.tasks):
-            own = np.flatnonzero(self.slot_tasks == t)
+            slots = np.flatnonzero(self.slot_tasks == t)
             if task.slopes != "parallel":
-                shared, by_threshold = np.split(own, [own.size - task.n_cuts])
+                shared, by_threshold = np.split(slots, [slots.size - task.n_thresholds])
                 occupied = np.flatnonzero(np.diff(np.searchsorted(levels, task.bounds)))
-                own = np.append(shared, by_threshold[occupied[:-1]])
-            kept += own.tolist()
+                slots = np.append(shared, by_threshold[occupied[:-1]])
+            kept += slots.tolist()
         return kept

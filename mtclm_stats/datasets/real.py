@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from mtclm_stats.datasets.files import TextTable
+from mtclm_stats.datasets.text_tables import TextTable
 from mtclm_stats.exceptions import DataError, require_count
 
 _PDAC_STAGES: dict[str, object] = {

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mtclm_stats._typing import Floats
-from mtclm_stats.design.frames import require_size
+from mtclm_stats.data.frames import require_size
 from mtclm_stats.exceptions import require_count, require_number, require_option
 
 _SCREENING = "+++++-----"
@@ -66,17 +66,24 @@ def make_scenario(
     Parameters
     ----------
     name : {"parallel", "identical", "almost_inverse", "similar", "almost_independent"}
+        How the severity task's coefficients relate to those of screening. ``datasets.SCENARIOS`` lists these.
     n, p : int
         Training rows and predictors.
     rho : float
         Predictors i and j are standard normal with correlation ``rho ** abs(i - j)``.
     random_state : int, Generator or None
+        The seed.
     n_test : int
         Test rows.
     effect : float
         Multiplies every coefficient; 0 gives pure noise.
     prevalence : float
         The diseased share of the training rows.
+
+    Returns
+    -------
+    Scenario
+        Training and test rows, with the true coefficients.
 
     Examples
     --------

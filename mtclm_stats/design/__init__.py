@@ -1,1 +1,1 @@
-"""Data frames to arrays: formulas, outcome coding, column checks, and the state that prediction needs."""
+"""From a model's options and data to its training arrays, and the design that rebuilds the columns for new rows."""

@@ -11,15 +11,15 @@ import numpy as np
 import pandas as pd
 
 from mtclm_stats._typing import Floats, Ints
-from mtclm_stats.design import guard, usage
-from mtclm_stats.design.columns import Columns
-from mtclm_stats.design.expression import Evaluation, Expression, columns_of
-from mtclm_stats.design.frames import as_series, column
-from mtclm_stats.design.gaps import raise_first
-from mtclm_stats.design.labels import Label, as_label, as_number, factorize, loose, match
-from mtclm_stats.design.language.operands import Labelled, PerRow
-from mtclm_stats.design.variables import Variable
+from mtclm_stats.data.columns import Columns
+from mtclm_stats.data.frames import as_series, column
+from mtclm_stats.data.invalid_values import raise_first
+from mtclm_stats.data.labels import Label, as_label, as_number, factorize, loose, match
+from mtclm_stats.data.variables import Variable
 from mtclm_stats.exceptions import DataError, DataWarning, FormulaError, listing, warn
+from mtclm_stats.formula import row_independence, usage
+from mtclm_stats.formula.expression import Evaluation, Expression, columns_of
+from mtclm_stats.formula.language.operands import Labelled, PerRow
 from mtclm_stats.limits import MAX_OUTCOME_LEVELS
 
 _MOST_LABELS = 3 * MAX_OUTCOME_LEVELS  # Several may stand for the healthy, or for the unstaged.
@@ -75,8 +75,8 @@ def outcome_values(source: str | Expression, frame: pd.DataFrame) -> pd.Series:
     # Format 1 does not record the types of the outcome's columns.
     variables = source.variables or _outcome_variables(source, frame)
     try:
-        return _as_outcome(source, guard.evaluate(source, _conformed(frame, variables)))
-    except guard.RowDependence as error:
+        return _as_outcome(source, row_independence.evaluate(source, _conformed(frame, variables)))
+    except row_independence.RowDependence as error:
         raise FormulaError(f"The outcome {error} To score this fit, pass the new rows' outcomes as endog=.") from None
 
 
@@ -86,7 +86,7 @@ def training_outcome(source: str | Expression, frame: pd.DataFrame) -> pd.Series
         return column(frame, source)
     source.variables = _outcome_variables(source, frame)
     data = _conformed(frame, source.variables)
-    found = guard.learn(source, data, np.ones(len(frame)))
+    found = row_independence.learn(source, data, np.ones(len(frame)))
     values = _as_outcome(source, found)
     if (undefined := found.value.rows & values.isna().to_numpy()).any():
         name, series = next(iter(data.items()))

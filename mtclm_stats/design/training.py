@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 
 from mtclm_stats._typing import Bools, Floats, Ints
-from mtclm_stats.design.columns import Columns, take_rows
-from mtclm_stats.design.frames import Rows
-from mtclm_stats.design.matrix import Design, DesignRows, in_any
+from mtclm_stats.core.matrix import DesignMatrix
+from mtclm_stats.data.columns import Columns, take_rows
+from mtclm_stats.data.frames import RowsUsed
+from mtclm_stats.design.design import Design, DesignRows, in_any
 from mtclm_stats.design.outcome import Outcome
 
 _LEAST_AGREEMENT = 0.15  # Beyond chance: Cohen's kappa, which is about the share of the values that were observed.
@@ -19,9 +20,11 @@ _LEAST_AGREEMENT = 0.15  # Beyond chance: Cohen's kappa, which is about the shar
 
 @dataclass(frozen=True, kw_only=True)
 class Training:
+    """The rows that a model uses: their design matrix, outcome levels and weights."""
+
     design: Design
     outcome: Outcome
-    rows: Rows
+    rows: RowsUsed
     design_rows: DesignRows
     levels: Ints  # Positions in `outcome.labels`, and one past the last for an unstaged row.
     weights: Floats
@@ -30,7 +33,7 @@ class Training:
     unrepeatable: dict[int, Any]  # By position, the values of the factors that depend on the other rows.
 
     @property
-    def x(self) -> Floats:
+    def x(self) -> DesignMatrix:
         """The design matrix. It is NaN only in cells that no task of the row needs."""
         return self.design_rows.x
 
@@ -57,7 +60,7 @@ class Training:
         else:
             return False
         first, second = (
-            np.nan_to_num(np.column_stack([training.levels[at], training.x[at]]))
+            np.nan_to_num(np.column_stack([training.levels[at], training.x.take(at).to_array()]))
             for training, at in ((self, here), (other, there))
         )
         by_label, by_chance = (first == second).sum(), (first == np.roll(second, 1, axis=0)).sum()
@@ -68,11 +71,12 @@ class Training:
 
         `weights`, one for each of `rows`, take the place of their own.
         """
-        levels, weights = self.levels[rows], self.weights[rows] if weights is None else weights
+        levels = self.levels[rows]
+        weights = self.weights[rows] if weights is None else weights
         return Training(
             design=self.design,
             outcome=self.outcome.counted(levels, weights),
-            rows=Rows(self.rows.frame, self.rows.kept[rows], self.rows.by_label),
+            rows=RowsUsed(self.rows.frame, self.rows.kept[rows], self.rows.by_label),
             design_rows=self.design_rows.take(rows),
             levels=levels,
             weights=weights,
@@ -96,10 +100,11 @@ class Training:
         design = self.design
         alone = np.array([name not in self.others for name in design.plain], dtype=bool)
         names = pd.Index(design.plain, dtype=object)[alone]
-        block = self.x[:, design.plain_positions[alone]]
+        block = self.x.columns(design.plain_positions[alone])
         kinds = np.array([getattr(dtype, "kind", "O") for dtype in self.rows.frame.dtypes[names]], dtype=str)
         exact = (np.abs(block) < 2**53).all(axis=0)
-        whole, flags = np.isin(kinds, ["i", "u"]) & exact, (kinds == "b") & exact
+        whole = np.isin(kinds, ["i", "u"]) & exact
+        flags = (kinds == "b") & exact
         pieces = [
             pd.DataFrame(block[:, chosen].astype(dtype), columns=names[chosen])
             for chosen, dtype in ((~whole & ~flags, float), (whole, np.int64), (flags, bool))

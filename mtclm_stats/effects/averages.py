@@ -2,18 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from mtclm_stats._typing import Floats, Ints
+from mtclm_stats.core.matrix import CHUNK_CELLS, row_chunks
 from mtclm_stats.core.probabilities import crossing, log_jacobian, log_probabilities
-from mtclm_stats.core.scaling import CHUNK_CELLS, row_chunks
-from mtclm_stats.effects.columns import Block
-from mtclm_stats.effects.uncertainty import degrees_of_freedom
-from mtclm_stats.fitted.fitted import Fitted
-from mtclm_stats.inference.distribution import delta_errors, design_df
+from mtclm_stats.effects.term_subset import ColumnBlock
+from mtclm_stats.fitted.point_fit import PointFit
+from mtclm_stats.fitted.posterior_fit import PosteriorFit
 
 _MOST_CELLS = 4_000_000  # Draws times rows, beyond which the draws are thinned.
 _LEAST_DRAWS = 1_000
@@ -32,7 +30,7 @@ class Start(NamedTuple):
     offsets: Floats  # Rows by tasks: what is added to the rows' own.
 
     @classmethod
-    def of(cls, columns: Ints, block: Block) -> Start:
+    def of(cls, columns: Ints, block: ColumnBlock) -> Start:
         varies = (block.x != block.x[0]).any(axis=0)
         return cls(columns, block.x[0], columns[varies], block.x[:, varies] - block.x[0, varies], block.offsets)
 
@@ -47,95 +45,88 @@ class RowStep(NamedTuple):
 
 
 class MeanChange(NamedTuple):
+    """The mean change in the levels' probabilities, at a fit's estimates."""
+
     value: Floats  # For each level.
     gradients: Floats | None = None  # Levels by estimated parameters, if the change has standard errors.
     crossed: bool = False  # Whether some row's cumulative curves are out of order.
 
 
-class OneFit:
-    """Mean changes, with their standard errors by the delta method. `rows` has centred columns and no NaN."""
+class ChangeAtEstimates:
+    """Mean changes, with their gradients if the fit has a covariance. `rows` has centred columns and no NaN."""
 
-    def __init__(self, fitted: Fitted, rows: Block, pooled: Fitted | None = None) -> None:
+    def __init__(self, fitted: PointFit, rows: ColumnBlock) -> None:
         self._fitted, self._rows = fitted, rows
-        self._pooled = pooled  # The results that this fit is one imputation of.
         self._structure, self._covariance = fitted.description.structure, fitted.estimates.covariance
-        self._cut_slopes = fitted.slopes[:, self._structure.cut_predictors]
-        self._own_margins = fitted.estimates.centred_thresholds - self._at_cuts(slice(None), *rows)
-        entries = np.empty(0, dtype=np.int64) if self._covariance is None else self._covariance.index
-        self._columns, self._slots = np.divmod(entries[: -self._structure.n_cuts], self._structure.width)
+        self._threshold_slopes = fitted.slopes[:, self._structure.threshold_predictors]
+        self._own_margins = fitted.estimates.centred_thresholds - self._at_thresholds(slice(None), *rows)
+        self._columns = fitted.estimated.columns if fitted.has_intervals else np.empty(0, dtype=np.int64)
 
-    def _at_cuts(self, columns: Ints | slice, x: Floats, offsets: Floats) -> Floats:
-        return x @ self._cut_slopes[columns] + offsets[:, self._structure.cut_tasks]
+    def _at_thresholds(self, columns: Ints | slice, x: Floats, offsets: Floats) -> Floats:
+        return x @ self._threshold_slopes[columns] + offsets[:, self._structure.threshold_tasks]
 
     def start_from(self, start: Start) -> None:
         """Put the rows where the steps that follow begin."""
         self._start = start
-        replaced = (self._rows.x[:, start.columns] - start.first_row) @ self._cut_slopes[start.columns]
-        self._margins = self._own_margins + replaced - self._at_cuts(start.varying, start.deviations, start.offsets)
+        replaced = (self._rows.x[:, start.columns] - start.first_row) @ self._threshold_slopes[start.columns]
+        self._margins = (
+            self._own_margins + replaced - self._at_thresholds(start.varying, start.deviations, start.offsets)
+        )
         self._others = np.setdiff1d(self._columns, start.columns)
         self._other_x = self._rows.x[:, self._others]
 
     def mean_change(self, step: RowStep | None) -> MeanChange:
         structure = self._structure
         if step is None or (
-            self._covariance is None and not (step.offsets.any() or self._cut_slopes[step.columns].any())
+            self._covariance is None and not (step.offsets.any() or self._threshold_slopes[step.columns].any())
         ):
             return MeanChange(np.zeros(structure.n_levels))
-        margins = self._margins, self._margins - self._at_cuts(step.columns, step.x, step.offsets)
-        before, after = (np.exp(log_probabilities(structure, own)) for own in margins)
-        value, crossed = step.shares @ (after - before), any(crossing(structure, own).any() for own in margins)
+        margins = self._margins, self._margins - self._at_thresholds(step.columns, step.x, step.offsets)
+        before, after = (np.exp(log_probabilities(structure, at)) for at in margins)
+        value = step.shares @ (after - before)
+        crossed = any(crossing(structure, at).any() for at in margins)
         if crossed or self._covariance is None:
             return MeanChange(value, crossed=crossed)
         gradients = np.zeros((structure.n_levels, self._covariance.index.size))
-        for rows in row_chunks(len(before), structure.n_levels * structure.n_cuts):
+        for rows in row_chunks(len(before), structure.n_levels * structure.n_thresholds):
             by_margin = (
-                (probabilities[rows] * step.shares[rows, None])[:, :, None] * log_jacobian(structure, own[rows])
-                for probabilities, own in zip((before, after), margins)
+                (probabilities[rows] * step.shares[rows, None])[:, :, None] * log_jacobian(structure, at[rows])
+                for probabilities, at in zip((before, after), margins)
             )
             gradients += self._gradients(step, rows, *by_margin)
         return MeanChange(value, gradients)
 
     def _gradients(self, step: RowStep, rows: slice, before: Floats, after: Floats) -> Floats:
         """Levels by estimated parameters, from some rows' derivatives in the margins: rows by levels by thresholds."""
-        start, change = self._start, after - before
+        start = self._start
+        change = after - before
         by_threshold = change.sum(axis=0)
-        by_column = np.zeros((len(self._cut_slopes), *by_threshold.shape))
+        by_column = np.zeros((len(self._threshold_slopes), *by_threshold.shape))
         by_column[self._others] = np.tensordot(self._other_x[rows], change, (0, 0))
         by_column[start.columns] = np.multiply.outer(start.first_row, by_threshold)
         by_column[start.varying] += np.tensordot(start.deviations[rows], change, (0, 0))
         by_column[step.columns] += np.tensordot(step.x[rows], after, (0, 0))
-        by_slope = -np.einsum("elk,ek->le", by_column[self._columns], self._structure.cut_loadings[self._slots])
-        return np.hstack([by_slope, by_threshold])
-
-    def errors(self, changes: Sequence[MeanChange]) -> tuple[Floats, Floats]:
-        """Changes by levels: the standard errors and their degrees of freedom. One product serves them all."""
-        shape = len(changes), self._structure.n_levels
-        se, df = np.full(shape, np.nan), np.full(shape, np.inf)
-        known = [k for k, change in enumerate(changes) if change.gradients is not None]
-        if known:
-            gradients = np.vstack([change.gradients for change in changes if change.gradients is not None])
-            found = (
-                degrees_of_freedom(self._fitted, gradients)
-                if self._pooled is None
-                else design_df(self._pooled, gradients)
-            )
-            se[known] = delta_errors(self._fitted, gradients).reshape(len(known), -1)
-            df[known] = found.reshape(len(known), -1)
-        return se, df
+        estimated = self._fitted.estimated
+        gradients = np.zeros((len(by_threshold), estimated.size))
+        gradients[:, estimated.slopes] = -np.einsum("elk,ek->le", by_column[estimated.columns], estimated.loadings)
+        gradients[:, estimated.thresholds] = by_threshold
+        return gradients
 
 
-class EachDraw:
+class ChangeByDraw:
     """Mean changes in each draw of a posterior, whose tasks have one slope vector each."""
 
-    def __init__(self, posterior: Any, rows: Block) -> None:
-        description, thresholds = posterior.description, posterior.threshold_draws()
+    def __init__(self, posterior: PosteriorFit, rows: ColumnBlock) -> None:
+        description = posterior.description
+        thresholds = posterior.threshold_draws()
         self._structure = structure = description.structure
         self.thin = max(len(thresholds) // max(_MOST_CELLS // len(rows.x), _LEAST_DRAWS), 1)
         self._slopes = [posterior.slope_draws(t).tocsr()[:: self.thin] for t in range(len(structure.tasks))]
         self.n_draws = len(thresholds[:: self.thin])
         at_center = np.column_stack([slopes @ description.center for slopes in self._slopes])
-        self._thresholds = thresholds[:: self.thin] - at_center[:, structure.cut_tasks]
-        self._xt, self._offsets = np.ascontiguousarray(rows.x.T), rows.offsets
+        self._thresholds = thresholds[:: self.thin] - at_center[:, structure.threshold_tasks]
+        self._xt = np.ascontiguousarray(rows.x.T)
+        self._offsets = rows.offsets
 
     def start_from(self, start: Start) -> None:
         """Put the rows where the steps that follow begin."""
@@ -156,11 +147,12 @@ class EachDraw:
         eta = np.stack([slopes[draws] @ self._xt for slopes in self._other_slopes], axis=2)
         eta += self._start.deviations @ self._varying_slopes[draws] + self._at_first_row[draws, None]
         eta += self._offsets + self._start.offsets
-        return self._thresholds[draws, None] - eta[:, :, self._structure.cut_tasks]
+        return self._thresholds[draws, None] - eta[:, :, self._structure.threshold_tasks]
 
     def mean_change(self, step: RowStep | None) -> Floats:
         """Draws by levels."""
-        structure, changes = self._structure, np.zeros((self.n_draws, self._structure.n_levels))
+        structure = self._structure
+        changes = np.zeros((self.n_draws, self._structure.n_levels))
         if step is None:
             return changes
         slopes = self._slopes_of(step.columns)
@@ -169,7 +161,7 @@ class EachDraw:
         for first in range(0, acting.size, most):
             draws = acting[first : first + most]
             before = self._start_margins(draws)
-            after = before - (step.x @ slopes[draws] + step.offsets)[:, :, structure.cut_tasks]
+            after = before - (step.x @ slopes[draws] + step.offsets)[:, :, structure.threshold_tasks]
             changes[draws] = step.shares @ (
                 np.exp(log_probabilities(structure, after)) - np.exp(log_probabilities(structure, before))
             )

@@ -10,18 +10,18 @@ import numpy as np
 import pandas as pd
 
 from mtclm_stats._typing import Floats, Ints
-from mtclm_stats.design.matrix import Design
-from mtclm_stats.effects import shapes
-from mtclm_stats.effects.columns import Piece, Rows, Setting, as_matrix, evaluate
-from mtclm_stats.effects.shapes import MOST_STEPS
-from mtclm_stats.effects.typical import Observed, probe, spaced
+from mtclm_stats.design.design import Design
+from mtclm_stats.effects import probing
+from mtclm_stats.effects.probing import MOST_STEPS
+from mtclm_stats.effects.term_subset import Setting, TermSubset, VariableRows, as_matrix, evaluate_factor
+from mtclm_stats.effects.typical import ObservedVariables, probe, spaced
 from mtclm_stats.effects.wording import exact, rounded, sides_of_cut
 
 _LONGEST_CYCLE = 60
 _MOST_LABELS = 60  # Of text that enters only as numbers.
 
 
-class State(NamedTuple):
+class Endpoint(NamedTuple):
     """One side of a discrete change."""
 
     name: str  # Of the row of marginal effects that leads to it.
@@ -34,7 +34,7 @@ class Levels:
     """States that are each compared with the first."""
 
     variables: tuple[str, ...]
-    states: list[State]
+    states: list[Endpoint]
     factor: int | None = None  # A categorical factor that has a level for each state.
     is_whole: bool = False  # Whether the states set that factor, and not its variables.
 
@@ -44,19 +44,21 @@ class Jump:
     """A step in a variable that also acts smoothly, between the observed values on its two sides."""
 
     variable: str
-    before: State
-    after: State
+    before: Endpoint
+    after: Endpoint
 
 
 @dataclass(frozen=True)
 class Slope:
+    """The derivative in a continuous variable."""
+
     variable: str
     moving: dict[int, Floats]  # The factors that are not flat, with the range of each of their columns.
     has_jumps: bool
 
 
 @dataclass(frozen=True)
-class Stride:
+class FixedStep:
     """A fixed increase, for a variable with too many steps to list."""
 
     variable: str
@@ -64,29 +66,34 @@ class Stride:
 
 
 @dataclass(frozen=True)
-class Missing:
+class ToMissing:
     """From a variable's own value to none, where the formula gives that a meaning."""
 
     variable: str
 
 
 @dataclass(frozen=True)
-class Unknown:
+class NoChange:
+    """A variable that has no effect to report, and the reason."""
+
     variable: str
     reason: str
 
 
-Change: TypeAlias = Levels | Jump | Slope | Stride | Missing | Unknown
+Change: TypeAlias = Levels | Jump | Slope | FixedStep | ToMissing | NoChange
 
 
-class Planner:
-    def __init__(self, observed: Observed) -> None:
+class ChangeFinder:
+    """Finds each variable's changes from its training values and the factors that read it."""
+
+    def __init__(self, observed: ObservedVariables) -> None:
         self._observed, self._design = observed, observed.design
         self._flat: dict[tuple[int, str], bool] = {}
 
     def changes(self, name: str) -> list[Change]:
         """A step that several variables share is listed for each of them."""
-        design, role = self._design, self._design.roles[name]
+        design = self._design
+        role = self._design.roles[name]
         whole = [i for i in role.factors if self._is_set_whole(i)]
         factors = [i for i in role.factors if i not in whole]
         steps: list[Change] = [self._factor_levels(i) for i in whole]
@@ -99,24 +106,24 @@ class Planner:
                     f"{factor.name} depends on the other rows, so it has no value once {name} is changed. Refit with "
                     "fixed numbers in it, or with center() or standardize()."
                 )
-                return [Unknown(name, reason), *steps]
+                return [NoChange(name, reason), *steps]
         if self._is_measurement_as_text(name, factors):
             reason = (
                 f"{name!r} holds text that the formula turns into numbers, so it has neither levels nor a slope. "
                 "Convert the column first, and refit."
             )
-            return [Unknown(name, reason), *steps]
-        own: list[Change]
+            return [NoChange(name, reason), *steps]
+        of_variable: list[Change]
         if self._observed.is_discrete(name):
-            own = [self._value_levels(name, factors, plain)]
+            of_variable = [self._value_levels(name, factors, plain)]
         else:
-            own = self._of_continuous(name, factors, plain)
-        if not isinstance(own[0], Levels):
+            of_variable = self._of_continuous(name, factors, plain)
+        if not isinstance(of_variable[0], Levels):
             if self._observed.fills_missing(name):
-                own.append(Missing(name))
-        elif len(own[0].states) < 2:
-            own = [Unknown(name, f"The terms of {name!r} are the same for all of its values in the data.")]
-        return own + steps
+                of_variable.append(ToMissing(name))
+        elif len(of_variable[0].states) < 2:
+            of_variable = [NoChange(name, f"The terms of {name!r} are the same for all of its values in the data.")]
+        return of_variable + steps
 
     def _is_measurement_as_text(self, name: str, factors: Sequence[int]) -> bool:
         variable = self._design.variables.get(name)
@@ -130,9 +137,11 @@ class Planner:
             return True
         if (factor, name) not in self._flat:
             observed = self._observed
-            axis, rows = observed.axis(name), observed.defined(factor, name)
-            x, function = axis.points(observed.rows.frame[name].take(rows)), probe(observed.rows, factor, name, axis)
-            self._flat[factor, name] = not rows.size or shapes.is_flat(function, axis, x, rows)
+            axis = observed.axis(name)
+            rows = observed.defined(factor, name)
+            x = axis.points(observed.rows.frame[name].take(rows))
+            function = probe(observed.rows, factor, name, axis)
+            self._flat[factor, name] = not rows.size or probing.is_flat(function, axis, x, rows)
         return self._flat[factor, name]
 
     def _is_set_whole(self, i: int) -> bool:
@@ -158,7 +167,8 @@ class Planner:
         values: Any = self._outcomes(i) if factor.levels is None else np.arange(len(factor.levels))
         labels = [self._level(i, np.atleast_1d(value)) for value in values]
         states = [
-            State(f"{factor.name}[{label}]", label, Setting(factors={i: value})) for label, value in zip(labels, values)
+            Endpoint(f"{factor.name}[{label}]", label, Setting(factors={i: value}))
+            for label, value in zip(labels, values)
         ]
         return Levels(tuple(factor.columns), states, i, is_whole=True)
 
@@ -183,12 +193,15 @@ class Planner:
 
     def _signature(self, factor: int, name: str, values: pd.Series) -> Floats:
         """A row per value of the variable; rows are equal where the factor cannot tell the values apart."""
-        rows, frame = self._backgrounds(factor, name), self._observed.rows.frame
+        rows = self._backgrounds(factor, name)
+        frame = self._observed.rows.frame
         columns = {
             other: frame[other].take(np.tile(rows, len(values))) for other in self._design.factors[factor].columns
         }
         columns[name] = values.repeat(rows.size)
-        found = evaluate(self._design, factor, {key: own.reset_index(drop=True) for key, own in columns.items()})
+        found = evaluate_factor(
+            self._design, factor, {key: column.reset_index(drop=True) for key, column in columns.items()}
+        )
         return np.nan_to_num(as_matrix(found), nan=np.inf).reshape(len(values), -1)
 
     def _naming_factor(self, signatures: dict[int, Floats], groups: Ints, *, numeric: bool) -> int | None:
@@ -219,59 +232,62 @@ class Planner:
     ) -> Levels:
         members = [np.flatnonzero(groups == group) for group in range(groups.max() + 1)]
         if naming is not None:
-            members.sort(key=lambda own: signatures[naming][own[0], 0])
+            members.sort(key=lambda member: signatures[naming][member[0], 0])
         labels = _group_labels(values, members, ranges=not self._observed.is_discrete(name))
         rows = [f"{name}[{label}]" for label in labels]
         if naming is not None:
             factor = self._design.factors[naming]
-            levels = [self._level(naming, signatures[naming][own[0]]) for own in members]
-            rows, first = [f"{factor.name}[{level}]" for level in levels], (factor.levels or (True,))[0]
+            levels = [self._level(naming, signatures[naming][member[0]]) for member in members]
+            rows = [f"{factor.name}[{level}]" for level in levels]
+            first = (factor.levels or (True,))[0]
             if isinstance(first, str) or (self._design.roles[name].kind == "date" and not isinstance(first, bool)):
                 labels = [level.removesuffix(" 00:00:00") for level in levels]
             elif sides := sides_of_cut(factor.name, name):
                 labels = [sides[level == "True"] for level in levels]
             elif any(label.endswith("...") for label in labels):
                 labels = [f"{factor.name} = {level}" for level in levels]
-        settings = [Setting({name: values.iloc[own[0]]}) for own in members]
-        return Levels((name,), list(map(State, rows, labels, settings)), naming)
+        settings = [Setting({name: values.iloc[member[0]]}) for member in members]
+        return Levels((name,), list(map(Endpoint, rows, labels, settings)), naming)
 
     def _of_continuous(self, name: str, factors: Sequence[int], plain: bool) -> list[Change]:
         if not factors:
             return [Slope(name, {}, has_jumps=False)]
-        observed, flat = self._observed, [i for i in factors if self._is_flat(i, name)]
+        observed = self._observed
+        flat = [i for i in factors if self._is_flat(i, name)]
         values, axis = observed.distinct(name), observed.axis(name)
-        x, signatures = axis.points(values), {i: self._signature(i, name, values) for i in flat}
+        x = axis.points(values)
+        signatures = {i: self._signature(i, name, values) for i in flat}
         moving = {i: _ranges(observed.rows.values(i)) for i in factors if i not in flat}
-        found = [np.flatnonzero((own[1:] != own[:-1]).any(axis=1)) for own in signatures.values()]
+        found = [np.flatnonzero((signature[1:] != signature[:-1]).any(axis=1)) for signature in signatures.values()]
         for i, size in moving.items():
-            found.append(shapes.jumps(probe(observed.rows, i, name, axis), axis, x, self._backgrounds(i, name), size))
+            found.append(probing.jumps(probe(observed.rows, i, name, axis), axis, x, self._backgrounds(i, name), size))
         cuts = np.unique(np.concatenate(found))
         partners = {other for i in factors for other in self._design.factors[i].columns} - {name}
         if cuts.size > 2 and not all(map(observed.is_discrete, partners)):  # As in x > z: each row has its own step.
-            return [Stride(name, _stride(x[cuts + 1], axis, least=axis.spread / 4))]
+            return [FixedStep(name, _stride(x[cuts + 1], axis, least=axis.spread / 4))]
         if not plain and (cuts.size > MOST_STEPS or not moving):
             levels = self._step_levels(name, factors, cuts.size)
             if levels is not None:
                 return [levels]
         if cuts.size > MOST_STEPS:
-            return [Stride(name, _stride(x[cuts + 1], axis))]
+            return [FixedStep(name, _stride(x[cuts + 1], axis))]
         naming = self._naming_factor(signatures, np.arange(2), numeric=True) if cuts.size == 1 else None
         steps = [self._jump(name, values.iloc[[k, k + 1]], naming) for k in cuts]
         return [Slope(name, moving, has_jumps=bool(steps)), *steps]
 
-    def _step_levels(self, name: str, factors: Sequence[int], n_cuts: int) -> Levels | None:
+    def _step_levels(self, name: str, factors: Sequence[int], n_steps: int) -> Levels | None:
         """The groups of values that the factors cannot tell apart, unless there are too many to list."""
         values = self._candidates(name)
         signatures = {i: self._signature(i, name, values) for i in factors}
         groups = _groups(signatures)
-        is_cycle = groups.max() < min(n_cuts / 2, _LONGEST_CYCLE)  # As the hours of the day are.
-        if n_cuts > MOST_STEPS and not is_cycle and any(self._design.factors[i].levels is None for i in factors):
+        is_cycle = groups.max() < min(n_steps / 2, _LONGEST_CYCLE)  # As the hours of the day are.
+        if n_steps > MOST_STEPS and not is_cycle and any(self._design.factors[i].levels is None for i in factors):
             return None
         return self._grouped(name, values, groups, self._naming_factor(signatures, groups, numeric=True), signatures)
 
     def _jump(self, name: str, sides: pd.Series, naming: int | None) -> Jump:
         below, above = (
-            State("", label, Setting({name: v})) for label, v in zip(rounded(list(sides.array)), sides.array)
+            Endpoint("", label, Setting({name: v})) for label, v in zip(rounded(list(sides.array)), sides.array)
         )
         if naming is None:
             return Jump(name, below, above._replace(name=f"{name}[{above.label} vs {below.label}]"))
@@ -290,7 +306,8 @@ def against_reference(design: Design, levels: Levels, position: int | None = Non
 
 def _coded_reference(design: Design, levels: Levels) -> int:
     """The state that the contrasts code as all zeros, as in C(site, Treatment("west")); or else the first."""
-    one_row, terms = Rows(design, pd.DataFrame(index=range(1))), Piece(design, levels.variables).terms
+    one_row = VariableRows(design, pd.DataFrame(index=range(1)))
+    terms = TermSubset(design, levels.variables).terms
     for i, contrast in (entry for term in terms for part in term.parts for entry in part):
         if contrast is not None and design.factors[i].columns == list(levels.variables):
             codes = np.array([one_row.values(i, state.setting)[0] for state in levels.states])
@@ -323,23 +340,23 @@ def _groups(signatures: dict[int, Floats]) -> Ints:
 def _group_labels(values: pd.Series, members: list[Ints], *, ranges: bool) -> list[str]:
     """Each group by its values or their range. One that has no short description ends in dots."""
     missing = values.isna().to_numpy()
-    known = [own[~missing[own]] for own in members]
-    is_range = [ranges and own.size > 1 and bool((np.diff(own) == 1).all()) for own in known]
-    ends = sorted({k for own, whole in zip(known, is_range) for k in (own[[0, -1]] if whole else own[:3])})
+    known = [member[~missing[member]] for member in members]
+    is_range = [ranges and present.size > 1 and bool((np.diff(present) == 1).all()) for present in known]
+    ends = sorted({k for present, whole in zip(known, is_range) for k in (present[[0, -1]] if whole else present[:3])})
     shown = [values.iloc[k] for k in ends]
     texts = dict(zip(ends, rounded(shown) if ranges else map(exact, shown)))
     labels = []
-    for group, own, whole in zip(members, known, is_range):
-        parts = [f"{texts[own[0]]} to {texts[own[-1]]}"] if whole else [texts[k] for k in own[:3]]
-        if own.size > 3 and not whole:
+    for group, present, whole in zip(members, known, is_range):
+        parts = [f"{texts[present[0]]} to {texts[present[-1]]}"] if whole else [texts[k] for k in present[:3]]
+        if present.size > 3 and not whole:
             parts.append("...")
-        if own.size < group.size and "..." not in parts:
+        if present.size < group.size and "..." not in parts:
             parts.append("missing")
         labels.append(", ".join(parts))
     return labels
 
 
-def _stride(cuts: Floats, axis: shapes.Axis, least: float = 0.0) -> float:
+def _stride(cuts: Floats, axis: probing.Axis, least: float = 0.0) -> float:
     """The usual distance between steps, to one digit."""
     length = max(float(np.median(np.diff(cuts))), least)
     return float(f"{length / axis.unit:.1g}") * axis.unit

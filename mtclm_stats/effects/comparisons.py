@@ -1,4 +1,4 @@
-"""What `get_effects` compares: the user's stated changes, or the defaults."""
+"""The comparisons of `get_effects`: the user's stated changes, or the defaults."""
 
 from __future__ import annotations
 
@@ -13,15 +13,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mtclm_stats.design.labels import match
-from mtclm_stats.design.matrix import Design
-from mtclm_stats.effects.changes import Change, Levels, Planner, State, Unknown, against_reference, has_one_reader
-from mtclm_stats.effects.columns import Piece, Setting, require_value, require_variables
-from mtclm_stats.effects.estimable import estimated
-from mtclm_stats.effects.typical import Observed, members_of
+from mtclm_stats.data.labels import match
+from mtclm_stats.design.design import Design
+from mtclm_stats.effects.changes import (
+    Change,
+    ChangeFinder,
+    Endpoint,
+    Levels,
+    NoChange,
+    against_reference,
+    has_one_reader,
+)
+from mtclm_stats.effects.term_subset import Setting, TermSubset, require_value, require_variables
+from mtclm_stats.effects.typical import ObservedVariables
 from mtclm_stats.effects.wording import exact, rounded
 from mtclm_stats.exceptions import DataError
-from mtclm_stats.fitted.fitted import Predictor
+from mtclm_stats.fitted.fitted import Fitted
 from mtclm_stats.limits import MAX_GRID_POINTS
 
 _SPANS = ((0.25, 0.75), (0.05, 0.95), (0.0, 1.0))
@@ -32,8 +39,8 @@ class Comparison:
     """Some states of a variable, each against the first, with the variables that it interacts with held."""
 
     name: str
-    piece: Piece
-    states: list[State]
+    subset: TermSubset
+    states: list[Endpoint]
     as_levels: bool  # Whether the first state gets a reference row.
     words: str = ""  # In place of "a vs b".
     held: dict[str, Any]
@@ -46,9 +53,11 @@ def _is_sequence(value: Any) -> bool:
 
 
 class Comparer:
-    def __init__(self, fitted: Predictor, at: Any) -> None:
+    """Reads `changes` and `at`, and notes which defaults it took."""
+
+    def __init__(self, fitted: Fitted, at: Any) -> None:
         self._fitted, self._design = fitted, fitted.description.design
-        self._acting = estimated(fitted)
+        self._acting = fitted.free
         self._at = self._read_at(at)
         self.typical: dict[str, Any] = {}  # The variables that were held at their median or mode.
         self.spans: dict[str, tuple[float, float]] = {}  # The numbers that were compared between these quantiles.
@@ -57,7 +66,9 @@ class Comparer:
     def _read_at(self, at: Any) -> dict[str, list[Any]]:
         if at is not None and not isinstance(at, Mapping | pd.Series):
             raise ValueError(f"at={at!r} is not allowed; give a dict from variables to values, such as {{'sex': 'F'}}.")
-        held = {} if at is None else {name: list(own) if _is_sequence(own) else [own] for name, own in at.items()}
+        held = (
+            {} if at is None else {name: list(value) if _is_sequence(value) else [value] for name, value in at.items()}
+        )
         require_variables(self._design, held, "at")
         for name, values in held.items():
             if not values:
@@ -68,25 +79,25 @@ class Comparer:
 
     @cached_property
     def _has_rows(self) -> bool:
-        return all(member.source is not None for member in members_of(self._fitted))
+        return all(member.source is not None for member in self._fitted.members)
 
     @cached_property
-    def _all_observed(self) -> Observed:
-        return Observed.of(self._fitted, "get_effects")
+    def _all_observed(self) -> ObservedVariables:
+        return ObservedVariables.of(self._fitted, "get_effects")
 
     @cached_property
-    def _planner(self) -> Planner:
-        return Planner(self._all_observed)
+    def _planner(self) -> ChangeFinder:
+        return ChangeFinder(self._all_observed)
 
-    def _observed(self, what: str, remedy: str) -> Observed:
-        return self._all_observed if self._has_rows else Observed.of(self._fitted, what, remedy)
+    def _observed(self, what: str, remedy: str) -> ObservedVariables:
+        return self._all_observed if self._has_rows else ObservedVariables.of(self._fitted, what, remedy)
 
     def comparisons(self, changes: Any) -> list[Comparison]:
         found: dict[str, list[Comparison]] = {}
         for name, change in self._read_changes(changes).items():
             comparison = self._of_variable(name, change)
             found[comparison.name] = list(self._in_strata(comparison))  # Variables that share a step share its rows.
-        return [comparison for own in found.values() for comparison in own]
+        return [comparison for of_variable in found.values() for comparison in of_variable]
 
     def _read_changes(self, changes: Any) -> dict[str, Any]:
         if changes is None:
@@ -105,7 +116,7 @@ class Comparer:
         match self._default(name):
             case Levels() as levels:
                 return self._against_reference(levels, change)
-            case Unknown(reason=reason):
+            case NoChange(reason=reason):
                 return replace(self._comparison(name, [np.nan, np.nan], ["", ""]), words="any change", reason=reason)
         return self._quartiles(name)
 
@@ -132,8 +143,10 @@ class Comparer:
         return values[0] if len(values) == 2 and values[1] - values[0] == step else None
 
     def _comparison(self, name: str, values: list[Any], labels: list[str], *, as_levels: bool = False) -> Comparison:
-        states = [State("", label, Setting({name: value})) for label, value in zip(labels, values)]
-        return Comparison(name=name, piece=Piece(self._design, [name]), states=states, as_levels=as_levels, held={})
+        states = [Endpoint("", label, Setting({name: value})) for label, value in zip(labels, values)]
+        return Comparison(
+            name=name, subset=TermSubset(self._design, [name]), states=states, as_levels=as_levels, held={}
+        )
 
     def _stated(self, name: str, values: list[Any]) -> Comparison:
         for value in values:
@@ -147,7 +160,8 @@ class Comparer:
     def _check_range(self, name: str, values: list[Any]) -> None:
         if self._has_rows and self._design.roles[name].kind == "number":
             axis = self._all_observed.axis(name)
-            numbers, slack = axis.numbers(pd.Series(values)), 1e-7 * max(-axis.low, axis.high)  # For float32.
+            numbers = axis.numbers(pd.Series(values))  # For float32.
+            slack = 1e-7 * max(-axis.low, axis.high)
             if ((numbers < axis.low - slack) | (numbers > axis.high + slack)).any() and name not in self.outside:
                 self.outside.append(name)
 
@@ -201,7 +215,8 @@ class Comparer:
         return None
 
     def _against_reference(self, levels: Levels, reference: Any) -> Comparison:
-        name, position = levels.variables[0], None
+        name = levels.variables[0]
+        position = None
         if levels.is_whole and levels.factor is not None:
             name = self._design.factors[levels.factor].name
         if reference is not None:
@@ -211,14 +226,16 @@ class Comparer:
                 raise DataError(f"The reference {reference!r} is not among the levels of {name!r}: {known}.")
         states = against_reference(self._design, levels, position).states
         return Comparison(
-            name=name, piece=Piece(self._design, levels.variables), states=states, as_levels=True, held={}
+            name=name, subset=TermSubset(self._design, levels.variables), states=states, as_levels=True, held={}
         )
 
     def _partners(self, comparison: Comparison) -> list[str]:
         """The other variables on which the comparison depends."""
-        design, piece, setting = self._design, comparison.piece, comparison.states[0].setting
-        acting = set(design.term_of[piece.columns[self._acting[piece.columns].any(axis=1)]].tolist())
-        factors = [i for t in sorted(acting) for i in design.terms[t].factors] + [i for _, i in piece.offsets]
+        design = self._design
+        subset = comparison.subset
+        setting = comparison.states[0].setting
+        acting = set(design.term_of[subset.columns[self._acting[subset.columns].any(axis=1)]].tolist())
+        factors = [i for t in sorted(acting) for i in design.terms[t].factors] + [i for _, i in subset.offsets]
         names = [name for i in factors if i not in setting.factors for name in design.factors[i].columns]
         return [name for name in dict.fromkeys(names) if name not in setting.variables]
 
@@ -249,5 +266,5 @@ def _in_written_order(design: Design) -> list[str]:
     return sorted(names, key=lambda name: position.get(name, len(words)))
 
 
-def _states(name: str, values: Iterable[Any]) -> list[State]:
-    return [State("", exact(value), Setting({name: value})) for value in values]
+def _states(name: str, values: Iterable[Any]) -> list[Endpoint]:
+    return [Endpoint("", exact(value), Setting({name: value})) for value in values]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -10,18 +10,19 @@ import numpy as np
 import pandas as pd
 
 from mtclm_stats._typing import Bools, Floats, Ints
-from mtclm_stats.design.labels import suggestion
-from mtclm_stats.design.matrix import DesignRows
-from mtclm_stats.effects.columns import Block, Piece, Rows
+from mtclm_stats.data.labels import suggestion
+from mtclm_stats.design.design import DesignRows
 from mtclm_stats.effects.comparisons import Comparer, Comparison
-from mtclm_stats.effects.estimable import Estimability, estimated
-from mtclm_stats.effects.uncertainty import Estimate, HasDraws, degrees_of_freedom, require_estimates, uncertainty_notes
+from mtclm_stats.effects.estimability import Estimability
+from mtclm_stats.effects.term_subset import ColumnBlock, TermSubset, VariableRows
 from mtclm_stats.effects.wording import exact, rounded, unknown_notes
 from mtclm_stats.exceptions import DataError, DataWarning, listing, warn
 from mtclm_stats.fitted.description import Description
-from mtclm_stats.fitted.extrapolation import warn_of_extrapolation
-from mtclm_stats.fitted.fitted import Fitted, Predictor
-from mtclm_stats.inference.distribution import delta_errors
+from mtclm_stats.fitted.fitted import Fitted
+from mtclm_stats.fitted.point_fit import PointFit
+from mtclm_stats.fitted.posterior_fit import PosteriorFit
+from mtclm_stats.fitted.prediction import warn_of_extrapolation
+from mtclm_stats.fitted.uncertainty import Estimate, Linearised
 from mtclm_stats.parallel import one_blas_thread
 
 _ROUNDING = 1e-12
@@ -39,6 +40,8 @@ class Line(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Contrasts:
+    """The numbers and notes behind `Effects`."""
+
     lines: list[Line]
     tasks: list[str]  # The linear predictors.
     estimate: Estimate  # Line by line, for each task.
@@ -51,94 +54,95 @@ class Contrasts:
     held_note: str  # Empty if no effect depends on other variables.
 
 
-class _Linear:
-    """Linear functions of the slopes."""
+class _LinearChanges:
+    """The `Quantity` of some changes in the design, in each linear predictor that has a threshold."""
 
-    def __init__(self, fitted: Predictor) -> None:
-        self._fitted, self._structure = fitted, fitted.description.structure
-        self.predictors: Ints = np.unique(self._structure.cut_predictors)
-        self.tasks: Ints = np.array(self._structure.predictor_tasks)[self.predictors]
-        self.free, self.estimability = estimated(fitted)[:, self.predictors], Estimability(fitted)
-        self._slopes = fitted.slopes[:, self.predictors]
-        self._draws = [fitted.slope_draws(t) for t in self.tasks] if isinstance(fitted, HasDraws) else []
-        self.always_in = fitted.always_in[:, self.tasks] if isinstance(fitted, HasDraws) else np.zeros_like(self.free)
+    keeps_draws = True
 
-    def between(self, comparison: Comparison, before: Block, after: Block) -> tuple[Estimate, str]:
-        """The change from one design row to another; and if it is NaN in some task, the reason."""
-        columns = comparison.piece.columns
-        x, offsets = _difference(before.x[0], after.x[0]), _difference(before.offsets[0], after.offsets[0])[self.tasks]
+    def __init__(self, fitted: Fitted) -> None:
+        structure = fitted.description.structure
+        self.predictors: Ints = np.unique(structure.threshold_predictors)
+        self.tasks: Ints = np.array(structure.predictor_tasks)[self.predictors]
+        self.free = fitted.free[:, self.predictors]
+        self.always_in = fitted.always_in[:, self.predictors]
+        self.estimability = Estimability(fitted)
+        self._changes: list[tuple[Ints, Floats, Floats]] = []  # Columns, their change, and that of the offsets.
+
+    def add(self, comparison: Comparison, before: ColumnBlock, after: ColumnBlock) -> str:
+        """Add the change from one design row to another. If it is NaN in some task, returns the reason."""
+        columns = comparison.subset.columns
+        x = _difference(before.x[0], after.x[0])
+        offsets = _difference(before.offsets[0], after.offsets[0])[self.tasks]
         obstacles = self.estimability.obstacles(columns, np.nan_to_num(x)[None, :])
         if comparison.reason:
             obstacles = dict.fromkeys(self.predictors.tolist(), comparison.reason)
         for predictor in self.predictors[np.isnan(x) @ self.free[columns] | np.isnan(offsets)].tolist():
-            obstacles.setdefault(predictor, _undefined(comparison.piece))
+            obstacles.setdefault(predictor, _undefined(comparison.subset))
         offsets[np.isin(self.predictors, list(obstacles))] = np.nan
-        return self._estimate(columns, np.nan_to_num(x), offsets), " ".join(dict.fromkeys(obstacles.values()))
+        moved = np.nan_to_num(x) != 0
+        self._changes.append((columns[moved], np.nan_to_num(x[moved]), offsets))
+        return " ".join(dict.fromkeys(obstacles.values()))
 
-    def _estimate(self, columns: Ints, x: Floats, offsets: Floats) -> Estimate:
-        """For a change `x` in some columns, plus `offsets`; a task is NaN where its offset is."""
-        fitted = self._fitted
-        if self._draws:
-            return Estimate.from_draws(np.column_stack([own[:, columns] @ x for own in self._draws]) + offsets)
-        value = x @ self._slopes[columns] + offsets
-        if not isinstance(fitted, Fitted) or fitted.estimates.covariance is None:
-            return Estimate(value, np.full(value.size, np.nan), np.full(value.size, np.inf))
-        gradients = slope_gradients(fitted, columns, x[None, :], self.predictors)[:, 0]
-        return Estimate(value, delta_errors(fitted, gradients) + 0 * value, degrees_of_freedom(fitted, gradients))
+    def linearised(self, fit: PointFit) -> Iterator[Linearised]:
+        slopes = fit.slopes[:, self.predictors]
+        for columns, x, offsets in self._changes:
+            gradients = (
+                fit.estimated.slope_gradients(columns, x[None], self.predictors)[0] if fit.has_intervals else None
+            )
+            yield Linearised(x @ slopes[columns] + offsets, gradients)
 
-
-def slope_gradients(fitted: Fitted, columns: Ints, x: Floats, predictors: Ints) -> Floats:
-    """Predictors by rows of `x` by estimated parameters: the gradient of `x` times the slopes of `columns`."""
-    structure, covariance = fitted.description.structure, fitted.estimates.covariance
-    assert covariance is not None
-    estimated_columns, slots = np.divmod(covariance.index[: -structure.n_cuts], structure.width)
-    own = np.flatnonzero(np.isin(estimated_columns, columns))
-    gradients = np.zeros((predictors.size, len(x), covariance.index.size))
-    loadings = structure.loadings[np.ix_(predictors, slots[own])]
-    gradients[:, :, own] = x[:, np.searchsorted(columns, estimated_columns[own])] * loadings[:, None, :]
-    return gradients
+    def draws(self, posterior: PosteriorFit) -> Iterator[Floats]:
+        by_task = [posterior.slope_draws(t) for t in self.tasks]
+        for columns, x, offsets in self._changes:
+            yield np.column_stack([slopes[:, columns] @ x for slopes in by_task]) + offsets
 
 
 @one_blas_thread()
-def contrasts(fitted: Predictor, changes: Any, at: Any, labels: Any) -> Contrasts:
-    require_estimates([fitted], "get_effects")
+def contrasts(fitted: Fitted, changes: Any, at: Any, labels: Any) -> Contrasts:
+    fitted.require_estimates("get_effects")
     description, design = fitted.description, fitted.description.design
-    comparer, linear = Comparer(fitted, at), _Linear(fitted)
+    comparer = Comparer(fitted, at)
+    linear = _LinearChanges(fitted)
     comparisons = comparer.comparisons(changes)
     shown = _read_labels(labels, {*design.roles, *(comparison.name for comparison in comparisons)})
-    lines, estimates, present, selected, forced, reasons = [], [], [], [], [], {}
+    lines = []
+    present = []
+    selected = []
+    forced = []
+    reasons = {}
     for group, comparison in enumerate(comparisons):
-        piece, rows = comparison.piece, Rows(design, pd.DataFrame(index=range(1))).holding(comparison.held)
-        first, *others = blocks = [piece.block(rows, state.setting) for state in comparison.states]
+        subset = comparison.subset
+        rows = VariableRows(design, pd.DataFrame(index=range(1))).holding(comparison.held)
+        first, *others = blocks = [subset.block(rows, state.setting) for state in comparison.states]
         if changes is not None and not comparison.words and comparison.name not in comparer.spans:
-            _warn_if_far(fitted, piece, blocks)
-        in_offset = np.isin(linear.tasks, [side for side, _ in piece.offsets])
+            _warn_if_far(fitted, subset, blocks)
+        in_offset = np.isin(linear.tasks, [side for side, _ in subset.offsets])
         for line, block in zip(_lines(group, comparison, shown), others):
-            estimate, reason = linear.between(comparison, first, block)
+            reason = linear.add(comparison, first, block)
             lines.append(line)
-            estimates.append(estimate)
-            present.append(design.uses[np.ix_(piece.columns, linear.tasks)].any(axis=0) | in_offset)
-            selected.append(linear.free[piece.columns].any(axis=0) | in_offset)
-            moved = piece.columns[_difference(first.x[0], block.x[0]) != 0]
+            present.append(design.uses[np.ix_(subset.columns, linear.tasks)].any(axis=0) | in_offset)
+            selected.append(linear.free[subset.columns].any(axis=0) | in_offset)
+            moved = subset.columns[_difference(first.x[0], block.x[0]) != 0]
             forced.append(linear.always_in[moved].any(axis=0) | in_offset)
             if reason:
                 reasons[f"{line.variable}, {line.comparison}"] = reason
     for note in unknown_notes(reasons):
         warn(note, DataWarning)
-    names, notes = task_names(description), [*_comparison_notes(comparer, shown), *unknown_notes(reasons)]
+    names = task_names(description)
+    notes = [*_comparison_notes(comparer, shown), *unknown_notes(reasons)]
     if linear.estimability.is_unsure:
         notes.append("The file does not say which columns are collinear, so other effects may be undetermined too.")
         warn(f"{notes[-1]} Fit the model again to find out.", DataWarning)
     return Contrasts(
         lines=lines,
         tasks=names,
-        estimate=Estimate.joined(estimates),
+        estimate=fitted.estimate(linear),
         present=np.array(present, dtype=bool).reshape(-1, len(names)),
         selected=np.array(selected, dtype=bool).reshape(-1, len(names)),
         forced=np.array(forced, dtype=bool).reshape(-1, len(names)),
         chosen=changes is not None,
         reasons=reasons,
-        notes=notes + uncertainty_notes(fitted),
+        notes=notes + fitted.uncertainty_notes(),
         held_note=_held_note(comparisons, comparer.typical, shown),
     )
 
@@ -147,7 +151,7 @@ def task_names(description: Description) -> list[str]:
     """The linear predictors that have a threshold. A CLM's only one goes by the outcome's name."""
     if description.structure.parallel and not description.named_tasks:
         return [description.outcome.name]
-    return list(description.predictor_names[np.unique(description.structure.cut_predictors)])
+    return list(description.predictor_names[np.unique(description.structure.threshold_predictors)])
 
 
 def _difference(before: Floats, after: Floats) -> Floats:
@@ -170,7 +174,8 @@ def _read_labels(labels: Any, names: set[str]) -> dict[str, str]:
 
 def _lines(group: int, comparison: Comparison, shown: dict[str, str]) -> list[Line]:
     first, *others = comparison.states
-    variable, lines = shown.get(comparison.name, comparison.name), []
+    variable = shown.get(comparison.name, comparison.name)
+    lines = []
     stratum = "".join(f", {shown.get(name, name)} = {exact(comparison.held[name])}" for name in comparison.strata)
     for state in others:
         line = Line(group, variable, (comparison.words or f"{state.label} vs {first.label}") + stratum)
@@ -180,18 +185,18 @@ def _lines(group: int, comparison: Comparison, shown: dict[str, str]) -> list[Li
     return lines
 
 
-def _undefined(piece: Piece) -> str:
-    for factor in (piece.design.factors[i] for i in piece.factors):
+def _undefined(subset: TermSubset) -> str:
+    for factor in (subset.design.factors[i] for i in subset.factors):
         if not factor.rowwise:
             return f"{factor.name} depends on the other rows, so it has no value here. Refit with fixed numbers in it."
     return "A term has no value at these values of its variables. State another change, or other values in at=."
 
 
-def _warn_if_far(fitted: Predictor, piece: Piece, blocks: list[Block]) -> None:
+def _warn_if_far(fitted: Fitted, subset: TermSubset, blocks: list[ColumnBlock]) -> None:
     design = fitted.description.design
     x = np.full((len(blocks), len(design.names)), np.nan)
-    x[:, piece.columns] = [block.x[0] for block in blocks]
-    warn_of_extrapolation(fitted, DesignRows(x, None, np.ones((len(x), design.n_sides), dtype=bool)), None)
+    x[:, subset.columns] = [block.x[0] for block in blocks]
+    warn_of_extrapolation(fitted, DesignRows.without_offsets(x, design.n_tasks), None)
 
 
 def _held_note(comparisons: list[Comparison], typical: Collection[str], shown: dict[str, str]) -> str:
@@ -205,7 +210,7 @@ def _held_note(comparisons: list[Comparison], typical: Collection[str], shown: d
         ]
         if held:
             names.setdefault(", ".join(held), {})[shown.get(comparison.name, comparison.name)] = None
-    parts = [f"{', '.join(own)} at {values}" for values, own in names.items()]
+    parts = [f"{', '.join(variables)} at {values}" for values, variables in names.items()]
     return f"With interactions, the effects are those of {'; '.join(parts)}." if parts else ""
 
 

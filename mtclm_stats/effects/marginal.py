@@ -9,30 +9,25 @@ from typing import Any
 import numpy as np
 
 from mtclm_stats._typing import Floats
-from mtclm_stats.effects.averages import EachDraw, OneFit
-from mtclm_stats.effects.changes import Change, Levels, Planner, against_reference
-from mtclm_stats.effects.columns import Piece, require_variables
-from mtclm_stats.effects.estimable import estimated
-from mtclm_stats.effects.moves import Item, Moves, Population
-from mtclm_stats.effects.typical import Observed, members_of, read_at
-from mtclm_stats.effects.uncertainty import (
-    Estimate,
-    HasDraws,
-    is_penalised,
-    is_selected,
-    require_estimates,
-    uncertainty_notes,
-)
+from mtclm_stats.effects.averages import ChangeAtEstimates, ChangeByDraw
+from mtclm_stats.effects.changes import Change, ChangeFinder, Levels, against_reference
+from mtclm_stats.effects.moves import EffectRow, Population
+from mtclm_stats.effects.term_subset import TermSubset, require_variables
+from mtclm_stats.effects.typical import ObservedVariables, read_at
 from mtclm_stats.effects.wording import held_values, unknown_notes
 from mtclm_stats.exceptions import CrossingWarning, DataWarning, listing, require_option, warn
 from mtclm_stats.fitted.description import Description
-from mtclm_stats.fitted.fitted import Predictor, study_of
-from mtclm_stats.inference.pooling import Pooled
+from mtclm_stats.fitted.fitted import Fitted
+from mtclm_stats.fitted.point_fit import PointFit
+from mtclm_stats.fitted.posterior_fit import PosteriorFit
+from mtclm_stats.fitted.uncertainty import Estimate, Linearised, joined
 from mtclm_stats.parallel import one_blas_thread
 
 
 @dataclass(frozen=True, kw_only=True)
-class Averages:
+class AverageEffects:
+    """The numbers and notes behind `MarginalEffects`."""
+
     names: list[str]
     changes: list[str]  # Each effect's change, in words.
     estimate: Estimate  # Effect by effect, for each of the outcome's labels.
@@ -41,93 +36,92 @@ class Averages:
 
 
 @one_blas_thread()
-def marginal_effects(fitted: Predictor, variables: Any, at: Any) -> Averages:
-    members, description = members_of(fitted), fitted.description
-    require_estimates(members, "get_margeff")
-    observed = Observed.of(fitted, "get_margeff")
+def marginal_effects(fitted: Fitted, variables: Any, at: Any) -> AverageEffects:
+    description = fitted.description
+    fitted.require_estimates("get_margeff")
+    observed = ObservedVariables.of(fitted, "get_margeff")
     held, notes = _held(observed, at)
     changes = _changes(observed, _chosen(fitted, variables))
-    populations = [Population(member, observed, held, study_of(member).weights) for member in members]
-    averager = _Averager(fitted, populations)
-    names, words, estimates, reasons = [], [], [], {}
-    for change in changes:
-        for item, estimate in averager.effects(change):
-            names.append(item.name)
-            words.append(item.change)
-            estimates.append(estimate)
-            if item.obstacles:
-                reasons[item.name] = " ".join(dict.fromkeys(item.obstacles.values()))
+    populations = [Population(member, observed, held, member.study.weights) for member in fitted.members]
+    by_member = [_MeanChanges(description, population, changes) for population in populations]
+    estimate = fitted.estimate_over_members(by_member)
+    reasons = {}
+    for same_row in zip(*(quantity.rows for quantity in by_member)):
+        obstacles = {task: reason for row in reversed(same_row) for task, reason in row.obstacles.items()}
+        if obstacles:
+            reasons[same_row[0].name] = " ".join(dict.fromkeys(obstacles.values()))
     for note in unknown_notes(reasons):
         warn(note, DataWarning)
-    if averager.crossed:
+    if crossed := dict.fromkeys(name for quantity in by_member for name in quantity.crossed):
         notes.append(
             "The cumulative curves cross in some rows, and were sorted, so the effects of "
-            f"{listing(averager.crossed, 4)} have no standard errors. A stronger penalty or parallel=True avoids this."
+            f"{listing(crossed, 4)} have no standard errors. A stronger penalty or parallel=True avoids this."
         )
         warn(notes[-1], CrossingWarning)
-    if populations[0].unsupported and not (isinstance(fitted, HasDraws) or is_penalised(fitted)):
+    if populations[0].unsupported and not fitted.is_shrunk:
         notes.append(f"{populations[0].unsupported} Its coefficient counts as 0 elsewhere, as in predict().")
     if description.setup.prevalence is not None:
         notes.append(f"The rows are weighted to a prevalence of {description.setup.prevalence:.4g}.")
     notes += [*_whole_step_notes(description, changes), *unknown_notes(reasons)]
-    notes += [*uncertainty_notes(fitted), *averager.notes]
-    return Averages(names=names, changes=words, estimate=Estimate.joined(estimates), reasons=reasons, notes=notes)
+    notes += [*fitted.uncertainty_notes(), *by_member[0].notes]
+    names, words = [row.name for row in by_member[0].rows], [row.change for row in by_member[0].rows]
+    return AverageEffects(names=names, changes=words, estimate=estimate, reasons=reasons, notes=notes)
 
 
-class _Averager:
-    """Turns a change of each fit's rows into its effect on every label of the outcome."""
+class _MeanChanges:
+    """The `Quantity` of some changes' effects on every label of the outcome, in one population.
 
-    def __init__(self, fitted: Predictor, populations: Sequence[Population]) -> None:
-        self._description, self._draws, self._fits = fitted.description, None, []
-        self._populations = populations
+    Evaluating it fills `rows`, `crossed` (the effects that have no gradient) and `notes`.
+    """
+
+    keeps_draws = True
+
+    def __init__(self, description: Description, population: Population, changes: Sequence[Change]) -> None:
+        self._description, self._population, self._changes = description, population, changes
+        self.rows: list[EffectRow] = []
         self.crossed: list[str] = []
         self.notes: list[str] = []
-        if isinstance(fitted, HasDraws):
-            self._draws = EachDraw(fitted, populations[0].centred)
-            if self._draws.thin > 1:
-                self.notes.append(f"They use one draw in {self._draws.thin}, {self._draws.n_draws:,} in all.")
-        else:
-            pooled = fitted if isinstance(fitted, Pooled) else None
-            self._fits = [OneFit(member, own.centred, pooled) for member, own in zip(members_of(fitted), populations)]
 
-    def effects(self, change: Change) -> Iterator[tuple[Item, Estimate]]:
-        if self._draws is not None:
-            for item, draws in _mean_changes(self._draws, self._populations[0].moves(change)):
-                yield item, Estimate.from_draws(self._on_labels(draws, item.obstacles))
-            return
-        by_fit = [list(_mean_changes(fit, own.moves(change))) for fit, own in zip(self._fits, self._populations)]
-        se, df = np.swapaxes([fit.errors([found for _, found in own]) for fit, own in zip(self._fits, by_fit)], 0, 1)
-        for k, across_fits in enumerate(zip(*by_fit)):
-            items, found = zip(*across_fits)
-            obstacles = {task: reason for item in reversed(items) for task, reason in item.obstacles.items()}
-            if any(own.crossed for own in found):
-                self.crossed.append(items[0].name)
-            estimate = Estimate.from_fits(
-                [self._on_labels(own.value, obstacles) for own in found],
-                [self._on_labels(errors, obstacles) for errors in se[:, k]],
-                self._on_labels(df[:, k].min(axis=0), (), absent=np.inf),
-            )
-            yield items[0]._replace(obstacles=obstacles), estimate
+    def _effects(self, averages: ChangeAtEstimates | ChangeByDraw, change: Change) -> Iterator[tuple[EffectRow, Any]]:
+        start, rows = self._population.moves(change)
+        if start is not None:
+            averages.start_from(start)
+        for row in rows:
+            self.rows.append(row._replace(step=None))  # A step is as long as the rows, so it is let go.
+            yield row, averages.mean_change(row.step)
 
-    def _on_labels(self, values: Floats, unknown_tasks: Collection[int], absent: float = 0.0) -> Floats:
+    def linearised(self, fit: PointFit) -> Iterator[Linearised]:
+        averages = ChangeAtEstimates(fit, self._population.centred)
+        for change in self._changes:  # One product with the covariance serves all effects of a change.
+            values, gradients = [], []
+            for row, found in self._effects(averages, change):
+                values.append(self._on_labels(found.value, row.obstacles))
+                if found.crossed:
+                    self.crossed.append(row.name)
+                if fit.has_intervals:
+                    unknown = np.full((found.value.size, fit.estimated.size), np.nan)
+                    gradients.append(self._on_labels((unknown if found.gradients is None else found.gradients).T, ()).T)
+            yield Linearised(joined(values), np.vstack(gradients) if gradients else None)
+
+    def draws(self, posterior: PosteriorFit) -> Iterator[Floats]:
+        averages = ChangeByDraw(posterior, self._population.centred)
+        if averages.thin > 1:
+            self.notes.append(f"They use one draw in {averages.thin}, {averages.n_draws:,} in all.")
+        for change in self._changes:
+            for row, draws in self._effects(averages, change):
+                yield self._on_labels(draws, row.obstacles)
+
+    def _on_labels(self, values: Floats, unknown_tasks: Collection[int]) -> Floats:
         """Spread the last axis over all labels, with NaN in the levels that an unknown task sees."""
         outcome, tasks = self._description.outcome, self._description.structure.tasks
-        out = np.full((*values.shape[:-1], len(outcome.labels)), absent)
-        out[..., outcome.observed] = values
+        spread = np.zeros((*values.shape[:-1], len(outcome.labels)))
+        spread[..., outcome.observed] = values
         for bounds in (tasks[t].bounds for t in unknown_tasks):
-            out[..., outcome.observed[bounds[0] : bounds[-1]]] = np.nan
-        return out
+            spread[..., outcome.observed[bounds[0] : bounds[-1]]] = np.nan
+        return spread
 
 
-def _mean_changes(averages: OneFit | EachDraw, moves: Moves) -> Iterator[tuple[Item, Any]]:
-    """Each item with its mean change. Its step, which is as long as the rows, is let go."""
-    if moves.start is not None:
-        averages.start_from(moves.start)
-    for item in moves.items:
-        yield item._replace(step=None), averages.mean_change(item.step)
-
-
-def _held(observed: Observed, at: Any) -> tuple[dict[str, Any], list[str]]:
+def _held(observed: ObservedVariables, at: Any) -> tuple[dict[str, Any], list[str]]:
     if not isinstance(at, str):
         held = read_at(observed.design, at)
         return held, [f"Every row is held at {held_values(held)}."] if held else []
@@ -138,7 +132,7 @@ def _held(observed: Observed, at: Any) -> tuple[dict[str, Any], list[str]]:
     return held, [f"The effects are for one row, with numbers at their {at} and factors at their mode."]
 
 
-def _chosen(fitted: Predictor, variables: Any) -> list[str]:
+def _chosen(fitted: Fitted, variables: Any) -> list[str]:
     """By default, the variables that have a term; in a refit, a term that was selected."""
     design = fitted.description.design
     if variables is not None:
@@ -146,15 +140,17 @@ def _chosen(fitted: Predictor, variables: Any) -> list[str]:
         require_variables(design, names, "variables")
         return list(dict.fromkeys(names))
     names = [name for name, role in design.roles.items() if role.terms]
-    if not is_selected(fitted):
+    if not fitted.is_refit:
         return names
-    selected = estimated(fitted)
-    return [name for name in names if selected[Piece(design, [name]).columns].any()]
+    selected = fitted.free
+    return [name for name in names if selected[TermSubset(design, [name]).columns].any()]
 
 
-def _changes(observed: Observed, names: Sequence[str]) -> list[Change]:
-    planner, changes, shared = Planner(observed), [], set()
-    for change in (own for name in names for own in planner.changes(name)):
+def _changes(observed: ObservedVariables, names: Sequence[str]) -> list[Change]:
+    planner = ChangeFinder(observed)
+    changes = []
+    shared = set()
+    for change in (found for name in names for found in planner.changes(name)):
         if isinstance(change, Levels) and change.is_whole:
             if change.factor in shared:
                 continue

@@ -9,14 +9,13 @@ import numpy as np
 import pandas as pd
 
 from mtclm_stats._typing import Bools, Floats, Ints
-from mtclm_stats.core.scaling import row_chunks
-from mtclm_stats.design.matrix import Design
+from mtclm_stats.core.matrix import row_chunks
+from mtclm_stats.design.design import Design
 from mtclm_stats.design.training import Training
-from mtclm_stats.effects import shapes
-from mtclm_stats.effects.columns import Rows, as_matrix, evaluate, require_value, require_variables
-from mtclm_stats.fitted.fitted import Predictor, needs_data, study_of
+from mtclm_stats.effects import probing
+from mtclm_stats.effects.term_subset import VariableRows, as_matrix, evaluate_factor, require_value, require_variables
+from mtclm_stats.fitted.fitted import Fitted, needs_data
 from mtclm_stats.fitted.study import Study
-from mtclm_stats.inference.pooling import Pooled
 
 _FEW_ROWS = 32
 
@@ -26,12 +25,7 @@ def spaced(rows: Ints) -> Ints:
     return rows if rows.size <= _FEW_ROWS else rows[np.linspace(0, rows.size - 1, _FEW_ROWS).astype(int)]
 
 
-def members_of(fitted: Predictor) -> Sequence[Any]:
-    """The fits that were pooled, or else the fit itself."""
-    return fitted.members if isinstance(fitted, Pooled) else [fitted]
-
-
-class Observed:
+class ObservedVariables:
     """The variables in the training rows; after multiple imputation, in all the imputed sets together.
 
     A variable is described by the rows of the tasks that read it, weighted to the population.
@@ -40,16 +34,17 @@ class Observed:
     def __init__(self, design: Design, trainings: Sequence[Training], studies: Sequence[Study]) -> None:
         first, *others = trainings
         frame = pd.concat([training.variables() for training in trainings], ignore_index=True)
-        self.design, self.rows = design, Rows(design, frame, None if others else first)
+        self.design = design
+        self.rows = VariableRows(design, frame, None if others else first)
         self._seen = np.vstack([training.seen for training in trainings])
         self._weights = np.concatenate([study.weights for study in studies])
         self._counts = studies[0].frequencies and studies[0].prevalence is None and bool((self._weights % 1 == 0).all())
         self._discrete: dict[str, bool] = {}
 
     @classmethod
-    def of(cls, fitted: Predictor, what: str, remedy: str = "Fit the model again to use it.") -> Observed:
-        trainings = [needs_data(member.source, what, remedy).training for member in members_of(fitted)]
-        return cls(fitted.description.design, trainings, [study_of(member) for member in members_of(fitted)])
+    def of(cls, fitted: Fitted, what: str, remedy: str = "Fit the model again to use it.") -> ObservedVariables:
+        trainings = [needs_data(member.source, what, remedy).training for member in fitted.members]
+        return cls(fitted.description.design, trainings, [member.study for member in fitted.members])
 
     def used(self, name: str) -> Bools:
         return np.asarray(self._seen[:, list(self.design.roles[name].sides)].any(axis=1))
@@ -70,10 +65,10 @@ class Observed:
         try:
             return values.sort_values(ignore_index=True)
         except TypeError:
-            return values.sort_values(key=lambda own: own.astype(str), ignore_index=True)
+            return values.sort_values(key=lambda column: column.astype(str), ignore_index=True)
 
-    def axis(self, name: str) -> shapes.Axis:
-        return shapes.Axis(self.known(name)[0])
+    def axis(self, name: str) -> probing.Axis:
+        return probing.Axis(self.known(name)[0])
 
     def defined(self, factor: int, name: str) -> Ints:
         """The rows that have the variable, and in which the factor has a value."""
@@ -92,9 +87,10 @@ class Observed:
         return self._discrete[name]
 
     def _has_values_between(self, factor: int, name: str) -> bool:
-        axis, rows = self.axis(name), spaced(self.defined(factor, name))
+        axis = self.axis(name)
+        rows = spaced(self.defined(factor, name))
         x = axis.points(self.rows.frame[name].take(rows))
-        return not rows.size or shapes.has_values_between(probe(self.rows, factor, name, axis), axis, x, rows)
+        return not rows.size or probing.has_values_between(probe(self.rows, factor, name, axis), axis, x, rows)
 
     def _quantile_rows(self, xt: Floats, weights: Floats, shares: Sequence[float]) -> tuple[Ints, Floats]:
         """For each row of `xt`: the positions below each quantile, then those above; and how far between it lies."""
@@ -107,7 +103,7 @@ class Observed:
     def quantiles(self, name: str, shares: Sequence[float]) -> list[Any]:
         """As numpy and R give them; counts stand for repeated rows, and the scale of other weights is immaterial."""
         values, weights = self.known(name)
-        axis = shapes.Axis(values)
+        axis = probing.Axis(values)
         rows, fraction = self._quantile_rows(axis.numbers(values)[None, :], weights, shares)
         low, high = np.split(axis.points(values.iloc[rows[0]]), 2)
         fraction = fraction[0]
@@ -153,18 +149,18 @@ class Observed:
             totals = np.bincount(pd.Index(distinct).get_indexer(values), weights)
             return distinct.iloc[int(np.argmax(totals >= totals.max() * (1 - 1e-12)))]
         if mean:
-            axis = shapes.Axis(values)
+            axis = probing.Axis(values)
             return axis.values(np.array([np.average(axis.numbers(values), weights=weights)])).iloc[0]
         return self.quantiles(name, [0.5])[0]
 
 
-def probe(rows: Rows, factor: int, name: str, axis: shapes.Axis) -> shapes.Probe:
+def probe(rows: VariableRows, factor: int, name: str, axis: probing.Axis) -> probing.Probe:
     """A factor as a function of one variable."""
     others = [other for other in rows.design.factors[factor].columns if other != name]
 
     def function(x: Floats, at: Ints) -> Floats:
         columns = {other: rows.frame[other].take(at).reset_index(drop=True) for other in others}
-        return as_matrix(evaluate(rows.design, factor, columns | {name: axis.values(x)}, widened=name))
+        return as_matrix(evaluate_factor(rows.design, factor, columns | {name: axis.values(x)}, widened=name))
 
     return function
 
@@ -183,12 +179,13 @@ def read_at(design: Design, at: Any) -> dict[str, Any]:
 
 
 def typical_row(
-    fitted: Predictor, at: Mapping[str, Any] | None = None, observed: Observed | None = None
+    fitted: Fitted, at: Mapping[str, Any] | None = None, observed: ObservedVariables | None = None
 ) -> dict[str, Any]:
     """Every variable at its weighted median or mode, or at its value in `at`."""
-    names, held = list(fitted.description.design.roles), at or {}
+    names = list(fitted.description.design.roles)
+    held = at or {}
     if others := [name for name in names if name not in held]:
         remedy = "Give every variable's value in at=."
-        observed = observed or Observed.of(fitted, "Holding a variable at its median", remedy)
+        observed = observed or ObservedVariables.of(fitted, "Holding a variable at its median", remedy)
         held = {**held, **observed.typical_values(others)}
     return {name: held[name] for name in names}

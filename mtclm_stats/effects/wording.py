@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mtclm_stats.design.labels import as_label
+from mtclm_stats.data.labels import as_label
 from mtclm_stats.exceptions import listing
 
 _DAY = pd.Timedelta(days=1)
@@ -59,8 +59,8 @@ def unknown_notes(reasons: Mapping[str, str]) -> list[str]:
     names: dict[str, list[str]] = {}
     for name, reason in reasons.items():
         names.setdefault(reason, []).append(name)
-    notes = [f"Not estimable: {listing(own, 4)}. {reason}" for reason, own in names.items()]
+    notes = [f"Not estimable: {listing(affected, 4)}. {reason}" for reason, affected in names.items()]
     if len(notes) > _MOST_REASONS:
-        rest = [name for own in list(names.values())[_MOST_REASONS - 1 :] for name in own]
+        rest = [name for affected in list(names.values())[_MOST_REASONS - 1 :] for name in affected]
         notes[_MOST_REASONS - 1 :] = [f"Not estimable either: {listing(rest, 4)}. See the attribute reasons."]
     return notes

@@ -1,1 +1,1 @@
-"""What a fit knows, without the methods that users call: its description, estimates and source; and prediction."""
+"""The records behind results: a fit's description, estimates, uncertainty and source; and prediction."""

@@ -4,21 +4,22 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mtclm_stats._typing import Bools, Floats, Ints
+from mtclm_stats.core.layout import Layout
 from mtclm_stats.core.penalty import Strengths
 from mtclm_stats.core.tasks import Structure
-from mtclm_stats.design.matrix import Design
+from mtclm_stats.design.design import Design
 from mtclm_stats.design.outcome import Outcome
-from mtclm_stats.fitted.penalty import Penalty, TreePenalty
 
 
 @dataclass(frozen=True, kw_only=True)
 class Presentation:
-    """How a model class wants its fits shown."""
+    """The titles and the penalty names of a model class's fits."""
 
     model: str  # The class's name.
     title: str
@@ -92,9 +93,9 @@ class Description:
         return self.design.uses[:, self.structure.slot_tasks]
 
     @cached_property
-    def cut_names(self) -> list[str]:
+    def threshold_names(self) -> list[str]:
         labels = [self.outcome.labels[level] for level in self.outcome.observed]
-        return [f"{labels[cut.middle - 1]}/{labels[cut.middle]}" for cut in self.structure.cuts]
+        return ["/".join(str(labels[level]) for level in threshold.between) for threshold in self.structure.thresholds]
 
     @cached_property
     def predictor_names(self) -> pd.Index:
@@ -104,7 +105,7 @@ class Description:
             if task.slopes == "parallel":
                 names.append(task.name or "coef")
             else:
-                names += [name for name, cut in zip(self.cut_names, self.structure.cuts) if cut.task == t]
+                names += self.threshold_names[self.structure.task_thresholds[t]]
         return pd.Index(names)
 
     @cached_property
@@ -118,39 +119,63 @@ class Description:
         return names
 
     @cached_property
+    def layout(self) -> Layout:
+        return Layout(self.structure, len(self.design.names))
+
+    @cached_property
     def order(self) -> Ints:
-        """The inner position of each parameter that users see."""
-        slopes = np.arange(self.exists.size).reshape(self.exists.shape).T[self.exists.T]
-        return np.append(slopes, self.exists.size + np.arange(self.structure.n_cuts))
+        """The entry of each parameter that users see."""
+        entries = np.arange(self.layout.size)
+        return np.append(self.layout.coef(entries).T[self.exists.T], entries[self.layout.n_slopes :])
+
+    @cached_property
+    def user_slopes(self) -> slice:
+        """Where the slopes are among the parameters that users see."""
+        return self.layout.subset(self.order).slopes
+
+    @cached_property
+    def user_thresholds(self) -> slice:
+        return self.layout.subset(self.order).thresholds
+
+    def in_user_order(self, coef: Any, thresholds: Any) -> Any:
+        """A value for each of `param_names`, from values that `Layout.pack` takes."""
+        return self.layout.pack(coef, thresholds)[self.order]
+
+    def from_user_order(self, params: Floats, absent: float = 0.0) -> tuple[Floats, Floats]:
+        """The inverse of `in_user_order`."""
+        packed = np.full(self.layout.size, absent)
+        packed[self.order] = params
+        return self.layout.unpack(packed)
 
     @cached_property
     def param_names(self) -> pd.Index:
-        cuts = self.cut_names
+        thresholds = self.threshold_names
         if self.named_tasks:
-            cuts = [f"{self.task_names[cut.task]}.{name}" for cut, name in zip(self.structure.cuts, cuts)]
+            thresholds = [f"{self.task_names[t]}.{name}" for t, name in zip(self.structure.threshold_tasks, thresholds)]
         elif self.structure.parallel:
-            return pd.Index(self.design.names + cuts)
+            return pd.Index(self.design.names + thresholds)
         slopes = [
             f"{slot}.{name}"
             for slot, exists in zip(self.slot_names, self.exists.T.tolist())
             for name, present in zip(self.design.names, exists)
             if present
         ]
-        return pd.Index(slopes + cuts)
+        return pd.Index(slopes + thresholds)
 
     def thresholds(self, coef: Floats, centred_thresholds: Floats) -> Floats:
         """The thresholds for raw columns."""
-        return centred_thresholds + self.center @ self.structure.at_cuts(coef)
+        return centred_thresholds + self.center @ self.structure.at_thresholds(coef)
 
     def params(self, coef: Floats, centred_thresholds: Floats) -> Floats:
         """The parameters in the order of `param_names`."""
-        return np.append(coef, self.thresholds(coef, centred_thresholds))[self.order]
+        return self.in_user_order(coef, self.thresholds(coef, centred_thresholds))
 
     def seen_by(self, levels: Ints) -> Bools:
         """Rows by tasks: which tasks see a row of each outcome code."""
-        observed, bounds = self.outcome.observed, [task.bounds for task in self.structure.tasks]
+        observed = self.outcome.observed
+        bounds = [task.bounds for task in self.structure.tasks]
         position = np.minimum(np.searchsorted(observed, levels), observed.size - 1)[:, None]
-        seen = (position >= [own[0] for own in bounds]) & (position < [own[-1] for own in bounds])
+        seen = (position >= [levels[0] for levels in bounds]) & (position < [levels[-1] for levels in bounds])
         seen[levels == len(self.outcome.labels), 1:] = False
         return seen
 
@@ -177,8 +202,3 @@ class Description:
     def named_strengths(self, strengths: Strengths) -> dict[str, float]:
         l1 = {name: strengths.l1[task] for name, task in self.presentation.l1_names.items()}
         return l1 | {"fused": strengths.fused, "group": strengths.group, "ridge": strengths.ridge}
-
-    def penalty(self, strengths: Strengths) -> Penalty | TreePenalty:
-        if not self.presentation.l1_by_task:
-            return Penalty(**self.named_strengths(strengths))
-        return TreePenalty(dict(zip(self.task_names, strengths.l1)), strengths.fused, strengths.group, strengths.ridge)

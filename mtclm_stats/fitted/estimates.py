@@ -1,17 +1,30 @@
-"""What a fit found. With the `Description`, this is all that a saved file holds."""
+"""A point fit's estimates and covariance. With the `Description`, this is all that a saved file holds."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from mtclm_stats._typing import Floats, Ints
 from mtclm_stats.core.penalty import Strengths
 from mtclm_stats.fitted.redundancy import Redundancy
+from mtclm_stats.fitted.uncertainty import missing_share
+
+_CANCELLED = 1e-14  # A variance below this share of its terms' is rounding.
+
+
+def _variances(matrix: Floats, gradients: Floats) -> Floats:
+    used = np.flatnonzero(gradients.any(axis=0))
+    if 2 * used.size < len(matrix):  # A contrast between two levels touches few of a large factor's parameters.
+        matrix = matrix[np.ix_(used, used)]
+        gradients = gradients[:, used]
+    return np.asarray(((gradients @ matrix) * gradients).sum(axis=1))
 
 
 @dataclass(frozen=True, kw_only=True)
 class Covariance:
-    """Of the parameters at the inner positions `index`, with thresholds for centred columns."""
+    """Of the parameters at the entries `index`, with thresholds for centred columns."""
 
     index: Ints
     matrix: Floats
@@ -24,9 +37,28 @@ class Covariance:
     n_imputations: int = 0
     between: Floats | None = None  # The part of `matrix` that is due to missing values: Rubin's (1 + 1/m) B.
 
+    def errors(self, gradients: Floats) -> Floats:
+        """Standard errors. They are NaN where a function moves with the parameters, but its variance has vanished."""
+        diagonal = self.matrix.diagonal()
+        moving = gradients**2
+        found = _variances(self.matrix, gradients)
+        vanished = found <= _CANCELLED * (moving @ diagonal)
+        if not diagonal.all():
+            vanished &= moving.any(axis=1)
+        else:  # Far in a tail, both sides underflow.
+            vanished &= moving @ diagonal > 1e-250
+        return np.where(vanished, np.nan, np.sqrt(np.maximum(found, 0.0)))
+
+    def missing_shares(self, gradients: Floats) -> Floats:
+        """After imputation, the share of each function's variance that is due to missing values."""
+        assert self.between is not None
+        return missing_share(_variances(self.between, gradients), _variances(self.matrix, gradients))
+
 
 @dataclass(frozen=True, kw_only=True)
 class Estimates:
+    """The parameters at the optimum, the fit's statistics and the solver's report."""
+
     coef: Floats  # Columns by slots, in the original units.
     # For centred columns, which keeps predictions exact when a column's mean dwarfs its spread.
     centred_thresholds: Floats
@@ -41,8 +73,9 @@ class Estimates:
     method: str
     status: str
     history: dict[str, list[int | float | str]]
-    tied: Ints  # The inner positions of coefficients that are held equal to the one that they are fused to.
+    tied: Ints  # The entries of coefficients that are held equal to the one that they are fused to.
     penalised: bool
+    selection: str = ""  # "fit_select" for its results, and "refit" for a refit of variables that a fit selected.
     covariance: Covariance | None = None
     n_crossing: int = 0
     notes: list[str] = field(default_factory=list)

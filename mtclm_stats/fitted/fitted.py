@@ -1,79 +1,120 @@
-"""The record behind every results object, which the functions of the higher layers take."""
+"""`Fitted`, the interface that every kind of fit offers to prediction, effects, validation and plots."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from typing import Protocol, TypeVar
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import TypeVar
 
 import numpy as np
 
-from mtclm_stats._typing import Floats
-from mtclm_stats.core import probabilities
-from mtclm_stats.design.matrix import DesignRows
-from mtclm_stats.exceptions import CrossingWarning, StorageError, warn
+from mtclm_stats._typing import Bools, Floats
+from mtclm_stats.design.design import DesignRows
+from mtclm_stats.exceptions import StorageError
 from mtclm_stats.fitted.description import Description
-from mtclm_stats.fitted.estimates import Estimates
-from mtclm_stats.fitted.source import Origin, Source
+from mtclm_stats.fitted.redundancy import Redundancy, constant_redundancies
+from mtclm_stats.fitted.source import Source
 from mtclm_stats.fitted.study import Study
 from mtclm_stats.fitted.study_options import training_study
+from mtclm_stats.fitted.uncertainty import Estimate, Quantity
 
-S = TypeVar("S", bound=Origin)
+S = TypeVar("S", bound=Source)
 
 
-class Predictor(Protocol):
-    """Anything that predicts: a single fit, or an average over many."""
+class Fitted(ABC):
+    """The record behind a results object: a single optimum, pooled fits or a posterior."""
+
+    description: Description
+    source: Source | None
+
+    # Estimates
 
     @property
-    def description(self) -> Description: ...
-
-    @property
-    def source(self) -> Origin | None: ...
-
-    @property
+    @abstractmethod
     def slopes(self) -> Floats:
         """Columns by linear predictors, in the original units."""
 
+    @property
+    @abstractmethod
+    def params(self) -> Floats:
+        """In the order of `Description.param_names`."""
+
+    @property
+    def free(self) -> Bools:
+        """Like `slopes`: those that are not simply 0."""
+        return self.slopes != 0
+
+    @property
+    def selected(self) -> Bools:
+        """Like `slopes`: those in the fit's list of variables."""
+        return self.slopes != 0
+
+    @property
+    def always_in(self) -> Bools:
+        """Like `slopes`: those whose inclusion probability is 1 because they were no candidates."""
+        return np.zeros(self.slopes.shape, dtype=bool)
+
+    @property
+    @abstractmethod
+    def is_shrunk(self) -> bool:
+        """Whether a penalty or a prior settles what the rows leave undetermined."""
+
+    @property
+    def is_refit(self) -> bool:
+        """Whether it is maximum likelihood on variables that were selected from the same rows."""
+        return False
+
+    def redundancies(self) -> list[Redundancy]:
+        """What the training rows leave undetermined."""
+        return [] if self.source is None else constant_redundancies(self.description, self.source.training, self.free)
+
+    @property
+    def knows_redundancies(self) -> bool:
+        """Whether `redundancies` misses none."""
+        return True
+
+    # Prediction
+
+    @abstractmethod
     def log_probabilities(self, rows: DesignRows) -> Floats:
         """Rows by the observed levels. A level is NaN if a task that sees it lacks something in that row."""
 
+    @abstractmethod
     def log_given_disease(self, rows: DesignRows) -> Floats:
         """Rows by the observed diseased levels."""
 
-
-def needs_data(source: S | None, what: str, remedy: str = "Fit the model again to use it.") -> S:
-    if source is None:
-        raise StorageError(f"{what} needs the training data, which a saved model does not hold. {remedy}")
-    return source
-
-
-def study_of(fitted: Predictor) -> Study:
-    """The design of the rows that a live fit was made on."""
-    assert fitted.source is not None
-    return training_study(fitted.description, fitted.source.training, fitted.source.clusters)
-
-
-def linear_predictors(description: Description, rows: DesignRows, slopes: Floats, center: Floats | float) -> Floats:
-    """Rows by linear predictors, offsets included; NaN where the task lacks something."""
-    tasks = description.structure.predictor_tasks
-    eta = probabilities.linear_predictors(rows.x, center, slopes)
-    if rows.offsets is not None:
-        eta += rows.offsets[:, tasks]
-    return np.where(rows.complete[:, tasks], eta, np.nan)
-
-
-@dataclass(frozen=True)
-class Fitted:
-    description: Description
-    estimates: Estimates
-    source: Source | None
+    # Uncertainty
 
     @property
-    def slopes(self) -> Floats:
-        return self.estimates.coef @ self.description.structure.loadings.T
+    def has_intervals(self) -> bool:
+        return True
 
-    @property
-    def params(self) -> Floats:
-        return self.description.params(self.estimates.coef, self.estimates.centred_thresholds)
+    def require_intervals(self, what: str) -> None:
+        """Raise an `InferenceError` that says why there are none, if so."""
+        return
+
+    def require_estimates(self, what: str) -> None:
+        """Likewise if there are not even point estimates."""
+        return
+
+    @abstractmethod
+    def parameter_estimates(self) -> Estimate:
+        """`params` with their uncertainty."""
+
+    @abstractmethod
+    def estimate(self, quantity: Quantity) -> Estimate:
+        """A quantity with its uncertainty."""
+
+    def estimate_over_members(self, quantities: Sequence[Quantity]) -> Estimate:
+        """Likewise for one that depends on the training rows, and so is given for each of `members`."""
+        (quantity,) = quantities
+        return self.estimate(quantity)
+
+    @abstractmethod
+    def uncertainty_notes(self) -> list[str]:
+        """What a table of such estimates says about them."""
+
+    # The training rows
 
     @property
     def nobs(self) -> float:
@@ -83,46 +124,31 @@ class Fitted:
         return setup.n_rows
 
     @property
-    def n_params(self) -> int:
-        """The free slopes and the thresholds."""
-        return self.estimates.df_model + self.description.structure.n_cuts
+    def members(self) -> Sequence[Fitted]:
+        """The fits that were pooled, or else this one."""
+        return [self]
+
+    def on_each_data_set(self) -> Sequence[Fitted]:
+        """These estimates, with the training rows of each of `members` in turn."""
+        return [self]
 
     @property
-    def aic(self) -> float:
-        return -2 * self.estimates.llf + 2 * self.n_params
-
-    @property
-    def bic(self) -> float:
-        return -2 * self.estimates.llf + float(np.log(self.nobs)) * self.n_params
-
-    @property
-    def prsquared(self) -> float:
-        return 1 - self.estimates.llf / self.estimates.llnull
-
-    def margins(self, rows: DesignRows) -> Floats:
-        """Rows by thresholds: each threshold minus its linear predictor."""
-        eta = linear_predictors(self.description, rows, self.slopes, self.description.center)
-        return self.estimates.centred_thresholds - eta[:, self.description.structure.cut_predictors]
-
-    def _checked_margins(self, rows: DesignRows) -> Floats:
-        margins = self.margins(rows)
-        if count := probabilities.crossing(self.description.structure, margins).sum():
-            warn(
-                f"The cumulative curves cross in {count} of {len(margins)} rows; they were sorted to give valid "
-                "probabilities. A stronger penalty or parallel=True avoids this.",
-                CrossingWarning,
-            )
-        return margins
-
-    def log_probabilities(self, rows: DesignRows) -> Floats:
-        return probabilities.log_probabilities(self.description.structure, self._checked_margins(rows))
-
-    def log_given_disease(self, rows: DesignRows) -> Floats:
-        return probabilities.log_given_disease(self.description.structure, self._checked_margins(rows))
+    def study(self) -> Study:
+        """The design of the rows that a live fit was made on."""
+        assert self.source is not None
+        return training_study(self.description, self.source.training, self.source.clusters)
 
 
-def on_each_data_set(fitted: Predictor) -> list[Predictor]:
-    """The fit itself; or of pooled results, their one set of estimates with the rows of each imputation."""
-    if isinstance(fitted, Fitted) and fitted.source is not None and fitted.source.members:
-        return [replace(fitted, source=member) for member in fitted.source.members]
-    return [fitted]
+def needs_data(source: S | None, what: str, remedy: str = "Fit the model again to use it.") -> S:
+    if source is None:
+        raise StorageError(f"{what} needs the training data, which a saved model does not hold. {remedy}")
+    return source
+
+
+def predictors_of_rows(description: Description, rows: DesignRows, slopes: Floats, center: Floats | float) -> Floats:
+    """Rows by linear predictors, offsets included; NaN where the task lacks something."""
+    tasks = description.structure.predictor_tasks
+    eta = rows.x.times(slopes, center)
+    if rows.offsets is not None:
+        eta += rows.offsets[:, tasks]
+    return np.where(rows.complete[:, tasks], eta, np.nan)

@@ -1,42 +1,99 @@
-"""Predictions for the user's rows, with the user's labels."""
+"""Predictions for the user's rows, with the user's labels, and a warning of rows far outside the training data."""
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from mtclm_stats._typing import Bools, Floats
 from mtclm_stats.core.probabilities import log_healthy
-from mtclm_stats.design.matrix import DesignRows
-from mtclm_stats.exceptions import require_option
-from mtclm_stats.fitted.extrapolation import warn_of_extrapolation
-from mtclm_stats.fitted.fitted import Predictor, linear_predictors, needs_data
+from mtclm_stats.design.design import DesignRows
+from mtclm_stats.exceptions import DataWarning, listing, require_option, warn
+from mtclm_stats.fitted.description import Description
+from mtclm_stats.fitted.fitted import Fitted, needs_data, predictors_of_rows
 
+_FAR = 3.0  # Widths of the training range.
+_MATTERS = 3.0  # What the part beyond that range adds to a linear predictor.
 KINDS = ("prob", "cumprob", "severity", "linpred", "disease", "class", "mean")
 
 
-def new_rows(fitted: Predictor, frame: pd.DataFrame, needed: Bools | None = None) -> DesignRows:
+class _Drivers(NamedTuple):
+    """The columns with a coefficient, or the offsets: the values that move the linear predictors."""
+
+    names: pd.Index
+    x: Floats  # Rows by inputs.
+    low: Floats  # The training range.
+    high: Floats
+    slopes: Floats  # Inputs by linear predictors, in size.
+
+
+def _columns(fitted: Fitted, rows: DesignRows) -> _Drivers:
+    description = fitted.description
+    slopes = np.abs(fitted.slopes)
+    used = np.flatnonzero(slopes.any(axis=1))
+    center, scale = description.center[used], description.scale[used]
+    low, high = center + scale * description.lowest[used], center + scale * description.highest[used]
+    return _Drivers(description.design.index[used], rows.x.columns(used), low, high, slopes[used])
+
+
+def _offsets(description: Description, offsets: Floats) -> _Drivers:
+    names = pd.Index([f"offset({' + '.join(parts)})" for parts in description.design.offset_names])
+    low, high = np.array(description.offset_ranges).T
+    return _Drivers(names, offsets, low, high, np.eye(len(names))[:, description.structure.predictor_tasks])
+
+
+def _warn_of(inputs: _Drivers, shown: Bools) -> None:
+    """`shown` is rows by linear predictors: those that the caller will get."""
+    names, x, low, high, slopes = inputs
+    with np.errstate(over="ignore", invalid="ignore"):
+        beyond = np.maximum(x - high, low - x)
+        row, column = np.nonzero(beyond > _FAR * (high - low))
+        shift = beyond[row, column] * (slopes[column] * shown[row]).max(axis=1)
+    row, column, shift = (values[shift > _MATTERS] for values in (row, column, shift))
+    if not row.size:
+        return
+    worst_row, worst = row[shift.argmax()], column[shift.argmax()]
+    warn(
+        f"{np.unique(row).size} of {len(x)} rows lie far outside the training data in "
+        f"{listing(names[np.unique(column)].unique(), 4)}: {names[worst]!r} is {x[worst_row, worst]:.4g} at position "
+        f"{worst_row}, but ran from about {low[worst]:.3g} to {high[worst]:.3g}. Such predictions are extreme. Check "
+        "the units and the codes for missing values; if the values are real, refit with the column logged or clipped.",
+        DataWarning,
+    )
+
+
+def warn_of_extrapolation(fitted: Fitted, rows: DesignRows, needed: Bools | None) -> None:
+    description = fitted.description
+    shown = (rows.complete if needed is None else rows.complete & needed)[:, description.structure.predictor_tasks]
+    _warn_of(_columns(fitted, rows), shown)
+    if rows.offsets is not None and description.offset_ranges:
+        _warn_of(_offsets(description, rows.offsets), shown)
+
+
+def new_rows(fitted: Fitted, frame: pd.DataFrame, needed: Bools | None = None) -> DesignRows:
     """The design on a user's new data. `needed` says which tasks matter in which rows; see `Design.rows`."""
     rows = fitted.description.design.rows(frame, needed)
     warn_of_extrapolation(fitted, rows, needed)
     return rows
 
 
-def rows_to_predict(fitted: Predictor, new: Any, which: str = "prob") -> tuple[DesignRows, pd.Index]:
+def rows_to_predict(fitted: Fitted, new: Any, which: str = "prob") -> tuple[DesignRows, pd.Index]:
     """The design on `new`, or on the training rows, and the rows' labels."""
     description = fitted.description
     if new is None:
         training = needs_data(fitted.source, "Predicting without new data", "Pass the rows to predict.").training
         rows, index = training.design_rows, training.rows.index
     else:
-        frame, first_task = description.design.frame(new), np.arange(len(description.structure.tasks)) == 0
-        rows, index = new_rows(fitted, frame, first_task[None, :] if which == "disease" else None), frame.index
+        frame = description.design.frame(new)
+        first_task = np.arange(len(description.structure.tasks)) == 0
+        rows = new_rows(fitted, frame, first_task[None, :] if which == "disease" else None)
+        index = frame.index
     return _for_disease(fitted, rows) if which == "disease" else rows, index
 
 
-def _for_disease(fitted: Predictor, rows: DesignRows) -> DesignRows:
+def _for_disease(fitted: Fitted, rows: DesignRows) -> DesignRows:
     """The later tasks only divide the healthy among themselves, so any values will do for what those tasks lack."""
     if fitted.description.n_healthy == 1 or rows.complete.all():
         return rows
@@ -44,7 +101,7 @@ def _for_disease(fitted: Predictor, rows: DesignRows) -> DesignRows:
     return DesignRows(rows.x, offsets, np.broadcast_to(rows.complete[:, :1], rows.complete.shape))
 
 
-def _on_labels(fitted: Predictor, logs: Floats) -> Floats:
+def _on_labels(fitted: Fitted, logs: Floats) -> Floats:
     """Spread the last observed levels over all labels. One without training rows has probability 0."""
     outcome = fitted.description.outcome
     out = np.full((len(logs), len(outcome.labels)), -np.inf)
@@ -53,18 +110,18 @@ def _on_labels(fitted: Predictor, logs: Floats) -> Floats:
     return out
 
 
-def label_logs(fitted: Predictor, rows: DesignRows) -> Floats:
+def label_logs(fitted: Fitted, rows: DesignRows) -> Floats:
     """Log probabilities: rows by the outcome's labels."""
     return _on_labels(fitted, fitted.log_probabilities(rows))
 
 
-def label_and_healthy_logs(fitted: Predictor, rows: DesignRows) -> tuple[Floats, Floats]:
+def label_and_healthy_logs(fitted: Fitted, rows: DesignRows) -> tuple[Floats, Floats]:
     """`label_logs`, and the log probability of being healthy, which needs only the first task's columns."""
     logs, filled = label_logs(fitted, rows), _for_disease(fitted, rows)
     return logs, log_healthy(logs if filled is rows else label_logs(fitted, filled), fitted.description.n_healthy)
 
 
-def severity_logs(fitted: Predictor, rows: DesignRows) -> Floats:
+def severity_logs(fitted: Fitted, rows: DesignRows) -> Floats:
     """Log probabilities given disease: rows by the diseased labels."""
     description = fitted.description
     nobody_healthy = description.outcome.observed[0] >= description.n_healthy
@@ -72,11 +129,11 @@ def severity_logs(fitted: Predictor, rows: DesignRows) -> Floats:
     return _on_labels(fitted, logs)[:, description.n_healthy :]
 
 
-def predicted(fitted: Predictor, rows: DesignRows, index: pd.Index, which: str) -> pd.DataFrame | pd.Series:
+def predicted(fitted: Fitted, rows: DesignRows, index: pd.Index, which: str) -> pd.DataFrame | pd.Series:
     description = fitted.description
     labels = pd.Index(description.outcome.labels)
     if which == "linpred":
-        eta = linear_predictors(description, rows, fitted.slopes, 0.0)
+        eta = predictors_of_rows(description, rows, fitted.slopes, 0.0)
         return pd.DataFrame(eta, index, description.predictor_names.view())
     if which == "severity":
         return pd.DataFrame(np.exp(severity_logs(fitted, rows)), index, labels[description.n_healthy :])
@@ -95,6 +152,6 @@ def predicted(fitted: Predictor, rows: DesignRows, index: pd.Index, which: str) 
     return likeliest.reindex(np.arange(len(index))).set_axis(index)
 
 
-def predict(fitted: Predictor, new: Any, which: str) -> pd.DataFrame | pd.Series:
+def predict(fitted: Fitted, new: Any, which: str) -> pd.DataFrame | pd.Series:
     require_option("which", which, KINDS)
     return predicted(fitted, *rows_to_predict(fitted, new, which), which)

@@ -1,4 +1,4 @@
-"""What the training rows leave undetermined. A saved file holds this in place of the rows."""
+"""Constant and collinear columns in a task's rows. A saved file holds these in place of the rows."""
 
 from __future__ import annotations
 
@@ -6,7 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mtclm_stats._typing import Floats, Ints
+from mtclm_stats._typing import Bools, Floats, Ints
+from mtclm_stats.design.training import Training
+from mtclm_stats.fitted.description import Description
+from mtclm_stats.fitted.source import PointSource
+
+_ROUNDING = 1e-6
 
 
 @dataclass(frozen=True)
@@ -24,8 +29,45 @@ class Redundancy:
         """Its weights on these columns."""
         return (columns[:, None] == self.columns) @ self.weights
 
-    def is_valid(self, n_columns: int, n_predictors: int) -> bool:
-        columns, weights = self.columns, self.weights
-        shaped = columns.ndim == 1 and 0 < columns.size <= n_columns and weights.shape == columns.shape
-        inside = 0 <= self.predictor < n_predictors and ((columns >= 0) & (columns < n_columns)).all()
-        return bool(shaped and inside and np.isfinite(weights).all())
+
+def _predictor_rows(description: Description, training: Training, predictor: int) -> Ints:
+    structure, observed = description.structure, description.outcome.observed
+    low, high = structure.predictor_levels[predictor]
+    level = np.minimum(np.searchsorted(observed, training.levels), observed.size - 1)
+    return np.flatnonzero(training.seen[:, structure.predictor_tasks[predictor]] & (level >= low) & (level < high))
+
+
+def constant_redundancies(description: Description, training: Training, free: Bools) -> list[Redundancy]:
+    """The columns that are not `free` in a linear predictor, and are constant in its rows."""
+    structure = description.structure
+    found = []
+    for q in np.unique(structure.threshold_predictors).tolist():
+        held = np.flatnonzero(description.design.uses[:, structure.predictor_tasks[q]] & ~free[:, q])
+        x = training.x.columns(held, _predictor_rows(description, training, q))
+        constant = np.ptp(x, axis=0) <= 1e-15 * np.abs(x).max(axis=0)
+        found += [Redundancy(q, np.array([j]), np.ones(1)) for j in held[constant]]
+    return found
+
+
+def collinear_redundancies(
+    description: Description, source: PointSource, free: Bools, constant: list[Redundancy]
+) -> list[Redundancy]:
+    """Each column that the solver held at zero for collinearity, as a combination of the `free` ones."""
+    aliased = np.zeros(description.exists.shape)
+    aliased[description.layout.locate(np.array(source.fit.solution.aliased, dtype=np.int64))] = 1.0
+    held = (aliased @ description.structure.loadings.T > 0) & ~free
+    for known in constant:
+        held[known.columns, known.predictor] = False
+    unpenalised = source.problem.sample.factors == 0
+    found = []
+    for q, j in np.argwhere(held.T).tolist():
+        # A penalty settles how penalised columns share an effect.
+        basis = free[:, q] & unpenalised if source.fit.penalised and unpenalised[j] else free[:, q]
+        columns = np.append(j, np.flatnonzero(basis))
+        x = source.training.x.columns(columns, _predictor_rows(description, source.training, q))
+        scale = description.scale[columns]
+        x = (x - x.mean(axis=0)) / scale
+        weights = np.append(1.0, -np.linalg.lstsq(x[:, 1:], x[:, 0])[0])
+        kept = np.abs(weights) > _ROUNDING
+        found.append(Redundancy(q, columns[kept], (weights / scale)[kept]))
+    return found

@@ -1,4 +1,4 @@
-"""What a fit came from, and how to repeat it. Results that were loaded from a file have none of this."""
+"""A fit's model, training rows and the calls that repeat it. Results from a file have none of this."""
 
 from __future__ import annotations
 
@@ -9,11 +9,13 @@ from typing import Any, NamedTuple
 from mtclm_stats.core.problem import Problem
 from mtclm_stats.design.training import Training
 from mtclm_stats.fitted.study import Clusters
-from mtclm_stats.solvers.fitter import Fit, Procedure
+from mtclm_stats.solvers.stages import Optimum, Procedure
 
 
 @dataclass(frozen=True, kw_only=True)
-class CovarianceRequest:
+class CovarianceOptions:
+    """`cov_type`, `cov_kwds` and `use_t`, checked and completed."""
+
     kind: str = "nonrobust"
     clusters: Clusters | None = None  # For "cluster" and "survey".
     use_correction: bool = True
@@ -44,7 +46,9 @@ class Recipe:
             raise ValueError(self.obstacle)
         value = model
         for method, given in self.steps:
-            options = {name: own(model, seed) if isinstance(own, Recipe) else own for name, own in given.items()}
+            options = {
+                name: option(model, seed) if isinstance(option, Recipe) else option for name, option in given.items()
+            }
             if seed is not None and "random_state" in options:
                 options["random_state"] = seed
             value = getattr(value, method)(**options)
@@ -52,21 +56,20 @@ class Recipe:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Origin:
+class Source:
     """The source of any kind of results."""
 
     model: Any
     training: Training
     recipe: Recipe
+    problem: Problem
     clusters: Clusters | None = None  # Those of its standard errors, or of the folds that tuned it.
 
 
 @dataclass(frozen=True, kw_only=True)
-class Source(Origin):
+class PointSource(Source):
     """The source of a single optimum."""
 
-    problem: Problem
-    fit: Fit
+    fit: Optimum
     procedure: Procedure  # Repeats the fit on arrays, with its tuned penalty fixed.
-    covariance: CovarianceRequest = field(default_factory=CovarianceRequest)
-    members: tuple[Source, ...] = ()  # Of pooled results: the source of the fit to each imputation.
+    covariance: CovarianceOptions = field(default_factory=CovarianceOptions)

@@ -105,7 +105,7 @@ def groups_of(clusters: Clusters | None) -> Ints | None:
 
 @dataclass(frozen=True, kw_only=True)
 class Study:
-    """How some rows were drawn from the population that they stand for."""
+    """The sampling design of some rows: their weights, clusters and stated prevalence."""
 
     counts: Floats  # The user's weights. Sampling weights have a mean of 1.
     frequencies: bool  # Whether those count individuals.

@@ -10,14 +10,14 @@ import numpy as np
 import pandas as pd
 
 from mtclm_stats._typing import Ints
-from mtclm_stats.design.frames import Rows, aligned, as_series, column_name
+from mtclm_stats.data.frames import RowsUsed, aligned, as_series, column_name
 from mtclm_stats.design.training import Training
 from mtclm_stats.exceptions import DataError, DataWarning, InferenceError, listing, warn
 from mtclm_stats.fitted.description import Description, Setup
 from mtclm_stats.fitted.study import Clusters, Labels, Study
 
 
-def _read_labels(rows: Rows, given: Any, what: str) -> tuple[Ints, pd.Index]:
+def _read_labels(rows: RowsUsed, given: Any, what: str) -> tuple[Ints, pd.Index]:
     """Codes for all rows of the data, with −1 for none, and their labels. `given` may cover only the rows used."""
     if not isinstance(given, str) and len(as_series(given, what)) == rows.kept.size < len(rows.frame):
         codes = np.full(len(rows.frame), -1)
@@ -29,13 +29,15 @@ def _read_labels(rows: Rows, given: Any, what: str) -> tuple[Ints, pd.Index]:
     return codes, labels
 
 
-def _to_keep(rows: Rows, given: Any, codes: Ints) -> Labels:
+def _to_keep(rows: RowsUsed, given: Any, codes: Ints) -> Labels:
     if given is None:
         return None
     return column_name(given, rows.frame) or np.where(codes < 0, np.nan, codes)
 
 
-def read_clusters(rows: Rows, groups: Any, strata: Any, *, survey: bool, lonely_psu: str = "fail") -> Clusters | None:
+def read_clusters(
+    rows: RowsUsed, groups: Any, strata: Any, *, survey: bool, lonely_psu: str = "fail"
+) -> Clusters | None:
     """None for independent individuals. Clusters of different strata differ, whatever their labels.
 
     With strata, or in a `survey`, the rows used are a domain: those left out still tell how many clusters were drawn.
@@ -61,7 +63,7 @@ def read_clusters(rows: Rows, groups: Any, strata: Any, *, survey: bool, lonely_
     )
 
 
-def lone_strata(rows: Rows, clusters: Clusters) -> pd.Index:
+def lone_strata(rows: RowsUsed, clusters: Clusters) -> pd.Index:
     """The labels of the strata that have one cluster."""
     if clusters.given_strata is None:
         return pd.Index([])
@@ -78,14 +80,14 @@ def require_survey_weights(setup: Setup, what: str) -> None:
         )
 
 
-def model_clusters(rows: Rows, setup: Setup, groups: Any, strata: Any) -> Clusters | None:
+def model_clusters(rows: RowsUsed, setup: Setup, groups: Any, strata: Any) -> Clusters | None:
     """Those of a model's own rows. With sampling weights and no groups, each row is one."""
     if strata is not None and groups is None:
         require_survey_weights(setup, "strata= without groups=")
     return with_lonely_psu(rows, read_clusters(rows, groups, strata, survey=setup.weight_type == "sampling"), [setup])
 
 
-def with_lonely_psu(rows: Rows, clusters: Clusters | None, setups: Sequence[Setup]) -> Clusters | None:
+def with_lonely_psu(rows: RowsUsed, clusters: Clusters | None, setups: Sequence[Setup]) -> Clusters | None:
     """A fit's option holds for the strata that were lone in it, and not for those that are lone in held-out rows."""
     stated = [setup for setup in setups if setup.lonely_psu != "fail"]
     if clusters is None or len({setup.lonely_psu for setup in stated}) != 1:
@@ -95,7 +97,9 @@ def with_lonely_psu(rows: Rows, clusters: Clusters | None, setups: Sequence[Setu
     return replace(clusters, lonely_psu=stated[0].lonely_psu) if known else clusters
 
 
-def completed(rows: Rows, groups: Any, strata: Any, fitted_groups: Labels, fitted_strata: Labels) -> tuple[Any, Any]:
+def completed(
+    rows: RowsUsed, groups: Any, strata: Any, fitted_groups: Labels, fitted_strata: Labels
+) -> tuple[Any, Any]:
     """A call's groups and strata, with the fit's for what it leaves out.
 
     Groups that cut across the fit's strata, such as regions or waves, stay whole, and so those strata are dropped.
@@ -113,7 +117,7 @@ def completed(rows: Rows, groups: Any, strata: Any, fitted_groups: Labels, fitte
     return groups, fitted_strata if strata is None else strata
 
 
-def _cuts_across(rows: Rows, groups: Any, strata: Any, fitted_groups: Labels) -> bool:
+def _cuts_across(rows: RowsUsed, groups: Any, strata: Any, fitted_groups: Labels) -> bool:
     """Whether some of these groups span several strata, unless they are the fit's, whose labels may repeat."""
     group, stratum = (_read_labels(rows, *given)[0][rows.kept] for given in ((groups, "groups"), (strata, "strata")))
     if fitted_groups is not None:
@@ -123,7 +127,7 @@ def _cuts_across(rows: Rows, groups: Any, strata: Any, fitted_groups: Labels) ->
     return np.unique(stratum * len(rows.frame) + group).size > np.unique(group).size
 
 
-def with_clusters(description: Description, rows: Rows, clusters: Clusters | None) -> Description:
+def with_clusters(description: Description, rows: RowsUsed, clusters: Clusters | None) -> Description:
     """The description of a fit that has these clusters, so that it finds their columns in new rows."""
     if clusters is None:
         return description

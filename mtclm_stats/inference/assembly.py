@@ -9,46 +9,49 @@ from typing import Any
 import numpy as np
 
 from mtclm_stats._typing import Ints
-from mtclm_stats.core.null import null_losses
+from mtclm_stats.core.likelihood import null_losses
 from mtclm_stats.core.probabilities import crossing
 from mtclm_stats.core.problem import Problem
 from mtclm_stats.exceptions import warn
 from mtclm_stats.fitted.description import Description
 from mtclm_stats.fitted.estimates import Estimates
-from mtclm_stats.fitted.faults import faults
-from mtclm_stats.fitted.fitted import Fitted, needs_data
-from mtclm_stats.fitted.source import Source
+from mtclm_stats.fitted.fit_warnings import fit_warnings
+from mtclm_stats.fitted.fitted import needs_data
+from mtclm_stats.fitted.point_fit import PointFit
+from mtclm_stats.fitted.source import PointSource
 from mtclm_stats.fitted.study_options import with_clusters
-from mtclm_stats.inference.covariance import covariance_of
-from mtclm_stats.inference.facts import doubts
+from mtclm_stats.inference.covariance import covariance_of, covariance_warnings
+from mtclm_stats.inference.covariance_options import read_covariance_options
 from mtclm_stats.inference.prevalence import with_prevalence
-from mtclm_stats.inference.request import read_request
 from mtclm_stats.parallel import one_blas_thread
-from mtclm_stats.solvers.fitter import Constrained, Fit, support_constraints
-
-REFIT_NOTE = (
-    "Refitted on variables that were selected from these data: its p-values and intervals ignore the selection, "
-    "and are too optimistic."
-)
+from mtclm_stats.solvers.stages import ConstrainedProcedure, Optimum, support_constraints
 
 
-def _freedom(problem: Problem, fit: Fit) -> tuple[int, Ints]:
+def _freedom(problem: Problem, fit: Optimum) -> tuple[int, Ints]:
     """The number of free slopes, and the entries that are tied to an earlier one."""
     if not fit.may_tie:
         return fit.df(problem), np.empty(0, dtype=np.int64)
-    face = fit.face(problem)
-    return face.size - problem.structure.n_cuts, face.index[face.followers]
+    active = fit.active_set(problem)
+    return active.size - problem.structure.n_thresholds, active.index[active.followers]
 
 
-def assemble(description: Description, source: Source, notes: tuple[str, ...] = (), *, quiet: bool = False) -> Fitted:
+def assemble(
+    description: Description,
+    source: PointSource,
+    notes: tuple[str, ...] = (),
+    *,
+    selection: str = "",
+    quiet: bool = False,
+) -> PointFit:
     """Unless `quiet`, warn of what is wrong with the fit; its notes say so either way."""
     problem, fit = source.problem, source.fit
     solution, structure = fit.solution, problem.structure
     description = with_clusters(description, source.training.rows, source.clusters)
-    notices, covariance = faults(description, fit), None
+    notices = fit_warnings(description, fit)
+    covariance = None
     if not fit.penalised and not solution.diverging and solution.kkt < 1e-5:
-        covariance = covariance_of(problem, fit, fit.face(problem), source.covariance)
-        notices += doubts(description, covariance)
+        covariance = covariance_of(problem, fit, fit.active_set(problem), source.covariance)
+        notices += covariance_warnings(description, covariance)
     if not quiet:
         for notice in notices:
             warn(*notice)
@@ -70,21 +73,24 @@ def assemble(description: Description, source: Source, notes: tuple[str, ...] = 
         history=solution.history,
         tied=tied,
         penalised=fit.penalised,
+        selection=selection,
         covariance=covariance,
         n_crossing=int(crossing(structure, problem.margins(solution.params)).sum()) if structure.can_cross else 0,
         notes=[*(notice.message for notice in notices), *fit.notes, *notes],
     )
-    return Fitted(description, estimates, source)
+    return PointFit(description, estimates, source)
 
 
 @one_blas_thread()
 def refit(
-    fitted: Fitted, cov_type: str | None, cov_kwds: Mapping[str, Any] | None, use_t: bool | None = None
-) -> Fitted:
+    fitted: PointFit, cov_type: str | None, cov_kwds: Mapping[str, Any] | None, use_t: bool | None = None
+) -> PointFit:
     source = needs_data(fitted.source, "refit")
-    request = read_request(source.training.rows, fitted.description.setup, cov_type, cov_kwds, use_t, source)
+    request = read_covariance_options(source.training.rows, fitted.description.setup, cov_type, cov_kwds, use_t, source)
     problem = source.problem.pooled()
-    procedure = Constrained(*support_constraints(problem, source.fit.terms(problem), source.fit.solution.params))
+    procedure = ConstrainedProcedure(
+        *support_constraints(problem, source.fit.terms(problem), source.fit.solution.params)
+    )
     refitted = replace(
         source,
         # A fold needs no standard errors, and may lack the clusters for them.
@@ -95,9 +101,9 @@ def refit(
         procedure=procedure,
         covariance=request,
     )
-    selected = fitted.estimates.penalised or REFIT_NOTE in fitted.estimates.notes
+    selected = fitted.estimates.penalised or fitted.is_refit
     description, prevalence = fitted.description, fitted.description.setup.prevalence
     if prevalence is not None:
         description = replace(description, setup=replace(description.setup, prevalence=None))
-    found = assemble(description, refitted, (REFIT_NOTE,) if selected else ())
+    found = assemble(description, refitted, selection="refit" if selected else "")
     return found if prevalence is None else with_prevalence(found, prevalence)

@@ -9,22 +9,23 @@ import numpy as np
 import pandas as pd
 
 from mtclm_stats._typing import Bools, Floats, Ints
-from mtclm_stats.core.links import LINKS
-from mtclm_stats.core.probabilities import sigmoid
+from mtclm_stats.core.identifiability import separated
+from mtclm_stats.core.matrix import DesignMatrix
 from mtclm_stats.core.problem import Problem, Sample
 from mtclm_stats.core.tasks import Structure, Task
 from mtclm_stats.exceptions import InferenceError, SeparationWarning, listing, require_option, warn
+from mtclm_stats.families.cumulative.family import BinaryCuts, ContinuationRatio, Cumulative
+from mtclm_stats.families.links import LINKS, sigmoid
 from mtclm_stats.fitted.description import Description
-from mtclm_stats.fitted.fitted import Fitted, needs_data
-from mtclm_stats.fitted.source import CovarianceRequest
-from mtclm_stats.inference.distribution import require_covariance
+from mtclm_stats.fitted.fitted import needs_data
+from mtclm_stats.fitted.point_fit import PointFit
+from mtclm_stats.fitted.source import CovarianceOptions
+from mtclm_stats.inference.covariance import correction, score_variance
 from mtclm_stats.inference.joint import joint_table, wald
-from mtclm_stats.inference.sandwich import correction, score_variance
-from mtclm_stats.inference.separation import separated
-from mtclm_stats.inference.terms import by_term, free_columns
+from mtclm_stats.inference.wald import by_term, free_columns
 from mtclm_stats.parallel import one_blas_thread
-from mtclm_stats.solvers.driver import Solver
-from mtclm_stats.solvers.options import Options
+from mtclm_stats.solvers.options import SolverOptions
+from mtclm_stats.solvers.solver import Solver
 
 _INDEFINITE = (
     "Brant's covariance is not positive definite, because the curves of the separate regressions cross. There are "
@@ -59,21 +60,21 @@ def _solve(rows: _Rows, above: Bools, used: Bools, basis: Floats) -> Floats | No
     """The coefficients of ``rows.x`` in the span of `basis` and the intercept; None if the fit diverges."""
     size = basis.shape[1]
     sample = Sample(
-        x=rows.x[used, :-1] @ basis,
+        x=DesignMatrix(rows.x[used, :-1] @ basis),
         codes=above[used].astype(np.int64),
         weights=rows.weights[used],
-        structure=Structure((Task("", (0, 1, 2), link=rows.link),)),
+        structure=Structure((Task("", (0, 1, 2), family=Cumulative(rows.link)),)),
         uses=np.ones((size, 1), dtype=bool),
         factors=np.ones(size),
         blocks=np.arange(size),
         offsets=rows.offsets[used, None] if rows.offsets.any() else None,
     )
     problem = Problem(sample)
-    solution = Solver(problem, Options("newton", tol=1e-9)).solve(problem.terms())
+    solution = Solver(problem, SolverOptions("newton", tol=1e-9)).solve(problem.terms())
     if not solution.converged:
         return None
     coef, (threshold,) = problem.unscale(solution.params)
-    return np.append(basis @ coef.ravel(), problem.center @ -coef.ravel() - threshold)
+    return np.append(basis @ coef.ravel(), problem.scaled.center @ -coef.ravel() - threshold)
 
 
 def _varying(x: Floats) -> tuple[Floats, Bools]:
@@ -99,8 +100,10 @@ def _binary(rows: _Rows, above: Bools, used: Bools) -> _Binary:
             coef = _solve(rows, above, used, basis)
     if coef is None:
         return _Binary(slopes=np.full(size - 1, np.nan), above=above, risks=above * 1.0, levers=np.zeros((n, size - 1)))
-    link, margins = LINKS[rows.link], -(rows.x @ coef + rows.offsets)
-    risks, steepness = sigmoid(-link.log_odds(margins)), link.log_odds_slope(margins) * used
+    link = LINKS[rows.link]
+    margins = -(rows.x @ coef + rows.offsets)
+    risks = sigmoid(-link.log_odds(margins))
+    steepness = link.log_odds_slope(margins) * used
     x = np.column_stack([rows.x[:, :-1] @ basis, rows.x[:, -1]]) * steepness[:, None]
     information = x.T @ (x * (rows.weights * risks * (1 - risks))[:, None])
     levers = np.linalg.solve(information, x.T)[:-1].T @ basis.T
@@ -122,7 +125,7 @@ def _model_covariance(fits: list[_Binary], weights: Floats, sequential: bool) ->
     return np.block(blocks)
 
 
-def _sandwich(fits: list[_Binary], rows: _Rows, request: CovarianceRequest, sample: Sample) -> Floats:
+def _sandwich(fits: list[_Binary], rows: _Rows, request: CovarianceOptions, sample: Sample) -> Floats:
     influence = np.hstack([fit.levers * (fit.above - fit.risks)[:, None] for fit in fits])
     matrix = score_variance(request, sample, [(rows.positions, influence)], influence.shape[1])
     if request.kind == "cluster" and not request.use_t:
@@ -132,18 +135,23 @@ def _sandwich(fits: list[_Binary], rows: _Rows, request: CovarianceRequest, samp
 
 def _differences(slopes: Floats) -> tuple[Floats, Ints]:
     """The contrasts between each column's successive known slopes (thresholds by columns), and their columns."""
-    places, known = np.arange(slopes.size).reshape(slopes.shape), ~np.isnan(slopes)
+    places = np.arange(slopes.size).reshape(slopes.shape)
+    known = ~np.isnan(slopes)
     pairs = [pair for j in range(slopes.shape[1]) for pair in pairwise(places[known[:, j], j])]
     earlier, later = np.array(pairs, dtype=np.int64).reshape(-1, 2).T
     unit = np.eye(slopes.size)
     return unit[later] - unit[earlier], earlier % slopes.shape[1]
 
 
-def _choose_task(fitted: Fitted, task: str | None) -> int:
+def _choose_task(fitted: PointFit, task: str | None) -> int:
     description = fitted.description
     tasks = description.structure.tasks
     require_option("task", task, [None, *filter(None, description.task_names)])
-    testable = [t for t, own in enumerate(tasks) if own.n_cuts > 1 and task in (None, own.name)]
+    testable = [
+        t
+        for t, candidate in enumerate(tasks)
+        if isinstance(candidate.family, BinaryCuts) and candidate.n_thresholds > 1 and task in (None, candidate.name)
+    ]
     if len(testable) > 1:
         names = listing(description.task_names[t] for t in testable)
         raise InferenceError(f"Several tasks have three groups or more; choose task= from {names}.")
@@ -156,8 +164,10 @@ def _choose_task(fitted: Fitted, task: str | None) -> int:
 
 
 def _task_rows(problem: Problem, task: int, columns: Ints) -> _Rows:
-    sample, own = problem.sample, problem.task_rows(task)
-    positions, x = problem.rows[own], problem.xt[columns, own].T
+    sample = problem.sample
+    task_rows = problem.task_rows(task)
+    positions = problem.rows[task_rows]
+    x = problem.scaled.columns(columns, task_rows).T
     return _Rows(
         positions=positions,
         x=np.column_stack([(x - x.mean(axis=0)) / x.std(axis=0), np.ones(len(x))]),
@@ -169,11 +179,11 @@ def _task_rows(problem: Problem, task: int, columns: Ints) -> _Rows:
 
 
 def _warn_of_separation(description: Description, task: int, columns: Ints, slopes: Floats) -> None:
-    cuts = [name for name, cut in zip(description.cut_names, description.structure.cuts) if cut.task == task]
+    cuts = description.threshold_names[description.structure.task_thresholds[task]]
     places = [
-        f"{listing(description.design.index[columns[np.isnan(own)]])} at {name!r}"
-        for name, own in zip(cuts, slopes)
-        if np.isnan(own).any()
+        f"{listing(description.design.index[columns[np.isnan(at_cut)]])} at {name!r}"
+        for name, at_cut in zip(cuts, slopes)
+        if np.isnan(at_cut).any()
     ]
     if places:
         warn(
@@ -185,20 +195,22 @@ def _warn_of_separation(description: Description, task: int, columns: Ints, slop
 
 
 @one_blas_thread()
-def proportional_odds(fitted: Fitted, task: str | None) -> pd.DataFrame:
-    covariance, description = require_covariance(fitted, "test_proportional_odds"), fitted.description
-    source, t = needs_data(fitted.source, "test_proportional_odds"), _choose_task(fitted, task)
-    columns, tested = free_columns(fitted, t), description.structure.tasks[t]
+def proportional_odds(fitted: PointFit, task: str | None) -> pd.DataFrame:
+    covariance = fitted.require_covariance("test_proportional_odds")
+    description = fitted.description
+    source = needs_data(fitted.source, "test_proportional_odds")
+    t = _choose_task(fitted, task)
+    columns = free_columns(fitted, t)
+    tested = description.structure.tasks[t]
+    sequential = isinstance(tested.family, ContinuationRatio)
     rows = _task_rows(source.problem, t, columns)
-    fits = [
-        _binary(rows, rows.groups > k, rows.groups >= (k if tested.sequential else 0)) for k in range(tested.n_cuts)
-    ]
+    fits = [_binary(rows, rows.groups > k, rows.groups >= (k if sequential else 0)) for k in range(tested.n_thresholds)]
     slopes = np.array([fit.slopes for fit in fits])
     _warn_of_separation(description, t, columns, slopes)
     contrast, owners = _differences(slopes)
     effect = contrast @ np.nan_to_num(slopes.ravel())
     if covariance.kind == "nonrobust":
-        matrix = contrast @ _model_covariance(fits, rows.weights, tested.sequential) @ contrast.T
+        matrix = contrast @ _model_covariance(fits, rows.weights, sequential) @ contrast.T
     else:
         matrix = contrast @ _sandwich(fits, rows, source.covariance, source.problem.sample) @ contrast.T
     groups = [(name, np.flatnonzero(np.isin(owners, at))) for name, at in by_term(description, columns)]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,11 +15,6 @@ from mtclm_stats.exceptions import listing
 
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 _ARITHMETIC = re.compile(rf"-?{_NUMBER}(?:\s*[-+*/]\s*-?{_NUMBER})*")
-
-
-class Constraints(NamedTuple):
-    matrix: Floats  # Constraints by parameters.
-    values: Floats
 
 
 def _require_one_reading(constraint: str, names: pd.Index) -> None:
@@ -76,7 +71,7 @@ def _by_name(matrix: pd.Series | pd.DataFrame, names: pd.Index) -> Any:
 def _parse(constraints: Any, names: pd.Index) -> Any:
     if isinstance(constraints, str):
         constraints = [constraints]
-    is_text = isinstance(constraints, list | tuple) and all(isinstance(own, str) for own in constraints)
+    is_text = isinstance(constraints, list | tuple) and all(isinstance(item, str) for item in constraints)
     if is_text and constraints:
         stand_ins = patsy.DesignInfo([f"p{position}_" for position in range(len(names))])
         try:
@@ -91,8 +86,8 @@ def _parse(constraints: Any, names: pd.Index) -> Any:
     return patsy.DesignInfo(labels).linear_constraint(constraints)
 
 
-def read_constraints(constraints: Any, names: pd.Index) -> Constraints:
-    """From text, a list of texts, a dict, a matrix or a (matrix, values) pair. Named columns are matched by name."""
+def read_constraints(constraints: Any, names: pd.Index) -> tuple[Floats, Floats]:
+    """The matrix and the values, from text, a list of texts, a dict, a matrix or such a pair."""
     try:
         with np.errstate(divide="ignore", invalid="ignore"):
             parsed = _parse(constraints, names)
@@ -100,4 +95,4 @@ def read_constraints(constraints: Any, names: pd.Index) -> Constraints:
             raise ValueError("it has a number that is not finite.")
     except (patsy.PatsyError, ValueError, TypeError, ZeroDivisionError) as error:
         raise ValueError(f"The constraint cannot be read: {error}\nThe parameters are {listing(names)}.") from None
-    return Constraints(parsed.coefs, parsed.constants.ravel())
+    return parsed.coefs, parsed.constants.ravel()

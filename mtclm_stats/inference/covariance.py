@@ -2,75 +2,108 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
 from mtclm_stats._typing import Floats, Ints
-from mtclm_stats.core.curvature import hessian
-from mtclm_stats.core.face import Face, cholesky, solve_with
-from mtclm_stats.core.likelihood import Likelihood
+from mtclm_stats.core.active_set import ActiveSet, cholesky, solve_with
+from mtclm_stats.core.likelihood import Likelihood, hessian
+from mtclm_stats.core.matrix import row_chunks
 from mtclm_stats.core.probabilities import log_jacobian, log_probabilities
-from mtclm_stats.core.problem import Problem
-from mtclm_stats.core.scaling import row_chunks
-from mtclm_stats.exceptions import DataError
+from mtclm_stats.core.problem import Problem, Sample
+from mtclm_stats.core.tasks import Structure
+from mtclm_stats.exceptions import DataError, MtCLMWarning, Notice, listing
+from mtclm_stats.fitted.description import Description
 from mtclm_stats.fitted.estimates import Covariance
-from mtclm_stats.fitted.source import CovarianceRequest
-from mtclm_stats.inference.sandwich import correction, count_individuals, score_variance
-from mtclm_stats.solvers.fitter import Fit
+from mtclm_stats.fitted.source import CovarianceOptions
+from mtclm_stats.solvers.stages import Optimum
 
 _VANISHED = 1e-8  # A sandwich variance below this share of the model's is the solver's rounding.
+FEW_CLUSTERS = 30  # Below this, the normal distribution is too narrow.
+_FEW_DF = 8  # Below this, t cannot be trusted either.
 
 
-def _chunks(problem: Problem, face: Face) -> list[slice]:
+def count_individuals(sample: Sample, rows: Ints) -> float:
+    """Weights that add up to less than the rows are shares, and do not count anybody."""
+    return float(max(sample.weights[rows].sum(), rows.size)) if sample.frequencies else float(rows.size)
+
+
+def correction(request: CovarianceOptions, sample: Sample, rows: Ints, n_params: int) -> float:
+    """The factor on the variance of a regression with these rows: statsmodels' for small samples, or a survey's."""
+    n = count_individuals(sample, rows)
+    spare = max(n - n_params, 1.0)
+    if request.kind == "HC1":
+        return n / spare
+    if request.kind == "survey" and request.clusters is not None:
+        return request.clusters.lonely_factor(rows)
+    if request.use_correction and request.clusters is not None:
+        n_clusters, _ = request.clusters.count(rows)
+        return n_clusters / (n_clusters - 1) * (n - 1) / spare
+    return 1.0
+
+
+def score_variance(
+    request: CovarianceOptions, sample: Sample, blocks: Iterable[tuple[Ints, Floats]], size: int
+) -> Floats:
+    """`blocks` hold some rows of the sample, each with its `size` scores before weighting."""
+    clusters = request.clusters
+    squares = np.zeros((size, size))
+    if clusters is None:
+        for rows, scores in blocks:
+            weights = sample.weights[rows, None]
+            # A frequency weight stands for that many independent scores; a sampling weight scales one.
+            squares += scores.T @ (scores * (weights if sample.frequencies else weights**2))
+        return squares
+    weighted = ((rows, scores * sample.weights[rows, None]) for rows, scores in blocks)
+    if request.kind == "survey":
+        return clusters.variance(weighted, size)
+    return sum((totals.T @ totals for _, totals in clusters.totals(weighted, size)), squares)
+
+
+def _chunks(problem: Problem, active: ActiveSet) -> list[slice]:
     structure = problem.structure
-    return row_chunks(problem.rows.size, max(face.index.size, structure.n_levels * structure.n_cuts))
+    return row_chunks(problem.rows.size, max(active.index.size, structure.n_levels * structure.n_thresholds))
 
 
-def _in_parameters(problem: Problem, face: Face, rows: slice, by_margin: Floats) -> Floats:
-    """Turn the derivatives of some rows in their margins into those in the parameters `face.index`."""
-    structure = problem.structure
-    columns, slots = np.divmod(face.index[: -structure.n_cuts], structure.width)
-    by_slot = -by_margin @ structure.cut_loadings.T
-    return np.hstack([problem.xt[columns, rows].T * by_slot[:, slots], by_margin])
-
-
-def _scores(problem: Problem, params: Floats, face: Face) -> Iterator[tuple[Ints, Floats]]:
+def _scores(problem: Problem, params: Floats, active: ActiveSet) -> Iterator[tuple[Ints, Floats]]:
     """Blocks of the sample's rows, with their scores."""
+    subset = problem.layout.subset(active.index)
     levels = np.repeat(np.arange(problem.structure.n_levels), np.diff(problem.bounds))
-    for rows in _chunks(problem, face):
+    for rows in _chunks(problem, active):
         by_level = log_jacobian(problem.structure, problem.margins(params, rows))
-        own = by_level[np.arange(len(by_level)), levels[rows]]
-        yield problem.rows[rows], _in_parameters(problem, face, rows, own)
+        by_margin = by_level[np.arange(len(by_level)), levels[rows]]
+        yield problem.rows[rows], subset.gradients(problem.scaled.columns(subset.columns, rows).T, by_margin)
 
 
-def _expected_information(problem: Problem, params: Floats, face: Face) -> Floats:
+def _expected_information(problem: Problem, params: Floats, active: ActiveSet) -> Floats:
     """The scores' squares, averaged over every level that a row might have had."""
-    total = np.zeros((face.index.size, face.index.size))
-    for rows in _chunks(problem, face):
+    subset = problem.layout.subset(active.index)
+    total = np.zeros((subset.size, subset.size))
+    for rows in _chunks(problem, active):
         margins = problem.margins(params, rows)
+        x = problem.scaled.columns(subset.columns, rows).T
         by_level = log_jacobian(problem.structure, margins)
         shares = np.exp(log_probabilities(problem.structure, margins)) * problem.weights[rows, None]
         for level in range(problem.structure.n_levels):
-            root = _in_parameters(problem, face, rows, by_level[:, level] * np.sqrt(shares[:, [level]]))
+            root = subset.gradients(x, by_level[:, level] * np.sqrt(shares[:, [level]]))
             total += root.T @ root
     return total
 
 
-def uses_expected_information(kind: str, sequential: bool) -> bool:
-    """A continuation ratio's errors follow VGAM's convention; those of a cumulative model follow clm's."""
-    return sequential and kind == "nonrobust"
+def uses_expected_information(kind: str, structure: Structure) -> bool:
+    return kind == "nonrobust" and all(task.family.expected_information for task in structure.tasks)
 
 
-def _information(problem: Problem, fit: Fit, face: Face, kind: str) -> Floats:
+def _information(problem: Problem, fit: Optimum, active: ActiveSet, kind: str) -> Floats:
     params = fit.solution.params
-    if uses_expected_information(kind, problem.structure.tasks[0].sequential):
-        return face.reduce(_expected_information(problem, params, face))
-    if fit.solution.hessian is not None and not face.has_ties:
-        return fit.solution.hessian / problem.task_scales[problem.entry_tasks[face.index]]
+    if uses_expected_information(kind, problem.structure):
+        return active.reduce(_expected_information(problem, params, active))
+    if fit.solution.hessian is not None and not active.has_ties:
+        return fit.solution.hessian / problem.task_scales[problem.layout.tasks[active.index]]
     likelihood = Likelihood(problem, summed=True)
-    likelihood.evaluate(face.index, params[face.index])
-    return face.reduce(hessian(likelihood, face.index))
+    likelihood.evaluate(active.index, params[active.index])
+    return active.reduce(hessian(likelihood, active.index))
 
 
 def _sandwich(bread: Floats, meat: Floats, mean_weight: float) -> Floats:
@@ -80,9 +113,9 @@ def _sandwich(bread: Floats, meat: Floats, mean_weight: float) -> Floats:
     return matrix * np.outer(known, known)
 
 
-def covariance_of(problem: Problem, fit: Fit, face: Face, request: CovarianceRequest) -> Covariance:
+def covariance_of(problem: Problem, fit: Optimum, active: ActiveSet, request: CovarianceOptions) -> Covariance:
     structure, sample, clusters = problem.structure, problem.sample, request.clusters
-    tasks = problem.entry_tasks[face.index]
+    tasks = problem.layout.tasks[active.index]
     task_rows = [problem.rows[problem.task_rows(t)] for t in range(len(structure.tasks))]
     task_sizes = np.bincount(tasks, minlength=len(task_rows)).tolist()
     if clusters is None:
@@ -95,19 +128,19 @@ def covariance_of(problem: Problem, fit: Fit, face: Face, request: CovarianceReq
         task_df = [float(n_units - n_strata) for n_units, n_strata in counts]
         if not all(task_df[t] for t in structure.fitted_tasks):
             raise DataError(_too_few_units(request.kind))
-    information = _information(problem, fit, face, request.kind)
+    information = _information(problem, fit, active, request.kind)
     matrix = solve_with(cholesky(information), np.eye(len(information)))
     if request.kind != "nonrobust":
-        meat = score_variance(request, sample, _scores(problem, fit.solution.params, face), face.index.size)
-        factors = np.ones(face.index.size)
+        meat = score_variance(request, sample, _scores(problem, fit.solution.params, active), active.index.size)
+        factors = np.ones(active.index.size)
         for t in structure.fitted_tasks:  # As if each task were fitted alone.
             factors[tasks == t] = np.sqrt(correction(request, sample, task_rows[t], task_sizes[t]))
-        matrix = _sandwich(matrix, face.reduce(meat * np.outer(factors, factors)), problem.nobs / problem.rows.size)
-    scales = np.append(np.repeat(problem.scale, structure.width), np.ones(structure.n_cuts))[face.index]
+        matrix = _sandwich(matrix, active.reduce(meat * np.outer(factors, factors)), problem.nobs / problem.rows.size)
+    scales = problem.layout.pack(problem.scaled.scale[:, None], 1.0)[active.index]
     with np.errstate(over="ignore"):
-        matrix = matrix[np.ix_(face.variables, face.variables)] / scales / scales[:, None]
+        matrix = matrix[np.ix_(active.variables, active.variables)] / scales / scales[:, None]
     return Covariance(
-        index=face.index,
+        index=active.index,
         matrix=(matrix + matrix.T) / 2,
         kind=request.kind,
         use_t=request.use_t,
@@ -124,3 +157,37 @@ def _too_few_units(kind: str) -> str:
         "The design leaves no degrees of freedom: in some task, no stratum has rows in two sampling units. "
         "Merge strata, or widen the subset."
     )
+
+
+def text_by_task(description: Description, values: Sequence[float]) -> str:
+    """One number, or each task's if they differ."""
+    named = {description.task_names[t]: values[t] for t in description.structure.fitted_tasks}
+    if len(set(named.values())) == 1:
+        return f"{values[0]:.10g}"
+    return ", ".join(f"{value:.10g} ({name})" for name, value in named.items())
+
+
+def covariance_warnings(description: Description, covariance: Covariance) -> list[Notice]:
+    """The warnings for standard errors that cannot be trusted."""
+    messages = []
+    tasks = description.structure.fitted_tasks
+    if covariance.task_clusters:
+        what = "clusters" if covariance.kind == "cluster" else "sampling units"
+        few = f"There are only {text_by_task(description, covariance.task_clusters)} {what}"
+        df = min(covariance.task_df[t] for t in tasks)
+        if df < _FEW_DF:
+            advice = "" if covariance.use_t else " use_t=True widens the intervals."
+            messages.append(
+                f"{few}, which leave {df:g} degrees of freedom. The standard errors are unreliable, and often too "
+                f"small.{advice}"
+            )
+        elif df + 1 < FEW_CLUSTERS and not covariance.use_t:
+            messages.append(f"{few}, so normal intervals and p-values are too optimistic. Fit with use_t=True.")
+    vanished = covariance.index[covariance.matrix.diagonal() == 0]
+    if vanished.size and covariance.kind != "nonrobust":
+        names = description.param_names[np.isin(description.order, vanished)]
+        messages.append(
+            f"The {covariance.kind} variance of {listing(names)} is zero, as when the model has a parameter for "
+            "each cluster. Such errors are not valid: drop those columns, or use larger samples of clusters."
+        )
+    return [Notice(message, MtCLMWarning) for message in messages]

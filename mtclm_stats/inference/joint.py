@@ -12,8 +12,8 @@ from scipy.linalg import qr
 from mtclm_stats._typing import Floats, Ints
 from mtclm_stats.exceptions import MtCLMWarning, listing, warn
 from mtclm_stats.fitted.estimates import Covariance
-from mtclm_stats.fitted.fitted import Fitted
-from mtclm_stats.inference.distribution import barnard_rubin, design_df, require_covariance
+from mtclm_stats.fitted.point_fit import PointFit
+from mtclm_stats.fitted.uncertainty import barnard_rubin
 
 _REDUNDANT = 1e-10  # What is left of a constraint beside the others.
 _SINGULAR = 1e-12  # The least eigenvalue of the constraints' correlations.
@@ -49,15 +49,17 @@ def independent_rows(matrix: Floats) -> Ints:
     return np.sort(rows[pivots[: np.count_nonzero(np.abs(triangle.diagonal()) > _REDUNDANT)]])
 
 
-def without_ties(fitted: Fitted, gradients: Floats) -> Floats:
+def without_ties(fitted: PointFit, gradients: Floats) -> Floats:
     """The same gradients, with that of each tied coefficient moved to the one that it is held equal to."""
     if not fitted.estimates.tied.size:
         return gradients
-    index, structure, merged = require_covariance(fitted).index, fitted.description.structure, gradients.copy()
-    for parent, slot in reversed(structure.fused_pairs):
-        tied = fitted.estimates.tied[fitted.estimates.tied % structure.width == slot]
-        followers = np.searchsorted(index, tied)
-        merged[:, np.searchsorted(index, tied - slot + parent)] += merged[:, followers]
+    index = fitted.estimated.index
+    layout = fitted.description.layout
+    merged = gradients.copy()
+    columns, slots = layout.locate(fitted.estimates.tied)
+    for parent, slot in reversed(layout.structure.fused_pairs):
+        followers = np.searchsorted(index, layout.entries(columns[slots == slot], slot))
+        merged[:, np.searchsorted(index, layout.entries(columns[slots == slot], parent))] += merged[:, followers]
         merged[:, followers] = 0.0
     return merged
 
@@ -71,7 +73,8 @@ def _imputed_df(increase: float, n_constraints: int, n_imputations: int, complet
     """Reiter's (2007) denominator degrees of freedom, or Barnard and Rubin's where his expansion does not hold."""
     t = n_constraints * (n_imputations - 1)
     if n_constraints > 1 and t > 4:
-        a, adjusted = increase * t / (t - 2), complete_df * (1 - 2 / (complete_df + 3))
+        a = increase * t / (t - 2)
+        adjusted = complete_df * (1 - 2 / (complete_df + 3))
         c1, c2 = adjusted - 2 * (1 + a), adjusted - 4 * (1 + a)
         if 0 < c2 < np.inf:
             series = c1 / ((1 + a) ** 2 * c2) + 8 * c1 / ((1 + a) * c2**2) + 4 / ((1 + a) * c2)
@@ -100,29 +103,33 @@ def wald(effect: Floats, matrix: Floats, df: float, like: Covariance, between: F
     distance = _squared_distance(effect, within)
     if not like.use_t:
         return JointTest(distance, q, float(chdtrc(q, distance)))
-    statistic, df_denom = distance / q, df
+    statistic = distance / q
+    df_denom = df
     if like.kind == "survey":  # Hotelling's form: Korn and Graubard's adjusted Wald test.
         df_denom = df - q + 1
         statistic *= df_denom / df
     if between is not None:  # The statistic D1 of Li, Raghunathan and Rubin (1991).
         spread = np.outer(np.sqrt(within.diagonal()), np.sqrt(within.diagonal()))
         increase = max(float(np.trace(np.linalg.solve(within / spread, between / spread))) / q, 0.0)
-        statistic, df_denom = statistic / (1 + increase), _imputed_df(increase, q, like.n_imputations, df_denom)
+        statistic = statistic / (1 + increase)
+        df_denom = _imputed_df(increase, q, like.n_imputations, df_denom)
     return JointTest(statistic, q, float(fdtrc(q, df_denom, statistic)), df_denom)
 
 
-def quiet_test(fitted: Fitted, effect: Floats, gradients: Floats) -> JointTest:
+def quiet_test(fitted: PointFit, effect: Floats, gradients: Floats) -> JointTest:
     """`joint_test` without its warning, for the rows of a table."""
-    covariance, gradients = require_covariance(fitted), without_ties(fitted, gradients)
+    covariance = fitted.require_covariance()
+    gradients = without_ties(fitted, gradients)
     rows = independent_rows(gradients)
     used = np.flatnonzero(gradients.any(axis=0))
-    own, block = gradients[np.ix_(rows, used)], np.ix_(used, used)
-    between = None if covariance.between is None else own @ covariance.between[block] @ own.T
-    df = float(design_df(fitted, gradients[rows]).min(initial=np.inf))
-    return wald(effect[rows], own @ covariance.matrix[block] @ own.T, df, covariance, between)
+    independent = gradients[np.ix_(rows, used)]
+    block = np.ix_(used, used)
+    between = None if covariance.between is None else independent @ covariance.between[block] @ independent.T
+    df = float(fitted.design_df(gradients[rows]).min(initial=np.inf))
+    return wald(effect[rows], independent @ covariance.matrix[block] @ independent.T, df, covariance, between)
 
 
-def joint_test(fitted: Fitted, effect: Floats, gradients: Floats, name: str = "the constraints") -> JointTest:
+def joint_test(fitted: PointFit, effect: Floats, gradients: Floats, name: str = "the constraints") -> JointTest:
     """Test that the functions with these values and gradients are all zero; redundant ones count once."""
     test = quiet_test(fitted, effect, gradients)
     if test.obstacle:

@@ -2,62 +2,67 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 
 from mtclm_stats._typing import Floats
+from mtclm_stats.core.probabilities import log_probabilities
+from mtclm_stats.core.tasks import Structure
 from mtclm_stats.exceptions import InferenceError
-from mtclm_stats.fitted.faults import refuse_sampling_weights
-from mtclm_stats.fitted.fitted import Fitted, needs_data
-from mtclm_stats.inference.distribution import require_covariance
+from mtclm_stats.fitted.fit_warnings import refuse_sampling_weights
+from mtclm_stats.fitted.fitted import needs_data
+from mtclm_stats.fitted.point_fit import PointFit
 
 
-class LikelihoodRatio(NamedTuple):
-    statistic: float
-    pvalue: float
-    df: int
-
-
-def likelihood_ratio(fitted: Fitted, restricted: Fitted) -> LikelihoodRatio:
+def likelihood_ratio(fitted: PointFit, restricted: PointFit) -> tuple[float, float, int]:
+    """The statistic, its p-value and its degrees of freedom."""
     from scipy.special import chdtrc
 
     for fit in fitted, restricted:
         refuse_sampling_weights(fit.description, "A likelihood-ratio test", "Use wald_test() or wald_test_terms().")
-    if {require_covariance(fit, "A likelihood-ratio test").kind for fit in (fitted, restricted)} != {"nonrobust"}:
+    if {fit.require_covariance("A likelihood-ratio test").kind for fit in (fitted, restricted)} != {"nonrobust"}:
         raise InferenceError("A likelihood-ratio test ignores robust covariances; use wald_test() instead.")
     mine, theirs = (needs_data(fit.source, "compare_lr_test").training for fit in (fitted, restricted))
     if not mine.same_rows(theirs):
         raise InferenceError(
-            f"The fits use different rows, outcomes or weights ({len(mine.x)} and {len(theirs.x)} rows). Drop "
+            f"The fits use different rows, outcomes or weights ({mine.x.n_rows} and {theirs.x.n_rows} rows). Drop "
             "the incomplete rows first, and fit both on what is left."
         )
     df = fitted.estimates.df_model - restricted.estimates.df_model
     if df <= 0 or not _contains(fitted, restricted):
         raise InferenceError("The restricted fit is not nested in this one. Call it on the larger fit, or compare AIC.")
     statistic = max(2 * (fitted.estimates.llf - restricted.estimates.llf), 0.0)
-    return LikelihoodRatio(statistic, float(chdtrc(df, statistic)), df)
+    return statistic, float(chdtrc(df, statistic)), df
 
 
-def _directions(fitted: Fitted) -> tuple[Floats, Floats]:
+def _directions(fitted: PointFit) -> tuple[Floats, Floats]:
     """How each free parameter moves the margins of each row, and their offsets, with all thresholds stacked."""
     source = needs_data(fitted.source, "compare_lr_test")
-    problem, face = source.problem, source.fit.face(source.problem)
-    structure, rows = problem.structure, np.argsort(problem.rows)
-    columns, slots = np.divmod(face.index[: -structure.n_cuts], structure.width)
-    loads, blocks, offsets = structure.cut_loadings[slots], [], []
-    for k, cut in enumerate(problem.cuts):
-        own = rows[(rows >= cut.low) & (rows < cut.high)]
-        thresholds = np.tile(np.eye(structure.n_cuts)[k], (own.size, 1))
-        blocks.append(np.hstack([problem.xt[np.ix_(columns, own)].T * loads[:, k], thresholds]))
-        offsets.append(problem.offsets[cut.predictor, own] if len(problem.offsets) else np.zeros(own.size))
-    return face.sum_ties(np.vstack(blocks), axis=1), np.concatenate(offsets)
+    problem = source.problem
+    active = source.fit.active_set(source.problem)
+    structure = problem.structure
+    subset = problem.layout.subset(active.index)
+    x = problem.scaled.columns(subset.columns).T
+    blocks = []
+    offsets = []
+    for k, span in enumerate(problem.threshold_rows()):
+        rows = span.start + np.argsort(problem.rows[span])  # In the order of the data, which both fits share.
+        blocks.append(-subset.gradients(x[rows], np.tile(np.eye(structure.n_thresholds)[k], (rows.size, 1))))
+        predictor = structure.threshold_predictors[k]
+        offsets.append(problem.offsets[predictor, rows] if len(problem.offsets) else np.zeros(rows.size))
+    return active.sum_ties(np.vstack(blocks), axis=1), np.concatenate(offsets)
 
 
-def _contains(fitted: Fitted, other: Fitted) -> bool:
+def _same_probabilities(first: Structure, second: Structure) -> bool:
+    """Whether the same margins give the same probabilities, as a continuation ratio and a tree of its steps do."""
+    if (first.n_levels, first.n_thresholds) != (second.n_levels, second.n_thresholds):
+        return False
+    margins = np.log(np.arange(2.0, first.n_thresholds + 2))[None, :]
+    return bool(np.allclose(log_probabilities(first, margins), log_probabilities(second, margins), rtol=1e-9))
+
+
+def _contains(fitted: PointFit, other: PointFit) -> bool:
     """Whether this fit can reproduce a generic point of the other, whatever their columns are called."""
-    structures = fitted.description.structure, other.description.structure
-    if len({(own.link, tuple(split.bounds for split in own.splits)) for own in structures}) > 1:
+    if not _same_probabilities(fitted.description.structure, other.description.structure):
         return False
     (mine, my_offsets), (theirs, their_offsets) = _directions(fitted), _directions(other)
     target = theirs @ np.cos(np.arange(theirs.shape[1])) + their_offsets - my_offsets

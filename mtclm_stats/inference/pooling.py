@@ -1,29 +1,123 @@
-"""Rubin's rules: one record from the fits to several imputations."""
+"""Pooling the fits to several imputations, and checking that they estimate the same parameters."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mtclm_stats._typing import Floats
-from mtclm_stats.exceptions import DataWarning, warn
+from mtclm_stats.exceptions import DataWarning, InferenceError, listing, warn
 from mtclm_stats.fitted.description import Description
 from mtclm_stats.fitted.estimates import Covariance
-from mtclm_stats.fitted.fitted import Fitted
-from mtclm_stats.inference.comparable import require_comparable
-from mtclm_stats.inference.distribution import missing_share, reference, require_covariance
-from mtclm_stats.inference.wald import estimated, per_parameter
+from mtclm_stats.fitted.point_fit import PointFit, PooledFit
+from mtclm_stats.fitted.uncertainty import between_imputations
+from mtclm_stats.formula.factors import Factor
+
+_FIX_TRANSFORM = (
+    "Write its constants into the formula, the same for every imputation: bs(x, knots=[...], lower_bound=..., "
+    "upper_bound=...) or cr(x, knots=[...], lower_bound=..., upper_bound=...) without constraints=; I((x - 50) / 10) "
+    "for center, standardize or a mean; I(x ** 2) for poly; pd.cut with fixed bins for quantiles."
+)
 
 
-@dataclass(frozen=True)
-class Pooled(Fitted):
-    """The mean estimates with their total covariance. Its source is the first member's, and lists the others'."""
+def _same(first: Any, second: Any) -> bool:
+    """For the constants of a formula and what its transforms learnt. Functions are not compared."""
+    if isinstance(first, Mapping) and isinstance(second, Mapping):
+        return first.keys() == second.keys() and all(_same(first[key], second[key]) for key in first)
+    if isinstance(first, list | tuple) and isinstance(second, list | tuple):
+        return len(first) == len(second) and all(map(_same, first, second))
+    if hasattr(first, "matrix") and hasattr(second, "matrix"):  # A contrast.
+        return _same(first.matrix, second.matrix)
+    one, other = np.asarray(first), np.asarray(second)
+    if one.shape != other.shape:
+        return False
+    if one.dtype.kind in "fiu" and other.dtype.kind in "fiu":
+        size = np.abs(one[np.isfinite(one)]).max(initial=0.0)
+        return bool(np.allclose(one, other, rtol=0, atol=1e-12 * size, equal_nan=True))
+    return one.dtype.kind == "O" or bool(np.array_equal(one, other))
 
-    members: tuple[Fitted, ...] = ()
+
+def _same_meaning(i: int, first: PointFit, other: PointFit) -> bool:
+    mine, theirs = first.description.design.factors[i].source, other.description.design.factors[i].source
+    if isinstance(mine, str) or isinstance(theirs, str):
+        return mine == theirs
+    if mine.rowwise and theirs.rowwise:
+        return _same(mine.states, theirs.states) and _same(mine.scope, theirs.scope)
+    # It reads the other rows, so its meaning holds only if none of its values was imputed.
+    if first.source is None or other.source is None:
+        return False
+    return _same(first.source.training.factor_values(i), other.source.training.factor_values(i))
+
+
+def _level_fault(mine: Factor, theirs: Factor) -> str:
+    return (
+        f"{mine.name} has the levels {listing(mine.levels or ())} in one and {listing(theirs.levels or ())} in the "
+        "other. Give all imputations the same levels in the same order, with C(x, levels=[...]), and merge rare ones."
+    )
+
+
+def _column_fault(first: PointFit, other: PointFit) -> str:
+    mine, theirs = first.description.design, other.description.design
+    if [factor.name for factor in mine.factors] == [factor.name for factor in theirs.factors]:
+        for i, (factor, counterpart) in enumerate(zip(mine.factors, theirs.factors)):
+            if not _same_meaning(i, first, other):
+                return f"the columns of {factor.name} differ in meaning, as they follow each data set. {_FIX_TRANSFORM}"
+            if factor.levels != counterpart.levels:
+                return _level_fault(factor, counterpart)
+        if first.description.param_names.equals(other.description.param_names):
+            same_coding = all(_same(term.parts, twin.parts) for term, twin in zip(mine.terms, theirs.terms))
+            if same_coding and mine.offset_names == theirs.offset_names:
+                return ""
+    names = first.description.param_names.symmetric_difference(other.description.param_names)
+    what = f"only one has {listing(names)}" if len(names) else "their offsets, contrasts or order of terms differ"
+    return f"{what}. Fit the same formula to every imputation."
+
+
+def _fault(first: PointFit, other: PointFit) -> str:
+    mine, theirs = first.description, other.description
+    outcomes = [
+        (description.outcome.name, description.outcome.labels, description.outcome.observed.tolist())
+        for description in (mine, theirs)
+    ]
+    if outcomes[0] != outcomes[1] or mine.structure != theirs.structure:
+        return "they differ in their outcome, its observed levels, their tasks or their link. Fit one model to all."
+    if fault := _column_fault(first, other):
+        return fault
+    one, another = first.require_covariance(), other.require_covariance()
+    # A subgroup may have rows in more or fewer clusters.
+    same_size = mine.setup.n_rows == theirs.setup.n_rows and not (mine.setup.n_excluded or theirs.setup.n_excluded)
+    for name, values in (
+        ("weight_type", (mine.setup.weight_type, theirs.setup.weight_type)),
+        ("cov_type", (one.kind, another.kind)),
+        ("use of clusters", (mine.setup.clustered, theirs.setup.clustered)),
+        ("use of strata", (mine.setup.stratified, theirs.setup.stratified)),
+        ("number of clusters", (one.task_clusters[:1], another.task_clusters[:1]) if same_size else ((), ())),
+        ("lonely_psu", (mine.setup.lonely_psu, theirs.setup.lonely_psu)),
+        ("prevalence", (mine.setup.prevalence, theirs.setup.prevalence)),
+    ):
+        if values[0] != values[1]:
+            return f"they differ in their {name} ({listing(values)}). Fit all with the same options."
+    if not (np.array_equal(one.index, another.index) and np.array_equal(first.estimates.tied, other.estimates.tied)):
+        return "they hold different coefficients at zero or equal. Choose the variables once, and fit those to all."
+    return ""
+
+
+def require_comparable(fits: list[PointFit]) -> None:
+    for number, fit in enumerate(fits):
+        if fit.estimates.penalised:
+            raise InferenceError(
+                f"Fit {number} is penalised, and has no standard errors to pool. Choose the variables once, and "
+                "fit() those to every imputation."
+            )
+        if fit.require_covariance(f"Pooling fit {number}").n_imputations:
+            raise InferenceError(f"Fit {number} is pooled already. Pool the fits to all imputations at once.")
+    for number, fit in enumerate(fits[1:], start=1):
+        if fault := _fault(fits[0], fit):
+            raise InferenceError(f"Fits 0 and {number} cannot be pooled: {fault}")
 
 
 def _mean(values: Sequence[Any]) -> Any:
@@ -32,17 +126,18 @@ def _mean(values: Sequence[Any]) -> Any:
 
 
 def _description(descriptions: list[Description]) -> Description:
-    first, center = descriptions[0], _mean([own.center for own in descriptions])
-    scale = _mean([own.scale for own in descriptions])
-    lowest = np.min([own.center - center + own.scale * own.lowest for own in descriptions], axis=0)
-    highest = np.max([own.center - center + own.scale * own.highest for own in descriptions], axis=0)
+    first = descriptions[0]
+    center = _mean([member.center for member in descriptions])
+    scale = _mean([member.scale for member in descriptions])
+    lowest = np.min([member.center - center + member.scale * member.lowest for member in descriptions], axis=0)
+    highest = np.max([member.center - center + member.scale * member.highest for member in descriptions], axis=0)
     outcome = replace(
         first.outcome,
-        counts=tuple(_mean([own.outcome.counts for own in descriptions]).tolist()),
-        n_unstaged=float(_mean([own.outcome.n_unstaged for own in descriptions])),
+        counts=tuple(_mean([member.outcome.counts for member in descriptions]).tolist()),
+        n_unstaged=float(_mean([member.outcome.n_unstaged for member in descriptions])),
     )
-    n_rows, n_excluded = np.mean([(own.setup.n_rows, own.setup.n_excluded) for own in descriptions], axis=0)
-    ranges = np.array([own.offset_ranges for own in descriptions]).reshape(len(descriptions), -1, 2)
+    n_rows, n_excluded = np.mean([(member.setup.n_rows, member.setup.n_excluded) for member in descriptions], axis=0)
+    ranges = np.array([member.offset_ranges for member in descriptions]).reshape(len(descriptions), -1, 2)
     return replace(
         first,
         outcome=outcome,
@@ -55,42 +150,40 @@ def _description(descriptions: list[Description]) -> Description:
     )
 
 
-def _recentred(fit: Fitted, center: Floats) -> tuple[Floats, Floats]:
+def _recentred(fit: PointFit, center: Floats) -> tuple[Floats, Floats]:
     """The estimated parameters and their covariance, with thresholds for columns that are centred at `center`."""
-    covariance, structure = require_covariance(fit), fit.description.structure
-    entries = covariance.index[: -structure.n_cuts]
-    columns, slots = np.divmod(entries, structure.width)
-    change = np.eye(covariance.index.size)
-    distance = (fit.description.center - center)[columns]
-    change[entries.size :, : entries.size] = distance * structure.cut_loadings[slots].T
-    params = np.append(fit.estimates.coef.ravel()[entries], fit.estimates.centred_thresholds)
+    covariance = fit.require_covariance()
+    estimates = fit.estimates
+    change = fit.estimated.uncentring(fit.description.center - center)
+    params = fit.description.layout.pack(estimates.coef, estimates.centred_thresholds)[covariance.index]
     return change @ params, change @ covariance.matrix @ change.T
 
 
 def _covariance(covariances: list[Covariance], params: Floats, matrices: Floats) -> Covariance:
-    m, deviations = len(covariances), params - _mean(list(params))
-    within, between = matrices.mean(axis=0), (1 + 1 / m) * deviations.T @ deviations / (m - 1)
+    within = matrices.mean(axis=0)
+    between = between_imputations(params, covariances=True)
     within, between = (within + within.T) / 2, (between + between.T) / 2
-    known = np.all([own.matrix.diagonal() > 0 for own in covariances], axis=0)
+    known = np.all([member.matrix.diagonal() > 0 for member in covariances], axis=0)
     # A file of format 1 does not hold its degrees of freedom.
-    task_df = np.min([own.task_df for own in covariances if own.task_df] or [[]], axis=0)
+    task_df = np.min([member.task_df for member in covariances if member.task_df] or [[]], axis=0)
     return replace(
         covariances[0],
         matrix=(within + between) * np.outer(known, known),
         between=between * np.outer(known, known),
-        n_imputations=m,
+        n_imputations=len(covariances),
         use_t=True,
         task_df=task_df.tolist(),
-        task_clusters=list(map(min, zip(*(own.task_clusters for own in covariances)))),
+        task_clusters=list(map(min, zip(*(member.task_clusters for member in covariances)))),
     )
 
 
-def pool(fits: list[Fitted]) -> Pooled:
+def pool_fits(fits: list[PointFit]) -> PooledFit:
     require_comparable(fits)
-    description, each = _description([fit.description for fit in fits]), [fit.estimates for fit in fits]
+    description = _description([fit.description for fit in fits])
+    each = [fit.estimates for fit in fits]
     params, matrices = (np.array(part) for part in zip(*(_recentred(fit, description.center) for fit in fits)))
-    covariance = _covariance([require_covariance(fit) for fit in fits], params, matrices)
-    notes = list(dict.fromkeys(note for own in each for note in own.notes))
+    covariance = _covariance([fit.require_covariance() for fit in fits], params, matrices)
+    notes = list(dict.fromkeys(note for member in each for note in member.notes))
     if len(sizes := {fit.description.setup.n_rows for fit in fits}) > 1:
         notes.append(
             f"The fits use from {min(sizes):,} to {max(sizes):,} rows, as in a subgroup that an imputed column "
@@ -104,32 +197,27 @@ def pool(fits: list[Fitted]) -> Pooled:
         warn(notes[-1], DataWarning)
     estimates = replace(
         each[0],
-        coef=_mean([own.coef for own in each]),
-        centred_thresholds=_mean(list(params))[-description.structure.n_cuts :],
-        objective=float(np.mean([own.objective for own in each])),
-        llf=float(np.mean([own.llf for own in each])),
-        llnull=float(np.mean([own.llnull for own in each])),
-        kkt=max(own.kkt for own in each),
-        converged=all(own.converged for own in each),
+        coef=_mean([member.coef for member in each]),
+        centred_thresholds=_mean(list(params))[fits[0].estimated.thresholds],
+        objective=float(np.mean([member.objective for member in each])),
+        llf=float(np.mean([member.llf for member in each])),
+        llnull=float(np.mean([member.llnull for member in each])),
+        kkt=max(member.kkt for member in each),
+        converged=all(member.converged for member in each),
         history={},
         covariance=covariance,
-        n_crossing=max(own.n_crossing for own in each),
+        n_crossing=max(member.n_crossing for member in each),
+        selection="refit" if any(fit.is_refit for fit in fits) else "",
         notes=notes,
     )
-    sources = tuple(fit.source for fit in fits if fit.source is not None)
-    source = replace(sources[0], members=sources) if len(sources) == len(fits) else None
-    return Pooled(description, estimates, source, tuple(fits))
+    source = fits[0].source if all(fit.source is not None for fit in fits) else None
+    return PooledFit(description, estimates, source, tuple(fits))
 
 
-def degrees_of_freedom(fitted: Fitted) -> pd.Series:
-    positions, gradients = estimated(fitted)
-    df = reference(fitted, gradients).df
-    return pd.Series(per_parameter(fitted, positions, df), fitted.description.param_names.view())
-
-
-def missing_information(fitted: Fitted) -> pd.Series:
+def missing_information(fitted: PointFit) -> pd.Series:
     """Rubin's fraction of missing information, which allows for the finite number of imputations."""
-    positions, gradients = estimated(fitted)
-    share, df = missing_share(require_covariance(fitted), gradients), reference(fitted, gradients).df
-    fraction = share + (1 - share) * 2 / (df + 3)
-    return pd.Series(per_parameter(fitted, positions, fraction), fitted.description.param_names.view())
+    positions, gradients = fitted.parameter_gradients()
+    share = fitted.require_covariance().missing_shares(gradients)
+    fractions = np.full(fitted.description.order.size, np.nan)
+    fractions[positions] = share + (1 - share) * 2 / (fitted.degrees_of_freedom(gradients) + 3)
+    return pd.Series(fractions, fitted.description.param_names.view())

@@ -1,62 +1,42 @@
-"""Delta-method intervals for predicted probabilities."""
+"""Predicted probabilities as a quantity with uncertainty."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mtclm_stats._typing import Floats
-from mtclm_stats.core.probabilities import crossing, log_jacobian, log_probabilities, sigmoid
-from mtclm_stats.core.scaling import row_chunks
-from mtclm_stats.design.matrix import DesignRows
+from mtclm_stats.core.matrix import row_chunks
+from mtclm_stats.core.probabilities import crossing, log_given_disease, log_jacobian, log_probabilities
+from mtclm_stats.design.design import DesignRows
 from mtclm_stats.exceptions import InferenceError, require_option
+from mtclm_stats.fitted.description import Description
 from mtclm_stats.fitted.fitted import Fitted
+from mtclm_stats.fitted.point_fit import PointFit
+from mtclm_stats.fitted.posterior_fit import PosteriorFit
 from mtclm_stats.fitted.prediction import predicted, rows_to_predict
-from mtclm_stats.inference.distribution import Reference, delta_errors, reference, require_covariance
+from mtclm_stats.fitted.uncertainty import Estimate, Linearised
 
 
-@dataclass(frozen=True)
-class PredictionResults:
-    """Predicted probabilities (`predicted`) and their standard errors (`se`), shaped like `predict`'s output."""
-
-    predicted: pd.DataFrame | pd.Series
-    se: pd.DataFrame | pd.Series
-    _reference: Reference = field(default_factory=Reference, repr=False)
-
-    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """``predicted``, ``se``, ``ci_lower`` and ``ci_upper``, a row per input row and level.
-
-        The intervals are symmetric on the logit scale, so they stay inside [0, 1].
-        """
-        index = self.predicted.index
-        if isinstance(self.predicted, pd.DataFrame):
-            pairs = [index.to_flat_index(), self.predicted.columns]
-            index = pd.MultiIndex.from_product(pairs, names=[index.name, "level"])
-        p, se = self.predicted.to_numpy().ravel(), self.se.to_numpy().ravel()
-        with np.errstate(divide="ignore", invalid="ignore"):
-            logit = np.log(p) - np.log1p(-p)
-            half = np.where((p > 0) & (p < 1), self._reference.critical(alpha) * se / (p * (1 - p)), 0.0)
-            lower, upper = np.minimum(sigmoid(logit - half), p), np.maximum(sigmoid(logit + half), p)
-        return pd.DataFrame({"predicted": p, "se": se, "ci_lower": lower, "ci_upper": upper}, index)
-
-
-def _in_margins(fitted: Fitted, rows: DesignRows, values: Floats, which: str) -> Floats:
+def _in_margins(fitted: PointFit, rows: DesignRows, values: Floats, which: str) -> Floats:
     """Rows by the columns of `values` by thresholds: the derivative of each prediction in each margin."""
     description = fitted.description
     structure, observed, n_healthy = description.structure, description.outcome.observed, description.n_healthy
     # What a row lacks does not enter the probabilities that it has, so any margins in order will do there.
     margins = fitted.margins(rows)
-    margins = np.where(np.isnan(margins), np.arange(structure.n_cuts), margins)
+    margins = np.where(np.isnan(margins), np.arange(structure.n_thresholds), margins)
     if crossing(structure, margins).any():
         raise InferenceError("The cumulative curves cross at these rows, so the delta method does not apply.")
     logs = log_jacobian(structure, margins)
-    slopes = np.zeros((len(margins), len(description.outcome.labels), structure.n_cuts))
+    slopes = np.zeros((len(margins), len(description.outcome.labels), structure.n_thresholds))
     if which == "severity":
         diseased = observed >= n_healthy
-        shares, logs = values[:, observed[diseased] - n_healthy, None], logs[:, diseased]
+        shares = values[:, observed[diseased] - n_healthy, None]
+        logs = logs[:, diseased]
         slopes[:, observed[diseased]] = shares * (logs - (shares * logs).sum(axis=1, keepdims=True))
         return slopes[:, n_healthy:]
     slopes[:, observed] = np.exp(log_probabilities(structure, margins))[:, :, None] * logs
@@ -68,31 +48,57 @@ def _in_margins(fitted: Fitted, rows: DesignRows, values: Floats, which: str) ->
     return slopes
 
 
-def _errors(fitted: Fitted, rows: DesignRows, values: Floats, which: str) -> tuple[Floats, Floats]:
-    """Rows by predictions: the standard errors, and their degrees of freedom."""
-    covariance, structure = require_covariance(fitted), fitted.description.structure
-    slopes = _in_margins(fitted, rows, values, which)
-    columns, slots = np.divmod(covariance.index[: -structure.n_cuts], structure.width)
-    x = np.nan_to_num(rows.x[:, columns] - fitted.description.center[columns])
-    se, df = np.empty((2, *slopes.shape[:2]))
-    for level in range(slopes.shape[1]):
-        by_margin = slopes[:, level]
-        gradients = np.hstack([-x * (by_margin @ structure.cut_loadings[slots].T), by_margin])
-        se[:, level], df[:, level] = delta_errors(fitted, gradients), reference(fitted, gradients).df
-    return se, df
+def _from_margins(description: Description, margins: Floats, which: str) -> Floats:
+    """Draws by rows by the columns that `predict` gives."""
+    structure, observed, n_healthy = description.structure, description.outcome.observed, description.n_healthy
+    if which == "severity" and observed[0] < n_healthy:
+        logs = log_given_disease(structure, margins)
+    else:
+        logs = log_probabilities(structure, margins)
+    values = np.zeros((*margins.shape[:2], len(description.outcome.labels)))
+    values[:, :, observed[-logs.shape[2] :]] = np.exp(logs)
+    if which == "severity":
+        return values[:, :, n_healthy:]
+    if which == "cumprob":
+        return np.cumsum(values, axis=2).clip(max=1.0)
+    if which == "disease":
+        with np.errstate(divide="ignore"):
+            return -np.expm1(np.log(values[:, :, :n_healthy].sum(axis=2, keepdims=True).clip(max=1.0)))
+    return values
 
 
-def get_prediction(fitted: Fitted, new: Any, which: str) -> PredictionResults:
-    covariance, structure = require_covariance(fitted, "get_prediction"), fitted.description.structure
+@dataclass
+class _Probabilities:
+    """The `Quantity` of some predictions, row by row."""
+
+    rows: DesignRows
+    values: Floats  # Rows by the columns that `predict` gives.
+    which: str
+    keeps_draws: bool = False
+
+    def linearised(self, fit: PointFit) -> Iterator[Linearised]:
+        structure, estimated = fit.description.structure, fit.estimated
+        positions = np.arange(len(self.rows))
+        n_values = self.values.shape[1]
+        for part in row_chunks(positions.size, structure.n_levels * max(structure.n_thresholds, estimated.size)):
+            rows = self.rows.take(positions[part])
+            by_margin = _in_margins(fit, rows, self.values[part], self.which).reshape(-1, structure.n_thresholds)
+            x = np.nan_to_num(rows.x.columns(estimated.columns) - fit.description.center[estimated.columns])
+            yield Linearised(self.values[part].ravel(), estimated.gradients(x.repeat(n_values, axis=0), by_margin))
+
+    def draws(self, posterior: PosteriorFit) -> Iterator[Floats]:
+        for margins in posterior.margin_draws(self.rows):
+            yield _from_margins(posterior.description, margins, self.which).reshape(len(margins), -1)
+
+
+def estimate_predictions(fitted: Fitted, new: Any, which: str) -> tuple[pd.DataFrame | pd.Series, Estimate]:
+    """What `predict` gives, and the same values row by row with their uncertainty."""
+    fitted.require_intervals("get_prediction")
     require_option("which", which, ("prob", "cumprob", "severity", "disease"))
     rows, index = rows_to_predict(fitted, new, which)
-    values = predicted(fitted, rows, index, which)
-    table = pd.DataFrame(values).to_numpy()
-    se, df = np.empty((2, *table.shape))
-    positions = np.arange(len(index))
-    for part in row_chunks(len(index), max(structure.n_levels * structure.n_cuts, covariance.index.size)):
-        se[part], df[part] = _errors(fitted, rows.take(positions[part]), table[part], which)
-    errors = np.where(np.isnan(values.to_numpy()), np.nan, se.reshape(values.shape))
-    if isinstance(values, pd.Series):
-        return PredictionResults(values, pd.Series(errors, index, name=values.name), Reference(df.ravel()))
-    return PredictionResults(values, pd.DataFrame(errors, index, values.columns), Reference(df.ravel()))
+    predictions = predicted(fitted, rows, index, which)
+    values = pd.DataFrame(predictions).to_numpy()
+    estimate = fitted.estimate(_Probabilities(rows, values, which))
+    return predictions, replace(
+        estimate, value=values.ravel(), se=np.where(np.isnan(values.ravel()), np.nan, estimate.se)
+    )

@@ -13,8 +13,9 @@ import numpy as np
 from mtclm_stats.exceptions import InferenceError, collect_warnings, require_number
 from mtclm_stats.fitted.description import Description
 from mtclm_stats.fitted.estimates import Covariance
-from mtclm_stats.fitted.fitted import Fitted
-from mtclm_stats.inference.pooling import Pooled, pool
+from mtclm_stats.fitted.point_fit import PointFit, PooledFit
+from mtclm_stats.fitted.posterior_fit import PosteriorFit
+from mtclm_stats.inference.pooling import pool_fits
 
 _REWEIGHT = (
     "give each case the weight prevalence / (share of cases) and each control (1 - prevalence) / (share of controls), "
@@ -39,7 +40,8 @@ def threshold_shift(description: Description) -> float:
 
 def at_prevalence(description: Description, prevalence: float) -> tuple[Description, float]:
     """The description at another prevalence, and what to add to the first threshold."""
-    prevalence, structure = require_number("prevalence", prevalence, 0.0, 1.0), description.structure
+    prevalence = require_number("prevalence", prevalence, 0.0, 1.0)
+    structure = description.structure
     if structure.link != "logit":
         raise InferenceError(
             f"with_prevalence needs the logit link: with link={structure.link!r}, sampling cases changes the slopes "
@@ -47,7 +49,7 @@ def at_prevalence(description: Description, prevalence: float) -> tuple[Descript
         )
     if not all(sample_sizes(description)):
         raise InferenceError("with_prevalence needs a fit to both healthy and diseased rows.")
-    if structure.splits[0].cuts.stop > 1:
+    if not structure.tasks[0].family.has_screening_threshold(structure.tasks[0].n_thresholds + 1):
         raise InferenceError(
             "with_prevalence needs a task that only parts the healthy from the diseased: in a cumulative model of "
             f"more groups, sampling cases changes the slopes too. Use MtCLM, or {_REWEIGHT}."
@@ -58,20 +60,22 @@ def at_prevalence(description: Description, prevalence: float) -> tuple[Descript
 
 def _with_known_share(covariance: Covariance, description: Description) -> Covariance:
     """The threshold's variance holds 1/cases + 1/controls for the sample's share, which a stated one replaces."""
-    first, matrix = -description.structure.n_cuts, covariance.matrix.copy()
+    first = description.layout.subset(covariance.index).thresholds.start
+    matrix = covariance.matrix.copy()
     left = matrix[first, first] - sum(1 / size for size in sample_sizes(description))
     # Without predictors nothing is left, but for rounding.
     matrix[first, first] = left if left > 1e-6 * matrix[first, first] else 0.0
     return replace(covariance, matrix=matrix)
 
 
-def with_prevalence(fitted: Fitted, prevalence: float) -> Fitted:
-    if isinstance(fitted, Pooled):  # Each imputation may have its own share of cases.
+def with_prevalence(fitted: PointFit, prevalence: float) -> PointFit:
+    if isinstance(fitted, PooledFit):  # Each imputation may have its own share of cases.
         with collect_warnings():  # Pooling them gave the same ones.
-            return pool([with_prevalence(member, prevalence) for member in fitted.members])
+            return pool_fits([with_prevalence(member, prevalence) for member in fitted.imputations])
     description, shift = at_prevalence(fitted.description, prevalence)
     estimates, source = fitted.estimates, fitted.source
-    thresholds, covariance = estimates.centred_thresholds.copy(), estimates.covariance
+    thresholds = estimates.centred_thresholds.copy()
+    covariance = estimates.covariance
     thresholds[0] += shift
     first_move = fitted.description.setup.prevalence is None
     # Only among independent individuals is the variance of the sample's share known.
@@ -81,4 +85,14 @@ def with_prevalence(fitted: Fitted, prevalence: float) -> Fitted:
     if source is not None:
         source = replace(source, recipe=source.recipe.then("with_prevalence", prevalence=description.setup.prevalence))
     estimates = replace(estimates, centred_thresholds=thresholds, covariance=covariance)
-    return Fitted(description, estimates, source)
+    return PointFit(description, estimates, source)
+
+
+def posterior_at_prevalence(posterior: PosteriorFit, prevalence: float) -> PosteriorFit:
+    description, shift = at_prevalence(posterior.description, prevalence)
+    thresholds = posterior.draws.thresholds.copy()
+    source = posterior.source
+    thresholds[:, 0] += shift
+    if source is not None:
+        source = replace(source, recipe=source.recipe.then("with_prevalence", prevalence=description.setup.prevalence))
+    return PosteriorFit(description, replace(posterior.draws, thresholds=thresholds), posterior.findings, source)

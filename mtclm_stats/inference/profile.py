@@ -12,16 +12,16 @@ import numpy as np
 import pandas as pd
 
 from mtclm_stats._typing import Floats
-from mtclm_stats.core.curvature import hessian
-from mtclm_stats.core.face import Face, cholesky, solve_with
-from mtclm_stats.core.likelihood import Likelihood
+from mtclm_stats.core.active_set import ActiveSet, cholesky, solve_with
+from mtclm_stats.core.identifiability import is_unbounded, likelier_moves
+from mtclm_stats.core.likelihood import Likelihood, hessian
 from mtclm_stats.core.problem import Problem
 from mtclm_stats.exceptions import ConvergenceWarning, InferenceError, listing, warn
-from mtclm_stats.fitted.faults import refuse_sampling_weights
-from mtclm_stats.fitted.fitted import Fitted, needs_data
-from mtclm_stats.fitted.source import Source
-from mtclm_stats.inference.distribution import Reference, require_covariance
-from mtclm_stats.inference.separation import edge_moves, is_unbounded
+from mtclm_stats.fitted.fit_warnings import refuse_sampling_weights
+from mtclm_stats.fitted.fitted import needs_data
+from mtclm_stats.fitted.point_fit import PointFit
+from mtclm_stats.fitted.source import PointSource
+from mtclm_stats.fitted.uncertainty import critical_value
 from mtclm_stats.parallel import one_blas_thread
 
 _MOST_STEPS = 200
@@ -33,7 +33,7 @@ _FLOOR = 1e-10  # The least curvature, which separation would take to zero.
 class _Point(NamedTuple):
     """A point of the profile along some direction c."""
 
-    x: Floats  # The face's variables.
+    x: Floats  # The active set's variables.
     loss: float
     slope: float  # Of the profile, in cᵀx.
     tangent: Floats  # How the minimum moves with cᵀx.
@@ -41,20 +41,21 @@ class _Point(NamedTuple):
 
 
 class _Surface:
-    """The negative log-likelihood in the free variables of a face."""
+    """The negative log-likelihood in the free variables of an active set."""
 
-    def __init__(self, problem: Problem, face: Face) -> None:
-        self._likelihood, self._face = Likelihood(problem, summed=True), face
+    def __init__(self, problem: Problem, active: ActiveSet) -> None:
+        self._likelihood = Likelihood(problem, summed=True)
+        self._face = active
 
     def loss(self, x: Floats) -> float:
         return self._likelihood.move_to(self._face.index, x[self._face.variables])[0]
 
     def _derivatives(self, x: Floats) -> tuple[float, Floats, Floats]:
         """The loss, its gradient, and its Hessian's factor."""
-        face = self._face
-        loss, gradient = self._likelihood.evaluate(face.index, x[face.variables])
-        curvature = face.reduce(hessian(self._likelihood, face.index)) + _FLOOR * np.eye(x.size)
-        return loss, face.reduce(gradient), cholesky(curvature)
+        active = self._face
+        loss, gradient = self._likelihood.evaluate(active.index, x[active.variables])
+        curvature = active.reduce(hessian(self._likelihood, active.index)) + _FLOOR * np.eye(x.size)
+        return loss, active.reduce(gradient), cholesky(curvature)
 
     def step_below(self, x: Floats, step: Floats, ceiling: float) -> Floats | None:
         """`x` plus as much of `step`, by halves, as keeps the loss below `ceiling`."""
@@ -119,12 +120,13 @@ def _limit(surface: _Surface, best: Floats, direction: Floats, critical: float) 
     return np.nan
 
 
-def _source(fitted: Fitted) -> Source:
-    what, remedy = "A profile interval", "Use method='wald', or bootstrap()."
+def _source(fitted: PointFit) -> PointSource:
+    what = "A profile interval"
+    remedy = "Use method='wald', or bootstrap()."
     refuse_sampling_weights(fitted.description, what, remedy)
     source = needs_data(fitted.source, what)
     if fitted.estimates.penalised or not source.fit.solution.diverging:
-        require_covariance(fitted, what)
+        fitted.require_covariance(what)
     if source.covariance.kind != "nonrobust":
         raise InferenceError(f"{what} ignores cov_type={source.covariance.kind!r}. {remedy}")
     if source.covariance.use_t:
@@ -132,31 +134,35 @@ def _source(fitted: Fitted) -> Source:
     return source
 
 
-def _directions(problem: Problem, face: Face) -> Floats:
-    """Each parameter of `face.index`, in the original units, as a linear function of the face's variables."""
-    structure, rows = problem.structure, np.eye(face.index.size)
-    columns, slots = np.divmod(face.index[: -structure.n_cuts], structure.width)
-    rows[columns.size :, : columns.size] = problem.center[columns] * structure.cut_loadings[slots].T
-    rows[:, : columns.size] /= problem.scale[columns]
-    return face.sum_ties(rows, axis=1)
+def _directions(problem: Problem, active: ActiveSet) -> Floats:
+    """Each parameter of `active.index`, in the original units, as a linear function of the active set's variables."""
+    subset = problem.layout.subset(active.index)
+    rows = subset.uncentring(problem.scaled.center)
+    rows[:, subset.slopes] /= problem.scaled.scale[subset.columns]
+    return active.sum_ties(rows, axis=1)
 
 
 @one_blas_thread()
-def profile_intervals(fitted: Fitted, alpha: float) -> pd.DataFrame:
+def profile_intervals(fitted: PointFit, alpha: float) -> pd.DataFrame:
     """In columns 0 and 1: infinite where separation leaves no limit, and NaN for a coefficient held at zero."""
-    critical, source, description = float(Reference().critical(alpha)), _source(fitted), fitted.description
+    critical = float(critical_value(np.inf, alpha))
+    source = _source(fitted)
+    description = fitted.description
     problem, solution = source.problem, source.fit.solution
-    face = source.fit.face(problem)
-    surface, estimate = _Surface(problem, face), solution.params[face.index[np.unique(face.variables, True)[1]]]
-    best, moves = surface.infimum(estimate), edge_moves(problem, face) if solution.diverging else None
-    moved_by = np.zeros((problem.size, 2))
-    for entry, direction in zip(face.index, _directions(problem, face)):
+    active = source.fit.active_set(problem)
+    surface = _Surface(problem, active)
+    estimate = solution.params[active.index[np.unique(active.variables, True)[1]]]
+    best = surface.infimum(estimate)
+    moves = likelier_moves(problem, active) if solution.diverging else None
+    moved_by = np.zeros((problem.layout.size, 2))
+    for entry, direction in zip(active.index, _directions(problem, active)):
         size = np.abs(direction).max()
         for side, sign in enumerate((-1.0, 1.0)):
             unit = sign * direction / size
             reach = np.inf if moves is not None and is_unbounded(moves, unit) else _limit(surface, best, unit, critical)
             moved_by[entry, side] = direction @ (best - estimate) + sign * size * reach
-    limits, free = fitted.params[:, None] + moved_by[description.order], np.isin(description.order, face.index)
+    limits = fitted.params[:, None] + moved_by[description.order]
+    free = np.isin(description.order, active.index)
     if (failed := np.isnan(limits).any(axis=1)).any():
         warn(f"The profile of {listing(description.param_names[failed])} did not converge.", ConvergenceWarning)
     return pd.DataFrame(np.where(free[:, None], limits, np.nan), description.param_names.view())

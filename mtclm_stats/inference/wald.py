@@ -1,86 +1,41 @@
-"""Standard errors, intervals and tests of the parameters that users see."""
+"""Wald tables and tests: of the parameters that users see, of linear constraints, and of whole terms."""
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mtclm_stats._typing import Floats, Ints
 from mtclm_stats.exceptions import InferenceError, MtCLMWarning, listing, warn
-from mtclm_stats.fitted.fitted import Fitted
+from mtclm_stats.fitted.description import Description
+from mtclm_stats.fitted.point_fit import PointFit
+from mtclm_stats.fitted.uncertainty import Linearised
 from mtclm_stats.inference.constraints import read_constraints
-from mtclm_stats.inference.distribution import Reference, delta_errors, reference, require_covariance
-from mtclm_stats.inference.joint import independent_rows, joint_test, without_ties
+from mtclm_stats.inference.joint import JointTest, independent_rows, joint_table, joint_test, quiet_test, without_ties
 
 
-def estimated(fitted: Fitted) -> tuple[Ints, Floats]:
-    """The positions in `params` of the estimated parameters, and their gradients."""
-    index, description = require_covariance(fitted).index, fitted.description
-    structure, gradients = description.structure, np.eye(index.size)
-    columns, slots = np.divmod(index[: -structure.n_cuts], structure.width)
-    # A threshold for raw columns is the centred one plus the linear predictor at the centre.
-    gradients[columns.size :, : columns.size] = description.center[columns] * structure.cut_loadings[slots].T
-    places = np.searchsorted(index, description.order)
-    positions = np.flatnonzero(index[places] == description.order)
-    return positions, gradients[places[positions]]
-
-
-def per_parameter(fitted: Fitted, positions: Ints, values: Any) -> Floats:
-    """The values of the estimated parameters, with NaN for those that are held at zero."""
-    out = np.full(fitted.description.order.size, np.nan)
-    out[positions] = values
-    return out
-
-
-def cov_params(fitted: Fitted) -> pd.DataFrame:
-    positions, gradients = estimated(fitted)
-    matrix, names = gradients @ require_covariance(fitted).matrix @ gradients.T, fitted.description.param_names
+def cov_params(fitted: PointFit) -> pd.DataFrame:
+    positions, gradients = fitted.parameter_gradients()
+    matrix = gradients @ fitted.require_covariance().matrix @ gradients.T
+    names = fitted.description.param_names
     return pd.DataFrame((matrix + matrix.T) / 2, names[positions], names[positions])
 
 
-def _errors(fitted: Fitted) -> tuple[Floats, Reference]:
-    positions, gradients = estimated(fitted)
-    n_slopes = positions.size - fitted.description.structure.n_cuts
-    # A slope's variance is on the diagonal, which spares a product of large matrices.
-    slopes = np.sqrt(require_covariance(fitted).matrix.diagonal()[gradients[:n_slopes].argmax(axis=1)])
-    se = np.append(np.where(slopes > 0, slopes, np.nan), delta_errors(fitted, gradients[n_slopes:]))
-    distribution = reference(fitted, gradients)
-    if distribution.name == "t":
-        distribution = Reference(per_parameter(fitted, positions, distribution.df))
-    return per_parameter(fitted, positions, se), distribution
-
-
-def standard_errors(fitted: Fitted) -> pd.Series:
-    se, _ = _errors(fitted)
-    return pd.Series(se, fitted.description.param_names.view())
-
-
-def pvalues(fitted: Fitted) -> pd.Series:
-    se, distribution = _errors(fitted)
-    return pd.Series(distribution.pvalues(fitted.params / se), fitted.description.param_names.view())
-
-
-def intervals(fitted: Fitted, alpha: float) -> pd.DataFrame:
-    """Wald intervals, in columns 0 and 1."""
-    se, distribution = _errors(fitted)
-    params, half = fitted.params, distribution.critical(alpha) * se
-    return pd.DataFrame(np.column_stack([params - half, params + half]), fitted.description.param_names.view())
-
-
-def wald_table(fitted: Fitted, alpha: float = 0.05) -> pd.DataFrame:
+def wald_table(fitted: PointFit, alpha: float = 0.05) -> pd.DataFrame:
     """A row per parameter: ``se``; ``z``, or ``t`` and ``df``; ``pvalue``, ``ci_lower`` and ``ci_upper``."""
-    se, distribution = _errors(fitted)
-    params, half = fitted.params, distribution.critical(alpha) * se
-    table = {"se": se, distribution.name: params / se}
-    if distribution.name == "t":
-        table["df"] = distribution.df
-    table |= {"pvalue": distribution.pvalues(params / se), "ci_lower": params - half, "ci_upper": params + half}
+    estimate = fitted.parameter_estimates()
+    lower, upper = estimate.limits(alpha)
+    table = {"se": estimate.se, estimate.statistic_name: estimate.statistic}
+    if estimate.statistic_name == "t":
+        table["df"] = estimate.df
+    table |= {"pvalue": estimate.pvalue, "ci_lower": lower, "ci_upper": upper}
     return pd.DataFrame(table, fitted.description.param_names.view())
 
 
-def odds_ratios(fitted: Fitted, alpha: float) -> pd.DataFrame:
+def odds_ratios(fitted: PointFit, alpha: float) -> pd.DataFrame:
     structure = fitted.description.structure
     if not fitted.description.has_odds_ratios:
         raise InferenceError(
@@ -92,17 +47,12 @@ def odds_ratios(fitted: Fitted, alpha: float) -> pd.DataFrame:
         ratios = np.exp(
             pd.DataFrame({"odds_ratio": fitted.params, "lower": table["ci_lower"], "upper": table["ci_upper"]})
         )
-    return ratios.assign(pvalue=table["pvalue"]).iloc[: -structure.n_cuts]
+    return ratios.assign(pvalue=table["pvalue"]).iloc[fitted.description.user_slopes]
 
 
-class _Contrast(NamedTuple):
-    effect: Floats
-    target: Floats
-    gradients: Floats
-
-
-def _contrast(fitted: Fitted, r_matrix: Any) -> _Contrast:
-    positions, gradients = estimated(fitted)
+def _contrast(fitted: PointFit, r_matrix: Any) -> tuple[Floats, Floats, Floats]:
+    """The constraints' values at the estimates, their targets and their gradients."""
+    positions, gradients = fitted.parameter_gradients()
     names = fitted.description.param_names
     matrix, target = read_constraints(r_matrix, names)
     held = np.setdiff1d(np.flatnonzero(matrix.any(axis=0)), positions)
@@ -111,14 +61,15 @@ def _contrast(fitted: Fitted, r_matrix: Any) -> _Contrast:
     gradients = without_ties(fitted, matrix[:, positions] @ gradients)
     if not gradients.any(axis=1).all():
         raise InferenceError("A constraint holds by construction in this fit (a tie), so it cannot be tested.")
-    return _Contrast(matrix @ fitted.params, target, gradients)
+    return matrix @ fitted.params, target, gradients
 
 
-def t_test(fitted: Fitted, r_matrix: Any) -> Any:
+def t_test(fitted: PointFit, r_matrix: Any) -> Any:
     from statsmodels.stats.contrast import ContrastResults
 
     effect, target, gradients = _contrast(fitted, r_matrix)
-    se, distribution = delta_errors(fitted, gradients), reference(fitted, gradients)
+    estimate = fitted.delta_method([Linearised(effect, gradients)])
+    se = estimate.se
     if np.isnan(se).any():
         warn(
             f"The variance of constraint {listing(np.flatnonzero(np.isnan(se)))} (counted from 0) is zero, as when a "
@@ -126,22 +77,88 @@ def t_test(fitted: Fitted, r_matrix: Any) -> Any:
             MtCLMWarning,
         )
     statistic = (effect - target) / se
-    if distribution.name == "t":
-        df = distribution.df if np.ptp(distribution.df) else float(distribution.df[0])
+    if estimate.statistic_name == "t":
+        df = estimate.df if np.ptp(estimate.df) else float(estimate.df[0])
         return ContrastResults(effect=effect, t=statistic, sd=se, df_denom=df)
     df_resid = fitted.nobs - fitted.n_params
     return ContrastResults(effect=effect, statistic=statistic, sd=se, df_denom=df_resid, distribution="norm")
 
 
-def wald_test(fitted: Fitted, r_matrix: Any) -> Any:
+def wald_test(fitted: PointFit, r_matrix: Any) -> Any:
     from statsmodels.stats.contrast import ContrastResults
 
     effect, target, gradients = _contrast(fitted, r_matrix)
     if independent_rows(np.column_stack([gradients, target])).size > independent_rows(gradients).size:
         raise ValueError("The constraints contradict one another; drop one of them.")
     test = joint_test(fitted, effect - target, gradients)
-    if require_covariance(fitted).use_t:
+    if fitted.require_covariance().use_t:
         return ContrastResults(F=test.statistic, df_num=test.df, df_denom=test.df_denom)
     return ContrastResults(
         chi2=test.statistic, df_denom=test.df, statistic=test.statistic, distribution="chi2", distargs=(test.df,)
     )
+
+
+def free_columns(fitted: PointFit, slot: int) -> Ints:
+    """The design columns whose coefficient in `slot` is estimated."""
+    return fitted.estimated.columns[fitted.estimated.slots == slot]
+
+
+def by_term(description: Description, columns: Ints) -> Iterator[tuple[str, Ints]]:
+    """Each term among `columns`, with its positions in them."""
+    design = description.design
+    for term in np.unique(design.term_of[columns]):
+        yield design.terms[term].name, np.flatnonzero(design.term_of[columns] == term)
+
+
+def _picking(fitted: PointFit, entries: Ints) -> Floats:
+    """The gradients of some coefficients."""
+    return np.asarray(entries[:, None] == fitted.require_covariance().index, dtype=float)
+
+
+def slopes_test(fitted: PointFit, gradients: Floats) -> JointTest:
+    """Test that some linear functions of the slopes are zero."""
+    estimated = fitted.estimated
+    values = gradients[:, estimated.slopes] @ fitted.estimates.coef[estimated.columns, estimated.slots]
+    return quiet_test(fitted, values, gradients)
+
+
+def wald_test_terms(fitted: PointFit) -> Any:
+    from statsmodels.stats.contrast import WaldTestResults
+
+    covariance = fitted.require_covariance()
+    description = fitted.description
+    entries, columns, slots = fitted.estimated.slope_entries, fitted.estimated.columns, fitted.estimated.slots
+    groups = []
+    for term, at in by_term(description, columns):
+        if description.structure.width > 1:
+            groups += [(f"{description.slot_names[s]}.{term}", at[slots[at] == s]) for s in np.unique(slots[at])]
+        groups.append((term, at))
+    tests = [(name, slopes_test(fitted, _picking(fitted, entries[at]))) for name, at in groups]
+    table = joint_table(tests, covariance.use_t)
+    table.insert(2, "df_constraint", table.pop("df"))
+    return WaldTestResults(None, "F" if covariance.use_t else "chi2", None, table=table)
+
+
+def shared_effects(fitted: PointFit) -> pd.DataFrame:
+    """Each task is compared with its parent. With several such pairs, each also gets rows of its own."""
+    covariance = fitted.require_covariance("test_shared_effects")
+    description = fitted.description
+    structure = description.structure
+    if len(structure.tasks) == 1:
+        raise InferenceError("test_shared_effects compares the tasks of an MtCLM or a TreeCLM; a CLM has one.")
+    pairs = []
+    for parent, slot in structure.fused_pairs:
+        both = np.intersect1d(free_columns(fitted, parent), free_columns(fitted, slot))
+        entries = np.setdiff1d(description.layout.entries(both, slot), fitted.estimates.tied)
+        pairs += [(entry - slot + parent, entry) for entry in entries]
+    if not pairs:
+        raise InferenceError("No column has two freely estimated coefficients, so there is nothing to compare.")
+    firsts, seconds = np.array(pairs).T
+    gradients = _picking(fitted, firsts) - _picking(fitted, seconds)
+    columns, slots = description.layout.locate(seconds)
+    groups = []
+    for term, at in [*by_term(description, columns), ("(joint)", np.arange(columns.size))]:
+        if np.unique(slots).size > 1:
+            groups += [(f"{description.slot_names[s]}.{term}", at[slots[at] == s]) for s in np.unique(slots[at])]
+        groups.append((term, at))
+    return joint_table([(name, slopes_test(fitted, gradients[at])) for name, at in groups], covariance.use_t)

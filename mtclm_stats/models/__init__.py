@@ -1,1 +1,1 @@
-"""MtCLM and CLM: thin classes that join the design, the solvers and the results."""
+"""The model classes, which say what tasks a model has, and the calls that lead from them to results."""

@@ -5,67 +5,68 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any, Self
 
-from mtclm_stats.core.links import LINKS
+from mtclm_stats._docstrings import documented
 from mtclm_stats.core.tasks import Structure, Task
-from mtclm_stats.design import build
-from mtclm_stats.exceptions import require_option
+from mtclm_stats.design.inputs import ModelOptions, from_arrays, from_formula
+from mtclm_stats.design.training import Training
+from mtclm_stats.exceptions import refusing_unknown_keywords, require_option
+from mtclm_stats.families import FAMILIES
+from mtclm_stats.families.links import LINKS
 from mtclm_stats.fitted.description import Presentation
-from mtclm_stats.models.arguments import caller_namespace, refuse_keywords
+from mtclm_stats.models.arguments import caller_namespace
 from mtclm_stats.models.model import Model
-from mtclm_stats.models.prepared import ModelOptions, Prepared, prepare
+from mtclm_stats.models.prepared import Prepared, prepare
 
 _SLOPES = {True: "parallel", False: "nonparallel", "partial": "partial"}
-_FAMILIES = {"cumulative": "Cumulative", "continuation_ratio": "Continuation Ratio"}
 
 
-def describe(n_levels: int, *, slopes: str, link: str, family: str) -> tuple[Structure, Presentation]:
-    """The single task for an outcome of `n_levels`."""
-    task = Task("", tuple(range(n_levels + 1)), link=link, slopes=slopes, sequential=family == "continuation_ratio")
-    kind = {"parallel": "parallel", "nonparallel": "non-parallel", "partial": "partially parallel"}[slopes]
-    if (slopes, link, family) == ("parallel", "logit", "cumulative"):
+def _prepare(training: Training, options: ModelOptions, *, parallel: bool | str, link: str, family: str) -> Prepared:
+    require_option("parallel", parallel, _SLOPES)
+    require_option("link", link, LINKS)
+    require_option("family", family, FAMILIES)
+    task = Task(
+        "", tuple(range(len(training.outcome.labels) + 1)), slopes=_SLOPES[parallel], family=FAMILIES[family](link)
+    )
+    kind = {"parallel": "parallel", "nonparallel": "non-parallel", "partial": "partially parallel"}[task.slopes]
+    if (task.slopes, link, family) == ("parallel", "logit", "cumulative"):
         kind = "proportional odds"
-    return Structure((task,)), Presentation(
+    presentation = Presentation(
         model="CLM",
-        title=f"{_FAMILIES[family]} {link.capitalize()} Results ({kind})",
+        title=f"{task.family.title.title()} {link.capitalize()} Results ({kind})",
         task_titles=["Coefficients"],
         l1_names={"l1_screening": 0, "l1_severity": 0},
     )
+    return prepare(training, Structure((task,)), presentation, options)
 
 
-def _build(
-    training: build.Training, options: ModelOptions, *, parallel: bool | str, link: str, family: str
-) -> Prepared:
-    require_option("parallel", parallel, _SLOPES)
-    require_option("link", link, LINKS)
-    require_option("family", family, _FAMILIES)
-    n_levels = len(training.outcome.labels)
-    return prepare(training, *describe(n_levels, slopes=_SLOPES[parallel], link=link, family=family), options)
-
-
+@documented
 class CLM(Model):
-    """P(Y ≤ k) = F(ζ_k − xᵀβ_k), with ``l1`` and ``ridge`` penalties. With two levels, a binary regression.
+    """Ordinal regression with one task: P(Y ≤ k) = F(ζ_k − xᵀβ_k). With two levels, a binary regression.
 
     Parameters
     ----------
-    endog, exog, levels, link, weights, weight_type, missing, standardize, unpenalized, penalty_weights
-        As in `MtCLM`.
-    parallel : {True, False, "partial"}
-        One slope vector (proportional odds); one per threshold; or shared slopes plus a deviation at each
-        threshold, all penalised alike. With the last two, the cumulative curves can cross. With False, the
-        ``fused`` penalty draws the slopes at neighbouring thresholds together.
-    family : {"cumulative", "continuation_ratio"}
-        The second models P(Y = k | Y ≥ k) instead.
-    healthy_level : label or list of labels, optional
-        The lowest level, if it is not first in the outcome's order.
+    %(endog/model, exog)s
+    %(parallel, healthy_level/clm, levels, link, family, weights/model, weight_type/model, missing, standardize)s
+    %(unpenalized, penalty_weights)s
+
+    See Also
+    --------
+    CLM.from_formula : The same from a formula.
+    MtCLM : Screening and severity as two tasks.
+
+    References
+    ----------
+    .. [1] McCullagh, P. (1980). Journal of the Royal Statistical Society B 42, 109-142.
 
     Examples
     --------
     >>> from mtclm_stats import datasets
-    >>> data = datasets.make_scenario("parallel", n=300, p=20).train
-    >>> CLM.from_formula("y ~ x1 + x6", data, parallel=False).fit(l1=0.01).coef.columns.tolist()
+    >>> data = datasets.make_scenario("similar", n=300, p=20).train
+    >>> CLM(data["y"], data[["x1", "x6"]]).fit().thresholds.index.tolist()
     ['0/1', '1/2', '2/3']
     """
 
+    @refusing_unknown_keywords
     def __init__(
         self,
         endog: Any,
@@ -82,28 +83,23 @@ class CLM(Model):
         standardize: bool = True,
         unpenalized: Any = (),
         penalty_weights: Mapping[str, float] | None = None,
-        **unknown: Any,
     ) -> None:
-        refuse_keywords(unknown, CLM.__init__)
-        request = build.Request(
+        options = ModelOptions(
             healthy_level=healthy_level,
             levels=levels,
             weights=weights,
             weight_type=weight_type,
             missing=missing,
             screening=False,
-        )
-        options = ModelOptions(
-            weights=weights,
-            weight_type=weight_type,
             standardize=standardize,
             unpenalized=unpenalized,
             penalty_weights=penalty_weights,
         )
-        training = build.from_arrays(endog, exog, request)
-        self._prepared = _build(training, options, parallel=parallel, link=link, family=family)
+        training = from_arrays(endog, exog, options)
+        self._prepared = _prepare(training, options, parallel=parallel, link=link, family=family)
 
     @classmethod
+    @refusing_unknown_keywords
     def from_formula(
         cls,
         formula: str,
@@ -122,11 +118,33 @@ class CLM(Model):
         penalty_weights: Mapping[str, float] | None = None,
         subset: Any = None,
         eval_env: Any = 0,
-        **unknown: Any,
     ) -> Self:
-        """Build the model from a patsy formula, as `MtCLM.from_formula` does."""
-        refuse_keywords(unknown, CLM.from_formula)
-        request = build.Request(
+        """Build the model from a patsy formula.
+
+        Parameters
+        ----------
+        %(formula, data)s
+        %(parallel, healthy_level/clm, levels, link, family, weights/model, weight_type/model, missing, standardize)s
+        %(unpenalized, penalty_weights)s
+        %(subset/model, eval_env)s
+
+        Returns
+        -------
+        CLM
+            The model, ready for `fit`.
+
+        See Also
+        --------
+        fit : Maximum likelihood, or a given penalty.
+
+        Examples
+        --------
+        >>> from mtclm_stats import datasets
+        >>> data = datasets.make_scenario("parallel", n=300, p=20).train
+        >>> CLM.from_formula("y ~ x1 + x6", data, parallel=False).fit(l1=0.01).coef.columns.tolist()
+        ['0/1', '1/2', '2/3']
+        """
+        options = ModelOptions(
             healthy_level=healthy_level,
             levels=levels,
             weights=weights,
@@ -134,13 +152,9 @@ class CLM(Model):
             missing=missing,
             screening=False,
             subset=subset,
-        )
-        options = ModelOptions(
-            weights=weights,
-            weight_type=weight_type,
             standardize=standardize,
             unpenalized=unpenalized,
             penalty_weights=penalty_weights,
         )
-        training = build.from_formula(formula, data, caller_namespace(eval_env), request)
-        return cls._of(_build(training, options, parallel=parallel, link=link, family=family))
+        training = from_formula(formula, data, caller_namespace(eval_env), options)
+        return cls._of(_prepare(training, options, parallel=parallel, link=link, family=family))

@@ -11,28 +11,28 @@ import numpy as np
 import pandas as pd
 
 from mtclm_stats.core.penalty import Strengths
-from mtclm_stats.exceptions import InferenceError, TuningWarning, listing, warn
-from mtclm_stats.fitted.faults import faults, refuse_sampling_weights
-from mtclm_stats.fitted.source import CovarianceRequest, Recipe, Source, Step
+from mtclm_stats.exceptions import InferenceError, TuningWarning, listing, refuse_unknown, warn
+from mtclm_stats.fitted.fit_warnings import fit_warnings, refuse_sampling_weights
+from mtclm_stats.fitted.source import CovarianceOptions, PointSource, Recipe, Step
 from mtclm_stats.fitted.study import Clusters, groups_of
 from mtclm_stats.fitted.study_options import model_clusters
 from mtclm_stats.inference.assembly import assemble
-from mtclm_stats.inference.request import default_request, read_request
-from mtclm_stats.models.arguments import STAGE_OPTIONS, read_params, read_stages, refuse_unknown
+from mtclm_stats.inference.covariance_options import default_covariance_options, read_covariance_options
+from mtclm_stats.models.arguments import STAGE_OPTIONS, read_params, read_stages
 from mtclm_stats.models.prepared import Prepared
 from mtclm_stats.parallel import one_blas_thread
+from mtclm_stats.results.check import race_solvers
 from mtclm_stats.results.path import Path
 from mtclm_stats.results.results import Results
-from mtclm_stats.results.tuning_scores import tuning_of
-from mtclm_stats.selection import recipe as selection
-from mtclm_stats.solvers.check import race_solvers
-from mtclm_stats.solvers.fitter import Fit, Fitter, Penalised, Procedure, Stages
-from mtclm_stats.solvers.options import PATH_TOL, Options
-from mtclm_stats.tuning.choice import Choice, fit_choice, weak_edges
+from mtclm_stats.results.tuning import tuning_of
+from mtclm_stats.selection.list_search import SELECTION_NOTE, SelectionProcedure
+from mtclm_stats.solvers.options import SolverOptions
+from mtclm_stats.solvers.stages import Optimum, PenalisedProcedure, Procedure, StagedSolver, Stages
 from mtclm_stats.tuning.criteria import choose_by_criterion
-from mtclm_stats.tuning.cross_validation import Validation, choose_by_validation
+from mtclm_stats.tuning.cross_validation import ScoringOptions, choose_by_validation
 from mtclm_stats.tuning.folds import Split, counts_individuals, generator, make_splits
-from mtclm_stats.tuning.path import Plan, fit_grid
+from mtclm_stats.tuning.grid_search import Choice, fit_choice, weak_edges
+from mtclm_stats.tuning.paths import PathOptions, fit_grid
 
 _FIT_OPTIONS = ("method", "tol", "maxiter", "start_params", "rho", "polish", "cov_type", "cov_kwds", "use_t")
 _FIXED_WEIGHTS = (
@@ -47,7 +47,7 @@ _OWN_FOLDS = (
 
 @dataclass(frozen=True, kw_only=True)
 class Folds:
-    """What the user said about cross-validation folds."""
+    """The user's options for the folds of `fit_cv` and `compare_models`."""
 
     cv: Any
     clusters: Clusters | None
@@ -61,17 +61,17 @@ def clusters_of(prepared: Prepared, groups: Any = None, strata: Any = None) -> C
 def _source(
     model: Any,
     recipe: Recipe,
-    fit: Fit,
+    fit: Optimum,
     procedure: Procedure,
     *,
     clusters: Clusters | None = None,
-    covariance: CovarianceRequest | None = None,
-) -> Source:
+    covariance: CovarianceOptions | None = None,
+) -> PointSource:
     prepared: Prepared = model._prepared
     clusters = clusters or clusters_of(prepared)
     if covariance is None and clusters and not fit.penalised and (clusters.stratum_sizes == 1).any():
         clusters = replace(clusters, lonely_psu="adjust")  # Tuning chose no penalty. The summary will say this.
-    return Source(
+    return PointSource(
         model=model,
         training=prepared.training,
         recipe=recipe,
@@ -79,7 +79,7 @@ def _source(
         fit=fit,
         procedure=procedure,
         clusters=clusters,
-        covariance=covariance or default_request(prepared.description.setup, clusters),
+        covariance=covariance or default_covariance_options(prepared.description.setup, clusters),
     )
 
 
@@ -108,7 +108,7 @@ def _require_l1(stages: Stages, points: list[Strengths]) -> None:
 def fit(
     model: Any,
     given: Mapping[str, Any],
-    options: Options,
+    options: SolverOptions,
     *,
     start_params: Any,
     cov_type: str | None,
@@ -121,15 +121,17 @@ def fit(
     penalty = prepared.penalties.read({name: value for name, value in given.items() if name not in STAGE_OPTIONS})
     stages = read_stages(given, description, problem)
     _require_l1(stages, [penalty])
-    request = read_request(prepared.training.rows, description.setup, cov_type, cov_kwds, use_t)
+    request = read_covariance_options(prepared.training.rows, description.setup, cov_type, cov_kwds, use_t)
     if any(penalty.values) and (cov_type not in (None, "nonrobust") or use_t):
         raise InferenceError("cov_type and use_t apply to unpenalised fits; after a penalty, use refit(cov_type=...).")
-    fitter, start = Fitter(problem, options, stages), None
+    fitter = StagedSolver(problem, options, stages)
+    start = None
     if start_params is not None:
         scaled = problem.rescale(*read_params(start_params, description, "start_params"))
         start = fitter.solver.admissible(fitter.terms(penalty), scaled)
     recipe = _recipe(model, "fit", {**given, "method": "newton" if any(penalty.values) else "admm"})
-    found, procedure = fitter.fit(penalty, start), Penalised(penalty, stages)
+    found = fitter.fit(penalty, start)
+    procedure = PenalisedProcedure(penalty, stages)
     source = _source(model, recipe, found, procedure, clusters=request.clusters, covariance=request)
     return Results(assemble(description, source))
 
@@ -141,33 +143,34 @@ def compare_solvers(prepared: Prepared, given: Mapping[str, Any], tol: float) ->
     return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="solver"), columns)
 
 
-def _read_plan(prepared: Prepared, grid: Any, progress: bool | None, given: Mapping[str, Any]) -> Plan:
-    refuse_unknown(given, ("method", "tol", "maxiter", *STAGE_OPTIONS))
-    options = Options(given.get("method", "newton"), given.get("tol", PATH_TOL), given.get("maxiter"))
-    stages, points = read_stages(given, prepared.description, prepared.problem), prepared.penalties.read_grid(grid)
+def _read_path_options(prepared: Prepared, grid: Any, progress: bool | None, given: Mapping[str, Any]) -> PathOptions:
+    options = SolverOptions(given["method"], given["tol"], given["maxiter"])
+    stages = read_stages(given, prepared.description, prepared.problem)
+    points = prepared.penalties.read_grid(grid)
     if not isinstance(points, str):
         _require_l1(stages, points)
-    return Plan(grid=points, options=options, stages=stages, progress=progress)
+    return PathOptions(grid=points, options=options, stages=stages, progress=progress)
 
 
-def _repeatable_grid(prepared: Prepared, plan: Plan) -> Any:
+def _repeatable_grid(prepared: Prepared, plan: PathOptions) -> Any:
     return plan.grid if isinstance(plan.grid, str) else [prepared.penalties.keywords(point) for point in plan.grid]
 
 
-def _path_point(model: Any, fits: list[Fit], stages: Stages, given: Mapping[str, Any], i: int) -> Results:
-    prepared, penalty = model._prepared, fits[i].penalty
-    recipe = _recipe(model, "fit", {"method": "newton", **given, **prepared.penalties.keywords(penalty)})
-    source = _source(model, recipe, fits[i], Penalised(penalty, stages))
+def _path_point(model: Any, fits: list[Optimum], stages: Stages, given: Mapping[str, Any], i: int) -> Results:
+    prepared = model._prepared
+    penalty = fits[i].penalty
+    recipe = _recipe(model, "fit", {**given, **prepared.penalties.keywords(penalty)})
+    source = _source(model, recipe, fits[i], PenalisedProcedure(penalty, stages))
     return Results(assemble(prepared.description, source, quiet=True))
 
 
 def fit_path(model: Any, grid: Any, progress: bool | None, given: Mapping[str, Any]) -> Path:
     prepared: Prepared = model._prepared
-    plan = _read_plan(prepared, grid, progress, given)
+    plan = _read_path_options(prepared, grid, progress, given)
     points, fits = fit_grid(prepared.problem, plan)
     by_category: dict[type, list[str]] = {}
-    for own in fits:
-        for message, category in faults(prepared.description, own):
+    for optimum in fits:
+        for message, category in fit_warnings(prepared.description, optimum):
             by_category.setdefault(category, []).append(message)
     for category, messages in by_category.items():
         warn(f"At {len(messages)} of the path's {len(fits)} points: {messages[0]}", category)
@@ -204,9 +207,10 @@ def splits_of(prepared: Prepared, folds: Folds) -> list[Split]:
     return splits
 
 
-def _tuned(model: Any, plan: Plan, choice: Choice, recipe: Recipe, clusters: Clusters | None = None) -> Results:
+def _tuned(model: Any, plan: PathOptions, choice: Choice, recipe: Recipe, clusters: Clusters | None = None) -> Results:
     prepared: Prepared = model._prepared
-    description, notes = prepared.description, [choice.note]
+    description = prepared.description
+    notes = [choice.note]
     at_edge = Strengths.of(weak_edges(choice.grid, choice.best).tolist())
     if edges := [name for name, edge in description.named_strengths(at_edge).items() if edge]:
         notes.append(
@@ -215,7 +219,7 @@ def _tuned(model: Any, plan: Plan, choice: Choice, recipe: Recipe, clusters: Clu
         )
         warn(notes[-1], TuningWarning)
     best = fit_choice(prepared.problem, plan, choice)
-    source = _source(model, recipe, best, Penalised(best.penalty, plan.stages), clusters=clusters)
+    source = _source(model, recipe, best, PenalisedProcedure(best.penalty, plan.stages), clusters=clusters)
     return Results(assemble(description, source, tuple(notes)), tuning_of(description, choice))
 
 
@@ -231,9 +235,10 @@ def fit_cv(
     progress: bool | None,
 ) -> Results:
     prepared: Prepared = model._prepared
-    plan = _read_plan(prepared, grid, progress, given)
-    splits, groups = splits_of(prepared, folds), groups_of(folds.clusters)
-    validation = Validation(splits=splits, scoring=scoring, rule=rule, n_jobs=n_jobs)
+    plan = _read_path_options(prepared, grid, progress, given)
+    splits = splits_of(prepared, folds)
+    groups = groups_of(folds.clusters)
+    validation = ScoringOptions(splits=splits, scoring=scoring, rule=rule, n_jobs=n_jobs)
     choice = choose_by_validation(prepared.problem, plan, validation)
     # On other rows: as many random folds, with the groups given for every row of the data.
     again: dict[str, Any] = {
@@ -258,7 +263,7 @@ def fit_ic(
 ) -> Results:
     prepared: Prepared = model._prepared
     refuse_sampling_weights(prepared.description, "fit_ic", "Use fit_cv(), with groups= for sampling units.")
-    plan = _read_plan(prepared, grid, progress, given)
+    plan = _read_path_options(prepared, grid, progress, given)
     choice = choose_by_criterion(prepared.problem, plan, criterion, gamma)
     options = {**given, "grid": _repeatable_grid(prepared, plan), "criterion": criterion, "gamma": gamma}
     return _tuned(model, plan, choice, _recipe(model, "fit_ic", {**options, "progress": False}))
@@ -272,7 +277,7 @@ def fit_select(model: Any, *, random_state: Any, n_jobs: int | None, progress: b
     refuse_sampling_weights(prepared.description, "fit_select", remedy)
     seed = int(generator(random_state).integers(2**63))
     with one_blas_thread():
-        selected = selection.Selection(seed, n_jobs, progress)(prepared.problem)
+        selected = SelectionProcedure(seed, n_jobs, progress)(prepared.problem)
     recipe = Recipe().then("fit_select", random_state=seed, n_jobs=1, progress=False)
-    source = _source(model, recipe, selected, selection.Selection(seed))
-    return Results(assemble(prepared.description, source, (selection.NOTE,)))
+    source = _source(model, recipe, selected, SelectionProcedure(seed))
+    return Results(assemble(prepared.description, source, (SELECTION_NOTE,), selection="fit_select"))

@@ -1,4 +1,4 @@
-"""What a user can do with any model."""
+"""`Model`, the base class with the methods that fit."""
 
 from __future__ import annotations
 
@@ -7,16 +7,18 @@ from typing import Any, Self
 
 import pandas as pd
 
+from mtclm_stats._docstrings import documented
 from mtclm_stats._typing import Floats, Ints
-from mtclm_stats.bayes.fitting import fit_posterior, read_settings
-from mtclm_stats.bayes.posterior import Posterior
 from mtclm_stats.console import progress_option
-from mtclm_stats.exceptions import listing
-from mtclm_stats.models import fits, loglike
+from mtclm_stats.exceptions import listing, refusing_unknown_keywords
+from mtclm_stats.models import fits
+from mtclm_stats.models.bayes import fit_posterior, read_settings
+from mtclm_stats.models.loglike import hessian_at, loglike_at, score_at
 from mtclm_stats.models.prepared import Prepared, on_rows
 from mtclm_stats.results.path import Path
+from mtclm_stats.results.posterior import Posterior
 from mtclm_stats.results.results import Results
-from mtclm_stats.solvers.options import FIT_TOL, Options
+from mtclm_stats.solvers.options import FIT_TOL, PATH_TOL, SolverOptions
 
 
 def _read_only(array: Any) -> Any:
@@ -25,6 +27,11 @@ def _read_only(array: Any) -> Any:
     return view
 
 
+def _given(**keywords: Any) -> dict[str, Any]:
+    return {name: value for name, value in keywords.items() if value is not None}
+
+
+@documented
 class Model:
     """The methods of `MtCLM`, `CLM` and `TreeCLM`, which differ only in the tasks that they build."""
 
@@ -63,23 +70,59 @@ class Model:
     @property
     def exog(self) -> Any:
         """The design matrix of the rows used, in the original units."""
-        return _read_only(self._prepared.training.x)
+        return _read_only(self._prepared.training.x.to_array())
 
     def loglike(self, params: Any) -> float:
-        """The weighted log-likelihood, without penalty, at a vector laid out like ``res.params``."""
-        return loglike.loglike(self._prepared, params)
+        """The weighted log-likelihood, without any penalty.
+
+        Parameters
+        ----------
+        %(params)s
+
+        Returns
+        -------
+        float
+            Minus infinity if some thresholds are out of order.
+        """
+        return loglike_at(self._prepared, params)
 
     def score(self, params: Any) -> Floats:
-        """The gradient of `loglike`."""
-        return loglike.score(self._prepared, params)
+        """The gradient of `loglike`.
+
+        Parameters
+        ----------
+        %(params)s
+
+        Returns
+        -------
+        ndarray
+            In the order of `params`.
+        """
+        return score_at(self._prepared, params)
 
     def hessian(self, params: Any) -> Floats:
-        """The Hessian of `loglike`."""
-        return loglike.hessian(self._prepared, params)
+        """The Hessian of `loglike`.
+
+        Parameters
+        ----------
+        %(params)s
+
+        Returns
+        -------
+        ndarray
+            Parameters by parameters.
+        """
+        return hessian_at(self._prepared, params)
 
     def fit(
         self,
         *,
+        l1: float | Mapping[str, float] | None = None,
+        l1_screening: float | None = None,
+        l1_severity: float | None = None,
+        fused: float | None = None,
+        group: float | None = None,
+        ridge: float | None = None,
         method: str = "admm",
         tol: float = FIT_TOL,
         maxiter: int | None = None,
@@ -89,86 +132,144 @@ class Model:
         cov_type: str | None = None,
         cov_kwds: Mapping[str, Any] | None = None,
         use_t: bool | None = None,
-        **penalties: Any,
+        l1_weights: Any = None,
+        adaptive: Any = None,
+        concave: str | None = None,
+        concavity: float | None = None,
+        relax: float | None = None,
+        **l1_by_task: float,
     ) -> Results:
         """Fit by maximum likelihood, or with any mix of penalties.
 
         Parameters
         ----------
-        method : {"admm", "newton", "cvxpy"}
-        tol : float
-            The largest allowed violation of the optimality conditions.
-        maxiter : int, optional
-            By default 10,000 for ADMM, 500 for Newton and 300 for cvxpy.
+        %(penalties, method, tol, maxiter)s
         start_params : array or Series, optional
             Laid out like ``res.params``. A start that is worse than the null fit is drawn towards it.
         rho : float, optional
             Fixes the ADMM step, which otherwise adapts.
         polish : bool
             Whether ADMM finishes with Newton steps on its support.
-        cov_type : {"nonrobust", "HC0", "HC1", "cluster", "survey"}, optional
-            For unpenalised fits. By default "nonrobust"; with sampling weights, "survey" with each row its own unit.
-        cov_kwds : dict, optional
-            For "cluster": ``groups``, a column name or a label per row, and ``use_correction`` (True). For
-            "survey": ``strata`` and ``groups`` (the primary sampling units), each optional, and ``lonely_psu`` for
-            a stratum of one unit: "fail" (the default), "certainty", "remove", "adjust" or "average", as in R.
-        use_t : bool, optional
-            Whether tests and intervals use t and F: on clusters less strata, or else on rows less parameters. By
-            default only for "survey".
+        %(cov_type, cov_kwds, use_t, stages, l1_by_task)s
 
-        Other Parameters
-        ----------------
-        l1, l1_screening, l1_severity, fused, group, ridge : float
-            The strengths; ``l1`` sets every task's, or is a dict by task. A `CLM` takes ``l1`` and ``ridge``, and
-            with ``parallel=False`` also ``fused``, between neighbouring thresholds.
-        l1_weights : DataFrame or array
-            A factor on each coefficient's L1 penalty, laid out like ``res.coef``; infinity excludes it.
-        adaptive : True, results or DataFrame
-            Weight the L1 penalty by 1/|first estimate|; True takes that from a fit with the same penalty.
-        concave : {"mcp", "scad"}
-            Replace L1 by this penalty, through a sequence of reweighted L1 fits.
-        concavity : float
-            Its γ: by default 3 for MCP and 3.7 for SCAD.
-        relax : float
-            Refit with the zeros and ties held and the penalty multiplied by this, from 0 to 1.
+        Returns
+        -------
+        Results
+            With standard errors and tests if there is no penalty.
+
+        See Also
+        --------
+        fit_cv : Chooses the penalties.
+        fit_bayes : Averages over lists of variables.
+
+        References
+        ----------
+        %(harada)s
+
+        Examples
+        --------
+        >>> from mtclm_stats import MtCLM, datasets
+        >>> data = datasets.make_scenario("similar", n=300, p=20).train
+        >>> model = MtCLM.from_formula("y ~ x1 + x6 + x20", data)
+        >>> model.fit(l1=0.05, fused=0.01).selected_variables("both")
+        ['x1', 'x6']
         """
-        options = Options(method=method, tol=tol, maxiter=maxiter, rho=rho, polish=polish)
+        penalties = _given(
+            l1=l1, l1_screening=l1_screening, l1_severity=l1_severity, fused=fused, group=group, ridge=ridge
+        )
+        penalties |= _given(l1_weights=l1_weights, adaptive=adaptive, concave=concave, concavity=concavity, relax=relax)
+        options = SolverOptions(method=method, tol=tol, maxiter=maxiter, rho=rho, polish=polish)
         return fits.fit(
-            self, penalties, options, start_params=start_params, cov_type=cov_type, cov_kwds=cov_kwds, use_t=use_t
+            self,
+            penalties | l1_by_task,
+            options,
+            start_params=start_params,
+            cov_type=cov_type,
+            cov_kwds=cov_kwds,
+            use_t=use_t,
         )
 
     fit_regularized = fit
 
-    def compare_solvers(self, *, tol: float = FIT_TOL, **penalties: float) -> pd.DataFrame:
+    def compare_solvers(
+        self,
+        *,
+        l1: float | Mapping[str, float] | None = None,
+        l1_screening: float | None = None,
+        l1_severity: float | None = None,
+        fused: float | None = None,
+        group: float | None = None,
+        ridge: float | None = None,
+        tol: float = FIT_TOL,
+        **l1_by_task: float,
+    ) -> pd.DataFrame:
         """Solve one problem with every solver.
+
+        With a link other than the logit, cvxpy solves the quadratic model at ADMM's answer, as in `Results.check`.
+
+        Parameters
+        ----------
+        %(penalties, tol, l1_by_task)s
 
         Returns
         -------
         DataFrame
-            A row per solver: ``objective``, ``kkt``, ``max_coef_diff`` (from cvxpy, on standardised columns;
-            NaN if cvxpy failed), ``iterations``, ``seconds``, ``converged`` and cvxpy's ``status``.
-            With a link other than the logit, cvxpy solves the quadratic model at ADMM's answer, as in `check`.
+            A row per solver: ``objective``, ``kkt``, ``max_coef_diff`` (from cvxpy, on standardised columns; NaN if
+            cvxpy failed), ``iterations``, ``seconds``, ``converged`` and ``status``.
         """
-        return fits.compare_solvers(self._prepared, penalties, tol)
+        penalties = _given(
+            l1=l1, l1_screening=l1_screening, l1_severity=l1_severity, fused=fused, group=group, ridge=ridge
+        )
+        return fits.compare_solvers(self._prepared, penalties | l1_by_task, tol)
 
-    def fit_path(self, grid: Any = "l1", *, progress: bool | None = None, **options: Any) -> Path:
-        """Fit every point of a grid, with warm starts.
+    @refusing_unknown_keywords
+    def fit_path(
+        self,
+        grid: Any = "l1",
+        *,
+        progress: bool | None = None,
+        method: str = "newton",
+        tol: float = PATH_TOL,
+        maxiter: int | None = None,
+        l1_weights: Any = None,
+        adaptive: Any = None,
+        concave: str | None = None,
+        concavity: float | None = None,
+        relax: float | None = None,
+    ) -> Path:
+        """Fit every point of a grid of penalties, with warm starts.
 
         Parameters
         ----------
-        grid : str, dict of lists, or list of dicts
-            "l1", "fused" and "group" build one sequence from the data, from the smallest penalty that selects
-            nothing until the fit saturates; "auto" builds several, with different sharing between the tasks.
-            A dict of lists stands for their product.
-        progress : bool, optional
-            By default, a bar appears after two seconds in a terminal or a notebook.
-        **options
-            ``method`` ("newton"), ``tol`` (1e-6) and ``maxiter``; and ``l1_weights``, ``adaptive``, ``concave``,
-            ``concavity`` and ``relax``, as in `fit`.
+        %(grid, progress)s
+        %(method, tol, maxiter, stages)s
+
+        Returns
+        -------
+        Path
+            A sequence of `Results`, with a `table` and a `plot`.
+
+        See Also
+        --------
+        fit_cv : Chooses one of the points.
+
+        References
+        ----------
+        .. [1] Friedman, J., Hastie, T. and Tibshirani, R. (2010). Journal of Statistical Software 33(1).
+
+        Examples
+        --------
+        >>> from mtclm_stats import MtCLM, datasets
+        >>> data = datasets.make_scenario("similar", n=300, p=20).train
+        >>> MtCLM.from_formula("y ~ .", data).fit_path({"l1": [0.5, 0.05]}).table["df"].is_monotonic_increasing
+        True
         """
+        options = _given(l1_weights=l1_weights, adaptive=adaptive, concave=concave, concavity=concavity, relax=relax)
+        options |= {"method": method, "tol": tol, "maxiter": maxiter}
         with progress_option(progress):
             return fits.fit_path(self, grid, progress, options)
 
+    @refusing_unknown_keywords
     def fit_cv(
         self,
         grid: Any = "auto",
@@ -181,14 +282,20 @@ class Model:
         *,
         scoring: str = "log_loss",
         strata: Any = None,
-        **options: Any,
+        method: str = "newton",
+        tol: float = PATH_TOL,
+        maxiter: int | None = None,
+        l1_weights: Any = None,
+        adaptive: Any = None,
+        concave: str | None = None,
+        concavity: float | None = None,
+        relax: float | None = None,
     ) -> Results:
         """Choose the penalty by cross-validation, and refit on all rows.
 
         Parameters
         ----------
-        grid, progress, **options
-            As in `fit_path`.
+        %(grid)s
         cv : int, splitter, or list of (train, test)
             A number of stratified folds, a scikit-learn splitter, or row positions.
         rule : {"min", "1se"}
@@ -196,19 +303,41 @@ class Model:
         groups : array or column name, optional
             Rows of one group stay in one fold. The results keep these clusters: for `refit`, `bootstrap` and
             `validate`.
-        random_state : int, Generator or None
-            Seeds the folds.
-        n_jobs : int, optional
-            joblib workers. The result does not depend on it.
+        %(random_state, n_jobs, progress)s
         scoring : {"log_loss", "auc", "mae"}
             Averaged over each fold's held-out weight, then over the folds.
         strata : array or column name, optional
             A survey's strata, which the results keep too. Groups of different strata differ, whatever their labels.
+        %(method, tol, maxiter, stages)s
+
+        Returns
+        -------
+        Results
+            The fit at the chosen penalty. Its `tuning` has every score.
+
+        See Also
+        --------
+        fit_ic : Chooses by an information criterion.
+        fit_bayes : Gives shorter lists of variables.
+
+        References
+        ----------
+        %(harada)s
+
+        Examples
+        --------
+        >>> from mtclm_stats import MtCLM, datasets
+        >>> data = datasets.make_scenario("similar", n=300, p=20).train
+        >>> MtCLM.from_formula("y ~ .", data).fit_cv().tuning.score
+        'log_loss'
         """
+        options = _given(l1_weights=l1_weights, adaptive=adaptive, concave=concave, concavity=concavity, relax=relax)
+        options |= {"method": method, "tol": tol, "maxiter": maxiter}
         folds = fits.Folds(cv=cv, clusters=fits.clusters_of(self._prepared, groups, strata), random_state=random_state)
         with progress_option(progress):
             return fits.fit_cv(self, grid, folds, options, rule=rule, scoring=scoring, n_jobs=n_jobs, progress=progress)
 
+    @refusing_unknown_keywords
     def fit_ic(
         self,
         grid: Any = "auto",
@@ -216,18 +345,42 @@ class Model:
         *,
         gamma: float = 0.5,
         progress: bool | None = None,
-        **options: Any,
+        method: str = "newton",
+        tol: float = PATH_TOL,
+        maxiter: int | None = None,
+        l1_weights: Any = None,
+        adaptive: Any = None,
+        concave: str | None = None,
+        concavity: float | None = None,
+        relax: float | None = None,
     ) -> Results:
         """Choose the penalty by an information criterion.
 
         Parameters
         ----------
-        grid, progress, **options
-            As in `fit_path`.
+        %(grid)s
         criterion : {"aic", "bic", "ebic"}
+            Each counts the free slopes and the thresholds.
         gamma : float
             EBIC adds ``2 * gamma * log C(candidate slopes, free slopes)`` to BIC.
+        %(progress)s
+        %(method, tol, maxiter, stages)s
+
+        Returns
+        -------
+        Results
+            The fit at the chosen penalty. Its `tuning` has every score.
+
+        See Also
+        --------
+        fit_cv : Chooses by cross-validation.
+
+        References
+        ----------
+        .. [1] Chen, J. and Chen, Z. (2008). Biometrika 95, 759-771.
         """
+        options = _given(l1_weights=l1_weights, adaptive=adaptive, concave=concave, concavity=concavity, relax=relax)
+        options |= {"method": method, "tol": tol, "maxiter": maxiter}
         with progress_option(progress):
             return fits.fit_ic(self, grid, options, criterion=criterion, gamma=gamma, progress=progress)
 
@@ -249,14 +402,35 @@ class Model:
         Parameters
         ----------
         chains : int
+            How many Markov chains. They run in threads, unless you chose a joblib backend.
         draws : int, optional
             Kept per chain; by default 500. Chains that disagree run up to eight times as long for the same number
             of draws, and then warn.
         expected_size : float, optional
             How many columns, or with ``group_by="term"`` terms, you expect to be used. By default
             ``p / (2 + p / 20)`` of p candidates. The data can overrule it.
-        random_state, n_jobs, progress
-            As in `fit_cv`. Chains run in threads unless you chose a backend.
+        %(random_state, n_jobs, progress)s
+
+        Returns
+        -------
+        Posterior
+            Inclusion probabilities, lists with a stated false discovery rate, intervals and predictions.
+
+        See Also
+        --------
+        fit_cv : A single penalised fit, for any model.
+
+        References
+        ----------
+        .. [1] Polson, N. G., Scott, J. G. and Windle, J. (2013). Journal of the American Statistical Association
+           108, 1339-1349.
+
+        Examples
+        --------
+        >>> from mtclm_stats import MtCLM, datasets
+        >>> data = datasets.make_scenario("similar", n=300, p=20).train
+        >>> "x1" in MtCLM.from_formula("y ~ .", data).fit_bayes().selected_variables(fdr=0.1)
+        True
         """
         settings = read_settings(
             chains=chains,
@@ -270,5 +444,5 @@ class Model:
             return Posterior(fit_posterior(self, settings))
 
     def __repr__(self) -> str:
-        n, p = self._prepared.training.x.shape
+        n, p = self._prepared.training.x.n_rows, self._prepared.training.x.n_columns
         return f"<{type(self).__name__} of {self.endog_names!r}: {n} rows, {p} columns, levels {listing(self.levels)}>"

@@ -5,82 +5,72 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any, Self
 
+from mtclm_stats._docstrings import documented
 from mtclm_stats.console import progress_option
-from mtclm_stats.core.links import LINKS
 from mtclm_stats.core.tasks import Structure, Task
-from mtclm_stats.design import build
-from mtclm_stats.exceptions import require_option
+from mtclm_stats.design.inputs import ModelOptions, from_arrays, from_formula
+from mtclm_stats.design.task_formulas import TaskFormula
+from mtclm_stats.design.training import Training
+from mtclm_stats.exceptions import refusing_unknown_keywords, require_option
+from mtclm_stats.families.cumulative.family import Cumulative
+from mtclm_stats.families.links import LINKS
 from mtclm_stats.fitted.description import Presentation
 from mtclm_stats.models import fits
-from mtclm_stats.models.arguments import caller_namespace, refuse_keywords
+from mtclm_stats.models.arguments import caller_namespace
 from mtclm_stats.models.model import Model
-from mtclm_stats.models.prepared import ModelOptions, prepare
+from mtclm_stats.models.prepared import Prepared, prepare
 from mtclm_stats.results.results import Results
 from mtclm_stats.results.stability import Stability, stability
-from mtclm_stats.selection.stability import StabilityOptions
+from mtclm_stats.selection.subsampling import StabilityOptions
 
 
-def describe(n_levels: int, healthy: Any, link: str) -> tuple[Structure, Presentation]:
-    """The two tasks for an outcome of `n_levels`, the first of them healthy."""
+def _prepare(training: Training, options: ModelOptions, link: str) -> Prepared:
     require_option("link", link, LINKS)
-    screening = Task("screening", (0, 1, n_levels), link=link)
-    severity = Task("severity", tuple(range(1, n_levels + 1)), parent=0, link=link)
-    return Structure((screening, severity)), Presentation(
+    labels = training.outcome.labels
+    screening = Task("screening", (0, 1, len(labels)), family=Cumulative(link))
+    severity = Task("severity", tuple(range(1, len(labels) + 1)), parent=0, family=Cumulative(link))
+    presentation = Presentation(
         model="MtCLM",
         title=f"Multi-task Cumulative {link.capitalize()} Results",
-        task_titles=[f"Screening: diseased or not (healthy is {healthy})", "Severity: among the diseased"],
+        task_titles=[f"Screening: diseased or not (healthy is {labels[0]})", "Severity: among the diseased"],
         l1_names={"l1_screening": 0, "l1_severity": 1},
     )
+    return prepare(training, Structure((screening, severity)), presentation, options)
 
 
-def _sides(severity: Any) -> tuple[build.Side, ...]:
-    return build.Side("screening"), build.Side("severity", severity, slice(1, None))
+def _sides(severity: Any) -> tuple[TaskFormula, ...]:
+    return TaskFormula("screening"), TaskFormula("severity", severity, slice(1, None))
 
 
+@documented
 class MtCLM(Model):
     """Screening (diseased or not) and severity among the diseased, as two linked cumulative logit tasks.
 
     Parameters
     ----------
-    endog : array or Series
-        The outcome.
-    exog : array or DataFrame
-        The predictors, without an intercept. Text and categorical columns become factors.
-    healthy_level : label or list of labels, optional
-        By default the first of `levels` or of an ordered categorical, and otherwise 0.
-    levels : list, optional
-        The outcome's labels in order; needed for unordered text.
-    severity : str or list of str, optional
-        The severity task's own right side, such as ``"age + size"``, or its columns. A column that only it uses
-        may be missing among the healthy and the unstaged.
-    unstaged : label or list of labels, optional
-        Outcomes that mean "diseased, level unknown". Such rows serve screening only.
-    link : {"logit", "probit", "cloglog", "loglog"}
-    weights : array or column name, optional
-    weight_type : {"frequency", "sampling"}
-        Whether a weight counts individuals (the default), or is a survey's sampling weight.
-    missing : {"drop", "raise"}
-        What to do with incomplete rows.
-    standardize : bool
-        Whether the penalty acts on columns of unit standard deviation. Estimates are in the original units.
-    loss_scale : {"pooled", "per_task"}
-        Whether the severity loss is divided by the number of all rows, or of the diseased.
-    unpenalized : list of str
-        Terms or columns that no penalty touches.
-    penalty_weights : dict, optional
-        A factor on the penalties of some terms or columns.
-    group_by : {"column", "term"}
-        With "term", the group penalty and `fit_select` treat a factor's or a spline's columns as one.
+    %(endog/model, exog)s
+    %(healthy_level, levels, severity, unstaged, link, weights/model, weight_type/model, missing, standardize)s
+    %(loss_scale, unpenalized, penalty_weights, group_by)s
+
+    See Also
+    --------
+    MtCLM.from_formula : The same from a formula.
+    CLM : One task for all levels.
+    TreeCLM : Any tree of tasks.
+
+    References
+    ----------
+    %(harada)s
 
     Examples
     --------
     >>> from mtclm_stats import datasets
     >>> data = datasets.make_scenario("similar", n=300, p=20).train
-    >>> res = MtCLM.from_formula("y ~ x1 + x6 + x20", data, healthy_level=0).fit(l1=0.05)
-    >>> res.selected_variables("screening")
-    ['x1', 'x6']
+    >>> MtCLM(data["y"], data[["x1", "x6"]]).fit().coef.columns.tolist()
+    ['screening', 'severity']
     """
 
+    @refusing_unknown_keywords
     def __init__(
         self,
         endog: Any,
@@ -99,10 +89,8 @@ class MtCLM(Model):
         unpenalized: Any = (),
         penalty_weights: Mapping[str, float] | None = None,
         group_by: str = "column",
-        **unknown: Any,
     ) -> None:
-        refuse_keywords(unknown, MtCLM.__init__)
-        request = build.Request(
+        options = ModelOptions(
             healthy_level=healthy_level,
             levels=levels,
             weights=weights,
@@ -110,21 +98,17 @@ class MtCLM(Model):
             missing=missing,
             sides=_sides(severity),
             unstaged=unstaged,
-        )
-        options = ModelOptions(
-            weights=weights,
-            weight_type=weight_type,
             standardize=standardize,
             unpenalized=unpenalized,
             penalty_weights=penalty_weights,
             loss_scale=loss_scale,
             group_by=group_by,
         )
-        training = build.from_arrays(endog, exog, request)
-        labels = training.outcome.labels
-        self._prepared = prepare(training, *describe(len(labels), labels[0], link), options)
+        training = from_arrays(endog, exog, options)
+        self._prepared = _prepare(training, options, link)
 
     @classmethod
+    @refusing_unknown_keywords
     def from_formula(
         cls,
         formula: str,
@@ -145,23 +129,34 @@ class MtCLM(Model):
         group_by: str = "column",
         subset: Any = None,
         eval_env: Any = 0,
-        **unknown: Any,
     ) -> Self:
-        """Build the model from a patsy formula. The class describes the other arguments.
+        """Build the model from a patsy formula.
 
         Parameters
         ----------
-        formula : str
-            Such as ``"stage ~ age + np.log(LYVE1) + C(sex)"``. ``.`` stands for all other columns,
-            backticks quote a column's name, and ``offset(z)`` adds z to the linear predictor.
-        data : DataFrame or dict
-        subset : array, optional
-            The rows to use: a boolean per row, or index labels.
-        eval_env : int, dict or EvalEnvironment
-            Where the formula's functions and constants are found; 0 is the caller.
+        %(formula, data)s
+        %(healthy_level, levels, severity, unstaged, link, weights/model, weight_type/model, missing, standardize)s
+        %(loss_scale, unpenalized, penalty_weights, group_by)s
+        %(subset/model, eval_env)s
+
+        Returns
+        -------
+        MtCLM
+            The model, ready for `fit`.
+
+        See Also
+        --------
+        fit : Maximum likelihood, or a given penalty.
+
+        Examples
+        --------
+        >>> from mtclm_stats import datasets
+        >>> data = datasets.make_scenario("similar", n=300, p=20).train
+        >>> res = MtCLM.from_formula("y ~ x1 + x6 + x20", data, healthy_level=0).fit(l1=0.05)
+        >>> res.selected_variables("screening")
+        ['x1', 'x6']
         """
-        refuse_keywords(unknown, MtCLM.from_formula)
-        request = build.Request(
+        options = ModelOptions(
             healthy_level=healthy_level,
             levels=levels,
             weights=weights,
@@ -170,19 +165,14 @@ class MtCLM(Model):
             subset=subset,
             sides=_sides(severity),
             unstaged=unstaged,
-        )
-        options = ModelOptions(
-            weights=weights,
-            weight_type=weight_type,
             standardize=standardize,
             unpenalized=unpenalized,
             penalty_weights=penalty_weights,
             loss_scale=loss_scale,
             group_by=group_by,
         )
-        training = build.from_formula(formula, data, caller_namespace(eval_env), request)
-        labels = training.outcome.labels
-        return cls._of(prepare(training, *describe(len(labels), labels[0], link), options))
+        training = from_formula(formula, data, caller_namespace(eval_env), options)
+        return cls._of(_prepare(training, options, link))
 
     def fit_select(self, random_state: Any = 0, n_jobs: int | None = None, progress: bool | None = None) -> Results:
         """Find a short list of variables with few false discoveries, and estimate their effects.
@@ -192,10 +182,23 @@ class MtCLM(Model):
 
         Parameters
         ----------
-        random_state : int, Generator or None
-            Seeds the search's restarts.
-        n_jobs, progress
-            As in `fit_cv`.
+        %(random_state, n_jobs, progress)s
+
+        Returns
+        -------
+        Results
+            A penalised fit, without p-values.
+
+        See Also
+        --------
+        fit_bayes : The average over all lists, with intervals.
+
+        Examples
+        --------
+        >>> from mtclm_stats import MtCLM, datasets
+        >>> data = datasets.make_scenario("similar", n=300, p=20).train
+        >>> "x1" in MtCLM.from_formula("y ~ .", data).fit_select().selected_variables()
+        True
         """
         with progress_option(progress):
             return fits.fit_select(self, random_state=random_state, n_jobs=n_jobs, progress=progress)
@@ -211,14 +214,13 @@ class MtCLM(Model):
         n_selected: int | None = None,
         sharing: str = "none",
     ) -> Stability:
-        """Complementary-pairs stability selection (Shah and Samworth 2013).
+        """How often each variable is among the first to be selected, over complementary halves of the rows.
 
         Parameters
         ----------
         n_subsamples : int
             The number of stratified halves, in disjoint pairs; it must be even.
-        random_state, n_jobs, progress
-            As in `fit_cv`.
+        %(random_state, n_jobs, progress)s
         threshold : float
             The frequency, above 0.5, from which a variable counts as selected.
         n_selected : int, optional
@@ -226,6 +228,15 @@ class MtCLM(Model):
             that keeps the bound on each task's expected false selections at 1, and at least one.
         sharing : {"none", "fused", "group"}
             What the path adds to L1.
+
+        Returns
+        -------
+        Stability
+            The frequencies, and a bound on the false selections.
+
+        References
+        ----------
+        .. [1] Shah, R. D. and Samworth, R. J. (2013). Journal of the Royal Statistical Society B 75, 55-80.
         """
         options = StabilityOptions(
             n_subsamples=n_subsamples,

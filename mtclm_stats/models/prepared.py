@@ -12,31 +12,52 @@ import pandas as pd
 from mtclm_stats._typing import Floats, Ints
 from mtclm_stats.core.problem import Problem, Sample
 from mtclm_stats.core.tasks import Structure
-from mtclm_stats.design.frames import column_name
-from mtclm_stats.design.matrix import Design
+from mtclm_stats.data.frames import column_name
+from mtclm_stats.design.design import Design
+from mtclm_stats.design.inputs import ModelOptions
 from mtclm_stats.design.training import Training
-from mtclm_stats.exceptions import DataError, require_number, require_option, warn
+from mtclm_stats.exceptions import DataError, DataWarning, require_number, require_option, warn
 from mtclm_stats.fitted.description import Description, Presentation, Setup
-from mtclm_stats.fitted.faults import constant_columns
-from mtclm_stats.models.penalties import PenaltyReader
-from mtclm_stats.models.weights import read_weight_type
+from mtclm_stats.fitted.fit_warnings import constant_columns
+from mtclm_stats.models.arguments import PenaltyReader
+
+# Some surveys round their weights. A table of counts seldom has this many cells, with a typical one this large.
+_MANY_ROWS = 200
+_LARGE_COUNT = 100
 
 
-@dataclass(frozen=True, kw_only=True)
-class ModelOptions:
-    """The options that all models take, as the user gave them."""
+def _unlike_counts(weights: Floats) -> str:
+    """What speaks against reading these weights as numbers of individuals, if anything."""
+    if fractional := np.count_nonzero(np.abs(weights - np.round(weights)) > 1e-9 * weights):
+        return f"{fractional:,} of the {weights.size:,} weights are not whole numbers"
+    if weights.size >= _MANY_ROWS and np.median(weights) >= _LARGE_COUNT:
+        return f"Each of the {weights.size:,} rows has a weight of {weights.mean():,.0f} on average"
+    return ""
 
-    weights: Any
-    weight_type: str | None
-    standardize: bool
-    unpenalized: Any
-    penalty_weights: Mapping[str, float] | None
-    loss_scale: str = "pooled"
-    group_by: str = "column"
+
+def read_weight_type(training: Training, weighted: bool, weight_type: str | None) -> tuple[Training, str]:
+    """Sampling weights are brought to a mean of 1, so that nothing depends on their scale."""
+    require_option("weight_type", weight_type, (None, "frequency", "sampling"))
+    if weight_type is None and weighted and (reason := _unlike_counts(training.weights)):
+        warn(
+            f"{reason}, as in a survey. They are taken as counts of {training.weights.sum():,.6g} individuals, and "
+            "standard errors and selection follow that number. For survey or inverse-probability weights give "
+            "weight_type='sampling'; for counts, weight_type='frequency' ends this warning.",
+            DataWarning,
+        )
+    if weight_type != "sampling":
+        return training, "frequency"
+    if not weighted:
+        raise ValueError("weight_type='sampling' describes the weights; give weights= too.")
+    weights = training.weights / training.weights.max()
+    weights /= weights.mean()
+    return replace(training, weights=weights, outcome=training.outcome.counted(training.levels, weights)), "sampling"
 
 
 @dataclass(frozen=True, kw_only=True)
 class Prepared:
+    """Everything that a model holds."""
+
     training: Training
     problem: Problem
     description: Description
@@ -100,8 +121,10 @@ def _penalty_layout(design: Design, setup: Setup) -> tuple[Floats, Ints]:
 def _offset_ranges(training: Training) -> list[list[float]]:
     if training.offsets is None:
         return []
-    known = [own[np.isfinite(own)] for own in training.offsets.T]
-    return [[float(np.floor(own.min())), float(np.ceil(own.max()))] if own.size else [0.0, 0.0] for own in known]
+    known = [column[np.isfinite(column)] for column in training.offsets.T]
+    return [
+        [float(np.floor(values.min())), float(np.ceil(values.max()))] if values.size else [0.0, 0.0] for values in known
+    ]
 
 
 def _prepare(training: Training, tasks: Structure, presentation: Presentation, setup: Setup) -> Prepared:
@@ -126,14 +149,14 @@ def _prepare(training: Training, tasks: Structure, presentation: Presentation, s
         structure=sample.structure,
         setup=setup,
         presentation=presentation,
-        center=problem.center,
-        scale=problem.spread,
+        center=problem.scaled.center,
+        scale=problem.scaled.spread,
         # Rounded, so that a saved file does not give away anybody's value.
-        lowest=np.floor((problem.lowest - problem.center) / problem.spread * 10) / 10,
-        highest=np.ceil((problem.highest - problem.center) / problem.spread * 10) / 10,
+        lowest=np.floor((problem.scaled.lowest - problem.scaled.center) / problem.scaled.spread * 10) / 10,
+        highest=np.ceil((problem.scaled.highest - problem.scaled.center) / problem.scaled.spread * 10) / 10,
         offset_ranges=_offset_ranges(training),
     )
-    for notice in constant_columns(description, problem.constant):
+    for notice in constant_columns(description, problem.scaled.constant):
         warn(*notice)
     penalties = PenaltyReader.of(tasks)
     return Prepared(training=training, problem=problem, description=description, tasks=tasks, penalties=penalties)
@@ -146,7 +169,8 @@ def prepare(training: Training, tasks: Structure, presentation: Presentation, op
 
 def on_rows(prepared: Prepared, rows: Ints, weights: Floats | None) -> Prepared:
     """The same model of some of the rows used, with their own weights or these."""
-    description, training = prepared.description, prepared.training.take(rows, weights)
+    description = prepared.description
+    training = prepared.training.take(rows, weights)
     weighted = description.setup.weighted or bool((training.weights != 1).any())
     setup = replace(description.setup, weighted=weighted, **_row_counts(training))
     observed = training.outcome.observed

@@ -2,21 +2,106 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from functools import partial
-from itertools import pairwise
+from itertools import accumulate, pairwise
 from typing import Any, Self
 
-from mtclm_stats.core.links import LINKS
+import pandas as pd
+
+from mtclm_stats._docstrings import documented
 from mtclm_stats.core.tasks import Structure, Task
-from mtclm_stats.design import build
-from mtclm_stats.design.labels import Label
-from mtclm_stats.exceptions import DataError, collect_warnings, listing, require_option, warn
+from mtclm_stats.data.labels import Label, as_label
+from mtclm_stats.design.inputs import ModelOptions, from_arrays, from_formula
+from mtclm_stats.design.task_formulas import TaskFormula
+from mtclm_stats.design.training import Training
+from mtclm_stats.exceptions import DataError, collect_warnings, listing, refusing_unknown_keywords, require_option, warn
+from mtclm_stats.families.cumulative.family import Cumulative
+from mtclm_stats.families.links import LINKS
 from mtclm_stats.fitted.description import Presentation
-from mtclm_stats.models.arguments import caller_namespace, refuse_keywords
+from mtclm_stats.limits import MAX_OUTCOME_LEVELS
+from mtclm_stats.models.arguments import caller_namespace
 from mtclm_stats.models.model import Model
-from mtclm_stats.models.prepared import ModelOptions, Prepared, prepare
-from mtclm_stats.models.tree import read_tree
+from mtclm_stats.models.prepared import Prepared, prepare
+
+Groups = list[list[Label]]
+_EXAMPLE = "{'screening': ['control', ['I', 'II']], 'severity': ['I', 'II']}"
+
+
+def _read_groups(name: Any, given: Any) -> Groups:
+    if not isinstance(name, str) or name.strip() in ("", "both"):
+        raise ValueError(f"A task's name must be text other than 'both'; got {name!r}. Rename it.")
+    if not pd.api.types.is_list_like(given, allow_sets=False) or isinstance(given, Mapping):
+        raise ValueError(f"Task {name!r} must be a list of groups in order, each a label or a list; got {given!r}.")
+    groups = [list(group) if pd.api.types.is_list_like(group) else [group] for group in given]
+    if len(groups) < 2:
+        raise ValueError(f"Task {name!r} has only {groups}, but needs at least two groups to tell apart.")
+    for group in groups:
+        if not group or any(pd.api.types.is_list_like(label) or pd.isna(label) for label in group):
+            raise ValueError(
+                f"Task {name!r} has the group {group!r}. A group is a label or a flat list of labels; split it "
+                "further with another task."
+            )
+    groups = [[as_label(label) for label in group] for group in groups]
+    labels = _flat(groups)
+    if repeated := [label for i, label in enumerate(labels) if label in labels[:i]]:
+        raise ValueError(f"Task {name!r} lists {listing(repeated)} twice. Put each label in one of its groups.")
+    return groups
+
+
+def _flat(groups: Groups) -> list[Label]:
+    return [label for group in groups for label in group]
+
+
+def _not_a_group(name: str, labels: list[Label], unsplit: Mapping[frozenset[Label], int]) -> ValueError:
+    nearest = max(unsplit, key=lambda group: (len(group.intersection(labels)), len(group)))
+    faults = []
+    if extra := [label for label in labels if label not in nearest]:
+        faults.append(f"also has {listing(extra)}")
+    if lacking := sorted(nearest.difference(labels), key=str):
+        faults.append(f"lacks {listing(lacking)}")
+    return ValueError(
+        f"Task {name!r} must split one whole group of an earlier task, which no other task splits. The nearest is "
+        f"{sorted(nearest, key=str)}, but the task {' and '.join(faults)}. List each task after its parent."
+    )
+
+
+def read_tree(tasks: Any, link: str) -> tuple[list[Label], Structure]:
+    """The labels in an order that keeps every group together, and the tasks over them."""
+    if not isinstance(tasks, Mapping) or not tasks:
+        raise ValueError(f"tasks must map each task's name to its groups of labels, as in {_EXAMPLE}.")
+    named = {name: _read_groups(name, groups) for name, groups in tasks.items()}
+    root = next(iter(named.values()))
+    if len(_flat(root)) > MAX_OUTCOME_LEVELS:
+        raise DataError(f"The tasks have {len(_flat(root))} labels; the limit is {MAX_OUTCOME_LEVELS}. Merge some.")
+    unsplit = {frozenset(group): 0 for group in root}  # With the task that each belongs to.
+    splits: dict[frozenset[Label], Groups] = {}
+    parents: list[int | None] = [None]
+    for t, (name, groups) in enumerate(list(named.items())[1:], 1):
+        whole = frozenset(_flat(groups))
+        if whole not in unsplit:
+            raise _not_a_group(name, _flat(groups), unsplit)
+        parents.append(unsplit.pop(whole))
+        splits[whole] = groups
+        unsplit |= {frozenset(group): t for group in groups}
+    for group, t in unsplit.items():
+        if len(group) > 1:
+            raise ValueError(
+                f"No task tells {listing(sorted(group, key=str))} apart, a group of {list(named)[t]!r}. Add a task "
+                "that splits it, or recode these labels as one."
+            )
+
+    def leaves(groups: Groups) -> Iterator[Label]:
+        for group in groups:
+            yield from group if len(group) == 1 else leaves(splits[frozenset(group)])
+
+    labels = list(leaves(root))
+    built = []
+    for (name, groups), parent in zip(named.items(), parents):
+        start = min(map(labels.index, _flat(groups)))
+        built.append(Task(name, tuple(accumulate(map(len, groups), initial=start)), parent, family=Cumulative(link)))
+    return labels, Structure(tuple(built))
 
 
 def _title(task: Task, labels: list[Label]) -> str:
@@ -35,42 +120,31 @@ def _presentation(structure: Structure, labels: list[Label]) -> Presentation:
     )
 
 
-def _sides(structure: Structure, formulas: Any) -> tuple[build.Side, ...]:
+def _sides(structure: Structure, formulas: Any) -> tuple[TaskFormula, ...]:
     formulas = {} if formulas is None else formulas
     if not isinstance(formulas, Mapping):
         raise ValueError("formulas must map tasks to their own right sides, as in {'severity': 'age + size'}.")
     for name in formulas:
         require_option("formulas' task", name, [task.name for task in structure.tasks])
     return tuple(
-        build.Side(task.name, formulas.get(task.name), slice(task.bounds[0], task.bounds[-1]))
+        TaskFormula(task.name, formulas.get(task.name), slice(task.bounds[0], task.bounds[-1]))
         for task in structure.tasks
     )
 
 
-def _build(
-    read: Callable[[build.Request], build.Training],
+def _prepare(
+    read: Callable[[ModelOptions], Training],
     options: ModelOptions,
     *,
     tasks: Any,
     formulas: Any,
     link: str,
-    missing: str,
-    subset: Any = None,
 ) -> Prepared:
     require_option("link", link, LINKS)
     labels, structure = read_tree(tasks, link)
-    request = build.Request(
-        levels=labels,
-        levels_option="tasks",
-        weights=options.weights,
-        weight_type=options.weight_type,
-        missing=missing,
-        screening=False,
-        subset=subset,
-        sides=_sides(structure, formulas),
-    )
+    options = replace(options, levels=labels, levels_option="tasks", screening=False, sides=_sides(structure, formulas))
     with collect_warnings() as notices:  # A level without rows is an error here, not a warning.
-        training = read(request)
+        training = read(options)
     if empty := [label for label, count in zip(labels, training.outcome.counts) if not count]:
         raise DataError(
             f"tasks has the label {listing(empty)}, but no complete row of the data does. Check its spelling and its "
@@ -81,33 +155,39 @@ def _build(
     return prepare(training, structure, _presentation(structure, labels), options)
 
 
+@documented
 class TreeCLM(Model):
     """An outcome whose levels form a tree, with a cumulative model for each split.
 
     Parameters
     ----------
-    endog, exog, link, weights, weight_type, missing, standardize, loss_scale, unpenalized, penalty_weights, group_by
-        As in `MtCLM`.
-    tasks : dict
-        Each task's groups in order, a group being a label or a list of labels. The first task splits all labels,
-        and its first group is the healthy one. Each other task splits a group of an earlier one, its parent.
-    formulas : dict, optional
-        Right sides of their own for some tasks.
+    %(endog/model, exog)s
+    %(tasks, formulas, link, weights/model, weight_type/model, missing, standardize)s
+    %(loss_scale, unpenalized, penalty_weights, group_by)s
+
+    See Also
+    --------
+    TreeCLM.from_formula : The same from a formula.
+    MtCLM : The tree of screening and severity.
 
     Notes
     -----
     In `fit`, ``l1`` is a number or a dict by task, ``fused`` joins each task to its parent, and ``group`` spans
     all tasks.
 
+    References
+    ----------
+    %(harada)s
+
     Examples
     --------
     >>> from mtclm_stats import datasets
     >>> data = datasets.make_scenario("similar", n=300, p=20).train
-    >>> tasks = {"screening": [0, [1, 2, 3]], "spread": [1, [2, 3]], "extent": [2, 3]}
-    >>> TreeCLM.from_formula("y ~ x1 + x6", data, tasks).fit(l1=0.01, fused=0.01).coef.columns.tolist()
-    ['screening', 'spread', 'extent']
+    >>> TreeCLM(data["y"], data[["x1"]], {"worst": [[0, 1, 2], 3], "rest": [0, 1, 2]}).fit().coef.shape
+    (1, 2)
     """
 
+    @refusing_unknown_keywords
     def __init__(
         self,
         endog: Any,
@@ -124,22 +204,22 @@ class TreeCLM(Model):
         unpenalized: Any = (),
         penalty_weights: Mapping[str, float] | None = None,
         group_by: str = "column",
-        **unknown: Any,
     ) -> None:
-        refuse_keywords(unknown, TreeCLM.__init__)
         options = ModelOptions(
             weights=weights,
             weight_type=weight_type,
+            missing=missing,
             standardize=standardize,
             loss_scale=loss_scale,
             unpenalized=unpenalized,
             penalty_weights=penalty_weights,
             group_by=group_by,
         )
-        read = partial(build.from_arrays, endog, exog)
-        self._prepared = _build(read, options, tasks=tasks, formulas=formulas, link=link, missing=missing)
+        read = partial(from_arrays, endog, exog)
+        self._prepared = _prepare(read, options, tasks=tasks, formulas=formulas, link=link)
 
     @classmethod
+    @refusing_unknown_keywords
     def from_formula(
         cls,
         formula: str,
@@ -158,18 +238,43 @@ class TreeCLM(Model):
         group_by: str = "column",
         subset: Any = None,
         eval_env: Any = 0,
-        **unknown: Any,
     ) -> Self:
-        """Build the model from a patsy formula, as `MtCLM.from_formula` does."""
-        refuse_keywords(unknown, TreeCLM.from_formula)
+        """Build the model from a patsy formula.
+
+        Parameters
+        ----------
+        %(formula, data)s
+        %(tasks, formulas, link, weights/model, weight_type/model, missing, standardize)s
+        %(loss_scale, unpenalized, penalty_weights, group_by)s
+        %(subset/model, eval_env)s
+
+        Returns
+        -------
+        TreeCLM
+            The model, ready for `fit`.
+
+        See Also
+        --------
+        fit : Maximum likelihood, or a given penalty.
+
+        Examples
+        --------
+        >>> from mtclm_stats import datasets
+        >>> data = datasets.make_scenario("similar", n=300, p=20).train
+        >>> tasks = {"screening": [0, [1, 2, 3]], "spread": [1, [2, 3]], "extent": [2, 3]}
+        >>> TreeCLM.from_formula("y ~ x1 + x6", data, tasks).fit(l1=0.01, fused=0.01).coef.columns.tolist()
+        ['screening', 'spread', 'extent']
+        """
         options = ModelOptions(
             weights=weights,
             weight_type=weight_type,
+            missing=missing,
+            subset=subset,
             standardize=standardize,
             loss_scale=loss_scale,
             unpenalized=unpenalized,
             penalty_weights=penalty_weights,
             group_by=group_by,
         )
-        read = partial(build.from_formula, formula, data, caller_namespace(eval_env))
-        return cls._of(_build(read, options, tasks=tasks, formulas=formulas, link=link, missing=missing, subset=subset))
+        read = partial(from_formula, formula, data, caller_namespace(eval_env))
+        return cls._of(_prepare(read, options, tasks=tasks, formulas=formulas, link=link))

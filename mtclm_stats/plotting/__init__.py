@@ -1,1 +1,1 @@
-"""Plots. `views` turns results into tables; the other modules draw tables, and import matplotlib."""
+"""Figures. These modules import matplotlib, so results import them only when a plot is asked for."""

@@ -27,7 +27,8 @@ def _overlaps(centres: Floats, half: Floats, others: Floats, other_halves: Float
 
 def _crosses(starts: Floats, ends: Floats, centres: Floats, halves: Floats) -> Bools:
     """Lines by boxes. They meet unless one of the two axes, or the line's normal, parts them."""
-    middles, arms = (starts + ends)[:, None] / 2, (ends - starts)[:, None] / 2
+    middles = (starts + ends)[:, None] / 2
+    arms = (ends - starts)[:, None] / 2
     gaps = centres - middles
     normals = arms[..., ::-1] * [1, -1]
     along_axes = (np.abs(gaps) < np.abs(arms) + halves).all(axis=2)
@@ -80,12 +81,13 @@ class Callouts(Artist):
         ax.add_artist(self)
 
     def draw(self, renderer: Any) -> None:
-        ax, pixels = self._ax, renderer.points_to_pixels(1.0)
+        ax = self._ax
+        pixels = renderer.points_to_pixels(1.0)
         for text, point in zip(self._texts, self._points):
             text.set(visible=True, position=point)
         sizes = np.array([text.get_window_extent(renderer).size for text in self._texts]).reshape(-1, 2) / pixels
         points, obstacles = (
-            (ax.transData.transform(own) - ax.bbox.min) / pixels for own in (self._points, self._obstacles)
+            (ax.transData.transform(places) - ax.bbox.min) / pixels for places in (self._points, self._obstacles)
         )
         area = ax.bbox.size / pixels
         points[((points < 0) | (points > area)).any(axis=1)] = np.nan

@@ -1,4 +1,4 @@
-"""What all plots share."""
+"""Axes, colours and safe text, for all plots."""
 
 from __future__ import annotations
 
@@ -74,7 +74,7 @@ def footnote(ax: Any, text: str) -> None:
     """Small print under the x axis's label, in place of any earlier one."""
     if not text:
         return
-    for earlier in [own for own in ax.texts if own.get_gid() == "footnote"]:
+    for earlier in [drawn for drawn in ax.texts if drawn.get_gid() == "footnote"]:
         earlier.remove()
     inches = ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi
     place = {"xycoords": ax.xaxis.label, "xytext": (0, -3), "textcoords": "offset points", "ha": "center"}

@@ -1,1 +1,1 @@
-"""What summaries say, and how tables are rendered."""
+"""The content of summaries, and their rendering as text, HTML, LaTeX and CSV."""

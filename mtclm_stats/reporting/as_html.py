@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import html
 
-from mtclm_stats.reporting.numbers import Figure
+from mtclm_stats.reporting.cells import Numeral
 from mtclm_stats.reporting.report import Fact, Report, Table, fact_rows, printable, sections
 
 _RULES = {
@@ -42,7 +42,7 @@ def _facts(title: str, facts: list[Fact]) -> list[str]:
     for row in fact_rows(facts):
         cells = []
         for name, value in row:
-            span = ' colspan="3"' if len(row) == 1 and not isinstance(value, Figure) else ""
+            span = ' colspan="3"' if len(row) == 1 and not isinstance(value, Numeral) else ""
             cells.append(f'<th class="text">{_escaped(name)}</th><td class="text"{span}>{_escaped(value)}</td>')
         lines.append(f"<tr>{''.join(cells)}</tr>")
     return [*lines, "</table>"]

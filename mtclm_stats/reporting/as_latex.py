@@ -1,19 +1,25 @@
-"""A report as LaTeX that needs booktabs alone, and fits the page.
+"""A report as LaTeX that needs booktabs alone, and fits the page. Widths are in em.
 
-`latex_layout` fits a table's width. A long table is cut into blocks that repeat the header.
+A wide table is cut into panels that repeat its labels, and a long one into blocks that repeat its header.
 """
 
 from __future__ import annotations
 
 import math
 import re
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-from mtclm_stats.reporting.latex_layout import GAP, PAGE_WIDTHS, Column, lay_out, span
+from mtclm_stats.reporting.cells import Numeral
 from mtclm_stats.reporting.latex_text import escape, width
 from mtclm_stats.reporting.report import Fact, Report, Table, fact_rows, sections
 
+# The width of the text in the article class, at the narrowest of its three sizes, in each font's own em.
+PAGE_WIDTHS = {"small": 35.4, "footnotesize": 38.8, "scriptsize": 42.2}
+GAP = 0.9
+_WIDEST_COLUMN = 14.0
+_WRAPPED_AT_LEAST = 7.0
+_NAMES_AT_LEAST = 8.5
 _PAGE_WIDTH = PAGE_WIDTHS["small"]
 _PAGE_LINES = 36
 _BLOCK_LINES = 32
@@ -22,14 +28,90 @@ _FACT_WIDTHS = (8.6, 7.7, 8.6, 7.7)
 _LABEL = re.compile(r"[A-Za-z0-9:._/+ -]+")
 
 
+@dataclass(frozen=True)
+class LatexColumn:
+    """One column of a tabular."""
+
+    position: int
+    width: float
+    is_label: bool
+    wraps: bool = False
+    header: tuple[str, ...] = ()  # Its lines.
+
+    @property
+    def specification(self) -> str:
+        if self.wraps:
+            return f"p{{{self.width:.1f}em}}"
+        return "l" if self.is_label else "r"
+
+
+def span(columns: list[LatexColumn]) -> float:
+    return sum(column.width for column in columns) + GAP * (len(columns) - 1)
+
+
+def _capped(column: LatexColumn, most: float) -> LatexColumn:
+    return replace(column, width=most, wraps=True) if column.width > most else column
+
+
+def _stacked(header: str, room: float) -> tuple[str, ...]:
+    """A header that is much wider than its cells takes two lines."""
+    words = header.split(" ")
+    if width(header) <= room + 1 or len(words) == 1:
+        return (header,)
+    pairs = [(" ".join(words[:k]), " ".join(words[k:])) for k in range(1, len(words))]
+    return min(pairs, key=lambda lines: max(room, *map(width, lines)))
+
+
+def _natural_columns(parts: list[Table]) -> list[LatexColumn]:
+    columns = []
+    for j, header in enumerate(parts[0].header):
+        room = max((width(row[j]) for part in parts for row in part.rows), default=0.0)
+        lines = _stacked(header, room)
+        columns.append(LatexColumn(j, max(room, *map(width, lines)), j < parts[0].n_labels, header=lines))
+    return columns
+
+
+def _fit_labels(labels: list[LatexColumn], room: float) -> list[LatexColumn]:
+    """Wrap the widest label columns until they all fit in `room`."""
+    most = room
+    while span([_capped(column, most) for column in labels]) > room and most > 1:
+        most -= 0.25
+    return [_capped(column, most) for column in labels]
+
+
+def _panels(labels: list[LatexColumn], others: list[LatexColumn], page: float) -> list[list[LatexColumn]]:
+    room = page - GAP - span([_capped(column, _NAMES_AT_LEAST) for column in labels])
+    groups: list[list[LatexColumn]] = [[]]
+    for column in others:
+        if groups[-1] and span([*groups[-1], column]) > room:
+            groups.append([])
+        groups[-1].append(column)
+    return [_fit_labels(labels, page - GAP - span(group)) + group for group in groups]
+
+
+def _lay_out(parts: list[Table]) -> tuple[str, list[list[LatexColumn]]]:
+    """The font size and the panels: one in the largest font that allows it, wrapped if need be; or else several."""
+    columns = _natural_columns(parts)
+    n_labels = parts[0].n_labels
+    numeric = {j for part in parts for row in part.rows for j, cell in enumerate(row) if isinstance(cell, Numeral)}
+    labels = columns[:n_labels]
+    others = [_capped(column, _WIDEST_COLUMN) for column in columns[n_labels:]]
+    narrow = [column if column.position in numeric else _capped(column, _WRAPPED_AT_LEAST) for column in others]
+    for size, page in PAGE_WIDTHS.items():
+        for attempt in others, narrow:
+            if len(panels := _panels(labels, attempt, page)) == 1:
+                return size, panels
+    return "small", _panels(labels, narrow, PAGE_WIDTHS["small"])
+
+
 class _Block(NamedTuple):
-    """What must stay on one page."""
+    """Lines of LaTeX that must stay on one page, and their height."""
 
     lines: list[str]
     height: int
 
 
-def _tabular(columns: list[Column], rows: list[_Block], size: str) -> _Block:
+def _tabular(columns: list[LatexColumn], rows: list[_Block], size: str) -> _Block:
     specification = "".join(column.specification for column in columns)
     opening = [rf"\{size}\setlength{{\tabcolsep}}{{{GAP / 2}em}}", rf"\begin{{tabular}}{{@{{}}{specification}@{{}}}}"]
     lines = [r"\toprule", *(line for row in rows for line in row.lines), r"\bottomrule", r"\end{tabular}"]
@@ -53,7 +135,7 @@ def _shortened(text: str, room: float) -> str:
     return f"{text} ..."
 
 
-def _cell(text: str, column: Column, unicode: bool) -> _Block:
+def _cell(text: str, column: LatexColumn, unicode: bool) -> _Block:
     if not column.wraps:
         return _Block([escape(text, unicode=unicode)], 1)
     text = _shortened(text, column.width)
@@ -66,11 +148,11 @@ def _joined(cells: list[_Block], last_wraps: bool) -> _Block:
     return _Block([f"{line} {ending}"], max(cell.height for cell in cells))
 
 
-def _row(cells: list[str], columns: list[Column], unicode: bool) -> _Block:
+def _row(cells: list[str], columns: list[LatexColumn], unicode: bool) -> _Block:
     return _joined([_cell(cells[column.position], column, unicode) for column in columns], columns[-1].wraps)
 
 
-def _header(columns: list[Column], unicode: bool) -> _Block:
+def _header(columns: list[LatexColumn], unicode: bool) -> _Block:
     depth = max(len(column.header) for column in columns)
     padded = [("",) * (depth - len(column.header)) + column.header for column in columns]
     rows = [
@@ -80,7 +162,7 @@ def _header(columns: list[Column], unicode: bool) -> _Block:
     return _Block([line for row in rows for line in row.lines], sum(row.height for row in rows))
 
 
-def _heading(title: str, columns: list[Column], unicode: bool) -> _Block:
+def _heading(title: str, columns: list[LatexColumn], unicode: bool) -> _Block:
     room = max(span(columns), _PAGE_WIDTH / 2)
     title = _shortened(title, room / 4)
     if width(title) <= room:
@@ -90,7 +172,7 @@ def _heading(title: str, columns: list[Column], unicode: bool) -> _Block:
     return _Block([rf"\multicolumn{{{len(columns)}}}{cell}"], _height(title, room))
 
 
-def _pages(parts: list[Table], columns: list[Column], unicode: bool, above: int) -> list[list[_Block]]:
+def _pages(parts: list[Table], columns: list[LatexColumn], unicode: bool, above: int) -> list[list[_Block]]:
     """A table that needs several pages anyway starts on what is left under the `above` lines of its first."""
     is_long = sum(len(part.rows) for part in parts) > _BLOCK_LINES
     room = max(_BLOCK_LINES - above, _BLOCK_LINES // 3) if is_long else _BLOCK_LINES
@@ -113,7 +195,7 @@ def _pages(parts: list[Table], columns: list[Column], unicode: bool, above: int)
 
 
 def _fact_blocks(facts: list[Fact], unicode: bool) -> list[_Block]:
-    columns = [Column(j, own, is_label=True, wraps=True) for j, own in enumerate(_FACT_WIDTHS)]
+    columns = [LatexColumn(j, fact_width, is_label=True, wraps=True) for j, fact_width in enumerate(_FACT_WIDTHS)]
     rest = replace(columns[1], width=span(columns[1:]))
     pages: list[list[_Block]] = []
     for pair in fact_rows(facts):
@@ -141,7 +223,7 @@ def as_latex(report: Report, *, caption: str | None, label: str | None, facts: b
     _check(caption, label)
     blocks = _fact_blocks(report.facts, unicode) if facts else []
     for parts in sections(report.tables):
-        size, panels = lay_out(parts)
+        size, panels = _lay_out(parts)
         for columns in panels:
             pages = _pages(parts, columns, unicode, above=sum(block.height for block in blocks))
             blocks += [_tabular(columns, rows, size) for rows in pages]

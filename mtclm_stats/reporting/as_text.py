@@ -1,21 +1,28 @@
-"""A report as plain text."""
+"""A report as plain text, and as CSV that no spreadsheet runs."""
 
 from __future__ import annotations
 
+import csv
+import io
+import re
 import textwrap
 
+from mtclm_stats.reporting.cells import Numeral
 from mtclm_stats.reporting.report import Fact, Report, Table, fact_rows, printable, sections, shown_width
 
 _WIDTH = 78
 _INDENT = 19  # Of a long fact's value.
 _GAP = 2
 _MANY_COLUMNS = 6
+# Where the decimal mark is a comma, spreadsheets also start a cell at a semicolon.
+_FORMULA = re.compile(r'(^|;)(?=[\s"]*[-=+@－＝＋＠])')
 
 
 def _natural_widths(tables: list[Table]) -> list[int]:
     rows = [row for table in tables for row in (table.header, *table.rows)]
     widths = [max(shown_width(printable(cell)) for cell in column) for column in zip(*rows)]
-    n_labels, least = tables[0].n_labels, 8 if len(widths) >= _MANY_COLUMNS else 11
+    n_labels = tables[0].n_labels
+    least = 8 if len(widths) >= _MANY_COLUMNS else 11
     return widths[:n_labels] + [max(width, least) for width in widths[n_labels:]]
 
 
@@ -28,7 +35,7 @@ def _stretched(widths: list[int], n_labels: int, width: int) -> list[int]:
     spare = width - _total(widths)
     if len(widths) < _MANY_COLUMNS:
         spare = min(spare, max(30 - sum(widths[:n_labels]), 0))
-    return [own + spare if j == n_labels - 1 else own for j, own in enumerate(widths)]
+    return [natural + spare if j == n_labels - 1 else natural for j, natural in enumerate(widths)]
 
 
 def _line(row: list[str], widths: list[int], n_labels: int) -> str:
@@ -40,7 +47,8 @@ def _line(row: list[str], widths: list[int], n_labels: int) -> str:
 
 
 def _fact_lines(facts: list[Fact], width: int) -> list[str]:
-    half, lines = (width - 4) // 2, []
+    half = (width - 4) // 2
+    lines = []
     for row in fact_rows(facts):
         cells = [(f"{printable(name)}:", printable(value)) for name, value in row]
         if len(row) == 2:
@@ -68,3 +76,17 @@ def as_text(report: Report) -> str:
             lines += [_line(row, widths, n_labels) for row in table.rows]
     lines.append("=" * width)
     return "\n".join(lines + [line for note in report.notes for line in textwrap.wrap(printable(note), width)])
+
+
+def _inert(text: str) -> str:
+    return text if isinstance(text, Numeral) else _FORMULA.sub(r"\1'", printable(text))
+
+
+def as_csv(report: Report) -> str:
+    rows: list[list[str]] = [[report.title], *map(list, report.facts)]
+    for table in report.tables:
+        rows += [[], [table.title], table.header, *table.rows]
+    rows += [[], *([note] for note in report.notes)]
+    out = io.StringIO()
+    csv.writer(out, lineterminator="\n").writerows([_inert(cell) for cell in row] for row in rows)
+    return out.getvalue()

@@ -1,4 +1,4 @@
-"""What every summary says of the model and its rows, however it was fitted."""
+"""The facts and notes on a model, its rows and its study's design, for the summary of any kind of fit."""
 
 from __future__ import annotations
 
@@ -6,10 +6,19 @@ from itertools import pairwise
 
 from mtclm_stats.core.tasks import Task
 from mtclm_stats.fitted.description import Description
-from mtclm_stats.reporting.numbers import Figure
+from mtclm_stats.fitted.point_fit import PointFit
+from mtclm_stats.inference.covariance import text_by_task, uses_expected_information
+from mtclm_stats.inference.prevalence import sample_sizes
+from mtclm_stats.reporting.cells import Numeral
 from mtclm_stats.reporting.report import Fact
 
 _LONGEST_FORMULA = 200
+_LONE_STRATUM = {
+    "certainty": "adds no variance",
+    "remove": "adds no variance",
+    "adjust": "is measured from the overall mean",
+    "average": "adds the average variance of the others",
+}
 
 
 def _labels(description: Description) -> list[str]:
@@ -38,21 +47,27 @@ def _row_facts(description: Description) -> list[Fact]:
     setup, outcome = description.setup, description.outcome
     dropped = f"{setup.n_incomplete} missing" + (f", {setup.n_excluded} excluded" if setup.n_excluded else "")
     facts: list[Fact] = [
-        ("Rows used", Figure(setup.n_rows)),
-        ("Rows dropped", dropped if setup.n_incomplete or setup.n_excluded else Figure(0)),
+        ("Rows used", Numeral(setup.n_rows)),
+        ("Rows dropped", dropped if setup.n_incomplete or setup.n_excluded else Numeral(0)),
     ]
     if setup.weighted and setup.weight_type == "frequency":
-        facts.append(("Sum of weights", Figure(f"{sum(outcome.counts) + outcome.n_unstaged:.10g}")))
+        facts.append(("Sum of weights", Numeral(f"{sum(outcome.counts) + outcome.n_unstaged:.10g}")))
     elif setup.weighted:
         facts.append(("Weights", setup.weight_type))
     return facts
 
 
 def _level_facts(description: Description) -> list[Fact]:
-    setup, outcome, labels = description.setup, description.outcome, _labels(description)
-    amounts, name, form = [*outcome.counts, outcome.n_unstaged], "Levels (counts)", ".10g"
+    setup = description.setup
+    outcome = description.outcome
+    labels = _labels(description)
+    amounts = [*outcome.counts, outcome.n_unstaged]
+    name = "Levels (counts)"
+    form = ".10g"
     if setup.weight_type == "sampling":  # The scale of such weights means nothing.
-        amounts, name, form = [amount / sum(amounts) for amount in amounts], "Levels (weighted)", ".1%"
+        amounts = [amount / sum(amounts) for amount in amounts]
+        name = "Levels (weighted)"
+        form = ".1%"
     elif not setup.weighted:  # Those of pooled results are means.
         amounts = [round(amount, 1) for amount in amounts]
     *counts, unstaged = (format(amount, form) for amount in amounts)
@@ -69,7 +84,8 @@ def _level_facts(description: Description) -> list[Fact]:
 
 
 def _side_facts(description: Description) -> list[Fact]:
-    design, facts = description.design, []
+    design = description.design
+    facts = []
     if design.formula:
         facts.append(("Formula", _formula(design.formula)))
     facts += [(f"Formula, {task}", _formula(side)) for task, side in design.formulas.items()]
@@ -82,7 +98,7 @@ def _side_facts(description: Description) -> list[Fact]:
 def data_facts(description: Description) -> list[Fact]:
     """The outcome, the family, the rows that were used and lost, and each task's levels and right side."""
     tasks = description.structure.tasks
-    family = "continuation ratio" if any(task.sequential for task in tasks) else "cumulative"
+    family = " and ".join(dict.fromkeys(task.family.title for task in tasks))
     facts = [("Dep. Variable", description.outcome.name), ("Model", f"{family} {description.structure.link}")]
     facts += _row_facts(description) + _level_facts(description)
     if _is_tree(description):
@@ -99,10 +115,9 @@ def model_notes(description: Description) -> list[str]:
         notes = [f"A positive coefficient means {'more disease' if description.named_tasks else 'a higher level'}."]
     if not description.has_odds_ratios:
         notes.append(f"The coefficients are on the {structure.link} scale.")
-    if any(task.sequential for task in structure.tasks):
-        notes.append("Each threshold parts one level from all higher ones, among the rows that reach that level.")
+    notes += dict.fromkeys(task.family.note for task in structure.tasks if task.family.note)
     for task in structure.tasks:
-        if task.n_cuts:
+        if task.n_thresholds:
             continue
         if _is_tree(description):
             notes.append(f"The {task.name} task has rows in fewer than two of its groups, so it is not estimated.")
@@ -112,3 +127,47 @@ def model_notes(description: Description) -> list[str]:
     if description.outcome.n_unstaged:
         notes.append(f"Unstaged rows count as diseased, and serve only the {description.task_names[0]} task.")
     return notes
+
+
+def prevalence_facts(description: Description) -> tuple[list[tuple[str, str]], list[str]]:
+    """The fact and the note of results that were moved to a stated prevalence."""
+    prevalence = description.setup.prevalence
+    if prevalence is None:
+        return [], []
+    healthy, diseased = sample_sizes(description)
+    note = (
+        f"The first threshold was moved from the sample's share of disease, {diseased / (healthy + diseased):.4g}, "
+        f"to a prevalence of {prevalence:.4g}, which is taken as known. Predictions are for that population; the "
+        "slopes and log-likelihoods are the sample's."
+    )
+    return [("Prevalence", f"{prevalence:.4g}")], [note]
+
+
+def design_facts(fitted: PointFit) -> tuple[list[tuple[str, str]], list[str]]:
+    """The facts and the notes on the study's design and the errors, for the summary of any fit."""
+    description, covariance = fitted.description, fitted.estimates.covariance
+    facts, notes = prevalence_facts(description)
+    if facts and covariance is not None and covariance.kind != "nonrobust":
+        notes.append("That threshold's error still holds the error of the sample's share, and is somewhat too large.")
+    if description.setup.weight_type == "sampling":
+        notes.append("Sampling weights are scaled to a mean of 1. The log-likelihoods are weighted, and allow no test.")
+    if covariance is None:
+        return facts, notes
+    facts.append(("Covariance Type", covariance.kind))
+    if uses_expected_information(covariance.kind, description.structure):
+        facts.append(("Information", "expected"))
+    if covariance.kind == "survey":
+        facts.append(("Strata", str(covariance.n_strata)))
+        facts.append(("Sampling units", text_by_task(description, covariance.task_clusters)))
+        if (option := description.setup.lonely_psu) != "fail":
+            notes.append(f"A stratum of one sampling unit {_LONE_STRATUM[option]} (lonely_psu={option!r}).")
+    elif covariance.task_clusters:
+        facts.append(("Clusters", text_by_task(description, covariance.task_clusters)))
+    if covariance.n_imputations:
+        facts.append(("Imputations", str(covariance.n_imputations)))
+        notes.append("Pooled by Rubin's rules. Tests and intervals use t on Barnard and Rubin's degrees of freedom.")
+    elif covariance.use_t:
+        facts.append(
+            ("Design df" if covariance.kind == "survey" else "Df of t", text_by_task(description, covariance.task_df))
+        )
+    return facts, notes

@@ -7,7 +7,7 @@ import re
 import unicodedata
 from functools import lru_cache
 
-from mtclm_stats.reporting.numbers import Figure
+from mtclm_stats.reporting.cells import Numeral
 from mtclm_stats.reporting.report import printable
 
 _SPECIAL = {character: "\\" + character for character in "&%$#_{}"} | {
@@ -85,7 +85,7 @@ def escape(text: str, *, unicode: bool = False, room: float = math.inf) -> str:
 
     A word that is wider than `room` may be broken.
     """
-    if isinstance(text, Figure):
+    if isinstance(text, Numeral):
         return re.sub(r"(?<!e)-|<", r"$\g<0>$", text.replace("%", r"\%")).replace("inf", r"$\infty$")
 
     def one(character: str) -> str:
@@ -102,7 +102,8 @@ def escape(text: str, *, unicode: bool = False, room: float = math.inf) -> str:
 
 def _with_breaks(word: str, pieces: list[str], room: float) -> str:
     """Allow a line to end after punctuation, and wherever a stretch without any would not fit."""
-    out, stretch = [pieces[0]], width(word[0])
+    out = [pieces[0]]
+    stretch = width(word[0])
     for previous, character, piece in zip(word, word[1:], pieces[1:]):
         if previous in ":_,/(." or stretch + width(character) > room:
             out.append(r"\allowbreak{}")
@@ -114,7 +115,7 @@ def _with_breaks(word: str, pieces: list[str], room: float) -> str:
 
 def width(text: str) -> float:
     """In em, and rather too much than too little."""
-    if isinstance(text, Figure):
+    if isinstance(text, Numeral):
         return sum(_FIGURE_WIDTHS.get(character, 0.5) for character in text)
     return sum(map(_character_width, _characters(text)))
 

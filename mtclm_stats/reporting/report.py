@@ -1,4 +1,4 @@
-"""What a report holds, whatever it is rendered as."""
+"""A report's content, before it is rendered."""
 
 from __future__ import annotations
 
@@ -13,6 +13,8 @@ _JOINERS = "\u200c\u200d"  # Some scripts and emoji need these.
 
 @dataclass(frozen=True)
 class Table:
+    """Cells that are already text."""
+
     title: str
     header: list[str]
     rows: list[list[str]]
@@ -21,6 +23,8 @@ class Table:
 
 @dataclass(frozen=True, repr=False)
 class Report:
+    """A title, named facts, tables and notes."""
+
     title: str
     facts: list[Fact]
     tables: list[Table]

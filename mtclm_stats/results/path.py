@@ -9,14 +9,15 @@ from typing import Any, overload
 import numpy as np
 import pandas as pd
 
+from mtclm_stats._docstrings import documented
 from mtclm_stats.exceptions import require_option
 from mtclm_stats.fitted.description import Description
-from mtclm_stats.plotting.views.coefficients import plot_path
 from mtclm_stats.results.results import Results
-from mtclm_stats.results.tuning_scores import grid_table
+from mtclm_stats.results.tuning import grid_table
 from mtclm_stats.tuning.grids import Grid
 
 
+@documented
 class Path(Sequence[Results]):
     """The fits over a grid: ``path[i]`` is the results at its i-th point."""
 
@@ -56,10 +57,25 @@ class Path(Sequence[Results]):
     def plot(
         self, ax: Any = None, *, task: str | None = None, chain: int = 0, labels: Mapping[str, str] | None = None
     ) -> Any:
-        """Standardised coefficients against the penalty, along one chain of the grid, for one task or all.
+        """Draw standardised coefficients against the penalty.
 
-        The first columns to enter each task are named, by their `labels` if any, and then the largest.
+        The first columns to enter each task are named, and then the largest.
+
+        Parameters
+        ----------
+        %(ax)s
+        task : str, optional
+            A column of `coef`; by default all.
+        chain : int
+            Which of the grid's sequences from strong to weak, as in `table`.
+        %(labels)s
+
+        Returns
+        -------
+        %(Axes/returned)s
         """
+        from mtclm_stats.plotting.path_plots import plot_path
+
         require_option("chain", chain, range(len(self._grid.chains)))
         members = self._grid.chains[chain]
         slopes = np.array([self[i]._fitted.slopes for i in members])

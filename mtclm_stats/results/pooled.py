@@ -4,20 +4,22 @@ from __future__ import annotations
 
 import functools
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import pandas as pd
 
-from mtclm_stats.effects.estimable import estimates_to_save
+from mtclm_stats._docstrings import documented
 from mtclm_stats.exceptions import InferenceError, require_option
 from mtclm_stats.fitted import prediction
-from mtclm_stats.fitted.fitted import Fitted, Predictor, needs_data, on_each_data_set
-from mtclm_stats.inference import pooling, wald
+from mtclm_stats.fitted.fitted import Fitted, needs_data
+from mtclm_stats.inference import pooling
 from mtclm_stats.inference.prevalence import with_prevalence
 from mtclm_stats.results.results import Results
-from mtclm_stats.storage import files
-from mtclm_stats.validation.api import evaluate
+from mtclm_stats.results.wald_results import WaldResults
+from mtclm_stats.storage.files import write_fit
+from mtclm_stats.validation.measures import evaluation
+from mtclm_stats.validation.new_data import StudyOptions, score_rows
 
 
 def _on_new_rows(method: Callable[..., Any]) -> Callable[..., Any]:
@@ -35,7 +37,7 @@ def _on_new_rows(method: Callable[..., Any]) -> Callable[..., Any]:
     return checked
 
 
-def _mean_prediction(imputations: list[Predictor], which: str) -> pd.DataFrame | pd.Series:
+def _mean_prediction(imputations: Sequence[Fitted], which: str) -> pd.DataFrame | pd.Series:
     first, *others = (needs_data(fitted.source, "predict").training for fitted in imputations)
     if not all(map(first.has_same_individuals, others)):
         raise InferenceError(
@@ -48,30 +50,28 @@ def _mean_prediction(imputations: list[Predictor], which: str) -> pd.DataFrame |
     return pd.concat(each).groupby(level=list(range(each[0].index.nlevels)), sort=False, dropna=False).mean()
 
 
-class PooledResults:
+@documented
+class PooledResults(WaldResults):
     """Fits to several imputations, combined by Rubin's rules; `pool` returns it.
 
     The methods are those of `Results`, on the mean estimates and their total covariance. Tests and intervals use t
     on Barnard and Rubin's degrees of freedom, and joint tests use the F statistic D1.
     """
 
-    def __init__(self, fitted: Fitted) -> None:
-        self._fitted = fitted
-
     @property
     def fits(self) -> list[Results]:
         """The fit to each imputation. A saved file does not hold them."""
-        return [Results(member) for member in getattr(self._fitted, "members", ())]
+        return [Results(member) for member in getattr(self._fitted, "imputations", ())]
 
     @property
     def n_imputations(self) -> int:
         """How many fits were pooled."""
-        return wald.require_covariance(self._fitted).n_imputations
+        return self._fitted.require_covariance().n_imputations
 
     @property
     def df(self) -> pd.Series:
         """Each parameter's degrees of freedom."""
-        return pooling.degrees_of_freedom(self._fitted)
+        return self._by_parameter(self._fitted.parameter_estimates().df)
 
     @property
     def fmi(self) -> pd.Series:
@@ -79,27 +79,68 @@ class PooledResults:
         return pooling.missing_information(self._fitted)
 
     def conf_int(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
-        """Intervals from t, in columns 0 and 1. Profile intervals cannot be pooled."""
+        """Confidence intervals from t, on Barnard and Rubin's degrees of freedom.
+
+        Parameters
+        ----------
+        %(alpha)s
+        method : {"wald"}
+            Profile intervals cannot be pooled.
+
+        Returns
+        -------
+        DataFrame
+            A row per parameter, with the limits in columns 0 and 1 as in statsmodels.
+        """
         require_option("For pooled results, method", method, ("wald",))
-        return wald.intervals(self._fitted, alpha)
+        return self._limits(alpha)
 
     def with_prevalence(self, prevalence: float) -> PooledResults:
-        """The same results for a population with this share of disease, as in `Results.with_prevalence`."""
+        """Move fits to a case-control sample to a population with another share of disease.
+
+        Only the threshold between the healthy and the diseased moves. It needs the logit link, and a task that only
+        parts those two.
+
+        Parameters
+        ----------
+        %(prevalence/population)s
+
+        Returns
+        -------
+        PooledResults
+            New results, which predict for that population.
+        """
         return PooledResults(with_prevalence(self._fitted, prevalence))
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the pooled estimates, without any data rows, to a JSON file that `load` opens."""
-        files.write(path, self._fitted.description, estimates=estimates_to_save(self._fitted), tuning=None)
+        """Write the pooled estimates, without any data rows, to a JSON file that `load` opens.
 
-    def _on_each_imputation(self, what: str) -> list[Predictor]:
+        Parameters
+        ----------
+        %(path)s
+        """
+        write_fit(path, self._fitted)
+
+    def _on_each_imputation(self, what: str) -> Sequence[Fitted]:
         needs_data(self._fitted.source, what, "Pass the rows.")
-        return on_each_data_set(self._fitted)
+        return self._fitted.on_each_data_set()
 
     def predict(self, new: Any = None, which: str = "prob") -> pd.DataFrame | pd.Series:
-        """Predict from the pooled estimates, as in `Results.predict`.
+        """Predict from the pooled estimates.
 
-        Without `new`, each training row gets the mean of its predictions over the imputations that hold it. Rows
-        are matched by their index labels.
+        Parameters
+        ----------
+        new : DataFrame, dict, Series or array, optional
+            Columns are matched by name. Without it, each training row gets the mean of its predictions over the
+            imputations that hold it; rows are matched by their index labels.
+        which : {"prob", "cumprob", "severity", "linpred", "disease", "class", "mean"}
+            Probabilities of each label, of it or a lower one, or of it given disease; the linear predictors; the
+            probability of disease; the likeliest label; or the expected level.
+
+        Returns
+        -------
+        DataFrame or Series
+            With the index of the rows. The last three kinds give a Series.
         """
         if new is not None:
             return prediction.predict(self._fitted, new, which)
@@ -111,50 +152,34 @@ class PooledResults:
         return _mean_prediction(self._on_each_imputation("Predicting without new data"), which)
 
     def evaluate(self, new: Any = None, endog: Any = None, *, weights: Any = None) -> pd.Series:
-        """As in `Results.evaluate`. Without `new`, the mean of the scores over the imputations."""
+        """Score the predictions against known outcomes; without `new`, on average over the imputations.
+
+        Parameters
+        ----------
+        %(new, endog, weights)s
+
+        Returns
+        -------
+        Series
+            The measures of `Results.evaluate`.
+        """
         imputations = [self._fitted] if new is not None else self._on_each_imputation("Scoring without new data")
-        return pd.concat([evaluate(own, new, endog, weights) for own in imputations], axis=1).mean(axis=1)
+        return pd.concat(
+            [evaluation(score_rows(fit, new, endog, StudyOptions(weights))) for fit in imputations], axis=1
+        ).mean(axis=1)
 
-    coef = Results.coef
-    thresholds = Results.thresholds
-    params = Results.params
-    nobs = Results.nobs
-    df_model = Results.df_model
-    converged = Results.converged
-    summary = Results.summary
-    summary_frame = Results.summary_frame
+    get_prediction = _on_new_rows(WaldResults.get_prediction)
+    roc_curve = _on_new_rows(WaldResults.roc_curve)
+    net_benefit = _on_new_rows(WaldResults.net_benefit)
+    calibration = _on_new_rows(WaldResults.calibration)
+    calibration_curve = _on_new_rows(WaldResults.calibration_curve)
+    screening_performance = _on_new_rows(WaldResults.screening_performance)
+    pred_table = _on_new_rows(WaldResults.pred_table)
+    resid_quantile = _on_new_rows(WaldResults.resid_quantile)
 
-    cov_type = Results.cov_type
-    use_t = Results.use_t
-    cov_params = Results.cov_params
-    bse = Results.bse
-    tvalues = Results.tvalues
-    pvalues = Results.pvalues
-    odds_ratios = Results.odds_ratios
-    t_test = Results.t_test
-    wald_test = Results.wald_test
-    wald_test_terms = Results.wald_test_terms
-    test_shared_effects = Results.test_shared_effects
-    test_nonlinearity = Results.test_nonlinearity
-    get_effects = Results.get_effects
-    get_margeff = Results.get_margeff
-
-    validate = Results.validate
-    get_prediction = _on_new_rows(Results.get_prediction)
-    roc_curve = _on_new_rows(Results.roc_curve)
-    net_benefit = _on_new_rows(Results.net_benefit)
-    calibration = _on_new_rows(Results.calibration)
-    calibration_curve = _on_new_rows(Results.calibration_curve)
-    screening_performance = _on_new_rows(Results.screening_performance)
-    pred_table = _on_new_rows(Results.pred_table)
-    resid_quantile = _on_new_rows(Results.resid_quantile)
-
-    plot_coefficients = Results.plot_coefficients
-    plot_tasks = Results.plot_tasks
-    plot_probabilities = Results.plot_probabilities
-    plot_roc = _on_new_rows(Results.plot_roc)
-    plot_calibration = _on_new_rows(Results.plot_calibration)
-    plot_decision_curve = _on_new_rows(Results.plot_decision_curve)
+    plot_roc = _on_new_rows(WaldResults.plot_roc)
+    plot_calibration = _on_new_rows(WaldResults.plot_calibration)
+    plot_decision_curve = _on_new_rows(WaldResults.plot_decision_curve)
 
     def __getattr__(self, name: str) -> Any:
         if not name.startswith("_") and hasattr(Results, name):
@@ -175,6 +200,19 @@ def pool(results: Iterable[Results]) -> PooledResults:
         Two or more. Their columns must mean the same: a spline whose knots follow each data set is refused. Their
         rows may differ, as those of a subgroup do that an imputed column defines.
 
+    Returns
+    -------
+    PooledResults
+        The mean estimates with their total covariance.
+
+    See Also
+    --------
+    PooledResults.fmi : How much information the missing values cost.
+
+    References
+    ----------
+    .. [1] Barnard, J. and Rubin, D. B. (1999). Biometrika 86, 948-955.
+
     Examples
     --------
     >>> import numpy as np
@@ -190,4 +228,4 @@ def pool(results: Iterable[Results]) -> PooledResults:
         raise ValueError(f"pool takes a list with the results of fit() on each imputation, not {strange[0]} objects.")
     if len(fits) < 2:
         raise ValueError(f"pool needs the fits to at least two imputations, but got {len(fits)}; 20 or more is usual.")
-    return PooledResults(pooling.pool([fit._fitted for fit in fits]))
+    return PooledResults(pooling.pool_fits([fit._fitted for fit in fits]))

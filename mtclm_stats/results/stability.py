@@ -1,4 +1,4 @@
-"""What stability selection returns."""
+"""`Stability`, the results of stability selection."""
 
 from __future__ import annotations
 
@@ -7,13 +7,16 @@ from typing import Any
 
 import pandas as pd
 
+from mtclm_stats._docstrings import documented
 from mtclm_stats.core.problem import Problem
 from mtclm_stats.fitted.description import Description
-from mtclm_stats.fitted.variables import marked_in
-from mtclm_stats.reporting.tables import Summary, frame_table
-from mtclm_stats.selection.stability import StabilityOptions, selection_frequencies
+from mtclm_stats.reporting.cells import frame_table
+from mtclm_stats.reporting.estimate_tables import marked_in
+from mtclm_stats.results.summary import Summary
+from mtclm_stats.selection.subsampling import StabilityOptions, selection_frequencies
 
 
+@documented
 @dataclass(frozen=True, eq=False, repr=False)
 class Stability:
     """How often each variable is among the first to enter, over complementary halves of the rows.
@@ -31,6 +34,7 @@ class Stability:
         the useless variables are exchangeable, and that selection is no worse than guessing. With `sharing`, a
         variable that acts in one task is drawn into the others, so the bound counts only variables that act in none.
     sharing : str
+        What the paths added to L1.
     """
 
     frequencies: pd.DataFrame
@@ -40,12 +44,28 @@ class Stability:
     sharing: str = "none"
 
     def selected_variables(self, task: str | None = None) -> list[str]:
-        """The stable variables of one task, of "both", or (None) of either."""
+        """The variables that reach the threshold.
+
+        Parameters
+        ----------
+        %(task/list)s
+
+        Returns
+        -------
+        list of str
+            Their names.
+        """
         stable = self.frequencies.to_numpy() >= self.threshold
         return list(self.frequencies.index[marked_in(stable, list(self.frequencies.columns), task)])
 
     def summary(self) -> Summary:
-        """The stable variables and the bound."""
+        """A report of the stable variables, with the bound on false selections.
+
+        Returns
+        -------
+        Summary
+            It prints as text, shows as HTML in notebooks, and has `as_latex` and `as_csv`.
+        """
         table = frame_table(
             "Selection frequencies",
             self.frequencies.loc[self.selected_variables()].rename_axis(" ").reset_index(),
@@ -58,17 +78,28 @@ class Stability:
         return Summary("Stability Selection", facts, [table], [note])
 
     def plot(self, ax: Any = None) -> Any:
-        """The highest frequencies, with the threshold."""
-        from mtclm_stats.plotting.coefficients import frequencies
+        """Draw the highest frequencies, with the threshold.
 
-        return frequencies(self.frequencies, self.threshold, ax)
+        Parameters
+        ----------
+        %(ax)s
+
+        Returns
+        -------
+        %(Axes/returned)s
+        """
+        from mtclm_stats.plotting.coefficient_plots import plot_frequencies
+
+        return plot_frequencies(self.frequencies, self.threshold, ax)
 
     def __repr__(self) -> str:
         return f"<Stability selection of {len(self.selected_variables())} variables; see .summary()>"
 
 
 def stability(description: Description, problem: Problem, options: StabilityOptions) -> Stability:
-    found, design, tasks = selection_frequencies(problem, options), description.design, description.predictor_names
+    found = selection_frequencies(problem, options)
+    design = description.design
+    tasks = description.predictor_names
     names = [term.name for term in design.terms] if description.setup.group_by == "term" else design.names
     return Stability(
         frequencies=pd.DataFrame(found.shares, names, tasks)[found.penalised],

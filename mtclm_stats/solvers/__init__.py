@@ -1,1 +1,1 @@
-"""Solvers. Each module's `solve` maps a problem, a penalty, a start and options to a solution."""
+"""From a problem and a penalty to a solution: by ADMM, by proximal Newton or by cvxpy."""

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -12,8 +11,10 @@ import numpy as np
 from scipy import sparse
 
 from mtclm_stats._typing import Floats
-from mtclm_stats.core.penalty import BARRIER, PenaltyTerms
+from mtclm_stats.core.penalty import PenaltyTerms
 from mtclm_stats.core.problem import Problem
+from mtclm_stats.families.base import ConicMargins, SortedTask
+from mtclm_stats.kernels.arrays import BARRIER
 
 # Clarabel sometimes stalls just short of a tight tolerance, and a shorter step usually gets it there.
 # Each attempt is a tolerance, a step fraction, and whether to rescale the already scaled programme.
@@ -28,6 +29,8 @@ _ATTEMPTS = (
 
 @dataclass(frozen=True)
 class ConicAnswer:
+    """cvxpy's own report. `params` is None if it found no solution."""
+
     params: Floats | None
     objective: float
     status: str
@@ -44,40 +47,31 @@ class _QuietProgramme(cp.Problem):
         self.unpack(solution)
 
 
-def margin_expressions(problem: Problem, params: Any) -> tuple[Callable[[int, slice], Any], list[Any]]:
-    """The margins of some rows at one threshold, and the constraints that define them."""
-    structure, constraints = problem.structure, []
+def _loss(problem: Problem, params: Any, point: Floats | None) -> tuple[Any, list[Any]]:
+    """The loss, or its quadratic model at the parameters `point`; and the constraints that define its terms."""
+    layout = problem.layout
+    constraints = []
     linear = {}
-    for q, (start, stop) in enumerate(problem.spans.tolist()):
+    for q, (start, stop) in enumerate(problem.reach.spans.tolist()):
         if start < stop:
             # A variable for the linear predictor keeps each dense row of the design to one constraint.
             linear[q] = cp.Variable(stop - start)
-            slopes = sum(params[s : problem.n_slopes : structure.width] for s in np.flatnonzero(structure.loadings[q]))
-            fitted = problem.xt.T[start:stop] @ slopes if problem.n_slopes else 0
+            slopes = sum(params[layout.slot_entries(s)] for s in np.flatnonzero(problem.structure.loadings[q]).tolist())
+            fitted = problem.scaled.columns(slice(None), slice(start, stop)).T @ slopes if layout.n_slopes else 0
             offset = problem.offsets[q, start:stop] if len(problem.offsets) else 0
             constraints.append(linear[q] == fitted + offset)
+    thresholds = params[layout.thresholds]
 
-    def margin(k: int, rows: slice) -> Any:
-        q = structure.cuts[k].predictor
-        first = problem.spans[q].start
-        return params[problem.n_slopes + k] - linear[q][rows.start - first : rows.stop - first]
+    def margin(task: SortedTask, k: int, rows: slice) -> Any:
+        q = task.predictors[k]
+        first = problem.reach.spans[q].start
+        return thresholds[task.thresholds.start + k] - linear[q][rows.start - first : rows.stop - first]
 
-    return margin, constraints
-
-
-def _logit_loss(problem: Problem, params: Any) -> tuple[Any, list[Any]]:
-    structure, total = problem.structure, 0
-    margin, constraints = margin_expressions(problem, params)
-    for k, cut in enumerate(structure.cuts):
-        low, middle, high = problem.bounds[[cut.low, cut.middle, cut.high]]
-        below, above = slice(low, middle), slice(middle, high)
-        weight = problem.task_scales[cut.task] * problem.weights
-        total += weight[below] @ cp.logistic(-margin(k, below)) + weight[above] @ cp.logistic(margin(k, above))
-        if cut.follows and cut.predictor == structure.cuts[k - 1].predictor:
-            at = problem.n_slopes + k
-            total -= weight[below].sum() * cp.log(1 - cp.exp(params[at - 1] - params[at]))
-        elif cut.follows:
-            total -= weight[below] @ cp.log(1 - cp.exp(margin(k - 1, below) - margin(k, below)))
+    total = 0
+    for task in problem.sorted_tasks:
+        at_point = None if point is None else problem.margins(point)[:, task.thresholds]
+        margins = ConicMargins(partial(margin, task), thresholds[task.thresholds], at_point)
+        total += task.family.conic_loss(task, task.scale * problem.weights, margins)
     return total, constraints
 
 
@@ -90,17 +84,17 @@ def _penalty(terms: PenaltyTerms, params: Any) -> Any:
         total += fused[at] @ cp.abs(params[at] - params[terms.parents[at]])
     if (at := np.flatnonzero(ridge)).size:
         total += cp.sum_squares(cp.multiply(np.sqrt(ridge[at] / 2), params[at]))
-    _, starts, sizes = np.unique(terms.units, return_index=True, return_counts=True)
+    _, starts, sizes = np.unique(terms.groups, return_index=True, return_counts=True)
     for size in np.unique(sizes[group[starts] > 0]):
         at = starts[(sizes == size) & (group[starts] > 0)]
         total += group[at] @ cp.norm(cp.vstack([params[at + i] for i in range(size)]), 2, axis=0)
     return total
 
 
-def minimise(loss: Callable[[Any], tuple[Any, list[Any]]], terms: PenaltyTerms, max_iter: int) -> ConicAnswer:
-    """Minimise a loss, with its constraints, plus the penalty, at the tightest tolerance that Clarabel certifies."""
+def solve_conic(problem: Problem, terms: PenaltyTerms, max_iter: int, point: Floats | None = None) -> ConicAnswer:
+    """Minimise the loss, or its quadratic model at `point`, plus the penalty, as tightly as Clarabel certifies."""
     # Entries held at zero get no variable, and entries held equal share one.
-    variable = np.arange(terms.units.size)
+    variable = np.arange(terms.groups.size)
     for entry in np.flatnonzero(terms.tied):
         variable[entry] = variable[terms.parents[entry]]
     live = ~np.isin(variable, variable[terms.pinned])
@@ -108,7 +102,7 @@ def minimise(loss: Callable[[Any], tuple[Any, list[Any]]], terms: PenaltyTerms, 
     spread = sparse.csr_array((np.ones(columns.size), (np.flatnonzero(live), columns)), (live.size, columns.max() + 1))
     free = cp.Variable(spread.shape[1])
     params = spread @ free
-    smooth, constraints = loss(params)
+    smooth, constraints = _loss(problem, params, point)
     programme = _QuietProgramme(cp.Minimize(smooth + _penalty(terms, params)), constraints)
     answer = ConicAnswer(None, np.nan, "solver_error", 0)
     for tolerance, fraction, equilibrate in _ATTEMPTS:
@@ -126,8 +120,3 @@ def minimise(loss: Callable[[Any], tuple[Any, list[Any]]], terms: PenaltyTerms, 
         if programme.status in (cp.OPTIMAL, cp.USER_LIMIT):
             break
     return answer
-
-
-def solve_conic(problem: Problem, terms: PenaltyTerms, max_iter: int) -> ConicAnswer:
-    """The exact programme, which only the logit has."""
-    return minimise(partial(_logit_loss, problem), terms, max_iter)

@@ -6,28 +6,92 @@ import math
 from itertools import islice
 
 import numpy as np
+from scipy.linalg import solve_triangular
 
 from mtclm_stats._typing import Floats, Ints
-from mtclm_stats.core import kernels
-from mtclm_stats.core.kernels.tables import MOST_SWEEPS, ROUNDING
-from mtclm_stats.core.likelihood import Likelihood
+from mtclm_stats.core.active_set import cholesky
+from mtclm_stats.core.likelihood import Likelihood, hessian, root_blocks, sampling_stride
 from mtclm_stats.core.penalty import PenaltyTerms
 from mtclm_stats.core.problem import Problem, Solution
-from mtclm_stats.solvers.options import Options
+from mtclm_stats.kernels import LazyKernels
+from mtclm_stats.kernels.arrays import MOST_SWEEPS, ROUNDING, SPAN, QuadraticArrays, aligned_array, padded
+from mtclm_stats.solvers.fast_path.weighted_root import WeightedRoot
+from mtclm_stats.solvers.options import SolverOptions
 from mtclm_stats.solvers.polish import polish
-from mtclm_stats.solvers.quadratic import QuadraticModel
 from mtclm_stats.solvers.working_set import grow, scatter
+
+_descent = LazyKernels("mtclm_stats.kernels.descent")
+_prox = LazyKernels("mtclm_stats.kernels.prox")
+
+
+def _eliminate(threshold_rows: Floats, n_slopes: int) -> tuple[Floats, Floats]:
+    """`QuadraticArrays.coupling` and `inverse`, from the thresholds' rows of the Hessian."""
+    factor = cholesky(threshold_rows[:, n_slopes:])
+    inverse = np.ascontiguousarray(solve_triangular(factor, np.eye(len(factor)), check_finite=False).T)
+    return np.ascontiguousarray((inverse @ threshold_rows[:, :n_slopes]).T), inverse
+
+
+class QuadraticModel:
+    """A square root of the Hessian on a working set, with the thresholds eliminated.
+
+    That root is the weighted data where they are wide. Otherwise it is a Cholesky factor, so that a sweep costs nothing
+    in the number of rows.
+    """
+
+    def __init__(self, likelihood: Likelihood) -> None:
+        self._likelihood = likelihood
+        self._shortcut = WeightedRoot(likelihood)
+        self.exact = False  # Whether tall problems must use all their rows.
+
+    def build(self, index: Ints) -> None:
+        """Take the curvature at the likelihood's last point."""
+        self._arrays = self._shortcut.build(index) or self._from_hessian(index)
+
+    def _from_hessian(self, index: Ints) -> QuadraticArrays:
+        likelihood, problem = self._likelihood, self._likelihood.problem
+        m = problem.layout.count_slopes(index)
+        root: Floats
+        if m > 2 * problem.rows.size and len(problem.structure.tasks) == 1:
+            whole = np.hstack(list(root_blocks(likelihood, 0, index)))
+            coupling, inverse = _eliminate(whole[m:] @ whole.T, m)
+            root = whole[:m] - coupling @ (inverse @ whole[m:])
+        else:
+            matrix = hessian(likelihood, index, 1 if self.exact else sampling_stride(likelihood, 4 * m))
+            coupling, inverse = _eliminate(matrix[m:], m)
+            schur = matrix[:m, :m] - coupling @ coupling.T
+            root = cholesky(schur).T if m else schur
+        length = padded(root.shape[1])
+        arrays = QuadraticArrays(
+            root=aligned_array((m, length), np.float32),
+            extent=np.zeros(m, dtype=SPAN),
+            coupling=coupling,
+            inverse=inverse,
+            fitted=aligned_array((length,), np.float32),
+            order=np.empty(index.size, dtype=SPAN),
+            work=np.empty((6, index.size)),
+        )
+        arrays.root[:, : root.shape[1]] = root
+        arrays.extent["stop"] = length
+        return arrays
+
+    def minimise(self, x: Floats, gradient: Floats, terms: PenaltyTerms, tol: float) -> tuple[Floats, int]:
+        """The minimiser of the model plus the penalty, and the sweeps that it took."""
+        out = np.empty(x.size)
+        sweeps = _descent.descend(
+            self._arrays, None, terms.table, terms.graph, terms.scratch(), x, gradient, tol, False, out
+        )
+        return out, sweeps
 
 
 class Newton:
     """Solves one problem for a succession of penalties, remembering its last three solutions."""
 
-    def __init__(self, problem: Problem, options: Options) -> None:
+    def __init__(self, problem: Problem, options: SolverOptions) -> None:
         self._problem, self._options = problem, options
         self._likelihood = Likelihood(problem)
         self._model = QuadraticModel(self._likelihood)
         self._support, self._steady = 0, 0  # The last support's size, and for how many solutions it has held.
-        self._trail: list[tuple[Floats, Floats]] = []  # Parameters and gradient.
+        self._warm_starts: list[tuple[Floats, Floats]] = []  # Parameters and gradient.
 
     def solve(self, terms: PenaltyTerms, start: Floats, ratio: float = 0.0) -> Solution:
         """Solve from `start`. If that is the last solution, `ratio` is this move's length over the last's."""
@@ -35,18 +99,20 @@ class Newton:
         self._objectives: list[float] = []
         self._violations: list[float] = []
         x, gradient = self._predict(terms, start, ratio)
-        warm = bool(self._trail)
-        index, goal = None, tol if warm else 1e-3
+        warm = bool(self._warm_starts)
+        index = None
+        goal = tol if warm else 1e-3
         while True:
             last = index
             if warm:
                 index = grow(problem, terms, x, gradient, margin=1.015, keep=last, complete=last is not None)
             else:
                 index = grow(problem, terms, x, gradient, margin=1.1, keep=None, complete=last is not None)
-            own, before = terms.restrict(index), len(self._objectives)
-            values, objective, known = self._converge(index, x[index], own, max(goal, tol))
+            set_terms = terms.restrict(index)
+            before = len(self._objectives)
+            values, objective, known = self._converge(index, x[index], set_terms, max(goal, tol))
             if not math.isfinite(objective):  # The prediction put thresholds out of order.
-                self._trail = []
+                self._warm_starts = []
                 return self.solve(terms, start if ratio else problem.null_params())
             x = scatter(problem, index, values)
             gradient = known if index.size == x.size else likelihood.full_gradient(known)
@@ -56,7 +122,7 @@ class Newton:
                 break
             warm = warm or kkt < 5e-3 or len(self._objectives) == before
             goal = tol if warm else 1e-3
-        self._trail = [*self._trail[-2:], (x, gradient)]
+        self._warm_starts = [*self._warm_starts[-2:], (x, gradient)]
         support = int(np.count_nonzero(values))
         self._steady = self._steady + 1 if support == self._support else 0
         self._support = support
@@ -74,16 +140,17 @@ class Newton:
 
     def _predict(self, terms: PenaltyTerms, start: Floats, ratio: float) -> tuple[Floats, Floats]:
         """A starting point and an estimate of its gradient, which saves a pass over the design."""
-        if not self._trail or self._trail[-1][0] is not start:
-            self._trail = []
+        if not self._warm_starts or self._warm_starts[-1][0] is not start:
+            self._warm_starts = []
             return start, self._likelihood.at(start)[1]
-        if ratio == 0.0 or len(self._trail) == 1:
-            return self._trail[-1]
-        (before, old_gradient), (last, gradient) = self._trail[-2:]
-        x, oldest = np.empty(last.size), self._trail[0][0]
+        if ratio == 0.0 or len(self._warm_starts) == 1:
+            return self._warm_starts[-1]
+        (before, old_gradient), (last, gradient) = self._warm_starts[-2:]
+        x = np.empty(last.size)
+        oldest = self._warm_starts[0][0]
         # Where the support has stood still over equal steps, the path is smooth enough for a parabola.
         smooth = oldest is not before and abs(ratio - 1) < 0.01 and self._steady >= 2
-        kernels.extrapolate(last, before, oldest, ratio, float(smooth), terms.table, terms.layout, x)
+        _prox.extrapolate(last, before, oldest, ratio, float(smooth), terms.table, terms.graph, x)
         return x, gradient + ratio * (gradient - old_gradient)
 
     def _converge(self, index: Ints, x: Floats, terms: PenaltyTerms, tol: float) -> tuple[Floats, float, Floats]:
@@ -93,7 +160,9 @@ class Newton:
         objective = loss + terms.value(x)
         if not math.isfinite(objective):
             return x, objective, gradient
-        kkt, stale, model.exact = terms.kkt(x, gradient), True, False
+        kkt = terms.kkt(x, gradient)
+        stale = True
+        model.exact = False
         caution = 1.0
         while kkt > tol and len(self._objectives) < self._options.limit:
             if stale:
@@ -114,7 +183,8 @@ class Newton:
                 for polished in islice(polish(likelihood, index, x, terms, 0.1 * tol), 30):
                     x, objective = polished
                 gradient = likelihood.evaluate(index, x)[1]
-            previous, kkt = kkt, terms.kkt(x, gradient)
+            previous = kkt
+            kkt = terms.kkt(x, gradient)
             model.exact = model.exact or (stale and kkt > 0.7 * previous)
             if kkt > 0.5 * previous or accuracy <= 1.2 * tol:  # Among correlated columns, sweeps see too little.
                 caution = max(0.2 * caution, 1e-4)

@@ -1,4 +1,4 @@
-"""What a caller can ask of any solver."""
+"""The options that all solvers take."""
 
 from __future__ import annotations
 
@@ -13,7 +13,9 @@ _MAXITER = {"admm": 10_000, "newton": 500, "cvxpy": 300}
 
 
 @dataclass(frozen=True)
-class Options:
+class SolverOptions:
+    """The solver and its stopping rule."""
+
     method: str = "admm"
     tol: float = FIT_TOL
     maxiter: int | None = None

@@ -1,4 +1,4 @@
-"""Newton's method on the face that a point lies on; without a penalty, plain maximum likelihood."""
+"""Newton's method on the active set that a point lies on; without a penalty, plain maximum likelihood."""
 
 from __future__ import annotations
 
@@ -7,11 +7,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from mtclm_stats._typing import Floats, Ints
-from mtclm_stats.core.curvature import hessian, sampling_stride
-from mtclm_stats.core.face import Face, cholesky, solve_with, unit_norms
-from mtclm_stats.core.kernels.tables import FUSED, GROUP, L1, RIDGE, ROUNDING
-from mtclm_stats.core.likelihood import Likelihood
+from mtclm_stats.core.active_set import ActiveSet, cholesky, group_norms, solve_with
+from mtclm_stats.core.likelihood import Likelihood, hessian, sampling_stride
 from mtclm_stats.core.penalty import PenaltyTerms, run_numbers, tie_leaders
+from mtclm_stats.kernels.arrays import FUSED, GROUP, L1, RIDGE, ROUNDING
 
 _LARGEST_FACE = 2500
 _NEAR = 3e-3  # Below this gradient, a sampled Hessian is what limits progress.
@@ -23,23 +22,23 @@ def _penalty_gradient(x: Floats, terms: PenaltyTerms) -> Floats:
     pull = table[FUSED] * np.sign(x - x[terms.parents])
     gradient += pull - np.bincount(terms.parents, pull, x.size)
     if table[GROUP].any():
-        gradient += table[GROUP] * x / np.maximum(unit_norms(x, terms.units), 1e-300)
+        gradient += table[GROUP] * x / np.maximum(group_norms(x, terms.groups), 1e-300)
     return gradient
 
 
 def _add_penalty_hessian(matrix: Floats, x: Floats, terms: PenaltyTerms) -> None:
     diagonal = terms.table[RIDGE].copy()
     if terms.table[GROUP].any():
-        norms = np.maximum(unit_norms(x, terms.units), 1e-100)
+        norms = np.maximum(group_norms(x, terms.groups), 1e-100)
         bend = terms.table[GROUP] / norms
         diagonal += bend
-        a, b = np.nonzero(terms.units[:, None] == terms.units)
+        a, b = np.nonzero(terms.groups[:, None] == terms.groups)
         matrix[a, b] -= bend[a] * x[a] * x[b] / norms[a] ** 2
     matrix.flat[:: x.size + 1] += diagonal
 
 
 class _Kinks:
-    """Where a step leaves the face: an entry or a group reaches zero, or a pair meets."""
+    """Where a step leaves the active set: an entry or a group reaches zero, or a pair meets."""
 
     def __init__(self, x: Floats, step: Floats, terms: PenaltyTerms) -> None:
         table = terms.table
@@ -47,7 +46,7 @@ class _Kinks:
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
             self.zero = np.where((table[L1] > 0) & (x * step < 0), -x / step, np.inf)
             if table[GROUP].any():
-                same = run_numbers(terms.units)
+                same = run_numbers(terms.groups)
                 inward = np.bincount(same, x * step)[same]
                 closest = -np.bincount(same, x * x)[same] / inward
                 self.zero = np.minimum(self.zero, np.where((table[GROUP] > 0) & (inward < 0), closest, np.inf))
@@ -57,10 +56,12 @@ class _Kinks:
 
     def lengths(self) -> Iterator[float]:
         """Halving step lengths, with the first kink among them."""
-        length, pending = 1.0, self.first < 1.0
+        length = 1.0
+        pending = self.first < 1.0
         for trial in range(40):
             if pending and (length < self.first or trial == 4):
-                length, pending = self.first, False
+                length = self.first
+                pending = False
             yield length
             length /= 2
 
@@ -77,24 +78,27 @@ class _Kinks:
 def polish(
     likelihood: Likelihood, index: Ints, values: Floats, terms: PenaltyTerms, tol: float
 ) -> Iterator[tuple[Floats, float]]:
-    """Yield ever better values of `index`, with their objective, until the gradient on the face is below `tol`.
+    """Yield ever better values of `index`, with their objective, until the gradient on the active set is below `tol`.
 
-    Steps stop at the face's boundary, so zeros and ties are gained but never lost. On tall problems the
+    Steps stop at the active set's boundary, so zeros and ties are gained but never lost. On tall problems the
     first Hessians are rough (single precision, and a share of the rows), and one from all rows is reused while
     it converges fast.
     """
     stalled, sampled, changed = 0, 0, True
     while True:
         if changed:
-            face = Face.at(values, terms)
-            if face.index.size > _LARGEST_FACE and terms.shrinks:
+            active = ActiveSet.at(values, terms)
+            if active.index.size > _LARGEST_FACE and terms.shrinks:
                 return
-            entries, own, x = index[face.index], terms.restrict(face.index), values[face.index]
-            variables = face.variables
+            entries = index[active.index]
+            active_terms = terms.restrict(active.index)
+            x = values[active.index]
+            variables = active.variables
             loss, gradient = likelihood.evaluate(entries, x)
-            objective = loss + own.value(x)
-            slope = face.reduce(gradient + _penalty_gradient(x, own))
-            reusable, previous = False, np.inf
+            objective = loss + active_terms.value(x)
+            slope = active.reduce(gradient + _penalty_gradient(x, active_terms))
+            reusable = False
+            previous = np.inf
         size = np.abs(slope).max()
         if not np.isfinite(objective) or size <= tol or stalled == 3:
             return
@@ -103,15 +107,16 @@ def polish(
         if not reusable or size > 0.2 * previous:
             rough = tall > 1 and not reusable and sampled < 6
             curvature = hessian(likelihood, entries, stride, np.float32 if rough else float)
-            _add_penalty_hessian(curvature, x, own)
-            factor, reusable = cholesky(face.reduce(curvature)), tall > stride == 1
+            _add_penalty_hessian(curvature, x, active_terms)
+            factor = cholesky(active.reduce(curvature))
+            reusable = tall > stride == 1
             sampled += 1
         direction = -solve_with(factor, slope)
-        kinks = _Kinks(x, direction[variables], own)
+        kinks = _Kinks(x, direction[variables], active_terms)
         for length in kinks.lengths():
             trial = kinks.point(length)
             loss, gradient = likelihood.evaluate(entries, trial)
-            reached = loss + own.value(trial)
+            reached = loss + active_terms.value(trial)
             wanted = 1e-4 * min(length, kinks.first) * (slope @ direction)
             if reached <= objective + wanted + ROUNDING * objective:
                 break
@@ -120,10 +125,14 @@ def polish(
                 return
             changed = True
             continue
-        changed, previous = length >= kinks.first, size
-        new_slope = face.reduce(gradient + _penalty_gradient(trial, own))
+        changed = length >= kinks.first
+        previous = size
+        new_slope = active.reduce(gradient + _penalty_gradient(trial, active_terms))
         stuck = reached >= objective * (1 - ROUNDING) and np.abs(new_slope).max() > size / 2
         stalled = stalled + 1 if stuck and not changed else 0
-        x, slope, objective, values = trial, new_slope, reached, np.zeros(index.size)
-        values[face.index] = x
+        x = trial
+        slope = new_slope
+        objective = reached
+        values = np.zeros(index.size)
+        values[active.index] = x
         yield values, objective

@@ -1,6 +1,8 @@
-"""Choosing the parameters that a solver works on."""
+"""Where a solver starts, and which parameters it works on."""
 
 from __future__ import annotations
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -34,18 +36,36 @@ def grow(
         exact, stepped = np.abs(terms.stepped(x, gradient, 1.0)), np.abs(stepped)
         stepped = np.where(exact > 0, exact + 10 * stepped.max(), stepped)
     entering = stepped != 0
-    room = max(_LEAST_GROWTH, 2 * int(np.count_nonzero(chosen)))
-    if np.count_nonzero(entering > chosen) > room:
+    most = max(_LEAST_GROWTH, 2 * int(np.count_nonzero(chosen)))
+    if np.count_nonzero(entering > chosen) > most:
         score = np.where(chosen, 0.0, np.abs(stepped))
         # Entries that the penalty couples may be unable to move one at a time, so they enter together.
-        runs = run_numbers(terms.units)
+        runs = run_numbers(terms.groups)
         score = np.bincount(runs, score * score)[runs] * (score > 0)
-        entering &= score >= np.partition(score, -room)[-room]
-    return problem.with_thresholds(chosen | entering)
+        entering &= score >= np.partition(score, -most)[-most]
+    return problem.layout.with_thresholds(chosen | entering)
 
 
 def scatter(problem: Problem, index: Ints, values: Floats) -> Floats:
     """The whole parameter vector with `values` at `index`."""
-    params = np.zeros(problem.size)
+    params = np.zeros(problem.layout.size)
     params[index] = values
     return params
+
+
+class WarmStart(NamedTuple):
+    """A solution that a chain has passed."""
+
+    strengths: tuple[float, ...]  # As `Strengths.values`.
+    params: Floats
+    gradient: Floats | None = None
+
+
+def step_ratios(strengths: Floats) -> Floats:
+    """For each point, its move's length in log strength over the one before, or 0 where the chain turns."""
+    moves = np.diff(np.log(strengths + 1e-300), axis=0)
+    lengths = np.sqrt((moves * moves).sum(axis=1)) + 1e-300
+    straight = (moves[1:] * moves[:-1]).sum(axis=1) > 0.99 * lengths[1:] * lengths[:-1]
+    ratios = np.zeros(len(strengths))
+    ratios[2:] = np.where(straight & (lengths[1:] < 2.5 * lengths[:-1]), lengths[1:], 0.0) / lengths[:-1]
+    return ratios

@@ -1,1 +1,1 @@
-"""The saved-model file. docs/file-format.md describes it."""
+"""The saved-model file: `schema` has its keys, `codec` its JSON, and the `saved_` modules check what it holds."""

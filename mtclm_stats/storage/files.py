@@ -11,6 +11,7 @@ import shutil
 import stat
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -19,12 +20,13 @@ import pandas as pd
 from mtclm_stats._version import __version__
 from mtclm_stats.exceptions import DataWarning, StorageError, listing, warn
 from mtclm_stats.fitted.description import Description
+from mtclm_stats.fitted.point_fit import PointFit
 from mtclm_stats.limits import MAX_FILE_BYTES
-from mtclm_stats.storage.records import write_description
-from mtclm_stats.storage.schema import count_floats, encode
+from mtclm_stats.storage.codec import count_floats, decode, encode
+from mtclm_stats.storage.migrations import migrate
+from mtclm_stats.storage.saved_fit import write_description
+from mtclm_stats.storage.schema import DOCUMENT, FORMAT, FORMAT_VERSION
 
-FORMAT = "mtclm_stats"
-FORMAT_VERSION = 3
 _BYTES_PER_FLOAT = 18  # Sixteen digits, a point and a comma: a little under the usual.
 _SURROGATE = re.compile(rb"\\u[dD][89a-fA-F]|\xed[\xa0-\xbf]")  # Half of a UTF-16 pair, escaped or raw.
 
@@ -64,12 +66,12 @@ def _require_small(n_bytes: int) -> None:
         )
 
 
-def write(path: str | os.PathLike[str], description: Description, **records: Any) -> None:
+def write_file(path: str | os.PathLike[str], description: Description, **records: Any) -> None:
     """Save a description, and each of `records` under its name."""
     described, external = write_description(description)
     header = {"format": FORMAT, "format_version": FORMAT_VERSION, "library_version": __version__}
     _require_small(_BYTES_PER_FLOAT * count_floats(records))
-    content = json.dumps(header | described | encode(records), allow_nan=False).encode()
+    content = json.dumps(encode(DOCUMENT, header | described | records), allow_nan=False).encode()
     _require_small(len(content))
     _write_atomically(Path(path).expanduser(), content)
     if external:
@@ -116,11 +118,19 @@ def _parse(path: Path) -> dict[str, Any]:
 
 @contextmanager
 def opened(path: str | os.PathLike[str]) -> Iterator[dict[str, Any]]:
-    """A file's document. Whatever goes wrong in reading it inside the block is reported as damage."""
+    """A file's document, migrated and decoded. Whatever goes wrong inside the block is reported as damage."""
     document = _parse(Path(path).expanduser())
     try:
-        yield document
+        yield decode(DOCUMENT, migrate(document), "file")
     except StorageError:
         raise
     except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError, SyntaxError, RecursionError) as error:
         raise StorageError(f"{path} is damaged ({type(error).__name__}: {error}). Save the model again.") from None
+
+
+def write_fit(path: str | os.PathLike[str], fitted: PointFit, tuning: dict[str, Any] | None = None) -> None:
+    """Save the estimates, with what only the training rows can tell about them."""
+    estimates = fitted.estimates
+    if fitted.source is not None:
+        estimates = replace(estimates, redundancies=fitted.redundancies())
+    write_file(path, fitted.description, estimates=estimates, tuning=tuning)

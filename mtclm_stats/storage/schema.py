@@ -1,132 +1,215 @@
-"""Records as JSON and back, led by their annotations. Reading checks a value's type before it builds anything."""
+"""Every key of a saved file, with the kind of its value. docs/reference/file-format.md says what they mean.
+
+These are the file's names, not the code's. To rename an attribute, add it to its record's `attributes`. Any other
+change here needs a new `FORMAT_VERSION`, a migration and fixtures.
+"""
 
 from __future__ import annotations
 
-import dataclasses
-import math
-from functools import cache
-from types import NoneType, UnionType
-from typing import Any, TypeVar, Union, get_args, get_origin, get_type_hints
+from mtclm_stats.core.penalty import Strengths
+from mtclm_stats.fitted.description import Presentation, Setup
+from mtclm_stats.fitted.estimates import Covariance, Estimates
+from mtclm_stats.fitted.posterior_fit import SelectionSummary
+from mtclm_stats.fitted.redundancy import Redundancy
+from mtclm_stats.sampler.credible_sets import CredibleSet
+from mtclm_stats.sampler.draws import Mixing
+from mtclm_stats.storage.codec import FLOATS, INTS, PLAIN, Record, TupleOf
 
-import numpy as np
+FORMAT = "mtclm_stats"
+FORMAT_VERSION = 3
 
-from mtclm_stats._typing import Bools, Floats, Ints
+_CELL = (int, float, str)  # Of a table.
 
-T = TypeVar("T")
-_DTYPES: dict[Any, type] = {Floats: np.float64, Ints: np.int64, Bools: np.bool_}
-_CELLS: dict[Any, set[type]] = {Floats: {int, float}, Ints: {int}, Bools: {bool}}
-_LARGEST_INTEGER = 2**63
+# The design. `saved_design` and `saved_expressions` convert these from and to its objects.
 
+_VARIABLE = Record(
+    dict,
+    {
+        "name": str,
+        "kind": str,
+        "categories": PLAIN,
+        "ordered": bool,
+        "precision": str,
+        "zone": (str, None),
+        "converted": bool,
+        "digits": int,
+    },
+)
+# One of these says what a name in a formula stands for. "value" is format 1's "constant".
+_NAME = Record(dict, {"library": str, "constant": PLAIN, "namespace": bool, "value": PLAIN})
+# Either "column", or the other keys.
+_SOURCE = Record(
+    dict,
+    {
+        "column": str,
+        "code": str,
+        "columns": {str: str},
+        "names": {str: _NAME},
+        "states": [{str: PLAIN}],
+        "rowwise": bool,
+        "converted": bool,
+        "variables": [_VARIABLE],
+    },
+)
+_OUTCOME = Record(
+    dict,
+    {
+        "name": str,
+        "source": _SOURCE,
+        "labels": PLAIN,
+        "healthy": PLAIN,
+        "counts": [float],
+        "unstaged": PLAIN,
+        "n_unstaged": float,
+    },
+)
+_FACTOR = Record(dict, {"name": str, "source": _SOURCE, "levels": PLAIN, "width": int, "rowwise": bool})
+_CONTRAST = Record(dict, {"shape": [int], "rows": [int], "columns": [int], "values": [float]})
+_CODED_FACTOR = Record(dict, {"factor": int, "contrast": (_CONTRAST, None)})
+# Either "name" and "column", or all but "column".
+_TERM = Record(dict, {"name": str, "column": str, "names": [str], "parts": [[_CODED_FACTOR]], "kept": ([int], None)})
+_SIDE = Record(dict, {"unused": [int], "factors": [int], "offsets": [int]})
+_DESIGN = Record(
+    dict,
+    {
+        "formula": (str, None),
+        "inputs": [str],
+        "named": bool,
+        "variables": [_VARIABLE],
+        "factors": [_FACTOR],
+        "terms": [_TERM],
+        "sides": [_SIDE],
+        "formulas": {str: str},
+    },
+)
 
-def encode(value: Any) -> Any:
-    """Strict JSON for a record or plain data; what JSON lacks becomes an object with one key."""
-    if isinstance(value, np.generic):
-        value = value.item()
-    if isinstance(value, float) and not math.isfinite(value):
-        return {"$float": repr(value)}
-    if isinstance(value, np.ndarray):
-        return {"$array": value.tolist() if np.isfinite(value).all() else encode(value.tolist())}
-    if dataclasses.is_dataclass(value):
-        return {field.name: encode(getattr(value, field.name)) for field in dataclasses.fields(value)}
-    if hasattr(value, "_asdict"):
-        return encode(value._asdict())
-    if isinstance(value, list | tuple):
-        return [encode(item) for item in value]
-    if isinstance(value, dict):
-        if any(key.startswith("$") for key in value):
-            return {"$items": encode(list(value.items()))}
-        return {key: encode(item) for key, item in value.items()}
-    return value
+# The model.
 
+_TASK = Record(
+    dict, {"name": str, "bounds": TupleOf(int), "parent": (int, None), "family": str, "link": str, "slopes": str}
+)
+_SETUP = Record(
+    Setup,
+    {
+        "standardize": bool,
+        "loss_scale": str,
+        "group_by": str,
+        "n_rows": int,
+        "n_incomplete": int,
+        "n_excluded": int,
+        "dropped_by_level": {str: int},
+        "weighted": bool,
+        "weights_column": (str, None),
+        "weight_type": str,
+        "clustered": bool,
+        "stratified": bool,
+        "groups_column": (str, None),
+        "strata_column": (str, None),
+        "lonely_psu": str,
+        "lone_strata": [str],
+        "unpenalized": [str],
+        "penalty_weights": {str: float},
+        "prevalence": (float, None),
+    },
+)
+_PRESENTATION = Record(
+    Presentation,
+    {"model": str, "title": str, "task_titles": [str], "l1_names": {str: int}, "l1_by_task": bool, "n_healthy": int},
+)
 
-def count_floats(value: Any) -> int:
-    """How many numbers other than 0 the float arrays of a record hold, which is most of what `encode` writes."""
-    if isinstance(value, np.ndarray):
-        return int(np.count_nonzero(value)) if value.dtype.kind == "f" else 0
-    if dataclasses.is_dataclass(value):
-        value = vars(value)
-    if isinstance(value, dict):
-        value = list(value.values())
-    return sum(map(count_floats, value)) if isinstance(value, list | tuple) else 0
+# A single fit, or pooled ones.
 
+_PENALTY = Record(Strengths, {"l1": TupleOf(float), "fused": float, "group": float, "ridge": float})
+_COVARIANCE = Record(
+    Covariance,
+    {
+        "index": INTS,
+        "matrix": FLOATS,
+        "kind": str,
+        "use_t": bool,
+        "task_df": [float],
+        "task_clusters": [int],
+        "n_strata": int,
+        "n_imputations": int,
+        "between": (FLOATS, None),
+    },
+)
+_REDUNDANCY = Record(Redundancy, {"predictor": int, "columns": INTS, "weights": FLOATS})
+_ESTIMATES = Record(
+    Estimates,
+    {
+        "coef": FLOATS,
+        "centred_thresholds": FLOATS,
+        "penalty": _PENALTY,
+        "objective": float,
+        "llf": float,
+        "llnull": float,
+        "df_model": int,
+        "kkt": float,
+        "converged": bool,
+        "iterations": int,
+        "method": str,
+        "status": str,
+        "history": {str: [_CELL]},
+        "tied": INTS,
+        "penalised": bool,
+        "selection": str,
+        "covariance": (_COVARIANCE, None),
+        "n_crossing": int,
+        "notes": [str],
+        "redundancies": ([_REDUNDANCY], None),
+    },
+)
+_TUNING = Record(dict, {"table": {str: [_CELL]}, "score": str, "best": int, "chosen": int})
 
-def _wrong(where: str, expected: str) -> ValueError:
-    return ValueError(f"{where} is not {expected}")
+# A posterior.
 
+_SLOPE_DRAWS = Record(dict, {"counts": INTS, "columns": INTS, "values": FLOATS})
+_CREDIBLE_SET = Record(CredibleSet, {"task": int, "columns": TupleOf(int), "probability": float, "correlation": float})
+_MIXING = Record(Mixing, {"predictors": FLOATS, "r_hat": float, "inclusion_error": float})
+_FINDINGS = Record(
+    SelectionSummary,
+    {
+        "inclusion": FLOATS,
+        "in_both": FLOATS,
+        "units": INTS,
+        "sets": [_CREDIBLE_SET],
+        "mixing": _MIXING,
+        "expected_size": float,
+        "notes": [str],
+    },
+    attributes={"units": "candidates"},
+)
+_POSTERIOR = Record(
+    dict,
+    {
+        "chains": int,
+        "thin": int,
+        "slopes": [_SLOPE_DRAWS],
+        "thresholds": FLOATS,
+        "learnt": FLOATS,
+        "findings": _FINDINGS,
+    },
+)
 
-def _scalar(kind: type, saved: Any, where: str) -> Any:
-    if kind is float and isinstance(saved, dict) and saved.get("$float") in ("nan", "inf", "-inf"):
-        return float(saved["$float"])
-    if type(saved) is int and kind in (int, float) and abs(saved) < _LARGEST_INTEGER:
-        return kind(saved)
-    if type(saved) is not kind or kind is int:
-        raise _wrong(where, f"of type {kind.__name__}")
-    return saved
-
-
-def _array(hint: Any, saved: Any, where: str) -> Any:
-    cells = saved.get("$array") if isinstance(saved, dict) else None
-    if not isinstance(cells, list):
-        raise _wrong(where, "an array")
-    shape = [len(cells)]
-    while cells and isinstance(cells[0], list):
-        shape.append(len(cells[0]))
-        if len(shape) > 3 or any(not isinstance(row, list) or len(row) != shape[-1] for row in cells):
-            raise _wrong(where, "a rectangular array")
-        cells = [cell for row in cells for cell in row]
-    if not set(map(type, cells)) <= _CELLS[hint]:
-        if hint != Floats:
-            raise _wrong(where, "an array of the right type")
-        cells = [_scalar(float, cell, where) for cell in cells]
-    return np.array(cells, dtype=_DTYPES[hint]).reshape(shape)
-
-
-def _mapping(saved: Any, where: str) -> dict[str, Any]:
-    if not isinstance(saved, dict):
-        raise _wrong(where, "a mapping")
-    return {_scalar(str, key, where): item for key, item in saved["$items"]} if "$items" in saved else saved
-
-
-@cache
-def _fields(record: type) -> dict[str, Any]:
-    return get_type_hints(record)
-
-
-def _one_of(options: tuple[Any, ...], saved: Any, where: str) -> Any:
-    if type(saved) in options:
-        return decode(type(saved), saved, where)
-    *earlier, last = (option for option in options if option is not NoneType)
-    for option in earlier:
-        try:
-            return decode(option, saved, where)
-        except ValueError:
-            continue
-    return decode(last, saved, where)
-
-
-def decode(hint: Any, saved: Any, where: str) -> Any:
-    """The value of type `hint` that `encode` wrote. A field that the file lacks takes its default."""
-    origin, arguments = get_origin(hint), get_args(hint)
-    if hint in (NoneType, bool, int, float, str):
-        return _scalar(hint, saved, where)
-    if hint in _DTYPES:
-        return _array(hint, saved, where)
-    if origin in (Union, UnionType):
-        return _one_of(arguments, saved, where)
-    if origin in (list, tuple):
-        if not isinstance(saved, list):
-            raise _wrong(where, "a list")
-        return origin(decode(arguments[0], item, where) for item in saved)
-    given = _mapping(saved, where)
-    if origin is dict:
-        return {key: decode(arguments[1], item, where) for key, item in given.items()}
-    fields = _fields(hint)
-    if unknown := given.keys() - fields.keys():
-        raise ValueError(f"{where} has the unknown entry {min(unknown)[:40]!r}")
-    return hint(**{name: decode(fields[name], item, f"{where}.{name}") for name, item in given.items()})
-
-
-def require(condition: Any, fault: str) -> None:
-    """For a reader's checks; `load` reports the fault as damage."""
-    if not condition:
-        raise ValueError(fault)
+DOCUMENT = Record(
+    dict,
+    {
+        "format": str,
+        "format_version": int,
+        "library_version": str,
+        "outcome": _OUTCOME,
+        "design": _DESIGN,
+        "setup": _SETUP,
+        "presentation": _PRESENTATION,
+        "offset_ranges": [[float]],
+        "center": FLOATS,
+        "scale": FLOATS,
+        "lowest": FLOATS,
+        "highest": FLOATS,
+        "tasks": [_TASK],
+        "estimates": _ESTIMATES,  # This and the next, or else the last.
+        "tuning": (_TUNING, None),
+        "posterior": _POSTERIOR,
+    },
+)

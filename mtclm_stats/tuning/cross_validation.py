@@ -10,24 +10,25 @@ from mtclm_stats._typing import Floats
 from mtclm_stats.console import progress_bar
 from mtclm_stats.core.problem import Problem, Sample
 from mtclm_stats.exceptions import ConvergenceWarning, DataError, TuningWarning, require_option, warn
-from mtclm_stats.parallel import Crew, Workers
-from mtclm_stats.solvers.follower import takes_compiled_loop
-from mtclm_stats.tuning.choice import Choice, best_point, simplest_within
+from mtclm_stats.parallel import WorkerPool, Workers
+from mtclm_stats.solvers.path_solver import takes_compiled_loop
+from mtclm_stats.tuning.fold_scores import can_score, require_scoring
 from mtclm_stats.tuning.folds import Split
-from mtclm_stats.tuning.held_out import can_score, require_scoring
-from mtclm_stats.tuning.path import Plan, make_grid
-from mtclm_stats.tuning.search import Mark, Rule, Search
-from mtclm_stats.tuning.walkers import Fold, Ledger, Point, Whole
+from mtclm_stats.tuning.grid_fits import FoldFitter, FullDataFitter, GridFits, GridPoint
+from mtclm_stats.tuning.grid_search import Choice, GridSearch, PointScore, StoppingRule, best_point, simplest_within
+from mtclm_stats.tuning.paths import PathOptions, make_grid
 
-_SMOOTH = Rule(patience=3, rise=3.0, lead=2, behind=10.0)
-_JAGGED = Rule(patience=16, rise=20.0, lead=40, behind=20.0)  # AUC and MAE move in jumps, and ignore calibration.
+_SMOOTH = StoppingRule(patience=3, rise=3.0, lead=2, behind=10.0)
+_JAGGED = StoppingRule(
+    patience=16, rise=20.0, lead=40, behind=20.0
+)  # AUC and MAE move in jumps, and ignore calibration.
 _THREADED_CELLS = 250_000
 _QUICK_FITS = 5000  # On a smaller design, so many are done before processes would have started.
 _FOLD_SLACK = 10  # Times the tolerance. It moves a score by far less than a step of an automatic chain does.
 
 
 @dataclass(frozen=True, kw_only=True)
-class Validation:
+class ScoringOptions:
     """How the penalties are scored and compared."""
 
     splits: list[Split]
@@ -36,48 +37,49 @@ class Validation:
     n_jobs: int | None
 
 
-def _usable_splits(sample: Sample, validation: Validation) -> list[Split]:
-    usable = [split for split in validation.splits if can_score(sample, split, validation.scoring)]
+def _usable_splits(sample: Sample, options: ScoringOptions) -> list[Split]:
+    usable = [split for split in options.splits if can_score(sample, split, options.scoring)]
     if not usable:
         raise DataError(
             "No fold can be scored: each needs healthy and diseased training rows, and for scoring='auc' "
             "held-out rows too. Use fewer folds, or fit_ic()."
         )
-    if skipped := len(validation.splits) - len(usable):
-        warn(
-            f"{skipped} of {len(validation.splits)} folds lack healthy or diseased rows and are skipped.", TuningWarning
-        )
-    if validation.rule == "1se" and len(usable) < 2:
+    if skipped := len(options.splits) - len(usable):
+        warn(f"{skipped} of {len(options.splits)} folds lack healthy or diseased rows and are skipped.", TuningWarning)
+    if options.rule == "1se" and len(usable) < 2:
         raise ValueError("rule='1se' needs at least two folds for its standard error; use rule='min'.")
     return usable
 
 
 def _mean_and_error(scores: Floats) -> tuple[Floats, Floats]:
     """Over the folds, which are the rows."""
-    n_folds, mean = len(scores), scores.mean(axis=0)
+    n_folds = len(scores)
+    mean = scores.mean(axis=0)
     return mean, scores.std(axis=0, ddof=1) / np.sqrt(n_folds) if n_folds > 1 else np.full(mean.size, np.nan)
 
 
-def _table(by_fold: list[list[Point]], field: str) -> Floats:
+def _table(by_fold: list[list[GridPoint]], field: str) -> Floats:
     return np.array([[getattr(point, field) for point in points] for points in by_fold])
 
 
-def _losses(score: Floats, whole: list[Point], scoring: str) -> Floats:
+def _losses(score: Floats, whole: list[GridPoint], scoring: str) -> Floats:
     """Lower is better. A separated fit has no estimates to return."""
     return np.where([point.separated for point in whole], np.inf, -score if scoring == "auc" else score)
 
 
-def _marks(whole: list[Point], by_fold: list[list[Point]], validation: Validation, n_rows: int) -> list[Mark]:
+def _point_scores(
+    whole: list[GridPoint], by_fold: list[list[GridPoint]], options: ScoringOptions, n_rows: int
+) -> list[PointScore]:
     by_fold = [points[: len(whole)] for points in by_fold]
     score, error = _mean_and_error(_table(by_fold, "score"))
-    losses = _losses(score, whole, validation.scoring)
+    losses = _losses(score, whole, options.scoring)
     deviances = 2 * n_rows * _table(by_fold, "log_loss").mean(axis=0)
-    allowances = error if validation.rule == "1se" else np.zeros(error.size)
+    allowances = error if options.rule == "1se" else np.zeros(error.size)
     saturated = [point.saturated for point in whole]
-    return list(map(Mark, losses.tolist(), deviances.tolist(), allowances.tolist(), saturated))
+    return list(map(PointScore, losses.tolist(), deviances.tolist(), allowances.tolist(), saturated))
 
 
-def _best_workers(sample: Sample, plan: Plan, n_fits: int) -> Workers:
+def _best_workers(sample: Sample, plan: PathOptions, n_fits: int) -> Workers:
     """Threads need no start-up, but they slow each other down unless the time goes to the compiled loop."""
     if not takes_compiled_loop(sample.structure, plan.options) or plan.stages.refits:
         return "processes"
@@ -86,33 +88,34 @@ def _best_workers(sample: Sample, plan: Plan, n_fits: int) -> Workers:
     return "processes" if n_fits > _QUICK_FITS else "none"
 
 
-def choose_by_validation(problem: Problem, plan: Plan, validation: Validation) -> Choice:
-    rule, scoring, sample = validation.rule, validation.scoring, problem.sample
+def choose_by_validation(problem: Problem, plan: PathOptions, options: ScoringOptions) -> Choice:
+    rule, scoring, sample = options.rule, options.scoring, problem.sample
     require_option("rule", rule, ("min", "1se"))
     require_scoring(sample, scoring)
     grid = make_grid(problem, plan)
     fold_plan = plan
     if grid.automatic and plan.options.method == "newton":
         fold_plan = replace(plan, options=replace(plan.options, tol=_FOLD_SLACK * plan.options.tol))
-    folds = [Fold(sample, split, fold_plan, scoring) for split in _usable_splits(sample, validation)]
-    ledger = Ledger(grid, [Whole(problem, plan), *folds], sample.x.size)
+    folds = [FoldFitter(sample, split, fold_plan, scoring) for split in _usable_splits(sample, options)]
+    fits = GridFits(grid, [FullDataFitter(problem, plan), *folds], sample.x.size)
     stopping = _SMOOTH if scoring == "log_loss" else _JAGGED
     if rule == "1se":  # The simplest point within the margin may be high up in any chain.
         stopping = replace(stopping, lead=len(grid.points), behind=np.inf)
-    search = Search(grid, stopping)
+    search = GridSearch(grid, stopping)
     total = None if grid.automatic else len(grid.points) * (len(folds) + 1)
-    crew = Crew(validation.n_jobs, _best_workers(sample, plan, len(grid.points) * len(folds)))
-    with crew, progress_bar(total, "cross-validation", plan.progress) as advance:
-        while legs := search.legs():
-            for leg, (whole, *by_fold) in zip(legs, ledger.walk(legs, crew, advance)):
-                search.record(leg, _marks(whole, by_fold, validation, problem.rows.size))
-    whole, *by_fold = ledger.points_at(search.scored)
+    pool = WorkerPool(options.n_jobs, _best_workers(sample, plan, len(grid.points) * len(folds)))
+    with pool, progress_bar(total, "cross-validation", plan.progress) as advance:
+        while segments := search.segments():
+            for segment, (whole, *by_fold) in zip(segments, fits.fit_segments(segments, pool, advance)):
+                search.record(segment, _point_scores(whole, by_fold, options, problem.rows.size))
+    whole, *by_fold = fits.points_at(search.scored)
     if unconverged := int(_table(by_fold, "unconverged").sum()):
         warn(
             f"{unconverged} fits in the folds did not converge. Raise maxiter, or drop the weakest penalties.",
             ConvergenceWarning,
         )
-    grid, df = grid.among(search.scored), [point.df for point in whole]
+    grid = grid.among(search.scored)
+    df = [point.df for point in whole]
     score, error = _mean_and_error(_table(by_fold, "score"))
     losses = _losses(score, whole, scoring)
     if np.isinf(losses).all():

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from mtclm_stats._typing import Floats, Ints
+from mtclm_stats.core.matrix import DesignMatrix
 from mtclm_stats.exceptions import TuningWarning, require_count, warn
 from mtclm_stats.limits import MAX_CELLS, MAX_RESAMPLES
 
@@ -103,7 +104,8 @@ def _deal_groups(codes: Ints, sizes: Floats, groups: Ints, n_parts: int, rng: np
     if len(table) > _MANY_GROUPS:  # Dealing them by worst level and size is nearly as even, and far quicker.
         worst = (table > 0).cumsum(axis=1).argmax(axis=1)
         return (np.argsort(np.lexsort((table.sum(axis=1), worst))) % n_parts)[groups]
-    totals, held = table.sum(axis=0), np.zeros((n_parts, table.shape[1]))
+    totals = table.sum(axis=0)
+    held = np.zeros((n_parts, table.shape[1]))
     parts = np.empty(len(table), dtype=np.int64)
     for group in np.argsort(-table.std(axis=1), kind="stable"):
         joined = held + np.eye(n_parts)[:, :, None] * table[group]  # For each part that the group could join.
@@ -167,10 +169,13 @@ def _from_list(splits: Iterable[Any], kept: Ints, n_given: int) -> list[Ints]:
     return parts if covers_used else _among_used(parts, kept)
 
 
-def _from_splitter(splitter: Any, x: Any, codes: Ints, groups: Ints | None, kept: Ints, n_given: int) -> list[Ints]:
+def _from_splitter(
+    splitter: Any, design: DesignMatrix, codes: Ints, groups: Ints | None, kept: Ints, n_given: int
+) -> list[Ints]:
     """A splitter is shown the rows used. One that carries its own positions may mean the data as given."""
     if hasattr(splitter, "test_fold") and len(splitter.test_fold) not in (kept.size, n_given):
         raise ValueError(f"cv has {len(splitter.test_fold)} fold numbers, but the data have {n_given} rows.")
+    x = design.to_array()
     try:
         if hasattr(splitter, "get_n_splits"):
             require_count("cv's number of splits", splitter.get_n_splits(x, codes, groups), 0, most_splits(kept.size))
@@ -189,7 +194,7 @@ def _from_splitter(splitter: Any, x: Any, codes: Ints, groups: Ints | None, kept
 def make_splits(
     cv: Any,
     *,
-    x: Any,
+    x: DesignMatrix,
     codes: Ints,
     groups: Ints | None,
     kept: Ints,

@@ -10,12 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from mtclm_stats._typing import Floats
-from mtclm_stats.core.kernels.tables import FUSED, GROUP, L1
 from mtclm_stats.core.likelihood import Likelihood
 from mtclm_stats.core.penalty import Strengths
 from mtclm_stats.core.problem import Problem
 from mtclm_stats.exceptions import DataError
-from mtclm_stats.solvers.fitter import Fitter
+from mtclm_stats.kernels.arrays import FUSED, GROUP, L1
+from mtclm_stats.solvers.stages import StagedSolver
 
 
 class Mix(NamedTuple):
@@ -38,6 +38,8 @@ _THRESHOLD_MIXES = [Mix(l1=1.0, fused=fused) for fused in (0.0, 0.5, 2.0, 8.0, 6
 
 @dataclass(frozen=True)
 class Grid:
+    """Penalties, in *chains* from strong to weak along which each fit starts from the last."""
+
     points: list[Strengths]
     chains: list[list[int]]  # Positions in `points`.
     automatic: bool = False
@@ -83,8 +85,8 @@ def direction(problem: Problem, mix: Mix) -> Floats:
     return np.array([*(mix.l1 * noise), mix.fused * noise.min(), mix.group * noise.prod() ** (1 / noise.size), 0.0])
 
 
-def along(unit: Floats, multiples: Floats) -> list[Strengths]:
-    return [Strengths.of(values) for values in np.outer(multiples, unit).tolist()]
+def along(base: Floats, multiples: Floats) -> list[Strengths]:
+    return [Strengths.of(values) for values in np.outer(multiples, base).tolist()]
 
 
 def has_groups(problem: Problem) -> bool:
@@ -92,13 +94,15 @@ def has_groups(problem: Problem) -> bool:
     return bool((np.diff(problem.sample.blocks) == 0).any())
 
 
-def entry_strength(fitter: Fitter, unit: Floats, gradients: dict[bytes, Floats] | None = None) -> float:
-    """The smallest multiple of `unit` that selects nothing; 0 if nothing can be selected.
+def entry_strength(fitter: StagedSolver, base: Floats, gradients: dict[bytes, Floats] | None = None) -> float:
+    """The smallest multiple of `base` that selects nothing; 0 if nothing can be selected.
 
     `gradients` remembers the gradient at the fit that selects nothing, from one call to the next.
     """
-    problem, terms = fitter.problem, fitter.terms(Strengths.of(unit.tolist()))
-    penalised, gradients = terms.table[L1] + terms.table[GROUP] > 0, {} if gradients is None else gradients
+    problem = fitter.problem
+    terms = fitter.terms(Strengths.of(base.tolist()))
+    penalised = terms.table[L1] + terms.table[GROUP] > 0
+    gradients = {} if gradients is None else gradients
     key = penalised.tobytes()
     if key not in gradients:
         null = fitter.solver.solve(terms.scaled(0.0).constrain(penalised))
@@ -115,9 +119,10 @@ def entry_strength(fitter: Fitter, unit: Floats, gradients: dict[bytes, Floats] 
     low = high / 2
     while low > 1e-12 * high and not (entering := terms.prox(pull / low) != 0).any():
         low /= 2
-    if entering.any():  # The other units stay out at any higher strength too.
-        rivals = np.flatnonzero(np.isin(terms.units, terms.units[entering]))
-        terms, pull = terms.restrict(rivals), pull[rivals]
+    if entering.any():  # The other groups stay out at any higher strength too.
+        rivals = np.flatnonzero(np.isin(terms.groups, terms.groups[entering]))
+        terms = terms.restrict(rivals)
+        pull = pull[rivals]
     while high - low > 1e-7 * high:
         middle = (low + high) / 2
         low, high = (middle, high) if terms.prox(pull / middle).any() else (low, middle)
@@ -142,22 +147,22 @@ def _neighbours(mixes: list[Mix]) -> tuple[int | None, ...]:
     return tuple(neighbours)
 
 
-def automatic_grid(fitter: Fitter, name: str, needs_l1: bool) -> Grid:
+def automatic_grid(fitter: StagedSolver, name: str, needs_l1: bool) -> Grid:
     problem = fitter.problem
     mixes = _mixes(problem, name, needs_l1)
-    wide = 4 * problem.scale.size > problem.task_weights.min()
+    wide = 4 * problem.scaled.scale.size > problem.task_weights.min()
     steps = np.geomspace(1.0, 0.005 if wide else 1e-4, 60 if len(mixes) == 1 else 40)
     points: list[Strengths] = []
     chains = []
     gradients: dict[bytes, Floats] = {}
     for mix in mixes:
-        unit = direction(problem, mix)
+        base = direction(problem, mix)
         # A hair above, so that rounding cannot let the first variable in.
-        top = entry_strength(fitter, unit, gradients) * (1 + 1e-6)
+        top = entry_strength(fitter, base, gradients) * (1 + 1e-6)
         if top == 0.0:
             raise DataError(
                 "There is nothing to tune: no penalised column varies with the outcome. Use fit(), or add predictors."
             )
         chains.append(list(range(len(points), len(points) + steps.size)))
-        points += along(unit, top * steps)
+        points += along(base, top * steps)
     return Grid(points, chains, automatic=True, neighbours=_neighbours(mixes))

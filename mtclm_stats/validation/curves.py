@@ -8,15 +8,17 @@ import numpy as np
 import pandas as pd
 
 from mtclm_stats._typing import Bools, Floats
-from mtclm_stats.core.metrics import FARTHEST, NEAR_TIE, merge_near_ties
-from mtclm_stats.design.labels import as_label, match
+from mtclm_stats.core.metrics import FARTHEST, NEAR_TIE, log_odds_above, merge_near_ties
+from mtclm_stats.data.labels import as_label, match
 from mtclm_stats.exceptions import DataError, DataWarning, listing, warn
 from mtclm_stats.fitted.description import Description
-from mtclm_stats.validation.discrimination import concordance
-from mtclm_stats.validation.measures import log_odds_above
+from mtclm_stats.fitted.fitted import Fitted
+from mtclm_stats.fitted.uncertainty import critical_value
+from mtclm_stats.validation.measures import concordance
+from mtclm_stats.validation.new_data import StudyOptions, in_subset, read_study
 from mtclm_stats.validation.recalibration import logistic_regression
-from mtclm_stats.validation.scoring import Scored
-from mtclm_stats.validation.uncertainty import critical_value, mean_of
+from mtclm_stats.validation.sampling_error import mean_of
+from mtclm_stats.validation.scored import Scored
 
 _KNOTS = {4: (0.05, 0.35, 0.65, 0.95), 3: (0.1, 0.5, 0.9)}  # Harrell's quantiles.
 _EVENTS_FOR_FOUR_KNOTS = 50
@@ -77,7 +79,8 @@ def event_of(scored: Scored, name: str, first: int) -> Event:
 
 def roc_table(event: Event, alpha: float) -> pd.DataFrame:
     event.require_both_outcomes("an ROC curve")
-    ranks, sampling = merge_near_ties(event.log_odds), event.scored.sampling
+    ranks = merge_near_ties(event.log_odds)
+    sampling = event.scored.sampling
     lowest = np.full(ranks.max() + 1, np.inf)
     np.minimum.at(lowest, ranks, event.risk)
     # From the highest risk down. Risks that round to 1 make one step, since no threshold parts them.
@@ -113,11 +116,12 @@ def read_thresholds(thresholds: Any) -> Floats:
 
 def net_benefit_table(event: Event, thresholds: Floats, alpha: float) -> pd.DataFrame:
     """Vickers and Elkin's net benefit: true positives per row, less false positives at the threshold's odds."""
-    sampling, rows = event.scored.sampling, []
+    sampling = event.scored.sampling
+    rows = []
     for threshold in thresholds:
         gain = np.where(event.happened, 1.0, -threshold / (1 - threshold))
-        own = sampling.interval(mean_of(gain * event.called(threshold), event.weights), alpha)
-        rows.append((own.estimate, own.lower, own.upper, np.average(gain, weights=event.weights), 0.0))
+        interval = sampling.interval(mean_of(gain * event.called(threshold), event.weights), alpha)
+        rows.append((interval.estimate, interval.lower, interval.upper, np.average(gain, weights=event.weights), 0.0))
     columns = ["net_benefit", "lower", "upper", "treat_all", "treat_none"]
     table = pd.DataFrame(rows, pd.Index(thresholds, name="threshold"), columns)
     table.attrs["event"] = event.name
@@ -144,7 +148,8 @@ def smooth_calibration_table(event: Event, alpha: float) -> pd.DataFrame:
     def quantiles(shares: Any, weights: Floats = event.weights) -> Floats:
         return np.quantile(event.log_odds, shares, weights=weights, method="inverted_cdf")
 
-    center, spread = quantiles(0.5), np.ptp(event.log_odds)
+    center = quantiles(0.5)
+    spread = np.ptp(event.log_odds)
     ranks = merge_near_ties(event.log_odds)
     grid: Floats = np.linspace(quantiles(0.01), quantiles(0.99), _CURVE_POINTS)
     rarer = min(counts[event.happened].sum(), counts[~event.happened].sum())
@@ -155,12 +160,13 @@ def smooth_calibration_table(event: Event, alpha: float) -> pd.DataFrame:
     knots: Floats = np.empty(0)
     design: Floats
     if not ranks.any():  # One prediction for all rows gives one point.
-        grid, design = grid[:1], np.ones((1, 1))
+        grid = grid[:1]
+        design = np.ones((1, 1))
         fit = logistic_regression(event.happened, np.ones((ranks.size, 1)), event.weights)
     else:
         for knots in *knot_sets, np.empty(0):
-            own, design = (_spline((x - center) / spread, (knots - center) / spread) for x in (event.log_odds, grid))
-            fit = logistic_regression(event.happened, own, event.weights)
+            basis, design = (_spline((x - center) / spread, (knots - center) / spread) for x in (event.log_odds, grid))
+            fit = logistic_regression(event.happened, basis, event.weights)
             # Knots among rows of one outcome leave the curve free to swing there.
             at_knots = _spline((knots - center) / spread, (knots - center) / spread)
             if fit and all(sampling.variance(fit.combination(row)) < _LOOSEST**2 for row in at_knots):
@@ -180,3 +186,13 @@ def smooth_calibration_table(event: Event, alpha: float) -> pd.DataFrame:
     table = pd.DataFrame({name: expit(values) for name, values in columns.items()})
     table.attrs.update(event=event.name, knots=expit(knots).tolist() if knots.size >= 3 else [])
     return table
+
+
+def read_event(fitted: Fitted, new: Any, endog: Any, level: Any, options: StudyOptions) -> Event:
+    """Disease, or else the label `level` or a worse one, in new rows or in the fit's own."""
+    description = fitted.description
+    first = first_level(description, level)
+    scored = read_study(fitted, new, endog, options, screening_only=first == description.n_healthy)
+    scored = in_subset(scored, options.subset)
+    scored.sampling.check()
+    return event_of(scored, "disease" if level is None else description.or_worse(first), first)

@@ -11,16 +11,17 @@ import pandas as pd
 
 from mtclm_stats._typing import Ints
 from mtclm_stats.core.metrics import confusion, ratio
-from mtclm_stats.design.labels import Label
+from mtclm_stats.data.labels import Label
 from mtclm_stats.exceptions import DataWarning, require_count, require_number, warn
+from mtclm_stats.fitted.uncertainty import critical_value
 from mtclm_stats.limits import MAX_BINS
 from mtclm_stats.tuning.folds import generator
 from mtclm_stats.validation.curves import Event
-from mtclm_stats.validation.scoring import Scored
-from mtclm_stats.validation.uncertainty import critical_value, mean_of
+from mtclm_stats.validation.sampling_error import mean_of
+from mtclm_stats.validation.scored import Scored
 
 
-def pred_table(scored: Scored, labels: tuple[Label, ...]) -> pd.DataFrame:
+def confusion_table(scored: Scored, labels: tuple[Label, ...]) -> pd.DataFrame:
     scored.require_levels("pred_table")
     staged = scored.staged
     table = confusion(scored.levels[staged], scored.logs[staged].argmax(axis=1), scored.counts[staged], len(labels))
@@ -37,17 +38,20 @@ def quantile_residuals(scored: Scored, random_state: Any) -> pd.Series:
             "normal. Take them from the fit before with_prevalence.",
             DataWarning,
         )
-    probabilities, levels, observed = np.exp(scored.logs), np.arange(scored.logs.shape[1]), scored.levels[:, None]
-    own, healthy = np.exp(scored.outcome_logs), np.exp(scored.log_healthy)
+    probabilities = np.exp(scored.logs)
+    levels = np.arange(scored.logs.shape[1])
+    observed = scored.levels[:, None]
+    at_level, healthy = np.exp(scored.outcome_logs), np.exp(scored.log_healthy)
     # An unstaged row may be at any level on its side of the screening.
     is_staged, is_diseased = scored.staged[:, None], scored.diseased[:, None]
     milder = is_staged & (levels < observed) & (levels >= is_diseased * scored.n_healthy)
     before = scored.diseased * healthy + np.where(milder, probabilities, 0.0).sum(axis=1)
     after = np.where(levels > observed, probabilities, 0.0).sum(axis=1)
     after = np.where(scored.staged, after, ~scored.diseased * (1 - healthy))
-    after = np.where(np.isnan(after), 1 - before - own, after)
-    share = generator(random_state).uniform(size=own.size)
-    below, above = before + share * own, after + (1 - share) * own
+    after = np.where(np.isnan(after), 1 - before - at_level, after)
+    share = generator(random_state).uniform(size=at_level.size)
+    below = before + share * at_level
+    above = after + (1 - share) * at_level
     # The smaller tail has the precision.
     size = ndtri(np.maximum(np.minimum(below, above), 1e-300))
     return pd.Series(np.where(below < above, size, -size), scored.rows.index[scored.positions], name="resid_quantile")
@@ -70,7 +74,9 @@ def _effective_size(event: Event, rows: Ints) -> float:
 
 
 def calibration_bins(event: Event, bins: int, alpha: float) -> pd.DataFrame:
-    bins, risk, weights = require_count("bins", bins, 1, MAX_BINS), event.risk, event.weights
+    bins = require_count("bins", bins, 1, MAX_BINS)
+    risk = event.risk
+    weights = event.weights
     sampling, counts = event.scored.sampling, event.scored.counts
     edges = np.quantile(risk, np.arange(1, bins) / bins, weights=counts, method="inverted_cdf")
     group = np.unique(np.searchsorted(edges, risk), return_inverse=True)[1]
@@ -92,7 +98,7 @@ def calibration_bins(event: Event, bins: int, alpha: float) -> pd.DataFrame:
     return table
 
 
-def screening_performance(event: Event, threshold: float) -> pd.Series:
+def accuracy_at(event: Event, threshold: float) -> pd.Series:
     if not (isinstance(threshold, Real) and threshold in (1, np.inf)):  # An ROC curve has these too.
         threshold = require_number("threshold", threshold, 0.0, 1.0, closed=True)
     happened, called = event.happened.astype(np.int64), event.called(threshold).astype(np.int64)

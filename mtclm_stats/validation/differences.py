@@ -8,17 +8,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mtclm_stats.validation.classification import evaluation_measures
-from mtclm_stats.validation.measures import severity_c_index
+from mtclm_stats.validation.measures import evaluation_measures, severity_c_index
 from mtclm_stats.validation.overfitting import variance_of_difference, widening
-from mtclm_stats.validation.scoring import Scored
-from mtclm_stats.validation.uncertainty import Estimate, Sampling, mean_over_parts, wald_interval
+from mtclm_stats.validation.sampling_error import Measure, SamplingError, mean_over_parts, wald_interval
+from mtclm_stats.validation.scored import Scored
 
 _PAIRED = ("auc", "log_loss", "brier", "severity_c_index")
 _ROUNDING = 1e-7  # Two fits of one model agree within the solvers' tolerance, but not at random.
 
 
-def comparison_measures(scored: Scored) -> dict[str, Estimate]:
+def comparison_measures(scored: Scored) -> dict[str, Measure]:
     """Those of `evaluate`, then the c-index. After cross-validation, each is its mean over the folds."""
     if scored.folds is None:
         return evaluation_measures(scored) | {"severity_c_index": severity_c_index(scored)}
@@ -27,13 +26,15 @@ def comparison_measures(scored: Scored) -> dict[str, Estimate]:
     means = {name: mean_over_parts([fold[name] for fold in by_fold], parts, scored.weights) for name in by_fold[0]}
     if any(np.isnan(fold["kendall_tau"].value) for fold in by_fold):
         # Nearly every row gets the same call, and the few others cannot show how tau varies.
-        means["kendall_tau"] = replace(Estimate.undefined(scored.levels.size), value=means["kendall_tau"].value)
+        means["kendall_tau"] = replace(Measure.undefined(scored.levels.size), value=means["kendall_tau"].value)
     return means
 
 
 @dataclass(frozen=True)
 class ModelScores:
-    measures: dict[str, Estimate]
+    """One model's measures, with what their variances are widened by."""
+
+    measures: dict[str, Measure]
     apparent: dict[str, float] | None = None  # After cross-validation: the same fits' on their training rows.
     held_out_share: float = 0.0  # And the share of the rows that each of them lacked.
 
@@ -48,7 +49,7 @@ class ModelScores:
         return 0.0 if self.apparent is None else self.apparent[name] - self.measures[name].value
 
 
-def scores_table(models: dict[Any, ModelScores], sampling: Sampling | None = None) -> pd.DataFrame:
+def scores_table(models: dict[Any, ModelScores], sampling: SamplingError | None = None) -> pd.DataFrame:
     """A row per model: the measures of `evaluate`, and given their `sampling`, their standard errors."""
     rows = {}
     for model, scores in models.items():
@@ -60,9 +61,12 @@ def scores_table(models: dict[Any, ModelScores], sampling: Sampling | None = Non
     return pd.DataFrame(rows).T
 
 
-def differences_table(models: dict[Any, ModelScores], reference: Any, sampling: Sampling, alpha: float) -> pd.DataFrame:
+def differences_table(
+    models: dict[Any, ModelScores], reference: Any, sampling: SamplingError, alpha: float
+) -> pd.DataFrame:
     """A row per model: its measures less the reference's. The reference's own row has no intervals."""
-    rows, baseline = {}, models[reference]
+    rows = {}
+    baseline = models[reference]
     for model, scores in models.items():
         row = {}
         for name in _PAIRED:

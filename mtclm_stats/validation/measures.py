@@ -1,17 +1,16 @@
-"""The measures of `validate`, each with its rows' contributions."""
+"""The measures of `validate` and `evaluate`, each with its rows' contributions."""
 
 from __future__ import annotations
 
 import numpy as np
 import pandas as pd
 
-from mtclm_stats._typing import Floats, Ints
-from mtclm_stats.core.metrics import FARTHEST, merge_near_ties
+from mtclm_stats._typing import Bools, Floats, Ints
+from mtclm_stats.core.metrics import FARTHEST, confusion, cumulative_logs, log_odds_above, merge_near_ties
 from mtclm_stats.fitted.study import groups_of
-from mtclm_stats.validation.discrimination import concordance
 from mtclm_stats.validation.recalibration import CONSTANT, calibration_line
-from mtclm_stats.validation.scoring import FoldInfo, Scored
-from mtclm_stats.validation.uncertainty import Estimate, Interval, mean_of
+from mtclm_stats.validation.sampling_error import Interval, Measure, mean_of, sums_by
+from mtclm_stats.validation.scored import FoldInfo, Scored
 
 _FEWEST_PER_FOLD = 3  # Staged diseased rows. With fewer, there are too few pairs within the folds.
 _UNBOUNDED = (-np.inf, np.inf)
@@ -24,18 +23,42 @@ RANGES = {
     "severity_c_index": (0.0, 1.0),
     "severity_calibration_slope": _UNBOUNDED,
 }
+ORDINAL_MEASURES = ("mae", "kendall_tau", "severity_c_index")  # Those that depend on the order of the labels.
 
 
-def _cumulative_logs(logs: Floats) -> tuple[Floats, Floats]:
-    """Rows by thresholds: the log probabilities above each, and those up to it."""
-    above = np.logaddexp.accumulate(logs[:, ::-1], axis=1)[:, ::-1][:, 1:]
-    return above, np.logaddexp.accumulate(logs, axis=1)[:, :-1]
+def concordance(levels: Ints, score: Floats | Ints, weights: Floats, folds: Ints | None = None) -> Measure:
+    """Of the pairs of rows on different levels, the share that the score puts in order; a tie counts half.
+
+    With two levels this is the AUC, and its contributions give DeLong's variance. With `folds`, only rows of one
+    fold are paired, since scores from different fits need not be comparable.
+    """
+    present, levels = np.unique(levels, return_inverse=True)
+    if present.size < 2:
+        return Measure.undefined(levels.size)
+    fold = np.zeros(levels.size, dtype=np.int64) if folds is None else np.unique(folds, return_inverse=True)[1]
+    rank = np.unique(score, return_inverse=True)[1]
+    # A block is the rows of one fold with one score; blocks are in order of fold, then score.
+    block = np.unique(fold * levels.size + rank, return_inverse=True)[1]
+    in_block, in_fold = (_weight_by_level(key, levels, weights) for key in (block, fold))
+    in_earlier_folds = np.cumsum(in_fold, axis=0) - in_fold
+    scored_lower = (np.cumsum(in_block, axis=0) - in_block / 2)[block] - in_earlier_folds[fold]
+    partners = in_fold[fold]
+    milder = np.arange(present.size) < levels[:, None]
+    worse = np.arange(present.size) > levels[:, None]
+    concordant = (scored_lower * milder + (partners - scored_lower) * worse).sum(axis=1)
+    comparable = (partners * (milder | worse)).sum(axis=1)
+    total = weights @ comparable  # Every pair twice.
+    if not total:
+        return concordance(levels, score, weights)  # No fold holds two levels.
+    value = float(weights @ concordant / total)
+    return Measure(
+        value, 2 * weights * (concordant - value * comparable) / total, levels if present.size == 2 else None
+    )
 
 
-def log_odds_above(logs: Floats) -> Floats:
-    """Rows by thresholds: the log odds of a level above each. The probabilities need not sum to 1."""
-    with np.errstate(invalid="ignore"):
-        return np.subtract(*_cumulative_logs(logs))
+def _weight_by_level(key: Ints, levels: Ints, weights: Floats) -> Floats:
+    width = levels.max() + 1
+    return sums_by(key * width + levels, weights, (key.max() + 1) * width).reshape(-1, width)
 
 
 def _filled(log_odds: Floats) -> Floats:
@@ -43,7 +66,8 @@ def _filled(log_odds: Floats) -> Floats:
     known = np.isfinite(log_odds)
     if known.all():
         return log_odds
-    first, last = known.argmax(axis=1), known.shape[1] - 1 - known[:, ::-1].argmax(axis=1)
+    first = known.argmax(axis=1)
+    last = known.shape[1] - 1 - known[:, ::-1].argmax(axis=1)
     nearest = np.clip(np.arange(known.shape[1]), first[:, None], last[:, None])
     return np.nan_to_num(np.take_along_axis(log_odds, nearest, axis=1), nan=0.0, posinf=0.0, neginf=0.0)
 
@@ -84,19 +108,19 @@ def _relative_severity_odds(scored: Scored, rows: Ints, folds: FoldInfo) -> Floa
         return _filled(log_odds - folds.severity_odds[folds.number[rows]])
 
 
-def auc(scored: Scored) -> Estimate:
+def auc(scored: Scored) -> Measure:
     ranks = merge_near_ties(_relative_disease_odds(scored))
     return concordance(scored.diseased.astype(np.int64), ranks, scored.weights, _folds_to_pair_within(scored))
 
 
-def log_loss(scored: Scored) -> Estimate:
+def log_loss(scored: Scored) -> Measure:
     return mean_of(-scored.outcome_logs, scored.weights)
 
 
-def brier(scored: Scored) -> Estimate:
+def brier(scored: Scored) -> Measure:
     rows = rows_with_all_levels(scored)
     if not rows.size:
-        return Estimate.undefined(scored.levels.size)
+        return Measure.undefined(scored.levels.size)
     errors = np.exp(scored.logs[rows]) - np.eye(scored.logs.shape[1])[scored.levels[rows]]
     return mean_of((errors**2).sum(axis=1), scored.weights[rows]).gathered(rows, scored.levels.size)
 
@@ -105,17 +129,21 @@ def _true_levels(scored: Scored) -> Ints:
     return scored.levels if scored.folds is None else scored.folds.levels
 
 
-def severity_c_index(scored: Scored) -> Estimate:
+def severity_c_index(scored: Scored) -> Measure:
     """Rows are ranked by their expected level given disease, which a single severity predictor orders alike."""
-    rows, folds, number = _severity_rows(scored), scored.folds, _folds_to_pair_within(scored)
+    rows = _severity_rows(scored)
+    folds = scored.folds
+    number = _folds_to_pair_within(scored)
     if not rows.size:
-        return Estimate.undefined(scored.levels.size)
-    levels, weights, logs = _true_levels(scored)[rows], scored.weights[rows], scored.logs[rows, scored.n_healthy :]
+        return Measure.undefined(scored.levels.size)
+    levels = _true_levels(scored)[rows]
+    weights = scored.weights[rows]
+    logs = scored.logs[rows, scored.n_healthy :]
     if folds is not None and (number is None or rows.size < _FEWEST_PER_FOLD * len(folds.severity_odds)):
         ranks = merge_near_ties(_relative_severity_odds(scored, rows, folds).mean(axis=1))
         return concordance(levels, ranks, weights).gathered(rows, scored.levels.size)
     # As log odds of its share of the range, the expected level keeps its resolution at both ends.
-    above, below = (np.logaddexp.reduce(own, axis=1) for own in _cumulative_logs(logs))
+    above, below = (np.logaddexp.reduce(tail, axis=1) for tail in cumulative_logs(logs))
     with np.errstate(invalid="ignore"):
         ranks = merge_near_ties(np.nan_to_num(above - below, nan=0.0, posinf=FARTHEST, neginf=-FARTHEST))
     return concordance(levels, ranks, weights, None if number is None else number[rows]).gathered(
@@ -123,18 +151,19 @@ def severity_c_index(scored: Scored) -> Estimate:
     )
 
 
-def _screening_calibration(scored: Scored, *, levelled: bool) -> tuple[Estimate, Estimate]:
+def _screening_calibration(scored: Scored, *, levelled: bool) -> tuple[Measure, Measure]:
     log_odds, folds = scored.disease_log_odds, scored.folds
     if folds is not None:
         relative = _relative_disease_odds(scored)
         if np.ptp(relative) <= CONSTANT:  # Fits without slopes differ only in base rates, which tell nothing.
-            return Estimate.undefined(log_odds.size), Estimate.undefined(log_odds.size)
+            return Measure.undefined(log_odds.size), Measure.undefined(log_odds.size)
         log_odds = relative + folds.disease_odds.mean() if levelled else log_odds
     return calibration_line(scored.diseased.astype(np.int64), log_odds[:, None], scored.weights)
 
 
-def _severity_slope(scored: Scored, *, levelled: bool) -> Estimate:
-    rows, undefined = _severity_rows(scored), Estimate.undefined(scored.levels.size)
+def _severity_slope(scored: Scored, *, levelled: bool) -> Measure:
+    rows = _severity_rows(scored)
+    undefined = Measure.undefined(scored.levels.size)
     if not rows.size:
         return undefined
     log_odds = _filled(log_odds_above(scored.logs[rows, scored.n_healthy :]))
@@ -147,7 +176,7 @@ def _severity_slope(scored: Scored, *, levelled: bool) -> Estimate:
     return slope.gathered(rows, scored.levels.size)
 
 
-def calibration_measures(scored: Scored, *, levelled: bool = False) -> dict[str, Estimate]:
+def calibration_measures(scored: Scored, *, levelled: bool = False) -> dict[str, Measure]:
     """Of the predictions as they were made; or `levelled`, as if all the folds' fits agreed at the mean row."""
     intercept, slope = _screening_calibration(scored, levelled=levelled)
     severity_slope = _severity_slope(scored, levelled=levelled)
@@ -158,13 +187,71 @@ def calibration_measures(scored: Scored, *, levelled: bool = False) -> dict[str,
     }
 
 
-def all_measures(scored: Scored) -> dict[str, Estimate]:
+def all_measures(scored: Scored) -> dict[str, Measure]:
     found = {measure.__name__: measure(scored) for measure in (auc, brier, log_loss, severity_c_index)}
     found |= calibration_measures(scored)
     return {name: found[name] for name in RANGES}
 
 
 def measures_table(intervals: dict[str, Interval], **more: list[float]) -> pd.DataFrame:
-    rows = [[own.estimate, *np.clip([own.lower, own.upper], *RANGES[name])] for name, own in intervals.items()]
+    rows = [
+        [interval.estimate, *np.clip([interval.lower, interval.upper], *RANGES[name])]
+        for name, interval in intervals.items()
+    ]
     values = np.column_stack([rows, *more.values()])
     return pd.DataFrame(values, list(intervals), ["estimate", "lower", "upper", *more])
+
+
+def _f1(positive: Bools, called: Bools, weights: Floats) -> Measure:
+    hits = 2.0 * (positive & called)
+    claims = 1.0 * positive + called
+    if not (total := weights @ claims):
+        return Measure.undefined(weights.size)
+    value = float(weights @ hits / total)
+    return Measure(value, weights * (hits - value * claims) / total)
+
+
+def _kendall_tau(truth: Ints, predicted: Ints, weights: Floats, n_labels: int) -> Measure:
+    """Kendall's tau-b. A row's contribution is its weight times the derivative in its cell of the table."""
+    table = confusion(truth, predicted, weights, n_labels)
+    order = np.sign(np.subtract.outer(np.arange(n_labels), np.arange(n_labels)))
+    agreement = order @ table @ order.T  # For each cell, the concordant weight less the discordant.
+    other_truth, other_call = np.abs(order) @ table.sum(axis=1), np.abs(order) @ table.sum(axis=0)
+    truth_pairs, call_pairs = other_truth @ table.sum(axis=1), other_call @ table.sum(axis=0)
+    if not (untied := np.sqrt(truth_pairs * call_pairs)):
+        return Measure.undefined(weights.size)
+    value = float((table * agreement).sum() / untied)
+    derivative = 2 * agreement / untied - value * np.add.outer(other_truth / truth_pairs, other_call / call_pairs)
+    return Measure(value, weights * derivative[truth, predicted])
+
+
+def _of_likeliest_level(scored: Scored) -> dict[str, Measure]:
+    rows = rows_with_all_levels(scored)
+    n = scored.levels.size
+    if not rows.size:
+        return dict.fromkeys(("accuracy", "mae", "kendall_tau"), Measure.undefined(n))
+    truth = scored.levels[rows]
+    predicted = scored.logs[rows].argmax(axis=1)
+    weights = scored.weights[rows]
+    return {
+        "accuracy": mean_of(1.0 * (predicted == truth), weights).gathered(rows, n),
+        "mae": mean_of(1.0 * np.abs(predicted - truth), weights).gathered(rows, n),
+        "kendall_tau": _kendall_tau(truth, predicted, weights, scored.logs.shape[1]).gathered(rows, n),
+    }
+
+
+def evaluation_measures(scored: Scored) -> dict[str, Measure]:
+    diseased = scored.diseased
+    called = scored.disease_log_odds > 0
+    return {
+        "auc": auc(scored),
+        "f1": _f1(diseased, called, scored.weights),
+        "f1_healthy": _f1(~diseased, ~called, scored.weights),
+        **_of_likeliest_level(scored),
+        "log_loss": log_loss(scored),
+        "brier": brier(scored),
+    }
+
+
+def evaluation(scored: Scored) -> pd.Series:
+    return pd.Series({name: estimate.value for name, estimate in evaluation_measures(scored).items()})

@@ -2,8 +2,8 @@
 
 Each row is scored once and also trains the other folds' fits, which the usual variances ignore. For a linear fit to
 noise that doubles the variance of the AUC, selection adds more, and a fit that does not overfit adds nothing. So the
-widening follows the overfitting that the folds show. The factors were set by simulation; docs/validation.md has the
-coverage that they give.
+widening follows the overfitting that the folds show. The factors were set by simulation; docs/evidence/scores.md has
+the coverage that they give.
 """
 
 from __future__ import annotations

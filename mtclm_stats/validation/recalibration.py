@@ -7,20 +7,22 @@ from typing import NamedTuple
 import numpy as np
 
 from mtclm_stats._typing import Bools, Floats, Ints
-from mtclm_stats.validation.uncertainty import Estimate
+from mtclm_stats.validation.sampling_error import Measure
 
 _MOST_STEPS = 30  # Newton's method takes under 15 where an optimum exists.
 CONSTANT = 1e-6  # A spread of log odds within the solvers' tolerance.
 
 
 class Regression(NamedTuple):
+    """A fitted calibration model, with each row's contribution to its parameters."""
+
     params: Floats
     covariance: Floats
     contributions: Floats  # Rows by parameters.
 
-    def combination(self, loadings: Floats) -> Estimate:
+    def combination(self, loadings: Floats) -> Measure:
         variance = float(loadings @ self.covariance @ loadings)
-        return Estimate(float(loadings @ self.params), self.contributions @ loadings, model_variance=variance)
+        return Measure(float(loadings @ self.params), self.contributions @ loadings, model_variance=variance)
 
 
 class _Margins(NamedTuple):
@@ -48,7 +50,9 @@ class _Margins(NamedTuple):
         from scipy.special import expit
 
         reached, exceeded = self.at(params)
-        below, above, gap = expit(-reached), expit(exceeded), self.reached - self.exceeded
+        below = expit(-reached)
+        above = expit(exceeded)
+        gap = self.reached - self.exceeded
         pull = np.exp(exceeded - reached) / -np.expm1(exceeded - reached)
         scores = below[:, None] * self.reached - above[:, None] * self.exceeded + pull[:, None] * gap
         curvatures = (self.reached, below * (1 - below)), (self.exceeded, above * (1 - above)), (gap, pull * (1 + pull))
@@ -58,7 +62,8 @@ class _Margins(NamedTuple):
 
 def _maximise(margins: _Margins, weights: Floats, params: Floats) -> Regression | None:
     """Newton's method on a concave likelihood; None if it has no maximum."""
-    loss, saturated = margins.loss(params, weights), 1e-6 * weights.min()
+    loss = margins.loss(params, weights)
+    saturated = 1e-6 * weights.min()
     for _ in range(_MOST_STEPS):
         scores, information = margins.derivatives(params, weights)
         try:
@@ -72,7 +77,8 @@ def _maximise(margins: _Margins, weights: Floats, params: Floats) -> Regression 
             return Regression(params + step, covariance, scores @ covariance)
         while (trial := margins.loss(params + step, weights)) > loss * (1 + 1e-12):
             step /= 2
-        params, loss = params + step, trial
+        params = params + step
+        loss = trial
     return None
 
 
@@ -82,32 +88,35 @@ def logistic_regression(event: Bools, design: Floats, weights: Floats) -> Regres
     return _maximise(margins, weights, np.zeros(design.shape[1]))
 
 
-def calibration_line(levels: Ints, log_odds: Floats, weights: Floats) -> tuple[Estimate, Estimate]:
+def calibration_line(levels: Ints, log_odds: Floats, weights: Floats) -> tuple[Measure, Measure]:
     """The first intercept and the slope in logit P(Y > k) = a_k + b · log_odds[:, k].
 
     With two levels this is logistic regression on the predicted log odds. For a proportional-odds model the columns
     differ by constants, and it is the ordinal regression on the linear predictor. Right predictions of any model
     have a slope of 1. Both are undefined if the predictions are constant or separate the levels.
     """
-    undefined = Estimate.undefined(levels.size)
+    undefined = Measure.undefined(levels.size)
     present, levels = np.unique(levels, return_inverse=True)
     if present.size < 2:
         return undefined, undefined
-    n_cuts, shares = present.size - 1, weights / weights.sum()
+    n_thresholds = present.size - 1
+    shares = weights / weights.sum()
     log_odds = log_odds[:, present[:-1]]
     center = shares @ log_odds
     spread = np.sqrt(shares @ ((log_odds - center) ** 2).mean(axis=1))
     if not spread > CONSTANT:
         return undefined, undefined
-    scaled, rows = (log_odds - center) / spread, np.arange(levels.size)
+    scaled = (log_odds - center) / spread
+    rows = np.arange(levels.size)
     reached, exceeded = (
-        np.column_stack([np.eye(n_cuts)[cut], scaled[rows, cut]])
-        for cut in (np.maximum(levels - 1, 0), np.minimum(levels, n_cuts - 1))
+        np.column_stack([np.eye(n_thresholds)[cut], scaled[rows, cut]])
+        for cut in (np.maximum(levels - 1, 0), np.minimum(levels, n_thresholds - 1))
     )
     totals = np.bincount(levels, shares)
     start = np.append(np.log(np.cumsum(totals[::-1])[::-1][1:] / np.cumsum(totals)[:-1]), 0.0)
-    fit = _maximise(_Margins(reached, exceeded, lowest=levels == 0, highest=levels == n_cuts), weights, start)
+    fit = _maximise(_Margins(reached, exceeded, lowest=levels == 0, highest=levels == n_thresholds), weights, start)
     if fit is None:
         return undefined, undefined
-    first, slope = np.eye(n_cuts + 1)[0], np.eye(n_cuts + 1)[-1] / spread
+    first = np.eye(n_thresholds + 1)[0]
+    slope = np.eye(n_thresholds + 1)[-1] / spread
     return fit.combination(first - center[0] * slope), fit.combination(slope)

@@ -29,7 +29,7 @@ class Package:
     def __init__(self, folder):
         self.folder, self.cache = folder, folder / "cache"
         (folder / "tiny/core/kernels").mkdir(parents=True)
-        shutil.copy(ROOT / "mtclm_stats/core/kernels/compiler.py", folder / "tiny/core/kernels")
+        shutil.copy(ROOT / "mtclm_stats/kernels/compiler.py", folder / "tiny/core/kernels")
         for name, text in FILES.items():
             (folder / "tiny" / name).write_text(text)
 

@@ -3,8 +3,8 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mtclm_stats.core.kernels import elementary
-from mtclm_stats.core.kernels.compiler import kernel
+from mtclm_stats.kernels import elementary
+from mtclm_stats.kernels.compiler import kernel
 
 
 @kernel

@@ -7,6 +7,8 @@ from hypothesis import strategies as st
 from mtclm_stats import CLM
 from mtclm_stats.core.probabilities import log_jacobian, log_probabilities
 from mtclm_stats.core.tasks import Structure, Task
+from mtclm_stats.families import FAMILIES
+from mtclm_stats.families.cumulative.family import Cumulative
 from tests.helpers import close
 
 # Each link's F and 1 − F, so that neither tail is found by subtraction.
@@ -40,7 +42,7 @@ def margins_for(link):
 def test_losses_and_derivatives_match_high_precision_in_both_tails(link, gap):
     """With a slope of 0, the three rows have the same margins, one row in each level."""
     model = CLM([0, 1, 2], np.array([[0.0], [1.0], [2.0]]), link=link)
-    structure = Structure((Task("", (0, 1, 2, 3), link=link),))
+    structure = Structure((Task("", (0, 1, 2, 3), family=Cumulative(link)),))
     for z in margins_for(link):
         point = (z, z + gap)
         with mpmath.workdps(60):
@@ -69,9 +71,9 @@ def test_everything_is_finite_at_margins_of_a_thousand(link, family, slope):
 
 
 @pytest.mark.parametrize("link", TAILS)
-@given(st.floats(-1e300, 1e300) | st.floats(-1100, 1100), st.floats(1e-3, 50), st.booleans())
-def test_probabilities_are_valid_at_any_margin(link, z, gap, sequential):
-    structure = Structure((Task("", (0, 1, 2, 3), link=link, sequential=sequential),))
+@given(st.floats(-1e300, 1e300) | st.floats(-1100, 1100), st.floats(1e-3, 50), st.sampled_from(list(FAMILIES.values())))
+def test_probabilities_are_valid_at_any_margin(link, z, gap, family):
+    structure = Structure((Task("", (0, 1, 2, 3), family=family(link)),))
     probabilities = np.exp(log_probabilities(structure, np.array([[z, z + gap]])))
     assert ((probabilities >= 0) & (probabilities <= 1)).all()
     close(probabilities.sum(), 1, 1e-12)

@@ -4,18 +4,18 @@ import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from mtclm_stats.core.kernels.prox import unit_end, unit_prox
-from mtclm_stats.core.kernels.tables import FUSED, L1, tree_scratch
-from mtclm_stats.core.penalty import BARRIER, PenaltyTerms
+from mtclm_stats.core.penalty import PenaltyTerms
+from mtclm_stats.kernels.arrays import BARRIER, FUSED, L1, tree_scratch
+from mtclm_stats.kernels.prox import block_end, block_prox
 from tests.helpers import close
 
 
 @numba.njit
-def every_unit(u, h, table, layout, scratch, out):
+def every_unit(u, h, table, graph, scratch, out):
     v = 0 * u.size
     while v < u.size:
-        end = unit_end(table, layout, v)
-        unit_prox(u, h, table, layout, v, end, scratch, out)
+        end = block_end(table, graph, v)
+        block_prox(u, h, table, graph, v, end, scratch, out)
         v = end
 
 
@@ -40,7 +40,7 @@ def test_prox_over_any_tree_with_unequal_weights_and_curvatures_matches_cvxpy(se
         random_terms(rng, n_columns, width, active),
     )
     ours, x, (l1, fused, ridge, group) = np.empty(size), cp.Variable(size), terms.table
-    every_unit(u, h, terms.table, terms.layout, tree_scratch(), ours)
+    every_unit(u, h, terms.table, terms.graph, tree_scratch(), ours)
     penalty = l1 @ cp.abs(x) + fused @ cp.abs(x - x[terms.parents]) + ridge @ x**2 / 2 + group[0] * cp.norm(x)
     objective = h @ x**2 / 2 - u @ x + penalty
     lowest = cp.Problem(cp.Minimize(objective)).solve(cp.CLARABEL)
@@ -59,7 +59,7 @@ def test_constraints_on_a_tree_are_the_limit_of_large_weights(seed):
     rng = np.random.default_rng(seed)
     terms, u = random_terms(rng, 2, 6), rng.normal(size=12) * 3
     held = terms.constrain(rng.uniform(size=12) < 0.2, (rng.uniform(size=12) < 0.4) & (terms.table[FUSED] > 0))
-    heavy = PenaltyTerms(np.where(held.table >= BARRIER, 1e3, held.table), held.layout)
+    heavy = PenaltyTerms(np.where(held.table >= BARRIER, 1e3, held.table), held.graph)
     x = held.prox(u)
     close(x, heavy.prox(u), 1e-10)
     assert not x[held.table[L1] >= BARRIER].any() and (x == x[held.parents])[held.tied].all()

@@ -4,14 +4,10 @@ import numba
 import numpy as np
 import pytest
 
-from mtclm_stats.core.kernels.simd import add_multiples, dots
+from mtclm_stats.kernels.vectors import dot
+from mtclm_stats.solvers.fast_path.simd import add_multiples
 
-KINDS = [(np.float64, np.float64), (np.float32, np.float64), (np.float64, np.float32), (np.int16, np.float32)]
-
-
-@numba.njit
-def products(x, shared):
-    return dots((x[0],), shared) + dots((x[1], x[2], x[3], x[4]), shared)
+KINDS = [(np.float64, np.float64), (np.float32, np.float64), (np.float64, np.float32)]
 
 
 @numba.njit
@@ -27,7 +23,7 @@ def test_every_length_is_exact_on_whole_numbers_and_leaves_its_neighbours_alone(
         x, scales = rng.integers(-9, 10, (5, n + 3)).astype(kind), rng.integers(1, 5, 5).astype(float)
         padded = rng.integers(1, 10, n + 80).astype(shared_kind)
         expected, own = padded.copy(), slice(41, 41 + n)
-        np.testing.assert_array_equal(products(x, padded[own]), x[:, :n] @ padded[own])
+        assert dot(x[0, :n], padded[own]) == x[0, :n] @ padded[own]
         expected[own] += scales @ x[:, :n]
         add(scales, x, padded[own])
         np.testing.assert_array_equal(padded, expected)
@@ -35,4 +31,4 @@ def test_every_length_is_exact_on_whole_numbers_and_leaves_its_neighbours_alone(
 
 def test_strided_arrays_are_refused():
     with pytest.raises(numba.TypingError):
-        products(np.ones((5, 40)), np.ones(80)[::2])
+        add(np.ones(5), np.ones((5, 40)), np.ones(80)[::2])

@@ -3,21 +3,23 @@
 import json
 import tracemalloc
 
-from mtclm_stats.design import codec
-from mtclm_stats.design.build import Request, from_formula
+from mtclm_stats.design.inputs import ModelOptions, from_formula
+from mtclm_stats.storage.codec import decode, encode
+from mtclm_stats.storage.saved_design import read_design, write_design
+from mtclm_stats.storage.schema import DOCUMENT
 
 
 def train(formula, data, environment=None, **options):
-    return from_formula(formula, data, environment or {}, Request(**options))
+    return from_formula(formula, data, environment or {}, ModelOptions(**options))
 
 
 def document(training):
     """The design's part of a saved file."""
-    return json.loads(json.dumps(codec.to_json(codec.write_design(training.design, training.outcome)[0])))
+    return json.loads(json.dumps(encode(DOCUMENT, write_design(training.design, training.outcome)[0])))
 
 
 def read(saved, namespace=None, version=2):
-    return codec.read_design(codec.from_json(saved), namespace or {}, version)
+    return read_design(decode(DOCUMENT, saved, "file"), namespace or {}, version)
 
 
 def reopened(training, namespace=None):
@@ -34,4 +36,4 @@ def peak_megabytes(action):
 
 
 def on(design, new):
-    return design.rows(design.frame(new)).x
+    return design.rows(design.frame(new)).x.to_array()

@@ -13,9 +13,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mtclm_stats import StorageError
-from mtclm_stats.design import codec
-from mtclm_stats.design.build import Side
 from mtclm_stats.design.outcome import outcome_values
+from mtclm_stats.design.task_formulas import TaskFormula
+from mtclm_stats.storage.codec import encode
+from mtclm_stats.storage.saved_design import write_design
+from mtclm_stats.storage.schema import DOCUMENT
 from tests.design.helpers import document, on, peak_megabytes, read, reopened, train
 from tests.helpers import ROOT, clinic, close
 
@@ -49,8 +51,8 @@ def test_constants_keep_their_types_in_files_and_pickles(term, k):
     training = train(f"y ~ {term}", DATA, {"k": k})
     loaded = reopened(training)
     for design in loaded, pickle.loads(pickle.dumps(training.design)), copy.deepcopy(loaded):
-        close(on(design, DATA), training.x, 0)
-    assert codec.to_json(codec.write_design(loaded, training.outcome)[0]) == document(training)
+        close(on(design, DATA), training.x.to_array(), 0)
+    assert encode(DOCUMENT, write_design(loaded, training.outcome)[0]) == document(training)
 
 
 @pytest.mark.filterwarnings("ignore:This pattern")
@@ -126,7 +128,10 @@ def test_a_long_sum_is_ordinary():
 
 
 def rich():
-    sides = (Side("screening"), Side("severity", "x:C(site, Poly) + poly(age, 2) + offset(x)", slice(1, None)))
+    sides = (
+        TaskFormula("screening"),
+        TaskFormula("severity", "x:C(site, Poly) + poly(age, 2) + offset(x)", slice(1, None)),
+    )
     formula = (
         "I(y + 0) ~ age + x + x:C(site, Poly) + bs(marker, 4) + cr(age, 3, constraints='center') + center(a1c):sex"
         " + I(date > start) + year.map(table)"
@@ -182,16 +187,16 @@ def test_damage_gives_a_value_error_or_a_working_design(path, damage):
         node[path[-1]] = damage
     try:
         design, outcome = read(saved)
-        rows = design.rows(DATA[:8], np.ones((8, design.n_sides), dtype=bool))
+        rows = design.rows(DATA[:8], np.ones((8, design.n_tasks), dtype=bool))
         outcome.encode(outcome_values(outcome.source, DATA[:8]))
     except ValueError:
         return
     except UserWarning as warning:
         assert "lack the column" in str(warning)
         return
-    assert rows.x.shape == (8, len(design.names))
-    for k in range(design.n_sides):
-        assert np.isfinite(rows.x[np.ix_(rows.complete[:, k], design.uses[:, k])]).all()
+    assert rows.x.to_array().shape == (8, len(design.names))
+    for k in range(design.n_tasks):
+        assert np.isfinite(rows.x.to_array()[np.ix_(rows.complete[:, k], design.uses[:, k])]).all()
 
 
 def source_of(saved, name):
@@ -210,8 +215,11 @@ def source_of(saved, name):
             lambda d: d["design"]["terms"][0].update(parts=d["design"]["terms"][0]["parts"] * 9999, kept=[0]),
             "do not fit",
         ),
-        (lambda d: d.update(center={"$array": ["a" * 20_000] + [""] * 20_000}), "text is too large"),
-        (lambda d: d.update(center={"$array": [10**400]}), "integer is too large"),
+        (
+            lambda d: source_of(d, "bs")["states"][0].update(knots={"$array": ["a" * 20_000] + [""] * 20_000}),
+            "text is too large",
+        ),
+        (lambda d: source_of(d, "bs")["states"][0].update(knots={"$array": [10**400]}), "integer is too large"),
         (lambda d: d["design"]["variables"][0].update(kind="datetime", precision="s", zone="dateutil//x"), "time zone"),
     ],
 )
@@ -232,9 +240,9 @@ def test_format_1_designs_keep_their_meaning():
 
     for case in json.loads((ROOT / "tests" / "design" / "format_1_designs.json").read_text()):
         design, outcome = read(case["document"], version=1)
-        again = read(json.loads(json.dumps(codec.to_json(codec.write_design(design, outcome)[0]))))[0]
+        again = read(json.loads(json.dumps(encode(DOCUMENT, write_design(design, outcome)[0]))))[0]
         for own in design, again:
             rows = own.rows(new_rows())
             assert np.flatnonzero(rows.complete[:, 0]).tolist() == case["rows"], design.formula
-            close(rows.x[case["rows"]], case["x"], 1e-13)
+            close(rows.x.to_array()[case["rows"]], case["x"], 1e-13)
         assert outcome.encode(outcome_values(outcome.source, new_rows())).tolist() == case["levels"]

@@ -56,7 +56,7 @@ def test_the_design_is_patsys(right):
     assert model.exog_names == list(expected.columns)
     if model.exog_names:
         close(model.exog, expected, 1e-9)
-        close(model._prepared.description.design.rows(DATA[7:12]).x, expected[7:12], 1e-9)
+        close(model._prepared.description.design.rows(DATA[7:12]).x.to_array(), expected[7:12], 1e-9)
 
 
 def test_dot_is_every_other_column_but_the_weights(df):

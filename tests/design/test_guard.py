@@ -9,8 +9,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from mtclm_stats.design.build import Request, Side, from_formula
+from mtclm_stats.design.inputs import ModelOptions, from_formula
 from mtclm_stats.design.outcome import outcome_values
+from mtclm_stats.design.task_formulas import TaskFormula
 from tests.design.helpers import document, on, read, reopened, train
 from tests.helpers import close
 
@@ -48,7 +49,7 @@ OWN = {
 )
 def test_terms_that_mix_rows_fit_but_refuse_new_rows(term):
     training = train(f"y ~ {term}", DATA, OWN)
-    assert len(training.x) == N
+    assert len(training.x.to_array()) == N
     for new in DATA[:1], DATA:
         with pytest.raises(ValueError, match="depends on the other rows"):
             on(training.design, new)
@@ -69,8 +70,8 @@ def test_terms_that_mix_rows_fit_but_refuse_new_rows(term):
 def test_other_code_that_works_row_by_row_is_trusted(term):
     training = train(f"y ~ {term}", DATA, OWN)
     design = pickle.loads(pickle.dumps(training.design))
-    close(on(design, DATA[5:9]), training.x[5:9], 1e-12)
-    close(on(design, DATA[5:6]), training.x[5:6], 1e-12)
+    close(on(design, DATA[5:9]), training.x.to_array()[5:9], 1e-12)
+    close(on(design, DATA[5:6]), training.x.to_array()[5:6], 1e-12)
 
 
 def test_a_function_that_fails_on_a_lone_row_still_serves_batches():
@@ -145,10 +146,12 @@ def test_a_row_that_raises_costs_no_other_row_its_value():
             raise ValueError("too large")
         return x
 
-    request = Request(sides=(Side("a"), Side("b", "picky(x)", slice(1, None))))
+    request = ModelOptions(sides=(TaskFormula("a"), TaskFormula("b", "picky(x)", slice(1, None))))
     design = from_formula("y ~ 1", DATA, {"picky": picky}, request).design
     close(
-        design.rows(pd.DataFrame({"x": [1, 2, 9, 3, 4]}), [True, False]).x[:, 0], [1, 2, np.nan, 3, 4], equal_nan=True
+        design.rows(pd.DataFrame({"x": [1, 2, 9, 3, 4]}), [True, False]).x.to_array()[:, 0],
+        [1, 2, np.nan, 3, 4],
+        equal_nan=True,
     )
 
 
@@ -199,7 +202,7 @@ def test_whatever_is_accepted_gives_each_row_its_value_alone(code):
         circular = "center" in code and "undefined" in str(error)
         assert circular or any(words in str(error) for words in ("depends on the other rows", "No rows", "only"))
         return
-    close(together[training.rows.kept], training.x, 0)
+    close(together[training.rows.kept], training.x.to_array(), 0)
     close(
         np.vstack([on(training.design, data[row : row + 1]) for row in range(12)]), together[:12], 1e-9, equal_nan=True
     )

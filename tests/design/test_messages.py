@@ -69,7 +69,7 @@ def test_errors_give_the_python_spelling(df, right, advice):
 def test_adding_conditions_warns_that_it_does_not_count(df):
     with pytest.warns(DataWarning, match="means 'or'"):
         train("y ~ I((x > 0) + (age > 60))", df)
-    assert set(train("y ~ I(1 * (x > 0) + (age > 60))", df).x[:, 0]) == {0, 1, 2}
+    assert set(train("y ~ I(1 * (x > 0) + (age > 60))", df).x.to_array()[:, 0]) == {0, 1, 2}
 
 
 def test_poly_is_rs():
@@ -81,10 +81,12 @@ def test_poly_is_rs():
 
 def test_poly_is_orthonormal_over_repeated_rows_and_has_raw_powers(df):
     weights = np.arange(240) % 3 + 1
-    x = train("y ~ poly(age + 1e6, 6)", df, weights=weights).x
+    x = train("y ~ poly(age + 1e6, 6)", df, weights=weights).x.to_array()
     close(x.T @ (weights[:, None] * x), np.eye(6), 1e-8)
     close(weights @ x, 0, 1e-7)
-    close(reopened(train("y ~ poly(x, 2, raw=True)", df)).rows(df).x, np.column_stack([df["x"], df["x"] ** 2]))
+    close(
+        reopened(train("y ~ poly(x, 2, raw=True)", df)).rows(df).x.to_array(), np.column_stack([df["x"], df["x"] ** 2])
+    )
 
 
 @pytest.mark.parametrize(
@@ -102,14 +104,14 @@ def test_poly_is_orthonormal_over_repeated_rows_and_has_raw_powers(df):
 )
 def test_spline_options_are_patsys(df, term):
     training = train(f"y ~ {term}", df)
-    close(training.x, np.asarray(patsy.dmatrix(term, df))[:, 1:], 1e-9)
-    close(on(reopened(training), df[:5]), training.x[:5], 1e-12)
+    close(training.x.to_array(), np.asarray(patsy.dmatrix(term, df))[:, 1:], 1e-9)
+    close(on(reopened(training), df[:5]), training.x.to_array()[:5], 1e-12)
 
 
 def test_the_scale_of_sampling_weights_changes_no_column(df):
     formula, weights = "y ~ poly(age, 2) + bs(x, 5) + standardize(marker, ddof=1)", np.arange(240) % 5 + 1
     first, second = (train(formula, df, weights=own, weight_type="sampling") for own in (weights, weights / 7))
-    close(first.x, second.x, 1e-12)
+    close(first.x.to_array(), second.x.to_array(), 1e-12)
 
 
 def test_dropped_rows_are_counted_by_level(df):
@@ -124,7 +126,7 @@ def test_dropped_rows_are_counted_by_level(df):
 def test_an_outcome_expression_cannot_lose_a_level_unnoticed(df):
     df["y"] = df["y"].mask(df.index < 4, 7)
     with pytest.warns(DataWarning, match="undefined in 4 rows, where 'y' is 7"):
-        assert len(train("y.map({0: 0, 1: 1, 2: 1, 3: 2}) ~ x", df).x) == 236
+        assert len(train("y.map({0: 0, 1: 1, 2: 1, 3: 2}) ~ x", df).x.to_array()) == 236
 
 
 def test_a_column_of_the_diseased_in_the_main_side_points_to_their_own(df):

@@ -10,13 +10,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mtclm_stats import DataWarning
-from mtclm_stats.design.build import Request, Side, from_arrays, from_formula
+from mtclm_stats.design.inputs import ModelOptions, from_arrays, from_formula
+from mtclm_stats.design.task_formulas import TaskFormula
 from tests.design.helpers import document, read
 from tests.helpers import clinic, close
 
 
 def request(severity=None, **options):
-    return Request(sides=(Side("screening"), Side("severity", severity, slice(1, None))), **options)
+    return ModelOptions(sides=(TaskFormula("screening"), TaskFormula("severity", severity, slice(1, None))), **options)
 
 
 def train(formula, data, severity=None, **options):
@@ -50,12 +51,12 @@ def test_each_side_is_coded_as_patsy_codes_it_alone(main, own):
     design = training.design
     for k, right in enumerate([main, own]):
         expected = patsy.dmatrix(right, data, return_type="dataframe").drop(columns="Intercept")
-        got = pd.DataFrame(training.x, columns=design.names).loc[:, design.uses[:, k]]
+        got = pd.DataFrame(training.x.to_array(), columns=design.names).loc[:, design.uses[:, k]]
         got.columns = got.columns.str.removesuffix(" (severity)")
         assert sorted(got.columns) == sorted(expected.columns)
         close(got[expected.columns], expected, 1e-12)
     assert design.index.is_unique and design.uses.any(axis=1).all()
-    close(reopened(training)[0].rows(training.variables()).x, training.x, 0)
+    close(reopened(training)[0].rows(training.variables()).x.to_array(), training.x.to_array(), 0)
 
 
 def test_one_name_with_two_meanings_is_told_apart(df):
@@ -72,10 +73,10 @@ def test_a_severity_column_is_needed_among_the_staged_only(ill):
     assert training.rows.dropped_by_level == {2: 2} and training.rows.missing == {"size": 2}
     kept = ill.loc[training.rows.index]
     logs = np.log(kept["size"].where(kept["size"].between(1e-9, 1e9)))
-    close(training.x[:, 1], logs - logs[kept["y"] > 0].mean(), equal_nan=True)
+    close(training.x.to_array()[:, 1], logs - logs[kept["y"] > 0].mean(), equal_nan=True)
     assert training.design_rows.complete.tolist() == [[True, known] for known in logs.notna()]
     again = training.design.rows(training.variables(), training.seen)
-    close(again.x, training.x, 0, equal_nan=True)
+    close(again.x.to_array(), training.x.to_array(), 0, equal_nan=True)
     assert (again.complete == training.design_rows.complete).all()
     ill.loc[ill.index[ill["y"] == 1][0], "size"] = 0
     with pytest.raises(ValueError, match="infinite or undefined in 1 of"):
@@ -87,9 +88,11 @@ def test_levels_knots_and_types_are_learnt_on_the_tasks_rows(df):
     df["size"] = df["marker"].astype(object).where(df["y"] > 0, "n/a")
     training, diseased = train("y ~ 1", df, "grade + bs(age, 4) + size"), df["y"] > 0
     expected = patsy.dmatrix("grade + bs(age, 4) + marker", df[diseased])
-    close(training.x[diseased], np.asarray(expected)[:, 1:], 1e-12)
+    close(training.x.to_array()[diseased], np.asarray(expected)[:, 1:], 1e-12)
     inside = df["age"].between(df["age"][diseased].min(), df["age"][diseased].max())
-    assert (np.isnan(training.x[:, 1]) == ~inside).all() and np.isnan(training.x[~diseased][:, [0, 5]]).all()
+    assert (np.isnan(training.x.to_array()[:, 1]) == ~inside).all() and np.isnan(
+        training.x.to_array()[~diseased][:, [0, 5]]
+    ).all()
 
 
 def test_new_rows_say_which_sides_they_serve(ill):
@@ -99,7 +102,7 @@ def test_new_rows_say_which_sides_they_serve(ill):
         rows = design.rows(new)
     assert len(caught) == 1 and rows.offsets is None
     assert rows.complete.tolist() == [[True, True], [True, False], [False, True], [True, False]]
-    close(rows.x, [[50, 0], [60, np.nan], [np.nan, np.log(2)], [70, np.nan]], equal_nan=True)
+    close(rows.x.to_array(), [[50, 0], [60, np.nan], [np.nan, np.log(2)], [70, np.nan]], equal_nan=True)
     with pytest.raises(ValueError, match="infinite or undefined in 1 of"):
         design.rows(new, np.ones((4, 2), dtype=bool))
     assert design.rows(new[["age"]]).complete[:, 1].sum() == 0
@@ -118,7 +121,7 @@ def test_dot_leaves_out_offsets_and_columns_that_only_the_diseased_have(ill):
     assert "marker" in used(train("y ~ . + offset(marker)", data, "marker + size"), 0)
     for severity in ["age", "size"], "~ age + size":
         arrays = from_arrays(data["y"], data[["age", "x", "size"]], request(severity))
-        close(arrays.x, training.x, 0, equal_nan=True)
+        close(arrays.x.to_array(), training.x.to_array(), 0, equal_nan=True)
         assert arrays.design.formulas == {"severity": "age + size"}
 
 
@@ -130,7 +133,7 @@ def test_offsets_belong_to_their_side_and_add_up(ill):
     close(train("y ~ x + offset(x) + offset(`x`)", ill).offsets, ill[["x", "x"]])
     own = train("y ~ age", ill, "offset(size)")
     close(own.offsets[:, 1], ill["size"], equal_nan=True)
-    assert own.design.offset_names == ((), ("size",)) and len(own.x) == 240
+    assert own.design.offset_names == ((), ("size",)) and len(own.x.to_array()) == 240
     assert own.design.roles["size"].in_offset and own.design.roles["size"].sides == (False, True)
 
 

@@ -15,9 +15,9 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 from mtclm_stats import MtCLM
-from mtclm_stats.design import containers
-from mtclm_stats.design.build import Request, from_arrays
-from mtclm_stats.design.frames import as_series
+from mtclm_stats.data import containers
+from mtclm_stats.data.frames import as_series
+from mtclm_stats.design.inputs import ModelOptions, from_arrays
 from mtclm_stats.fitted.study_options import read_clusters
 from tests.design.helpers import on, peak_megabytes, reopened, train
 from tests.helpers import close
@@ -125,19 +125,19 @@ def patsys(right):
 def test_each_term_is_patsys(term):
     training = train(f"y ~ {term}", DATA)
     loaded = reopened(training)
-    close(training.x, patsys(term), 1e-9)
-    close(on(loaded, training.variables()), training.x, 0)
-    close(on(loaded, DATA.iloc[7].to_dict()), training.x[7:8], 1e-12)
+    close(training.x.to_array(), patsys(term), 1e-9)
+    close(on(loaded, training.variables()), training.x.to_array(), 0)
+    close(on(loaded, DATA.iloc[7].to_dict()), training.x.to_array()[7:8], 1e-12)
     holes = DATA[:2].convert_dtypes().mask(np.tile([[True], [False]], DATA.shape[1]))
     assert np.isnan(on(loaded, holes)[0]).all() and np.isnan(on(loaded, holes[:1])).all()
-    close(on(loaded, holes)[1], training.x[1], 1e-12)
+    close(on(loaded, holes)[1], training.x.to_array()[1], 1e-12)
 
 
 @pytest.mark.parametrize("source", SOURCES)
 def test_every_source_gives_patsys_design_on_the_plain_frame(source):
     data, terms = SOURCES[source]
     right = " + ".join(terms)
-    close(train(f"y ~ {right}", data).x, patsys(right), 1e-9)
+    close(train(f"y ~ {right}", data).x.to_array(), patsys(right), 1e-9)
 
 
 @settings(max_examples=60)
@@ -160,7 +160,7 @@ def test_new_data_are_brought_to_the_training_types():
         with pytest.raises(ValueError, match="'date' must hold dates without a time zone"):
             on(design, {"a1c": 5.7, "date": date, "raw": "ab", "age": 51})
     double = train("y ~ I(a1c >= 5.7)", DATA.assign(a1c=DATA["a1c"].astype(float).round(1)))
-    close(on(double.design, DATA), double.x, 0)
+    close(on(double.design, DATA), double.x.to_array(), 0)
     doses = train("y ~ C(dose, Treatment(0.1))", DATA.assign(dose=np.float32([0, 0.1, 0.3])[DATA["y"]]))
     assert doses.design.names == ["C(dose, Treatment(0.1))[T.0.0]", "C(dose, Treatment(0.1))[T.0.3]"]
     close(on(doses.design, {"dose": [0.3, float(np.float32(0.3))]}), [[0, 1], [0, 1]])
@@ -172,16 +172,20 @@ def test_new_data_are_brought_to_the_training_types():
 )
 def test_integers_neither_wrap_nor_truncate(term):
     expected = patsy.dmatrix(term, DATA.astype({"age": float}))
-    np.testing.assert_allclose(train(f"y ~ {term}", DATA.astype({"age": "int8"})).x, np.asarray(expected)[:, 1:])
+    np.testing.assert_allclose(
+        train(f"y ~ {term}", DATA.astype({"age": "int8"})).x.to_array(), np.asarray(expected)[:, 1:]
+    )
 
 
 def test_constants_find_the_columns_spelling():
     data = DATA.assign(gene=pd.Series([0, "0", "R175H"] * 20, dtype=object), cost=DATA["x"].map(Decimal))
-    close(train("y ~ I(gene != 0) + gene.isin([0])", data).x, np.column_stack([DATA["y"] == 2, DATA["y"] < 2]))
-    close(train("y ~ I(raw == 'ab')", data).x[:, 0], DATA["g"] == "ab")
-    close(train("y ~ cost.clip(0, 1)", data).x[:, 0], DATA["x"].clip(0, 1))
+    close(
+        train("y ~ I(gene != 0) + gene.isin([0])", data).x.to_array(), np.column_stack([DATA["y"] == 2, DATA["y"] < 2])
+    )
+    close(train("y ~ I(raw == 'ab')", data).x.to_array()[:, 0], DATA["g"] == "ab")
+    close(train("y ~ cost.clip(0, 1)", data).x.to_array()[:, 0], DATA["x"].clip(0, 1))
     start = {"start": datetime.date(2021, 4, 1)}
-    close(train("y ~ I(date > start)", data, start).x[:, 0], DATA["date"] > "2021-04-01")
+    close(train("y ~ I(date > start)", data, start).x.to_array()[:, 0], DATA["date"] > "2021-04-01")
     with pytest.raises(ValueError, match="compares 'flag' with text"):
         train("y ~ I(flag == 'True')", data)
 
@@ -194,7 +198,7 @@ def test_constants_find_the_columns_spelling():
 def test_a_term_can_mend_stray_text(term):
     data = DATA.assign(assay=DATA["age"].astype(str).mask(DATA["x"] > 1, "<0.01"))
     training = train(f"y ~ {term}", data, {"parse": lambda text: text.replace("<0.01", "0.005").astype(float)})
-    close(training.x[:, 0], DATA["age"].mask(DATA["x"] > 1, 0.005))
+    close(training.x.to_array()[:, 0], DATA["age"].mask(DATA["x"] > 1, 0.005))
     close(on(training.design, {"assay": 7}), [[7]])
 
 
@@ -233,7 +237,10 @@ def test_unused_columns_are_never_converted(monkeypatch):
     on(training.design, frame)
     assert set(converted) == {"g"} and read_clusters(training.rows, "grade", None, survey=False).strata.size == 3
     union = pa.UnionArray.from_sparse(pa.array([0] * N, pa.int8()), [pa.array(range(N))])
-    close(train("y ~ x", TABLE.append_column("odd", union), subset=[True] * 59 + [False]).x[:, 0], DATA["x"][:59])
+    close(
+        train("y ~ x", TABLE.append_column("odd", union), subset=[True] * 59 + [False]).x.to_array()[:, 0],
+        DATA["x"][:59],
+    )
     with pytest.raises(ValueError, match="'notes' holds lists"):
         train("y ~ notes", frame)
 
@@ -295,7 +302,7 @@ def test_a_row_is_missing_where_the_term_has_no_value(term, expected):
     expected = expected(HOLES).astype("Float64").to_numpy(float, na_value=np.nan)
     training = train(f"y ~ {term}", HOLES, {"imputed": imputed, "positive": lambda x: x > 0})
     assert training.rows.kept.tolist() == np.flatnonzero(~np.isnan(expected)).tolist()
-    close(training.x[:, 0], expected[training.rows.kept], 1e-12)
+    close(training.x.to_array()[:, 0], expected[training.rows.kept], 1e-12)
     close(on(training.design, HOLES)[:, 0], expected, 1e-12, equal_nan=True)
     for row in 0, 1, 7, 9, 11:
         close(on(training.design, HOLES[row : row + 1])[:, 0], expected[row : row + 1], 1e-12, equal_nan=True)
@@ -335,9 +342,9 @@ def test_sparse_predictors_are_their_dense_values(convert):
 def test_sparse_predictors_are_measured_first_and_made_dense_once():
     y = np.arange(4000) % 3
     with pytest.raises(ValueError, match="the limits are"):
-        from_arrays(y, sparse.csr_array((4000, 400_000)), Request())
+        from_arrays(y, sparse.csr_array((4000, 400_000)), ModelOptions())
     x = sparse.random_array((4000, 500), density=0.01, format="csr")
-    assert peak_megabytes(lambda: from_arrays(y, x, Request())) < 1.25 * 16
+    assert peak_megabytes(lambda: from_arrays(y, x, ModelOptions())) < 1.25 * 16
 
 
 def test_plain_dates_name_their_levels_without_a_time_of_day(df):

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mtclm_stats import CLM, DataError, InferenceError, MtCLM, TreeCLM
-from mtclm_stats.effects import columns
+from mtclm_stats.effects import term_subset as columns
 from mtclm_stats.exceptions import CollinearityWarning, CrossingWarning, DataWarning, SeparationWarning
 from tests.effects.helpers import fit
 from tests.helpers import close, jacobian, textbook_probabilities
@@ -275,7 +275,7 @@ def test_every_model_has_the_errors_of_the_delta_method(study, kind):
     def effect(free):
         params = np.append(estimates.coef, estimates.centred_thresholds)
         params[estimates.covariance.index] = free
-        coef, thresholds = fitted.description.structure.unpack(params)
+        coef, thresholds = fitted.description.layout.unpack(params)
         moved = replace(fitted, estimates=replace(estimates, coef=coef, centred_thresholds=thresholds))
         east, west = (np.exp(moved.log_probabilities(own)).mean(axis=0) for own in rows)
         return west - east
@@ -307,10 +307,10 @@ def test_crossing_curves_have_no_errors(study):
 
 
 def test_a_wide_design_is_not_rebuilt_for_each_variable(monkeypatch):
-    rng, calls, evaluate = np.random.default_rng(0), [], columns.evaluate
+    rng, calls, evaluate = np.random.default_rng(0), [], columns.evaluate_factor
     data = pd.DataFrame(rng.lognormal(size=(80, 300))).add_prefix("g").assign(y=rng.integers(0, 3, 80))
     res = MtCLM.from_formula("y ~ . + np.log(g0)", data).fit(ridge=1.0)
-    monkeypatch.setattr(columns, "evaluate", lambda *args: calls.append(args) or evaluate(*args))
+    monkeypatch.setattr(columns, "evaluate_factor", lambda *args: calls.append(args) or evaluate(*args))
     effects = res.get_margeff().margeff
     assert len(effects) == 300
     assert 0 < len(calls) < 10

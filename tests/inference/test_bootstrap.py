@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from mtclm_stats import ConvergenceWarning, DataError, InferenceError, MtCLM, MtCLMWarning
-from mtclm_stats.resampling.bootstrap import within_levels
+from mtclm_stats.inference.resampling import within_levels
 from tests.helpers import close, jacobian
 from tests.inference.studies import DESIGN, FORMULA, case, sampled, survey
 

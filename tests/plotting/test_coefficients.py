@@ -4,8 +4,8 @@ import pandas as pd
 import pytest
 
 from mtclm_stats import CLM, InferenceError, MtCLM, TreeCLM, load
-from mtclm_stats.plotting.coefficients import task_scatter
-from mtclm_stats.plotting.dots import dot_rows
+from mtclm_stats.plotting.coefficient_plots import task_scatter
+from mtclm_stats.plotting.forest import dot_rows
 from tests.helpers import close
 from tests.plotting.pictures import TREE, assert_readable, footnote, legend, row_names
 

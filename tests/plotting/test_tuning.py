@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from mtclm_stats import CLM, MtCLM, TreeCLM
-from mtclm_stats.plotting.tuning import columns_to_name
+from mtclm_stats.plotting.path_plots import columns_to_name
 from tests.helpers import close, draw_outcome
 from tests.plotting.pictures import TREE, assert_readable, legend
 

@@ -4,8 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mtclm_stats.reporting.numbers import column, pvalue, with_intervals
-from mtclm_stats.reporting.tables import frame_table
+from mtclm_stats.reporting.cells import column, frame_table, pvalue, with_intervals
 
 
 def test_pvalues():

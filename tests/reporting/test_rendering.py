@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 from mtclm_stats import CLM, MtCLM, datasets
 from mtclm_stats.reporting.report import Table, printable, shown_width
-from mtclm_stats.reporting.tables import Summary
+from mtclm_stats.results.summary import Summary
 
 NASTY = ["<b>bold</b>", "a&b 5%", "_x_1", "$a^{$", "=1+1", "[x]\\"]
 FOREIGN = [

@@ -4,7 +4,7 @@ import pytest
 from scipy import integrate, stats
 
 from mtclm_stats import InferenceError, MtCLM, datasets, selection_metrics
-from mtclm_stats.selection.evidence import TaskEvidence
+from mtclm_stats.selection.marginal_likelihood import TaskEvidence
 from tests.helpers import clinic, close
 
 

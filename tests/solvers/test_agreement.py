@@ -135,19 +135,22 @@ def test_tall_shortcuts_meet_the_optimality_conditions_on_sorted_rows(penalty):
         close(model.score(first.params) / 60_000, 0, 1e-8)
 
 
-def test_the_conic_formulation_imports_no_likelihood_or_prox_code():
-    tree = ast.parse((ROOT / "mtclm_stats/solvers/conic.py").read_text())
+@pytest.mark.parametrize("file", ["solvers/conic.py", "families/cumulative/conic_forms.py"])
+def test_the_conic_formulation_imports_no_likelihood_or_prox_code(file):
+    tree = ast.parse((ROOT / "mtclm_stats" / file).read_text())
     ours = {
         alias.name
         for node in ast.walk(tree)
         if isinstance(node, ast.ImportFrom) and "mtclm" in node.module
         for alias in node.names
     }
-    assert ours == {"Floats", "BARRIER", "PenaltyTerms", "Problem"}
+    assert ours <= {"Floats", "BARRIER", "PenaltyTerms", "Problem", "SortedTask", "ConicMargins", "cuts_of", "row_runs"}
     assert not {node.attr for node in ast.walk(tree) if isinstance(node, ast.Attribute)} & {
         "prox",
         "kkt",
         "restrict",
+        "log_probabilities",
+        "log_jacobian",
     }
 
 
@@ -172,6 +175,6 @@ def test_admm_and_newton_agree_on_hostile_problems(seed):
 def test_near_violators_do_not_crowd_a_real_one_out_of_the_working_set():
     problem = MtCLM(*random_problem(0, 40, 200, 2))._prepared.problem
     terms = problem.terms(Strengths((1.0, 1e-3)))
-    gradient = np.zeros(problem.size)
-    gradient[: problem.n_slopes : 2], gradient[1] = 0.99, 2e-3
+    gradient = np.zeros(problem.layout.size)
+    gradient[: problem.layout.n_slopes : 2], gradient[1] = 0.99, 2e-3
     assert 1 in grow(problem, terms, problem.null_params(), gradient, 1.1, None, True)

@@ -55,7 +55,7 @@ def test_columns_that_share_a_factor_converge_at_the_weak_end(no_fallback):
 @pytest.mark.parametrize("limit", ["_MOST_SLOPES", "_MOST_ITERATIONS"])
 def test_points_that_the_loop_gives_up_on_are_solved_all_the_same(sim_model, monkeypatch, limit):
     expected = sim_model.fit_path("fused").table
-    monkeypatch.setattr(f"mtclm_stats.solvers.chain.{limit}", 2)
+    monkeypatch.setattr(f"mtclm_stats.solvers.fast_path.compiled_path.{limit}", 2)
     path = sim_model.fit_path("fused")
     assert_optimal(path)
     close(path.table["objective"], expected["objective"], 1e-8)

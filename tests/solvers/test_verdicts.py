@@ -144,6 +144,6 @@ def test_wide_fits_hold_no_square_matrix(penalty, method):
 
 
 def test_too_many_unpenalised_parameters_are_refused(sim_model, monkeypatch):
-    monkeypatch.setattr("mtclm_stats.core.identify.MAX_UNPENALISED", 62)
+    monkeypatch.setattr("mtclm_stats.core.identifiability.MAX_UNPENALISED", 62)
     with pytest.raises(ValueError, match="63 unpenalised parameters; the limit is 62"):
         sim_model.fit()

@@ -14,6 +14,9 @@ from joblib import Parallel, delayed
 from numpy import log1p  # noqa: F401
 
 from mtclm_stats import CLM, DataWarning, MtCLM, StorageError, load
+from mtclm_stats.fitted.point_fit import REFIT_NOTE
+from mtclm_stats.storage.codec import Record
+from mtclm_stats.storage.schema import DOCUMENT, FORMAT_VERSION
 from tests.helpers import ROOT, clinic, close
 
 TERMS = [
@@ -224,3 +227,34 @@ def test_a_failed_save_leaves_the_old_file_whole(saved, path, df, monkeypatch):
     with pytest.raises(OSError, match="No space.*model.json"):
         MtCLM.from_formula("y ~ x", df).fit().save(path)
     assert json.loads(path.read_text()) == saved and list(path.parent.iterdir()) == [path]
+
+
+@pytest.mark.parametrize("version", [1, 2, 3])
+def test_a_saved_refit_still_says_that_it_ignores_the_selection(version, path):
+    load(FIXTURES / f"format_{version}_refit.json").save(path)
+    assert json.loads(path.read_text())["estimates"]["selection"] == "refit"
+    for res in load(FIXTURES / f"format_{version}_refit.json"), load(path):
+        for report in res.summary(), res.get_effects({res.coef.index[0]: 1}).summary():
+            assert sum("ignore the selection" in note for note in report.notes) == 1
+
+
+def test_a_note_is_not_the_state(saved, path):
+    saved["estimates"]["notes"] = [REFIT_NOTE, "Selected by fit_select"]
+    path.write_text(json.dumps(saved))
+    res = load(path)
+    assert REFIT_NOTE not in res.get_effects({"site": None}).summary().notes and "fit_select" not in repr(res)
+
+
+def declared_keys(kind, prefix=""):
+    if isinstance(kind, Record):
+        for key, inner in kind.keys.items():
+            yield f"{prefix}{key}"
+            yield from declared_keys(inner, f"{prefix}{key}.")
+    elif isinstance(kind, list | tuple | dict):
+        for inner in kind.values() if isinstance(kind, dict) else kind:
+            yield from declared_keys(inner, prefix)
+
+
+def test_the_keys_are_those_of_this_format():
+    """If this fails, the format has changed; see the top of schema.py."""
+    assert sorted(declared_keys(DOCUMENT)) == (FIXTURES / f"keys_of_format_{FORMAT_VERSION}.txt").read_text().split()

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from sklearn.model_selection import KFold, PredefinedSplit, StratifiedGroupKFold, TimeSeriesSplit, check_cv
 
 from mtclm_stats import TuningWarning
+from mtclm_stats.core.matrix import DesignMatrix
 from mtclm_stats.tuning.folds import make_splits
 
 
@@ -14,7 +15,7 @@ def splits_of(cv, codes, *, groups=None, kept=None, n_given=None, seed=0, **opti
     kept = np.arange(codes.size) if kept is None else kept
     return make_splits(
         cv,
-        x=codes[:, None],
+        x=DesignMatrix(codes[:, None]),
         codes=codes,
         groups=groups,
         kept=kept,

@@ -6,11 +6,11 @@ from hypothesis import strategies as st
 
 from mtclm_stats import CLM, MtCLM, TreeCLM, datasets
 from mtclm_stats.core.penalty import Strengths
+from mtclm_stats.tuning.grid_search import GridSearch, PointScore, StoppingRule
 from mtclm_stats.tuning.grids import Grid
-from mtclm_stats.tuning.search import Mark, Rule, Search
 from tests.helpers import close
 
-RULE = Rule(patience=3, rise=3.0, lead=2, behind=1.0)
+RULE = StoppingRule(patience=3, rise=3.0, lead=2, behind=1.0)
 STEPS = np.arange(40)
 
 
@@ -18,12 +18,14 @@ def scored(curves, allowance=0.0, saturated_from=40, automatic=True):
     """The points that a search scores, where each chain follows the one before."""
     losses, chains = np.ravel(curves), np.arange(np.size(curves)).reshape(-1, 40).tolist()
     grid = Grid([Strengths((1.0,))] * losses.size, chains, automatic, (None, *range(len(chains) - 1)))
-    search, asked = Search(grid, RULE), []
-    while legs := search.legs():
-        for leg in legs:
-            assert leg.start is None or leg.start in asked
-            asked += leg.points
-            search.record(leg, [Mark(losses[i], losses[i], allowance, i % 40 >= saturated_from) for i in leg.points])
+    search, asked = GridSearch(grid, RULE), []
+    while segments := search.segments():
+        for segment in segments:
+            assert segment.start is None or segment.start in asked
+            asked += segment.points
+            search.record(
+                segment, [PointScore(losses[i], losses[i], allowance, i % 40 >= saturated_from) for i in segment.points]
+            )
     assert len(set(asked)) == len(asked)
     return np.array(search.scored)
 

@@ -11,7 +11,7 @@ from scipy.special import logit
 from sklearn import metrics
 
 from mtclm_stats import CLM, DataWarning, MtCLM, TreeCLM, load
-from mtclm_stats.validation.discrimination import concordance
+from mtclm_stats.validation.measures import concordance
 from tests.helpers import clinic, close, reference
 
 R = reference("validation.json")

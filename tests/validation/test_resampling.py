@@ -176,7 +176,13 @@ def test_pooled_results_follow_rubins_rules(df):
     each = np.array([res.validate() for res in fits])
     close(table["estimate"], each[:, :, 0].mean(axis=0))
     estimates, errors = each[:, 1, 0], (each[:, 1, 2] - each[:, 1, 0]) / stats.norm.isf(0.025)
-    within, between = (errors**2).mean(), 4 / 3 * estimates.var(ddof=1)
+
+    def widening(validated, apparent):
+        return 1 + (apparent - validated) / (apparent - 0.5)
+
+    auc = each[:, 0, [0, 3]]
+    within = (errors**2 / widening(*auc.T)).mean() * widening(*auc.mean(axis=0))
+    between = 4 / 3 * estimates.var(ddof=1)
     half = stats.t.isf(0.025, 2 * (1 + within / between) ** 2) * np.sqrt(within + between)
     close(table.loc["calibration_intercept", "upper"], estimates.mean() + half)
     compared = compare_models({"pooled": pool(fits), "one": fits[0]}, df, reference="one")

@@ -11,8 +11,8 @@ from sklearn.metrics import roc_auc_score
 from sklearn.model_selection import LeaveOneOut, TimeSeriesSplit
 
 from mtclm_stats import DataWarning, MtCLM, TreeCLM, compare_models
-from mtclm_stats.validation.classification import evaluation_measures
-from mtclm_stats.validation.reading import StudyOptions, score
+from mtclm_stats.validation.measures import evaluation_measures
+from mtclm_stats.validation.new_data import StudyOptions, score_rows
 from tests.helpers import clinic, close, draw_outcome
 
 SCREENING = ["auc", "calibration_intercept", "calibration_slope"]
@@ -90,7 +90,7 @@ def test_every_threshold_of_the_roc_curve_gives_its_point(df, right):
 def test_a_rows_contribution_is_the_derivative_in_its_weight(seed):
     data, weights = clinic(40, seed), np.random.default_rng(seed).uniform(0.5, 2, 40)
     res = MtCLM.from_formula("y ~ marker + x", clinic()).fit()
-    measures = evaluation_measures(score(res._fitted, data, None, StudyOptions(weights=weights)))
+    measures = evaluation_measures(score_rows(res._fitted, data, None, StudyOptions(weights=weights)))
     row = np.arange(40) == seed % 40
     up, down = (res.evaluate(data, weights=weights * (1 + step * row)) for step in (1e-5, -1e-5))
     close([estimate.contributions[row].item() for estimate in measures.values()], (up - down) / 2e-5)

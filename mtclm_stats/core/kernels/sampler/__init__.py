@@ -1,1 +1,0 @@
-"""The compiled moves of the spike-and-slab sampler; docs/posterior.md derives them. `sweep.py` runs them in turn."""

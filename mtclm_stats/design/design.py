@@ -1,0 +1,294 @@
+"""The design: everything needed to turn rows of data into the model's columns."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from mtclm_stats._typing import Bools, Floats, Ints
+from mtclm_stats.core.matrix import DesignMatrix
+from mtclm_stats.data.columns import Columns
+from mtclm_stats.data.frames import array_frame, as_frame, has_names, require_size, table_shape
+from mtclm_stats.data.invalid_values import InvalidRows, not_finite, raise_first
+from mtclm_stats.data.labels import suggestion
+from mtclm_stats.data.variables import Variable
+from mtclm_stats.exceptions import DataError, DataWarning, listing, warn
+from mtclm_stats.formula.factors import Factor
+from mtclm_stats.formula.terms import PlainTerms, Term, term_columns
+
+# Faults, each with the sides that it concerns.
+InvalidByTask = list[tuple[Bools, InvalidRows]]
+
+
+@dataclass(frozen=True)
+class DesignRows:
+    """The design on some rows."""
+
+    x: DesignMatrix
+    offsets: Floats | None  # Rows by sides: 0 for a side without one, and None if no side has one.
+    complete: Bools  # Rows by sides: whether the side has all that it needs.
+
+    @classmethod
+    def without_offsets(cls, x: Floats, n_tasks: int) -> DesignRows:
+        """Made-up rows, which count as complete."""
+        return cls(DesignMatrix(x), None, np.ones((len(x), n_tasks), dtype=bool))
+
+    def __len__(self) -> int:
+        return self.x.n_rows
+
+    def take(self, rows: Ints | Bools) -> DesignRows:
+        return DesignRows(self.x.take(rows), None if self.offsets is None else self.offsets[rows], self.complete[rows])
+
+
+class Role(NamedTuple):
+    """How one of the user's columns enters the design."""
+
+    kind: str  # "number", "factor" (labels and booleans) or "date" (also durations).
+    terms: tuple[int, ...]  # The positions in `Design.terms` of the terms that read it.
+    factors: tuple[int, ...]  # The positions in `Design.factors` of the factors that read it, offsets included.
+    categorical: tuple[int, ...]  # Those of them that have levels, such as C(x) or I(x > 5).
+    sides: tuple[bool, ...]  # Which sides read it.
+    in_offset: bool = False
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Design:
+    """The union of the tasks' columns. A *side* is one task's right side; arrays have one entry per task."""
+
+    formula: str | None  # None for a model built from arrays.
+    terms: Sequence[Term]
+    factors: list[Factor]
+    variables: dict[str, Variable]  # The columns that the factors read.
+    uses: Bools  # Columns by sides.
+    factor_uses: Bools  # Factors by sides.
+    offset_factors: tuple[tuple[int, ...], ...]  # By side: the factors whose sum is its offset.
+    formulas: dict[str, str] = field(default_factory=dict)  # The tasks' own right sides.
+    inputs: list[str] = field(default_factory=list)  # Without a formula: the columns of an array, in order.
+    named: bool = True  # Whether those names are the user's own.
+
+    @property
+    def n_tasks(self) -> int:
+        return self.uses.shape[1]
+
+    @property
+    def has_offset(self) -> tuple[bool, ...]:
+        return tuple(bool(factors) for factors in self.offset_factors)
+
+    @property
+    def offset_names(self) -> tuple[tuple[str, ...], ...]:
+        """By side, what stands inside each of its offset(...)."""
+        return tuple(tuple(self.factors[i].name for i in factors) for factors in self.offset_factors)
+
+    def for_tasks(self, n_tasks: int) -> Design:
+        """The design of `n_tasks` tasks. A design with one side, as format 1 holds it, serves them all alike."""
+        if n_tasks == self.n_tasks:
+            return self
+        if self.n_tasks != 1:
+            raise ValueError(f"the design has {self.n_tasks} right sides for {n_tasks} tasks")
+        uses, factor_uses = (np.repeat(table, n_tasks, axis=1) for table in (self.uses, self.factor_uses))
+        return replace(self, uses=uses, factor_uses=factor_uses, offset_factors=self.offset_factors * n_tasks)
+
+    @cached_property
+    def names(self) -> list[str]:
+        if isinstance(self.terms, PlainTerms):
+            return self.terms.columns
+        return [name for term in self.terms for name in term.names]
+
+    @cached_property
+    def index(self) -> pd.Index:
+        return pd.Index(self.names)
+
+    @cached_property
+    def plain(self) -> list[str]:
+        if isinstance(self.terms, PlainTerms):
+            return self.terms.columns
+        return [term.column for term in self.terms if term.column is not None]
+
+    @cached_property
+    def term_of(self) -> Ints:
+        """Each column's position in `terms`."""
+        return np.repeat(np.arange(len(self.terms)), [len(term.names) for term in self.terms])
+
+    def term_variables(self, term: Term) -> set[str]:
+        if term.column is not None:
+            return {term.column}
+        return {name for i in term.factors for name in self.factors[i].columns}
+
+    @cached_property
+    def _positions(self) -> dict[str, list[int]]:
+        by_variable: dict[str, list[int]] = {}
+        by_name: dict[str, list[int]] = {}
+        start = 0
+        for term in self.terms:
+            span = list(range(start, start + len(term.names)))
+            if len(variables := self.term_variables(term)) == 1:
+                by_variable.setdefault(variables.pop(), []).extend(span)
+            by_name |= {name: [j] for name, j in zip(term.names, span)} | {term.name: span}
+            start += len(span)
+        return by_variable | by_name
+
+    def locate(self, name: str, option: str) -> list[int]:
+        """The design columns of a term, of a column, or of the terms that use one variable alone."""
+        known = self._positions
+        if name in known:
+            return known[name]
+
+        def bare(text: str) -> str:
+            return "".join(text.split()).replace("'", '"').strip("`")
+
+        alike = [key for key in known if bare(str(name)) in (bare(key), bare(f'Q("{key}")'))]
+        if len(alike) != 1:
+            raise ValueError(
+                f"{option} names {name!r}, which is not a term or column of the model.{suggestion(str(name), known)}"
+            )
+        return known[alike[0]]
+
+    @cached_property
+    def plain_positions(self) -> Ints:
+        """The design column of each of the `plain` data columns."""
+        is_plain = np.array([term.column is not None for term in self.terms], dtype=bool)
+        return np.flatnonzero(is_plain[self.term_of])
+
+    @cached_property
+    def roles(self) -> dict[str, Role]:
+        """The user's columns that the design reads, in the order of the terms, and how each one enters."""
+        terms: dict[str, list[int]] = {}
+        for t, term in enumerate(self.terms):
+            read = [name for i in term.factors for name in self.factors[i].columns]
+            for name in dict.fromkeys(read) if term.column is None else [term.column]:
+                terms.setdefault(name, []).append(t)
+        readers: dict[str, list[int]] = {}
+        for i, factor in enumerate(self.factors):
+            for name in factor.columns:
+                readers.setdefault(name, []).append(i)
+        plain_uses = dict(zip(self.plain, self.uses[self.plain_positions].tolist()))
+        offsets = {i for in_offset in self.offset_factors for i in in_offset}
+        roles = {}
+        for name in terms | readers:
+            factors, sides = readers.get(name, []), plain_uses.get(name, [False] * self.n_tasks)
+            if factors:
+                sides = (self.factor_uses[factors].any(axis=0) | sides).tolist()
+            roles[name] = Role(
+                kind=self.variables[name].role if name in self.variables else "number",
+                terms=tuple(terms.get(name, ())),
+                factors=tuple(factors),
+                categorical=tuple(i for i in factors if self.factors[i].levels is not None),
+                sides=tuple(sides),
+                in_offset=not offsets.isdisjoint(factors),
+            )
+        return roles
+
+    def frame(self, new: Any) -> pd.DataFrame:
+        """New data as a frame with the training names."""
+        if has_names(new) and not isinstance(new, pd.Series):  # A Series is one row.
+            require_size(table_shape(new)[0], len(self.names))
+        if self.formula is not None:
+            return as_frame(new)
+        if isinstance(new, pd.Series) and len(self.inputs) == 1 and self.inputs[0] not in new.index:
+            return new.to_frame(self.inputs[0])
+        if not has_names(new):
+            return array_frame(new, self.inputs)
+        frame = as_frame(new)
+        if not self.named and not frame.columns.isin(self.inputs).any():
+            if frame.shape[1] != len(self.inputs):
+                raise DataError(f"The model has {len(self.inputs)} predictors, but the data have {frame.shape[1]}.")
+            frame.columns = self.inputs
+        return frame
+
+    def rows(self, frame: pd.DataFrame, needed: Bools | None = None) -> DesignRows:
+        """The design on new rows.
+
+        `needed`, rows by sides, says what the caller wants. An invalid value, such as the logarithm of 0, is an
+        error where it is needed and NaN elsewhere. By default the first side is needed, and invalid values in the
+        others give one warning.
+        """
+        n = len(frame)
+        require_size(n, max(len(self.names), sum(factor.width for factor in self.factors)))
+        wanted = np.broadcast_to(np.arange(self.n_tasks) == 0 if needed is None else needed, (n, self.n_tasks))
+        self._check_columns(frame, wanted)
+        data = Columns.read(frame, self.plain, self.variables)
+        missing = np.zeros((n, self.n_tasks), dtype=bool)
+        faults = InvalidByTask()
+        for j, empty, found in data.block_gaps():
+            sides = self.uses[self.plain_positions[j]]
+            missing |= np.outer(empty, sides)
+            faults += [(sides, fault) for fault in found]
+        values = []
+        for factor, sides in zip(self.factors, self.factor_uses):
+            coded = factor.evaluate(data, in_any(wanted & ~missing, sides))
+            values.append(coded.values)
+            missing |= np.outer(coded.missing, sides)
+            faults += [(sides, fault) for fault in coded.faults]
+        x, offsets, overflows = self.assemble(data, values)
+        invalid = refuse_invalid(faults + overflows, wanted & ~missing, ~missing if needed is None else None)
+        return DesignRows(DesignMatrix(x), offsets, ~missing & ~invalid)
+
+    def _check_columns(self, frame: pd.DataFrame, wanted: Bools) -> None:
+        """Only the later sides may lack a column."""
+        present = set(frame.columns.tolist())
+        if present.issuperset(self.plain) and present.issuperset(self.variables):
+            return
+        absent = {name: role.sides for name, role in self.roles.items() if name not in present}
+        in_demand = wanted.any(axis=0) if len(frame) else np.arange(self.n_tasks) == 0
+        lacking = [name for name, sides in absent.items() if (in_demand & np.array(sides)).any()]
+        if not lacking:
+            return
+        essential = [name for name in lacking if absent[name][0]]
+        hint = suggestion((essential or lacking)[0], present - self.roles.keys())
+        if essential:
+            raise DataError(f"The data lack the column {listing(essential)}, which the model needs.{hint}")
+        warn(f"The data lack the column {listing(lacking)}, so whatever depends on it is missing.{hint}", DataWarning)
+
+    def assemble(self, data: Columns, values: list[Any]) -> tuple[Floats, Floats | None, InvalidByTask]:
+        """The design matrix and the offsets, given the factors' values; and the rows where a product overflows."""
+        offsets = np.zeros((len(data), self.n_tasks)) if any(self.has_offset) else None
+        overflows = InvalidByTask()
+        for k, in_offset in enumerate(self.offset_factors):
+            if in_offset and offsets is not None:
+                with np.errstate(over="ignore"):
+                    offsets[:, k] = np.sum([values[i][:, 0] for i in in_offset], axis=0)
+                overflows.append((np.arange(self.n_tasks) == k, not_finite("The offset", np.isinf(offsets[:, k]))))
+        if len(self.plain) == len(self.terms):
+            return data.finite_block(), offsets, overflows
+        require_size(len(data), len(self.names))
+        x = np.empty((len(data), len(self.names)), order="F")
+        start = 0
+        for term in self.terms:
+            span = slice(start, start + len(term.names))
+            start = span.stop
+            if term.column is not None:
+                continue
+            x[:, span] = term_columns(term, values)
+            if len(term.factors) > 1 and not np.isfinite(x[:, span]).all():
+                known = [values[i] >= 0 if values[i].ndim == 1 else ~np.isnan(values[i][:, 0]) for i in term.factors]
+                overflow = np.all(known, axis=0) & ~np.isfinite(x[:, span]).all(axis=1)
+                x[overflow, span] = np.nan
+                overflows.append((np.asarray(self.uses[span].any(axis=0)), not_finite(term.name, overflow)))
+        x[:, self.plain_positions] = data.finite_block()
+        return x, offsets, overflows
+
+
+def in_any(table: Bools, sides: Bools) -> Bools:
+    """The rows of a table, rows by sides, that are marked for one of these sides."""
+    return np.asarray(table[:, sides].any(axis=1))
+
+
+def refuse_invalid(faults: InvalidByTask, needed: Bools, watched: Bools | None = None) -> Bools:
+    """Raise the first fault in a `needed` cell, and warn of the first in a `watched` one. Return all their cells."""
+    invalid = np.zeros(needed.shape, dtype=bool)
+    faults = [(sides, fault) for sides, fault in faults if fault.rows.any()]
+    for sides, fault in faults:
+        raise_first([fault], in_any(needed, sides))
+        invalid |= np.outer(fault.rows, sides)
+    if watched is not None:
+        for sides, fault in faults:
+            if (hit := fault.rows & in_any(watched, sides)).any():
+                count = (invalid & watched).any(axis=1).sum()
+                warn(f"In {count} rows, only some of the tasks can be predicted: {fault.error(hit)}", DataWarning)
+                break
+    return invalid

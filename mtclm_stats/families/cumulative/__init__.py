@@ -1,0 +1,1 @@
+"""The cumulative and the continuation-ratio family, whose likelihoods are both made of binary cuts at thresholds."""

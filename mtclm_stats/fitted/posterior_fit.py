@@ -1,0 +1,165 @@
+"""The record behind a `Posterior`: draws that predict by averaging, and what was learnt from the training rows."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+
+import numpy as np
+from scipy.sparse import csc_array, diags_array, hstack
+
+from mtclm_stats._typing import Bools, Floats, Ints
+from mtclm_stats.core import probabilities
+from mtclm_stats.design.design import DesignRows
+from mtclm_stats.exceptions import require_number, require_option
+from mtclm_stats.families.links import log_sigmoid
+from mtclm_stats.fitted.description import Description
+from mtclm_stats.fitted.fitted import Fitted
+from mtclm_stats.fitted.source import Source
+from mtclm_stats.fitted.uncertainty import DrawnEstimate, Estimate, Quantity, dense_pieces
+from mtclm_stats.sampler.credible_sets import CredibleSet, within_fdr
+from mtclm_stats.sampler.draws import Draws, Mixing
+
+_CHUNK_CELLS = 400_000  # Draws times rows times levels that are worked on at once.
+_FAR = 1e200  # In standard deviations; sums of such values stay finite.
+
+
+@dataclass(frozen=True, kw_only=True)
+class SelectionSummary:
+    """Inclusion probabilities, credible sets and diagnostics, which need more than the kept draws."""
+
+    inclusion: Floats  # Columns by tasks.
+    in_both: Floats
+    candidates: Ints  # Equal for columns that enter together; −1 for one that is always in, or constant.
+    sets: list[CredibleSet]  # Under the default rule.
+    mixing: Mixing
+    expected_size: float
+    notes: list[str] = field(default_factory=list)
+
+
+def _log_mean(logs: Floats) -> Floats:
+    """The log of the mean over the first axis, from logs."""
+    top = np.maximum(logs.max(axis=0), -np.finfo(float).max)
+    with np.errstate(divide="ignore"):
+        return top + np.log(np.exp(logs - top).mean(axis=0))
+
+
+@dataclass(frozen=True)
+class PosteriorFit(Fitted):
+    """The draws are on the columns as `description.center` and `description.scale` standardise them."""
+
+    description: Description
+    draws: Draws
+    findings: SelectionSummary
+    source: Source | None
+
+    @cached_property
+    def slopes(self) -> Floats:
+        """The posterior means, columns by tasks, in the original units."""
+        sums = np.column_stack([draws.sum(axis=0) for draws in self.draws.slopes])
+        return sums / len(self.draws) / self.description.scale[:, None]
+
+    @property
+    def params(self) -> Floats:
+        return self.description.params(self.slopes, self.draws.thresholds.mean(axis=0))
+
+    @property
+    def always_in(self) -> Bools:
+        return (self.findings.candidates < 0)[:, None] & (self.findings.inclusion > 0)
+
+    @property
+    def is_shrunk(self) -> bool:
+        return True
+
+    def _inclusion_in(self, task: str | None) -> Floats:
+        """Each column's probability of being used in a task, in "both", or (None) in any."""
+        tasks = list(self.description.predictor_names)
+        findings = self.findings
+        require_option("task", task, [None, *tasks, "both"])
+        if task is None:
+            return findings.inclusion.sum(axis=1) - findings.in_both
+        if task in tasks:
+            return findings.inclusion[:, tasks.index(task)]
+        return findings.in_both if len(tasks) > 1 else findings.inclusion[:, 0]
+
+    def candidate_inclusion(self, task: str | None) -> Floats:
+        """The inclusion probability of each candidate, be it a column or a term."""
+        candidates = self.findings.candidates
+        probability = np.zeros(candidates.max(initial=-1) + 1)
+        np.maximum.at(probability, candidates[candidates >= 0], self._inclusion_in(task)[candidates >= 0])
+        return probability
+
+    def listed(self, task: str | None, fdr: float) -> Bools:
+        """The columns of the list. A term counts once, and what is always in is no discovery and dilutes nothing."""
+        candidates = self.findings.candidates
+        chosen = np.flatnonzero(within_fdr(self.candidate_inclusion(task), require_number("fdr", fdr, 0.0, 1.0)))
+        return (np.isin(candidates, chosen) | (candidates < 0)) & (self._inclusion_in(task) > 0)
+
+    def listed_by_task(self, fdr: float) -> Bools:
+        return np.column_stack([self.listed(task, fdr) for task in self.description.predictor_names])
+
+    @property
+    def selected(self) -> Bools:
+        return self.listed_by_task(fdr=0.1)
+
+    def parameter_estimates(self) -> Estimate:
+        return replace(DrawnEstimate.of(partial(dense_pieces, self.param_draws()), keep=False), value=self.params)
+
+    def estimate(self, quantity: Quantity) -> Estimate:
+        return DrawnEstimate.of(partial(quantity.draws, self), keep=quantity.keeps_draws)
+
+    def uncertainty_notes(self) -> list[str]:
+        return ["The estimates are posterior means, with equal-tailed credible intervals."]
+
+    def slope_draws(self, task: int) -> csc_array:
+        """Draws by columns, in the original units."""
+        return csc_array(self.draws.slopes[task] @ diags_array(1.0 / self.description.scale))
+
+    def threshold_draws(self) -> Floats:
+        """Draws by thresholds, for raw columns."""
+        shifts = np.column_stack(
+            [draws @ (self.description.center / self.description.scale) for draws in self.draws.slopes]
+        )
+        return self.draws.thresholds + shifts[:, self.description.structure.threshold_tasks]
+
+    def param_draws(self) -> csc_array:
+        """Draws by the parameters of `description.param_names`."""
+        slopes = [self.slope_draws(t)[:, np.flatnonzero(exists)] for t, exists in enumerate(self.description.exists.T)]
+        return hstack([*slopes, csc_array(self.threshold_draws())], format="csc")
+
+    def margin_draws(self, rows: DesignRows) -> Iterator[Floats]:
+        """Draws by rows by thresholds, a few rows at a time; NaN where the task lacks something."""
+        description = self.description
+        step = max(1, _CHUNK_CELLS // (len(self.draws) * description.structure.n_levels))
+        used = np.unique(np.concatenate([draws.indices for draws in self.draws.slopes]))
+        slopes = [draws[:, used] for draws in self.draws.slopes]
+        center, scale = description.center[used], description.scale[used]
+        for start in range(0, max(len(rows), 1), step):
+            at = np.arange(start, min(start + step, len(rows)))
+            with np.errstate(over="ignore"):
+                x = np.nan_to_num((rows.x.columns(used, at) - center) / scale).clip(-_FAR, _FAR)
+            eta = np.stack([draws @ x.T for draws in slopes], axis=2)
+            if rows.offsets is not None:
+                eta += rows.offsets[at]
+            eta[:, ~rows.complete[at]] = np.nan
+            yield self.draws.thresholds[:, None, :] - eta[:, :, description.structure.threshold_tasks]
+
+    def _over_rows(self, rows: DesignRows, summarise: Callable[[Floats], Floats]) -> Floats:
+        """Join what `summarise` makes of each piece of `margin_draws`, with the rows along its first axis."""
+        return np.concatenate([summarise(margins) for margins in self.margin_draws(rows)])
+
+    def log_probabilities(self, rows: DesignRows) -> Floats:
+        structure = self.description.structure
+        return self._over_rows(rows, lambda margins: _log_mean(probabilities.log_probabilities(structure, margins)))
+
+    def log_given_disease(self, rows: DesignRows) -> Floats:
+        """Each draw counts by its probability of disease, so that these follow from `log_probabilities`."""
+        structure = self.description.structure
+
+        def summarise(margins: Floats) -> Floats:
+            disease = log_sigmoid(-margins[:, :, :1])
+            weights = np.nan_to_num(disease - disease.max(axis=0))  # Equal where screening lacks something.
+            return _log_mean(weights + probabilities.log_given_disease(structure, margins)) - _log_mean(weights)
+
+        return self._over_rows(rows, summarise)

@@ -1,0 +1,1 @@
+"""The formula language: parsing, evaluating factors, and coding terms as columns."""

@@ -1,0 +1,166 @@
+"""The compile options of the kernels, what happens while they compile, and their cache on disk.
+
+numba's own cache watches only the file that defines a kernel, so it would run old code after a helper or a constant
+changed elsewhere, and it raises on a damaged file or a full disk. It has no public hook for either, so kernels get
+the cache below in its place.
+"""
+
+from __future__ import annotations
+
+import ast
+import hashlib
+import pickle
+import sys
+import threading
+import uuid
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache, partial
+from importlib.util import resolve_name
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numba
+from numba.core import event
+
+from mtclm_stats.console import deferred_interrupts, note_compilation
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+# Kernels allocate nothing, so they do without reference counting, which is slow to compile and to run.
+_COMMON = {"error_model": "numpy", "nogil": True, "_nrt": False, "no_cfunc_wrapper": True}
+# Sums may be reordered, which lets them vectorise; infinities keep their meaning.
+_REORDER = {"reassoc", "contract", "nsz"}
+
+_PACKAGE = __name__.partition(".")[0]
+_SITE = Path(__file__).parents[__name__.count(".")]  # The folder that holds the package.
+# For arithmetic inside a loop that is to vectorise. Reordering would undo its careful splits, so only fused
+# multiply-adds are allowed.
+inlined = numba.njit(fastmath={"contract"}, forceinline=True, error_model="numpy", no_cpython_wrapper=True)
+
+# For a part of one long kernel. As a function of its own, all that it calls would be compiled once more.
+pasted = numba.njit(inline="always")
+
+
+@cache
+def _source_and_imports(path: Path) -> tuple[bytes, list[Path]]:
+    """A file's text, and the package's own files that it imports."""
+    source = path.read_bytes()
+    package = ".".join(path.parent.relative_to(_SITE).parts)
+    names = []
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.Import):
+            names += [alias.name for alias in node.names]
+        elif isinstance(node, ast.ImportFrom):
+            module = resolve_name("." * node.level + (node.module or ""), package)
+            names += [module, *(f"{module}.{alias.name}" for alias in node.names)]
+    stems = [_SITE.joinpath(*name.split(".")) for name in names if name.partition(".")[0] == _PACKAGE]
+    return source, [
+        file for stem in stems for file in (stem.with_suffix(".py"), stem / "__init__.py") if file.is_file()
+    ]
+
+
+@cache
+def _fingerprint(defining_file: Path) -> bytes:
+    """A digest of a file's source, and of all that it imports from the package, directly or not."""
+    sources: dict[Path, bytes] = {}
+    waiting = [defining_file]
+    while waiting:
+        path = waiting.pop()
+        if path not in sources:
+            sources[path], imported = _source_and_imports(path)
+            waiting += imported
+    # The running version counts too: after an upgrade, an open process has old modules beside the new files.
+    version = getattr(sys.modules[_PACKAGE], "__version__", "")
+    return hashlib.sha256(repr((version, [sources[path] for path in sorted(sources)])).encode()).digest()
+
+
+class _Cache:
+    """One file per signature and processor, sealed with a digest of its own content and of the sources.
+
+    A file that is stale or damaged breaks the seal and is replaced. Whatever else goes wrong, the kernel is
+    compiled. The public names are those that numba's dispatcher calls.
+    """
+
+    def __init__(self, function: Callable[..., Any], fingerprint: bytes) -> None:
+        from numba.core.caching import CompileResultCacheImpl
+
+        self._format = CompileResultCacheImpl(function)
+        self._name = f"{function.__module__.rpartition('.')[2]}.{function.__name__}"
+        self._fingerprint = fingerprint
+        self.cache_path = self._format.locator.get_cache_path()
+
+    def _path(self, signature: Any, codegen: Any) -> Path:
+        target = (signature, codegen.magic_tuple(), sys.implementation.cache_tag)
+        return Path(self.cache_path, f"{self._name}-{hashlib.sha256(repr(target).encode()).hexdigest()[:16]}.nbc")
+
+    def _seal(self, path: Path, content: bytes) -> bytes:
+        return hashlib.sha256(self._fingerprint + f"{numba.__version__} {path.name}".encode() + content).digest()
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        with suppress(Exception):
+            context.refresh()
+            path = self._path(signature, context.codegen())
+            stored = path.read_bytes()
+            seal = stored[:32]
+            content = stored[32:]
+            if seal == self._seal(path, content):
+                return self._format.rebuild(context, pickle.loads(content))
+        return None
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        with suppress(Exception):
+            from numba.core.serialize import dumps
+
+            if not self._format.check_cachable(compiled):
+                return
+            path = self._path(signature, compiled.codegen)
+            content = dumps(self._format.reduce(compiled))
+            path.parent.mkdir(parents=True, exist_ok=True)
+            draft = path.with_suffix(f".{uuid.uuid4().hex[:16]}.tmp")
+            try:
+                draft.write_bytes(self._seal(path, content) + content)
+                draft.replace(path)
+            finally:
+                draft.unlink(missing_ok=True)
+
+    def flush(self) -> None:
+        for path in Path(self.cache_path).glob(f"{self._name}-*.nbc"):
+            path.unlink(missing_ok=True)
+
+
+class _BetweenPasses(event.Listener):
+    """Between two of the compiler's passes, tell the user of the wait, and act on a Ctrl-C that came meanwhile."""
+
+    def __init__(self, deliver_interrupt: Callable[[], None]) -> None:
+        self._deliver_interrupt = deliver_interrupt
+        self._thread = threading.current_thread()
+
+    def on_start(self, _: object) -> None:
+        if threading.current_thread() is self._thread:  # A listener hears of every thread's passes.
+            note_compilation()
+            self._deliver_interrupt()
+
+    def on_end(self, _: object) -> None:
+        """The next start is soon enough."""
+
+
+def _compile_safely(compile_kernel: Callable[[Any], Any], signature: Any) -> Any:
+    with deferred_interrupts() as deliver, event.install_listener("numba:run_pass", _BetweenPasses(deliver)):
+        return compile_kernel(signature)
+
+
+def kernel(function: F) -> F:
+    """Compile a function that Python calls."""
+    compiled = numba.njit(fastmath=_REORDER, **_COMMON)(function)
+    if numba.config.DISABLE_JIT:
+        return compiled
+    compiled.compile = partial(_compile_safely, compiled.compile)  # Its first call with new types comes here.
+    with suppress(Exception):  # No sources, no writable folder, or a numba that caches otherwise: compile every time.
+        compiled._cache = _Cache(function, _fingerprint(Path(function.__code__.co_filename)))
+    return compiled
+
+
+def helper(function: F) -> F:
+    """Compile a function that only kernels call, keeping the order of its arithmetic."""
+    return numba.njit(no_cpython_wrapper=True, fastmath=False, **_COMMON)(function)

@@ -1,0 +1,153 @@
+"""Coordinate descent on the quadratic model of proximal Newton.
+
+The model is kept in single precision, which doubles the speed. It only shapes the step, while gradients and the
+stopping rule stay in double precision.
+"""
+
+import math
+
+from mtclm_stats._typing import Floats, Ints, Records
+from mtclm_stats.kernels.arrays import FUSED, GROUP, L1, MOST_SWEEPS, RIDGE, QuadraticArrays
+from mtclm_stats.kernels.compiler import helper, kernel
+from mtclm_stats.kernels.fusion import fused_pair, soft
+from mtclm_stats.kernels.prox import block_end, block_prox
+from mtclm_stats.kernels.vectors import add_scaled, dot
+
+OVER_RELAXATION = 1.3  # Any factor below 2 still descends; this one saves about a third of the sweeps.
+_CYCLIC_UPDATES, _CYCLIC_SWEEPS = 8000, 20
+
+
+@helper
+def wants_shuffle(sweeps: int, n_entries: int) -> bool:
+    """A fixed order is faster on easy models. It is ten times slower where many columns share a factor."""
+    return sweeps > _CYCLIC_SWEEPS or sweeps * n_entries > _CYCLIC_UPDATES
+
+
+@helper
+def random_below(state: int, count: int) -> tuple[int, int]:
+    """A linear congruential generator's next state, and a number below `count` from it."""
+    state = (state * 1664525 + 1013904223) & 0xFFFFFFFF
+    return state, (state * count) >> 32
+
+
+@helper
+def _shuffle(order: Records, size: int, state: int) -> int:
+    """Fisher and Yates's shuffle; returns the generator's new state."""
+    for i in range(1, size):
+        state, drawn = random_below(state, i + 1)
+        one, other = order[i], order[drawn]
+        one.start, other.start = other.start, one.start
+        one.stop, other.stop = other.stop, one.stop
+    return state
+
+
+@helper
+def move_thresholds(coupling: Floats, inverse: Floats, pull: Floats, x: Floats, out: Floats) -> None:
+    """Given the slopes in `out`, write the thresholds that were eliminated. `pull` is their gradient in that basis."""
+    n_thresholds = inverse.shape[0]
+    m = x.size - n_thresholds
+    for k in range(n_thresholds):
+        out[m + k] = x[m + k]
+    for k in range(n_thresholds):
+        total = pull[k]
+        for a in range(m):
+            total += coupling[a, k] * (out[a] - x[a])
+        for c in range(n_thresholds):
+            out[m + c] -= inverse[k, c] * total
+
+
+@kernel
+def descend(
+    model: QuadraticArrays,
+    places: Ints | None,
+    table: Floats,
+    graph: Ints,
+    scratch: Floats | None,
+    x: Floats,
+    gradient: Floats,
+    tol: float,
+    is_slow: bool,
+    out: Floats,
+) -> int:
+    """Write the minimiser of the model around `x`, plus the penalty, to `out`. Returns the sweeps taken.
+
+    Given each slope's `places` in `model.fitted`, `model.root` holds the rows of the Hessian itself. A model that is
+    known to be `is_slow` is swept in random order from the start.
+    """
+    root, extent, coupling, inverse, fitted, order, work = model
+    for i in range(fitted.size):
+        fitted[i] = 0.0
+    n_thresholds = inverse.shape[0]
+    m = x.size - n_thresholds
+    linear, h, u, new, pull, settled = work[0], work[1], work[2], work[3], work[4], work[5]
+    for k in range(n_thresholds):
+        pull[k] = dot(inverse[k], gradient[m:])
+    v = m * 0  # A literal 0 would compile every helper a second time.
+    n_blocks = 0
+    while v < m:
+        end = block_end(table, graph, v)
+        order[n_blocks].start, order[n_blocks].stop = v, end
+        n_blocks += 1
+        for a in range(v, end):
+            out[a] = x[a]
+            linear[a] = gradient[a] - dot(coupling[a], pull)
+            # Absolute row sums dominate a block's Hessian, so its entries can move at once.
+            bound = 1e-12
+            for b in range(v, end):
+                if extent[a].start != extent[b].start:
+                    continue
+                if places is not None:
+                    bound += abs(root[a, places[b] - extent[b].start])
+                else:
+                    bound += abs(dot(root[a, : extent[a].stop - extent[a].start], root[b]))
+            h[a] = bound / OVER_RELAXATION
+        v = end
+    sweeps = 0
+    state = m
+    largest = math.inf
+    while sweeps < MOST_SWEEPS and largest > tol:
+        sweeps += 1
+        largest = 0.0
+        if is_slow or wants_shuffle(sweeps, m):
+            state = _shuffle(order, n_blocks, state)
+        for block in range(n_blocks):
+            v, end = order[block].start, order[block].stop
+            if end == v + 1:  # Most entries stand alone, and this is the hottest loop.
+                window = fitted[extent[v].start : extent[v].stop]
+                column = root[v]
+                shrink = 1.0 / (h[v] + table[RIDGE, v])
+                product = fitted[places[v]] if places is not None else dot(window, column)
+                value = shrink * soft(h[v] * out[v] - linear[v] - product, table[L1, v] + table[GROUP, v])
+                change = value - out[v]
+                out[v] = value
+                settled[v] = product + h[v] * change
+                if change != 0.0:
+                    add_scaled(change, column, window)
+                    largest = max(largest, abs(change) * h[v])
+                continue
+            for a in range(v, end):
+                product = (
+                    fitted[places[a]] if places is not None else dot(fitted[extent[a].start : extent[a].stop], root[a])
+                )
+                u[a] = h[a] * out[a] - linear[a] - product
+                settled[a] = product
+            if end == v + 2 and table[GROUP, v] == 0.0:  # The next most common case skips the general one's work.
+                w = v + 1
+                first, second = h[v] + table[RIDGE, v], h[w] + table[RIDGE, w]
+                new[v], new[w] = fused_pair(u[v], u[w], first, second, table[L1, v], table[L1, w], table[FUSED, w])
+            else:
+                block_prox(u, h, table, graph, v, end, scratch, new)
+            for a in range(v, end):
+                change = new[a] - out[a]
+                out[a] = new[a]
+                settled[a] += h[a] * change
+                if change != 0.0:
+                    add_scaled(change, root[a], fitted[extent[a].start : extent[a].stop])
+                    largest = max(largest, abs(change) * h[a])
+        if places is not None and largest <= 4 * tol:
+            largest = 0.0  # A sweep sees each violation before the later moves add to it. Here those are known.
+            for a in range(m):
+                if out[a] != 0.0:
+                    largest = max(largest, abs(fitted[places[a]] - settled[a]))
+    move_thresholds(coupling, inverse, pull, x, out)
+    return sweeps

@@ -1,1 +1,0 @@
-"""From results to the tables that the plots draw. matplotlib is imported on first use."""

@@ -1,0 +1,104 @@
+"""The summary of a posterior."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from mtclm_stats.exceptions import listing
+from mtclm_stats.fitted.posterior_fit import PosteriorFit
+from mtclm_stats.reporting.cells import Numeral, frame_table
+from mtclm_stats.reporting.estimate_tables import estimate_tables
+from mtclm_stats.reporting.facts import data_facts, model_notes, prevalence_facts
+from mtclm_stats.reporting.posterior_tables import credible_sets_table, posterior_frame
+from mtclm_stats.reporting.report import Report, Table
+from mtclm_stats.sampler.credible_sets import SetRule
+from mtclm_stats.sampler.draws import MEASURES
+
+_ALL_ROWS_UP_TO = 30
+_RUNNERS_UP = 10  # Per task, beyond its list.
+
+
+def _facts(posterior: PosteriorFit) -> list[tuple[str, str]]:
+    draws, findings = posterior.draws, posterior.findings
+    facts: list[tuple[str, str]] = [
+        ("Draws", f"{draws.chains} x {len(draws) // draws.chains}"),
+        ("Sweeps per draw", Numeral(draws.thin)),
+        ("Highest R-hat", Numeral(f"{findings.mixing.r_hat:.3f}")),
+    ]
+    effective = np.fmin.reduce(findings.mixing.predictors[:, MEASURES.index("ess_bulk")])
+    if not np.isnan(effective):
+        facts.append(("Lowest ESS, predictors", Numeral(round(effective))))
+    if (findings.candidates >= 0).any():
+        used = posterior.candidate_inclusion(None)
+        facts.append(("Candidates used, prior", f"{findings.expected_size:.1f} of {used.size}"))
+        facts.append(("Candidates used, mean", f"{used.sum():.1f} of {used.size}"))
+    return facts
+
+
+def _shown(frame: pd.DataFrame) -> pd.DataFrame:
+    """Each task's list and its runners-up, the most probable first."""
+    slopes = frame[frame["kind"] == "slope"].sort_values("inclusion", ascending=False, kind="stable")
+    beyond = (~slopes["selected"]).groupby(slopes["task"].to_numpy()).cumsum()
+    return pd.concat([slopes[slopes["selected"] | (beyond <= _RUNNERS_UP)], frame[frame["kind"] == "threshold"]])
+
+
+def _shared_sets(posterior: PosteriorFit) -> list[Table]:
+    """The credible sets that name more than one candidate; the others can be read from the estimates."""
+    frame = credible_sets_table(posterior, None, SetRule())
+    frame = frame.iloc[[i for i, found in enumerate(posterior.findings.sets) if len(found.columns) > 1]]
+    shown = pd.DataFrame({"": frame["task"], "columns": frame["variables"].map(lambda names: ", ".join(names))})
+    shown = shown.assign(probability=frame["probability"], correlation=frame["min_correlation"])
+    digits = {"probability": 3, "correlation": 2}
+    title = "Credible sets: at least one column of each has an effect"
+    return [frame_table(title, shown, n_labels=2, digits=digits)] if len(shown) else []
+
+
+def _notes(posterior: PosteriorFit, fdr: float, shortened: bool) -> list[str]:
+    description, findings = posterior.description, posterior.findings
+    notes = [*findings.notes, *model_notes(description)]
+    notes.append("Means and credible intervals are over all draws, including those in which a coefficient is 0.")
+    if (findings.candidates >= 0).any():
+        notes.append(
+            f"'P(in)' is the probability that it is not 0. '*' marks each task's list, whose expected share of false "
+            f"entries under the prior is at most {fdr:g}."
+        )
+        if not posterior.listed_by_task(fdr)[findings.candidates >= 0].any():
+            notes.append("No candidate is sure enough for such a list. The average over lists may still predict well.")
+    if shortened:
+        notes.append(f"Beyond its list, a task shows its {_RUNNERS_UP} most probable columns; summary_frame() has all.")
+    if posterior.always_in.any():
+        notes.append(
+            f"Always in, under a wide prior: {listing(description.design.index[posterior.always_in.any(axis=1)])}."
+        )
+    if description.setup.group_by == "term":
+        notes.append("Each term enters a task whole.")
+    if not description.setup.standardize or description.setup.loss_scale != "pooled":
+        notes.append(
+            "standardize and loss_scale shape penalties only. The posterior has the plain likelihood, and a prior on "
+            "standardised columns."
+        )
+    return notes
+
+
+def posterior_report(posterior: PosteriorFit, alpha: float, fdr: float) -> Report:
+    description = posterior.description
+    frame = posterior_frame(posterior, alpha, fdr)
+    shown = _shown(frame) if len(description.design.names) > _ALL_ROWS_UP_TO else frame
+    is_slope = shown["kind"] == "slope"
+    is_candidate = is_slope & ~shown["variable"].isin(description.design.index[posterior.always_in.any(axis=1)])
+    marks = np.select([is_candidate & shown["selected"], is_slope & shown["selected"]], ["*", "always in"], "")
+    shown = shown.assign(inclusion=shown["inclusion"].where(is_candidate), mark=marks)
+    headers = {"coef": "mean", "se": "sd", "ci_lower": f"[{alpha / 2:g}", "ci_upper": f"{1 - alpha / 2:g}]"}
+    headers |= {"inclusion": "P(in)", "mark": "list"}
+    moved_facts, moved_notes = prevalence_facts(description)
+    if moved_notes:
+        moved_notes.append(
+            "That threshold's interval keeps the doubt about the sample's share, so it is a little wide."
+        )
+    return Report(
+        f"{description.presentation.title}: Posterior",
+        data_facts(description) + moved_facts + _facts(posterior),
+        estimate_tables(description, shown, headers, digits={"P(in)": 3}) + _shared_sets(posterior),
+        _notes(posterior, fdr, shortened=len(shown) < len(frame)) + moved_notes,
+    )

@@ -1,0 +1,113 @@
+"""A posterior's numbers under the user's names: as data frames, and as ArviZ's data tree."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mtclm_stats._typing import Floats
+from mtclm_stats.exceptions import require_count, require_number, require_option
+from mtclm_stats.fitted.fitted import needs_data
+from mtclm_stats.fitted.posterior_fit import PosteriorFit
+from mtclm_stats.fitted.uncertainty import dense_pieces
+from mtclm_stats.limits import MAX_CELLS
+from mtclm_stats.reporting.estimate_tables import parameter_frame
+from mtclm_stats.sampler.credible_sets import LEAST_INCLUSION, SetRule, find_sets
+from mtclm_stats.sampler.draws import MEASURES, chain_statistics, learnt_names
+from mtclm_stats.sampler.target import data_of
+
+
+def like_coef(posterior: PosteriorFit, values: Floats) -> pd.DataFrame:
+    description = posterior.description
+    return pd.DataFrame(values, description.design.index.view(), description.predictor_names.view(), copy=True)
+
+
+def posterior_frame(posterior: PosteriorFit, alpha: float, fdr: float) -> pd.DataFrame:
+    description = posterior.description
+    estimate = posterior.parameter_estimates()
+    lower, upper = estimate.limits(alpha)
+    return parameter_frame(description, posterior.params).assign(
+        se=estimate.se,
+        ci_lower=lower,
+        ci_upper=upper,
+        inclusion=description.in_user_order(posterior.findings.inclusion, 1.0),
+        selected=description.in_user_order(posterior.listed_by_task(fdr), True),
+    )
+
+
+def posterior_odds_ratios(posterior: PosteriorFit, alpha: float) -> pd.DataFrame:
+    frame = posterior_frame(posterior, alpha, fdr=0.1).iloc[posterior.description.user_slopes]
+    with np.errstate(over="ignore"):
+        ratios = np.exp(frame[["coef", "ci_lower", "ci_upper"]]).set_axis(["odds_ratio", "lower", "upper"], axis=1)
+    return ratios.assign(inclusion=frame["inclusion"].to_numpy())
+
+
+def credible_sets_table(posterior: PosteriorFit, task: str | None, rule: SetRule) -> pd.DataFrame:
+    description, findings = posterior.description, posterior.findings
+    require_option("task", task, [None, *description.predictor_names])
+    rule = SetRule(
+        level=require_number("level", rule.level, LEAST_INCLUSION, 1.0, closed=True),
+        min_correlation=require_number("min_correlation", rule.min_correlation, 0.0, 1.0),
+        max_size=require_count("max_size", rule.max_size, 1),
+    )
+    sets = findings.sets
+    if rule != SetRule():
+        source = needs_data(posterior.source, "credible_sets with other settings", "Use its defaults.")
+        sets = find_sets(data_of(source.problem), posterior.draws, findings.inclusion, rule)
+    rows = []
+    for found in sets:
+        if task in (None, description.predictor_names[found.task]):
+            candidates = np.where(findings.inclusion[:, found.task] > 0, findings.candidates, -1)
+            columns = np.concatenate([np.flatnonzero(candidates == findings.candidates[j]) for j in found.columns])
+            variables = tuple(description.design.index[columns])
+            rows.append((description.predictor_names[found.task], variables, found.probability, found.correlation))
+    return pd.DataFrame(rows, columns=["task", "variables", "probability", "min_correlation"])
+
+
+def learnt_draws(posterior: PosteriorFit) -> pd.DataFrame:
+    """Draws by the learnt parameters of the prior; none if there was nothing to select."""
+    description = posterior.description
+    tasks = [description.task_names[t] for t in description.structure.fitted_tasks]
+    frame = pd.DataFrame(posterior.draws.learnt, columns=learnt_names(tasks))
+    return frame if (posterior.findings.candidates >= 0).any() else frame.iloc[:, :0]
+
+
+def diagnostics(posterior: PosteriorFit) -> pd.DataFrame:
+    description, draws = posterior.description, posterior.draws
+    probable = np.flatnonzero(description.in_user_order(posterior.findings.inclusion, 1.0) >= LEAST_INCLUSION)
+    learnt = learnt_draws(posterior)
+    parts = [posterior.findings.mixing.predictors]
+    parts += [chain_statistics(draws.by_chain(values)) for values in dense_pieces(posterior.param_draws()[:, probable])]
+    parts.append(chain_statistics(draws.by_chain(learnt.to_numpy())))
+    tasks = [description.task_names[t] for t in description.structure.fitted_tasks]
+    names = [f"{task} linear predictors".strip() for task in tasks]
+    names += [*description.param_names[probable], *(f"prior: {name}" for name in learnt)]
+    return pd.DataFrame(np.vstack(parts), names, MEASURES)
+
+
+def to_arviz(posterior: PosteriorFit, min_inclusion: float) -> Any:
+    try:
+        from arviz_base import from_dict
+    except ImportError as error:
+        raise ImportError("to_arviz needs arviz-base: pip install arviz-base, or install the 'arviz' extra.") from error
+
+    description, draws, tasks = posterior.description, posterior.draws, posterior.description.structure.fitted_tasks
+    least = require_number("min_inclusion", min_inclusion, 0.0, 1.0, closed=True)
+    columns = np.flatnonzero(posterior.findings.inclusion.max(axis=1) >= least)
+    if len(draws) * columns.size * len(tasks) > MAX_CELLS:
+        raise ValueError(f"{len(draws):,} draws of {columns.size:,} columns are too many; raise min_inclusion.")
+    coef = np.stack([posterior.slope_draws(t)[:, columns].toarray() for t in tasks], axis=2)
+    variables = {"coef": coef, "thresholds": posterior.threshold_draws()}
+    variables |= {name.replace(" ", "_"): values.to_numpy() for name, values in learnt_draws(posterior).items()}
+    return from_dict(
+        {"posterior": {name: draws.by_chain(values) for name, values in variables.items()}},
+        sample_dims=["chain", "draw"],
+        dims={"coef": ["column", "task"], "thresholds": ["threshold"]},
+        coords={
+            "column": list(description.design.index[columns]),
+            "task": list(description.predictor_names[tasks]),
+            "threshold": list(description.param_names[description.user_thresholds]),
+        },
+    )

@@ -1,1 +1,0 @@
-"""Repeating a fit on resampled rows."""

@@ -1,0 +1,121 @@
+"""The methods of results that draw their coefficients and their probabilities."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from mtclm_stats._docstrings import documented
+from mtclm_stats.fitted.fitted import Fitted
+
+
+@documented
+class PlotMethods:
+    """A part of `BaseResults`."""
+
+    _fitted: Fitted
+
+    def plot_coefficients(
+        self,
+        ax: Any = None,
+        *,
+        alpha: float | None = 0.05,
+        top: int = 25,
+        standardized: bool = True,
+        odds_ratios: bool = False,
+        labels: Mapping[str, str] | None = None,
+    ) -> Any:
+        """Draw a forest plot of each task's coefficients.
+
+        Parameters
+        ----------
+        %(ax)s
+        alpha : float or None
+            Draws ``1 - alpha`` intervals where they are valid; None draws none.
+        top : int
+            With more columns than this, only the largest are shown.
+        %(standardized)s
+        odds_ratios : bool
+            Odds ratios on a logarithmic axis; needs the logit link.
+        %(labels)s
+
+        Returns
+        -------
+        %(Axes/returned)s
+        """
+        from mtclm_stats.plotting.coefficient_plots import plot_coefficients
+
+        return plot_coefficients(
+            self._fitted, ax, alpha=alpha, top=top, standardized=standardized, odds_ratios=odds_ratios, labels=labels
+        )
+
+    def plot_tasks(
+        self,
+        ax: Any = None,
+        *,
+        top: int | None = None,
+        standardized: bool = True,
+        tasks: Sequence[str] | None = None,
+        labels: Mapping[str, str] | None = None,
+    ) -> Any:
+        """Draw each column's coefficient in one task against that in another.
+
+        Parameters
+        ----------
+        %(ax)s
+        top : int, optional
+            How many of the largest to name: by default every selected column, or of more than 150, the 25 largest.
+        %(standardized)s
+        tasks : pair of str, optional
+            By default the first two.
+        %(labels)s
+
+        Returns
+        -------
+        %(Axes/returned)s
+        """
+        from mtclm_stats.plotting.coefficient_plots import plot_tasks
+
+        return plot_tasks(self._fitted, ax, top=top, standardized=standardized, tasks=tasks, labels=labels)
+
+    def plot_probabilities(
+        self,
+        variable: str,
+        ax: Any = None,
+        *,
+        at: Mapping[str, Any] | None = None,
+        which: str = "prob",
+        alpha: float | None = 0.05,
+        values: Any = None,
+        log: bool | None = None,
+        rug: bool = True,
+    ) -> Any:
+        """Draw predicted probabilities along one variable, with the others held.
+
+        Parameters
+        ----------
+        variable : str
+            A column of the data.
+        %(ax)s
+        at : dict, optional
+            Values for other variables, which are otherwise at their median or mode.
+        which : {"prob", "cumprob", "severity", "disease"}
+            As in `predict`.
+        alpha : float or None
+            Draws ``1 - alpha`` bands where they are valid; None draws none.
+        values : list, optional
+            Where to predict; by default over the training range. A loaded fit needs these, and a full `at`.
+        log : bool, optional
+            Whether the axis is logarithmic; by default, if the formula takes the variable's logarithm.
+        rug : bool
+            Whether to mark the training values along the axis.
+
+        Returns
+        -------
+        %(Axes/returned)s
+        """
+        from mtclm_stats.plotting.probability_plots import plot_probabilities
+
+        return plot_probabilities(
+            self._fitted, variable, ax, at=at, which=which, alpha=alpha, values=values, log=log, rug=rug
+        )

@@ -1,0 +1,194 @@
+"""The summary, standard errors and Wald tests that `Results` and `PooledResults` share."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import pandas as pd
+
+from mtclm_stats._docstrings import documented
+from mtclm_stats.effects.nonlinearity import nonlinearity
+from mtclm_stats.fitted.point_fit import PointFit
+from mtclm_stats.inference import wald
+from mtclm_stats.reporting.fit_summary import fit_report, summary_frame
+from mtclm_stats.results.base_results import BaseResults
+from mtclm_stats.results.summary import Summary
+
+
+@documented
+class WaldResults(BaseResults):
+    """Results with one set of estimates and, unless they are penalised, their covariance."""
+
+    _fitted: PointFit
+
+    @property
+    def df_model(self) -> int:
+        """The number of free slopes; a tied pair counts once."""
+        return self._fitted.estimates.df_model
+
+    @property
+    def converged(self) -> bool:
+        """Whether `kkt` is within the tolerance, at an optimum that exists."""
+        return self._fitted.estimates.converged
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """A report of the fit, with intervals if it is unpenalised.
+
+        Parameters
+        ----------
+        %(alpha)s
+
+        Returns
+        -------
+        Summary
+            It prints as text, shows as HTML in notebooks, and has `as_latex` and `as_csv`.
+
+        See Also
+        --------
+        summary_frame : Its estimates as a DataFrame.
+        get_effects : Odds ratios for a paper.
+
+        Examples
+        --------
+        >>> from mtclm_stats import MtCLM, datasets
+        >>> data = datasets.make_scenario("similar", n=300, p=20).train
+        >>> res = MtCLM.from_formula("y ~ x1 + x6", data).fit()
+        >>> res.summary().title
+        'Multi-task Cumulative Logit Results'
+        """
+        return Summary(**vars(fit_report(self._fitted, alpha)))
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The summary's estimates, a row per parameter.
+
+        Parameters
+        ----------
+        %(alpha)s
+
+        Returns
+        -------
+        DataFrame
+            ``task``, ``variable``, ``kind`` ("slope" or "threshold") and ``coef``; then ``se``, ``z`` (or ``t`` and
+            ``df``), ``pvalue``, ``ci_lower`` and ``ci_upper`` where inference is valid, or else ``selected`` and
+            ``tied``. After a penalty on slopes by threshold, ``nonparallel`` marks the variables whose slopes differ.
+        """
+        return summary_frame(self._fitted, alpha)
+
+    @property
+    def cov_type(self) -> str:
+        """The kind of covariance behind the standard errors."""
+        return self._fitted.require_covariance().kind
+
+    @property
+    def use_t(self) -> bool:
+        """Whether tests and intervals use t and F, rather than the normal and chi-squared."""
+        return self._fitted.require_covariance().use_t
+
+    def cov_params(self) -> pd.DataFrame:
+        """The covariance of the estimates.
+
+        Returns
+        -------
+        DataFrame
+            Parameters by parameters, without the coefficients that are held at zero.
+        """
+        return wald.cov_params(self._fitted)
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """Estimates over their standard errors."""
+        return self.params / self.bse
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided p-values: normal, or from t if `use_t`."""
+        return self._by_parameter(self._fitted.parameter_estimates().pvalue)
+
+    def odds_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The odds ratio of a worse outcome per unit of each design column.
+
+        Parameters
+        ----------
+        %(alpha)s
+
+        Returns
+        -------
+        DataFrame
+            A row per slope: ``odds_ratio``, its Wald limits ``lower`` and ``upper``, and ``pvalue``.
+
+        See Also
+        --------
+        get_effects : Odds ratios for stated changes, through splines and interactions.
+        """
+        return wald.odds_ratios(self._fitted, alpha)
+
+    def t_test(self, r_matrix: Any) -> Any:
+        """Test linear constraints one by one.
+
+        Parameters
+        ----------
+        %(r_matrix)s
+
+        Returns
+        -------
+        ContrastResults
+            As in statsmodels.
+
+        See Also
+        --------
+        wald_test : Their joint test.
+        """
+        return wald.t_test(self._fitted, r_matrix)
+
+    def wald_test(self, r_matrix: Any) -> Any:
+        """Test linear constraints jointly: by chi-squared, or by F if `use_t`.
+
+        Parameters
+        ----------
+        %(r_matrix)s
+
+        Returns
+        -------
+        ContrastResults
+            As in statsmodels.
+
+        See Also
+        --------
+        wald_test_terms : A test for each term.
+        """
+        return wald.wald_test(self._fitted, r_matrix)
+
+    def wald_test_terms(self) -> Any:
+        """Test that each term's coefficients are zero: in each task, and in all at once.
+
+        Returns
+        -------
+        WaldTestResults
+            As in statsmodels. Its ``table`` has rows such as ``screening.C(site)`` and, for both tasks together,
+            ``C(site)``.
+        """
+        return wald.wald_test_terms(self._fitted)
+
+    def test_shared_effects(self) -> pd.DataFrame:
+        """Wald tests that each task's coefficients equal its parent's.
+
+        Columns that are held at zero in either task, or tied, are left out.
+
+        Returns
+        -------
+        DataFrame
+            A row per term, then ``(joint)``: ``statistic``, ``df``, ``pvalue`` and, for F, ``df_denom``.
+            In a tree of three tasks or more, rows such as ``severity.age`` test that task alone against its parent.
+        """
+        return wald.shared_effects(self._fitted)
+
+    def test_nonlinearity(self) -> pd.DataFrame:
+        """Wald tests that a variable with a spline or polynomial acts linearly, its interactions included.
+
+        Returns
+        -------
+        DataFrame
+            A row per variable and task, then ``(joint)``: ``statistic``, ``df``, ``pvalue`` and, for F, ``df_denom``.
+            ``linear_in`` says what the line is straight in: for ``bs(np.log(x), df=4)``, that is ``np.log(x)``.
+        """
+        return nonlinearity(self._fitted)

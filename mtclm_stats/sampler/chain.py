@@ -1,0 +1,195 @@
+"""One Markov chain: its start, its warm-up and the draws that it keeps."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from mtclm_stats._typing import Floats, Ints
+from mtclm_stats.console import deferred_interrupts
+from mtclm_stats.kernels import LazyKernels
+from mtclm_stats.sampler.kernels.state import (
+    BLOCK,
+    COMPONENT,
+    N_COMPONENTS,
+    N_LEARNT,
+    N_OPTIONS,
+    OPTION,
+    SCALE,
+    SHARE,
+    WIDE,
+    ChainState,
+    DrawBuffer,
+    Prior,
+    SamplerData,
+    SamplerWorkspace,
+    VariateBatch,
+)
+from mtclm_stats.sampler.target import candidate_of_columns, correlations
+
+_kernels = LazyKernels("mtclm_stats.sampler.kernels.sweep")
+_LONGEST_PERIOD = 8
+_CHEAP_VISITS = 100  # A sweep's other moves cost as much as so many visits, so fewer would save little.
+_BUSY = 0.05  # A candidate with this inclusion probability is visited in every sweep.
+_LEADERS = 100  # The most probable columns get partners to swap with.
+_PARTNERS = 3
+_PARTNER_CORRELATION = 0.5
+_ADAPTATION = 0.15
+_BATCH = 256
+_TRACE_CELLS = 50_000  # The kernel hands over dense draws, so only a few at a time.
+
+Arrays = TypeVar("Arrays", SamplerData, ChainState)
+
+
+class Draw(NamedTuple):
+    """One kept state. It holds only the coefficients that are not zero."""
+
+    entries: Ints  # Positions in the array of tasks by columns.
+    values: Floats
+    thresholds: Floats
+    learnt: Floats
+
+
+@dataclass
+class Chain:
+    """A chain between two runs of sweeps."""
+
+    state: ChainState
+    rng: np.random.Generator
+    sweeps: int = 0
+    kept: list[Draw] = field(default_factory=list)
+
+
+def start_chain(data: SamplerData, prior: Prior, rng: np.random.Generator) -> Chain:
+    """An empty list, under learnt parameters that differ between chains."""
+    n_candidates = data.candidates.size
+    learnt = rng.standard_normal(N_LEARNT)
+    learnt[SHARE] -= np.log(prior.share_rate)
+    learnt[WIDE] -= np.log(prior.wide_rate)
+    learnt[SCALE:] = np.log(0.4) + 0.5 * learnt[SCALE:]
+    thresholds = []
+    for task in data.tasks:
+        cuts = data.cuts[task["first_cut"] : task["end_cut"]]
+        thresholds.append(np.log(np.cumsum(cuts["weight_below"]) / np.cumsum(cuts["weight_above"][::-1])[::-1]))
+    state = ChainState(
+        coef=np.zeros(data.exists.shape),
+        thresholds=np.concatenate(thresholds),
+        use=np.zeros(n_candidates, dtype=np.int64),
+        learnt=learnt,
+        lean=np.zeros((2, data.loadings.shape[1])),
+        steps=np.ones(N_LEARNT),
+        stretch_steps=np.full((2, 2), 0.2),
+        period=np.ones(n_candidates, dtype=np.int64),
+        pairs=np.zeros((0, 2), dtype=np.int64),
+        visits=np.zeros(n_candidates, dtype=np.int64),
+        inclusion=np.zeros((n_candidates, 4)),
+    )
+    return Chain(state, rng)
+
+
+def make_work(data: SamplerData) -> SamplerWorkspace:
+    n_columns, n_rows = data.xt.shape
+    n_tasks = data.tasks.size
+    widest = data.candidates["size"].max(initial=1)
+    side = max(BLOCK + 1, 2 * widest)
+    # Each use has a wide component. Beside it, a term has one more, and a column one per pattern of signs.
+    n_uses = 2**n_tasks - 1
+    return SamplerWorkspace(
+        selected_eta=np.zeros((n_tasks, n_rows)),
+        fixed_eta=np.zeros((n_tasks, n_rows)),
+        margins=np.zeros(n_rows),
+        omega=np.zeros(n_rows),
+        batch=VariateBatch(
+            rows=np.zeros(_BATCH, dtype=np.int64),
+            values=np.zeros(_BATCH),
+            uniforms=np.zeros(_BATCH),
+            normals=np.zeros(_BATCH),
+        ),
+        curvature=np.zeros((n_tasks, n_rows)),
+        residual=np.zeros((n_tasks, n_rows)),
+        column_slab=np.zeros(n_uses + 3**n_tasks - 1, dtype=COMPONENT),
+        own_slabs=np.zeros((2, n_uses + 3**n_tasks - 1), dtype=COMPONENT),
+        term_slab=np.zeros(2 * n_uses if widest > 1 else 0, dtype=COMPONENT),
+        odds=np.zeros((2, N_COMPONENTS)),
+        options=np.zeros((2, N_OPTIONS), dtype=OPTION),
+        pair_odds=np.zeros(N_OPTIONS**2),
+        odds_factors=np.zeros(N_OPTIONS**2),
+        used=np.zeros(data.candidates.size, dtype=np.int64),
+        component=np.zeros(data.candidates.size, dtype=np.int64),
+        members=np.zeros(n_columns, dtype=np.int64),
+        candidate_of=candidate_of_columns(data),
+        gram=np.zeros((side, side)),
+        score=np.zeros(side),
+        factor=np.zeros((side, side)),
+        solution=np.zeros(side),
+    )
+
+
+def _swap_pairs(data: SamplerData, probability: Floats) -> Ints:
+    single = np.flatnonzero(data.candidates["size"] == 1)
+    columns = data.candidates["first"][single]
+    leaders = np.argsort(-probability[single], kind="stable")[:_LEADERS]
+    first_tasks = data.exists[:, columns[leaders]].argmax(axis=0)
+    pairs = set()
+    for task in np.unique(first_tasks):
+        task_leaders = leaders[first_tasks == task]
+        for leader, row in zip(task_leaders, correlations(data, task, columns[task_leaders])):
+            closeness = row[columns]
+            closeness[leader] = 0.0
+            near = np.flatnonzero(closeness >= _PARTNER_CORRELATION)
+            for partner in near[np.argsort(-closeness[near], kind="stable")[:_PARTNERS]]:
+                pairs.add((single[min(leader, partner)], single[max(leader, partner)]))
+    return np.array(sorted(pairs), dtype=np.int64).reshape(-1, 2)
+
+
+def plan_moves(data: SamplerData, chain: Chain) -> None:
+    """Spend the coming sweeps where the last ones found something, and forget those sweeps.
+
+    The plan stays fixed while draws are kept, so every move leaves the posterior as it is.
+    """
+    state = chain.state
+    probability = state.inclusion.sum(axis=1) / state.visits
+    longest = np.clip(probability.size // _CHEAP_VISITS, 1, _LONGEST_PERIOD)
+    wanted = np.sqrt(_BUSY / np.maximum(probability, _BUSY / longest**2)).clip(min=1)
+    period = 2 ** np.log2(wanted).round()
+    chain.state = state._replace(
+        period=period.astype(np.int64),
+        pairs=_swap_pairs(data, probability),
+        visits=np.zeros_like(state.visits),
+        inclusion=np.zeros_like(state.inclusion),
+    )
+
+
+def _writable(record: Arrays) -> Arrays:
+    """Worker processes get large arrays as read-only maps, for which the kernels are not compiled."""
+    arrays: Iterable[Any] = record
+    return type(record)(*(np.require(array, requirements=["C", "W", "E"]) for array in arrays))
+
+
+def advance(data: SamplerData, prior: Prior, chain: Chain, steps: int, thin: int, keep: bool) -> Chain:
+    """Run `steps` times `thin` sweeps. Keep a draw after each step, or else adapt the moves."""
+    data, state = _writable(data), _writable(chain.state)
+    chain.state = state
+    work = make_work(data)
+    adaptation = 0.0 if keep else _ADAPTATION
+    most = max(1, _TRACE_CELLS // max(state.coef.size, 1))
+    for done in range(0, steps, most):
+        length = min(most, steps - done)
+        trace = DrawBuffer(
+            coef=np.zeros((length, *state.coef.shape)),
+            thresholds=np.zeros((length, state.thresholds.size)),
+            learnt=np.zeros((length, state.learnt.size)),
+        )
+        # numba unpacks the generator by Python code, whose exceptions it ignores. Without numba, values that the
+        # vectorised loops discard would warn.
+        with deferred_interrupts(), np.errstate(all="ignore"):
+            _kernels.run_sweeps(data, state, work, prior, trace, chain.sweeps, thin, adaptation, chain.rng)
+        chain.sweeps += length * thin
+        if keep:
+            for coef, thresholds, learnt in zip(trace.coef * data.exists, trace.thresholds, trace.learnt):
+                entries = np.flatnonzero(coef != 0)
+                chain.kept.append(Draw(entries, coef.take(entries), thresholds, learnt))
+    return chain

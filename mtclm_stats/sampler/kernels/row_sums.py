@@ -1,0 +1,217 @@
+"""The loops over rows: the likelihood, its Pólya–Gamma form, and sums over a task's slice of a column."""
+
+from __future__ import annotations
+
+import math
+
+from numpy.random import Generator
+
+from mtclm_stats._typing import Floats, Ints
+from mtclm_stats.kernels.compiler import helper, kernel
+from mtclm_stats.kernels.elementary import exp, log_sum
+from mtclm_stats.sampler.kernels.polya_gamma import polya_gamma
+from mtclm_stats.sampler.kernels.state import SamplerData, SamplerWorkspace
+
+
+@kernel
+def moments(x: Floats, center: float, residual: Floats, curvature: Floats) -> tuple[float, float]:
+    first, second = 0.0, 0.0
+    for i in range(x.size):
+        value = x[i] - center
+        first += value * residual[i]
+        second += value * value * curvature[i]
+    return first, second
+
+
+@kernel
+def _dot(x: Floats, z: Floats) -> float:
+    total = 0.0
+    for i in range(x.size):
+        total += x[i] * z[i]
+    return total
+
+
+@kernel
+def _cross(x: Floats, x_center: float, z: Floats, z_center: float, weights: Floats) -> float:
+    total = 0.0
+    for i in range(x.size):
+        total += (x[i] - x_center) * (z[i] - z_center) * weights[i]
+    return total
+
+
+@helper
+def add_column(amount: float, x: Floats, center: float, weights: Floats, out: Floats) -> None:
+    for i in range(x.size):
+        out[i] += amount * (x[i] - center) * weights[i]
+
+
+@helper
+def column_moments(data: SamplerData, work: SamplerWorkspace, task: int, column: int) -> tuple[float, float]:
+    """The log-likelihood's slope and curvature in one coefficient."""
+    if not data.exists[task, column]:
+        return 0.0, 0.0
+    rows = slice(data.tasks[task].first_row, data.tasks[task].end_row)
+    x = data.xt[column][rows]
+    return moments(x, data.center[task, column], work.residual[task][rows], work.curvature[task][rows])
+
+
+@helper
+def column_cross(data: SamplerData, work: SamplerWorkspace, task: int, column: int, other: int) -> float:
+    """The curvature between two coefficients of a task. An `other` of −1 stands for the intercept."""
+    if not data.exists[task, column] or (other >= 0 and not data.exists[task, other]):
+        return 0.0
+    rows = slice(data.tasks[task].first_row, data.tasks[task].end_row)
+    z, z_center = (data.xt[other], data.center[task, other]) if other >= 0 else (data.ones, 0.0)
+    return _cross(data.xt[column][rows], data.center[task, column], z[rows], z_center, work.curvature[task][rows])
+
+
+@helper
+def set_coefficient(
+    data: SamplerData, work: SamplerWorkspace, coef: Floats, task: int, column: int, value: float
+) -> None:
+    """Change a coefficient, and the residuals with it."""
+    change = value - coef[task, column]
+    coef[task, column] = value
+    if change != 0.0 and data.exists[task, column]:
+        rows = slice(data.tasks[task].first_row, data.tasks[task].end_row)
+        x = data.xt[column][rows]
+        center = data.center[task, column]
+        add_column(-change, x, center, work.curvature[task][rows], work.residual[task][rows])
+
+
+@helper
+def fill_gram(data: SamplerData, work: SamplerWorkspace, coef: Floats, task: int, columns: Ints, at: int) -> None:
+    """Write the curvature among `columns`, and the slope where their coefficients are 0, from position `at`."""
+    rows = slice(data.tasks[task].first_row, data.tasks[task].end_row)
+    curvature = work.curvature[task][rows]
+    center = data.center[task]
+    exists = data.exists[task]
+    for a in range(columns.size):
+        column = columns[a]
+        work.score[at + a], work.gram[at + a, at + a] = column_moments(data, work, task, column)
+        for b in range(a):
+            other = columns[b]
+            value = 0.0
+            if exists[column] and exists[other]:
+                value = _cross(data.xt[column][rows], center[column], data.xt[other][rows], center[other], curvature)
+            work.gram[at + a, at + b] = work.gram[at + b, at + a] = value
+    for a in range(columns.size):
+        for b in range(columns.size):
+            work.score[at + a] += work.gram[at + a, at + b] * coef[task, columns[b]]
+
+
+@helper
+def refresh_predictors(data: SamplerData, work: SamplerWorkspace, coef: Floats, task: int) -> None:
+    rows = slice(data.tasks[task].first_row, data.tasks[task].end_row)
+    for i in range(rows.start, rows.stop):
+        work.selected_eta[task, i] = 0.0
+        work.fixed_eta[task, i] = data.offset[task, i]
+    for column in range(coef.shape[1]):
+        if coef[task, column] != 0.0 and data.exists[task, column]:
+            eta = work.selected_eta[task] if work.candidate_of[column] >= 0 else work.fixed_eta[task]
+            add_column(coef[task, column], data.xt[column][rows], data.center[task, column], data.ones[rows], eta[rows])
+
+
+@helper
+def log_gap(gap: float) -> float:
+    """The term of a middle level's log probability that has only its two thresholds."""
+    return math.log(-math.expm1(-gap)) if gap > 0.0 else -math.inf
+
+
+@kernel
+def _loss(factor: float, selected: Floats, fixed: Floats, threshold: float, below: int, weights: Floats) -> float:
+    """The logistic loss at one threshold, of which the first `below` rows lie below it."""
+    total = 0.0
+    for i in range(weights.size):
+        margin = factor * selected[i] + fixed[i] - threshold
+        wrong = margin if i < below else -margin
+        total += weights[i] * (log_sum(1.0, exp(-abs(margin))) + (wrong if wrong > 0.0 else 0.0))
+    return total
+
+
+@helper
+def log_likelihood(
+    data: SamplerData,
+    work: SamplerWorkspace,
+    thresholds: Floats,
+    task: int,
+    slope_factor: float,
+    threshold_factor: float,
+) -> float:
+    """A task's exact log-likelihood, with its selected slopes and its thresholds multiplied by the factors."""
+    total = 0.0
+    for k in range(data.tasks[task].first_cut, data.tasks[task].end_cut):
+        cut = data.cuts[k]
+        threshold = threshold_factor * thresholds[k]
+        rows = slice(cut.low, cut.high)
+        selected, fixed = work.selected_eta[task][rows], work.fixed_eta[task][rows]
+        total -= _loss(slope_factor, selected, fixed, threshold, cut.middle - cut.low, data.weights[rows])
+        if k > data.tasks[task].first_cut:
+            total += cut.weight_below * log_gap(threshold - threshold_factor * thresholds[k - 1])
+    return total
+
+
+@helper
+def _gap_terms(data: SamplerData, thresholds: Floats, task: int, k: int, value: float) -> float:
+    total = 0.0
+    if k > data.tasks[task].first_cut:
+        total += data.cuts[k].weight_below * log_gap(value - thresholds[k - 1])
+    if k + 1 < data.tasks[task].end_cut:
+        total += data.cuts[k].weight_above * log_gap(thresholds[k + 1] - value)
+    return total
+
+
+@helper
+def _draw_threshold(
+    data: SamplerData, thresholds: Floats, task: int, k: int, mean: float, precision: float, rng: Generator
+) -> None:
+    """Slice sampling of a normal density times the terms in the gaps to the neighbouring thresholds."""
+    start = thresholds[k]
+    level = _gap_terms(data, thresholds, task, k, start) - 0.5 * precision * (start - mean) ** 2
+    level -= rng.standard_exponential()
+    width = 10.0 / math.sqrt(precision)
+    low = start - width * rng.random()
+    high = low + width
+    while True:
+        value = low + (high - low) * rng.random()
+        # Written so that a NaN ends the loop.
+        if not _gap_terms(data, thresholds, task, k, value) - 0.5 * precision * (value - mean) ** 2 < level:
+            thresholds[k] = value
+            return
+        if value < start:
+            low = value
+        else:
+            high = value
+
+
+@helper
+def augment(
+    data: SamplerData, work: SamplerWorkspace, thresholds: Floats, task: int, threshold_sd: float, rng: Generator
+) -> None:
+    """Draw each threshold's Pólya–Gamma variables and then the threshold, and set up the least squares problem."""
+    extent = data.tasks[task]
+    for array in (
+        work.curvature[task][extent.first_row : extent.end_row],
+        work.residual[task][extent.first_row : extent.end_row],
+    ):
+        for i in range(array.size):
+            array[i] = 0.0
+    for k in range(extent.first_cut, extent.end_cut):
+        cut = data.cuts[k]
+        old = thresholds[k]
+        rows = slice(cut.low, cut.high)
+        selected, fixed = work.selected_eta[task][rows], work.fixed_eta[task][rows]
+        weights, margins, omega = data.weights[rows], work.margins[rows], work.omega[rows]
+        for i in range(margins.size):
+            margins[i] = selected[i] + fixed[i] - old
+        polya_gamma(weights, margins, omega, work.batch, rng)
+        precision = threshold_sd**-2.0 + _dot(omega, data.ones)
+        pull = 0.5 * (cut.weight_below - cut.weight_above) + _dot(omega, selected) + _dot(omega, fixed)
+        _draw_threshold(data, thresholds, task, k, pull / precision, precision, rng)
+        curvature = work.curvature[task][rows]
+        residual = work.residual[task][rows]
+        change = thresholds[k] - old
+        below = cut.middle - cut.low
+        for i in range(margins.size):
+            curvature[i] += omega[i]
+            residual[i] += (-0.5 if i < below else 0.5) * weights[i] - omega[i] * (margins[i] - change)

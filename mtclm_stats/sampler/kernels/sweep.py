@@ -1,0 +1,86 @@
+"""One sweep of the sampler: every move in turn."""
+
+from __future__ import annotations
+
+from numpy.random import Generator
+
+from mtclm_stats._typing import Floats, Ints
+from mtclm_stats.kernels.compiler import helper, kernel, pasted
+from mtclm_stats.sampler.kernels.coefficient_moves import (
+    draw_blocks,
+    draw_components,
+    fill_slabs,
+    learn_lean,
+    learn_shares,
+    learn_slab,
+    stretch,
+)
+from mtclm_stats.sampler.kernels.inclusion_moves import scan, swap_columns, update_pair
+from mtclm_stats.sampler.kernels.row_sums import augment, refresh_predictors
+from mtclm_stats.sampler.kernels.state import UNUSED, ChainState, DrawBuffer, Prior, SamplerData, SamplerWorkspace
+
+_THOROUGH = 3  # The dear moves that add little to mixing are made once in so many sweeps.
+
+
+@pasted
+def _change_list(data: SamplerData, state: ChainState, work: SamplerWorkspace, sweep: int, rng: Generator) -> Ints:
+    """The moves that change which candidates are used. Returns those."""
+    scan(data, state, work, sweep, rng)
+    for pair in range(len(state.pairs)):
+        one, other = state.pairs[pair, 0], state.pairs[pair, 1]
+        if (state.use[one] == UNUSED) != (state.use[other] == UNUSED):
+            swap_columns(data, state, work, one, other, rng)
+        for task in range(data.tasks.size):
+            if (state.use[one] | state.use[other]) >> task & 1:
+                update_pair(data, state, work, task, one, other, rng)
+    count = 0
+    for candidate in range(data.candidates.size):
+        work.used[count] = candidate
+        count += state.use[candidate] != UNUSED
+    return work.used[:count]
+
+
+@helper
+def _copy(values: Floats, out: Floats) -> None:
+    for i in range(values.size):
+        out[i] = values[i]
+
+
+@kernel
+def run_sweeps(
+    data: SamplerData,
+    state: ChainState,
+    work: SamplerWorkspace,
+    prior: Prior,
+    trace: DrawBuffer,
+    start: int,
+    thin: int,
+    adaptation: float,
+    rng: Generator,
+) -> None:
+    """Fill the trace with steps of `thin` sweeps, numbered from `start`.
+
+    The Metropolis steps adapt at the rate `adaptation`, in warm-up only.
+    """
+    n_tasks = data.tasks.size
+    for step in range(len(trace.coef)):
+        for sweep in range(start + step * thin, start + (step + 1) * thin):
+            for task in range(n_tasks):
+                refresh_predictors(data, work, state.coef, task)
+                stretch(data, state, work, prior, task, sweep % 2, adaptation, rng)
+                augment(data, work, state.thresholds, task, prior.threshold_sd, rng)
+            fill_slabs(work, state.learnt, prior, n_tasks)
+            used = _change_list(data, state, work, sweep, rng)
+            thorough = sweep % _THOROUGH == 0
+            jointly = used if thorough else used[:0]  # The fixed columns have no other move, so they never wait.
+            draw_components(data, state, work, jointly, rng)
+            for task in range(n_tasks):
+                draw_blocks(data, state, work, prior, task, jointly, rng)
+            learn_shares(data, state, prior, used, rng)
+            if thorough:
+                learn_lean(data, state, work, prior, used, rng)
+                learn_slab(data, state, work, prior, used, adaptation, rng)
+        for task in range(n_tasks):
+            _copy(state.coef[task], trace.coef[step, task])
+        _copy(state.thresholds, trace.thresholds[step])
+        _copy(state.learnt, trace.learnt[step])

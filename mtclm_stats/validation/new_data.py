@@ -1,0 +1,210 @@
+"""From a user's rows, and what the call says about their sampling, to scored rows."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mtclm_stats._typing import Floats, Ints
+from mtclm_stats.data.frames import RowsUsed, aligned, has_names, subset_mask
+from mtclm_stats.design.design import DesignRows
+from mtclm_stats.design.inputs import read_weights
+from mtclm_stats.design.outcome import outcome_values
+from mtclm_stats.exceptions import DataError, DataWarning, require_number, require_option, warn
+from mtclm_stats.fitted import study_options
+from mtclm_stats.fitted.description import Setup
+from mtclm_stats.fitted.fitted import Fitted, needs_data
+from mtclm_stats.fitted.prediction import label_and_healthy_logs, new_rows
+from mtclm_stats.fitted.study import Clusters, Labels, Study, labels_of
+from mtclm_stats.validation.scored import Scored
+
+
+@dataclass(frozen=True)
+class StudyOptions:
+    """A call's options on the sampling of the rows to score. None leaves one to the fit."""
+
+    weights: Any = None
+    weight_type: str | None = None
+    groups: Any = None
+    strata: Any = None
+    prevalence: float | None = None
+    subset: Any = None
+
+
+def _scored(fitted: Fitted, rows: RowsUsed, design_rows: DesignRows, levels: Ints, study: Study) -> Scored:
+    logs, log_healthy = label_and_healthy_logs(fitted, design_rows)
+    return Scored(
+        rows=rows,
+        study=study,
+        positions=np.arange(levels.size),
+        counts=study.counts,
+        levels=levels,
+        logs=logs,
+        log_healthy=log_healthy,
+        n_healthy=fitted.description.n_healthy,
+    )
+
+
+def score_training(fitted: Fitted) -> Scored:
+    training = needs_data(fitted.source, "Scoring without new data", "Pass rows with their outcomes.").training
+    return _scored(fitted, training.rows, training.design_rows, training.levels, fitted.study)
+
+
+def _new_weights(setup: Setup, frame: pd.DataFrame, options: StudyOptions, by_label: bool) -> Floats | None:
+    weights = options.weights
+    if weights is None and setup.weights_column in frame.columns:
+        weights = setup.weights_column
+    if weights is not None:
+        return read_weights(weights, frame, by_label)
+    if options.weight_type == "sampling":
+        raise ValueError("weight_type='sampling' describes the weights; give weights= too.")
+    return None
+
+
+def _warn_of_lost_weights(setup: Setup) -> None:
+    if setup.weight_type == "sampling":
+        where = "" if setup.weights_column is None else f" (column {setup.weights_column!r})"
+        warn(
+            f"The fit has sampling weights{where}, but these rows have none and count alike. Give theirs in "
+            "weights=; if they need none, weights of 1 end this warning.",
+            DataWarning,
+        )
+
+
+def _score_new(
+    fitted: Fitted, new: Any, endog: Any, options: StudyOptions, *, screening_only: bool, uses_weights: bool
+) -> Scored:
+    description = fitted.description
+    design, outcome = description.design, description.outcome
+    frame = design.frame(new)
+    by_label = isinstance(new, pd.DataFrame)
+    if endog is None and design.formula is None and not (has_names(new) and outcome.source in frame.columns):
+        raise DataError(f"The outcome is missing: pass endog=, or include the column {outcome.name!r}.")
+    levels = outcome.encode(
+        outcome_values(outcome.source, frame) if endog is None else aligned(endog, frame, "endog", by_label)
+    )
+    weights = _new_weights(description.setup, frame, options, by_label)
+    frequencies = weights is None or (options.weight_type or description.setup.weight_type) == "frequency"
+    if weights is None:
+        weights = np.ones(len(frame))
+        if uses_weights:
+            _warn_of_lost_weights(description.setup)
+    known = (levels >= 0) & (weights > 0)
+    needed = description.seen_by(levels) & known[:, None]
+    needed[:, 1:] &= not screening_only
+    rows = new_rows(fitted, frame, needed)
+    kept = np.flatnonzero(known & rows.complete[:, 0])
+    wanted = np.count_nonzero(weights)
+    if not kept.size:
+        raise DataError("No rows are left to score: none has both an outcome and all predictors.")
+    if kept.size < wanted:
+        warn(f"{wanted - kept.size} of {wanted} rows have missing values and are not scored.", DataWarning)
+    if partial := np.count_nonzero((needed & ~rows.complete)[kept].any(axis=1)):
+        warn(
+            f"{partial} of {wanted} rows lack a column of a later task. They count for screening only, in log_loss "
+            "too, and the measures that need every level's probability are NaN.",
+            DataWarning,
+        )
+    study = Study(
+        counts=weights[kept] if frequencies else weights[kept] / weights[kept].mean(),
+        frequencies=frequencies,
+        diseased=levels[kept] >= description.n_healthy,
+    )
+    design_rows = rows if kept.size == len(frame) else rows.take(kept)
+    return _scored(fitted, RowsUsed(frame, kept, by_label), design_rows, levels[kept], study)
+
+
+def score_rows(
+    fitted: Fitted,
+    new: Any,
+    endog: Any,
+    options: StudyOptions,
+    *,
+    screening_only: bool = False,
+    uses_weights: bool = True,
+) -> Scored:
+    """New rows, or without them the fit's own, with their weights. That serves measures without intervals."""
+    require_option("weight_type", options.weight_type, (None, "frequency", "sampling"))
+    if new is not None:
+        scored = _score_new(fitted, new, endog, options, screening_only=screening_only, uses_weights=uses_weights)
+    else:
+        for name, value in ("endog", endog), ("weights", options.weights), ("weight_type", options.weight_type):
+            if value is not None:
+                raise ValueError(f"{name}= describes new rows; pass those rows too, or leave it out.")
+        scored = score_training(fitted)
+    if options.prevalence is None:
+        return scored
+    prevalence = require_number("prevalence", options.prevalence, 0.0, 1.0)
+    return replace(scored, study=replace(scored.study, prevalence=prevalence))
+
+
+def _clusters(
+    scored: Scored, options: StudyOptions, of_fit: tuple[Labels, Labels], setups: Sequence[Setup]
+) -> Clusters | None:
+    rows, study = scored.rows, scored.study
+    groups, strata = study_options.completed(rows, options.groups, options.strata, *of_fit)
+    if strata is not None and groups is None and study.frequencies and (study.counts != 1).any():
+        raise ValueError(
+            "strata describe a survey, but the weights are frequencies. Give weight_type='sampling' where you gave "
+            "the weights."
+        )
+    clusters = study_options.read_clusters(rows, groups, strata, survey=not study.frequencies)
+    return study_options.with_lonely_psu(rows, clusters, setups)
+
+
+def with_training_clusters(scored: Scored, setup: Setup, options: StudyOptions) -> Scored:
+    """A fit's own rows, with the clusters and strata that the call names."""
+    if options.groups is None and options.strata is None:
+        return scored
+    clusters = _clusters(scored, options, labels_of(scored.study.clusters), [setup])
+    return replace(scored, study=replace(scored.study, clusters=clusters))
+
+
+def with_new_clusters(scored: Scored, setups: Sequence[Setup], options: StudyOptions) -> Scored:
+    """New rows, with the clusters and strata that the call names, or else that any of these fits did."""
+    frame, study = scored.rows.frame, scored.study
+    if options.weight_type is None and not any(setup.weighted for setup in setups) and (study.counts % 1 != 0).any():
+        warn(
+            "The weights are fractional, but the intervals take them as counts of individuals. Give "
+            "weight_type='sampling' if they are sampling weights, or 'frequency' to confirm.",
+            DataWarning,
+        )
+    groups = study_options.named_column(frame, [setup.groups_column for setup in setups], "groups", options.groups)
+    strata = study_options.named_column(frame, [setup.strata_column for setup in setups], "strata", options.strata)
+    if options.groups is None:
+        study_options.warn_of_lost_design(setups, groups, strata if options.strata is None else options.strata)
+    clusters = _clusters(scored, options, (groups, strata), setups)
+    if clusters is not None and clusters.strata.size == 1 and options.groups is None:
+        return _as_independent(scored)
+    return replace(scored, study=replace(study, clusters=clusters))
+
+
+def in_subset(scored: Scored, subset: Any) -> Scored:
+    if subset is None:
+        return scored
+    chosen = subset_mask(subset, scored.rows.frame)[scored.rows.kept][scored.positions]
+    if not chosen.any():
+        raise DataError("subset keeps none of the rows that can be scored. Widen it.")
+    scored, study = scored.take(chosen), scored.study
+    if study.clusters is None or study.clusters.count(scored.positions)[0] > 1:
+        return scored
+    return _as_independent(scored)
+
+
+def _as_independent(scored: Scored) -> Scored:
+    """Rows of a single cluster, such as one centre, are judged on their own."""
+    clusters = study_options.read_clusters(scored.rows, None, None, survey=not scored.study.frequencies)
+    return replace(scored, study=replace(scored.study, clusters=clusters))
+
+
+def read_study(fitted: Fitted, new: Any, endog: Any, options: StudyOptions, *, screening_only: bool = False) -> Scored:
+    """All rows of the study, with all of its design. Intervals need this."""
+    scored = score_rows(fitted, new, endog, options, screening_only=screening_only)
+    setup = fitted.description.setup
+    return (
+        with_training_clusters(scored, setup, options) if new is None else with_new_clusters(scored, [setup], options)
+    )

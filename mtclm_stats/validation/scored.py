@@ -1,0 +1,164 @@
+"""Predictions beside known outcomes, with the design of the study that the rows came from."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from mtclm_stats._typing import Bools, Floats, Ints
+from mtclm_stats.core.metrics import FARTHEST, log_odds_above
+from mtclm_stats.core.probabilities import log_complement
+from mtclm_stats.data.frames import RowsUsed
+from mtclm_stats.design.design import DesignRows
+from mtclm_stats.design.training import Training
+from mtclm_stats.exceptions import DataError, collect_warnings
+from mtclm_stats.fitted.fitted import Fitted
+from mtclm_stats.fitted.prediction import label_and_healthy_logs
+from mtclm_stats.fitted.study import Study
+from mtclm_stats.tuning.fold_scores import nearest_fitted
+from mtclm_stats.tuning.folds import Split
+from mtclm_stats.validation.sampling_error import SamplingError
+
+
+class FoldInfo(NamedTuple):
+    """For predictions that come from several fits: which one made each, and how high its risks run."""
+
+    number: Ints
+    levels: Ints  # Each row's own level, even if its fit lacks it.
+    disease_odds: Floats  # By fold: its log odds of disease at the mean of all the study's rows.
+    severity_odds: Floats  # Folds by thresholds: likewise for a worse level among the diseased.
+
+
+@dataclass(frozen=True, kw_only=True)
+class Scored:
+    """Predictions for some rows of a study. Each has at least its probability of disease."""
+
+    rows: RowsUsed  # Where the study's rows are in the user's data.
+    study: Study
+    positions: Ints  # The study's row behind each prediction. A subgroup has only some, and repeated folds repeat them.
+    counts: Floats  # The part of that row's count that the prediction stands for.
+    levels: Ints  # Positions among the outcome's labels; one past the last for an unstaged row.
+    logs: Floats  # Log probabilities of all labels; NaN for those of a task whose columns the row lacks.
+    log_healthy: Floats
+    n_healthy: int
+    folds: FoldInfo | None = None
+
+    @property
+    def diseased(self) -> Bools:
+        return self.levels >= self.n_healthy
+
+    @cached_property
+    def weights(self) -> Floats:
+        """Each prediction's weight in the population."""
+        return self.counts * (self.study.weights / self.study.counts)[self.positions]
+
+    @cached_property
+    def sampling(self) -> SamplingError:
+        return SamplingError(self.study, self.positions)
+
+    @cached_property
+    def _level_logs(self) -> Floats:
+        n_labels = self.logs.shape[1]
+        found = self.logs[np.arange(self.levels.size), np.minimum(self.levels, n_labels - 1)]
+        return np.where(self.levels < n_labels, found, np.nan)
+
+    @property
+    def staged(self) -> Bools:
+        """The rows whose own level is known, and was predicted. The others are scored as healthy or diseased only."""
+        return ~np.isnan(self._level_logs)
+
+    @property
+    def outcome_logs(self) -> Floats:
+        """Each row's log probability of its outcome."""
+        coarse = np.where(self.diseased, log_complement(self.log_healthy), self.log_healthy)
+        return np.where(self.staged, self._level_logs, coarse)
+
+    @property
+    def disease_log_odds(self) -> Floats:
+        return np.clip(log_complement(self.log_healthy) - self.log_healthy, -FARTHEST, FARTHEST)
+
+    def take(self, chosen: Bools | Ints) -> Scored:
+        """Some of the predictions, as a domain of the same study."""
+        folds = self.folds
+        if folds is not None:
+            folds = folds._replace(number=folds.number[chosen], levels=folds.levels[chosen])
+        return replace(
+            self,
+            positions=self.positions[chosen],
+            counts=self.counts[chosen],
+            levels=self.levels[chosen],
+            logs=self.logs[chosen],
+            log_healthy=self.log_healthy[chosen],
+            folds=folds,
+        )
+
+    def as_one_fit(self) -> Scored:
+        """The same predictions, if they all come from one fold."""
+        return replace(self, folds=None)
+
+    def require_levels(self, what: str, first: int = 0) -> None:
+        """Refuse rows that lack the probability of a level from `first` on."""
+        if count := np.isnan(self.logs[:, first:]).any(axis=1).sum():
+            raise DataError(
+                f"{what} needs every level's probability, but {count} rows lack a column of a later task. Use the "
+                "measures of screening, or the probabilities given disease on the diseased rows."
+            )
+
+
+class FoldPredictions(NamedTuple):
+    """One fit's predictions for the rows that it did not see."""
+
+    split: Split
+    levels: Ints  # A level that the fit lacks counts as its nearest.
+    logs: Floats
+    log_healthy: Floats
+    disease_odds: float  # As in `FoldInfo`.
+    severity_odds: Floats
+
+
+def _log_odds_at(fitted: Fitted, x: Floats) -> tuple[float, Floats]:
+    """Of disease, and of a worse level among the diseased, for one row of the design without offsets."""
+    row = DesignRows.without_offsets(x[None, :], fitted.description.design.n_tasks)
+    with collect_warnings():
+        logs, healthy = label_and_healthy_logs(fitted, row)
+    disease = np.clip(log_complement(healthy) - healthy, -FARTHEST, FARTHEST)
+    return disease.item(), log_odds_above(logs[:, fitted.description.n_healthy :])[0]
+
+
+def predict_fold(fitted: Fitted, training: Training, center: Floats, split: Split) -> FoldPredictions:
+    """`fitted` is a fit to the split's part of the `training` rows, whose mean is `center`."""
+    description = fitted.description
+    levels = training.levels[split.test]
+    outcome, n_healthy = description.outcome, description.n_healthy
+    if outcome.observed.size < len(outcome.labels):
+        nearest = outcome.observed[nearest_fitted(levels, outcome.observed, n_healthy)]
+        levels = np.where(levels < len(outcome.labels), nearest, levels)
+    logs, log_healthy = label_and_healthy_logs(fitted, training.design_rows.take(split.test))
+    disease_odds, severity_odds = _log_odds_at(fitted, center)
+    return FoldPredictions(split, levels, logs, log_healthy, disease_odds, severity_odds)
+
+
+def score_folds(training: Training, study: Study, n_healthy: int, folds: Sequence[FoldPredictions]) -> Scored:
+    """All folds' predictions together."""
+    positions = np.concatenate([fold.split.test for fold in folds])
+    counts = np.concatenate([fold.split.test_weights for fold in folds])
+    return Scored(
+        rows=training.rows,
+        study=study,
+        positions=positions,
+        counts=counts * study.counts[np.unique(positions)].sum() / counts.sum(),  # Over all repeats, a row counts once.
+        levels=np.concatenate([fold.levels for fold in folds]),
+        logs=np.concatenate([fold.logs for fold in folds]),
+        log_healthy=np.concatenate([fold.log_healthy for fold in folds]),
+        n_healthy=n_healthy,
+        folds=FoldInfo(
+            number=np.repeat(np.arange(len(folds)), [fold.levels.size for fold in folds]),
+            levels=training.levels[positions],
+            disease_odds=np.array([fold.disease_odds for fold in folds]),
+            severity_odds=np.array([fold.severity_odds for fold in folds]),
+        ),
+    )
