@@ -114,7 +114,7 @@ def root_blocks(
     problem, structure = likelihood.problem, likelihood.problem.structure
     n_slopes = entries.size - structure.tasks[task].n_thresholds
     columns, slots = problem.layout.locate(entries[:n_slopes])
-    consecutive = n_slopes and (np.diff(columns) == 1).all()
+    consecutive = n_slopes and columns[-1] - columns[0] < n_slopes and (np.diff(columns) == 1).all()
     picked = slice(columns[0], columns[-1] + 1) if consecutive else columns  # A slice needs no copy.
     loadings = None
     if structure.tasks[task].slopes != "parallel":

@@ -13,6 +13,7 @@ square involves only the thresholds.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -61,7 +62,7 @@ class CutLoss(Loss):
     ----------
     cuts : a `CUT` record for each of the tasks' thresholds
     scales : the factor on each cut's loss
-    edges : a column for each edge; `kernels.constants` names the rows
+    edges : a column for each edge; `kernels.arrays` names the rows
     other_link : the link's code, or None for the logit
     """
 
@@ -79,13 +80,14 @@ class CutLoss(Loss):
                 records.append((cut.predictor, cut.low, cut.middle, cut.high, n_edges, cut.follows))
                 n_edges += cut.high - cut.low
         self.cuts = np.array(records, dtype=CUT)
-        self.scales = np.array([task.scale for task in tasks for _ in task.predictors])
+        self.scales = np.array([task.scale for task in tasks for _ in self._task_cuts[task.number]])
         code = LINKS[tasks[0].family.link].code
         self.other_link = None if code == LOGIT else code
         self.edges = np.empty(((GAP_CURVATURE if code == LOGIT else OTHER_CURVATURE) + 1, n_edges))
         self._curvature, self._gap_curvature = self.edges[CURVATURE], self.edges[GAP_CURVATURE]
-        self._edge_shifts = (self.cuts["first_edge"] - self.cuts["low"]).tolist()
-        self._positions = np.array(positions)
+        self._edge_shifts = [first_edge - low for _, low, _, _, first_edge, _ in records]
+        is_run = positions[-1] - positions[0] < len(positions)
+        self._positions = slice(positions[0], positions[-1] + 1) if is_run else np.array(positions)  # A view is quick.
         self._losses = np.zeros(len(records))
         self._gradient = np.zeros(len(records))
 
@@ -108,9 +110,32 @@ class CutLoss(Loss):
         shift = self._edge_shifts[self._first_cut[task.number] + threshold]
         return slice(rows.start + shift, rows.stop + shift)
 
+    def _roots_of_all_rows(self, task: SortedTask) -> Iterator[HessianRoot]:
+        """For parallel slopes. On few rows, two parts for the whole task are much quicker than two for each group."""
+        cuts = self._task_cuts[task.number]
+        first_row = task.bounds[0]
+        shares = np.zeros((len(cuts), task.bounds[-1] - first_row))
+        for k, cut in enumerate(cuts):
+            edges = self._edges(task, k, slice(cut.low, cut.high))
+            shares[k, cut.low - first_row : cut.high - first_row] = self._curvature[edges]
+        shares /= np.sqrt(shares.sum(axis=0) + 1e-300)
+        yield HessianRoot(shares, 0, task.rows)
+        if len(cuts) > 1:
+            spreads = np.zeros((len(cuts), len(cuts) - 1))
+            for k, cut in enumerate(cuts[1:], start=1):
+                gaps = self._gap_curvature[self._edges(task, k, slice(cut.low, cut.middle))]
+                spreads[k, k - 1] = math.sqrt(shares[k - 1] @ shares[k] + gaps.sum())
+                spreads[k - 1, k - 1] = -spreads[k, k - 1]
+            yield HessianRoot(spreads, 0, None)
+
     def hessian_roots(self, task: SortedTask, most_rows: int, stride: int) -> Iterator[HessianRoot]:
         """An estimate takes the first rows of each large group, which a problem draws from all over the data."""
-        for lower, upper, run in row_runs(self._task_cuts[task.number]):
+        cuts = self._task_cuts[task.number]
+        is_parallel = cuts[0].predictor == cuts[-1].predictor and all(cut.follows for cut in cuts[1:])
+        if is_parallel and stride == 1 and task.bounds[-1] - task.bounds[0] <= most_rows:
+            yield from self._roots_of_all_rows(task)
+            return
+        for lower, upper, run in row_runs(cuts):
             beside = [k for k in (lower, upper) if k is not None]
             size = run.stop - run.start
             n_kept = min(size, max(256, size // stride))

@@ -185,7 +185,6 @@ class CompiledPath:
         data = ProblemArrays(
             xt=problem.scaled.to_array(),
             offsets=problem.offsets,
-            slots=problem.reach.slots,
             spans=problem.reach.spans,
             cuts=self._loss.cuts,
             weights=problem.weights,
@@ -257,6 +256,7 @@ def _sketch_of(problem: Problem) -> Sketch:
         seen=np.zeros((width, n)),
         drift=np.empty(width),
         rounded=aligned_array((width, padded(n)), np.float32),
+        suspects=np.empty(p, dtype=np.int64),
         slack=np.empty(width),
     )
     _sketch.round_design(xt, problem.reach.spans, sketch.steps, sketch.norms, sketch.values)

@@ -9,7 +9,7 @@ from mtclm_stats._typing import Floats, Ints, Records
 from mtclm_stats.kernels.arrays import CURVATURE, GAP_CURVATURE, LANES, QuadraticArrays
 from mtclm_stats.kernels.compiler import helper, kernel, pasted
 from mtclm_stats.kernels.vectors import add_scaled, dot, unsigned
-from mtclm_stats.solvers.fast_path.simd import add_multiples
+from mtclm_stats.solvers.fast_path.simd import add_multiples, dots
 from mtclm_stats.solvers.fast_path.workspace import Gram, ProblemArrays, SyrkArguments
 
 _DAMPING = 1e-6  # Covers the rounding of the matrix, so that it stays definite.
@@ -211,5 +211,5 @@ def build_root(
         for k in range(cuts.size):
             coupling[v, k] = 0.0
             if cuts[k].predictor == task:
-                coupling[v, k] = dot(column, basis[k])
-                add_scaled(-coupling[v, k], basis[k], column)
+                coupling[v, k] = dots((basis[k],), column)[0]
+                add_multiples((-coupling[v, k],), (basis[k],), column)

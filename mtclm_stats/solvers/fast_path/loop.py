@@ -15,9 +15,10 @@ from mtclm_stats.kernels.arrays import BARRIER, L1, LANES, ROUNDING, QuadraticAr
 from mtclm_stats.kernels.compiler import kernel, pasted
 from mtclm_stats.kernels.descent import descend
 from mtclm_stats.kernels.prox import is_coupled, penalty_value, proximal, restrict
-from mtclm_stats.kernels.vectors import fill_predictors, slope_gradient, unsigned
+from mtclm_stats.kernels.vectors import unsigned
 from mtclm_stats.solvers.fast_path.entrywise import descend_entrywise
 from mtclm_stats.solvers.fast_path.hessians import build_gram
+from mtclm_stats.solvers.fast_path.products import fill_predictors_by_fours, slope_gradient_by_fours
 from mtclm_stats.solvers.fast_path.sketch import sketched_gradient
 from mtclm_stats.solvers.fast_path.workspace import (
     Gram,
@@ -114,7 +115,7 @@ def _loss(
     data: ProblemArrays, link: int | None, workspace: PathWorkspace, values: Floats, losses: Floats, slope: Floats
 ) -> float:
     n_slopes = values.size - data.cuts.size
-    fill_predictors(data.xt, data.offsets, data.slots, data.spans, workspace.entries, values[:n_slopes], data.eta)
+    fill_predictors_by_fours(data, workspace.entries, values[:n_slopes])
     edge_margins(data.cuts, values[n_slopes:], data.eta, data.edges)
     if link is None:
         return derivatives(data.weights, data.scales, data.cuts, values, data.edges, data.residual, losses, slope)
@@ -214,7 +215,7 @@ def follow_path(
                         return k, True
                     for v in range(size):
                         trial[v] = accepted[v] + 0.4 * (trial[v] - accepted[v])
-                slope_gradient(data.xt, data.slots, data.spans, data.residual, index, slope[: size - n_thresholds])
+                slope_gradient_by_fours(data, index, slope[: size - n_thresholds])
                 for v in range(size):
                     values[v] = accepted[v] = trial[v]
                 previous, objective = kkt, reached

@@ -6,9 +6,11 @@ import numpy as np
 
 from mtclm_stats._typing import Bools, Floats, Ints, Records
 from mtclm_stats.kernels.arrays import FUSED, GROUP, GROUP_ID, L1, LANES, SKETCH_RANGE
-from mtclm_stats.kernels.compiler import kernel
+from mtclm_stats.kernels.compiler import kernel, pasted
 from mtclm_stats.kernels.elementary import from_bits, size_bits
-from mtclm_stats.kernels.vectors import dot
+from mtclm_stats.kernels.prox import is_coupled
+from mtclm_stats.kernels.vectors import dot, unsigned
+from mtclm_stats.solvers.fast_path.simd import dots
 from mtclm_stats.solvers.fast_path.workspace import Sketch
 
 # The sources of a gradient, from the cheapest.
@@ -30,6 +32,41 @@ def round_design(xt: Floats, spans: Records, steps: Floats, norms: Floats, out: 
         for t in range(spans.size):
             in_task = column[spans[t].start : spans[t].stop]
             norms[j * spans.size + t] = math.sqrt(dot(in_task, in_task))
+
+
+@pasted
+def _entry_by_entry(
+    xt: Floats, spans: Records, residual: Floats, sketch: Sketch, l1: Floats, known: Bools, out: Floats
+) -> None:
+    """`sketched_gradient` where the penalty joins no entries. Each pass lists those that the next must look at."""
+    estimates, error_bounds, suspects, values = sketch.estimates, sketch.error_bounds, sketch.suspects, sketch.values
+    for t in range(spans.size):
+        count = 0
+        drift = sketch.drift[t]
+        for j in range(xt.shape[0]):
+            v = unsigned(j * spans.size + t)
+            error_bounds[v] += sketch.norms[v] * drift
+            suspects[unsigned(count)] = j
+            count += (not known[v]) & (not abs(estimates[v]) + error_bounds[v] <= l1[v])
+        start = spans[t].start & -LANES
+        rounded = sketch.rounded[t, start : (spans[t].stop + LANES - 1) & -LANES]
+        last = count - 1
+        for k in range(0, count, 4):
+            a, b, c, d = suspects[k], suspects[min(k + 1, last)], suspects[min(k + 2, last)], suspects[min(k + 3, last)]
+            sums = dots((values[a, start:], values[b, start:], values[c, start:], values[d, start:]), rounded)
+            for j, total in zip((a, b, c, d), sums):
+                v = unsigned(j * spans.size + t)
+                estimates[v] = sketch.steps[j] * total
+                error_bounds[v] = sketch.steps[j] * sketch.slack[t]
+        for j in suspects[:count]:
+            v = unsigned(j * spans.size + t)
+            if not abs(estimates[v]) + error_bounds[v] <= l1[v]:
+                estimates[v] = dots((xt[j, spans[t].start :],), residual[t, spans[t].start : spans[t].stop])[0]
+                error_bounds[v] = 0.0
+    for v in range(estimates.size):
+        exact, estimate, bound = out[v], estimates[v], error_bounds[v]  # Reading all three lets the loop vectorise.
+        out[v] = exact if known[v] else estimate
+        error_bounds[v] = math.inf if known[v] else bound
 
 
 @kernel
@@ -54,6 +91,9 @@ def sketched_gradient(
             seen[i] = rounded[i] = now[i]
         sketch.slack[t] = sketch.error * total
         sketch.drift[t] = math.sqrt(squares)
+    if not is_coupled(table):
+        _entry_by_entry(xt, spans, residual, sketch, table[L1], known, out)
+        return
     first = 0
     for end in range(1, xt.shape[0] + 1):
         if graph[GROUP_ID, end * width] == graph[GROUP_ID, first * width]:
@@ -74,7 +114,8 @@ def sketched_gradient(
                         # The residual is zero outside its task's rows, so the range can grow to whole registers.
                         start = spans[t].start & -LANES
                         stop = (spans[t].stop + LANES - 1) & -LANES
-                        estimates[v] = sketch.steps[j] * dot(sketch.values[j, start:stop], sketch.rounded[t, start:])
+                        (product,) = dots((sketch.values[j, start:],), sketch.rounded[t, start:stop])
+                        estimates[v] = sketch.steps[j] * product
                         error_bounds[v] = sketch.steps[j] * sketch.slack[t]
                     else:
                         estimates[v] = dot(xt[j, spans[t].start : spans[t].stop], residual[t, spans[t].start :])

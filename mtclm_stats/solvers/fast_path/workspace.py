@@ -26,7 +26,6 @@ class ProblemArrays(NamedTuple):
 
     xt: Floats
     offsets: Floats
-    slots: Records
     spans: Records
     cuts: Records
     weights: Floats
@@ -115,5 +114,6 @@ class Sketch(NamedTuple):
     error_bounds: Floats  # and the most that this is off at `seen`, the last residuals.
     seen: Floats
     rounded: Floats  # Scratch: the residuals in single precision,
+    suspects: Ints  # the columns to look at again,
     slack: Floats  # each task's error in steps,
     drift: Floats  # and how far its residuals have moved.
