@@ -198,3 +198,14 @@ def test_selection_metrics():
     close(selection_metrics(estimated, truth), [2 / 4, 2 / 3, 3 / 5, 4 / 7, 4])
     close(selection_metrics(estimated * 0, truth, "screening"), [0, 0, 1, 0, 0])
     assert np.isnan(selection_metrics(estimated, truth * 0)["power"])
+
+
+@pytest.mark.parametrize(("n_sure", "has_error"), [(0, False), (1, False), (3, True)])
+def test_tau_has_no_standard_error_where_nearly_all_of_a_fold_gets_one_call(n_sure, has_error):
+    """Each half has `n_sure` rows that are called diseased; all others are called healthy."""
+    x = (np.arange(100) < n_sure) * 1.0
+    half = pd.DataFrame({"x": x + 0.01 * np.cos(np.arange(100)), "y": np.where(x > 0, 1, np.arange(100) % 10 // 7)})
+    model = MtCLM.from_formula("y ~ x", pd.concat([half, half], ignore_index=True))
+    table = compare_models([(model, methodcaller("fit", ridge=0.001))], cv=KFold(2))
+    assert table["kendall_tau_se"].notna().item() == has_error
+    assert table["kendall_tau"].notna().item() == (n_sure > 0)

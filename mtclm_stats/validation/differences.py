@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mtclm_stats._typing import Ints
 from mtclm_stats.validation.measures import evaluation_measures, severity_c_index
 from mtclm_stats.validation.overfitting import variance_of_difference, widening
 from mtclm_stats.validation.sampling_error import Measure, SamplingError, mean_over_parts, wald_interval
@@ -17,6 +18,13 @@ _PAIRED = ("auc", "log_loss", "brier", "severity_c_index")
 _ROUNDING = 1e-7  # Two fits of one model agree within the solvers' tolerance, but not at random.
 
 
+def _has_one_call(scored: Scored, rows: Ints) -> bool:
+    """Whether all of these rows but at most one have the same likeliest level."""
+    counts = scored.counts[rows] if scored.study.frequencies else None
+    calls = np.bincount(np.nan_to_num(scored.logs[rows]).argmax(axis=1), counts)
+    return bool(calls.sum() - calls.max() <= 1)
+
+
 def comparison_measures(scored: Scored) -> dict[str, Measure]:
     """Those of `evaluate`, then the c-index. After cross-validation, each is its mean over the folds."""
     if scored.folds is None:
@@ -24,7 +32,7 @@ def comparison_measures(scored: Scored) -> dict[str, Measure]:
     parts = [np.flatnonzero(scored.folds.number == k) for k in np.unique(scored.folds.number)]
     by_fold = [comparison_measures(scored.take(part).as_one_fit()) for part in parts]
     means = {name: mean_over_parts([fold[name] for fold in by_fold], parts, scored.weights) for name in by_fold[0]}
-    if any(np.isnan(fold["kendall_tau"].value) for fold in by_fold):
+    if any(_has_one_call(scored, part) or np.isnan(fold["kendall_tau"].value) for part, fold in zip(parts, by_fold)):
         # Nearly every row gets the same call, and the few others cannot show how tau varies.
         means["kendall_tau"] = replace(Measure.undefined(scored.levels.size), value=means["kendall_tau"].value)
     return means
