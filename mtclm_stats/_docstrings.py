@@ -196,6 +196,7 @@ def documented(target: T) -> T:
     """
     _fill(target)
     for member in vars(target).values() if isinstance(target, type) else ():
-        if callable(function := getattr(member, "__func__", member)):
-            _fill(function)
+        while callable(member) or isinstance(member, classmethod):  # Each wrapper has its own copy of the text.
+            _fill(member)
+            member = getattr(member, "__wrapped__", None)
     return target

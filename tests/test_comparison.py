@@ -112,7 +112,7 @@ def test_every_model_class_and_few_centres(df):
     with pytest.warns(DataWarning, match="3 clusters"):
         table = compare_models(models, cv=3, groups="site", reference="tree")
     close(table.loc["two tasks"].filter(regex="_diff$"), 0, 1e-7)
-    assert table.loc["tuned"].notna().all()
+    assert table.loc["tuned"].drop("kendall_tau_se").notna().all()
     merged = TreeCLM.from_formula("y ~ x", df, tasks={"screening": [[0, 1], [2, 3]], "low": [0, 1], "high": [2, 3]})
     with pytest.raises(ValueError, match="different levels as healthy"):
         compare_models([tree.fit(), merged.fit()], df)

@@ -308,6 +308,7 @@ CHECKS = {
 
 
 @pytest.mark.parametrize("features", feature_sets(), ids=" + ".join)
+@pytest.mark.slow
 def test_each_method_equals_a_plain_computation_or_is_refused(features, tmp_path):
     case = Case(features, tmp_path)
     for check, refusals in CHECKS.items():

@@ -5,12 +5,12 @@ import subprocess
 import sys
 
 import matplotlib.pyplot as plt
-import nbformat
 import pandas as pd
 import pytest
-from nbclient import NotebookClient
 
 from tests.helpers import ROOT
+
+pytestmark = pytest.mark.slow
 
 
 def blocks(page, language):
@@ -58,6 +58,9 @@ def test_the_quickstart(capsys):
 
 @pytest.mark.parametrize("file", sorted(ROOT.glob("examples/notebooks/*.ipynb")), ids=lambda file: file.name)
 def test_notebooks_run_and_draw(file, monkeypatch):
+    import nbformat
+    from nbclient import NotebookClient
+
     monkeypatch.delenv("MPLBACKEND", raising=False)
     notebook = NotebookClient(nbformat.read(file, 4), timeout=300).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]

@@ -1,8 +1,8 @@
 """Limits are checked before the memory is taken, and memory follows the size of a result."""
 
 import tracemalloc
+from importlib import import_module
 
-import dask.array as da
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -12,6 +12,8 @@ from sklearn.model_selection import LeavePOut
 
 from mtclm_stats import MtCLM, StorageError, datasets
 from mtclm_stats.estimator import MtCLMClassifier
+
+pytestmark = pytest.mark.slow
 
 N, P = 2_000, 1_000
 Y, COLUMN = np.arange(N) % 3, np.random.default_rng(0).normal(size=N)
@@ -40,7 +42,7 @@ def refused(call):
     [
         lambda: [[1.0] * P] * N,
         lambda: [dict.fromkeys(NAMED, 1.0)] * N,
-        lambda: da.ones((N, P)),
+        lambda: import_module("dask.array").ones((N, P)),
         lambda: NAMED,
         lambda: pl.DataFrame(NAMED),
         lambda: pl.LazyFrame(NAMED),

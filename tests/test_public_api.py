@@ -6,7 +6,6 @@ import re
 from importlib import import_module
 
 import pytest
-from numpydoc.validate import validate
 
 import mtclm_stats
 from tests.helpers import ROOT
@@ -49,7 +48,10 @@ def test_the_reference_has_every_public_name():
 
 
 @pytest.mark.parametrize("path", list(public_callables()))
+@pytest.mark.slow
 def test_docstrings_pass_numpydoc(path):
+    from numpydoc.validate import validate
+
     value, waived = pydoc.locate(path), set(WAIVED)
     if path.rpartition(".")[2] in MAIN or path == "mtclm_stats.MtCLM.fit":
         waived -= {"SA01", "EX01"}

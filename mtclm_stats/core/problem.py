@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -225,19 +224,14 @@ class Problem:
     def null_params(self) -> Floats:
         """Every slope at zero, and thresholds that fit the levels' shares: exactly, if there are no offsets."""
         params = np.zeros(self.layout.size)
-        params[self.layout.thresholds] = self._null_thresholds
-        return params
-
-    @cached_property
-    def _null_thresholds(self) -> Floats:
-        thresholds = np.zeros(self.structure.n_thresholds)
+        thresholds = params[self.layout.thresholds]
         for task in self.sorted_tasks:
             weights = self.group_weights(self.structure.tasks[task.number].bounds)
             thresholds[task.thresholds] = task.family.null_thresholds(weights)
             if len(self.offsets):
                 offsets = self.offsets[task.predictors[0], task.rows]
                 thresholds[task.thresholds] += np.average(offsets, weights=self.weights[task.rows])
-        return thresholds
+        return params
 
     def unscale(self, params: Floats) -> tuple[Floats, Floats]:
         """Coefficients in the original units, and the thresholds that apply to centred columns."""

@@ -23,6 +23,7 @@ def test_bootstrap(df, sim_model):
     assert "not confidence intervals" in " ".join(boot.summary().notes)
 
 
+@pytest.mark.slow
 def test_workers_do_not_change_the_draws(df):
     res = MtCLM.from_formula("y ~ age + x", df).fit()
     for options in {}, {"groups": df.index // 4}:

@@ -6,6 +6,8 @@ import pytest
 from mtclm_stats import MtCLM, pool
 from tests.helpers import ROOT, close, draw_outcome, textbook_probabilities
 
+pytestmark = pytest.mark.slow
+
 
 def test_intervals_cover_and_tests_hold_their_size():
     rng, truth, covered, rejected = (

@@ -69,6 +69,7 @@ def test_expected_size_sets_the_prior():
     assert many > 3 * few
 
 
+@pytest.mark.slow
 def test_the_draws_depend_on_the_seed_alone(df, monkeypatch):
     model = MtCLM.from_formula(FORMULA, df)
     first = model.fit_bayes(draws=100)

@@ -4,6 +4,10 @@ import os
 import subprocess
 import sys
 
+import pytest
+
+pytestmark = pytest.mark.slow
+
 SETUP = """
 import ctypes, signal, sys, warnings
 import numpy as np

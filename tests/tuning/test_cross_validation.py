@@ -97,6 +97,7 @@ def test_groups_and_listed_splits_follow_dropped_rows(df):
 
 
 @pytest.mark.parametrize(("backend", "n_jobs"), [("loky", 2), ("threading", 12), ("multiprocessing", 2), (None, 2)])
+@pytest.mark.slow
 def test_any_backend_gives_the_same_result(sim_model, backend, n_jobs, monkeypatch):
     monkeypatch.setattr("mtclm_stats.tuning.cross_validation._THREADED_CELLS", 0)
     with joblib.parallel_config(backend=backend) if backend else nullcontext():
@@ -105,6 +106,7 @@ def test_any_backend_gives_the_same_result(sim_model, backend, n_jobs, monkeypat
     assert not res.tuning.table.equals(sim_model.fit_cv(random_state=4).tuning.table)
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_gives_the_same_result(sim_model):
     from dask.distributed import Client, LocalCluster, get_task_stream
 
@@ -157,6 +159,7 @@ def test_progress_shows_only_when_asked_or_in_a_terminal(sim_model, capsys, monk
     ],
     ids=["alone", "processes", "threads"],
 )
+@pytest.mark.slow
 def test_ctrl_c_stops_long_work(work):
     code = (
         "import os, signal, sys, threading; signal.signal(signal.SIGINT, signal.default_int_handler); "

@@ -72,6 +72,7 @@ def tree(y, x):
     ],
 )
 @pytest.mark.filterwarnings("ignore::mtclm_stats.TuningWarning", "ignore::mtclm_stats.CrossingWarning")
+@pytest.mark.slow
 def test_stopping_early_chooses_as_the_whole_grid_does(build, stages, options):
     data = datasets.make_scenario(n=200, p=40, effect=0.6, n_test=0).train
     model = build(data["y"], data.iloc[:, 1:])

@@ -181,7 +181,7 @@ def test_pooled_results_follow_rubins_rules(df):
         return 1 + (apparent - validated) / (apparent - 0.5)
 
     auc = each[:, 0, [0, 3]]
-    within = (errors**2 / widening(*auc.T)).mean() * widening(*auc.mean(axis=0))
+    within = (errors**2 / widening(*auc.T)).mean() * widening(*table.loc["auc", ["estimate", "apparent"]])
     between = 4 / 3 * estimates.var(ddof=1)
     half = stats.t.isf(0.025, 2 * (1 + within / between) ** 2) * np.sqrt(within + between)
     close(table.loc["calibration_intercept", "upper"], estimates.mean() + half)

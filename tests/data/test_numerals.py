@@ -36,6 +36,7 @@ def coded(df):
         "postcode.str.startswith('0')",
     ],
 )
+@pytest.mark.slow
 def test_labels_keep_their_spelling_through_a_csv_file(coded, term, tmp_path):
     model = MtCLM.from_formula("y ~ " + term, coded)
     close(model.exog.ravel(), eval(term, {"np": np, "I": lambda value: value}, dict(coded)), 0)

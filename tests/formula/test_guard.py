@@ -191,6 +191,7 @@ CODE = st.recursive(
 @pytest.mark.filterwarnings("ignore::mtclm_stats.DataWarning")
 @settings(max_examples=80)
 @given(CODE)
+@pytest.mark.slow
 def test_whatever_is_accepted_gives_each_row_its_value_alone(code):
     data = DATA[:40].assign(x=DATA["x"][:40].mask(DATA.index[:40] % 5 == 0), k=pd.array([0, 1, None, 2] * 10))
     data["single"] = np.float32([5.7, 5.6, 5.7, np.nan, 1] * 8)

@@ -36,6 +36,7 @@ def test_pdac(data_dir):
 
 
 @pytest.mark.filterwarnings("ignore::pandas.errors.DtypeWarning", "ignore::mtclm_stats.CollinearityWarning")
+@pytest.mark.slow
 def test_metabric(data_dir):
     raw = pd.read_csv(data_dir / "metabric.csv.gz")
     data = pd.concat([raw[["patient_id", "tumor_stage"]], raw.loc[:, "brca1":]], axis=1)

@@ -9,6 +9,8 @@ import pytest
 
 from tests.helpers import ROOT
 
+pytestmark = pytest.mark.slow
+
 FILES = {
     "__init__.py": "__version__ = '1'",
     "base.py": "BASE = 100",
