@@ -204,5 +204,5 @@ class ScaledDesign:
         _kernels.fill_predictors(self.to_array(), offsets, reach.slots, reach.spans, index, slopes, out)
 
     def transposed_times(self, residual: Floats, index: Ints, reach: SlotRows, out: Floats) -> None:
-        """Fill `out` with the derivative in as many entries of `index`, given that in the linear predictors."""
+        """From the derivative in the linear predictors, fill in that in the first `out.size` entries of `index`."""
         _kernels.slope_gradient(self.to_array(), reach.slots, reach.spans, residual, index, out)

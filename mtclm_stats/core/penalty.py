@@ -56,7 +56,7 @@ def tie_leaders(tied: Bools, parents: Ints) -> Ints:
 
 @dataclass(frozen=True)
 class PenaltyTerms:
-    """A penalty spelt out for each parameter of a scaled problem. `kernels.tables` names the rows of both tables."""
+    """A penalty spelt out for each parameter of a scaled problem. `kernels.arrays` names the rows of both tables."""
 
     table: Floats
     graph: Ints

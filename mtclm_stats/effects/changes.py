@@ -14,8 +14,8 @@ from mtclm_stats.design.design import Design
 from mtclm_stats.effects import probing
 from mtclm_stats.effects.probing import MOST_STEPS
 from mtclm_stats.effects.term_subset import Setting, TermSubset, VariableRows, as_matrix, evaluate_factor
-from mtclm_stats.effects.typical import ObservedVariables, probe, spaced
-from mtclm_stats.effects.wording import exact, rounded, sides_of_cut
+from mtclm_stats.effects.typical import ObservedVariables, evenly_spaced, probe
+from mtclm_stats.effects.wording import exact, inequality_labels, rounded
 
 _LONGEST_CYCLE = 60
 _MOST_LABELS = 60  # Of text that enters only as numbers.
@@ -189,7 +189,7 @@ class ChangeFinder:
         if not (others and rows.size):
             return np.zeros(1, dtype=np.int64)
         distinct = self._observed.rows.frame[others].take(rows).drop_duplicates()
-        return spaced(distinct.sort_values(others).index.to_numpy())
+        return evenly_spaced(distinct.sort_values(others).index.to_numpy())
 
     def _signature(self, factor: int, name: str, values: pd.Series) -> Floats:
         """A row per value of the variable; rows are equal where the factor cannot tell the values apart."""
@@ -242,7 +242,7 @@ class ChangeFinder:
             first = (factor.levels or (True,))[0]
             if isinstance(first, str) or (self._design.roles[name].kind == "date" and not isinstance(first, bool)):
                 labels = [level.removesuffix(" 00:00:00") for level in levels]
-            elif sides := sides_of_cut(factor.name, name):
+            elif sides := inequality_labels(factor.name, name):
                 labels = [sides[level == "True"] for level in levels]
             elif any(label.endswith("...") for label in labels):
                 labels = [f"{factor.name} = {level}" for level in levels]

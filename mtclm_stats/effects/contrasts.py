@@ -15,7 +15,7 @@ from mtclm_stats.design.design import DesignRows
 from mtclm_stats.effects.comparisons import Comparer, Comparison
 from mtclm_stats.effects.estimability import Estimability
 from mtclm_stats.effects.term_subset import ColumnBlock, TermSubset, VariableRows
-from mtclm_stats.effects.wording import exact, rounded, unknown_notes
+from mtclm_stats.effects.wording import exact, not_estimable_notes, rounded
 from mtclm_stats.exceptions import DataError, DataWarning, listing, warn
 from mtclm_stats.fitted.description import Description
 from mtclm_stats.fitted.fitted import Fitted
@@ -126,10 +126,10 @@ def contrasts(fitted: Fitted, changes: Any, at: Any, labels: Any) -> Contrasts:
             forced.append(linear.always_in[moved].any(axis=0) | in_offset)
             if reason:
                 reasons[f"{line.variable}, {line.comparison}"] = reason
-    for note in unknown_notes(reasons):
+    for note in not_estimable_notes(reasons):
         warn(note, DataWarning)
     names = task_names(description)
-    notes = [*_comparison_notes(comparer, shown), *unknown_notes(reasons)]
+    notes = [*_comparison_notes(comparer, shown), *not_estimable_notes(reasons)]
     if linear.estimability.is_unsure:
         notes.append("The file does not say which columns are collinear, so other effects may be undetermined too.")
         warn(f"{notes[-1]} Fit the model again to find out.", DataWarning)

@@ -13,8 +13,8 @@ from mtclm_stats.effects.averages import ChangeAtEstimates, ChangeByDraw
 from mtclm_stats.effects.changes import Change, ChangeFinder, Levels, against_reference
 from mtclm_stats.effects.moves import EffectRow, Population
 from mtclm_stats.effects.term_subset import TermSubset, require_variables
-from mtclm_stats.effects.typical import ObservedVariables, read_at
-from mtclm_stats.effects.wording import held_values, unknown_notes
+from mtclm_stats.effects.typical import ObservedVariables, read_held_values
+from mtclm_stats.effects.wording import held_values, not_estimable_notes
 from mtclm_stats.exceptions import CrossingWarning, DataWarning, listing, require_option, warn
 from mtclm_stats.fitted.description import Description
 from mtclm_stats.fitted.fitted import Fitted
@@ -50,7 +50,7 @@ def marginal_effects(fitted: Fitted, variables: Any, at: Any) -> AverageEffects:
         obstacles = {task: reason for row in reversed(same_row) for task, reason in row.obstacles.items()}
         if obstacles:
             reasons[same_row[0].name] = " ".join(dict.fromkeys(obstacles.values()))
-    for note in unknown_notes(reasons):
+    for note in not_estimable_notes(reasons):
         warn(note, DataWarning)
     if crossed := dict.fromkeys(name for quantity in by_member for name in quantity.crossed):
         notes.append(
@@ -62,7 +62,7 @@ def marginal_effects(fitted: Fitted, variables: Any, at: Any) -> AverageEffects:
         notes.append(f"{populations[0].unsupported} Its coefficient counts as 0 elsewhere, as in predict().")
     if description.setup.prevalence is not None:
         notes.append(f"The rows are weighted to a prevalence of {description.setup.prevalence:.4g}.")
-    notes += [*_whole_step_notes(description, changes), *unknown_notes(reasons)]
+    notes += [*_whole_step_notes(description, changes), *not_estimable_notes(reasons)]
     notes += [*fitted.uncertainty_notes(), *by_member[0].notes]
     names, words = [row.name for row in by_member[0].rows], [row.change for row in by_member[0].rows]
     return AverageEffects(names=names, changes=words, estimate=estimate, reasons=reasons, notes=notes)
@@ -123,7 +123,7 @@ class _MeanChanges:
 
 def _held(observed: ObservedVariables, at: Any) -> tuple[dict[str, Any], list[str]]:
     if not isinstance(at, str):
-        held = read_at(observed.design, at)
+        held = read_held_values(observed.design, at)
         return held, [f"Every row is held at {held_values(held)}."] if held else []
     require_option("at", at, ("overall", "mean", "median"))
     if at == "overall":

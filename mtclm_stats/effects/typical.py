@@ -20,7 +20,7 @@ from mtclm_stats.fitted.study import Study
 _FEW_ROWS = 32
 
 
-def spaced(rows: Ints) -> Ints:
+def evenly_spaced(rows: Ints) -> Ints:
     """A few of the rows, with the first and the last."""
     return rows if rows.size <= _FEW_ROWS else rows[np.linspace(0, rows.size - 1, _FEW_ROWS).astype(int)]
 
@@ -38,7 +38,9 @@ class ObservedVariables:
         self.rows = VariableRows(design, frame, None if others else first)
         self._seen = np.vstack([training.seen for training in trainings])
         self._weights = np.concatenate([study.weights for study in studies])
-        self._counts = studies[0].frequencies and studies[0].prevalence is None and bool((self._weights % 1 == 0).all())
+        self._weights_are_counts = (
+            studies[0].frequencies and studies[0].prevalence is None and bool((self._weights % 1 == 0).all())
+        )
         self._discrete: dict[str, bool] = {}
 
     @classmethod
@@ -88,20 +90,20 @@ class ObservedVariables:
 
     def _has_values_between(self, factor: int, name: str) -> bool:
         axis = self.axis(name)
-        rows = spaced(self.defined(factor, name))
+        rows = evenly_spaced(self.defined(factor, name))
         x = axis.points(self.rows.frame[name].take(rows))
         return not rows.size or probing.has_values_between(probe(self.rows, factor, name, axis), axis, x, rows)
 
     def _quantile_rows(self, xt: Floats, weights: Floats, shares: Sequence[float]) -> tuple[Ints, Floats]:
         """For each row of `xt`: the positions below each quantile, then those above; and how far between it lies."""
         order = np.argsort(xt, axis=1)
-        ranks = np.cumsum((weights if self._counts else weights / weights.mean())[order], axis=1)
+        ranks = np.cumsum((weights if self._weights_are_counts else weights / weights.mean())[order], axis=1)
         below, fraction = np.divmod((ranks[:, -1:] - 1) * np.asarray(shares), 1.0)
         places = [(ranks < rank[:, None] - 1e-6).sum(axis=1) for rank in np.hstack([below + 1, below + 2]).T]
         return np.take_along_axis(order, np.column_stack(places).clip(max=weights.size - 1), axis=1), fraction
 
     def quantiles(self, name: str, shares: Sequence[float]) -> list[Any]:
-        """As numpy and R give them; counts stand for repeated rows, and the scale of other weights is immaterial."""
+        """Type 7 quantiles, as in NumPy and R; counts repeat rows, and the scale of other weights is immaterial."""
         values, weights = self.known(name)
         axis = probing.Axis(values)
         rows, fraction = self._quantile_rows(axis.numbers(values)[None, :], weights, shares)
@@ -165,7 +167,7 @@ def probe(rows: VariableRows, factor: int, name: str, axis: probing.Axis) -> pro
     return function
 
 
-def read_at(design: Design, at: Any) -> dict[str, Any]:
+def read_held_values(design: Design, at: Any) -> dict[str, Any]:
     """The user's held values, checked."""
     if at is None:
         return {}

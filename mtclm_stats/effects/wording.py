@@ -1,4 +1,4 @@
-"""The values of variables, and the reasons for missing effects, as text."""
+"""The values of variables, and the reasons why effects cannot be estimated, as text."""
 
 from __future__ import annotations
 
@@ -18,22 +18,23 @@ _OPPOSITE = {"<": ">=", "<=": ">", ">": "<=", ">=": "<"}
 
 
 def exact(value: Any) -> str:
+    """A value as the user would write it, with up to 12 digits."""
     if pd.isna(value):
         return "missing"
     if isinstance(value, pd.Timedelta):
         return "1 day" if value == _DAY else f"{value / _DAY:.6g} days"
     label = as_label(value)
     if isinstance(label, float):
-        return f"{label + 0.0:.12g}"
+        return f"{label:z.12g}"
     return str(label).removesuffix(" 00:00:00")
 
 
 def rounded(values: Sequence[Any]) -> list[str]:
-    """With three digits, and more where they are needed for a whole number or to tell the values apart."""
+    """Three significant digits; more to keep the units digit, or to tell the values apart."""
     if not all(isinstance(value, float | np.floating) for value in values):
         return [exact(value) for value in values]
     numbers = np.array([as_label(value) for value in values], dtype=float)
-    distinct = np.unique(numbers)
+    distinct = np.unique(numbers[np.isfinite(numbers)])
     texts = []
     for number in numbers:
         nearest = np.abs(distinct[distinct != number] - number).min(initial=np.inf)
@@ -44,7 +45,7 @@ def rounded(values: Sequence[Any]) -> list[str]:
     return texts
 
 
-def sides_of_cut(factor: str, variable: str) -> tuple[str, str] | None:
+def inequality_labels(factor: str, variable: str) -> tuple[str, str] | None:
     """For a factor such as I(age > 60), the words for False and for True."""
     found = re.fullmatch(rf"I\({re.escape(variable)} ([<>]=?) (-?[\d.]+)\)", factor)
     return (f"{_OPPOSITE[found[1]]} {found[2]}", f"{found[1]} {found[2]}") if found else None
@@ -54,7 +55,7 @@ def held_values(held: Mapping[str, Any]) -> str:
     return ", ".join(f"{name} = {exact(value)}" for name, value in held.items())
 
 
-def unknown_notes(reasons: Mapping[str, str]) -> list[str]:
+def not_estimable_notes(reasons: Mapping[str, str]) -> list[str]:
     """A sentence for each reason why some effects are NaN; of many reasons, the first few."""
     names: dict[str, list[str]] = {}
     for name, reason in reasons.items():

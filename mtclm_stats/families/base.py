@@ -19,9 +19,10 @@ from mtclm_stats._typing import Bools, Floats, Ints
 
 @dataclass(frozen=True)
 class Family(ABC):
-    """The probabilities of one task's groups. Margins and groups run along the last axis of any array.
+    """The probabilities of one task's groups. Unless a method says otherwise, margins and groups are the last axis.
 
-    The defaults suit any softmax of linear functions of the margins, such as the multinomial logit.
+    The defaults suit any softmax of linear functions of the margins. One against a reference group, such as the
+    multinomial logit, also overrides `groups_compared`.
     """
 
     link: str = "logit"
@@ -30,7 +31,9 @@ class Family(ABC):
     note: ClassVar[str] = ""  # What a summary says of its thresholds.
     odds_ratio_note: ClassVar[str] = ""  # What an odds ratio compares, unless it is a later group with earlier ones.
     can_cross: ClassVar[bool] = False  # Whether some margins give no valid probabilities; see `crossed`.
-    expected_information: ClassVar[bool] = False  # Whether default standard errors use that, and not the observed.
+    expected_information: ClassVar[bool] = (
+        False  # Whether default standard errors use it, not the observed information.
+    )
 
     @property
     def title(self) -> str:
@@ -51,11 +54,11 @@ class Family(ABC):
 
     @abstractmethod
     def null_thresholds(self, weights: Floats) -> Floats:
-        """The thresholds that fit groups of these weights exactly."""
+        """The intercept-only fit's thresholds, given each group's total weight."""
 
     @abstractmethod
     def conic_loss(self, task: SortedTask, weights: Floats, margins: ConicMargins) -> Any:
-        """The weighted negative log-likelihood in cvxpy. It checks the other methods, so it must not use them."""
+        """The weighted negative log-likelihood in cvxpy. As their independent check, it calls no other method."""
 
     @property
     def loss_type(self) -> type[Loss]:
@@ -85,7 +88,7 @@ class Family(ABC):
         return n_groups == 2
 
     def likelier_directions(self, group: int, n_groups: int) -> Floats:
-        """Linear functions of the margins, one in each row. If none of them falls, this group gets no less likely."""
+        """For the test of separation: a matrix D such that D Δmargins ≥ 0 never lowers this group's probability."""
         jacobian = self.log_jacobian(np.zeros((1, n_groups - 1)))[0]
         return jacobian[group] - np.delete(jacobian, group, axis=0)
 
@@ -134,7 +137,7 @@ class Loss(ABC):
 
     @abstractmethod
     def evaluate(self, eta: Floats, thresholds: Floats, residual: Floats, gradient: Floats) -> float:
-        """The loss, given linear predictors by rows in `eta`. It is infinite outside the family's domain.
+        """The loss, given `eta` of shape (predictors, rows). It is infinite outside the family's domain.
 
         Writes its tasks' derivatives in `eta` to `residual`, and those in `thresholds` to `gradient`.
         """

@@ -8,7 +8,6 @@ from mtclm_stats._typing import Bools
 from mtclm_stats.exceptions import (
     CollinearityWarning,
     ConvergenceWarning,
-    InferenceError,
     MtCLMWarning,
     Notice,
     SeparationWarning,
@@ -16,12 +15,6 @@ from mtclm_stats.exceptions import (
 )
 from mtclm_stats.fitted.description import Description
 from mtclm_stats.solvers.stages import Optimum
-
-
-def refuse_sampling_weights(description: Description, what: str, remedy: str) -> None:
-    """For whatever takes the weighted likelihood for a real one."""
-    if description.setup.weight_type == "sampling":
-        raise InferenceError(f"{what} needs a likelihood, which sampling weights do not give. {remedy}")
 
 
 def _where(description: Description, entries: tuple[int, ...]) -> str:
@@ -32,7 +25,8 @@ def _where(description: Description, entries: tuple[int, ...]) -> str:
     if not description.named_tasks:
         return listing(names[np.unique(columns)])
     return " and ".join(
-        f"{listing(names[columns[tasks == t]])} in the {description.task_names[t]} task" for t in np.unique(tasks)
+        f"{listing(names[np.unique(columns[tasks == t])])} in the {description.task_names[t]} task"
+        for t in np.unique(tasks)
     )
 
 
@@ -64,26 +58,31 @@ def constant_columns(description: Description, constant: Bools) -> list[Notice]:
     return [Notice(message, CollinearityWarning) for message in messages]
 
 
-def _separation(description: Description, fit: Optimum) -> Notice:
+def _separation(description: Description, optimum: Optimum) -> Notice:
     message = (
-        f"Separation: the estimates of {_where(description, fit.solution.diverging)} diverge, because these "
+        f"Separation: the estimates of {_where(description, optimum.solution.diverging)} diverge, because these "
         "columns predict some outcome levels perfectly. Drop them, merge rare levels, or give them a "
         "penalty such as ridge=0.01."
     )
+    if description.setup.unpenalized:
+        message += " No penalty acts on the columns in unpenalized."
     if description.setup.weight_type == "frequency":
+        whole_counts = all(count % 1 == 0 for count in description.outcome.counts)
         if (
-            description.has_odds_ratios
+            whole_counts
+            and not description.setup.penalty_weights
+            and description.has_odds_ratios
             and description.structure.is_parallel_cumulative
             and len(description.structure.tasks) <= 2
         ):
             message += " fit_bayes() gives finite estimates with intervals."
-        if not fit.penalised:
+        if not optimum.penalised:
             message += " conf_int(method='profile') gives one-sided limits."
     return Notice(message, SeparationWarning)
 
 
-def _collinear(description: Description, aliased: tuple[int, ...]) -> tuple[int, ...]:
-    """Without the last deviation from a shared slope, which is redundant by construction if unpenalised."""
+def _reportable_aliases(description: Description, aliased: tuple[int, ...]) -> tuple[int, ...]:
+    """Drop each partial task's last deviation, which is aliased by construction."""
     structure = description.structure
     last_slots = {slot.task: s for s, slot in enumerate(structure.slots)}
     redundant = [s for t, s in last_slots.items() if structure.tasks[t].slopes == "partial"]
@@ -91,11 +90,11 @@ def _collinear(description: Description, aliased: tuple[int, ...]) -> tuple[int,
     return tuple(entry for entry, slot in zip(aliased, slots) if slot not in redundant)
 
 
-def fit_warnings(description: Description, fit: Optimum) -> list[Notice]:
+def fit_warnings(description: Description, optimum: Optimum) -> list[Notice]:
     """What is wrong with a fit, for warnings and for its summary."""
     found: list[Notice] = []
-    solution = fit.solution
-    if solution.aliased and (aliased := _collinear(description, solution.aliased)):
+    solution = optimum.solution
+    if solution.aliased and (aliased := _reportable_aliases(description, solution.aliased)):
         message = (
             f"Collinear columns: {_where(description, aliased)} cannot be told from earlier columns and the "
             "thresholds, so the coefficient is held at 0. Drop the redundant columns, or add a penalty such "
@@ -103,7 +102,7 @@ def fit_warnings(description: Description, fit: Optimum) -> list[Notice]:
         )
         found.append(Notice(message, CollinearityWarning))
     if solution.diverging:
-        found.append(_separation(description, fit))
+        found.append(_separation(description, optimum))
     elif not solution.converged:
         status = f" with status {solution.status!r}" if solution.status else ""
         message = (

@@ -182,3 +182,9 @@ def training_study(description: Description, training: Training, clusters: Clust
         clusters=clusters,
         prevalence=description.setup.prevalence,
     )
+
+
+def refuse_sampling_weights(description: Description, what: str, remedy: str) -> None:
+    """Refuse a method that needs a true likelihood."""
+    if description.setup.weight_type == "sampling":
+        raise InferenceError(f"{what} needs a likelihood, which sampling weights do not give. {remedy}")

@@ -8,9 +8,9 @@ from mtclm_stats._typing import Floats
 from mtclm_stats.core.probabilities import log_probabilities
 from mtclm_stats.core.tasks import Structure
 from mtclm_stats.exceptions import InferenceError
-from mtclm_stats.fitted.fit_warnings import refuse_sampling_weights
 from mtclm_stats.fitted.fitted import needs_data
 from mtclm_stats.fitted.point_fit import PointFit
+from mtclm_stats.fitted.study_options import refuse_sampling_weights
 
 
 def likelihood_ratio(fitted: PointFit, restricted: PointFit) -> tuple[float, float, int]:

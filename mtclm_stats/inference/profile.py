@@ -17,10 +17,10 @@ from mtclm_stats.core.identifiability import is_unbounded, likelier_moves
 from mtclm_stats.core.likelihood import Likelihood, hessian
 from mtclm_stats.core.problem import Problem
 from mtclm_stats.exceptions import ConvergenceWarning, InferenceError, listing, warn
-from mtclm_stats.fitted.fit_warnings import refuse_sampling_weights
 from mtclm_stats.fitted.fitted import needs_data
 from mtclm_stats.fitted.point_fit import PointFit
 from mtclm_stats.fitted.source import PointSource
+from mtclm_stats.fitted.study_options import refuse_sampling_weights
 from mtclm_stats.fitted.uncertainty import critical_value
 from mtclm_stats.parallel import one_blas_thread
 

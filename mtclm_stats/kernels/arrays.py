@@ -55,7 +55,7 @@ class QuadraticArrays(NamedTuple):
     root: Floats  # For each slope, its column of A,
     extent: Records  # and which of A's rows that covers.
     coupling: Floats  # Slopes by thresholds: what was projected out of those columns, in an orthonormal basis.
-    inverse: Floats  # Takes thresholds to that basis.
+    inverse: Floats  # Takes the thresholds' gradient to that basis; its transpose takes a step back.
     fitted: Floats  # The rest is scratch: A times the step,
     order: Records  # the blocks in the order of a sweep,
     work: Floats  # and six values for each parameter.

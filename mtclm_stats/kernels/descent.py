@@ -19,7 +19,7 @@ _CYCLIC_UPDATES, _CYCLIC_SWEEPS = 8000, 20
 
 @helper
 def wants_shuffle(sweeps: int, n_entries: int) -> bool:
-    """A fixed order is faster on easy models. It is ten times slower where many columns share a factor."""
+    """A fixed order is faster on easy models. It is ten times slower where many columns are strongly correlated."""
     return sweeps > _CYCLIC_SWEEPS or sweeps * n_entries > _CYCLIC_UPDATES
 
 
@@ -43,7 +43,7 @@ def _shuffle(order: Records, size: int, state: int) -> int:
 
 @helper
 def move_thresholds(coupling: Floats, inverse: Floats, pull: Floats, x: Floats, out: Floats) -> None:
-    """Given the slopes in `out`, write the thresholds that were eliminated. `pull` is their gradient in that basis."""
+    """Given the slopes in `out`, write the thresholds that were eliminated. `pull` is `inverse` @ their gradient."""
     n_thresholds = inverse.shape[0]
     m = x.size - n_thresholds
     for k in range(n_thresholds):
@@ -71,15 +71,16 @@ def descend(
 ) -> int:
     """Write the minimiser of the model around `x`, plus the penalty, to `out`. Returns the sweeps taken.
 
-    Given each slope's `places` in `model.fitted`, `model.root` holds the rows of the Hessian itself. A model that is
-    known to be `is_slow` is swept in random order from the start.
+    Without `places`, `model.root` holds the root A, and `model.fitted` is A times the step. With them it holds the
+    Hessian's rows, and `fitted[places[v]]` is entry v of the Hessian times the step. A model that is known to be
+    `is_slow` is swept in random order from the start.
     """
     root, extent, coupling, inverse, fitted, order, work = model
     for i in range(fitted.size):
         fitted[i] = 0.0
     n_thresholds = inverse.shape[0]
     m = x.size - n_thresholds
-    linear, h, u, new, pull, settled = work[0], work[1], work[2], work[3], work[4], work[5]
+    linear, curvature, u, new, pull, product_at_optimum = work[0], work[1], work[2], work[3], work[4], work[5]
     for k in range(n_thresholds):
         pull[k] = dot(inverse[k], gradient[m:])
     v = m * 0  # A literal 0 would compile every helper a second time.
@@ -100,7 +101,7 @@ def descend(
                     bound += abs(root[a, places[b] - extent[b].start])
                 else:
                     bound += abs(dot(root[a, : extent[a].stop - extent[a].start], root[b]))
-            h[a] = bound / OVER_RELAXATION
+            curvature[a] = bound / OVER_RELAXATION
         v = end
     sweeps = 0
     state = m
@@ -115,39 +116,39 @@ def descend(
             if end == v + 1:  # Most entries stand alone, and this is the hottest loop.
                 window = fitted[extent[v].start : extent[v].stop]
                 column = root[v]
-                shrink = 1.0 / (h[v] + table[RIDGE, v])
+                shrink = 1.0 / (curvature[v] + table[RIDGE, v])
                 product = fitted[places[v]] if places is not None else dot(window, column)
-                value = shrink * soft(h[v] * out[v] - linear[v] - product, table[L1, v] + table[GROUP, v])
+                value = shrink * soft(curvature[v] * out[v] - linear[v] - product, table[L1, v] + table[GROUP, v])
                 change = value - out[v]
                 out[v] = value
-                settled[v] = product + h[v] * change
+                product_at_optimum[v] = product + curvature[v] * change
                 if change != 0.0:
                     add_scaled(change, column, window)
-                    largest = max(largest, abs(change) * h[v])
+                    largest = max(largest, abs(change) * curvature[v])
                 continue
             for a in range(v, end):
                 product = (
                     fitted[places[a]] if places is not None else dot(fitted[extent[a].start : extent[a].stop], root[a])
                 )
-                u[a] = h[a] * out[a] - linear[a] - product
-                settled[a] = product
+                u[a] = curvature[a] * out[a] - linear[a] - product
+                product_at_optimum[a] = product
             if end == v + 2 and table[GROUP, v] == 0.0:  # The next most common case skips the general one's work.
                 w = v + 1
-                first, second = h[v] + table[RIDGE, v], h[w] + table[RIDGE, w]
+                first, second = curvature[v] + table[RIDGE, v], curvature[w] + table[RIDGE, w]
                 new[v], new[w] = fused_pair(u[v], u[w], first, second, table[L1, v], table[L1, w], table[FUSED, w])
             else:
-                block_prox(u, h, table, graph, v, end, scratch, new)
+                block_prox(u, curvature, table, graph, v, end, scratch, new)
             for a in range(v, end):
                 change = new[a] - out[a]
                 out[a] = new[a]
-                settled[a] += h[a] * change
+                product_at_optimum[a] += curvature[a] * change
                 if change != 0.0:
                     add_scaled(change, root[a], fitted[extent[a].start : extent[a].stop])
-                    largest = max(largest, abs(change) * h[a])
+                    largest = max(largest, abs(change) * curvature[a])
         if places is not None and largest <= 4 * tol:
-            largest = 0.0  # A sweep sees each violation before the later moves add to it. Here those are known.
+            largest = 0.0  # Later moves disturb earlier entries; with the Hessian, measure that directly.
             for a in range(m):
                 if out[a] != 0.0:
-                    largest = max(largest, abs(fitted[places[a]] - settled[a]))
+                    largest = max(largest, abs(fitted[places[a]] - product_at_optimum[a]))
     move_thresholds(coupling, inverse, pull, x, out)
     return sweeps

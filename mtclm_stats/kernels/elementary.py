@@ -58,8 +58,8 @@ def exp(x: float) -> float:
 
 
 @inlined
-def log_sum(a: float, b: float) -> float:
-    """log(a + b) for a positive, finite sum. `log_sum(1, b)` keeps the digits of a small b."""
+def log_of_sum(a: float, b: float) -> float:
+    """log(a + b) for a positive, finite sum. `log_of_sum(1, b)` keeps the digits of a small b."""
     # a + b = 2ᵏ m with m between √½ and √2, and log m = 2 atanh((m − 1) / (m + 1)).
     k = (np.float64(a + b).view(np.int64) - _ROOT_HALF_BITS) >> _FRACTION_BITS
     power = np.int64((k + _BIAS) << _FRACTION_BITS).view(np.float64)

@@ -55,7 +55,7 @@ def fill_predictors(
 
 @kernel
 def slope_gradient(xt: Floats, slots: Records, spans: Records, residual: Floats, index: Ints, out: Floats) -> None:
-    """Fill `out` with the derivative in as many entries of `index`."""
+    """Fill `out` with the derivative in the first `out.size` entries of `index`."""
     for v in range(out.size):
         j = index[v] // slots.size
         slot = slots[index[v] - j * slots.size]

@@ -12,10 +12,10 @@ import pandas as pd
 
 from mtclm_stats.core.penalty import Strengths
 from mtclm_stats.exceptions import InferenceError, TuningWarning, listing, refuse_unknown, warn
-from mtclm_stats.fitted.fit_warnings import fit_warnings, refuse_sampling_weights
+from mtclm_stats.fitted.fit_warnings import fit_warnings
 from mtclm_stats.fitted.source import CovarianceOptions, PointSource, Recipe, Step
 from mtclm_stats.fitted.study import Clusters, groups_of
-from mtclm_stats.fitted.study_options import model_clusters
+from mtclm_stats.fitted.study_options import model_clusters, refuse_sampling_weights
 from mtclm_stats.inference.assembly import assemble
 from mtclm_stats.inference.covariance_options import default_covariance_options, read_covariance_options
 from mtclm_stats.models.arguments import STAGE_OPTIONS, read_params, read_stages

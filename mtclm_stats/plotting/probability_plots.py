@@ -15,7 +15,7 @@ from mtclm_stats._typing import Floats
 from mtclm_stats.design.design import Design
 from mtclm_stats.effects import wording
 from mtclm_stats.effects.term_subset import repeated_row, require_variables
-from mtclm_stats.effects.typical import ObservedVariables, read_at, typical_row
+from mtclm_stats.effects.typical import ObservedVariables, read_held_values, typical_row
 from mtclm_stats.exceptions import InferenceError, collect_warnings, require_number, require_option
 from mtclm_stats.fitted.fitted import Fitted
 from mtclm_stats.fitted.prediction import predict
@@ -270,7 +270,7 @@ def plot_probabilities(
     rug: bool,
 ) -> Any:
     design = fitted.description.design
-    given = read_at(fitted.description.design, at)
+    given = read_held_values(fitted.description.design, at)
     require_variables(design, [variable], "variable")
     require_option("which", which, _QUANTITIES)
     require_option("log", log, (None, True, False))

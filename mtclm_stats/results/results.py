@@ -10,9 +10,9 @@ import pandas as pd
 
 from mtclm_stats._docstrings import documented
 from mtclm_stats.exceptions import require_option
-from mtclm_stats.fitted.fit_warnings import refuse_sampling_weights
 from mtclm_stats.fitted.fitted import needs_data
 from mtclm_stats.fitted.point_fit import PointFit
+from mtclm_stats.fitted.study_options import refuse_sampling_weights
 from mtclm_stats.inference import assembly, brant, likelihood_ratio
 from mtclm_stats.inference.prevalence import with_prevalence
 from mtclm_stats.inference.profile import profile_intervals

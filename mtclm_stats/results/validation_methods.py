@@ -13,7 +13,7 @@ from mtclm_stats.parallel import one_blas_thread
 from mtclm_stats.validation.curves import event_of
 from mtclm_stats.validation.diagnostics import accuracy_at, confusion_table, quantile_residuals
 from mtclm_stats.validation.measures import all_measures, evaluation, measures_table
-from mtclm_stats.validation.new_data import StudyOptions, in_subset, read_study, score_rows
+from mtclm_stats.validation.new_data import StudyOptions, in_subset, score_rows, score_study
 from mtclm_stats.validation.without_new_data import FoldOptions, cross_validate
 
 
@@ -37,7 +37,7 @@ class ValidationMethods:
             the healthy as the positive class. For the likeliest level: ``accuracy``, ``mae`` and
             ``kendall_tau`` (tau-b). Over all levels: the mean ``log_loss``, and ``brier``, the mean summed
             squared error of the probabilities. Unstaged rows count for screening and ``log_loss`` only, and so do
-            rows that lack a later task's column. A measure that these rows leave undefined is NaN.
+            rows that lack a predictor of a later task. A measure that these rows leave undefined is NaN.
         """
         return evaluation(score_rows(self._fitted, new, endog, StudyOptions(weights)))
 
@@ -72,7 +72,7 @@ class ValidationMethods:
         %(endog, alpha, study)s
         cv : int, splitter, or list of (train, test), optional
             Without new data: a number of stratified folds, a scikit-learn splitter, or row positions. By default 5 to
-            40 folds, the more the wider the data. They keep `groups` whole.
+            40 folds, more where there are many columns for the rows. They keep `groups` whole.
         n_repeats : int, optional
             How often random folds are drawn; by default once.
         %(random_state, n_jobs, progress)s
@@ -111,7 +111,7 @@ class ValidationMethods:
             return cross_validate(self._fitted, endog, options, folds, alpha)
         if cv is not None or n_repeats is not None:
             raise ValueError("cv and n_repeats resample the fit's own rows. Leave them out, or leave out the new data.")
-        scored = in_subset(read_study(self._fitted, new, endog, options), subset)
+        scored = in_subset(score_study(self._fitted, new, endog, options), subset)
         scored.sampling.check()
         measures = all_measures(scored)
         return measures_table({name: scored.sampling.interval(measure, alpha) for name, measure in measures.items()})

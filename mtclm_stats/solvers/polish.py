@@ -12,7 +12,8 @@ from mtclm_stats.core.likelihood import Likelihood, hessian, sampling_stride
 from mtclm_stats.core.penalty import PenaltyTerms, run_numbers, tie_leaders
 from mtclm_stats.kernels.arrays import FUSED, GROUP, L1, RIDGE, ROUNDING
 
-_LARGEST_FACE = 2500
+_MOST_ACTIVE_ENTRIES = 2500
+_SAMPLED_HESSIANS = 5  # At most; the next has all rows in single precision, and the rest are exact.
 _NEAR = 3e-3  # Below this gradient, a sampled Hessian is what limits progress.
 
 
@@ -30,10 +31,10 @@ def _add_penalty_hessian(matrix: Floats, x: Floats, terms: PenaltyTerms) -> None
     diagonal = terms.table[RIDGE].copy()
     if terms.table[GROUP].any():
         norms = np.maximum(group_norms(x, terms.groups), 1e-100)
-        bend = terms.table[GROUP] / norms
-        diagonal += bend
+        group_curvature = terms.table[GROUP] / norms
+        diagonal += group_curvature
         a, b = np.nonzero(terms.groups[:, None] == terms.groups)
-        matrix[a, b] -= bend[a] * x[a] * x[b] / norms[a] ** 2
+        matrix[a, b] -= group_curvature[a] * x[a] * x[b] / norms[a] ** 2
     matrix.flat[:: x.size + 1] += diagonal
 
 
@@ -66,7 +67,7 @@ class _Kinks:
             length /= 2
 
     def point(self, length: float) -> Floats:
-        """The step, with whatever passed a kink left on it."""
+        """The point after a step of this length, with the zeros and ties that it crossed enforced."""
         x = self.x + length * self.step
         if length >= self.first:
             leaders = tie_leaders((self.meet <= length) | self.terms.ties_at(self.x), self.terms.parents)
@@ -78,17 +79,17 @@ class _Kinks:
 def polish(
     likelihood: Likelihood, index: Ints, values: Floats, terms: PenaltyTerms, tol: float
 ) -> Iterator[tuple[Floats, float]]:
-    """Yield ever better values of `index`, with their objective, until the gradient on the active set is below `tol`.
+    """Yield ever better values of the entries `index`, with their objective, until the gradient is below `tol`.
 
-    Steps stop at the active set's boundary, so zeros and ties are gained but never lost. On tall problems the
-    first Hessians are rough (single precision, and a share of the rows), and one from all rows is reused while
-    it converges fast.
+    A step past a kink is projected onto it, so zeros and ties are gained but never lost. A penalised active set above
+    `_MOST_ACTIVE_ENTRIES` yields nothing. On tall problems the first Hessians are rough (single precision, and a share
+    of the rows), and one from all rows is reused while it converges fast.
     """
-    stalled, sampled, changed = 0, 0, True
+    stalled, n_hessians, changed = 0, 0, True
     while True:
         if changed:
             active = ActiveSet.at(values, terms)
-            if active.index.size > _LARGEST_FACE and terms.shrinks:
+            if active.index.size > _MOST_ACTIVE_ENTRIES and terms.shrinks:
                 return
             entries = index[active.index]
             active_terms = terms.restrict(active.index)
@@ -96,42 +97,43 @@ def polish(
             variables = active.variables
             loss, gradient = likelihood.evaluate(entries, x)
             objective = loss + active_terms.value(x)
-            slope = active.reduce(gradient + _penalty_gradient(x, active_terms))
+            reduced_gradient = active.reduce(gradient + _penalty_gradient(x, active_terms))
             reusable = False
             previous = np.inf
-        size = np.abs(slope).max()
+        size = np.abs(reduced_gradient).max()
         if not np.isfinite(objective) or size <= tol or stalled == 3:
             return
-        tall = sampling_stride(likelihood, slope.size)
-        stride = tall if size > _NEAR and sampled < 5 else 1
+        sample_stride = sampling_stride(likelihood, reduced_gradient.size)
+        stride = sample_stride if size > _NEAR and n_hessians < _SAMPLED_HESSIANS else 1
         if not reusable or size > 0.2 * previous:
-            rough = tall > 1 and not reusable and sampled < 6
+            rough = sample_stride > 1 and not reusable and n_hessians <= _SAMPLED_HESSIANS
             curvature = hessian(likelihood, entries, stride, np.float32 if rough else float)
             _add_penalty_hessian(curvature, x, active_terms)
             factor = cholesky(active.reduce(curvature))
-            reusable = tall > stride == 1
-            sampled += 1
-        direction = -solve_with(factor, slope)
+            reusable = sample_stride > 1 and stride == 1
+            n_hessians += 1
+        direction = -solve_with(factor, reduced_gradient)
         kinks = _Kinks(x, direction[variables], active_terms)
         for length in kinks.lengths():
             trial = kinks.point(length)
             loss, gradient = likelihood.evaluate(entries, trial)
             reached = loss + active_terms.value(trial)
-            wanted = 1e-4 * min(length, kinks.first) * (slope @ direction)
+            wanted = 1e-4 * min(length, kinks.first) * (reduced_gradient @ direction)
             if reached <= objective + wanted + ROUNDING * objective:
                 break
         else:
             if not rough:
                 return
+            n_hessians = _SAMPLED_HESSIANS + 1  # Try again with the exact one.
             changed = True
             continue
         changed = length >= kinks.first
         previous = size
-        new_slope = active.reduce(gradient + _penalty_gradient(trial, active_terms))
-        stuck = reached >= objective * (1 - ROUNDING) and np.abs(new_slope).max() > size / 2
+        new_gradient = active.reduce(gradient + _penalty_gradient(trial, active_terms))
+        stuck = reached >= objective * (1 - ROUNDING) and np.abs(new_gradient).max() > size / 2
         stalled = stalled + 1 if stuck and not changed else 0
         x = trial
-        slope = new_slope
+        reduced_gradient = new_gradient
         objective = reached
         values = np.zeros(index.size)
         values[active.index] = x

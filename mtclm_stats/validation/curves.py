@@ -15,7 +15,7 @@ from mtclm_stats.fitted.description import Description
 from mtclm_stats.fitted.fitted import Fitted
 from mtclm_stats.fitted.uncertainty import critical_value
 from mtclm_stats.validation.measures import concordance
-from mtclm_stats.validation.new_data import StudyOptions, in_subset, read_study
+from mtclm_stats.validation.new_data import StudyOptions, in_subset, score_study
 from mtclm_stats.validation.recalibration import logistic_regression
 from mtclm_stats.validation.sampling_error import mean_of
 from mtclm_stats.validation.scored import Scored
@@ -192,7 +192,7 @@ def read_event(fitted: Fitted, new: Any, endog: Any, level: Any, options: StudyO
     """Disease, or else the label `level` or a worse one, in new rows or in the fit's own."""
     description = fitted.description
     first = first_level(description, level)
-    scored = read_study(fitted, new, endog, options, screening_only=first == description.n_healthy)
+    scored = score_study(fitted, new, endog, options, screening_only=first == description.n_healthy)
     scored = in_subset(scored, options.subset)
     scored.sampling.check()
     return event_of(scored, "disease" if level is None else description.or_worse(first), first)

@@ -201,7 +201,7 @@ def _as_independent(scored: Scored) -> Scored:
     return replace(scored, study=replace(scored.study, clusters=clusters))
 
 
-def read_study(fitted: Fitted, new: Any, endog: Any, options: StudyOptions, *, screening_only: bool = False) -> Scored:
+def score_study(fitted: Fitted, new: Any, endog: Any, options: StudyOptions, *, screening_only: bool = False) -> Scored:
     """All rows of the study, with all of its design. Intervals need this."""
     scored = score_rows(fitted, new, endog, options, screening_only=screening_only)
     setup = fitted.description.setup

@@ -40,7 +40,7 @@ from mtclm_stats.tuning.folds import (
     most_splits,
 )
 from mtclm_stats.validation.measures import RANGES, all_measures, calibration_measures, measures_table
-from mtclm_stats.validation.new_data import StudyOptions, in_subset, read_study
+from mtclm_stats.validation.new_data import StudyOptions, in_subset, score_study
 from mtclm_stats.validation.overfitting import widening
 from mtclm_stats.validation.sampling_error import Interval, Measure, SamplingError, wald_interval
 from mtclm_stats.validation.scored import FoldPredictions, Scored, predict_fold, score_folds
@@ -230,7 +230,7 @@ def _data_set(fitted: Fitted, endog: Any, options: StudyOptions, folding: FoldOp
     assert source is not None
     if source.recipe.obstacle:
         raise ValueError(f"{source.recipe.obstacle} Or validate on new data.")
-    scored = read_study(fitted, None, endog, options)
+    scored = score_study(fitted, None, endog, options)
     splits = _splits(scored, source, folding, rng)
     return _DataSet(source, scored, splits, rng.integers(2**31, size=len(splits)).tolist())
 

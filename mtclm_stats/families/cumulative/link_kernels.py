@@ -26,9 +26,9 @@ from mtclm_stats.kernels.arrays import (
     STEEPEST,
 )
 from mtclm_stats.kernels.compiler import helper, inlined, kernel
-from mtclm_stats.kernels.elementary import exp, exp_parts, log_sum, polynomial
+from mtclm_stats.kernels.elementary import exp, exp_parts, log_of_sum, polynomial
 
-_DENSITY = 1 / math.sqrt(2 * math.pi)
+_DENSITY_AT_ZERO = 1 / math.sqrt(2 * math.pi)
 _PIVOT = 4.0  # t = (z − pivot) / (z + pivot) maps the margins from 0 to infinity onto −1 to 1.
 
 
@@ -36,13 +36,14 @@ def _scaled_excess(t: float) -> float:
     """The normal hazard's excess over the margin z, times z + pivot; it is smooth in t."""
     z = _PIVOT * (1 + t) / (1 - t)
     if z < 1.0:
-        return (2 * _DENSITY * math.exp(-z * z / 2) / math.erfc(z / math.sqrt(2)) - z) * (z + _PIVOT)
+        return (2 * _DENSITY_AT_ZERO * math.exp(-z * z / 2) / math.erfc(z / math.sqrt(2)) - z) * (z + _PIVOT)
     excess = 0.0
     for k in range(600, 0, -1):  # Laplace's continued fraction.
         excess = k / (z + excess)
     return excess * (z + _PIVOT)
 
 
+# Degree 25 gives each half the 13 coefficients that `polynomial` takes.
 _EXCESS_SERIES = chebyshev.cheb2poly(chebyshev.chebinterpolate(np.vectorize(_scaled_excess), 25)).tolist()
 _EVEN_TERMS, _ODD_TERMS = tuple(_EXCESS_SERIES[::2]), tuple(_EXCESS_SERIES[1::2])
 
@@ -63,21 +64,21 @@ def _normal_tails(z: float) -> tuple[Tail, Tail]:
     t = (size - _PIVOT) * inverse
     excess = (polynomial(_EVEN_TERMS, t * t) + t * polynomial(_ODD_TERMS, t * t)) * inverse
     hazard = size + excess
-    density = _DENSITY * exp(-0.5 * size * size)
+    density = _DENSITY_AT_ZERO * exp(-0.5 * size * size)
     beyond = density / hazard
     rate = density / (1.0 - beyond)
-    bulk = Tail(-log_sum(1.0, -beyond), rate, rate * (rate + size))
-    rare = Tail(0.5 * size * size + log_sum(hazard * (1 / _DENSITY), 0.0), hazard, hazard * excess)
+    bulk = Tail(-log_of_sum(1.0, -beyond), rate, rate * (rate + size))
+    rare = Tail(0.5 * size * size + log_of_sum(hazard * (1 / _DENSITY_AT_ZERO), 0.0), hazard, hazard * excess)
     return (bulk, rare) if z > 0.0 else (rare, bulk)
 
 
 @inlined
 def _gumbel_tails(z: float) -> tuple[Tail, Tail]:
-    """The two sides for F = 1 − exp(−exp(z))."""
+    """The two sides for F = 1 − exp(−exp(z)). Beyond `STEEPEST`, the loss continues as a parabola."""
     t = exp(min(z, STEEPEST))
     past = max(z - STEEPEST, 0.0)
     above = Tail(t * (1.0 + past + 0.5 * past * past), t * (1.0 + past), t)
-    power, excess = exp_parts(-t)
+    power, fraction = exp_parts(-t)
     if t < 0.01:  # Series, where the closed forms cancel.
         rest = t * (0.5 + t * (1 / 12 - t * t * (1 / 720 - t * t * (1 / 30240))))
         rate = 1.0 - t + rest
@@ -87,22 +88,22 @@ def _gumbel_tails(z: float) -> tuple[Tail, Tail]:
         curvature = rate * rest
     else:
         large = 1.0 - power
-        small = -power * excess
+        small = -power * fraction
         rate = t * (power - small) / (large + small)
         loss = 0.0
         curvature = rate * (rate + t - 1.0)
         if t > 1.0:
             large = 1.0
             small = small - power
-    logarithm = log_sum(large, small)
+    logarithm = log_of_sum(large, small)
     return Tail(loss + (logarithm if t < 0.01 else -logarithm), rate, curvature), above
 
 
 @inlined
-def _store(edges: Floats, edge: int, near: Tail, other: Tail) -> None:
-    edges[LOSS, edge], edges[RATE, edge], edges[CURVATURE, edge] = near.loss, near.rate, near.curvature
-    edges[LOG_ODDS, edge] = other.loss - near.loss
-    edges[SLOPE, edge] = near.rate + other.rate
+def _store(edges: Floats, edge: int, its_side: Tail, other: Tail) -> None:
+    edges[LOSS, edge], edges[RATE, edge], edges[CURVATURE, edge] = its_side.loss, its_side.rate, its_side.curvature
+    edges[LOG_ODDS, edge] = other.loss - its_side.loss
+    edges[SLOPE, edge] = its_side.rate + other.rate
     edges[OTHER_CURVATURE, edge] = other.curvature
 
 
@@ -111,12 +112,12 @@ def _fill_tails(link: int, cuts: Records, edges: Floats) -> None:
     """Each edge's own side of its threshold, and what a middle group also needs of the other side."""
     if link == PROBIT:
         for edge in range(edges.shape[1]):
-            other, near = _normal_tails(edges[MARGIN, edge])
-            _store(edges, edge, near, other)
+            other, its_side = _normal_tails(edges[MARGIN, edge])
+            _store(edges, edge, its_side, other)
         return
     for k in range(cuts.size):  # The two log-log links are mirror images.
         cut = cuts[k]
-        sides = edges[SLOPE, cut.first_edge :]
+        sides = edges[SLOPE, cut.first_edge :]  # The row holds these signs until `_store` fills it.
         below = cut.middle - cut.low
         for i in range(cut.high - cut.low):
             sides[i] = 1.0 if (i >= below) == (link == CLOGLOG) else -1.0
@@ -147,17 +148,17 @@ def link_derivatives(
             w = weights[cut.low : cut.middle]
             upper = edges[:, cut.first_edge :]
             lower = edges[:, cut.first_edge - w.size :]
-            all_odds = edges[GAP_CURVATURE, cut.first_edge :]
+            all_odds = edges[GAP_CURVATURE, cut.first_edge :]  # Odds first, and at last the gap's curvature.
             crossed = 0
             for i in range(w.size):
                 gap = upper[LOG_ODDS, i] + lower[LOG_ODDS, i]
                 crossed += not gap > 0.0
-                power, excess = exp_parts(-gap)
-                all_odds[i] = (power + power * excess) / ((1.0 - power) - power * excess)
+                power, fraction = exp_parts(-gap)
+                all_odds[i] = (power + power * fraction) / ((1.0 - power) - power * fraction)
             if crossed:
                 return math.inf
             for i in range(w.size):
-                loss += w[i] * log_sum(1.0, all_odds[i])
+                loss += w[i] * log_of_sum(1.0, all_odds[i])
             for i in range(w.size):
                 odds = all_odds[i]
                 slope = upper[SLOPE, i]
@@ -188,7 +189,7 @@ def link_derivatives(
             loss += w[i] * own_loss[i]
             total += pull
             pulls[i] += pull
-            curvature[i] = scale * w[i] * max(curvature[i], 0.0)
+            curvature[i] = scale * w[i] * max(curvature[i], 0.0)  # It is negative only by rounding.
         out[first + k] = -total
         losses[k] = scale * loss
         overall += scale * loss

@@ -10,7 +10,7 @@ import math
 from mtclm_stats._typing import Floats, Records
 from mtclm_stats.kernels.arrays import CURVATURE, GAP_CURVATURE, MARGIN
 from mtclm_stats.kernels.compiler import helper, kernel, pasted
-from mtclm_stats.kernels.elementary import exp, log_sum
+from mtclm_stats.kernels.elementary import exp, log_of_sum
 
 
 @kernel
@@ -41,7 +41,7 @@ def _exponentials(edges: Floats) -> None:
     for i in range(small.size):
         small[i] = exp(-abs(z[i]))
     for i in range(small.size):
-        tail[i] = log_sum(1.0, small[i])
+        tail[i] = log_of_sum(1.0, small[i])
 
 
 @kernel

@@ -13,7 +13,7 @@ from numpy.random import Generator
 
 from mtclm_stats._typing import Floats
 from mtclm_stats.kernels.compiler import helper, kernel
-from mtclm_stats.kernels.elementary import exp, log_sum
+from mtclm_stats.kernels.elementary import exp, log_of_sum
 from mtclm_stats.sampler.kernels.state import VariateBatch
 
 _JOIN = 0.64  # Where the two series for the Jacobi density take over from each other.
@@ -44,7 +44,7 @@ def _propose(values: Floats, uniforms: Floats, normals: Floats) -> None:
         right_odds = 0.25 * math.pi / rate * exp(z - rate * _JOIN)
         # One uniform picks the piece. Given that, it is uniform again: above 0 for the left piece, below for the right.
         uniform = uniforms[i] * (1.0 + right_odds) - right_odds
-        right = _JOIN - log_sum(-uniform / right_odds, 0.0) / rate
+        right = _JOIN - log_of_sum(-uniform / right_odds, 0.0) / rate
         # The two roots of Michael, Schucany and Haas, in a form that holds at z = 0 too.
         half_square = 0.5 * normals[i] * normals[i]
         inverse = z + half_square + math.sqrt(half_square * (2.0 * z + half_square))

@@ -8,7 +8,7 @@ from numpy.random import Generator
 
 from mtclm_stats._typing import Floats, Ints
 from mtclm_stats.kernels.compiler import helper, kernel
-from mtclm_stats.kernels.elementary import exp, log_sum
+from mtclm_stats.kernels.elementary import exp, log_of_sum
 from mtclm_stats.sampler.kernels.polya_gamma import polya_gamma
 from mtclm_stats.sampler.kernels.state import SamplerData, SamplerWorkspace
 
@@ -125,7 +125,7 @@ def _loss(factor: float, selected: Floats, fixed: Floats, threshold: float, belo
     for i in range(weights.size):
         margin = factor * selected[i] + fixed[i] - threshold
         wrong = margin if i < below else -margin
-        total += weights[i] * (log_sum(1.0, exp(-abs(margin))) + (wrong if wrong > 0.0 else 0.0))
+        total += weights[i] * (log_of_sum(1.0, exp(-abs(margin))) + (wrong if wrong > 0.0 else 0.0))
     return total
 
 

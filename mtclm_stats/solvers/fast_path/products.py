@@ -1,4 +1,4 @@
-"""`kernels.vectors.fill_predictors` and `slope_gradient` for parallel tasks, four columns to a pass over the rows."""
+"""`kernels.vectors.fill_predictors` and `slope_gradient` for tasks with parallel slopes, four columns to a pass."""
 
 from mtclm_stats._typing import Floats, Ints
 from mtclm_stats.kernels.compiler import helper
@@ -21,7 +21,7 @@ def fill_predictors_by_fours(data: ProblemArrays, index: Ints, slopes: Floats) -
         for i in range(out.size):
             out[i] = data.offsets[task, first + i] if data.offsets.shape[0] else 0.0
         waiting = 0
-        columns = (out, out, out, out)
+        columns = (out, out, out, out)  # Placeholders, which fix the tuple's type.
         amounts = (0.0, 0.0, 0.0, 0.0)
         for v in range(slopes.size):
             column, owner = _column_and_task(index[v], data.spans.size)
@@ -38,21 +38,21 @@ def fill_predictors_by_fours(data: ProblemArrays, index: Ints, slopes: Floats) -
 
 @helper
 def slope_gradient_by_fours(data: ProblemArrays, index: Ints, out: Floats) -> None:
-    """Fill `out` with the derivative in as many entries of `index`."""
+    """Fill `out` with the derivative in the first `out.size` entries of `index`."""
     for task in range(data.spans.size):
         first = data.spans[task].start
         residual = data.residual[task, first : data.spans[task].stop]
         waiting = 0
         columns = (residual, residual, residual, residual)
-        places = (0, 0, 0, 0)
+        targets = (0, 0, 0, 0)
         for v in range(out.size):
             column, owner = _column_and_task(index[v], data.spans.size)
             if owner == task:
                 columns = (data.xt[column, first:], columns[0], columns[1], columns[2])
-                places = (v, places[0], places[1], places[2])
+                targets = (v, targets[0], targets[1], targets[2])
                 waiting += 1
                 if waiting == 4:
-                    out[places[0]], out[places[1]], out[places[2]], out[places[3]] = dots(columns, residual)
+                    out[targets[0]], out[targets[1]], out[targets[2]], out[targets[3]] = dots(columns, residual)
                     waiting = 0
         for k in range(waiting):
-            out[places[k]] = dots((columns[k],), residual)[0]
+            out[targets[k]] = dots((columns[k],), residual)[0]

@@ -38,7 +38,7 @@ def round_design(xt: Floats, spans: Records, steps: Floats, norms: Floats, out: 
 def _entry_by_entry(
     xt: Floats, spans: Records, residual: Floats, sketch: Sketch, l1: Floats, known: Bools, out: Floats
 ) -> None:
-    """`sketched_gradient` where the penalty joins no entries. Each pass lists those that the next must look at."""
+    """`sketched_gradient` without a fused or group term. Each pass lists those that the next must look at."""
     estimates, error_bounds, suspects, values = sketch.estimates, sketch.error_bounds, sketch.suspects, sketch.values
     for t in range(spans.size):
         count = 0

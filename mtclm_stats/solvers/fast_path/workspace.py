@@ -1,4 +1,8 @@
-"""The records of arrays that the loop takes. They need no numba, so that `compiled_path` can build them."""
+"""The records of arrays that the loop takes. They need no numba, so that `compiled_path` can build them.
+
+A *point* is one penalty of the sequence. The *model* is the quadratic approximation of the loss on the working set.
+Its vectors hold the slopes task after task: a slope's *place* is its position there, and its *extent* is its task's.
+"""
 
 from typing import NamedTuple
 
