@@ -64,7 +64,8 @@ eval_env : int, dict or EvalEnvironment
     Where the formula's functions and constants are found; 0 is the caller.
 
 l1 : float or dict, optional
-    The lasso's strength in every task, or a dict of strengths by task.
+    The lasso's strength in every task, or a dict of strengths by task. It weighs against the mean loss, on
+    standardised columns: 0.001 is weak, and 0.1 keeps only strong effects.
 l1_screening, l1_severity : float, optional
     Its strength in one task of an `MtCLM`, in place of `l1`.
 fused : float, optional
@@ -119,7 +120,7 @@ alpha : float
 new/predict : DataFrame, dict, Series or array, optional
     Columns are matched by name. By default, the rows used in the fit.
 new : DataFrame or array, optional
-    Rows with their outcomes. By default the rows used in the fit, which flatter it.
+    Rows with their outcomes. By default the rows used in the fit, which flatter it and are marked "apparent".
 endog : array, optional
     The outcome, if it is not a column of `new`.
 level : label, optional
@@ -137,9 +138,27 @@ prevalence : float, optional
     to `with_prevalence`.
 subset : array or column name, optional
     The rows to score: a boolean per row of the data, or index labels. The others still count in a survey's design,
-    and still train any folds.
+    and in cross-validation they still train the folds.
+by : array or column name, optional
+    Give the table for each value of this, such as each centre. It becomes the first level of the index.
+cv/validation : int, splitter, or list of (train, test), optional
+    A number of stratified folds, a scikit-learn splitter, or row positions. By default 5 to 40 folds, more where
+    there are many columns for the rows. They keep `groups` whole.
+n_repeats : int, optional
+    How often random folds are drawn; by default once.
+threshold, sensitivity, specificity : float, optional
+    Give one. The event is called at a risk of at least `threshold`, by default 0.5; or at the highest threshold that
+    reaches this sensitivity in these rows, or the lowest that reaches this specificity.
 thresholds : list of float, optional
     The risks from which one would act; by default 0.01 to 0.99.
+thresholds/plot : list of float, optional
+    The risks from which one would act; by default, up to the highest that was predicted.
+bins : int
+    How many, of about equal size. Tied predictions can leave fewer.
+bins/plot : int or None
+    The number of bins that are drawn beside the curve; None draws none.
+band : bool
+    Whether to draw the intervals.
 prevalence/population : float
     The population's share of disease, above 0 and below 1.
 r_matrix : str, list of str, matrix, or (matrix, values)
@@ -158,11 +177,41 @@ ax : matplotlib Axes, optional
 label : str, optional
     The curve's name in the legend.
 labels : dict, optional
-    Text to show for variables, terms or design columns.
+    Text to show for variables, the outcome, terms or design columns, and for levels, as in
+    ``{"age": "Age", "arm": {0: "Placebo", 1: "Drug"}, "sex": ("Sex", {"F": "Female", "M": "Male"})}``.
+log : bool, optional
+    Whether the axis is logarithmic; by default, if the formula takes the variable's logarithm.
+rug : bool
+    Whether to mark the training values along the axis.
 standardized : bool
     Per standard deviation. Factors and 0/1 columns stay in their own units.
 Axes/returned
     The axes that were drawn on.
+Summary/returned
+    It prints as text, shows as HTML in notebooks, and has `as_latex` and `as_csv`.
+ScoreTable/validate
+    A DataFrame with a `summary`. The columns are ``estimate``, ``lower``, ``upper`` and, after cross-validation,
+    ``apparent``: the fit scored on its own rows. For the event: ``auc``; the ``calibration_intercept`` and
+    ``calibration_slope`` of a logistic regression on the predicted log odds, ideally 0 and 1; and last,
+    ``calibration_in_the_large``, the intercept with the slope held at 1, and ``observed_expected``, the events over
+    the sum of their risks. Over all levels: ``brier`` and ``log_loss``, as in `evaluate`. Among the staged diseased:
+    ``severity_c_index`` and ``severity_calibration_slope``. A measure that the rows leave undefined is NaN.
+ScoreTable/accuracy
+    A DataFrame with a `summary`. Its rows are ``threshold``, ``sensitivity``, ``specificity``, ``ppv`` and ``npv``,
+    and its columns ``estimate``, ``lower`` and ``upper``. The limits are Wilson's; at a stated sensitivity or
+    specificity they also allow for the error of the threshold.
+ScoreTable/roc
+    A DataFrame with the ``sensitivity`` and ``specificity`` of calling the event when its risk is at least each
+    ``threshold``. ``attrs`` holds ``auc``, ``auc_lower`` and ``auc_upper``, as `validate` gives them.
+ScoreTable/benefit
+    A DataFrame with a row per threshold: the model's ``net_benefit`` with its ``lower`` and ``upper`` limits,
+    ``treat_all`` and ``treat_none``.
+ScoreTable/curve
+    A DataFrame: ``predicted``, over the middle 98% of the predictions, and ``observed`` with ``lower`` and ``upper``
+    limits.
+ScoreTable/bins
+    A DataFrame with a row per bin: ``n``, ``predicted``, ``observed``, and Wilson's limits for that, ``lower`` and
+    ``upper``.
 
 harada/reference
     .. [1] Harada, K., Kawano, S. and Taguri, M. (2025). Expert Systems with Applications,
@@ -175,6 +224,7 @@ _SHARED["harada"] = textwrap.dedent(_SHARED.pop("harada/reference").partition("\
 _SHARED["study"] = "\n".join(
     _SHARED[name] for name in ("weights", "weight_type", "groups", "strata", "prevalence", "subset")
 )
+_SHARED["rows"] = "\n".join(_SHARED[name] for name in ("prevalence", "subset"))
 _SHARED["penalties"] = "\n".join(_SHARED[name] for name in ("l1", "l1_screening", "fused", "group", "ridge"))
 _SHARED["stages"] = "\n".join(_SHARED[name] for name in ("l1_weights", "adaptive", "concave", "concavity", "relax"))
 _PLACEHOLDER = re.compile(r"^(?P<indent> *)%\((?P<keys>[^)]*)\)s$", re.MULTILINE)
@@ -192,7 +242,7 @@ def documented(target: T) -> T:
     """Fill in the docstring of a function, or those of a class and its methods.
 
     A line such as ``%(alpha, weights/model)s`` becomes those entries of the shared text. A slash tells apart the
-    meanings of one name, and ``study``, ``penalties`` and ``stages`` stand for several entries each.
+    meanings of one name, and ``study``, ``rows``, ``penalties`` and ``stages`` stand for several entries each.
     """
     _fill(target)
     for member in vars(target).values() if isinstance(target, type) else ():

@@ -8,6 +8,7 @@ from types import ModuleType
 
 from mtclm_stats.results.bootstrap import Bootstrap
 from mtclm_stats.results.check import Check
+from mtclm_stats.results.marginal_effects import MarginalEffects
 from mtclm_stats.results.path import Path
 from mtclm_stats.results.penalties import TreePenalty
 from mtclm_stats.results.prediction_results import PredictionResults
@@ -21,7 +22,7 @@ _EARLIER_PATHS: dict[str, dict[str, type]] = {
     "inference.predictions": {"PredictionResults": PredictionResults},
     "reporting.tables": {"Summary": Summary},
     "results.checking": {"Check": Check},
-    "results.effects": {"PredictionResults": PredictionResults},
+    "results.effects": {"MarginalEffects": MarginalEffects, "PredictionResults": PredictionResults},
     "results.resampled": {"Bootstrap": Bootstrap, "Stability": Stability},
     "results.tables": {"Summary": Summary},
     "results.tuning": {"Path": Path},

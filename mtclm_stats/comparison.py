@@ -34,11 +34,19 @@ from mtclm_stats.models.model import Model
 from mtclm_stats.models.prepared import Prepared
 from mtclm_stats.parallel import run_jobs
 from mtclm_stats.results.base_results import BaseResults
+from mtclm_stats.results.score_table import ScoreTable
 from mtclm_stats.tuning.folds import Split
 from mtclm_stats.validation.differences import ModelScores, comparison_measures, differences_table, scores_table
 from mtclm_stats.validation.measures import ORDINAL_MEASURES
 from mtclm_stats.validation.new_data import StudyOptions, in_subset, score_rows, score_training, with_new_clusters
-from mtclm_stats.validation.scored import FoldPredictions, predict_fold, score_folds
+from mtclm_stats.validation.scored import (
+    APPARENT,
+    CROSS_VALIDATED,
+    NEW_ROWS,
+    FoldPredictions,
+    predict_fold,
+    score_folds,
+)
 
 FitFunction = Callable[[Any], Any]
 
@@ -90,6 +98,12 @@ def _recoded(levels: Ints, description: Description, like: Description) -> Ints:
     return np.array([*map(labels.index, description.outcome.labels), len(labels)])[levels]
 
 
+def _with_origin(table: pd.DataFrame, origin: str) -> ScoreTable:
+    table = ScoreTable(table)
+    table.attrs = {"title": "Comparison of models", "origin": origin}
+    return table
+
+
 def _on_test_set(
     models: dict[Any, Any], data: Any, endog: Any, options: StudyOptions, *, reference: Any, alpha: float
 ) -> pd.DataFrame:
@@ -109,15 +123,16 @@ def _on_test_set(
         if not np.array_equal(other.counts, first.counts) or other.study.frequencies != first.study.frequencies:
             raise DataError("The models weight the test rows differently. Say how with weights= and weight_type=.")
     scores = {name: ModelScores(comparison_measures(in_subset(rows, options.subset))) for name, rows in scored.items()}
+    origin = APPARENT if any(rows.origin == APPARENT for rows in scored.values()) else NEW_ROWS
     if reference is None:
         for name, value in ("groups", options.groups), ("strata", options.strata):
             if isinstance(value, str):  # They bear only on the intervals, but a wrong name is still a mistake.
                 aligned(value, first.rows.frame, name)
-        return scores_table(scores)
+        return _with_origin(scores_table(scores), origin)
     clustered = with_new_clusters(first, [description.setup for description in descriptions], options)
     sampling = in_subset(clustered, options.subset).sampling
     sampling.check()
-    return scores_table(scores).join(differences_table(scores, reference, sampling, alpha))
+    return _with_origin(scores_table(scores).join(differences_table(scores, reference, sampling, alpha)), origin)
 
 
 def _require_same_rows(prepared: dict[Any, Prepared]) -> None:
@@ -175,9 +190,9 @@ def _by_cross_validation(
         scores[name] = ModelScores(comparison_measures(scored), apparent, held_out_share)
     scored.sampling.check()
     table = scores_table(scores, scored.sampling)
-    if reference is None:
-        return table
-    return table.join(differences_table(scores, reference, scored.sampling, alpha))
+    if reference is not None:
+        table = table.join(differences_table(scores, reference, scored.sampling, alpha))
+    return _with_origin(table, CROSS_VALIDATED)
 
 
 @documented

@@ -25,7 +25,7 @@ FEATURES = (
 )
 EXCLUSIVE = [
     {"counts", "sampling weights"},
-    *({"posterior", other} for other in ("sampling weights", "clusters", "strata", "pooled", "lasso")),
+    *({"posterior", other} for other in ("sampling weights", "clusters", "strata", "lasso")),
     {"counts", "strata"},
     {"lasso", "pooled"},
 ]
@@ -184,6 +184,43 @@ def check_validate_in_folds(case):
     close(found["log_loss"], expected[2], 0.01 if case.has("posterior") else 1e-5)
 
 
+def check_held_out_predictions(case):
+    splits = list(GroupKFold(3).split(case.sets[0], groups=case.sets[0]["centre"]))
+    held, each, rates = case.res.cross_validate(cv=splits), [], []
+    for data in case.sets:
+        parts = [case.fit(data.iloc[train]).predict(data.iloc[test], "disease") for train, test in splits]
+        each.append(pd.concat(parts).sort_index())
+        rates.append(np.average(each[-1], weights=case.population_weights(data)))
+    close(held.predict("disease"), np.mean(each, axis=0), 0.1 if case.has("posterior") else 1e-5)
+    close(held.calibration(bins=1)["predicted"], np.mean(rates), 0.01 if case.has("posterior") else 1e-5)
+
+
+def check_accuracy(case):
+    new, table = case.new, case.res.accuracy(case.new, sensitivity=0.8, by="flag")
+    for flag, rows in new.groupby("flag"):
+        ill, called = (
+            rows["y"] > 0,
+            case.res.predict(rows, "disease") >= table.loc[(flag, "threshold"), "estimate"] - 1e-12,
+        )
+        rates = [np.average(a[b], weights=rows["w"][b]) for a, b in ((called, ill), (~called, ~ill), (ill, called))]
+        close(table.loc[flag, "estimate"][1:4], rates)
+        assert rates[0] >= 0.8 - 1e-12
+
+
+def check_get_risks(case):
+    risks = [
+        [np.average(fit.predict(data.assign(flag=k), "disease"), weights=case.population_weights(data)) for k in (0, 1)]
+        for fit, data in zip(case.members, case.sets)
+    ]
+    close(case.res.get_risks("flag").summary_frame()["risk"], np.mean(risks, axis=0))
+
+
+def check_get_influence(case):
+    found, data = case.res.get_influence().dfbetas.iloc[5], case.sets[0]
+    dropped = (case.res.params - case.fit(data.drop(5)).params) / case.res.bse
+    close(found, dropped, 0.1 * dropped.abs().max())
+
+
 def check_thresholds(case):
     new, risk = case.new, case.res.predict(case.new, "disease")
     ill, w, point = new["y"] > 0, new["w"], case.res.roc_curve(new).iloc[100]
@@ -291,6 +328,15 @@ CHECKS = {
     check_evaluate: {},
     check_validate_on_new_rows: {},
     check_validate_in_folds: {"saved": "needs the training data"},
+    check_held_out_predictions: {"saved": "needs the training data"},
+    check_accuracy: {},
+    check_get_risks: {"saved": "needs the training data"},
+    check_get_influence: {
+        "saved": "needs the training",
+        "pooled": "cannot be pooled",
+        "posterior": "has no",
+        "lasso": "penalised",
+    },
     check_thresholds: {},
     check_a_level_or_worse: {"own formula": "lack a column", "unstaged": "Unstaged rows"},
     check_pred_table: {"own formula": "lack a column"},

@@ -20,7 +20,17 @@ EARLIER_PATHS = """
 """
 MAIN = {
     *("MtCLM", "CLM", "TreeCLM", "MtCLMClassifier", "from_formula", "fit_cv", "fit_path", "fit_bayes", "fit_select"),
-    *("validate", "get_effects", "get_margeff", "check", "pool", "load", "compare_models"),
+    *(
+        "validate",
+        "cross_validate",
+        "get_risks",
+        "get_effects",
+        "get_margeff",
+        "check",
+        "pool",
+        "load",
+        "compare_models",
+    ),
 }
 # The summary starts on the first line, needs no further paragraph and may be a noun phrase. Only `MAIN` needs the rest.
 WAIVED = {"GL01", "GL02", "ES01", "SS05", "SA01", "EX01"}
@@ -53,7 +63,7 @@ def test_docstrings_pass_numpydoc(path):
     from numpydoc.validate import validate
 
     value, waived = pydoc.locate(path), set(WAIVED)
-    if path.rpartition(".")[2] in MAIN or path == "mtclm_stats.MtCLM.fit":
+    if (path.rpartition(".")[2] in MAIN and "HeldOut" not in path) or path == "mtclm_stats.MtCLM.fit":
         waived -= {"SA01", "EX01"}
     if inspect.isclass(value) and "Parameters" not in value.__doc__:  # Users get these, and do not construct them.
         waived.add("PR01")

@@ -71,6 +71,8 @@ def growth() -> None:
 
 
 if __name__ == "__main__":
+    if not set(sys.argv[1:]) <= {"peer", "growth"}:
+        sys.exit(__doc__)
     MtCLM.from_formula("y ~ .", datasets.make_scenario(p=20).train).fit_bayes()  # Compiles and imports.
     for section in (peer, growth):
         if section.__name__ in sys.argv[1:] or len(sys.argv) == 1:

@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-import math
 import re
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import product
 from typing import Any
 
 import numpy as np
@@ -25,11 +23,10 @@ from mtclm_stats.effects.changes import (
     has_one_reader,
 )
 from mtclm_stats.effects.term_subset import Setting, TermSubset, require_value, require_variables
-from mtclm_stats.effects.typical import ObservedVariables
+from mtclm_stats.effects.typical import ObservedVariables, combinations, is_sequence, read_held_values
 from mtclm_stats.effects.wording import exact, rounded
 from mtclm_stats.exceptions import DataError
 from mtclm_stats.fitted.fitted import Fitted
-from mtclm_stats.limits import MAX_GRID_POINTS
 
 _SPANS = ((0.25, 0.75), (0.05, 0.95), (0.0, 1.0))
 
@@ -48,34 +45,16 @@ class Comparison:
     reason: str = ""  # Why there is nothing to compare, if so.
 
 
-def _is_sequence(value: Any) -> bool:
-    return isinstance(value, list | tuple | range | np.ndarray | pd.Series | pd.Index) and np.ndim(value) == 1
-
-
 class Comparer:
     """Reads `changes` and `at`, and notes which defaults it took."""
 
     def __init__(self, fitted: Fitted, at: Any) -> None:
         self._fitted, self._design = fitted, fitted.description.design
         self._acting = fitted.free
-        self._at = self._read_at(at)
+        self._at = read_held_values(self._design, at)
         self.typical: dict[str, Any] = {}  # The variables that were held at their median or mode.
         self.spans: dict[str, tuple[float, float]] = {}  # The numbers that were compared between these quantiles.
         self.outside: list[str] = []  # The variables with a stated value beyond the training data.
-
-    def _read_at(self, at: Any) -> dict[str, list[Any]]:
-        if at is not None and not isinstance(at, Mapping | pd.Series):
-            raise ValueError(f"at={at!r} is not allowed; give a dict from variables to values, such as {{'sex': 'F'}}.")
-        held = (
-            {} if at is None else {name: list(value) if _is_sequence(value) else [value] for name, value in at.items()}
-        )
-        require_variables(self._design, held, "at")
-        for name, values in held.items():
-            if not values:
-                raise ValueError(f"at gives no value for {name!r}.")
-            for value in values:
-                require_value(self._design, name, value)
-        return held
 
     @cached_property
     def _has_rows(self) -> bool:
@@ -107,7 +86,7 @@ class Comparer:
         return dict(changes) if isinstance(changes, Mapping) else dict.fromkeys(names)
 
     def _of_variable(self, name: str, change: Any) -> Comparison:
-        if _is_sequence(change):
+        if is_sequence(change):
             return self._stated(name, list(change))
         if not pd.api.types.is_scalar(change):
             raise ValueError(f"The change in {name!r} must be a pair (from, to), a list of values, one value or None.")
@@ -251,10 +230,8 @@ class Comparer:
     def _in_strata(self, comparison: Comparison) -> Iterator[Comparison]:
         choices = {name: self._held_values(name, comparison.name) for name in self._partners(comparison)}
         strata = tuple(name for name, values in choices.items() if len(values) > 1)
-        if (count := math.prod(map(len, choices.values()))) > MAX_GRID_POINTS:
-            raise ValueError(f"at= has {count:,} combinations; the limit is {MAX_GRID_POINTS:,}. Give fewer values.")
-        for values in product(*choices.values()):
-            yield replace(comparison, held=dict(zip(choices, values)), strata=strata)
+        for held in combinations(choices):
+            yield replace(comparison, held=held, strata=strata)
 
 
 def _in_written_order(design: Design) -> list[str]:

@@ -2,21 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mtclm_stats._typing import Bools, Floats, Ints
-from mtclm_stats.data.labels import suggestion
 from mtclm_stats.design.design import DesignRows
 from mtclm_stats.effects.comparisons import Comparer, Comparison
 from mtclm_stats.effects.estimability import Estimability
 from mtclm_stats.effects.term_subset import ColumnBlock, TermSubset, VariableRows
-from mtclm_stats.effects.wording import exact, not_estimable_notes, rounded
-from mtclm_stats.exceptions import DataError, DataWarning, listing, warn
+from mtclm_stats.exceptions import DataWarning, warn
 from mtclm_stats.fitted.description import Description
 from mtclm_stats.fitted.fitted import Fitted
 from mtclm_stats.fitted.point_fit import PointFit
@@ -28,30 +26,21 @@ from mtclm_stats.parallel import one_blas_thread
 _ROUNDING = 1e-12
 
 
-class Line(NamedTuple):
-    """One comparison."""
-
-    group: int  # Equal for the lines that share a reference.
-    variable: str  # The user's label for it.
-    comparison: str
-    level: str = ""  # With `reference`, if that gets a row of its own.
-    reference: str = ""
-
-
 @dataclass(frozen=True, kw_only=True)
 class Contrasts:
-    """The numbers and notes behind `Effects`."""
+    """The numbers behind `Effects`. Each state of a comparison but its first makes a *line*."""
 
-    lines: list[Line]
-    tasks: list[str]  # The linear predictors.
-    estimate: Estimate  # Line by line, for each task.
-    present: Bools  # Lines by tasks: whether the task reads the variable.
+    comparisons: list[Comparison]
+    estimate: Estimate  # Line by line, for each linear predictor that has a threshold.
+    present: Bools  # Lines by those: whether the task reads the variable.
     selected: Bools  # And whether it has a coefficient for it that is not simply 0.
     forced: Bools  # Or one that no selection could remove: an offset, or a posterior's unpenalised term.
+    reasons: list[str]  # For each line: why it is NaN in some task, or else nothing.
     chosen: bool  # Whether the user named the variables.
-    reasons: dict[str, str]
+    typical: list[str]  # As in `Comparer`.
+    spans: dict[str, tuple[float, float]]
+    outside: list[str]
     notes: list[str]
-    held_note: str  # Empty if no effect depends on other variables.
 
 
 class _LinearChanges:
@@ -98,52 +87,46 @@ class _LinearChanges:
 
 
 @one_blas_thread()
-def contrasts(fitted: Fitted, changes: Any, at: Any, labels: Any) -> Contrasts:
+def contrasts(fitted: Fitted, changes: Any, at: Any) -> Contrasts:
     fitted.require_estimates("get_effects")
-    description, design = fitted.description, fitted.description.design
+    design = fitted.description.design
     comparer = Comparer(fitted, at)
     linear = _LinearChanges(fitted)
     comparisons = comparer.comparisons(changes)
-    shown = _read_labels(labels, {*design.roles, *(comparison.name for comparison in comparisons)})
-    lines = []
     present = []
     selected = []
     forced = []
-    reasons = {}
-    for group, comparison in enumerate(comparisons):
+    reasons = []
+    for comparison in comparisons:
         subset = comparison.subset
         rows = VariableRows(design, pd.DataFrame(index=range(1))).holding(comparison.held)
         first, *others = blocks = [subset.block(rows, state.setting) for state in comparison.states]
         if changes is not None and not comparison.words and comparison.name not in comparer.spans:
             _warn_if_far(fitted, subset, blocks)
         in_offset = np.isin(linear.tasks, [side for side, _ in subset.offsets])
-        for line, block in zip(_lines(group, comparison, shown), others):
-            reason = linear.add(comparison, first, block)
-            lines.append(line)
+        for block in others:
+            reasons.append(linear.add(comparison, first, block))
             present.append(design.uses[np.ix_(subset.columns, linear.tasks)].any(axis=0) | in_offset)
             selected.append(linear.free[subset.columns].any(axis=0) | in_offset)
             moved = subset.columns[_difference(first.x[0], block.x[0]) != 0]
             forced.append(linear.always_in[moved].any(axis=0) | in_offset)
-            if reason:
-                reasons[f"{line.variable}, {line.comparison}"] = reason
-    for note in not_estimable_notes(reasons):
-        warn(note, DataWarning)
-    names = task_names(description)
-    notes = [*_comparison_notes(comparer, shown), *not_estimable_notes(reasons)]
+    notes = []
     if linear.estimability.is_unsure:
         notes.append("The file does not say which columns are collinear, so other effects may be undetermined too.")
         warn(f"{notes[-1]} Fit the model again to find out.", DataWarning)
+    shape = -1, linear.predictors.size
     return Contrasts(
-        lines=lines,
-        tasks=names,
+        comparisons=comparisons,
         estimate=fitted.estimate(linear),
-        present=np.array(present, dtype=bool).reshape(-1, len(names)),
-        selected=np.array(selected, dtype=bool).reshape(-1, len(names)),
-        forced=np.array(forced, dtype=bool).reshape(-1, len(names)),
-        chosen=changes is not None,
+        present=np.array(present, dtype=bool).reshape(shape),
+        selected=np.array(selected, dtype=bool).reshape(shape),
+        forced=np.array(forced, dtype=bool).reshape(shape),
         reasons=reasons,
+        chosen=changes is not None,
+        typical=list(comparer.typical),
+        spans=comparer.spans,
+        outside=comparer.outside,
         notes=notes + fitted.uncertainty_notes(),
-        held_note=_held_note(comparisons, comparer.typical, shown),
     )
 
 
@@ -158,33 +141,6 @@ def _difference(before: Floats, after: Floats) -> Floats:
     return np.where(np.abs(after - before) <= _ROUNDING * np.abs(before), 0.0, after - before)
 
 
-def _read_labels(labels: Any, names: set[str]) -> dict[str, str]:
-    """A study's one dict of labels may serve several models, so only a name that looks mistyped is refused."""
-    if labels is None:
-        return {}
-    if not isinstance(labels, Mapping):
-        raise ValueError(f"labels={labels!r} is not allowed; give a dict from variables to the text to show.")
-    unlabelled = names - labels.keys()
-    for name in labels.keys() - names:
-        hint = suggestion(str(name), unlabelled)
-        if hint or labels.keys().isdisjoint(names):
-            raise DataError(f"labels: {name!r} is not a variable of the model.{hint}")
-    return {name: str(label) for name, label in labels.items()}
-
-
-def _lines(group: int, comparison: Comparison, shown: dict[str, str]) -> list[Line]:
-    first, *others = comparison.states
-    variable = shown.get(comparison.name, comparison.name)
-    lines = []
-    stratum = "".join(f", {shown.get(name, name)} = {exact(comparison.held[name])}" for name in comparison.strata)
-    for state in others:
-        line = Line(group, variable, (comparison.words or f"{state.label} vs {first.label}") + stratum)
-        if comparison.as_levels:
-            line = line._replace(level=state.label + stratum, reference=first.label + stratum)
-        lines.append(line)
-    return lines
-
-
 def _undefined(subset: TermSubset) -> str:
     for factor in (subset.design.factors[i] for i in subset.factors):
         if not factor.rowwise:
@@ -197,34 +153,3 @@ def _warn_if_far(fitted: Fitted, subset: TermSubset, blocks: list[ColumnBlock]) 
     x = np.full((len(blocks), len(design.names)), np.nan)
     x[:, subset.columns] = [block.x[0] for block in blocks]
     warn_of_extrapolation(fitted, DesignRows.without_offsets(x, design.n_tasks), None)
-
-
-def _held_note(comparisons: list[Comparison], typical: Collection[str], shown: dict[str, str]) -> str:
-    """At which values of the variables that they interact with the effects are."""
-    names: dict[str, dict[str, None]] = {}
-    for comparison in comparisons:
-        held = [
-            f"{shown.get(name, name)} = {rounded([value])[0] if name in typical else exact(value)}"
-            for name, value in comparison.held.items()
-            if name not in comparison.strata
-        ]
-        if held:
-            names.setdefault(", ".join(held), {})[shown.get(comparison.name, comparison.name)] = None
-    parts = [f"{', '.join(variables)} at {values}" for values, variables in names.items()]
-    return f"With interactions, the effects are those of {'; '.join(parts)}." if parts else ""
-
-
-def _comparison_notes(comparer: Comparer, shown: dict[str, str]) -> list[str]:
-    notes = []
-    by_span: dict[tuple[float, float], list[str]] = {}
-    for name, span in comparer.spans.items():
-        by_span.setdefault(span, []).append(shown.get(name, name))
-    if by_span.pop((0.25, 0.75), None):
-        notes.append("Unless a change was stated, a number is compared at its upper and lower quartiles.")
-    for (low, high), names in by_span.items():
-        ends = "largest and smallest values" if low == 0 else f"{100 * high:g}th and {100 * low:g}th percentiles"
-        notes.append(f"The quartiles of {listing(names, 4)} are equal, so the {ends} are compared.")
-    if comparer.outside:
-        names = [shown.get(name, name) for name in comparer.outside]
-        notes.append(f"A stated value of {listing(names)} lies outside the training data.")
-    return notes

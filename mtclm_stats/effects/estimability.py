@@ -42,9 +42,11 @@ class Estimability:
                 reasons.setdefault(redundancy.predictor, self.reason(redundancy))
         return reasons
 
-    def unsupported(self, x: Floats, training: DesignMatrix) -> str:
+    def unsupported(self, x: Floats, training: DesignMatrix, first_task_only: bool = False) -> str:
         """Why the fit does not determine some linear predictor in these rows, if it does not."""
         for redundancy in self._found:
+            if first_task_only and self._description.structure.predictor_tasks[redundancy.predictor]:
+                continue
             both = np.vstack([x[:, redundancy.columns], training.columns(redundancy.columns)])
             both = both[~np.isnan(both).any(axis=1)]
             if np.ptp(both @ redundancy.weights) > _CANCELLED * np.ptp(both, axis=0) @ np.abs(redundancy.weights):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,8 +13,8 @@ from mtclm_stats.effects.averages import ChangeAtEstimates, ChangeByDraw
 from mtclm_stats.effects.changes import Change, ChangeFinder, Levels, against_reference
 from mtclm_stats.effects.moves import EffectRow, Population
 from mtclm_stats.effects.term_subset import TermSubset, require_variables
-from mtclm_stats.effects.typical import ObservedVariables, read_held_values
-from mtclm_stats.effects.wording import held_values, not_estimable_notes
+from mtclm_stats.effects.typical import ObservedVariables, combinations, is_sequence, read_held_values
+from mtclm_stats.effects.wording import not_estimable_notes
 from mtclm_stats.exceptions import CrossingWarning, DataWarning, listing, require_option, warn
 from mtclm_stats.fitted.description import Description
 from mtclm_stats.fitted.fitted import Fitted
@@ -26,22 +26,47 @@ from mtclm_stats.parallel import one_blas_thread
 
 @dataclass(frozen=True, kw_only=True)
 class AverageEffects:
-    """The numbers and notes behind `MarginalEffects`."""
+    """The numbers and notes behind `MarginalEffects`, for one set of held values."""
 
-    names: list[str]
-    changes: list[str]  # Each effect's change, in words.
-    estimate: Estimate  # Effect by effect, for each of the outcome's labels.
+    rows: list[EffectRow]
+    variables: list[tuple[str, ...]]  # Those that each row changes.
+    stratum: dict[str, Any]  # The held values that the user gave in lists,
+    held: dict[str, Any]  # and the others that the user gave.
+    estimate: Estimate  # Row by row, for each of the outcome's labels.
     reasons: dict[str, str]  # For the effects that are NaN in some level.
     notes: list[str]
 
 
 @one_blas_thread()
-def marginal_effects(fitted: Fitted, variables: Any, at: Any) -> AverageEffects:
-    description = fitted.description
+def marginal_effects(fitted: Fitted, variables: Any, at: Any) -> list[AverageEffects]:
+    """The effects at each combination of the held values."""
     fitted.require_estimates("get_margeff")
     observed = ObservedVariables.of(fitted, "get_margeff")
-    held, notes = _held(observed, at)
+    if isinstance(at, str):
+        require_option("at", at, ("overall", "mean", "median"))
+    given = {} if isinstance(at, str) else read_held_values(observed.design, at)
     changes = _changes(observed, _chosen(fitted, variables))
+    if isinstance(at, str) and at != "overall":
+        typical = observed.typical_values(list(observed.design.roles), mean=at == "mean")
+        found = _at_values(fitted, observed, changes, typical)
+        note = f"The effects are for one row, with numbers at their {at} and factors at their mode."
+        return [replace(found, notes=[note, *found.notes])]
+    listed = [name for name in given if is_sequence(at[name])]
+    return [
+        replace(
+            _at_values(fitted, observed, changes, held),
+            stratum={name: held[name] for name in listed},
+            held={name: value for name, value in held.items() if name not in listed},
+        )
+        for held in combinations(given)
+    ]
+
+
+def _at_values(
+    fitted: Fitted, observed: ObservedVariables, changes: Sequence[Change], held: dict[str, Any]
+) -> AverageEffects:
+    description = fitted.description
+    notes = []
     populations = [Population(member, observed, held, member.study.weights) for member in fitted.members]
     by_member = [_MeanChanges(description, population, changes) for population in populations]
     estimate = fitted.estimate_over_members(by_member)
@@ -64,14 +89,16 @@ def marginal_effects(fitted: Fitted, variables: Any, at: Any) -> AverageEffects:
         notes.append(f"The rows are weighted to a prevalence of {description.setup.prevalence:.4g}.")
     notes += [*_whole_step_notes(description, changes), *not_estimable_notes(reasons)]
     notes += [*fitted.uncertainty_notes(), *by_member[0].notes]
-    names, words = [row.name for row in by_member[0].rows], [row.change for row in by_member[0].rows]
-    return AverageEffects(names=names, changes=words, estimate=estimate, reasons=reasons, notes=notes)
+    rows, variables = by_member[0].rows, by_member[0].variables
+    return AverageEffects(
+        rows=rows, variables=variables, stratum={}, held={}, estimate=estimate, reasons=reasons, notes=notes
+    )
 
 
 class _MeanChanges:
     """The `Quantity` of some changes' effects on every label of the outcome, in one population.
 
-    Evaluating it fills `rows`, `crossed` (the effects that have no gradient) and `notes`.
+    Evaluating it fills `rows`, `variables`, `crossed` (the effects that have no gradient) and `notes`.
     """
 
     keeps_draws = True
@@ -79,6 +106,7 @@ class _MeanChanges:
     def __init__(self, description: Description, population: Population, changes: Sequence[Change]) -> None:
         self._description, self._population, self._changes = description, population, changes
         self.rows: list[EffectRow] = []
+        self.variables: list[tuple[str, ...]] = []
         self.crossed: list[str] = []
         self.notes: list[str] = []
 
@@ -88,6 +116,7 @@ class _MeanChanges:
             averages.start_from(start)
         for row in rows:
             self.rows.append(row._replace(step=None))  # A step is as long as the rows, so it is let go.
+            self.variables.append(change.variables if isinstance(change, Levels) else (change.variable,))
             yield row, averages.mean_change(row.step)
 
     def linearised(self, fit: PointFit) -> Iterator[Linearised]:
@@ -119,17 +148,6 @@ class _MeanChanges:
         for bounds in (tasks[t].bounds for t in unknown_tasks):
             spread[..., outcome.observed[bounds[0] : bounds[-1]]] = np.nan
         return spread
-
-
-def _held(observed: ObservedVariables, at: Any) -> tuple[dict[str, Any], list[str]]:
-    if not isinstance(at, str):
-        held = read_held_values(observed.design, at)
-        return held, [f"Every row is held at {held_values(held)}."] if held else []
-    require_option("at", at, ("overall", "mean", "median"))
-    if at == "overall":
-        return {}, []
-    held = observed.typical_values(list(observed.design.roles), mean=at == "mean")
-    return held, [f"The effects are for one row, with numbers at their {at} and factors at their mode."]
 
 
 def _chosen(fitted: Fitted, variables: Any) -> list[str]:

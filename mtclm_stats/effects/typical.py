@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -16,6 +18,7 @@ from mtclm_stats.effects import probing
 from mtclm_stats.effects.term_subset import VariableRows, as_matrix, evaluate_factor, require_value, require_variables
 from mtclm_stats.fitted.fitted import Fitted, needs_data
 from mtclm_stats.fitted.study import Study
+from mtclm_stats.limits import MAX_GRID_POINTS
 
 _FEW_ROWS = 32
 
@@ -167,17 +170,31 @@ def probe(rows: VariableRows, factor: int, name: str, axis: probing.Axis) -> pro
     return function
 
 
-def read_held_values(design: Design, at: Any) -> dict[str, Any]:
-    """The user's held values, checked."""
+def is_sequence(value: Any) -> bool:
+    return isinstance(value, list | tuple | range | np.ndarray | pd.Series | pd.Index) and np.ndim(value) == 1
+
+
+def read_held_values(design: Design, at: Any, option: str = "at") -> dict[str, list[Any]]:
+    """The user's held values, checked: one or more for each variable."""
     if at is None:
         return {}
     if not isinstance(at, Mapping | pd.Series):
-        raise ValueError(f"at={at!r} is not allowed; give a dict from variables to values, such as {{'age': 60}}.")
-    held = dict(at.items())
-    require_variables(design, held, "at")
-    for name, value in held.items():
-        require_value(design, name, value)
+        raise ValueError(f"{option}={at!r} is not allowed; give a dict from variables to values, as in {{'age': 60}}.")
+    held = {name: list(value) if is_sequence(value) else [value] for name, value in at.items()}
+    require_variables(design, held, option)
+    for name, values in held.items():
+        if not values:
+            raise ValueError(f"{option} gives no value for {name!r}.")
+        for value in values:
+            require_value(design, name, value)
     return held
+
+
+def combinations(held: Mapping[str, list[Any]], most: int = MAX_GRID_POINTS) -> list[dict[str, Any]]:
+    """Every way to give each variable one of its values."""
+    if (count := math.prod(map(len, held.values()))) > most:
+        raise ValueError(f"The held values have {count:,} combinations; the limit is {most:,}. Give fewer values.")
+    return [dict(zip(held, values)) for values in product(*held.values())]
 
 
 def typical_row(

@@ -11,6 +11,7 @@ import pandas as pd
 
 from mtclm_stats.data.labels import as_label
 from mtclm_stats.exceptions import listing
+from mtclm_stats.fitted.display_names import DisplayNames
 
 _DAY = pd.Timedelta(days=1)
 _MOST_REASONS = 4
@@ -51,8 +52,8 @@ def inequality_labels(factor: str, variable: str) -> tuple[str, str] | None:
     return (f"{_OPPOSITE[found[1]]} {found[2]}", f"{found[1]} {found[2]}") if found else None
 
 
-def held_values(held: Mapping[str, Any]) -> str:
-    return ", ".join(f"{name} = {exact(value)}" for name, value in held.items())
+def held_values(held: Mapping[str, Any], names: DisplayNames) -> str:
+    return ", ".join(f"{names.variable(name)} = {names.level(name, exact(value))}" for name, value in held.items())
 
 
 def not_estimable_notes(reasons: Mapping[str, str]) -> list[str]:

@@ -13,8 +13,10 @@ from mtclm_stats._typing import Bools, Floats, Ints
 from mtclm_stats.core.layout import Layout
 from mtclm_stats.core.penalty import Strengths
 from mtclm_stats.core.tasks import Structure
+from mtclm_stats.data.labels import as_label, match
 from mtclm_stats.design.design import Design
 from mtclm_stats.design.outcome import Outcome
+from mtclm_stats.exceptions import listing
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -191,6 +193,16 @@ class Description:
         if len(names) > 1 and one_scale and numbers in (sorted(numbers), sorted(numbers, reverse=True)):
             return f"{names[0]} to {names[-1]}"
         return ", ".join(names)
+
+    def first_level(self, level: Any) -> int:
+        """The lowest level that has the event: disease, or else the label `level` or a worse one."""
+        if level is None:
+            return self.n_healthy
+        labels = self.outcome.labels
+        first = int(match([as_label(level)], labels, ignore_case=True)[0])
+        if first < 1:
+            raise ValueError(f"level={level!r} is not allowed; choose from {listing(labels[1:])}.")
+        return first
 
     def or_worse(self, first: int) -> str:
         """The event of this level or a later one. A tree's later levels may lie in other branches, so it names them."""

@@ -172,13 +172,14 @@ class PointFit(Fitted):
     def delta_method(self, pieces: Iterable[Linearised], df_of: Callable[[Floats], Floats] | None = None) -> Estimate:
         """Standard errors from gradients. `df_of` takes the place of `degrees_of_freedom`."""
         values, errors, dfs = [], [], []
-        for value, gradients in pieces:
+        for value, gradients, other_variance in pieces:
             values.append(value)
             if gradients is None:
                 errors.append(np.full(value.size, np.nan))
                 dfs.append(np.full(value.size, np.inf))
             else:
-                errors.append(np.where(np.isnan(value), np.nan, self.require_covariance().errors(gradients)))
+                error = np.hypot(self.require_covariance().errors(gradients), np.sqrt(other_variance))
+                errors.append(np.where(np.isnan(value), np.nan, error))
                 dfs.append((df_of or self.degrees_of_freedom)(gradients))
         return Estimate(joined(values), joined(errors), joined(dfs))
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 
@@ -110,7 +110,10 @@ class PosteriorFit(Fitted):
         return DrawnEstimate.of(partial(quantity.draws, self), keep=quantity.keeps_draws)
 
     def uncertainty_notes(self) -> list[str]:
-        return ["The estimates are posterior means, with equal-tailed credible intervals."]
+        notes = ["The estimates are posterior means, with equal-tailed credible intervals."]
+        if self.draws.n_imputations > 1:
+            notes.append(f"The draws of {self.draws.n_imputations} imputations are taken together.")
+        return notes
 
     def slope_draws(self, task: int) -> csc_array:
         """Draws by columns, in the original units."""
@@ -163,3 +166,24 @@ class PosteriorFit(Fitted):
             return _log_mean(weights + probabilities.log_given_disease(structure, margins)) - _log_mean(weights)
 
         return self._over_rows(rows, summarise)
+
+
+@dataclass(frozen=True)
+class PooledPosteriorFit(PosteriorFit):
+    """The draws of several imputations together. Its source is the first member's."""
+
+    imputations: tuple[PosteriorFit, ...]
+
+    @property
+    def members(self) -> Sequence[PosteriorFit]:
+        return self.imputations
+
+    def on_each_data_set(self) -> Sequence[Fitted]:
+        return [PosteriorFit(self.description, self.draws, self.findings, member.source) for member in self.imputations]
+
+    def estimate_over_members(self, quantities: Sequence[Quantity]) -> Estimate:
+        def draws() -> Iterator[Floats]:
+            each = [quantity.draws(member) for member, quantity in zip(self.imputations, quantities, strict=True)]
+            return map(np.vstack, zip(*each, strict=True))
+
+        return DrawnEstimate.of(draws, keep=True)

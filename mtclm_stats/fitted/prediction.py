@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +11,8 @@ import pandas as pd
 from mtclm_stats._typing import Bools, Floats
 from mtclm_stats.core.probabilities import log_healthy
 from mtclm_stats.design.design import DesignRows
-from mtclm_stats.exceptions import DataWarning, listing, require_option, warn
+from mtclm_stats.design.training import Training
+from mtclm_stats.exceptions import DataWarning, InferenceError, listing, require_option, warn
 from mtclm_stats.fitted.description import Description
 from mtclm_stats.fitted.fitted import Fitted, needs_data, predictors_of_rows
 
@@ -79,10 +81,19 @@ def new_rows(fitted: Fitted, frame: pd.DataFrame, needed: Bools | None = None) -
     return rows
 
 
+def require_one_data_set(fitted: Fitted) -> None:
+    """Refuse to take the first imputation for the data."""
+    if len(fitted.members) > 1:
+        raise InferenceError(
+            "This needs rows, since pooled results have a data set per imputation. Pass new rows, or one imputation."
+        )
+
+
 def rows_to_predict(fitted: Fitted, new: Any, which: str = "prob") -> tuple[DesignRows, pd.Index]:
     """The design on `new`, or on the training rows, and the rows' labels."""
     description = fitted.description
     if new is None:
+        require_one_data_set(fitted)
         training = needs_data(fitted.source, "Predicting without new data", "Pass the rows to predict.").training
         rows, index = training.design_rows, training.rows.index
     else:
@@ -137,7 +148,12 @@ def predicted(fitted: Fitted, rows: DesignRows, index: pd.Index, which: str) -> 
         return pd.DataFrame(eta, index, description.predictor_names.view())
     if which == "severity":
         return pd.DataFrame(np.exp(severity_logs(fitted, rows)), index, labels[description.n_healthy :])
-    logs = label_logs(fitted, rows)
+    return from_label_logs(description, label_logs(fitted, rows), index, which)
+
+
+def from_label_logs(description: Description, logs: Floats, index: pd.Index, which: str) -> pd.DataFrame | pd.Series:
+    """The kinds of prediction that follow from all labels' log probabilities."""
+    labels = pd.Index(description.outcome.labels)
     if which == "prob":
         return pd.DataFrame(np.exp(logs), index, labels)
     if which == "cumprob":
@@ -147,11 +163,34 @@ def predicted(fitted: Fitted, rows: DesignRows, index: pd.Index, which: str) -> 
         return pd.Series(0.0 - np.expm1(log_healthy(logs, description.n_healthy)), index, name=which)
     if which == "mean":
         return pd.Series(np.exp(logs) @ np.arange(len(labels)), index, name=which)
-    known = np.flatnonzero(~np.isnan(logs).any(axis=1))
-    likeliest = pd.Series(labels[logs[known].argmax(axis=1)], known, name=which)
-    return likeliest.reindex(np.arange(len(index))).set_axis(index)
+    return likeliest_label(pd.DataFrame(logs, index, labels))
+
+
+def likeliest_label(probabilities: pd.DataFrame) -> pd.Series:
+    values = probabilities.to_numpy()
+    known = np.flatnonzero(~np.isnan(values).any(axis=1))
+    likeliest = pd.Series(probabilities.columns[values[known].argmax(axis=1)], known, name="class")
+    return likeliest.reindex(np.arange(len(values))).set_axis(probabilities.index)
+
+
+def mean_over_imputations(trainings: Sequence[Training], each: Sequence[Any]) -> pd.DataFrame | pd.Series:
+    """Each individual's mean prediction, over the imputed data sets that hold it."""
+    if not all(map(trainings[0].has_same_individuals, trainings[1:])):
+        raise InferenceError(
+            "The rows of the imputed data sets cannot be matched by their index, so their predictions cannot be "
+            "averaged. Pass the rows to predict, or give each individual the same index label in all sets."
+        )
+    if all(found.index.equals(each[0].index) for found in each):  # The labels may then repeat.
+        return sum(each[1:], each[0]) / len(each)
+    return pd.concat(each).groupby(level=list(range(each[0].index.nlevels)), sort=False, dropna=False).mean()
 
 
 def predict(fitted: Fitted, new: Any, which: str) -> pd.DataFrame | pd.Series:
     require_option("which", which, KINDS)
-    return predicted(fitted, *rows_to_predict(fitted, new, which), which)
+    data_sets = fitted.on_each_data_set() if new is None else [fitted]
+    if len(data_sets) == 1:
+        return predicted(fitted, *rows_to_predict(fitted, new, which), which)
+    if which == "class":
+        return likeliest_label(predict(fitted, None, "prob"))
+    trainings = [needs_data(on_set.source, "predict").training for on_set in data_sets]
+    return mean_over_imputations(trainings, [predict(on_set, None, which) for on_set in data_sets])

@@ -29,6 +29,7 @@ class Linearised(NamedTuple):
 
     value: Floats
     gradients: Floats | None  # Functions by `PointFit.estimated`; None if the fit has no covariance.
+    other_variance: Floats | float = 0.0  # What each function has from elsewhere than the parameters.
 
 
 class Quantity(Protocol):

@@ -51,6 +51,11 @@ class Factor:
         """Whether a row's value is independent of the other rows."""
         return isinstance(self.source, str) or self.source.rowwise
 
+    @property
+    def is_basis(self) -> bool:
+        """Whether its columns are the pieces of one curve, as those of a spline or of poly() are."""
+        return self.width > 1 and not isinstance(self.source, str) and bool(self.source.states)
+
     def _own(self, data: Columns, rows: Ints) -> dict[str, pd.Series]:
         columns = {name: data.others[name] for name in self.columns}
         return columns if rows.size == len(data) else take_rows(columns, rows)

@@ -95,9 +95,9 @@ def uses_expected_information(kind: str, structure: Structure) -> bool:
     return kind == "nonrobust" and all(task.family.expected_information for task in structure.tasks)
 
 
-def _information(problem: Problem, fit: Optimum, active: ActiveSet, kind: str) -> Floats:
+def information_matrix(problem: Problem, fit: Optimum, active: ActiveSet, *, expected: bool) -> Floats:
     params = fit.solution.params
-    if uses_expected_information(kind, problem.structure):
+    if expected:
         return active.reduce(_expected_information(problem, params, active))
     if fit.solution.hessian is not None and not active.has_ties:
         return fit.solution.hessian / problem.task_scales[problem.layout.tasks[active.index]]
@@ -128,7 +128,7 @@ def covariance_of(problem: Problem, fit: Optimum, active: ActiveSet, request: Co
         task_df = [float(n_units - n_strata) for n_units, n_strata in counts]
         if not all(task_df[t] for t in structure.fitted_tasks):
             raise DataError(_too_few_units(request.kind))
-    information = _information(problem, fit, active, request.kind)
+    information = information_matrix(problem, fit, active, expected=uses_expected_information(request.kind, structure))
     matrix = solve_with(cholesky(information), np.eye(len(information)))
     if request.kind != "nonrobust":
         meat = score_variance(request, sample, _scores(problem, fit.solution.params, active), active.index.size)

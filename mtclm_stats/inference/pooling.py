@@ -13,25 +13,30 @@ from mtclm_stats._typing import Floats
 from mtclm_stats.exceptions import DataWarning, InferenceError, listing, warn
 from mtclm_stats.fitted.description import Description
 from mtclm_stats.fitted.estimates import Covariance
+from mtclm_stats.fitted.fitted import Fitted
 from mtclm_stats.fitted.point_fit import PointFit, PooledFit
 from mtclm_stats.fitted.uncertainty import between_imputations
 from mtclm_stats.formula.factors import Factor
 
 _FIX_TRANSFORM = (
-    "Write its constants into the formula, the same for every imputation: bs(x, knots=[...], lower_bound=..., "
-    "upper_bound=...) or cr(x, knots=[...], lower_bound=..., upper_bound=...) without constraints=; I((x - 50) / 10) "
-    "for center, standardize or a mean; I(x ** 2) for poly; pd.cut with fixed bins for quantiles."
+    "For a curve, use cr(x, df=3, constraints='center'), and pool the fits before you save them. Otherwise write "
+    "the constants into the formula: bs(x, knots=[...], lower_bound=..., upper_bound=...); I((x - 50) / 10) for "
+    "center, standardize or a mean; I(x ** 2) for poly; pd.cut with fixed bins for quantiles."
+)
+NO_VARIATION = (
+    "All fits have the same estimates, so the errors hold no uncertainty about missing values. If values "
+    "were imputed, use an imputer that draws them at random, with a new draw for each data set."
 )
 
 
-def _same(first: Any, second: Any) -> bool:
+def same_constants(first: Any, second: Any) -> bool:
     """For the constants of a formula and what its transforms learnt. Functions are not compared."""
     if isinstance(first, Mapping) and isinstance(second, Mapping):
-        return first.keys() == second.keys() and all(_same(first[key], second[key]) for key in first)
+        return first.keys() == second.keys() and all(same_constants(first[key], second[key]) for key in first)
     if isinstance(first, list | tuple) and isinstance(second, list | tuple):
-        return len(first) == len(second) and all(map(_same, first, second))
+        return len(first) == len(second) and all(map(same_constants, first, second))
     if hasattr(first, "matrix") and hasattr(second, "matrix"):  # A contrast.
-        return _same(first.matrix, second.matrix)
+        return same_constants(first.matrix, second.matrix)
     one, other = np.asarray(first), np.asarray(second)
     if one.shape != other.shape:
         return False
@@ -41,16 +46,16 @@ def _same(first: Any, second: Any) -> bool:
     return one.dtype.kind == "O" or bool(np.array_equal(one, other))
 
 
-def _same_meaning(i: int, first: PointFit, other: PointFit) -> bool:
+def _same_meaning(i: int, first: Fitted, other: Fitted) -> bool:
     mine, theirs = first.description.design.factors[i].source, other.description.design.factors[i].source
     if isinstance(mine, str) or isinstance(theirs, str):
         return mine == theirs
     if mine.rowwise and theirs.rowwise:
-        return _same(mine.states, theirs.states) and _same(mine.scope, theirs.scope)
+        return same_constants(mine.states, theirs.states) and same_constants(mine.scope, theirs.scope)
     # It reads the other rows, so its meaning holds only if none of its values was imputed.
     if first.source is None or other.source is None:
         return False
-    return _same(first.source.training.factor_values(i), other.source.training.factor_values(i))
+    return same_constants(first.source.training.factor_values(i), other.source.training.factor_values(i))
 
 
 def _level_fault(mine: Factor, theirs: Factor) -> str:
@@ -60,7 +65,7 @@ def _level_fault(mine: Factor, theirs: Factor) -> str:
     )
 
 
-def _column_fault(first: PointFit, other: PointFit) -> str:
+def _column_fault(first: Fitted, other: Fitted) -> str:
     mine, theirs = first.description.design, other.description.design
     if [factor.name for factor in mine.factors] == [factor.name for factor in theirs.factors]:
         for i, (factor, counterpart) in enumerate(zip(mine.factors, theirs.factors)):
@@ -69,7 +74,7 @@ def _column_fault(first: PointFit, other: PointFit) -> str:
             if factor.levels != counterpart.levels:
                 return _level_fault(factor, counterpart)
         if first.description.param_names.equals(other.description.param_names):
-            same_coding = all(_same(term.parts, twin.parts) for term, twin in zip(mine.terms, theirs.terms))
+            same_coding = all(same_constants(term.parts, twin.parts) for term, twin in zip(mine.terms, theirs.terms))
             if same_coding and mine.offset_names == theirs.offset_names:
                 return ""
     names = first.description.param_names.symmetric_difference(other.description.param_names)
@@ -77,7 +82,8 @@ def _column_fault(first: PointFit, other: PointFit) -> str:
     return f"{what}. Fit the same formula to every imputation."
 
 
-def _fault(first: PointFit, other: PointFit) -> str:
+def model_fault(first: Fitted, other: Fitted) -> str:
+    """Why two fits of any kind are not of one model, if they are not."""
     mine, theirs = first.description, other.description
     outcomes = [
         (description.outcome.name, description.outcome.labels, description.outcome.observed.tolist())
@@ -85,38 +91,51 @@ def _fault(first: PointFit, other: PointFit) -> str:
     ]
     if outcomes[0] != outcomes[1] or mine.structure != theirs.structure:
         return "they differ in their outcome, its observed levels, their tasks or their link. Fit one model to all."
-    if fault := _column_fault(first, other):
-        return fault
-    one, another = first.require_covariance(), other.require_covariance()
-    # A subgroup may have rows in more or fewer clusters.
-    same_size = mine.setup.n_rows == theirs.setup.n_rows and not (mine.setup.n_excluded or theirs.setup.n_excluded)
-    for name, values in (
-        ("weight_type", (mine.setup.weight_type, theirs.setup.weight_type)),
-        ("cov_type", (one.kind, another.kind)),
-        ("use of clusters", (mine.setup.clustered, theirs.setup.clustered)),
-        ("use of strata", (mine.setup.stratified, theirs.setup.stratified)),
-        ("number of clusters", (one.task_clusters[:1], another.task_clusters[:1]) if same_size else ((), ())),
-        ("lonely_psu", (mine.setup.lonely_psu, theirs.setup.lonely_psu)),
-        ("prevalence", (mine.setup.prevalence, theirs.setup.prevalence)),
-    ):
+    options = {name: (getattr(mine.setup, name), getattr(theirs.setup, name)) for name in ("weight_type", "prevalence")}
+    return _column_fault(first, other) or option_fault(options)
+
+
+def option_fault(options: Mapping[str, tuple[Any, Any]]) -> str:
+    for name, values in options.items():
         if values[0] != values[1]:
             return f"they differ in their {name} ({listing(values)}). Fit all with the same options."
+    return ""
+
+
+def _covariance_fault(first: PointFit, other: PointFit) -> str:
+    mine, theirs = first.description.setup, other.description.setup
+    one, another = first.require_covariance(), other.require_covariance()
+    # A subgroup may have rows in more or fewer clusters.
+    same_size = mine.n_rows == theirs.n_rows and not (mine.n_excluded or theirs.n_excluded)
+    options = {
+        "cov_type": (one.kind, another.kind),
+        "use of clusters": (mine.clustered, theirs.clustered),
+        "use of strata": (mine.stratified, theirs.stratified),
+        "number of clusters": (one.task_clusters[:1], another.task_clusters[:1]) if same_size else ((), ()),
+        "lonely_psu": (mine.lonely_psu, theirs.lonely_psu),
+    }
+    if fault := option_fault(options):
+        return fault
     if not (np.array_equal(one.index, another.index) and np.array_equal(first.estimates.tied, other.estimates.tied)):
         return "they hold different coefficients at zero or equal. Choose the variables once, and fit those to all."
     return ""
 
 
-def require_comparable(fits: list[PointFit]) -> None:
+def require_poolable(fits: list[PointFit]) -> None:
     for number, fit in enumerate(fits):
         if fit.estimates.penalised:
             raise InferenceError(
-                f"Fit {number} is penalised, and has no standard errors to pool. Choose the variables once, and "
-                "fit() those to every imputation."
+                f"Fit {number} is penalised, and has no standard errors to pool. Pool the results of fit_bayes(); or "
+                "choose the variables once, and fit() those to every imputation."
             )
         if fit.require_covariance(f"Pooling fit {number}").n_imputations:
             raise InferenceError(f"Fit {number} is pooled already. Pool the fits to all imputations at once.")
+
+
+def require_comparable(fits: list[PointFit]) -> None:
+    require_poolable(fits)
     for number, fit in enumerate(fits[1:], start=1):
-        if fault := _fault(fits[0], fit):
+        if fault := model_fault(fits[0], fit) or _covariance_fault(fits[0], fit):
             raise InferenceError(f"Fits 0 and {number} cannot be pooled: {fault}")
 
 
@@ -125,7 +144,7 @@ def _mean(values: Sequence[Any]) -> Any:
     return values[0] + np.mean(np.asarray(values) - values[0], axis=0)
 
 
-def _description(descriptions: list[Description]) -> Description:
+def pooled_description(descriptions: list[Description]) -> Description:
     first = descriptions[0]
     center = _mean([member.center for member in descriptions])
     scale = _mean([member.scale for member in descriptions])
@@ -179,7 +198,7 @@ def _covariance(covariances: list[Covariance], params: Floats, matrices: Floats)
 
 def pool_fits(fits: list[PointFit]) -> PooledFit:
     require_comparable(fits)
-    description = _description([fit.description for fit in fits])
+    description = pooled_description([fit.description for fit in fits])
     each = [fit.estimates for fit in fits]
     params, matrices = (np.array(part) for part in zip(*(_recentred(fit, description.center) for fit in fits)))
     covariance = _covariance([fit.require_covariance() for fit in fits], params, matrices)
@@ -190,10 +209,7 @@ def pool_fits(fits: list[PointFit]) -> PooledFit:
             "defines. The counts shown are their means."
         )
     if np.allclose(params, params[0], rtol=1e-9, atol=0):
-        notes.append(
-            "All fits have the same estimates, so the errors hold no uncertainty about missing values. If values "
-            "were imputed, use an imputer that draws them at random, with a new draw for each data set."
-        )
+        notes.append(NO_VARIATION)
         warn(notes[-1], DataWarning)
     estimates = replace(
         each[0],

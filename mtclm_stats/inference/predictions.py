@@ -48,7 +48,7 @@ def _in_margins(fitted: PointFit, rows: DesignRows, values: Floats, which: str) 
     return slopes
 
 
-def _from_margins(description: Description, margins: Floats, which: str) -> Floats:
+def probability_draws(description: Description, margins: Floats, which: str) -> Floats:
     """Draws by rows by the columns that `predict` gives."""
     structure, observed, n_healthy = description.structure, description.outcome.observed, description.n_healthy
     if which == "severity" and observed[0] < n_healthy:
@@ -68,7 +68,7 @@ def _from_margins(description: Description, margins: Floats, which: str) -> Floa
 
 
 @dataclass
-class _Probabilities:
+class Probabilities:
     """The `Quantity` of some predictions, row by row."""
 
     rows: DesignRows
@@ -88,7 +88,7 @@ class _Probabilities:
 
     def draws(self, posterior: PosteriorFit) -> Iterator[Floats]:
         for margins in posterior.margin_draws(self.rows):
-            yield _from_margins(posterior.description, margins, self.which).reshape(len(margins), -1)
+            yield probability_draws(posterior.description, margins, self.which).reshape(len(margins), -1)
 
 
 def estimate_predictions(fitted: Fitted, new: Any, which: str) -> tuple[pd.DataFrame | pd.Series, Estimate]:
@@ -98,7 +98,7 @@ def estimate_predictions(fitted: Fitted, new: Any, which: str) -> tuple[pd.DataF
     rows, index = rows_to_predict(fitted, new, which)
     predictions = predicted(fitted, rows, index, which)
     values = pd.DataFrame(predictions).to_numpy()
-    estimate = fitted.estimate(_Probabilities(rows, values, which))
+    estimate = fitted.estimate(Probabilities(rows, values, which))
     return predictions, replace(
         estimate, value=values.ravel(), se=np.where(np.isnan(values.ravel()), np.nan, estimate.se)
     )

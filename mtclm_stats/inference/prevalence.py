@@ -14,8 +14,9 @@ from mtclm_stats.exceptions import InferenceError, collect_warnings, require_num
 from mtclm_stats.fitted.description import Description
 from mtclm_stats.fitted.estimates import Covariance
 from mtclm_stats.fitted.point_fit import PointFit, PooledFit
-from mtclm_stats.fitted.posterior_fit import PosteriorFit
+from mtclm_stats.fitted.posterior_fit import PooledPosteriorFit, PosteriorFit
 from mtclm_stats.inference.pooling import pool_fits
+from mtclm_stats.inference.posterior_pooling import pool_posteriors
 
 _REWEIGHT = (
     "give each case the weight prevalence / (share of cases) and each control (1 - prevalence) / (share of controls), "
@@ -89,6 +90,9 @@ def with_prevalence(fitted: PointFit, prevalence: float) -> PointFit:
 
 
 def posterior_at_prevalence(posterior: PosteriorFit, prevalence: float) -> PosteriorFit:
+    if isinstance(posterior, PooledPosteriorFit):
+        with collect_warnings():
+            return pool_posteriors([posterior_at_prevalence(member, prevalence) for member in posterior.imputations])
     description, shift = at_prevalence(posterior.description, prevalence)
     thresholds = posterior.draws.thresholds.copy()
     source = posterior.source

@@ -10,11 +10,12 @@ import pandas as pd
 from mtclm_stats._docstrings import documented
 from mtclm_stats._typing import Floats, Ints
 from mtclm_stats.console import progress_option
+from mtclm_stats.design.design import Design
 from mtclm_stats.exceptions import listing, refusing_unknown_keywords
 from mtclm_stats.models import fits
 from mtclm_stats.models.bayes import fit_posterior, read_settings
 from mtclm_stats.models.loglike import hessian_at, loglike_at, score_at
-from mtclm_stats.models.prepared import Prepared, on_rows
+from mtclm_stats.models.prepared import Prepared, on_rows, with_design
 from mtclm_stats.results.path import Path
 from mtclm_stats.results.posterior import Posterior
 from mtclm_stats.results.results import Results
@@ -46,6 +47,9 @@ class Model:
     def _on_rows(self, rows: Ints, weights: Floats | None = None) -> Self:
         """The same model of some of the rows used."""
         return self._of(on_rows(self._prepared, rows, weights))
+
+    def _with_design(self, design: Design) -> Self:
+        return self._of(with_design(self._prepared, design))
 
     @property
     def endog_names(self) -> str:

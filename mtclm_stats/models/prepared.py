@@ -16,7 +16,7 @@ from mtclm_stats.data.frames import column_name
 from mtclm_stats.design.design import Design
 from mtclm_stats.design.inputs import ModelOptions
 from mtclm_stats.design.training import Training
-from mtclm_stats.exceptions import DataError, DataWarning, require_number, require_option, warn
+from mtclm_stats.exceptions import DataError, DataWarning, collect_warnings, require_number, require_option, warn
 from mtclm_stats.fitted.description import Description, Presentation, Setup
 from mtclm_stats.fitted.fit_warnings import constant_columns
 from mtclm_stats.models.arguments import PenaltyReader
@@ -177,3 +177,17 @@ def on_rows(prepared: Prepared, rows: Ints, weights: Floats | None) -> Prepared:
     if observed.size < 2 or not observed[0] < description.n_healthy <= observed[-1]:
         raise DataError("A fold's training rows lack the healthy or the diseased. Use fewer folds.")
     return replace(_prepare(training, prepared.tasks, description.presentation, setup), is_fold=True)
+
+
+def with_design(prepared: Prepared, design: Design) -> Prepared:
+    """The same model of the same rows, where some transforms have learnt from other rows."""
+    training = prepared.training
+    rows = design.rows(training.variables(), training.seen)
+    description = prepared.description
+    with collect_warnings():  # The model gave the same ones.
+        return _prepare(
+            replace(training, design=design, design_rows=rows),
+            prepared.tasks,
+            description.presentation,
+            description.setup,
+        )

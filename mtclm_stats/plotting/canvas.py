@@ -105,9 +105,10 @@ class _RoundNumbers(ticker.Locator):
         return locator.nonsingular(v0, v1)
 
 
-def ratio_axis(ax: Any) -> None:
-    """A logarithmic x axis that reads 0.5, 1, 2."""
-    ax.set_xscale("log")
-    ax.xaxis.set_major_locator(_RoundNumbers())
-    ax.xaxis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
-    ax.xaxis.set_minor_formatter(ticker.NullFormatter())
+def ratio_axis(ax: Any, which: str = "x") -> None:
+    """A logarithmic axis that reads 0.5, 1, 2."""
+    ax.set(**{f"{which}scale": "log"})
+    axis = getattr(ax, f"{which}axis")
+    axis.set_major_locator(_RoundNumbers())
+    axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
+    axis.set_minor_formatter(ticker.NullFormatter())

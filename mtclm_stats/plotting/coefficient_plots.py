@@ -11,13 +11,13 @@ import pandas as pd
 from mtclm_stats._typing import Bools, Floats
 from mtclm_stats.exceptions import InferenceError, listing, require_count, require_number, require_option
 from mtclm_stats.fitted.description import Description
+from mtclm_stats.fitted.display_names import DisplayNames
 from mtclm_stats.fitted.fitted import Fitted
 from mtclm_stats.fitted.posterior_fit import PosteriorFit
 from mtclm_stats.fitted.uncertainty import percent_level
 from mtclm_stats.plotting.callouts import Callouts
-from mtclm_stats.plotting.canvas import COLOURS, GUIDE, axes, footnote, literal, ratio_axis, style
-from mtclm_stats.plotting.column_labels import column_labels
-from mtclm_stats.plotting.forest import dot_rows
+from mtclm_stats.plotting.canvas import COLOURS, GUIDE, axes, footnote, literal, style
+from mtclm_stats.plotting.forest import dot_rows, forest
 from mtclm_stats.sampler.credible_sets import LEAST_INCLUSION
 
 _LARGEST_LOG = 50.0  # A diverged estimate must not overflow the axis.
@@ -25,20 +25,6 @@ _MOST_NAMES = 150  # With more, the lines to their points cannot be followed.
 _FEW_NAMES = 25
 _BAND = 0.72  # The share of a row that its bars fill.
 _PALE = 0.35
-
-
-def _forest(coef: pd.DataFrame, limits: tuple[Any, ...], ax: Any, *, ratios: bool, label: str, note: str) -> Any:
-    """`limits` holds the lower and the upper ones, or nothing. With `ratios`, all are exponentiated."""
-    if ratios:
-        coef, *ends = (np.exp(np.clip(table, -_LARGEST_LOG, _LARGEST_LOG)) for table in (coef, *limits))
-        limits = tuple(ends)
-    lower, upper = limits or (None, None)
-    ax = dot_rows(coef, ax, lower, upper, null=1.0 if ratios else 0.0)
-    if ratios:
-        ratio_axis(ax)
-    ax.set_xlabel(label)
-    footnote(ax, note)
-    return ax
 
 
 def task_scatter(coef: pd.DataFrame, n_named: int, ax: Any, *, unit: str, note: str) -> Any:
@@ -94,12 +80,24 @@ def shown_predictors(description: Description) -> list[int]:
     return [q for q, task in enumerate(structure.predictor_tasks) if task in structure.fitted_tasks]
 
 
-def _slopes(fitted: Fitted, factors: Floats, labels: Mapping[str, str] | None) -> pd.DataFrame:
+def _slopes(fitted: Fitted, factors: Floats, labels: Mapping[str, Any] | None) -> pd.DataFrame:
     """NaN where a task does not use the column."""
     description = fitted.description
     used = description.design.uses[:, description.structure.predictor_tasks]
     slopes = np.where(used, fitted.slopes * factors, np.nan)
-    return pd.DataFrame(slopes, column_labels(description.design, labels), description.predictor_names)
+    return pd.DataFrame(slopes, DisplayNames(description, labels).description.design.names, description.predictor_names)
+
+
+def _spline_pieces(description: Description, labels: Any) -> tuple[Bools, str]:
+    """The columns of splines and polynomials, which are no effects on their own; and a note on them."""
+    design = description.design
+    bases = [[design.factors[i] for i in term.factors if design.factors[i].is_basis] for term in design.terms]
+    pieces = np.array([bool(factors) for factors in bases], dtype=bool)[design.term_of]
+    if pieces.size and pieces.all():
+        raise ValueError("Every column is a piece of a spline, and no effect on its own. Use plot_effect(variable).")
+    variables = dict.fromkeys(name for factors in bases for factor in factors for name in factor.columns)
+    curved = ", ".join(map(DisplayNames(description, labels).variable, variables))
+    return pieces, f"Not shown: the curves in {curved}." if curved else ""
 
 
 def _limits(fitted: Fitted, alpha: float | None) -> list[Floats]:
@@ -122,7 +120,7 @@ def plot_coefficients(
     top: int,
     standardized: bool,
     odds_ratios: bool,
-    labels: Mapping[str, str] | None,
+    labels: Mapping[str, Any] | None,
 ) -> Any:
     description = fitted.description
     top = require_count("top", top, 1)
@@ -135,21 +133,25 @@ def plot_coefficients(
     factors, unit, exceptions = _scaling(description, standardized)
     coef = _slopes(fitted, factors, labels).iloc[:, shown_predictors(description)]
     limits = _limits(fitted, alpha)
-    notes = [exceptions]
+    pieces, curves = _spline_pieces(description, labels)
+    notes = [exceptions, curves]
     label = f"{'odds ratio' if odds_ratios else coefficient_scale(description)} {unit}"
     if limits and alpha is not None:
         notes.insert(0, f"Bars: {percent_level(alpha)} intervals.")
-    size = coef.abs().max(axis=1).fillna(0.0).to_numpy()
-    rows = np.arange(len(coef))
-    if len(coef) > top:
+    size = coef.abs().max(axis=1).fillna(0.0).to_numpy() * ~pieces
+    rows = np.flatnonzero(~pieces)
+    if (n_columns := rows.size) > top:
         n_used = np.count_nonzero(size)
         rows = np.argsort(-size, kind="stable")[: min(top, n_used)]
-        among = f"{n_used} non-zero, among " if n_used < len(coef) else ""
-        notes.append(f"The {rows.size} largest of {among}{len(coef)} columns.")
+        among = f"{n_used} non-zero, among " if n_used < n_columns else ""
+        notes.append(f"The {rows.size} largest of {among}{n_columns} columns.")
     if (coef.iloc[rows] == 0).any(axis=None):
         notes.append(f"Hollow: exactly {1 if odds_ratios else 0}.")
-    shown = tuple((ends * factors)[rows] for ends in limits)
-    return _forest(coef.iloc[rows], shown, ax, ratios=odds_ratios, label=label, note=" ".join(filter(None, notes)))
+    table = coef.iloc[rows]
+    lower, upper = [(ends * factors)[rows] for ends in limits] or np.full((2, *table.shape), np.nan)
+    if odds_ratios:
+        table, lower, upper = (np.exp(np.clip(values, -_LARGEST_LOG, _LARGEST_LOG)) for values in (table, lower, upper))
+    return forest(table, lower, upper, ax, ratios=odds_ratios, label=label, note=" ".join(filter(None, notes)))
 
 
 def _two_tasks(description: Description, tasks: Sequence[str] | None) -> list[str]:
@@ -171,22 +173,24 @@ def plot_tasks(
     top: int | None,
     standardized: bool,
     tasks: Sequence[str] | None,
-    labels: Mapping[str, str] | None,
+    labels: Mapping[str, Any] | None,
 ) -> Any:
     description = fitted.description
     chosen = _two_tasks(description, tasks)
     factors, unit, exceptions = _scaling(description, standardized)
+    pieces, curves = _spline_pieces(description, labels)
     coef = _slopes(fitted, factors, labels)[chosen]
+    coef.iloc[pieces] = np.nan
     size = np.hypot(*coef.fillna(0.0).to_numpy().T)
     selected = size > 0
     if selected.sum() > _FEW_NAMES:  # A posterior's means are never exactly zero, but it has a list.
-        selected = fitted.selected[:, description.predictor_names.isin(chosen)].any(axis=1)
+        selected = fitted.selected[:, description.predictor_names.isin(chosen)].any(axis=1) & ~pieces
     if top is None:
         top = _MOST_NAMES if selected.sum() <= _MOST_NAMES else _FEW_NAMES
     top = require_count("top", top, 0)
     order = np.lexsort((-size, ~selected))
     order = order[coef.notna().any(axis=1).to_numpy()[order]]
-    note = exceptions
+    note = f"{exceptions} {curves}".strip()
     if 0 < top < selected.sum():
         note += f" The {top} largest of {selected.sum()} are named."
     unit = f"{coefficient_scale(description)} {unit}"

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mtclm_stats._typing import Floats
 from mtclm_stats.plotting.canvas import GUIDE, axes, footnote, literal, ratio_axis, style, wrapped
+from mtclm_stats.reporting.cells import with_intervals
 
 _FARTHEST = 1e6
+_POINTS_PER_CHARACTER = 4.9  # Of the numbers beside the axes.
 
 
 def _figure_size(names: list[str], n_dots: int) -> tuple[float, float]:
@@ -20,11 +22,40 @@ def _figure_size(names: list[str], n_dots: int) -> tuple[float, float]:
     return max(6.4, 4.8 + 0.1 * longest), max(2.6, 1.4 + row * len(names))
 
 
-def dot_rows(table: pd.DataFrame, ax: Any, lower: Any = None, upper: Any = None, null: float = 0.0) -> Any:
-    """A colour per column of `table`, with limits of its shape. Dots at `null` are hollow, and NaN is left out."""
+def _cell(value: float, lower: float, upper: float) -> str:
+    text = with_intervals([value], [lower], [upper])[0]
+    return f"{value:.2g} ({lower:.2g}, {upper:.2g})".removesuffix(" (nan, nan)") if len(text) > 24 else text
+
+
+def _column_widths(cells: list[list[str]], tasks: list[str]) -> list[float]:
+    """In points, for each task's numbers."""
+    return [
+        12 + _POINTS_PER_CHARACTER * max(map(len, [*column, literal(task, 20)])) for column, task in zip(cells, tasks)
+    ]
+
+
+def _write_numbers(ax: Any, cells: list[list[str]], tasks: list[str]) -> None:
+    """A column for each task, to the right of the axes."""
+    look = {"textcoords": "offset points", "fontsize": 8.5, "ha": "right", "annotation_clip": False}
+    for t, right in enumerate(np.cumsum(_column_widths(cells, tasks))):
+        if len(tasks) > 1:
+            heading = {"xycoords": "axes fraction", "va": "bottom", "color": style(t)["color"]}
+            ax.annotate(literal(tasks[t], 20), (1, 1), (right, 4), **heading, **look)
+        for y, cell in enumerate(cells[t]):
+            ax.annotate(cell, (1, y), (right, 0), xycoords=ax.get_yaxis_transform(), va="center", gid="number", **look)
+
+
+def dot_rows(
+    table: pd.DataFrame, ax: Any, lower: Any = None, upper: Any = None, null: float = 0.0, beside: float = 0.0
+) -> Any:
+    """A colour per column of `table`, with limits of its shape. Dots at `null` are hollow, and NaN is left out.
+
+    A new figure is `beside` inches wider, for text to its right.
+    """
     names = [wrapped(name) for name in table.index]
     n_dots = table.shape[1]
-    ax = axes(ax, *_figure_size(names, n_dots))
+    width, height = _figure_size(names, n_dots)
+    ax = axes(ax, width + max(beside - 0.8, 0.0), height)
     values = table.to_numpy(dtype=float)
     for t, task in enumerate(table.columns):
         x = values[:, t]
@@ -54,24 +85,18 @@ def dot_rows(table: pd.DataFrame, ax: Any, lower: Any = None, upper: Any = None,
     return ax
 
 
-class ForestRow(NamedTuple):
-    """A comparison, with a number for each task."""
-
-    variable: str
-    comparison: str
-    value: Floats
-    lower: Floats
-    upper: Floats
-
-
-def effects_forest(rows: list[ForestRow], tasks: list[str], ax: Any, *, ratios: bool, label: str, note: str) -> Any:
-    numbers = np.reshape([[row.value, row.lower, row.upper] for row in rows], (len(rows), 3, len(tasks)))
+def forest(table: pd.DataFrame, lower: Floats, upper: Floats, ax: Any, *, ratios: bool, label: str, note: str) -> Any:
+    """Estimates, rows by tasks, with limits that are NaN where there are none; and the same as numbers."""
+    numbers = np.array([table.to_numpy(dtype=float), lower, upper])
+    tasks = list(table.columns)
+    cells = [[_cell(*row) for row in of_task] for of_task in numbers.T]
     if ratios and ((numbers > _FARTHEST) | (numbers < 1 / _FARTHEST)).any():
         numbers = numbers.clip(1 / _FARTHEST, _FARTHEST)
         note = f"{note} Odds ratios and limits are cut off at {1 / _FARTHEST:g} and {_FARTHEST:g}.".strip()
-    value, lower, upper = numbers.swapaxes(0, 1)
-    table = pd.DataFrame(value, [f"{row.variable}: {row.comparison}" for row in rows], tasks)
-    ax = dot_rows(table, ax, lower, upper, null=float(ratios))
+    drawn = pd.DataFrame(numbers[0], table.index, tasks)
+    low, high = (None, None) if np.isnan(lower).all() else numbers[1:]
+    ax = dot_rows(drawn, ax, low, high, null=float(ratios), beside=sum(_column_widths(cells, tasks)) / 72)
+    _write_numbers(ax, cells, tasks)
     if ratios:
         ratio_axis(ax)
     ax.set_xlabel(label)

@@ -12,6 +12,7 @@ import pandas as pd
 from mtclm_stats._typing import Floats, Ints
 from mtclm_stats.exceptions import require_option
 from mtclm_stats.fitted.description import Description
+from mtclm_stats.fitted.display_names import DisplayNames
 from mtclm_stats.plotting.canvas import (
     BAND,
     BESIDE,
@@ -26,7 +27,6 @@ from mtclm_stats.plotting.canvas import (
     ratio_axis,
 )
 from mtclm_stats.plotting.coefficient_plots import coefficient_scale, shown_predictors
-from mtclm_stats.plotting.column_labels import column_labels
 
 _FIRST_OF_EACH_TASK = 5
 _NAMED = 12
@@ -170,14 +170,14 @@ def plot_path(
     ax: Any,
     *,
     task: str | None,
-    labels: Mapping[str, str] | None,
+    labels: Mapping[str, Any] | None,
 ) -> Any:
     """`slopes` is the points of one chain, strong to weak, by columns by linear predictors."""
     tasks = list(description.predictor_names)
     require_option("task", task, [None, *tasks])
     shown = shown_predictors(description) if task is None else [tasks.index(task)]
     coef = slopes[:, :, shown] * description.scale[:, None]
-    names = column_labels(description.design, labels)
+    names = DisplayNames(description, labels).description.design.names
     return coefficient_path(table, coef, names, [tasks[q] for q in shown], ax, unit=coefficient_scale(description))
 
 

@@ -7,21 +7,39 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mtclm_stats._typing import Floats
+from mtclm_stats.exceptions import require_option
 from mtclm_stats.fitted.uncertainty import percent_level
-from mtclm_stats.plotting.canvas import BAND, BESIDE, GUIDE, axes, colour, footnote, style, wrapped
+from mtclm_stats.plotting.canvas import BAND, BESIDE, GUIDE, axes, colour, footnote, style, ticker, wrapped
+from mtclm_stats.validation.curves import (
+    calibration_bins,
+    net_benefit_table,
+    read_thresholds,
+    roc_table,
+    smooth_calibration_table,
+)
+from mtclm_stats.validation.events import Event
+from mtclm_stats.validation.scored import NEW_ROWS
 
 _CURVE = "model"
+_STRIP = 0.12  # The share of the axes' height that one distribution of risks takes.
+_HISTOGRAM_BINS = 50
 
 
 def _drawn(ax: Any) -> int:
     return sum(line.get_gid() == _CURVE for line in ax.lines)
 
 
-def _unit_square(ax: Any) -> Any:
-    ax = axes(ax, 4.8, 4.9)
+def _entry(name: str, event: Event, width: int) -> str:
+    """A curve's name in the legend, with where its predictions come from unless those are new rows."""
+    origin = event.scores.origin
+    return wrapped(name, width) + ("" if origin == NEW_ROWS else f" ({origin})")
+
+
+def _square_with_diagonal(ax: Any, height: float = 4.9) -> Any:
+    ax = axes(ax, 4.8, height)
     if not _drawn(ax):
         ax.plot([0, 1], [0, 1], linestyle="--", **GUIDE)
-    ax.set(xlim=(-0.02, 1.02), ylim=(-0.02, 1.02))
     return ax
 
 
@@ -31,31 +49,70 @@ def _name_event(ax: Any, general: str, event: str) -> None:
     ax.set_xlabel(specific if not _drawn(ax) or ax.get_xlabel() == specific else general)
 
 
-def draw_roc(table: pd.DataFrame, ax: Any, *, label: str | None) -> Any:
-    ax = _unit_square(ax)
+def draw_roc(event: Event, ax: Any, *, label: str | None, alpha: float) -> Any:
+    table = roc_table(event, alpha)
+    ax = _square_with_diagonal(ax)
     about = table.attrs
-    entry = f"AUC {about['auc']:.3f}"
+    origin = event.scores.origin
+    entry = f"{'' if origin == NEW_ROWS else origin + ' '}AUC {about['auc']:.3f}"
     if not np.isnan(about["auc_lower"]):
         entry += f" ({about['auc_lower']:.3f} to {about['auc_upper']:.3f})"
     if label is not None:
-        entry = wrapped(label, 28) + (", " if len(str(label)) <= 12 else ",\n") + entry
+        entry = wrapped(label, 28) + (", " if len(str(label)) + len(entry) <= 38 else ",\n") + entry
     ax.plot(1 - table["specificity"], table["sensitivity"], color=colour(_drawn(ax)), label=entry, gid=_CURVE)
-    ax.set(xlabel="1 − specificity", ylabel="sensitivity")
+    ax.set(xlim=(-0.02, 1.02), ylim=(-0.02, 1.02), xlabel="1 − specificity", ylabel="sensitivity")
     ax.legend(frameon=False, fontsize="small", loc="lower right")
     return ax
 
 
-def draw_calibration(
-    smooth: pd.DataFrame | None, binned: pd.DataFrame | None, ax: Any, *, label: str | None, alpha: float
-) -> Any:
-    """Without a smooth curve, the line joins the bins."""
+def _span_of_risks(event: Event, observed: Floats) -> tuple[float, float]:
+    """From 0, or from near the lowest risk, to the highest; but a few far risks do not squeeze all the others."""
+    most = np.quantile(event.risk, 0.99, weights=event.weights, method="inverted_cdf")
+    high = np.nanmax([min(event.risk.max(), 1.3 * most), *observed, 1e-6])
+    low = np.nanmin([event.risk.min(), *observed])
+    margin = max(0.04 * (high - low), 0.02 * high)
+    return 0.0 if low < 0.3 * high else low - margin, min(high + margin, 1.0)
+
+
+def _draw_distribution(ax: Any, event: Event, span: tuple[float, float], strip: int) -> None:
+    """Histograms of the risks at the foot of the axes: with the event upwards and without it downwards."""
+    baseline = _STRIP * (strip + 0.5)
+    for rows, sign, opacity in (event.happened, 1, 0.8), (~event.happened, -1, 0.4):
+        heights, edges = np.histogram(event.risk[rows], _HISTOGRAM_BINS, span, weights=event.weights[rows])
+        ends = baseline + sign * 0.45 * _STRIP * heights / (heights.max() or 1.0)
+        look = {"fill": True, "color": colour(strip), "alpha": opacity, "linewidth": 0, "gid": "risks"}
+        ax.stairs(ends, edges, baseline=baseline, transform=ax.get_xaxis_transform(), **look)
+
+
+def _fit_calibration_axes(ax: Any, span: tuple[float, float]) -> None:
+    """Both axes cover the span, and below it the y axis has room for the distributions."""
+    low, high = span
+    margin = 0.02 * (high - low)
+    strips = min(_STRIP * _drawn(ax), 0.5)
+    ticks = np.asarray(ticker.MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]).tick_values(low, high))
+    ticks = ticks[(ticks >= low) & (ticks <= high + 1e-9)]
+    ax.set(xticks=ticks, yticks=ticks)
+    ax.set(xlim=(low - margin, high + margin))
+    ax.set(ylim=(low - margin - (high - low) * strips / (1 - strips), high + margin))
+
+
+def draw_calibration(event: Event, ax: Any, *, bins: int | None, label: str | None, alpha: float) -> Any:
+    """Rows that all have the event, or all lack it, have no smooth curve; the line then joins the bins."""
+    binned = None if bins is None else calibration_bins(event, bins, alpha)
+    has_curve = binned is None or 0 < event.happened.sum() < event.happened.size
+    smooth = smooth_calibration_table(event, alpha) if has_curve else None
     line = binned if smooth is None else smooth
     assert line is not None
-    ax = _unit_square(ax)
-    event = line.attrs["event"]
-    marks = style(_drawn(ax))
-    entry = wrapped(event if label is None else label, 28)
-    _name_event(ax, "predicted probability", event)
+    ax = _square_with_diagonal(ax, 5.6)
+    n_earlier = _drawn(ax)
+    span = _span_of_risks(event, pd.concat([smooth, binned])["observed"].to_numpy())
+    if n_earlier:
+        left, right = ax.get_xlim()
+        margin = (right - left) * 0.02 / 1.04
+        span = min(span[0], left + margin), max(span[1], right - margin)
+    marks = style(n_earlier)
+    entry = _entry(event.name if label is None else label, event, 28)
+    _name_event(ax, "predicted probability", event.name)
     marker = marks["marker"] if len(line) == 1 else ""
     ax.plot(line["predicted"], line["observed"], color=marks["color"], marker=marker, label=entry, gid=_CURVE)
     if smooth is not None:
@@ -64,34 +121,54 @@ def draw_calibration(
         errors = [binned["observed"] - binned["lower"], binned["upper"] - binned["observed"]]
         faint = {"linestyle": "none", "markersize": 4, "elinewidth": 0.6, "alpha": 0.7}
         ax.errorbar(binned["predicted"], binned["observed"], errors, **marks, **faint)
+    if n_earlier < 4:
+        _draw_distribution(ax, event, span, n_earlier)
+    _fit_calibration_axes(ax, span)
     ax.set_ylabel("observed rate")
-    if label is not None or _drawn(ax) > 1:
+    if label is not None or n_earlier or event.scores.origin != NEW_ROWS:
         ax.legend(frameon=False, fontsize="small", loc="upper left")
     shown = " and ".join(name for name, table in (("a smooth curve", smooth), ("bins", binned)) if table is not None)
-    footnote(ax, f"{shown.capitalize()}, with {percent_level(alpha)} intervals.")
+    note = (
+        f"{shown.capitalize()}, with {percent_level(alpha)} intervals. At the foot, the risks of rows with the event "
+        "(up) and without it (down), each to its own scale."
+    )
+    footnote(ax, note + (" A few risks lie beyond the axis." if event.risk.max() > span[1] else ""))
     return ax
 
 
-def draw_decision_curve(table: pd.DataFrame, ax: Any, *, label: str | None, band: bool, alpha: float) -> Any:
+def _draw_treating_all(ax: Any, table: pd.DataFrame, event: Event, label: str | None) -> None:
+    """The line depends on the event's rate alone, so the models of one set of rows share it."""
+    rate = np.average(event.happened, weights=event.weights)
+    x = table.index.to_numpy()
+    earlier = [line for line in ax.lines if line.get_gid() == "all"]
+    for line in earlier:
+        known = line.get_xdata()
+        if np.allclose(line.get_ydata(), (rate - known) / (1 - known)):
+            x = np.union1d(known, x)
+            line.set_data(x, (rate - x) / (1 - x))
+            return
+    name = wrapped(f"treat all ({label or 'model'})", 24) if earlier else "treat all"
+    look = {"marker": "o" if len(x) == 1 else "", "color": colour(_drawn(ax)) if earlier else "0.5", "linewidth": 1}
+    ax.plot(x, table["treat_all"], "--", label=name, gid="all", **look)
+
+
+def draw_decision_curve(event: Event, ax: Any, *, thresholds: Any, label: str | None, band: bool, alpha: float) -> Any:
+    require_option("band", band, (True, False))
+    if (
+        thresholds is None
+    ):  # Beyond the highest risk, acting on the model is treating nobody. Low risks get more points.
+        thresholds = (np.arange(1, 100) / 99) ** 1.5 * np.clip(event.risk.max(), 1e-6, 0.99)
+    table = net_benefit_table(event, np.sort(read_thresholds(thresholds)), alpha)
     ax = axes(ax, 7.0)
-    table = table.sort_index()
     n_drawn = _drawn(ax)
     x = table.index.to_numpy()
-    everybody = table["treat_all"].to_numpy()
     shade = colour(n_drawn)
-    entry = wrapped("model" if label is None else label, 24)
-    marker = "o" if len(x) == 1 else ""
-    _name_event(ax, "threshold probability", table.attrs["event"])
+    _name_event(ax, "threshold probability", event.name)
     if not n_drawn:
         ax.axhline(0, color="0.2", linewidth=0.8, label="treat none")
-    # Other rows or another event have their own line for treating all.
-    earlier = [line.get_ydata() for line in ax.lines if line.get_gid() == "all"]
-    if not any(len(values) == len(x) and np.allclose(values, everybody) for values in earlier):
-        name = wrapped(f"treat all ({label or 'model'})", 24) if earlier else "treat all"
-        ax.plot(
-            x, everybody, "--", marker=marker, color=shade if earlier else "0.5", linewidth=1, label=name, gid="all"
-        )
-    ax.plot(x, table["net_benefit"], marker=marker, color=shade, label=entry, gid=_CURVE)
+    _draw_treating_all(ax, table, event, label)
+    entry = _entry("model" if label is None else label, event, 24).replace(" (cross-", "\n(cross-")
+    ax.plot(x, table["net_benefit"], marker="o" if len(x) == 1 else "", color=shade, label=entry, gid=_CURVE)
     if band:
         ax.fill_between(x, table["lower"], table["upper"], color=shade, **BAND)
     # Treating all falls without bound, so the axis follows what can be gained.

@@ -11,6 +11,8 @@ from mtclm_stats.reporting.cells import Numeral
 from mtclm_stats.reporting.report import Fact, Report, Table, fact_rows, printable, sections, shown_width
 
 _WIDTH = 78
+_MOST_WIDTH = 100  # Names that would stretch a table beyond this stand on lines of their own.
+_LEAST_NAME = 12
 _INDENT = 19  # Of a long fact's value.
 _GAP = 2
 _MANY_COLUMNS = 6
@@ -20,10 +22,16 @@ _FORMULA = re.compile(r'(^|;)(?=[\s"]*[-=+@－＝＋＠])')
 
 def _natural_widths(tables: list[Table]) -> list[int]:
     rows = [row for table in tables for row in (table.header, *table.rows)]
-    widths = [max(shown_width(printable(cell)) for cell in column) for column in zip(*rows)]
+    cells = [{shown_width(printable(cell)) for cell in column} for column in zip(*rows)]
     n_labels = tables[0].n_labels
-    least = 8 if len(widths) >= _MANY_COLUMNS else 11
-    return widths[:n_labels] + [max(width, least) for width in widths[n_labels:]]
+    least = 8 if len(cells) >= _MANY_COLUMNS else 11
+    widths = [max(sizes) if j < n_labels else max(*sizes, least) for j, sizes in enumerate(cells)]
+    if _total(widths) > _MOST_WIDTH:
+        widths = [max(sizes) for sizes in cells]
+    while _total(widths) > _MOST_WIDTH and (longest := max(widths[:n_labels])) > _LEAST_NAME:
+        j = widths.index(longest)
+        widths[j] = max([size for size in cells[j] if size < longest] + [_LEAST_NAME])
+    return widths
 
 
 def _total(widths: list[int]) -> int:
@@ -41,9 +49,17 @@ def _stretched(widths: list[int], n_labels: int, width: int) -> list[int]:
 def _line(row: list[str], widths: list[int], n_labels: int) -> str:
     cells = []
     for j, (cell, width) in enumerate(zip(map(printable, row), widths)):
-        padding = " " * (width - shown_width(cell))
+        padding = " " * max(width - shown_width(cell), 0)
         cells.append(cell + padding if j < n_labels else padding + cell)
     return (" " * _GAP).join(cells).rstrip()
+
+
+def _row_lines(row: list[str], widths: list[int], n_labels: int) -> list[str]:
+    names = [printable(cell) for cell in row[:n_labels]]
+    if all(shown_width(name) <= width for name, width in zip(names, widths)):
+        return [_line(row, widths, n_labels)]
+    above = textwrap.wrap(_line(row[:n_labels], widths, n_labels), max(_total(widths), _WIDTH))
+    return [*above, _line([""] * n_labels + row[n_labels:], widths, n_labels)]
 
 
 def _fact_lines(facts: list[Fact], width: int) -> list[str]:
@@ -64,7 +80,7 @@ def _fact_lines(facts: list[Fact], width: int) -> list[str]:
 def as_text(report: Report) -> str:
     laid_out = [(tables, _natural_widths(tables)) for tables in sections(report.tables)]
     width = max([_WIDTH, *(_total(widths) for _, widths in laid_out)])
-    lines = [printable(report.title).center(width).rstrip()]
+    lines = [line.center(width).rstrip() for line in textwrap.wrap(printable(report.title), width)]
     if report.facts:
         lines += ["=" * width, *_fact_lines(report.facts, width)]
     for tables, natural in laid_out:
@@ -72,8 +88,8 @@ def as_text(report: Report) -> str:
         widths = _stretched(natural, n_labels, width)
         for table in tables:
             lines += ["=" * width, *textwrap.wrap(printable(table.title), width)]
-            lines += [_line(table.header, widths, n_labels), "-" * width]
-            lines += [_line(row, widths, n_labels) for row in table.rows]
+            lines += [*_row_lines(table.header, widths, n_labels), "-" * width]
+            lines += [line for row in table.rows for line in _row_lines(row, widths, n_labels)]
     lines.append("=" * width)
     return "\n".join(lines + [line for note in report.notes for line in textwrap.wrap(printable(note), width)])
 

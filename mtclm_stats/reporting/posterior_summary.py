@@ -26,6 +26,8 @@ def _facts(posterior: PosteriorFit) -> list[tuple[str, str]]:
         ("Sweeps per draw", Numeral(draws.thin)),
         ("Highest R-hat", Numeral(f"{findings.mixing.r_hat:.3f}")),
     ]
+    if draws.n_imputations > 1:
+        facts.append(("Imputations", Numeral(draws.n_imputations)))
     effective = np.fmin.reduce(findings.mixing.predictors[:, MEASURES.index("ess_bulk")])
     if not np.isnan(effective):
         facts.append(("Lowest ESS, predictors", Numeral(round(effective))))
@@ -65,6 +67,10 @@ def _notes(posterior: PosteriorFit, fdr: float, shortened: bool) -> list[str]:
         )
         if not posterior.listed_by_task(fdr)[findings.candidates >= 0].any():
             notes.append("No candidate is sure enough for such a list. The average over lists may still predict well.")
+    if posterior.draws.n_imputations > 1:
+        notes.append(
+            "The draws of all imputations are taken together. R-hat and ESS are those of the worst imputation."
+        )
     if shortened:
         notes.append(f"Beyond its list, a task shows its {_RUNNERS_UP} most probable columns; summary_frame() has all.")
     if posterior.always_in.any():

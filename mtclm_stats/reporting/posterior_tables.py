@@ -15,7 +15,7 @@ from mtclm_stats.fitted.uncertainty import dense_pieces
 from mtclm_stats.limits import MAX_CELLS
 from mtclm_stats.reporting.estimate_tables import parameter_frame
 from mtclm_stats.sampler.credible_sets import LEAST_INCLUSION, SetRule, find_sets
-from mtclm_stats.sampler.draws import MEASURES, chain_statistics, learnt_names
+from mtclm_stats.sampler.draws import MEASURES, learnt_names
 from mtclm_stats.sampler.target import data_of
 
 
@@ -79,8 +79,8 @@ def diagnostics(posterior: PosteriorFit) -> pd.DataFrame:
     probable = np.flatnonzero(description.in_user_order(posterior.findings.inclusion, 1.0) >= LEAST_INCLUSION)
     learnt = learnt_draws(posterior)
     parts = [posterior.findings.mixing.predictors]
-    parts += [chain_statistics(draws.by_chain(values)) for values in dense_pieces(posterior.param_draws()[:, probable])]
-    parts.append(chain_statistics(draws.by_chain(learnt.to_numpy())))
+    parts += [draws.statistics(values) for values in dense_pieces(posterior.param_draws()[:, probable])]
+    parts.append(draws.statistics(learnt.to_numpy()))
     tasks = [description.task_names[t] for t in description.structure.fitted_tasks]
     names = [f"{task} linear predictors".strip() for task in tasks]
     names += [*description.param_names[probable], *(f"prior: {name}" for name in learnt)]

@@ -10,15 +10,20 @@ import pandas as pd
 
 from mtclm_stats._docstrings import documented
 from mtclm_stats._typing import Floats
+from mtclm_stats.effects.adjusted_risks import adjusted_risks
 from mtclm_stats.effects.contrasts import contrasts
 from mtclm_stats.effects.marginal import marginal_effects
+from mtclm_stats.effects.wording import not_estimable_notes
+from mtclm_stats.exceptions import DataWarning, warn
 from mtclm_stats.fitted.fitted import Fitted
 from mtclm_stats.fitted.prediction import predict
 from mtclm_stats.inference.predictions import estimate_predictions
 from mtclm_stats.results.curve_methods import CurveMethods
-from mtclm_stats.results.effects import Effects, MarginalEffects
+from mtclm_stats.results.effects import Effects
+from mtclm_stats.results.marginal_effects import MarginalEffects
 from mtclm_stats.results.plot_methods import PlotMethods
 from mtclm_stats.results.prediction_results import PredictionResults
+from mtclm_stats.results.risks import Risks
 from mtclm_stats.results.validation_methods import ValidationMethods
 
 
@@ -50,12 +55,12 @@ class BaseResults(ValidationMethods, CurveMethods, PlotMethods):
 
     @property
     def thresholds(self) -> pd.Series:
-        """The cut points, task by task."""
+        """The cut points, task by task. Those of a posterior are its means."""
         return self.params.iloc[self._fitted.description.user_thresholds]
 
     @property
     def params(self) -> pd.Series:
-        """All slopes, task by task, then the thresholds."""
+        """All slopes, task by task, then the thresholds. Those of a posterior are its means."""
         return self._by_parameter(self._fitted.params)
 
     @property
@@ -73,7 +78,7 @@ class BaseResults(ValidationMethods, CurveMethods, PlotMethods):
         changes: Mapping[str, Any] | Sequence[str] | str | None = None,
         *,
         at: Mapping[str, Any] | None = None,
-        labels: Mapping[str, str] | None = None,
+        labels: Mapping[str, Any] | None = None,
     ) -> Effects:
         """Odds ratios for stated changes in the data's variables, through whatever terms they enter.
 
@@ -84,12 +89,11 @@ class BaseResults(ValidationMethods, CurveMethods, PlotMethods):
             reference; or one value, which is an increase in a number (even a 0/1 one) and the reference level of a
             factor; or None.
             By default a number goes from its lower to its upper quartile, and a factor's levels are compared with
-            its reference.
+            its reference. A loaded fit has no quartiles, so it needs each number's change.
         at : dict, optional
             The values of the variables that an effect depends on; by default their median or mode. With a list of
             values, each gets its own rows.
-        labels : dict, optional
-            The text to show for each variable.
+        %(labels)s
 
         Returns
         -------
@@ -109,10 +113,60 @@ class BaseResults(ValidationMethods, CurveMethods, PlotMethods):
         >>> res.get_effects({"x1": (0, 1)}).summary_frame()["task"].tolist()
         ['screening', 'severity']
         """
-        return self._effects_type(contrasts(self._fitted, changes, at, labels), self._fitted.description)
+        effects = self._effects_type(contrasts(self._fitted, changes, at), self._fitted.description, labels)
+        for note in not_estimable_notes(effects.reasons):
+            warn(note, DataWarning)
+        return effects
+
+    def get_risks(
+        self,
+        groups: Mapping[str, Any] | str,
+        *,
+        level: Any = None,
+        at: Mapping[str, Any] | None = None,
+        labels: Mapping[str, Any] | None = None,
+    ) -> Risks:
+        """Adjusted risks: the mean probability of disease if every row had one value of a variable, for each value.
+
+        Parameters
+        ----------
+        groups : dict or str
+            A variable with its values, of which the first is the reference, as in ``{"sex": ["F", "M"]}``. Several
+            variables give all their combinations. A factor's name alone stands for all its levels.
+        %(level)s
+        at : dict, optional
+            One value for each of some other variables, to hold in every row.
+        %(labels)s
+
+        Returns
+        -------
+        Risks
+            With `summary` and `summary_frame`: each risk, and its difference from and ratio to the first. After a
+            penalty there are no intervals.
+
+        See Also
+        --------
+        get_margeff : The differences for every level of the outcome.
+
+        References
+        ----------
+        .. [1] Graubard, B. I. and Korn, E. L. (1999). Biometrics 55, 652-659.
+
+        Examples
+        --------
+        >>> from mtclm_stats import MtCLM, datasets
+        >>> res = MtCLM.from_formula("health ~ disea + idp", datasets.load_rand_health()).fit()
+        >>> res.get_risks({"idp": [0, 1]}).summary_frame().columns[:4].tolist()
+        ['risk', 'risk_lower', 'risk_upper', 'difference']
+        """
+        return Risks(adjusted_risks(self._fitted, groups, level, at), self._fitted.description, labels)
 
     def get_margeff(
-        self, variables: Sequence[str] | str | None = None, *, at: Mapping[str, Any] | str | None = None
+        self,
+        variables: Sequence[str] | str | None = None,
+        *,
+        at: Mapping[str, Any] | str | None = None,
+        labels: Mapping[str, Any] | None = None,
     ) -> MarginalEffects:
         """Average marginal effects of the data's variables on every level's probability.
 
@@ -125,7 +179,9 @@ class BaseResults(ValidationMethods, CurveMethods, PlotMethods):
         variables : str or list, optional
             Columns of the data; by default all that have a term.
         at : dict or str, optional
-            Values at which to hold some variables in every row. "median" or "mean" takes one typical row instead.
+            Values at which to hold some variables in every row. With a list of values, each gets its own effects, and
+            becomes a level of their index. "median" or "mean" takes one typical row instead.
+        %(labels)s
 
         Returns
         -------
@@ -144,12 +200,13 @@ class BaseResults(ValidationMethods, CurveMethods, PlotMethods):
         >>> res.get_margeff().margeff.shape
         (2, 4)
         """
-        return MarginalEffects(marginal_effects(self._fitted, variables, at), self._fitted.description)
+        return MarginalEffects(marginal_effects(self._fitted, variables, at), self._fitted.description, labels)
 
     def predict(self, new: Any = None, which: str = "prob") -> pd.DataFrame | pd.Series:
         """Predict, with one output row per input row; incomplete rows give missing values.
 
-        A posterior's probabilities are averages over its draws.
+        A posterior's probabilities are averages over its draws. Without `new`, pooled results give each row the
+        mean of its predictions over the imputations that hold it; rows are matched by their index labels.
 
         Parameters
         ----------
@@ -193,4 +250,6 @@ class BaseResults(ValidationMethods, CurveMethods, PlotMethods):
             With `predicted`, `se` and `summary_frame`.
         """
         predicted, estimate = estimate_predictions(self._fitted, new, which)
-        return PredictionResults(predicted, predicted * 0 + estimate.se.reshape(predicted.shape), estimate)
+        return PredictionResults(
+            predicted, predicted * 0 + estimate.se.reshape(predicted.shape), estimate, self._fitted.description
+        )

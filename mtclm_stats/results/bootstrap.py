@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +11,8 @@ import pandas as pd
 
 from mtclm_stats._docstrings import documented
 from mtclm_stats.exceptions import ConvergenceWarning, InferenceError, warn
+from mtclm_stats.fitted.description import Description
+from mtclm_stats.fitted.display_names import DisplayNames
 from mtclm_stats.fitted.fitted import needs_data
 from mtclm_stats.fitted.point_fit import PointFit
 from mtclm_stats.fitted.uncertainty import equal_tailed
@@ -50,7 +53,8 @@ class Bootstrap:
     selection_frequency: pd.DataFrame
     n_failed: int
     notes: tuple[str, ...]
-    title: str = "Stratified Bootstrap"
+    title: str
+    _description: Description
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Percentile intervals.
@@ -66,12 +70,12 @@ class Bootstrap:
         """
         return pd.DataFrame(equal_tailed(self.samples.to_numpy(), alpha).T, self.samples.columns)
 
-    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+    def summary_frame(self, alpha: float = 0.05, *, labels: Mapping[str, Any] | None = None) -> pd.DataFrame:
         """The estimates with their spread over the resamples.
 
         Parameters
         ----------
-        %(alpha)s
+        %(alpha, labels)s
 
         Returns
         -------
@@ -81,21 +85,21 @@ class Bootstrap:
         limits = self.conf_int(alpha)
         samples = self.samples
         spread = {"se": samples.std(), "ci_lower": limits[0], "ci_upper": limits[1]}
-        return pd.DataFrame({"coef": self.params, **spread, "frequency": (samples != 0).mean()})
+        frame = pd.DataFrame({"coef": self.params, **spread, "frequency": (samples != 0).mean()})
+        return frame.set_axis(DisplayNames(self._description, labels).description.param_names.view())
 
-    def summary(self, alpha: float = 0.05) -> Summary:
+    def summary(self, alpha: float = 0.05, *, labels: Mapping[str, Any] | None = None) -> Summary:
         """The same as a report. A long one keeps what was selected originally, or half the time.
 
         Parameters
         ----------
-        %(alpha)s
+        %(alpha, labels)s
 
         Returns
         -------
-        Summary
-            It prints as text, shows as HTML in notebooks, and has `as_latex` and `as_csv`.
+        %(Summary/returned)s
         """
-        frame = self.summary_frame(alpha)
+        frame = self.summary_frame(alpha, labels=labels)
         notes = list(self.notes)
         if len(frame) > 60:
             frame = frame[(frame["coef"] != 0) | (frame["frequency"] >= 0.5)]
@@ -154,4 +158,5 @@ def bootstrap(
         n_failed=n_failed,
         notes=(*notes, *selection_notes(fitted, source)),
         title="Stratified Bootstrap" if clusters is None else "Cluster Bootstrap",
+        _description=description,
     )

@@ -1,24 +1,17 @@
-"""The methods of results that judge the predicted risk of one event: its curves, as tables and as plots."""
+"""The methods of results that judge the predicted risk of one event: its accuracy and its curves."""
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
-import pandas as pd
-
 from mtclm_stats._docstrings import documented
-from mtclm_stats.exceptions import refusing_unknown_keywords, require_number, require_option
+from mtclm_stats.exceptions import refusing_unknown_keywords
 from mtclm_stats.fitted.fitted import Fitted
-from mtclm_stats.validation.curves import (
-    Event,
-    net_benefit_table,
-    read_event,
-    read_thresholds,
-    roc_table,
-    smooth_calibration_table,
-)
-from mtclm_stats.validation.diagnostics import calibration_bins
+from mtclm_stats.results.score_table import ScoreTable
+from mtclm_stats.results.scores import Scores
 from mtclm_stats.validation.new_data import StudyOptions
+from mtclm_stats.validation.scored_sets import score_sets
 
 
 @documented
@@ -27,9 +20,64 @@ class CurveMethods:
 
     _fitted: Fitted
 
-    def _event(self, new: Any, endog: Any, level: Any, alpha: float, options: StudyOptions) -> Event:
-        require_number("alpha", alpha, 0.0, 1.0)
-        return read_event(self._fitted, new, endog, level, options)
+    def _of_event(self, new: Any, endog: Any, level: Any, options: StudyOptions) -> Scores:
+        """The risk of disease needs no column of a later task."""
+        description = self._fitted.description
+        screening_only = description.first_level(level) == description.n_healthy
+        return Scores(score_sets(self._fitted, new, endog, options, screening_only=screening_only))
+
+    @refusing_unknown_keywords
+    def accuracy(
+        self,
+        new: Any = None,
+        endog: Any = None,
+        *,
+        threshold: float | None = None,
+        sensitivity: float | None = None,
+        specificity: float | None = None,
+        level: Any = None,
+        by: Any = None,
+        alpha: float = 0.05,
+        weights: Any = None,
+        weight_type: str | None = None,
+        groups: Any = None,
+        strata: Any = None,
+        prevalence: float | None = None,
+        subset: Any = None,
+        labels: Mapping[str, Any] | None = None,
+    ) -> ScoreTable:
+        """Sensitivity, specificity and predictive values, with intervals.
+
+        Parameters
+        ----------
+        %(new, endog, threshold, level, by, alpha, study, labels)s
+
+        Returns
+        -------
+        %(ScoreTable/accuracy)s
+
+        See Also
+        --------
+        cross_validate : The same from held-out predictions.
+
+        Examples
+        --------
+        >>> from mtclm_stats import MtCLM, datasets
+        >>> sim = datasets.make_scenario("similar", n=300, p=20)
+        >>> table = MtCLM.from_formula("y ~ .", sim.train).fit().accuracy(sim.test, sensitivity=0.9)
+        >>> bool(table.loc["sensitivity", "estimate"] >= 0.9)
+        True
+        """
+        options = StudyOptions(weights, weight_type, groups, strata, prevalence, subset)
+        return self._of_event(new, endog, level, options).accuracy(
+            threshold=threshold,
+            sensitivity=sensitivity,
+            specificity=specificity,
+            level=level,
+            by=by,
+            alpha=alpha,
+            labels=labels,
+        )
 
     @refusing_unknown_keywords
     def roc_curve(
@@ -45,27 +93,25 @@ class CurveMethods:
         strata: Any = None,
         prevalence: float | None = None,
         subset: Any = None,
-    ) -> pd.DataFrame:
+        labels: Mapping[str, Any] | None = None,
+    ) -> ScoreTable:
         """Sensitivity and specificity at every threshold of the predicted risk.
 
         Parameters
         ----------
         %(new, endog)s
-        %(level, alpha, study)s
+        %(level, alpha, study, labels)s
 
         Returns
         -------
-        DataFrame
-            The ``sensitivity`` and ``specificity`` of calling the event when its risk is at least each ``threshold``.
-            ``attrs`` holds ``auc``, ``auc_lower`` and ``auc_upper``.
+        %(ScoreTable/roc)s
 
         See Also
         --------
         plot_roc : The same as a figure.
         """
         options = StudyOptions(weights, weight_type, groups, strata, prevalence, subset)
-        event = self._event(new, endog, level, alpha, options)
-        return roc_table(event, alpha)
+        return self._of_event(new, endog, level, options).roc_curve(level=level, alpha=alpha, labels=labels)
 
     @refusing_unknown_keywords
     def net_benefit(
@@ -82,19 +128,18 @@ class CurveMethods:
         strata: Any = None,
         prevalence: float | None = None,
         subset: Any = None,
-    ) -> pd.DataFrame:
+        labels: Mapping[str, Any] | None = None,
+    ) -> ScoreTable:
         """The decision curve: true positives per row, less false positives weighted by the threshold's odds.
 
         Parameters
         ----------
         %(new, endog, thresholds)s
-        %(level, alpha, study)s
+        %(level, alpha, study, labels)s
 
         Returns
         -------
-        DataFrame
-            A row per threshold: the model's ``net_benefit`` with its ``lower`` and ``upper`` limits, ``treat_all`` and
-            ``treat_none``.
+        %(ScoreTable/benefit)s
 
         See Also
         --------
@@ -105,8 +150,9 @@ class CurveMethods:
         .. [1] Vickers, A. J. and Elkin, E. B. (2006). Medical Decision Making 26, 565-574.
         """
         options = StudyOptions(weights, weight_type, groups, strata, prevalence, subset)
-        event = self._event(new, endog, level, alpha, options)
-        return net_benefit_table(event, read_thresholds(thresholds), alpha)
+        return self._of_event(new, endog, level, options).net_benefit(
+            thresholds=thresholds, level=level, alpha=alpha, labels=labels
+        )
 
     @refusing_unknown_keywords
     def calibration_curve(
@@ -122,7 +168,8 @@ class CurveMethods:
         strata: Any = None,
         prevalence: float | None = None,
         subset: Any = None,
-    ) -> pd.DataFrame:
+        labels: Mapping[str, Any] | None = None,
+    ) -> ScoreTable:
         """The observed rate as a smooth function of the predicted one.
 
         It is a logistic regression on a restricted cubic spline of the predicted log odds.
@@ -130,20 +177,18 @@ class CurveMethods:
         Parameters
         ----------
         %(new, endog)s
-        %(level, alpha, study)s
+        %(level, alpha, study, labels)s
 
         Returns
         -------
-        DataFrame
-            ``predicted``, over the middle 98% of the predictions, and ``observed`` with ``lower`` and ``upper`` limits.
+        %(ScoreTable/curve)s
 
         See Also
         --------
         calibration : The same in bins.
         """
         options = StudyOptions(weights, weight_type, groups, strata, prevalence, subset)
-        event = self._event(new, endog, level, alpha, options)
-        return smooth_calibration_table(event, alpha)
+        return self._of_event(new, endog, level, options).calibration_curve(level=level, alpha=alpha, labels=labels)
 
     @refusing_unknown_keywords
     def calibration(
@@ -160,28 +205,28 @@ class CurveMethods:
         strata: Any = None,
         prevalence: float | None = None,
         subset: Any = None,
-    ) -> pd.DataFrame:
+        labels: Mapping[str, Any] | None = None,
+    ) -> ScoreTable:
         """Predicted against observed rates, in bins of about equal size.
 
         Parameters
         ----------
         %(new, endog)s
-        bins : int
-            How many. Tied predictions can leave fewer.
-        %(level, alpha, study)s
+        %(bins)s
+        %(level, alpha, study, labels)s
 
         Returns
         -------
-        DataFrame
-            A row per bin: ``n``, ``predicted``, ``observed``, and Wilson's limits for that, ``lower`` and ``upper``.
+        %(ScoreTable/bins)s
 
         See Also
         --------
         calibration_curve : The same as a smooth curve.
         """
         options = StudyOptions(weights, weight_type, groups, strata, prevalence, subset)
-        event = self._event(new, endog, level, alpha, options)
-        return calibration_bins(event, bins, alpha)
+        return self._of_event(new, endog, level, options).calibration(
+            bins=bins, level=level, alpha=alpha, labels=labels
+        )
 
     @refusing_unknown_keywords
     def plot_roc(
@@ -199,23 +244,23 @@ class CurveMethods:
         strata: Any = None,
         prevalence: float | None = None,
         subset: Any = None,
+        labels: Mapping[str, Any] | None = None,
     ) -> Any:
         """Draw the ROC curve, with its AUC in the legend.
 
         Parameters
         ----------
         %(new, endog, ax, label)s
-        %(level, alpha, study)s
+        %(level, alpha, study, labels)s
 
         Returns
         -------
         %(Axes/returned)s
         """
-        from mtclm_stats.plotting.performance_plots import draw_roc
-
         options = StudyOptions(weights, weight_type, groups, strata, prevalence, subset)
-        event = self._event(new, endog, level, alpha, options)
-        return draw_roc(roc_table(event, alpha), ax, label=event.name if label is None and level is not None else label)
+        return self._of_event(new, endog, level, options).plot_roc(
+            ax, label=label, level=level, alpha=alpha, labels=labels
+        )
 
     @refusing_unknown_keywords
     def plot_calibration(
@@ -234,30 +279,24 @@ class CurveMethods:
         strata: Any = None,
         prevalence: float | None = None,
         subset: Any = None,
+        labels: Mapping[str, Any] | None = None,
     ) -> Any:
-        """Draw the smooth calibration curve against the diagonal.
+        """Draw the smooth calibration curve against the diagonal, above the distribution of the risks.
 
         Parameters
         ----------
         %(new, endog, ax)s
-        bins : int or None
-            The number of bins that are drawn beside it; None draws none.
-        %(label)s
-        %(level, alpha, study)s
+        %(bins/plot, label)s
+        %(level, alpha, study, labels)s
 
         Returns
         -------
         %(Axes/returned)s
         """
-        from mtclm_stats.plotting.performance_plots import draw_calibration
-
         options = StudyOptions(weights, weight_type, groups, strata, prevalence, subset)
-        event = self._event(new, endog, level, alpha, options)
-        binned = None if bins is None else calibration_bins(event, bins, alpha)
-        # Rows that all have the event, or all lack it, have bins but no curve.
-        has_curve = binned is None or 0 < event.happened.sum() < event.happened.size
-        smooth = smooth_calibration_table(event, alpha) if has_curve else None
-        return draw_calibration(smooth, binned, ax, label=label, alpha=alpha)
+        return self._of_event(new, endog, level, options).plot_calibration(
+            ax, bins=bins, label=label, level=level, alpha=alpha, labels=labels
+        )
 
     @refusing_unknown_keywords
     def plot_decision_curve(
@@ -277,26 +316,21 @@ class CurveMethods:
         strata: Any = None,
         prevalence: float | None = None,
         subset: Any = None,
+        labels: Mapping[str, Any] | None = None,
     ) -> Any:
         """Draw the net benefit of acting on the predictions, beside treating all and treating none.
 
         Parameters
         ----------
         %(new, endog, ax, label)s
-        band : bool
-            Whether to draw its intervals.
-        %(thresholds)s
-        %(level, alpha, study)s
+        %(band, thresholds/plot)s
+        %(level, alpha, study, labels)s
 
         Returns
         -------
         %(Axes/returned)s
         """
-        from mtclm_stats.plotting.performance_plots import draw_decision_curve
-
         options = StudyOptions(weights, weight_type, groups, strata, prevalence, subset)
-        event = self._event(new, endog, level, alpha, options)
-        require_option("band", band, (True, False))
-        table = net_benefit_table(event, read_thresholds(thresholds), alpha)
-        label = event.name if label is None and level is not None else label
-        return draw_decision_curve(table, ax, label=label, band=band, alpha=alpha)
+        return self._of_event(new, endog, level, options).plot_decision_curve(
+            ax, label=label, band=band, thresholds=thresholds, level=level, alpha=alpha, labels=labels
+        )

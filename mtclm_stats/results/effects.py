@@ -1,7 +1,8 @@
-"""The effects that `get_effects` and `get_margeff` return."""
+"""The effects that `get_effects` returns."""
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from itertools import compress, groupby, pairwise
 from typing import Any
 
@@ -10,84 +11,17 @@ import pandas as pd
 
 from mtclm_stats._docstrings import documented
 from mtclm_stats._typing import Bools, Floats
-from mtclm_stats.effects.contrasts import Contrasts, Line
-from mtclm_stats.effects.marginal import AverageEffects
+from mtclm_stats.effects.contrast_text import ContrastText, Line
+from mtclm_stats.effects.contrasts import Contrasts
 from mtclm_stats.exceptions import require_count
 from mtclm_stats.fitted.description import Description
 from mtclm_stats.fitted.uncertainty import DrawnEstimate, percent_level
-from mtclm_stats.reporting.cells import fixed, frame_table, pvalue, with_intervals
+from mtclm_stats.reporting.cells import fixed, pvalue, with_intervals
 from mtclm_stats.reporting.report import Table
 from mtclm_stats.results.summary import Summary
 
 _MANY = 25  # Variables, beyond which a summary leaves out those that were not selected.
 _UNLIKELY = 0.1  # A posterior probability of an effect below which a variable counts as not selected.
-
-
-@documented
-class MarginalEffects:
-    """Average marginal effects on each level's probability.
-
-    Attributes
-    ----------
-    margeff, margeff_se : DataFrame
-        The effects and their standard errors: a row per effect, a column per level. After a penalty the errors are
-        NaN; for a posterior these are its means and standard deviations.
-    reasons : dict
-        For each row that is NaN in some level, why it cannot be estimated.
-    """
-
-    def __init__(self, averages: AverageEffects, description: Description) -> None:
-        self._averages = averages
-        levels = pd.Index(description.outcome.labels)
-        self.margeff, self.margeff_se = (
-            pd.DataFrame(values.reshape(-1, levels.size), averages.names, levels, copy=True)
-            for values in (averages.estimate.value, averages.estimate.se)
-        )
-        self.reasons = dict(averages.reasons)
-        self._index = pd.MultiIndex.from_product([averages.names, levels], names=["variable", "level"])
-
-    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The effects with their intervals and tests.
-
-        Parameters
-        ----------
-        %(alpha)s
-
-        Returns
-        -------
-        DataFrame
-            A row per variable and level: ``effect``, ``se``, ``z``, ``pvalue``, ``ci_lower`` and ``ci_upper``. Where
-            the fit uses the t distribution, ``z`` is a t statistic.
-        """
-        estimate = self._averages.estimate
-        lower, upper = estimate.limits(alpha)
-        columns = {"effect": estimate.value, "se": estimate.se, "z": estimate.statistic, "pvalue": estimate.pvalue}
-        return pd.DataFrame(columns | {"ci_lower": lower, "ci_upper": upper}, self._index)
-
-    def summary(self, alpha: float = 0.05) -> Summary:
-        """The effects as a report, with the change behind each.
-
-        Parameters
-        ----------
-        %(alpha)s
-
-        Returns
-        -------
-        Summary
-            It prints as text, shows as HTML in notebooks, and has `as_latex` and `as_csv`.
-        """
-        averages = self._averages
-        frame = self.summary_frame(alpha)
-        frame = frame.loc[:, frame.notna().any() | (frame.columns == "effect")].reset_index()
-        frame.insert(1, "change", np.repeat(averages.changes, self.margeff.shape[1]))
-        if np.isfinite(averages.estimate.df).any():
-            frame = frame.rename(columns={"z": "t"})
-        meaning = '"Per unit" is the mean derivative of the probability; "a vs b" is its mean change from b to a.'
-        table = frame_table("", frame, n_labels=3)
-        return Summary("Average marginal effects on each level's probability", [], [table], [meaning, *averages.notes])
-
-    def __repr__(self) -> str:
-        return f"<{len(self.margeff)} average marginal effects; see .margeff and .summary()>"
 
 
 @documented
@@ -105,10 +39,17 @@ class Effects:
     _EVIDENCE = "p"
     _WHY_HIDDEN = "that no task selected"
 
-    def __init__(self, contrasts: Contrasts, description: Description) -> None:
-        self._contrasts, self._description = contrasts, description
+    def __init__(self, contrasts: Contrasts, description: Description, labels: Any) -> None:
+        self._contrasts = contrasts
+        self._unlabelled = description
+        self._text = ContrastText(contrasts, description, labels)
+        self._description = self._text.description
         self._ratios = description.has_odds_ratios
-        self.reasons = dict(contrasts.reasons)
+        self.reasons = dict(self._text.reasons)
+
+    def _under(self, labels: Any) -> Effects:
+        """With these labels in place of those that `get_effects` was given."""
+        return type(self)(self._contrasts, self._unlabelled, labels)
 
     def _by_task(self, values: Floats) -> Floats:
         return np.where(self._contrasts.present, values.reshape(self._contrasts.present.shape), np.nan)
@@ -120,12 +61,12 @@ class Effects:
         with np.errstate(over="ignore"):
             return [self._by_task(np.exp(values) if self._ratios else values) for values in (estimate.value, *limits)]
 
-    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+    def summary_frame(self, alpha: float = 0.05, *, labels: Mapping[str, Any] | None = None) -> pd.DataFrame:
         """The effects with their intervals and tests.
 
         Parameters
         ----------
-        %(alpha)s
+        %(alpha, labels)s
 
         Returns
         -------
@@ -134,14 +75,16 @@ class Effects:
             ``odds_ratio``, ``lower``, ``upper`` and ``pvalue``. With a link other than the logit, ``estimate`` takes
             the place of ``odds_ratio``.
         """
-        contrasts = self._contrasts
-        (value, lower, upper) = self._with_limits(alpha)
+        if labels is not None:
+            return self._under(labels).summary_frame(alpha)
+        contrasts, text = self._contrasts, self._text
+        value, lower, upper = self._with_limits(alpha)
         lines, tasks = np.nonzero(contrasts.present)
         return pd.DataFrame(
             {
-                "variable": [contrasts.lines[k].variable for k in lines],
-                "comparison": [contrasts.lines[k].comparison for k in lines],
-                "task": [contrasts.tasks[t] for t in tasks],
+                "variable": [text.lines[k].variable for k in lines],
+                "comparison": [text.lines[k].comparison for k in lines],
+                "task": [text.tasks[t] for t in tasks],
                 "odds_ratio" if self._ratios else "estimate": value[lines, tasks],
                 "lower": lower[lines, tasks],
                 "upper": upper[lines, tasks],
@@ -149,21 +92,22 @@ class Effects:
             }
         )
 
-    def summary(self, alpha: float = 0.05) -> Summary:
+    def summary(self, alpha: float = 0.05, *, labels: Mapping[str, Any] | None = None) -> Summary:
         """A table for a paper: "OR (95% CI)" with the tasks side by side, and a row for each reference level.
 
         Parameters
         ----------
-        %(alpha)s
+        %(alpha, labels)s
 
         Returns
         -------
-        Summary
-            It prints as text, shows as HTML in notebooks, and has `as_latex` and `as_csv`.
+        %(Summary/returned)s
         """
-        contrasts = self._contrasts
+        if labels is not None:
+            return self._under(labels).summary(alpha)
+        contrasts, text = self._contrasts, self._text
         shown = self._shown()
-        (value, lower, upper) = self._with_limits(alpha)
+        value, lower, upper = self._with_limits(alpha)
         has_limits = bool(np.isfinite(lower).any())
         measure = "OR" if self._ratios else "effect"
         if has_limits:
@@ -171,8 +115,8 @@ class Effects:
         header = ["variable", "comparison"]
         columns = []
         references = []
-        for t, task in enumerate(contrasts.tasks):
-            header.append(f"{task} {measure}" if len(contrasts.tasks) > 1 else measure)
+        for t, task in enumerate(text.tasks):
+            header.append(f"{task} {measure}" if len(text.tasks) > 1 else measure)
             cells = with_intervals(value[shown, t], lower[shown, t], upper[shown, t])
             columns.append([remark or cell for remark, cell in zip(self._remarks(t)[shown].tolist(), cells)])
             references.append(np.where(contrasts.present[shown, t], "reference", "").tolist())
@@ -180,7 +124,7 @@ class Effects:
                 header.append(self._EVIDENCE)
                 columns.append(self._evidence(t, shown))
                 references.append([""] * len(cells))
-        rows = _table_rows(list(compress(contrasts.lines, shown)), columns, references)
+        rows = _table_rows(list(compress(text.lines, shown)), columns, references)
         title = "Odds ratios" if self._ratios else f"Effects on the {self._description.structure.link} scale"
         table = Table("", header, rows, n_labels=2)
         return Summary(f"{title} for {self._description.outcome.name}", [], [table], self._notes(shown))
@@ -188,9 +132,9 @@ class Effects:
     def _notes(self, shown: Bools) -> list[str]:
         adjusted = f"Each is adjusted for its task's other variables. Rows used: {self._description.setup.n_rows:,}."
         notes = [f"{_meaning(self._description)} {adjusted}"]
-        if self._contrasts.held_note:
-            notes.append(self._contrasts.held_note)
-        notes += self._contrasts.notes
+        if self._text.held_note:
+            notes.append(self._text.held_note)
+        notes += self._text.notes
         notes += self._evidence_notes(shown)
         if hidden := self._count(~shown):
             notes.append(f"Not shown: {hidden} variables {self._WHY_HIDDEN}. summary_frame() has them.")
@@ -218,61 +162,73 @@ class Effects:
         return []
 
     def _count(self, lines: Bools) -> int:
-        return len({line.variable for line, counted in zip(self._contrasts.lines, lines) if counted})
+        return len({line.variable for line, counted in zip(self._text.lines, lines) if counted})
 
     def _largest_in_variable(self, values: Floats) -> Floats:
         """For each line, the largest value among its variable's lines and all tasks."""
         by_line = pd.Series(np.nan_to_num(self._by_task(values)).max(axis=1))
-        return by_line.groupby(np.array([line.variable for line in self._contrasts.lines])).transform("max").to_numpy()
+        return by_line.groupby(np.array([line.variable for line in self._text.lines])).transform("max").to_numpy()
 
     def _shown(self) -> Bools:
         """The lines of a summary: all of them, or among many variables, those of the selected ones."""
         contrasts = self._contrasts
-        every = np.ones(len(self._contrasts.lines), dtype=bool)
+        every = np.ones(len(self._text.lines), dtype=bool)
         if contrasts.chosen or self._count(every) <= _MANY:
             return every
         return self._largest_in_variable(self._inclusion()) >= _UNLIKELY
 
-    def plot(self, ax: Any = None, *, alpha: float = 0.05, top: int = 25) -> Any:
-        """Draw a forest plot of the summary's rows.
+    def plot(
+        self, ax: Any = None, *, alpha: float = 0.05, top: int = 25, labels: Mapping[str, Any] | None = None
+    ) -> Any:
+        """Draw a forest plot of the summary's rows, with their numbers beside it.
 
         Parameters
         ----------
         %(ax, alpha)s
         top : int
             Of more variables than this, those with the largest effects are shown.
+        %(labels)s
 
         Returns
         -------
         %(Axes/returned)s
         """
-        from mtclm_stats.plotting.forest import ForestRow, effects_forest
+        from mtclm_stats.plotting.forest import forest
 
-        contrasts = self._contrasts
+        if labels is not None:
+            return self._under(labels).plot(ax, alpha=alpha, top=top)
+        contrasts, text = self._contrasts, self._text
         shown = self._shown()
-        (value, lower, upper) = self._with_limits(alpha)
-        variables = pd.Series([line.variable for line in contrasts.lines], dtype=object)
+        value, lower, upper = self._with_limits(alpha)
+        variables = pd.Series([line.variable for line in text.lines], dtype=object)
         size = self._largest_in_variable(np.abs(contrasts.estimate.value))
         largest = (
             variables[shown].iloc[np.argsort(-size[shown], kind="stable")].unique()[: require_count("top", top, 1)]
         )
         kept = variables.isin(largest).to_numpy()
-        rows = []
-        nothing = np.full(len(contrasts.tasks), np.nan)
-        for _, group in groupby(np.flatnonzero(kept), key=lambda k: contrasts.lines[k].group):
-            for position, k in enumerate(group):
-                line = contrasts.lines[k]
-                if line.reference and not position:
-                    null = np.where(contrasts.present[k], float(self._ratios), np.nan)
-                    rows.append(ForestRow(line.variable, f"{line.reference} (reference)", null, nothing, nothing))
-                rows.append(ForestRow(line.variable, line.level or line.comparison, value[k], lower[k], upper[k]))
+        names, rows = [], []
+        nothing = np.full(len(text.tasks), np.nan)
+        for _, group in groupby(np.flatnonzero(kept), key=lambda k: text.lines[k].group):
+            positions = list(group)
+            first = text.lines[positions[0]]
+            has_reference_row = bool(first.reference) and len(positions) > 1
+            if has_reference_row:
+                null = np.where(contrasts.present[positions[0]], float(self._ratios), np.nan)
+                names.append(f"{first.variable}: {first.reference} (reference)")
+                rows.append([null, nothing, nothing])
+            for k in positions:
+                words = text.lines[k].level if has_reference_row else text.lines[k].comparison
+                names.append(f"{first.variable}: {words}")
+                rows.append([value[k], lower[k], upper[k]])
         label = "odds ratio" if self._ratios else f"effect on the {self._description.structure.link} scale"
         if np.isfinite(lower).any():
             label += f" ({percent_level(alpha)} {contrasts.estimate.interval_name} interval)"
-        notes = [contrasts.held_note]
+        notes = [text.held_note]
         if not kept.all():
             notes.append(f"The {len(largest)} largest of {variables.nunique()} variables.")
-        return effects_forest(rows, contrasts.tasks, ax, ratios=self._ratios, label=label, note=" ".join(notes).strip())
+        value, lower, upper = np.reshape(rows, (len(rows), 3, len(text.tasks))).swapaxes(0, 1)
+        table = pd.DataFrame(value, names, text.tasks)
+        return forest(table, lower, upper, ax, ratios=self._ratios, label=label, note=" ".join(notes).strip())
 
     def __repr__(self) -> str:
         return self.summary().as_text()

@@ -55,7 +55,7 @@ class Path(Sequence[Results]):
         return grid_table(self._description, self._grid, df=[fit.df_model for fit in fits], **columns)
 
     def plot(
-        self, ax: Any = None, *, task: str | None = None, chain: int = 0, labels: Mapping[str, str] | None = None
+        self, ax: Any = None, *, task: str | None = None, chain: int = 0, labels: Mapping[str, Any] | None = None
     ) -> Any:
         """Draw standardised coefficients against the penalty.
 

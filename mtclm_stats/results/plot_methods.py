@@ -1,4 +1,4 @@
-"""The methods of results that draw their coefficients and their probabilities."""
+"""The methods of results that draw their coefficients, probabilities and effects."""
 
 from __future__ import annotations
 
@@ -23,9 +23,11 @@ class PlotMethods:
         top: int = 25,
         standardized: bool = True,
         odds_ratios: bool = False,
-        labels: Mapping[str, str] | None = None,
+        labels: Mapping[str, Any] | None = None,
     ) -> Any:
-        """Draw a forest plot of each task's coefficients.
+        """Draw a forest plot of each task's coefficients, with their numbers beside it.
+
+        The pieces of a spline are left out; `plot_effect` draws its curve.
 
         Parameters
         ----------
@@ -56,7 +58,7 @@ class PlotMethods:
         top: int | None = None,
         standardized: bool = True,
         tasks: Sequence[str] | None = None,
-        labels: Mapping[str, str] | None = None,
+        labels: Mapping[str, Any] | None = None,
     ) -> Any:
         """Draw each column's coefficient in one task against that in another.
 
@@ -89,6 +91,7 @@ class PlotMethods:
         values: Any = None,
         log: bool | None = None,
         rug: bool = True,
+        labels: Mapping[str, Any] | None = None,
     ) -> Any:
         """Draw predicted probabilities along one variable, with the others held.
 
@@ -98,17 +101,15 @@ class PlotMethods:
             A column of the data.
         %(ax)s
         at : dict, optional
-            Values for other variables, which are otherwise at their median or mode.
+            Values for other variables, which are otherwise at their median or mode. With a list of values, each gets
+            its own lines, as does a further call on the same axes.
         which : {"prob", "cumprob", "severity", "disease"}
             As in `predict`.
         alpha : float or None
             Draws ``1 - alpha`` bands where they are valid; None draws none.
         values : list, optional
             Where to predict; by default over the training range. A loaded fit needs these, and a full `at`.
-        log : bool, optional
-            Whether the axis is logarithmic; by default, if the formula takes the variable's logarithm.
-        rug : bool
-            Whether to mark the training values along the axis.
+        %(log, rug, labels)s
 
         Returns
         -------
@@ -117,5 +118,58 @@ class PlotMethods:
         from mtclm_stats.plotting.probability_plots import plot_probabilities
 
         return plot_probabilities(
-            self._fitted, variable, ax, at=at, which=which, alpha=alpha, values=values, log=log, rug=rug
+            self._fitted, variable, ax, at=at, which=which, alpha=alpha, values=values, log=log, rug=rug, labels=labels
+        )
+
+    def plot_effect(
+        self,
+        variable: str,
+        ax: Any = None,
+        *,
+        reference: Any = None,
+        at: Mapping[str, Any] | None = None,
+        alpha: float | None = 0.05,
+        values: Any = None,
+        log: bool | None = None,
+        rug: bool = True,
+        labels: Mapping[str, Any] | None = None,
+    ) -> Any:
+        """Draw each task's odds ratio along one variable, through whatever terms it enters.
+
+        Parameters
+        ----------
+        variable : str
+            A column of numbers or dates.
+        %(ax)s
+        reference : number or date, optional
+            Where the odds ratio is 1; by default the median.
+        at : dict, optional
+            As in `get_effects`: values for the variables that it interacts with. Each of a list gets its own lines.
+        alpha : float or None
+            Draws ``1 - alpha`` bands where they are valid; None draws none.
+        values : list, optional
+            Where to evaluate it; by default over the training range. A loaded fit needs these, and `reference`.
+        %(log, rug, labels)s
+
+        Returns
+        -------
+        %(Axes/returned)s
+
+        See Also
+        --------
+        get_effects : The same numbers for stated changes.
+        """
+        from mtclm_stats.plotting.effect_curves import plot_effect
+
+        return plot_effect(
+            self._fitted,
+            variable,
+            ax,
+            reference=reference,
+            at=at,
+            alpha=alpha,
+            values=values,
+            log=log,
+            rug=rug,
+            labels=labels,
         )

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Mapping
 from typing import Any
 
 import pandas as pd
 
 from mtclm_stats._docstrings import documented
+from mtclm_stats.fitted.display_names import labelled
 from mtclm_stats.fitted.posterior_fit import PosteriorFit
 from mtclm_stats.inference.prevalence import posterior_at_prevalence
 from mtclm_stats.reporting.posterior_summary import posterior_report
@@ -74,7 +76,13 @@ class Posterior(BaseResults):
         return list(self._fitted.description.design.index[self._fitted.listed(task, fdr)])
 
     def credible_sets(
-        self, task: str | None = None, *, level: float = 0.95, min_correlation: float = 0.5, max_size: int = 10
+        self,
+        task: str | None = None,
+        *,
+        level: float = 0.95,
+        min_correlation: float = 0.5,
+        max_size: int = 10,
+        labels: Mapping[str, Any] | None = None,
     ) -> pd.DataFrame:
         """Small sets of correlated columns, each of which holds an effect with probability `level` or more.
 
@@ -91,6 +99,7 @@ class Posterior(BaseResults):
             Between any two columns of a set, in absolute value, in the task's rows.
         max_size : int
             The most columns in a set. A saved posterior holds the sets for the defaults of these three only.
+        %(labels)s
 
         Returns
         -------
@@ -99,7 +108,7 @@ class Posterior(BaseResults):
             ``min_correlation``.
         """
         rule = SetRule(level=level, min_correlation=min_correlation, max_size=max_size)
-        return credible_sets_table(self._fitted, task, rule)
+        return credible_sets_table(labelled(self._fitted, labels), task, rule)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Equal-tailed credible intervals. They allow for the selection, and may end at 0.
@@ -115,12 +124,12 @@ class Posterior(BaseResults):
         """
         return self._limits(alpha)
 
-    def odds_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
+    def odds_ratios(self, alpha: float = 0.05, *, labels: Mapping[str, Any] | None = None) -> pd.DataFrame:
         """The exponential of each slope's mean and of its credible interval.
 
         Parameters
         ----------
-        %(alpha)s
+        %(alpha, labels)s
 
         Returns
         -------
@@ -128,7 +137,7 @@ class Posterior(BaseResults):
             A row per slope: ``odds_ratio``, ``lower``, ``upper`` and ``inclusion``. That of an `unpenalized` column is
             1 because it was forced in, and is no evidence of an effect.
         """
-        return posterior_odds_ratios(self._fitted, alpha)
+        return posterior_odds_ratios(labelled(self._fitted, labels), alpha)
 
     @property
     def converged(self) -> bool:
@@ -160,26 +169,27 @@ class Posterior(BaseResults):
         """
         return to_arviz(self._fitted, min_inclusion)
 
-    def summary(self, alpha: float = 0.05, fdr: float = 0.1) -> Summary:
+    def summary(self, alpha: float = 0.05, fdr: float = 0.1, *, labels: Mapping[str, Any] | None = None) -> Summary:
         """A report with credible intervals, and each task's list of variables.
 
         Parameters
         ----------
-        %(alpha, fdr)s
+        %(alpha, fdr, labels)s
 
         Returns
         -------
-        Summary
-            It prints as text, shows as HTML in notebooks, and has `as_latex` and `as_csv`.
+        %(Summary/returned)s
         """
-        return Summary(**vars(posterior_report(self._fitted, alpha, fdr)))
+        return Summary(**vars(posterior_report(labelled(self._fitted, labels), alpha, fdr)))
 
-    def summary_frame(self, alpha: float = 0.05, fdr: float = 0.1) -> pd.DataFrame:
+    def summary_frame(
+        self, alpha: float = 0.05, fdr: float = 0.1, *, labels: Mapping[str, Any] | None = None
+    ) -> pd.DataFrame:
         """The summary's estimates, a row per parameter.
 
         Parameters
         ----------
-        %(alpha, fdr)s
+        %(alpha, fdr, labels)s
 
         Returns
         -------
@@ -187,7 +197,7 @@ class Posterior(BaseResults):
             ``task``, ``variable``, ``kind`` ("slope" or "threshold"), ``coef``, ``se``, ``ci_lower``, ``ci_upper``,
             ``inclusion``, and ``selected`` for the task's list.
         """
-        return posterior_frame(self._fitted, alpha, fdr)
+        return posterior_frame(labelled(self._fitted, labels), alpha, fdr)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the draws, without any data rows, to a JSON file that `load` opens.
@@ -214,7 +224,9 @@ class Posterior(BaseResults):
         """
         return Posterior(posterior_at_prevalence(self._fitted, prevalence))
 
-    def plot_inclusion(self, ax: Any = None, *, top: int = 25, fdr: float = 0.1) -> Any:
+    def plot_inclusion(
+        self, ax: Any = None, *, top: int = 25, fdr: float = 0.1, labels: Mapping[str, Any] | None = None
+    ) -> Any:
         """Draw the inclusion probabilities of the most probable columns; those outside the lists are pale.
 
         Parameters
@@ -222,7 +234,7 @@ class Posterior(BaseResults):
         %(ax)s
         top : int
             How many columns.
-        %(fdr)s
+        %(fdr, labels)s
 
         Returns
         -------
@@ -230,7 +242,7 @@ class Posterior(BaseResults):
         """
         from mtclm_stats.plotting.coefficient_plots import plot_inclusion
 
-        return plot_inclusion(self._fitted, ax, top=top, fdr=fdr)
+        return plot_inclusion(labelled(self._fitted, labels), ax, top=top, fdr=fdr)
 
     def __getattr__(self, name: str) -> Any:
         if not name.startswith("_") and hasattr(Results, name):

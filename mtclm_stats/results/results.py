@@ -10,6 +10,7 @@ import pandas as pd
 
 from mtclm_stats._docstrings import documented
 from mtclm_stats.exceptions import require_option
+from mtclm_stats.fitted.display_names import labelled
 from mtclm_stats.fitted.fitted import needs_data
 from mtclm_stats.fitted.point_fit import PointFit
 from mtclm_stats.fitted.study_options import refuse_sampling_weights
@@ -20,6 +21,7 @@ from mtclm_stats.reporting.estimate_tables import selected_variables
 from mtclm_stats.reporting.fit_summary import describe_fit
 from mtclm_stats.results.bootstrap import Bootstrap, bootstrap
 from mtclm_stats.results.check import Check, check_solution
+from mtclm_stats.results.influence import Influence
 from mtclm_stats.results.penalties import Penalty, TreePenalty, public_penalty
 from mtclm_stats.results.tuning import Tuning
 from mtclm_stats.results.wald_results import WaldResults
@@ -213,7 +215,9 @@ class Results(WaldResults):
         require_option("method", method, ("wald", "profile"))
         return profile_intervals(self._fitted, alpha) if method == "profile" else self._limits(alpha)
 
-    def test_proportional_odds(self, task: str | None = None) -> pd.DataFrame:
+    def test_proportional_odds(
+        self, task: str | None = None, *, labels: Mapping[str, Any] | None = None
+    ) -> pd.DataFrame:
         """Brant's test that a task's slopes are the same at every threshold.
 
         It serves every link and the continuation ratio. With a robust `cov_type`, the test is robust too.
@@ -222,6 +226,7 @@ class Results(WaldResults):
         ----------
         task : str, optional
             Needed if several tasks have three groups or more.
+        %(labels)s
 
         Returns
         -------
@@ -232,7 +237,21 @@ class Results(WaldResults):
         ----------
         .. [1] Brant, R. (1990). Biometrics 46, 1171-1178.
         """
-        return brant.proportional_odds(self._fitted, task)
+        return brant.proportional_odds(labelled(self._fitted, labels), task)
+
+    def get_influence(self) -> Influence:
+        """How far each row moves the estimates of an unpenalised fit.
+
+        Returns
+        -------
+        Influence
+            With `dfbetas`, `cooks_distance` and `plot`.
+
+        References
+        ----------
+        .. [1] Pregibon, D. (1981). Annals of Statistics 9, 705-724.
+        """
+        return Influence(self._fitted)
 
     def compare_lr_test(self, restricted: Results) -> LikelihoodRatio:
         """The likelihood-ratio test against a nested fit.
@@ -260,7 +279,8 @@ class Results(WaldResults):
 
         Parameters
         ----------
-        %(cov_type, cov_kwds, use_t)s
+        cov_type, cov_kwds, use_t : optional
+            As in the model's `fit`. By default this fit's; after tuning with groups, cluster-robust errors and t.
 
         Returns
         -------

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +11,7 @@ import pandas as pd
 from mtclm_stats._docstrings import documented
 from mtclm_stats.core.problem import Problem
 from mtclm_stats.fitted.description import Description
+from mtclm_stats.fitted.display_names import DisplayNames
 from mtclm_stats.reporting.cells import frame_table
 from mtclm_stats.reporting.estimate_tables import marked_in
 from mtclm_stats.results.summary import Summary
@@ -41,7 +43,13 @@ class Stability:
     threshold: float
     n_selected: int
     expected_false: pd.Series
-    sharing: str = "none"
+    sharing: str
+    _description: Description
+
+    def _under(self, labels: Any) -> pd.DataFrame:
+        """The frequencies, under the user's labels."""
+        labelled_names = _candidate_names(DisplayNames(self._description, labels).description)
+        return self.frequencies.rename(index=dict(zip(_candidate_names(self._description), labelled_names)))
 
     def selected_variables(self, task: str | None = None) -> list[str]:
         """The variables that reach the threshold.
@@ -58,17 +66,20 @@ class Stability:
         stable = self.frequencies.to_numpy() >= self.threshold
         return list(self.frequencies.index[marked_in(stable, list(self.frequencies.columns), task)])
 
-    def summary(self) -> Summary:
+    def summary(self, *, labels: Mapping[str, Any] | None = None) -> Summary:
         """A report of the stable variables, with the bound on false selections.
+
+        Parameters
+        ----------
+        %(labels)s
 
         Returns
         -------
-        Summary
-            It prints as text, shows as HTML in notebooks, and has `as_latex` and `as_csv`.
+        %(Summary/returned)s
         """
         table = frame_table(
             "Selection frequencies",
-            self.frequencies.loc[self.selected_variables()].rename_axis(" ").reset_index(),
+            self._under(labels)[self.frequencies.index.isin(self.selected_variables())].rename_axis(" ").reset_index(),
         )
         bounds = ", ".join(f"{value:.2f} ({task})" for task, value in self.expected_false.items())
         facts = [("Threshold", f"{self.threshold:g}"), ("Selected per half", str(self.n_selected))]
@@ -77,12 +88,12 @@ class Stability:
             note += " The tasks share information, so that counts only variables that act in no task."
         return Summary("Stability Selection", facts, [table], [note])
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: Any = None, *, labels: Mapping[str, Any] | None = None) -> Any:
         """Draw the highest frequencies, with the threshold.
 
         Parameters
         ----------
-        %(ax)s
+        %(ax, labels)s
 
         Returns
         -------
@@ -90,21 +101,25 @@ class Stability:
         """
         from mtclm_stats.plotting.coefficient_plots import plot_frequencies
 
-        return plot_frequencies(self.frequencies, self.threshold, ax)
+        return plot_frequencies(self._under(labels), self.threshold, ax)
 
     def __repr__(self) -> str:
         return f"<Stability selection of {len(self.selected_variables())} variables; see .summary()>"
 
 
+def _candidate_names(description: Description) -> list[str]:
+    design = description.design
+    return [term.name for term in design.terms] if description.setup.group_by == "term" else design.names
+
+
 def stability(description: Description, problem: Problem, options: StabilityOptions) -> Stability:
     found = selection_frequencies(problem, options)
-    design = description.design
     tasks = description.predictor_names
-    names = [term.name for term in design.terms] if description.setup.group_by == "term" else design.names
     return Stability(
-        frequencies=pd.DataFrame(found.shares, names, tasks)[found.penalised],
+        frequencies=pd.DataFrame(found.shares, _candidate_names(description), tasks)[found.penalised],
         threshold=options.threshold,
         n_selected=found.budget,
         expected_false=pd.Series(found.bounds, tasks),
         sharing=options.sharing,
+        _description=description,
     )

@@ -32,7 +32,7 @@ def grid_table(description: Description, grid: Grid, **columns: Any) -> pd.DataF
 @documented
 @dataclass(frozen=True, eq=False, repr=False)
 class Tuning:
-    """How a fit was chosen.
+    """How a fit was chosen. `plot` draws the scores.
 
     Attributes
     ----------

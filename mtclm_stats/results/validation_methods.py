@@ -2,19 +2,23 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 import pandas as pd
 
 from mtclm_stats._docstrings import documented
-from mtclm_stats.exceptions import require_number
+from mtclm_stats.exceptions import refusing_unknown_keywords, require_number
 from mtclm_stats.fitted.fitted import Fitted, needs_data
+from mtclm_stats.fitted.prediction import require_one_data_set
 from mtclm_stats.parallel import one_blas_thread
-from mtclm_stats.validation.curves import event_of
-from mtclm_stats.validation.diagnostics import accuracy_at, confusion_table, quantile_residuals
-from mtclm_stats.validation.measures import all_measures, evaluation, measures_table
-from mtclm_stats.validation.new_data import StudyOptions, in_subset, score_rows, score_study
-from mtclm_stats.validation.without_new_data import FoldOptions, cross_validate
+from mtclm_stats.results.held_out import HeldOut
+from mtclm_stats.results.score_table import ScoreTable
+from mtclm_stats.results.scores import Scores
+from mtclm_stats.validation.diagnostics import quantile_residuals
+from mtclm_stats.validation.held_out_predictions import FoldOptions, cross_validate
+from mtclm_stats.validation.new_data import StudyOptions, refuse_options_of_new_rows, score_rows
+from mtclm_stats.validation.scored_sets import score_sets
 
 
 @documented
@@ -38,8 +42,55 @@ class ValidationMethods:
             ``kendall_tau`` (tau-b). Over all levels: the mean ``log_loss``, and ``brier``, the mean summed
             squared error of the probabilities. Unstaged rows count for screening and ``log_loss`` only, and so do
             rows that lack a predictor of a later task. A measure that these rows leave undefined is NaN.
+            Without `new`, its name is "apparent"; pooled results then average over the imputations.
         """
-        return evaluation(score_rows(self._fitted, new, endog, StudyOptions(weights)))
+        return Scores(score_sets(self._fitted, new, endog, StudyOptions(weights), with_design=False)).evaluate()
+
+    @refusing_unknown_keywords
+    @one_blas_thread()
+    def cross_validate(
+        self,
+        *,
+        groups: Any = None,
+        strata: Any = None,
+        prevalence: float | None = None,
+        subset: Any = None,
+        cv: Any = None,
+        n_repeats: int | None = None,
+        random_state: Any = 0,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> HeldOut:
+        """Predict each row by a fit that did not see it, for tables and curves that are not apparent.
+
+        Each fold repeats every step that saw the outcome: tuning, selection, the selection behind a `refit`, the
+        posterior.
+
+        Parameters
+        ----------
+        %(groups, strata, rows, cv/validation, n_repeats, random_state, n_jobs, progress)s
+
+        Returns
+        -------
+        HeldOut
+            With `predict`, `validate`, `accuracy`, the curves and their plots.
+
+        See Also
+        --------
+        validate : Its first table, in one call.
+
+        Examples
+        --------
+        >>> from mtclm_stats import MtCLM, datasets
+        >>> data = datasets.make_scenario("similar", n=300, p=20).train
+        >>> held = MtCLM.from_formula("y ~ .", data).fit(l1=0.02).cross_validate()
+        >>> held.roc_curve().attrs["origin"]
+        'cross-validated'
+        """
+        needs_data(self._fitted.source, "Validation without new data", "Pass rows with their outcomes to validate().")
+        options = StudyOptions(groups=groups, strata=strata, prevalence=prevalence, subset=subset)
+        folds = FoldOptions(cv=cv, n_repeats=n_repeats, random_state=random_state, n_jobs=n_jobs, progress=progress)
+        return HeldOut(*cross_validate(self._fitted, options, folds), subset)
 
     @one_blas_thread()
     def validate(
@@ -47,6 +98,8 @@ class ValidationMethods:
         new: Any = None,
         endog: Any = None,
         *,
+        level: Any = None,
+        by: Any = None,
         alpha: float = 0.05,
         weights: Any = None,
         weight_type: str | None = None,
@@ -59,35 +112,25 @@ class ValidationMethods:
         random_state: Any = 0,
         n_jobs: int | None = None,
         progress: bool | None = None,
-    ) -> pd.DataFrame:
+        labels: Mapping[str, Any] | None = None,
+    ) -> ScoreTable:
         """Discrimination and calibration of screening and of severity, with intervals.
 
-        Without new data, every step that saw the outcome is repeated in cross-validation: tuning, selection, the
-        selection behind a `refit`, the posterior.
+        Without new data, it is ``cross_validate().validate()``.
 
         Parameters
         ----------
         new : DataFrame or array, optional
             Rows with their outcomes. By default the fit's own rows are cross-validated.
-        %(endog, alpha, study)s
-        cv : int, splitter, or list of (train, test), optional
-            Without new data: a number of stratified folds, a scikit-learn splitter, or row positions. By default 5 to
-            40 folds, more where there are many columns for the rows. They keep `groups` whole.
-        n_repeats : int, optional
-            How often random folds are drawn; by default once.
-        %(random_state, n_jobs, progress)s
+        %(endog, level, by, alpha, study, cv/validation, n_repeats, random_state, n_jobs, progress, labels)s
 
         Returns
         -------
-        DataFrame
-            The columns are ``estimate``, ``lower``, ``upper`` and, without new data, ``apparent``: the fit scored
-            on its own rows. For screening: ``auc``, and the ``calibration_intercept`` and ``calibration_slope`` of
-            a logistic regression on the predicted log odds, ideally 0 and 1. Over all levels: ``brier`` and
-            ``log_loss``, as in `evaluate`. Among the staged diseased: ``severity_c_index`` and
-            ``severity_calibration_slope``. A measure that the rows leave undefined is NaN.
+        %(ScoreTable/validate)s
 
         See Also
         --------
+        cross_validate : Held-out predictions, for curves and accuracy too.
         evaluate : More measures, without intervals.
         mtclm_stats.compare_models : Paired differences between models.
 
@@ -105,31 +148,43 @@ class ValidationMethods:
         """
         require_number("alpha", alpha, 0.0, 1.0)
         options = StudyOptions(weights, weight_type, groups, strata, prevalence, subset)
+        self._fitted.description.first_level(level)  # A mistake is refused before the folds are fitted.
         if new is None:
-            needs_data(self._fitted.source, "validate() without new data", "Pass rows with their outcomes.")
-            folds = FoldOptions(cv=cv, n_repeats=n_repeats, random_state=random_state, n_jobs=n_jobs, progress=progress)
-            return cross_validate(self._fitted, endog, options, folds, alpha)
-        if cv is not None or n_repeats is not None:
+            refuse_options_of_new_rows(endog, options)
+            scores: Scores = self.cross_validate(
+                groups=groups,
+                strata=strata,
+                prevalence=prevalence,
+                subset=subset,
+                cv=cv,
+                n_repeats=n_repeats,
+                random_state=random_state,
+                n_jobs=n_jobs,
+                progress=progress,
+            )
+        elif cv is not None or n_repeats is not None:
             raise ValueError("cv and n_repeats resample the fit's own rows. Leave them out, or leave out the new data.")
-        scored = in_subset(score_study(self._fitted, new, endog, options), subset)
-        scored.sampling.check()
-        measures = all_measures(scored)
-        return measures_table({name: scored.sampling.interval(measure, alpha) for name, measure in measures.items()})
+        else:
+            scores = Scores(score_sets(self._fitted, new, endog, options))
+        return scores.validate(level=level, by=by, alpha=alpha, labels=labels)
 
-    def pred_table(self, new: Any = None, endog: Any = None, *, weights: Any = None) -> pd.DataFrame:
+    def pred_table(
+        self, new: Any = None, endog: Any = None, *, weights: Any = None, labels: Mapping[str, Any] | None = None
+    ) -> ScoreTable:
         """Count observed against likeliest labels.
 
         Parameters
         ----------
-        %(new, endog, weights)s
+        %(new, endog, weights, labels)s
 
         Returns
         -------
-        DataFrame
-            Observed labels in the rows, and likeliest ones in the columns. Sampling weights are scaled to a mean of 1.
+        ScoreTable
+            A DataFrame with observed labels in the rows, and likeliest ones in the columns. Sampling weights are
+            scaled to a mean of 1.
         """
-        scored = score_rows(self._fitted, new, endog, StudyOptions(weights))
-        return confusion_table(scored, self._fitted.description.outcome.labels)
+        scores = score_sets(self._fitted, new, endog, StudyOptions(weights), with_design=False)
+        return Scores(scores).pred_table(labels=labels)
 
     def resid_quantile(self, new: Any = None, endog: Any = None, *, random_state: Any = 0) -> pd.Series:
         """Randomised quantile residuals, which are standard normal if the model is right.
@@ -143,6 +198,8 @@ class ValidationMethods:
         Series
             A residual for each row that can be scored.
         """
+        if new is None:
+            require_one_data_set(self._fitted)
         scored = score_rows(self._fitted, new, endog, StudyOptions(), uses_weights=False)
         return quantile_residuals(scored, random_state)
 
@@ -155,7 +212,7 @@ class ValidationMethods:
         weights: Any = None,
         prevalence: float | None = None,
     ) -> pd.Series:
-        """Sensitivity, specificity and predictive values of calling disease from a risk.
+        """Sensitivity, specificity and predictive values for disease at a threshold of risk, without intervals.
 
         Parameters
         ----------
@@ -170,10 +227,14 @@ class ValidationMethods:
         Returns
         -------
         Series
-            ``sensitivity``, ``specificity``, ``ppv`` and ``npv``.
+            ``sensitivity``, ``specificity``, ``ppv`` and ``npv``. Without `new`, its name is "apparent".
+
+        See Also
+        --------
+        accuracy : The same with intervals, for any level and by subgroup.
         """
         options = StudyOptions(
             weights, prevalence=self._fitted.description.setup.prevalence if prevalence is None else prevalence
         )
-        scored = score_rows(self._fitted, new, endog, options, screening_only=True)
-        return accuracy_at(event_of(scored, "disease", scored.n_healthy), threshold)
+        scores = score_sets(self._fitted, new, endog, options, screening_only=True, with_design=False)
+        return Scores(scores).screening_performance(threshold=threshold)

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 import pandas as pd
 
 from mtclm_stats._docstrings import documented
 from mtclm_stats.effects.nonlinearity import nonlinearity
+from mtclm_stats.fitted.display_names import DisplayNames, labelled
 from mtclm_stats.fitted.point_fit import PointFit
 from mtclm_stats.inference import wald
 from mtclm_stats.reporting.fit_summary import fit_report, summary_frame
@@ -31,17 +33,16 @@ class WaldResults(BaseResults):
         """Whether `kkt` is within the tolerance, at an optimum that exists."""
         return self._fitted.estimates.converged
 
-    def summary(self, alpha: float = 0.05) -> Summary:
+    def summary(self, alpha: float = 0.05, *, labels: Mapping[str, Any] | None = None) -> Summary:
         """A report of the fit, with intervals if it is unpenalised.
 
         Parameters
         ----------
-        %(alpha)s
+        %(alpha, labels)s
 
         Returns
         -------
-        Summary
-            It prints as text, shows as HTML in notebooks, and has `as_latex` and `as_csv`.
+        %(Summary/returned)s
 
         See Also
         --------
@@ -56,14 +57,14 @@ class WaldResults(BaseResults):
         >>> res.summary().title
         'Multi-task Cumulative Logit Results'
         """
-        return Summary(**vars(fit_report(self._fitted, alpha)))
+        return Summary(**vars(fit_report(labelled(self._fitted, labels), alpha)))
 
-    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+    def summary_frame(self, alpha: float = 0.05, *, labels: Mapping[str, Any] | None = None) -> pd.DataFrame:
         """The summary's estimates, a row per parameter.
 
         Parameters
         ----------
-        %(alpha)s
+        %(alpha, labels)s
 
         Returns
         -------
@@ -72,7 +73,7 @@ class WaldResults(BaseResults):
             ``df``), ``pvalue``, ``ci_lower`` and ``ci_upper`` where inference is valid, or else ``selected`` and
             ``tied``. After a penalty on slopes by threshold, ``nonparallel`` marks the variables whose slopes differ.
         """
-        return summary_frame(self._fitted, alpha)
+        return summary_frame(labelled(self._fitted, labels), alpha)
 
     @property
     def cov_type(self) -> str:
@@ -104,12 +105,12 @@ class WaldResults(BaseResults):
         """Two-sided p-values: normal, or from t if `use_t`."""
         return self._by_parameter(self._fitted.parameter_estimates().pvalue)
 
-    def odds_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
+    def odds_ratios(self, alpha: float = 0.05, *, labels: Mapping[str, Any] | None = None) -> pd.DataFrame:
         """The odds ratio of a worse outcome per unit of each design column.
 
         Parameters
         ----------
-        %(alpha)s
+        %(alpha, labels)s
 
         Returns
         -------
@@ -120,7 +121,7 @@ class WaldResults(BaseResults):
         --------
         get_effects : Odds ratios for stated changes, through splines and interactions.
         """
-        return wald.odds_ratios(self._fitted, alpha)
+        return wald.odds_ratios(labelled(self._fitted, labels), alpha)
 
     def t_test(self, r_matrix: Any) -> Any:
         """Test linear constraints one by one.
@@ -158,8 +159,12 @@ class WaldResults(BaseResults):
         """
         return wald.wald_test(self._fitted, r_matrix)
 
-    def wald_test_terms(self) -> Any:
+    def wald_test_terms(self, *, labels: Mapping[str, Any] | None = None) -> Any:
         """Test that each term's coefficients are zero: in each task, and in all at once.
+
+        Parameters
+        ----------
+        %(labels)s
 
         Returns
         -------
@@ -167,12 +172,16 @@ class WaldResults(BaseResults):
             As in statsmodels. Its ``table`` has rows such as ``screening.C(site)`` and, for both tasks together,
             ``C(site)``.
         """
-        return wald.wald_test_terms(self._fitted)
+        return wald.wald_test_terms(labelled(self._fitted, labels))
 
-    def test_shared_effects(self) -> pd.DataFrame:
+    def test_shared_effects(self, *, labels: Mapping[str, Any] | None = None) -> pd.DataFrame:
         """Wald tests that each task's coefficients equal its parent's.
 
         Columns that are held at zero in either task, or tied, are left out.
+
+        Parameters
+        ----------
+        %(labels)s
 
         Returns
         -------
@@ -180,10 +189,14 @@ class WaldResults(BaseResults):
             A row per term, then ``(joint)``: ``statistic``, ``df``, ``pvalue`` and, for F, ``df_denom``.
             In a tree of three tasks or more, rows such as ``severity.age`` test that task alone against its parent.
         """
-        return wald.shared_effects(self._fitted)
+        return wald.shared_effects(labelled(self._fitted, labels))
 
-    def test_nonlinearity(self) -> pd.DataFrame:
+    def test_nonlinearity(self, *, labels: Mapping[str, Any] | None = None) -> pd.DataFrame:
         """Wald tests that a variable with a spline or polynomial acts linearly, its interactions included.
+
+        Parameters
+        ----------
+        %(labels)s
 
         Returns
         -------
@@ -191,4 +204,5 @@ class WaldResults(BaseResults):
             A row per variable and task, then ``(joint)``: ``statistic``, ``df``, ``pvalue`` and, for F, ``df_denom``.
             ``linear_in`` says what the line is straight in: for ``bs(np.log(x), df=4)``, that is ``np.log(x)``.
         """
-        return nonlinearity(self._fitted)
+        names = DisplayNames(self._fitted.description, labels)
+        return nonlinearity(self._fitted).rename(index=names.variable, level=0)

@@ -47,12 +47,27 @@ class Draws:
     slopes: tuple[csr_array, ...]  # For each task, draws by columns.
     thresholds: Floats  # Draws by thresholds.
     learnt: Floats  # Draws by the parameters that `learnt_names` lists.
+    n_imputations: int = 1  # After pooling, each one's chains follow those of the last.
 
     def __len__(self) -> int:
         return len(self.thresholds)
 
     def by_chain(self, values: Floats) -> Floats:
         return values.reshape(self.chains, len(self) // self.chains, *values.shape[1:])
+
+    def statistics(self, values: Floats) -> Floats:
+        """Series by `MEASURES`. Imputations rightly differ, so each is judged alone and the worst counts."""
+        return worst_statistics(
+            [chain_statistics(part) for part in np.split(self.by_chain(values), self.n_imputations)]
+        )
+
+
+def worst_statistics(tables: Sequence[Floats]) -> Floats:
+    """The highest R-hat and the lowest sample sizes, from several tables of series by `MEASURES`."""
+    stacked = np.array(tables)
+    worst: Floats = np.fmin.reduce(stacked)
+    worst[:, MEASURES.index("r_hat")] = np.fmax.reduce(stacked[:, :, MEASURES.index("r_hat")])
+    return worst
 
 
 def learnt_names(tasks: Sequence[str]) -> list[str]:

@@ -24,6 +24,7 @@ def write_posterior(posterior: PosteriorFit) -> dict[str, Any]:
     return {
         "chains": draws.chains,
         "thin": draws.thin,
+        "n_imputations": draws.n_imputations,
         "slopes": [
             {"counts": np.diff(task.indptr), "columns": task.indices, "values": task.data} for task in draws.slopes
         ],
@@ -55,6 +56,8 @@ def _read_draws(saved: dict[str, Any], description: Description) -> Draws:
     require(
         MIN_DRAWS * saved["chains"] <= count <= MAX_DRAWS and 1 <= saved["thin"] <= LAST_THIN, "its run is not valid"
     )
+    n_imputations = saved.get("n_imputations", 1)
+    require(n_imputations >= 1 and saved["chains"] % n_imputations == 0, "its chains do not fit its imputations")
     require((np.abs(thresholds) < _LARGEST).all(), "a draw is not valid")
     require(are_in_order(structure, thresholds), "its thresholds are out of order")
     n_learnt = len(learnt_names([description.task_names[t] for t in structure.fitted_tasks]))
@@ -62,7 +65,12 @@ def _read_draws(saved: dict[str, Any], description: Description) -> Draws:
     require(len(saved["slopes"]) == len(structure.tasks), "its draws do not fit its tasks")
     slopes = tuple(_read_slopes(task, count, usable) for task, usable in zip(saved["slopes"], description.exists.T))
     return Draws(
-        chains=saved["chains"], thin=saved["thin"], slopes=slopes, thresholds=thresholds, learnt=saved["learnt"]
+        chains=saved["chains"],
+        thin=saved["thin"],
+        slopes=slopes,
+        thresholds=thresholds,
+        learnt=saved["learnt"],
+        n_imputations=n_imputations,
     )
 
 

@@ -185,6 +185,7 @@ _POSTERIOR = Record(
     {
         "chains": int,
         "thin": int,
+        "n_imputations": int,
         "slopes": [_SLOPE_DRAWS],
         "thresholds": FLOATS,
         "learnt": FLOATS,

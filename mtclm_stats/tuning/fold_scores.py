@@ -47,7 +47,7 @@ def nearest_fitted(codes: Ints, fitted: Ints, n_healthy: int = 1) -> Ints:
     return distance.argmin(axis=1)
 
 
-class HeldOut:
+class FoldScorer:
     """A split's held-out rows, on the scale of the problem of its training rows."""
 
     def __init__(self, problem: Problem, split: Split, scoring: str) -> None:

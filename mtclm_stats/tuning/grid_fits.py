@@ -20,7 +20,7 @@ from mtclm_stats.parallel import WorkerPool, interruptible
 from mtclm_stats.solvers.path_solver import PathSolver
 from mtclm_stats.solvers.stages import StagedSolver
 from mtclm_stats.solvers.working_set import WarmStart
-from mtclm_stats.tuning.fold_scores import HeldOut
+from mtclm_stats.tuning.fold_scores import FoldScorer
 from mtclm_stats.tuning.folds import Split
 from mtclm_stats.tuning.grid_search import Segment
 from mtclm_stats.tuning.grids import Grid
@@ -149,7 +149,7 @@ class FoldFitter(SegmentFitter):
 
     def _open(self) -> Problem:
         problem = Problem(self._sample, self._split.train, self._split.train_weights)
-        self._held_out = HeldOut(problem, self._split, self._scoring)
+        self._held_out = FoldScorer(problem, self._split, self._scoring)
         return problem
 
     def _close(self) -> None:

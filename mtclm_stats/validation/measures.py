@@ -8,11 +8,16 @@ import pandas as pd
 from mtclm_stats._typing import Bools, Floats, Ints
 from mtclm_stats.core.metrics import FARTHEST, confusion, cumulative_logs, log_odds_above, merge_near_ties
 from mtclm_stats.fitted.study import groups_of
-from mtclm_stats.validation.recalibration import CONSTANT, calibration_line
-from mtclm_stats.validation.sampling_error import Interval, Measure, mean_of, sums_by
+from mtclm_stats.validation.recalibration import (
+    CONSTANT,
+    calibration_in_the_large,
+    calibration_line,
+    log_observed_expected,
+)
+from mtclm_stats.validation.sampling_error import Measure, mean_of, sums_by
 from mtclm_stats.validation.scored import FoldInfo, Scored
 
-_FEWEST_PER_FOLD = 3  # Staged diseased rows. With fewer, there are too few pairs within the folds.
+_FEWEST_PER_FOLD = 3  # Of the rows that a measure needs most. With fewer, there are too few pairs within the folds.
 _UNBOUNDED = (-np.inf, np.inf)
 RANGES = {
     "auc": (0.0, 1.0),
@@ -22,6 +27,8 @@ RANGES = {
     "log_loss": (0.0, np.inf),
     "severity_c_index": (0.0, 1.0),
     "severity_calibration_slope": _UNBOUNDED,
+    "calibration_in_the_large": _UNBOUNDED,
+    "observed_expected": _UNBOUNDED,  # Its `Measure` is the logarithm.
 }
 ORDINAL_MEASURES = ("mae", "kendall_tau", "severity_c_index")  # Those that depend on the order of the labels.
 
@@ -98,7 +105,7 @@ def _relative_disease_odds(scored: Scored) -> Floats:
     folds are pooled. So each fit's are taken from its own at the mean row.
     """
     folds = scored.folds
-    return scored.disease_log_odds - (0.0 if folds is None else folds.disease_odds[folds.number])
+    return scored.disease_log_odds - (0.0 if folds is None else folds.level_odds[folds.number, scored.n_healthy - 1])
 
 
 def _relative_severity_odds(scored: Scored, rows: Ints, folds: FoldInfo) -> Floats:
@@ -110,7 +117,12 @@ def _relative_severity_odds(scored: Scored, rows: Ints, folds: FoldInfo) -> Floa
 
 def auc(scored: Scored) -> Measure:
     ranks = merge_near_ties(_relative_disease_odds(scored))
-    return concordance(scored.diseased.astype(np.int64), ranks, scored.weights, _folds_to_pair_within(scored))
+    number = _folds_to_pair_within(scored)
+    if number is not None and np.unique(scored.positions).size < scored.study.counts.size:
+        rarer = np.bincount(scored.diseased, minlength=2).min()
+        if rarer < _FEWEST_PER_FOLD * np.unique(number).size:  # The folds were not balanced for this subgroup.
+            number = None
+    return concordance(scored.diseased.astype(np.int64), ranks, scored.weights, number)
 
 
 def log_loss(scored: Scored) -> Measure:
@@ -125,10 +137,6 @@ def brier(scored: Scored) -> Measure:
     return mean_of((errors**2).sum(axis=1), scored.weights[rows]).gathered(rows, scored.levels.size)
 
 
-def _true_levels(scored: Scored) -> Ints:
-    return scored.levels if scored.folds is None else scored.folds.levels
-
-
 def severity_c_index(scored: Scored) -> Measure:
     """Rows are ranked by their expected level given disease, which a single severity predictor orders alike."""
     rows = _severity_rows(scored)
@@ -136,7 +144,7 @@ def severity_c_index(scored: Scored) -> Measure:
     number = _folds_to_pair_within(scored)
     if not rows.size:
         return Measure.undefined(scored.levels.size)
-    levels = _true_levels(scored)[rows]
+    levels = scored.true_levels[rows]
     weights = scored.weights[rows]
     logs = scored.logs[rows, scored.n_healthy :]
     if folds is not None and (number is None or rows.size < _FEWEST_PER_FOLD * len(folds.severity_odds)):
@@ -151,14 +159,22 @@ def severity_c_index(scored: Scored) -> Measure:
     )
 
 
-def _screening_calibration(scored: Scored, *, levelled: bool) -> tuple[Measure, Measure]:
+def _screening_calibration(scored: Scored, *, levelled: bool) -> dict[str, Measure]:
     log_odds, folds = scored.disease_log_odds, scored.folds
-    if folds is not None:
-        relative = _relative_disease_odds(scored)
-        if np.ptp(relative) <= CONSTANT:  # Fits without slopes differ only in base rates, which tell nothing.
-            return Measure.undefined(log_odds.size), Measure.undefined(log_odds.size)
-        log_odds = relative + folds.disease_odds.mean() if levelled else log_odds
-    return calibration_line(scored.diseased.astype(np.int64), log_odds[:, None], scored.weights)
+    relative = _relative_disease_odds(scored)
+    if folds is not None and levelled:
+        log_odds = relative + folds.level_odds[:, scored.n_healthy - 1].mean()
+    if folds is not None and np.ptp(relative) <= CONSTANT:
+        # Fits without slopes differ only in their base rates, which give no line.
+        intercept = slope = Measure.undefined(log_odds.size)
+    else:
+        intercept, slope = calibration_line(scored.diseased.astype(np.int64), log_odds[:, None], scored.weights)
+    return {
+        "calibration_intercept": intercept,
+        "calibration_slope": slope,
+        "calibration_in_the_large": calibration_in_the_large(scored.diseased, log_odds, scored.weights),
+        "observed_expected": log_observed_expected(scored.diseased, log_odds, scored.weights),
+    }
 
 
 def _severity_slope(scored: Scored, *, levelled: bool) -> Measure:
@@ -172,34 +188,21 @@ def _severity_slope(scored: Scored, *, levelled: bool) -> Measure:
         if np.ptp(relative) <= CONSTANT:
             return undefined
         log_odds = relative if levelled else log_odds
-    _, slope = calibration_line(_true_levels(scored)[rows] - scored.n_healthy, log_odds, scored.weights[rows])
+    _, slope = calibration_line(scored.true_levels[rows] - scored.n_healthy, log_odds, scored.weights[rows])
     return slope.gathered(rows, scored.levels.size)
 
 
-def calibration_measures(scored: Scored, *, levelled: bool = False) -> dict[str, Measure]:
+def calibration_measures(scored: Scored, event: Scored, *, levelled: bool = False) -> dict[str, Measure]:
     """Of the predictions as they were made; or `levelled`, as if all the folds' fits agreed at the mean row."""
-    intercept, slope = _screening_calibration(scored, levelled=levelled)
-    severity_slope = _severity_slope(scored, levelled=levelled)
-    return {
-        "calibration_intercept": intercept,
-        "calibration_slope": slope,
-        "severity_calibration_slope": severity_slope,
-    }
+    of_severity = {"severity_calibration_slope": _severity_slope(scored, levelled=levelled)}
+    return _screening_calibration(event, levelled=levelled) | of_severity
 
 
-def all_measures(scored: Scored) -> dict[str, Measure]:
-    found = {measure.__name__: measure(scored) for measure in (auc, brier, log_loss, severity_c_index)}
-    found |= calibration_measures(scored)
+def all_measures(scored: Scored, event: Scored) -> dict[str, Measure]:
+    """Those of `validate`. The AUC and the calibration are of `event`, which `Scored.for_event` gives."""
+    found = {measure.__name__: measure(scored) for measure in (brier, log_loss, severity_c_index)}
+    found |= {"auc": auc(event), **calibration_measures(scored, event)}
     return {name: found[name] for name in RANGES}
-
-
-def measures_table(intervals: dict[str, Interval], **more: list[float]) -> pd.DataFrame:
-    rows = [
-        [interval.estimate, *np.clip([interval.lower, interval.upper], *RANGES[name])]
-        for name, interval in intervals.items()
-    ]
-    values = np.column_stack([rows, *more.values()])
-    return pd.DataFrame(values, list(intervals), ["estimate", "lower", "upper", *more])
 
 
 def _f1(positive: Bools, called: Bools, weights: Floats) -> Measure:

@@ -20,7 +20,7 @@ from mtclm_stats.fitted.description import Setup
 from mtclm_stats.fitted.fitted import Fitted, needs_data
 from mtclm_stats.fitted.prediction import label_and_healthy_logs, new_rows
 from mtclm_stats.fitted.study import Clusters, Labels, Study, labels_of
-from mtclm_stats.validation.scored import Scored
+from mtclm_stats.validation.scored import APPARENT, NEW_ROWS, Scored
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ class StudyOptions:
     subset: Any = None
 
 
-def _scored(fitted: Fitted, rows: RowsUsed, design_rows: DesignRows, levels: Ints, study: Study) -> Scored:
+def _scored(fitted: Fitted, rows: RowsUsed, design_rows: DesignRows, levels: Ints, study: Study, origin: str) -> Scored:
     logs, log_healthy = label_and_healthy_logs(fitted, design_rows)
     return Scored(
         rows=rows,
@@ -46,12 +46,31 @@ def _scored(fitted: Fitted, rows: RowsUsed, design_rows: DesignRows, levels: Int
         logs=logs,
         log_healthy=log_healthy,
         n_healthy=fitted.description.n_healthy,
+        origin=origin,
     )
 
 
 def score_training(fitted: Fitted) -> Scored:
     training = needs_data(fitted.source, "Scoring without new data", "Pass rows with their outcomes.").training
-    return _scored(fitted, training.rows, training.design_rows, training.levels, fitted.study)
+    return _scored(fitted, training.rows, training.design_rows, training.levels, fitted.study, APPARENT)
+
+
+def _fingerprints(rows: DesignRows, levels: Ints) -> pd.Series:
+    """Equal for rows that have the same outcome, and the same values in a few of the columns."""
+    columns = np.arange(0, rows.x.n_columns, rows.x.n_columns // 20 + 1)
+    with np.errstate(over="ignore"):
+        values = np.column_stack([levels, rows.x.columns(columns)]).astype(np.float32)
+    return pd.util.hash_pandas_object(pd.DataFrame(values), index=False)
+
+
+def _were_fitted(fitted: Fitted, rows: DesignRows, levels: Ints) -> bool:
+    """Whether these "new" rows are the fit's own: all of them in order, or most of them where rows are distinct."""
+    given = _fingerprints(rows, levels)
+    for source in filter(None, (member.source for member in fitted.members)):
+        seen = _fingerprints(source.training.design_rows, source.training.levels)
+        if given.equals(seen) or (seen.nunique() > 0.9 * len(seen) and given.isin(seen).mean() > 0.5):
+            return True
+    return False
 
 
 def _new_weights(setup: Setup, frame: pd.DataFrame, options: StudyOptions, by_label: bool) -> Floats | None:
@@ -115,7 +134,14 @@ def _score_new(
         diseased=levels[kept] >= description.n_healthy,
     )
     design_rows = rows if kept.size == len(frame) else rows.take(kept)
-    return _scored(fitted, RowsUsed(frame, kept, by_label), design_rows, levels[kept], study)
+    origin = APPARENT if _were_fitted(fitted, design_rows, levels[kept]) else NEW_ROWS
+    return _scored(fitted, RowsUsed(frame, kept, by_label), design_rows, levels[kept], study, origin)
+
+
+def refuse_options_of_new_rows(endog: Any, options: StudyOptions) -> None:
+    for name, value in ("endog", endog), ("weights", options.weights), ("weight_type", options.weight_type):
+        if value is not None:
+            raise ValueError(f"{name}= describes new rows; pass those rows too, or leave it out.")
 
 
 def score_rows(
@@ -132,14 +158,15 @@ def score_rows(
     if new is not None:
         scored = _score_new(fitted, new, endog, options, screening_only=screening_only, uses_weights=uses_weights)
     else:
-        for name, value in ("endog", endog), ("weights", options.weights), ("weight_type", options.weight_type):
-            if value is not None:
-                raise ValueError(f"{name}= describes new rows; pass those rows too, or leave it out.")
+        refuse_options_of_new_rows(endog, options)
         scored = score_training(fitted)
-    if options.prevalence is None:
+    return weighted_to(scored, options.prevalence)
+
+
+def weighted_to(scored: Scored, prevalence: float | None) -> Scored:
+    if prevalence is None:
         return scored
-    prevalence = require_number("prevalence", options.prevalence, 0.0, 1.0)
-    return replace(scored, study=replace(scored.study, prevalence=prevalence))
+    return replace(scored, study=replace(scored.study, prevalence=require_number("prevalence", prevalence, 0.0, 1.0)))
 
 
 def _clusters(

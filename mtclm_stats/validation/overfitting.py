@@ -12,7 +12,9 @@ from collections.abc import Mapping
 
 _FACTOR = 2.0
 # The spread of these lies mostly in the outcomes, which cancel only in a difference between two models.
-_SMALLER_FACTORS = {"calibration_intercept": 1.0, "brier": 1.0, "log_loss": 1.0}
+_SMALLER_FACTORS = dict.fromkeys(
+    ("calibration_intercept", "calibration_in_the_large", "observed_expected", "brier", "log_loss", "rates"), 1.0
+)
 _PER_OPTIMISM = 0.4
 _MOST_FROM_OPTIMISM = 1.1
 

@@ -120,3 +120,28 @@ def calibration_line(levels: Ints, log_odds: Floats, weights: Floats) -> tuple[M
     first = np.eye(n_thresholds + 1)[0]
     slope = np.eye(n_thresholds + 1)[-1] / spread
     return fit.combination(first - center[0] * slope), fit.combination(slope)
+
+
+def calibration_in_the_large(event: Bools, log_odds: Floats, weights: Floats) -> Measure:
+    """The intercept of a logistic regression with the predicted log odds as its offset."""
+    from scipy.optimize import brentq
+    from scipy.special import expit
+
+    if event.all() or not event.any():
+        return Measure.undefined(event.size)
+    reach = np.abs(log_odds).max() + 100.0
+    shift = brentq(lambda a: weights @ (event - expit(a + log_odds)), -reach, reach, xtol=1e-13, maxiter=500)
+    risk = expit(shift + log_odds)
+    if not (information := float(weights @ (risk * (1 - risk)))):
+        return Measure.undefined(event.size)
+    return Measure(shift, weights * (event - risk) / information, model_variance=1 / information)
+
+
+def log_observed_expected(event: Bools, log_odds: Floats, weights: Floats) -> Measure:
+    """The logarithm of the events' number over the sum of their risks."""
+    from scipy.special import expit
+
+    risk = expit(log_odds)
+    observed, expected = weights @ event, weights @ risk
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return Measure(float(np.log(observed / expected)), weights * (event / observed - risk / expected))

@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from mtclm_stats._typing import Bools, Floats, Ints
 from mtclm_stats.core.metrics import FARTHEST, log_odds_above
@@ -16,12 +17,18 @@ from mtclm_stats.data.frames import RowsUsed
 from mtclm_stats.design.design import DesignRows
 from mtclm_stats.design.training import Training
 from mtclm_stats.exceptions import DataError, collect_warnings
+from mtclm_stats.families.links import log_sigmoid
 from mtclm_stats.fitted.fitted import Fitted
-from mtclm_stats.fitted.prediction import label_and_healthy_logs
+from mtclm_stats.fitted.prediction import label_and_healthy_logs, label_logs, predicted
 from mtclm_stats.fitted.study import Study
 from mtclm_stats.tuning.fold_scores import nearest_fitted
 from mtclm_stats.tuning.folds import Split
 from mtclm_stats.validation.sampling_error import SamplingError
+
+# Where predictions come from: the rows of the fit, rows that it did not see, or folds.
+APPARENT = "apparent"
+NEW_ROWS = "new rows"
+CROSS_VALIDATED = "cross-validated"
 
 
 class FoldInfo(NamedTuple):
@@ -29,8 +36,8 @@ class FoldInfo(NamedTuple):
 
     number: Ints
     levels: Ints  # Each row's own level, even if its fit lacks it.
-    disease_odds: Floats  # By fold: its log odds of disease at the mean of all the study's rows.
-    severity_odds: Floats  # Folds by thresholds: likewise for a worse level among the diseased.
+    level_odds: Floats  # Folds by thresholds: its log odds of a higher level, at the mean of all the study's rows.
+    severity_odds: Floats  # Likewise among the diseased.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,6 +52,7 @@ class Scored:
     logs: Floats  # Log probabilities of all labels; NaN for those of a task whose columns the row lacks.
     log_healthy: Floats
     n_healthy: int
+    origin: str
     folds: FoldInfo | None = None
 
     @property
@@ -81,6 +89,29 @@ class Scored:
     def disease_log_odds(self) -> Floats:
         return np.clip(log_complement(self.log_healthy) - self.log_healthy, -FARTHEST, FARTHEST)
 
+    @property
+    def risk(self) -> Floats:
+        """The probability of disease."""
+        return 0.0 - np.expm1(self.log_healthy)
+
+    @property
+    def true_levels(self) -> Ints:
+        """`levels`, also where a fold's fit lacks one."""
+        return self.levels if self.folds is None else self.folds.levels
+
+    def for_event(self, first: int, name: str) -> Scored:
+        """The same predictions, where "diseased" means the level `first` or a later one."""
+        logs, n_healthy = self.logs, self.n_healthy
+        if first == n_healthy:
+            return self
+        self.require_levels(f"The event {name!r}", n_healthy if first > n_healthy else 0)
+        if first > n_healthy and (self.levels == logs.shape[1]).any():
+            raise DataError(f"Unstaged rows may or may not have the event {name!r}. Leave level= out.")
+        if first > n_healthy:  # How the healthy divide may be unknown.
+            logs = np.column_stack([self.log_healthy, logs[:, n_healthy:]])
+        log_odds = np.clip(log_odds_above(logs)[:, first - self.logs.shape[1]], -FARTHEST, FARTHEST)
+        return replace(self, levels=self.true_levels, log_healthy=log_sigmoid(-log_odds), n_healthy=first)
+
     def take(self, chosen: Bools | Ints) -> Scored:
         """Some of the predictions, as a domain of the same study."""
         folds = self.folds
@@ -116,17 +147,18 @@ class FoldPredictions(NamedTuple):
     levels: Ints  # A level that the fit lacks counts as its nearest.
     logs: Floats
     log_healthy: Floats
-    disease_odds: float  # As in `FoldInfo`.
+    linear_predictors: pd.DataFrame
+    level_odds: Floats  # As in `FoldInfo`.
     severity_odds: Floats
 
 
-def _log_odds_at(fitted: Fitted, x: Floats) -> tuple[float, Floats]:
-    """Of disease, and of a worse level among the diseased, for one row of the design without offsets."""
+def _log_odds_at(fitted: Fitted, x: Floats) -> tuple[Floats, Floats]:
+    """Of a higher level, among all and among the diseased, for one row of the design without offsets."""
     row = DesignRows.without_offsets(x[None, :], fitted.description.design.n_tasks)
     with collect_warnings():
-        logs, healthy = label_and_healthy_logs(fitted, row)
-    disease = np.clip(log_complement(healthy) - healthy, -FARTHEST, FARTHEST)
-    return disease.item(), log_odds_above(logs[:, fitted.description.n_healthy :])[0]
+        logs = label_logs(fitted, row)
+    among_all = np.clip(log_odds_above(logs)[0], -FARTHEST, FARTHEST)
+    return among_all, log_odds_above(logs[:, fitted.description.n_healthy :])[0]
 
 
 def predict_fold(fitted: Fitted, training: Training, center: Floats, split: Split) -> FoldPredictions:
@@ -137,9 +169,10 @@ def predict_fold(fitted: Fitted, training: Training, center: Floats, split: Spli
     if outcome.observed.size < len(outcome.labels):
         nearest = outcome.observed[nearest_fitted(levels, outcome.observed, n_healthy)]
         levels = np.where(levels < len(outcome.labels), nearest, levels)
-    logs, log_healthy = label_and_healthy_logs(fitted, training.design_rows.take(split.test))
-    disease_odds, severity_odds = _log_odds_at(fitted, center)
-    return FoldPredictions(split, levels, logs, log_healthy, disease_odds, severity_odds)
+    rows = training.design_rows.take(split.test)
+    logs, log_healthy = label_and_healthy_logs(fitted, rows)
+    linear_predictors = predicted(fitted, rows, pd.Index(split.test), "linpred")
+    return FoldPredictions(split, levels, logs, log_healthy, linear_predictors, *_log_odds_at(fitted, center))
 
 
 def score_folds(training: Training, study: Study, n_healthy: int, folds: Sequence[FoldPredictions]) -> Scored:
@@ -155,10 +188,11 @@ def score_folds(training: Training, study: Study, n_healthy: int, folds: Sequenc
         logs=np.concatenate([fold.logs for fold in folds]),
         log_healthy=np.concatenate([fold.log_healthy for fold in folds]),
         n_healthy=n_healthy,
+        origin=CROSS_VALIDATED,
         folds=FoldInfo(
             number=np.repeat(np.arange(len(folds)), [fold.levels.size for fold in folds]),
             levels=training.levels[positions],
-            disease_odds=np.array([fold.disease_odds for fold in folds]),
+            level_odds=np.array([fold.level_odds for fold in folds]),
             severity_odds=np.array([fold.severity_odds for fold in folds]),
         ),
     )

@@ -11,6 +11,7 @@ from mtclm_stats.effects.typical import typical_row
 from mtclm_stats.exceptions import CollinearityWarning, DataWarning, StorageError
 from tests.effects.helpers import PATIENTS, R, fit, natural_spline
 from tests.helpers import ROOT, close
+from tests.plotting.pictures import footnote
 
 COLUMNS = ["variable", "comparison", "task", "odds_ratio", "lower", "upper", "pvalue"]
 
@@ -277,7 +278,7 @@ def test_the_forest_draws_the_table(res):
         close(dots.get_xdata(), task["odds_ratio"])
         close(np.array(bars.get_segments())[:, :, 0], task[["lower", "upper"]])
     assert len(res.get_effects().plot(top=1).get_yticklabels()) == 1
-    assert "cut off" in fit("x", PATIENTS).get_effects({"x": 1e4}).plot().texts[0].get_text()
+    assert "cut off" in footnote(fit("x", PATIENTS).get_effects({"x": 1e4}).plot())
     plt.close("all")
 
 

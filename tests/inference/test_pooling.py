@@ -2,6 +2,7 @@ import pickle
 
 import numpy as np
 import pandas as pd
+import patsy
 import pytest
 from scipy.special import logit
 from sklearn.model_selection import LeaveOneGroupOut
@@ -72,7 +73,9 @@ def test_predictions(pooled):
     assert pooled.predict(which="class").equals(pooled.predict().idxmax(axis=1))
     close(pooled.evaluate(), sum(pooled.evaluate(data) for data in imputations()) / 6, 1e-12)
     with pytest.raises(InferenceError, match="a data set per imputation"):
-        pooled.calibration()
+        pooled.get_prediction()
+    each = [pooled.accuracy(data)["estimate"][1:3] for data in imputations()]
+    close(pooled.accuracy()["estimate"][1:3], np.mean(each, axis=0))
 
 
 def test_saving_pickling_and_prevalence(pooled, tmp_path):
@@ -91,7 +94,7 @@ def test_saving_pickling_and_prevalence(pooled, tmp_path):
     "term",
     [
         "bs(x, df=4)",
-        "cr(x, df=3, constraints='center')",
+        "cr(center(x), df=3, constraints='center')",
         "center(x)",
         "standardize(x)",
         "poly(x, 2)",
@@ -103,6 +106,28 @@ def test_columns_that_follow_the_data_are_refused(term):
     with pytest.raises(InferenceError, match=r"differ in meaning.*knots=\[...\]"):
         pool(fits(f"y ~ {term}"))
     assert pool(fits(f"y ~ x + {term.replace('x', 'z')}")).n_imputations == 6
+
+
+@pytest.mark.parametrize("kind", ["plain", "survey", "prevalence", "refit", "own formula"])
+def test_a_natural_spline_is_pooled_on_the_first_imputations_knots(kind, tmp_path):
+    def fit(spline, data):
+        options = {"severity": f"{spline} + z"} if kind == "own formula" else {}
+        model = sampled(f"y ~ {spline} * z", data) if kind == "survey" else None
+        model = model or MtCLM.from_formula(f"y ~ {spline} * z", data, **options)
+        res = model.fit(cov_type="survey", cov_kwds=DESIGN) if kind == "survey" else model.fit()
+        res = model.fit(ridge=0.1).refit() if kind == "refit" else res
+        return res.with_prevalence(0.1) if kind == "prevalence" else res
+
+    spline, sets = "cr(x, df=3, constraints='center')", imputations()
+    low, *inner, high = np.percentile(sets[0]["x"].unique(), [0, 100 / 3, 200 / 3, 100]).tolist()
+    basis = patsy.dmatrix(f"0 + cr(x, knots={inner}, lower_bound={low}, upper_bound={high})", sets[0])
+    fixed = f"cr(x, knots={inner}, lower_bound={low}, upper_bound={high}, constraints={[basis.mean(axis=0).tolist()]})"
+    found, expected = (pool([fit(term, data) for data in sets]) for term in (spline, fixed))
+    close(found.conf_int(), expected.conf_int(), 1e-5)
+    close(found.predict(), expected.predict(), 1e-6)
+    assert "first one's spline knots" in " ".join(found.summary().notes)
+    found.save(tmp_path / "pooled.json")
+    close(load(tmp_path / "pooled.json").predict(survey()), expected.predict(survey()), 1e-6)
 
 
 def test_fixed_knots_are_pooled_and_changing_constants_are_not():

@@ -51,8 +51,8 @@ def test_labels_reach_variables_terms_and_columns(df):
     labels = {"site": "Site", "sex": "Sex: age", "marker": "CA $19", "tumour size": "Size", "bs(x, 3)": "Curve"}
     assert row_names(res.plot_coefficients(labels=labels | {"C(site)[T.west]": "West"})) == [
         *("Site: north", "West", "Sex: age: M", r"log(CA \$19)", r"Sex: age: M × log(CA \$19)", "Size", "age"),
-        *("Curve: 0", "Curve: 1", "Curve: 2"),
     ]
+    assert res.summary_frame(labels=labels)["variable"].tolist()[7:10] == ["Curve: 0", "Curve: 1", "Curve: 2"]
     with pytest.raises(ValueError, match="'agee'.*'age'"):
         res.plot_coefficients(labels={"agee": "Age"})
 

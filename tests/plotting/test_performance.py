@@ -41,7 +41,7 @@ def test_the_decision_curve(res, df):
     gains = {t: np.where(ill, 1, -t / (1 - t)) for t in (0.2, 0.6)}
     close(curves(ax)[0].get_xydata(), [(t, (gain * (risk >= t)).mean()) for t, gain in gains.items()])
     close(ax.lines[1].get_ydata(), [gain.mean() for gain in gains.values()])
-    assert legend(ax) == ["treat none", "treat all", "model"]
+    assert legend(ax) == ["treat none", "treat all", "model (apparent)"]
     low, high = res.plot_decision_curve(band=True).get_ylim()
     assert -0.2 < low < 0 and ill.mean() < high < 1
 
@@ -59,7 +59,8 @@ def test_overlaid_models_have_their_own_colours_and_labels(df, plot):
 @pytest.mark.parametrize("plot", ["plot_calibration", "plot_decision_curve"])
 def test_an_axis_with_two_events_names_neither(res, plot):
     ax = getattr(res, plot)(ax=getattr(res, plot)(), level=3)
-    assert "disease" not in ax.get_xlabel() and "worse" not in ax.get_xlabel() and "3 or worse" in legend(ax)
+    assert "disease" not in ax.get_xlabel() and "worse" not in ax.get_xlabel()
+    assert "3 or worse (apparent)" in legend(ax)
 
 
 def test_rows_of_one_kind_have_bins_alone_and_a_warning_comes_once(res, df):
@@ -68,3 +69,15 @@ def test_rows_of_one_kind_have_bins_alone_and_a_warning_comes_once(res, df):
         ax = res.plot_calibration(healthy.assign(x=healthy["x"].shift()))
         res.plot_calibration(df.assign(x=df["x"].shift()))
     assert len(seen) == 2 and not curves(ax)[0].get_ydata().any() and footnote(ax).startswith("Bins")
+
+
+def test_the_axes_fit_small_risks_and_show_their_distribution(res, df):
+    risk = res.predict(df)[3]
+    ax = res.plot_calibration(level=3)
+    assert_readable(ax)
+    assert risk.quantile(0.99) < ax.get_xlim()[1] < 0.75 and ax.get_yticks().min() == 0
+    for drawn, rows in zip(ax.patches, (df["y"] == 3, df["y"] < 3), strict=True):
+        heights, edges, baseline = drawn.get_data()
+        counts = np.histogram(risk[rows], edges)[0]
+        close(np.abs(heights - baseline) / np.abs(heights - baseline).max(), counts / counts.max())
+    close(curves(res.plot_decision_curve(level=3))[0].get_xdata().max(), risk.max())

@@ -34,8 +34,8 @@ def new(rand):
 
 def test_it_equals_proc_rms_glm_and_clm(fit, new):
     table = fit.validate(new)
-    assert list(table.index) == list(R["validate"]) and list(table.columns) == ["estimate", "lower", "upper"]
-    close(table, list(R["validate"].values()), 1e-6)
+    assert list(table.index[:7]) == list(R["validate"]) and list(table.columns) == ["estimate", "lower", "upper"]
+    close(table[:7], list(R["validate"].values()), 1e-6)
     close(table["estimate"][:3], R["val_prob"], 1e-4)
     close(table["estimate"][["auc", "brier", "log_loss"]], fit.evaluate(new)[["auc", "brier", "log_loss"]], 1e-12)
 
@@ -106,7 +106,7 @@ def test_any_model_is_calibrated_for_outcomes_that_follow_it(df, kind):
     res = MODELS[kind](df).fit()
     weights = res.predict().to_numpy().T.ravel()
     table = res.validate(pd.concat([df.assign(y=k) for k in range(4)]), weights=weights, weight_type="frequency")
-    close(table["estimate"].filter(like="calibration"), [0, 1, 1], 1e-6)
+    close(table["estimate"].filter(regex="calibration|observed"), [0, 1, 1, 0, 1], 1e-6)
     ill = df[df["y"] > 0]
     somers = stats.somersd(ill["y"], res.predict(ill, "severity") @ np.arange(3)).statistic
     close(res.validate(df).loc["severity_c_index", "estimate"], (1 + somers) / 2)
@@ -127,11 +127,12 @@ def test_unstaged_rows_count_for_screening_and_severity_columns_for_the_staged(d
 def test_undefined_measures_are_nan(df):
     model = MtCLM.from_formula(FORMULA, df)
     empty = model.fit(l1=1.0).validate(df)
-    assert empty.filter(like="calibration", axis=0).isna().all(axis=None)
+    assert empty.filter(regex="slope|intercept", axis=0).isna().all(axis=None)
+    close(empty["estimate"][-2:], [0, 1])
     close(empty.loc[["auc", "severity_c_index"]], 0.5)
     res = model.fit()
     assert list(res.validate(df[df["y"] == 0]).dropna().index) == ["brier", "log_loss"]
-    assert list(res.validate(df[:1])["estimate"].dropna().index) == ["brier", "log_loss"]
+    assert list(res.validate(df[:1])["estimate"].dropna().index) == ["brier", "log_loss", "observed_expected"]
     separated = df.assign(y=(res.predict(df, "disease") > 0.5) * 2)
     close(res.validate(separated).loc["auc"], 1)
     assert res.validate(separated).loc["calibration_slope"].isna().all()

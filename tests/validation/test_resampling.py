@@ -174,7 +174,8 @@ def test_pooled_results_follow_rubins_rules(df):
     with pytest.warns(DataWarning, match="imputation saw"):
         table = pool(fits).validate()
     each = np.array([res.validate() for res in fits])
-    close(table["estimate"], each[:, :, 0].mean(axis=0))
+    close(table["estimate"][:-1], each[:, :-1, 0].mean(axis=0))
+    close(table.loc["observed_expected", "estimate"], stats.gmean(each[:, -1, 0]))
     estimates, errors = each[:, 1, 0], (each[:, 1, 2] - each[:, 1, 0]) / stats.norm.isf(0.025)
 
     def widening(validated, apparent):

@@ -23,12 +23,13 @@ from mtclm_stats.exceptions import (
     collect_warnings,
     listing,
     require_count,
+    require_option,
     warn,
 )
 from mtclm_stats.fitted.fitted import Fitted
+from mtclm_stats.fitted.prediction import KINDS, from_label_logs, likeliest_label, mean_over_imputations
 from mtclm_stats.fitted.source import Source
 from mtclm_stats.fitted.study import groups_of
-from mtclm_stats.fitted.uncertainty import rubins_rules
 from mtclm_stats.parallel import run_jobs
 from mtclm_stats.tuning.folds import (
     Split,
@@ -39,11 +40,9 @@ from mtclm_stats.tuning.folds import (
     make_splits,
     most_splits,
 )
-from mtclm_stats.validation.measures import RANGES, all_measures, calibration_measures, measures_table
 from mtclm_stats.validation.new_data import StudyOptions, in_subset, score_study
-from mtclm_stats.validation.overfitting import widening
-from mtclm_stats.validation.sampling_error import Interval, Measure, SamplingError, wald_interval
 from mtclm_stats.validation.scored import FoldPredictions, Scored, predict_fold, score_folds
+from mtclm_stats.validation.scored_sets import ScoredSets, require_same_order
 
 _ROWS_PER_COLUMN = 10  # Of the healthy or the diseased, whichever are fewer.
 _PLENTY = 2_500
@@ -51,7 +50,7 @@ _PLENTY = 2_500
 
 @dataclass(frozen=True, kw_only=True)
 class FoldOptions:
-    """The user's options for the folds of `validate`."""
+    """The user's options for the folds of `cross_validate`."""
 
     cv: Any = None
     n_repeats: int | None = None
@@ -93,7 +92,7 @@ def _splits(scored: Scored, source: Source, folding: FoldOptions, rng: np.random
     frequencies = scored.study.frequencies
     if scored.diseased.all() or not scored.diseased.any():
         raise DataError(
-            "validate() needs healthy and diseased rows. Build the model without the levels that have no rows."
+            "Cross-validation needs healthy and diseased rows. Build the model without the levels that have no rows."
         )
     n_units = count_units(scored.counts, groups, frequencies)
     if n_units < 2:
@@ -164,85 +163,30 @@ def _report_unseen_levels(held_out: list[Scored], labels: tuple[Any, ...]) -> No
         )
 
 
-def _interval(
-    estimates: list[Measure], samplings: list[SamplingError], multiplier: float, bias: float, alpha: float
-) -> Interval:
-    """One data set's interval, or that of several imputed ones by Rubin's rules."""
-    values = np.array([[estimate.value] for estimate in estimates])
-    variances = [
-        [multiplier * sampling.variance(estimate) + bias**2] for estimate, sampling in zip(estimates, samplings)
-    ]
-    with np.errstate(invalid="ignore"):  # A loss may be infinite.
-        pooled = rubins_rules(values, np.array(variances), np.array([np.inf]))
-    df = min(pooled.df.item(), *(sampling.df for sampling in samplings))
-    return wald_interval(pooled.value.item(), pooled.se.item() ** 2, df, alpha)
-
-
-def _calibration_biases(scored: Scored, measures: dict[str, Measure]) -> dict[str, float]:
-    """What the differences between the folds' base rates do to calibration, which the one final fit is spared.
-
-    The estimates keep it, since it may be real drift, and the intervals make room for it. It matters with clusters.
-    """
-    if groups_of(scored.study.clusters) is None:
-        return {}
-    levelled = calibration_measures(scored, levelled=True)
-    return {name: float(np.nan_to_num(measures[name].value - found.value)) for name, found in levelled.items()}
-
-
-def _table(held_out: list[Scored], own_rows: list[Scored], alpha: float) -> pd.DataFrame:
-    measures = [all_measures(scored) for scored in held_out]
-    samplings = [scored.sampling for scored in held_out]
-    validated, apparent = (
-        {name: float(np.mean([found[name].value for found in data_sets])) for name in RANGES}
-        for data_sets in (measures, [all_measures(scored) for scored in own_rows])
-    )
-    intervals = {}
-    biases = pd.DataFrame(map(_calibration_biases, held_out, measures)).mean()
-    for name in RANGES:
-        estimates = [found[name] for found in measures]
-        intervals[name] = _interval(
-            estimates, samplings, widening(name, validated, apparent), biases.get(name, 0.0), alpha
-        )
-    # An intercept of 1e-14 would print the whole column with exponents.
-    return measures_table(intervals, apparent=[0.0 if abs(value) < 1e-8 else value for value in apparent.values()])
-
-
-def _require_same_order(sources: list[Source], options: StudyOptions, folding: FoldOptions) -> None:
-    """One vector fits all imputed data sets only if its positions or labels mean the same individuals in each."""
-    given = {"groups": options.groups, "strata": options.strata, "subset": options.subset}
-    vectors = {name: value for name, value in given.items() if not isinstance(value, str | None)}
-    if isinstance(folding.cv, Iterable) or hasattr(folding.cv, "test_fold"):
-        vectors["cv"] = folding.cv
-    first, *others = (source.training for source in sources)
-    by_label = all(isinstance(value, pd.Series) for value in vectors.values())
-    for other in others if vectors else ():
-        in_order = by_label or first.rows.frame.index.equals(other.rows.frame.index)
-        if not (in_order and first.has_same_individuals(other)):
-            raise DataError(
-                f"{listing(vectors)} cannot be matched to the rows of all the imputed data sets, which are in "
-                "different orders. Give a column's name instead, or for cv a number."
-            )
-
-
-def _data_set(fitted: Fitted, endog: Any, options: StudyOptions, folding: FoldOptions) -> _DataSet:
+def _data_set(fitted: Fitted, options: StudyOptions, folding: FoldOptions) -> _DataSet:
     source = fitted.source
     rng = generator(folding.random_state)
     assert source is not None
     if source.recipe.obstacle:
         raise ValueError(f"{source.recipe.obstacle} Or validate on new data.")
-    scored = score_study(fitted, None, endog, options)
+    scored = score_study(fitted, None, None, options)
     splits = _splits(scored, source, folding, rng)
     return _DataSet(source, scored, splits, rng.integers(2**31, size=len(splits)).tolist())
 
 
 def cross_validate(
-    fitted: Fitted, endog: Any, options: StudyOptions, folding: FoldOptions, alpha: float
-) -> pd.DataFrame:
+    fitted: Fitted, options: StudyOptions, folding: FoldOptions
+) -> tuple[ScoredSets, list[pd.DataFrame]]:
+    """The held-out predictions; and each data set's linear predictors, in the same order."""
     if isinstance(folding.cv, Iterator):  # Each imputation needs the splits.
         folding = replace(folding, cv=listed_splits(folding.cv, fitted.description.setup.n_rows))
-    data_sets = [_data_set(on_set, endog, options, folding) for on_set in fitted.on_each_data_set()]
-    _require_same_order([data.source for data in data_sets], options, folding)
-    in_subset(data_sets[0].apparent, options.subset).sampling.check()
+    data_sets = [_data_set(on_set, options, folding) for on_set in fitted.on_each_data_set()]
+    trainings = [data.source.training for data in data_sets]
+    listed = folding.cv if isinstance(folding.cv, Iterable) or hasattr(folding.cv, "test_fold") else None
+    given = {"groups": options.groups, "strata": options.strata, "subset": options.subset, "cv": listed}
+    require_same_order(trainings, given)
+    with collect_warnings():  # A refusal comes before the wait; a warning comes with the intervals.
+        in_subset(data_sets[0].apparent, options.subset).sampling.check()
     for caveat in data_sets[0].source.recipe.caveats:
         warn(caveat, TuningWarning)
     jobs = [
@@ -253,11 +197,12 @@ def cross_validate(
     outcomes = run_jobs(_repeat, jobs, folding.n_jobs, folding.progress, "validation")
     _report_trouble(outcomes)
     held_out = []
+    linear_predictors = []
     remaining = iter(outcomes)
     for data in data_sets:
         folds = [found.predictions for found in islice(remaining, len(data.splits)) if isinstance(found, _Repeat)]
-        scored = score_folds(data.source.training, data.apparent.study, data.apparent.n_healthy, folds)
-        held_out.append(in_subset(scored, options.subset))
+        held_out.append(score_folds(data.source.training, data.apparent.study, data.apparent.n_healthy, folds))
+        linear_predictors.append(pd.concat([fold.linear_predictors for fold in folds]))
     _report_unseen_levels(held_out, fitted.description.outcome.labels)
     if len(data_sets) > 1:
         warn(
@@ -265,4 +210,40 @@ def cross_validate(
             "optimistic where much is missing. Validate on new data if you can.",
             DataWarning,
         )
-    return _table(held_out, [in_subset(data.apparent, options.subset) for data in data_sets], alpha)
+    return ScoredSets(fitted.description, held_out, trainings, [data.apparent for data in data_sets]), linear_predictors
+
+
+def _row_means(values: pd.DataFrame, scored: Scored) -> pd.DataFrame:
+    """A row's mean over the folds that held it out, which are several after repeats or with counts."""
+    shares = scored.counts / np.bincount(scored.positions, scored.counts)[scored.positions]
+    means = np.zeros((scored.rows.kept.size, values.shape[1]))
+    np.add.at(means, scored.positions, values.to_numpy() * shares[:, None])
+    means[np.bincount(scored.positions, minlength=len(means)) == 0] = np.nan
+    return pd.DataFrame(means, scored.rows.index, values.columns)
+
+
+def held_out_predictions(
+    scores: ScoredSets, linear_predictors: list[pd.DataFrame], which: str
+) -> pd.DataFrame | pd.Series:
+    """Like `predict` for the rows of the fit."""
+    require_option("which", which, KINDS)
+    description = scores.description
+    if which == "class":
+        return likeliest_label(held_out_predictions(scores, linear_predictors, "prob"))
+    each = []
+    for scored, linear in zip(scores.sets, linear_predictors):
+        if which == "linpred":
+            values = linear
+        elif which == "disease":
+            values = pd.Series(scored.risk, name=which)
+        elif which == "severity":
+            from scipy.special import softmax
+
+            logs = scored.logs[:, description.n_healthy :]
+            labels = description.outcome.labels[description.n_healthy :]
+            values = pd.DataFrame(softmax(logs, axis=1), columns=pd.Index(labels))
+        else:
+            values = from_label_logs(description, scored.logs, pd.RangeIndex(len(scored.logs)), which)
+        means = _row_means(pd.DataFrame(values), scored)
+        each.append(means if values.ndim == 2 else means[which])
+    return mean_over_imputations(scores.trainings, each)

@@ -1,0 +1,176 @@
+"""Adjusted risks, or predictive margins: the mean risk with every row set to each of some values."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mtclm_stats._typing import Floats
+from mtclm_stats.design.design import DesignRows
+from mtclm_stats.effects.changes import ChangeFinder, Levels, against_reference
+from mtclm_stats.effects.estimability import Estimability
+from mtclm_stats.effects.term_subset import VariableRows, require_variables
+from mtclm_stats.effects.typical import ObservedVariables, combinations, read_held_values
+from mtclm_stats.exceptions import DataError, InferenceError
+from mtclm_stats.fitted.fitted import Fitted, needs_data
+from mtclm_stats.fitted.point_fit import PointFit
+from mtclm_stats.fitted.posterior_fit import PosteriorFit
+from mtclm_stats.fitted.prediction import predicted, rows_to_predict
+from mtclm_stats.fitted.uncertainty import Estimate, Linearised
+from mtclm_stats.inference.predictions import Probabilities, probability_draws
+from mtclm_stats.parallel import one_blas_thread
+
+
+@dataclass(frozen=True, kw_only=True)
+class AdjustedRisks:
+    """The numbers and notes behind `Risks`."""
+
+    groups: list[dict[str, Any]]
+    held: dict[str, Any]
+    first_level: int | None  # The lowest level that has the event; None for disease.
+    estimate: Estimate  # Each group's risk, then its difference from the first, then the log of its ratio to that.
+    notes: list[str]
+
+
+def _with_comparisons(risks: Floats) -> Floats:
+    """Append the differences and the log ratios along the last axis."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.concatenate([risks, risks - risks[..., :1], np.log(risks / risks[..., :1])], axis=-1)
+
+
+def _comparisons_jacobian(risks: Floats) -> Floats:
+    own = np.eye(risks.size)
+    relative = own / np.maximum(risks, 1e-300)
+    return np.vstack([own, own - own[0], relative - relative[0]])
+
+
+class _MeanRisks:
+    """The `Quantity` of `AdjustedRisks.estimate`, in the rows of one fit."""
+
+    keeps_draws = True
+
+    def __init__(self, fitted: Fitted, settings: list[dict[str, Any]], first_level: int) -> None:
+        self._fitted = fitted
+        self._settings = settings
+        self._training = needs_data(fitted.source, "get_risks").training
+        self._shares = fitted.study.weights / fitted.study.weights.sum()
+        self._is_disease = first_level == fitted.description.n_healthy
+        # The risk of a level or worse is one less a cumulative probability.
+        self._which = "disease" if self._is_disease else "cumprob"
+        self._column = 0 if self._is_disease else first_level - 1
+
+    def _risk(self, probability: Floats) -> Floats:
+        return probability if self._is_disease else 1 - probability
+
+    def _rows(self) -> Iterator[DesignRows]:
+        """The training rows under each setting."""
+        fitted, training = self._fitted, self._training
+        variables = VariableRows(training.design, training.variables())
+        estimability = Estimability(fitted)
+        tasks = [0] if self._is_disease else fitted.description.structure.fitted_tasks
+        for setting in self._settings:
+            rows, _ = rows_to_predict(fitted, variables.holding(setting).frame, self._which)
+            if count := np.count_nonzero(~rows.complete[:, tasks].all(axis=1)):
+                raise DataError(
+                    f"{count} rows lack a value that this risk needs, such as a column of the severity task. Hold "
+                    "it at one value with at=, or leave level= out."
+                )
+            reason = (
+                "" if fitted.is_shrunk else estimability.unsupported(rows.x.to_array(), training.x, self._is_disease)
+            )
+            if reason:
+                raise InferenceError(f"The risk at {setting} cannot be estimated: {reason} Simplify the model.")
+            yield rows
+
+    def _mean_gradient(self, fit: PointFit, probabilities: Probabilities) -> Floats:
+        total = np.zeros(fit.estimated.size)
+        start = 0
+        for piece in probabilities.linearised(fit):
+            assert piece.gradients is not None
+            by_row = piece.gradients[self._column :: probabilities.values.shape[1]]
+            total += self._shares[start : start + len(by_row)] @ by_row
+            start += len(by_row)
+        return total if self._is_disease else -total
+
+    def linearised(self, fit: PointFit) -> Iterator[Linearised]:
+        by_setting, gradients = [], []
+        for rows in self._rows():
+            values = pd.DataFrame(predicted(fit, rows, pd.RangeIndex(len(rows)), self._which)).to_numpy()
+            by_setting.append(self._risk(values[:, self._column]))
+            if fit.has_intervals:
+                gradients.append(self._mean_gradient(fit, Probabilities(rows, values, self._which)))
+        by_row = np.column_stack(by_setting)
+        risks = self._shares @ by_row
+        if not fit.has_intervals:
+            yield Linearised(_with_comparisons(risks), None)
+            return
+        jacobian = _comparisons_jacobian(risks)
+        of_mean = np.zeros(len(jacobian))
+        if _is_survey(fit) and (clusters := fit.study.clusters) is not None:
+            everybody = np.arange(len(by_row))
+            covariance = clusters.variance([(everybody, self._shares[:, None] * (by_row - risks))], risks.size)
+            of_mean = ((jacobian @ covariance) * jacobian).sum(axis=1).clip(min=0) * clusters.lonely_factor(everybody)
+        yield Linearised(_with_comparisons(risks), jacobian @ gradients, of_mean)
+
+    def draws(self, posterior: PosteriorFit) -> Iterator[Floats]:
+        risks = np.zeros((len(posterior.draws), len(self._settings)))
+        for k, rows in enumerate(self._rows()):
+            start = 0
+            for margins in posterior.margin_draws(rows):
+                by_row = self._risk(probability_draws(posterior.description, margins, self._which)[:, :, self._column])
+                risks[:, k] += by_row @ self._shares[start : start + by_row.shape[1]]
+                start += by_row.shape[1]
+        yield _with_comparisons(risks)
+
+
+def _is_survey(fitted: Fitted) -> bool:
+    return isinstance(fitted, PointFit) and fitted.has_intervals and fitted.require_covariance().kind == "survey"
+
+
+def _all_levels(fitted: Fitted, name: str) -> list[Any]:
+    """A discrete variable's values, with the formula's reference first."""
+    require_variables(fitted.description.design, [name], "groups")
+    observed = ObservedVariables.of(fitted, "get_risks")
+    levels = ChangeFinder(observed).changes(name)[0]
+    if not (observed.is_discrete(name) and isinstance(levels, Levels) and not levels.is_whole):
+        raise ValueError(f"{name!r} has no levels of its own. State its values, as in {{{name!r}: [low, high]}}.")
+    return [state.setting.variables[name] for state in against_reference(observed.design, levels).states]
+
+
+@one_blas_thread()
+def adjusted_risks(fitted: Fitted, groups: Any, level: Any, at: Any) -> AdjustedRisks:
+    fitted.require_estimates("get_risks")
+    description = fitted.description
+    if isinstance(groups, str):
+        groups = {groups: None}
+    if isinstance(groups, Mapping):
+        groups = {name: _all_levels(fitted, name) if values is None else values for name, values in groups.items()}
+    varied = read_held_values(description.design, groups, "groups")
+    held, *others = combinations(read_held_values(description.design, at))
+    if not varied or others or held.keys() & varied.keys():
+        raise ValueError(
+            "get_risks takes the values to compare in its first argument, as in {'sex': ['F', 'M']}, and in at= one "
+            "value for each of some other variables."
+        )
+    settings = combinations(varied)
+    first = description.first_level(level)
+    quantities = [_MeanRisks(member, [setting | held for setting in settings], first) for member in fitted.members]
+    estimate = fitted.estimate_over_members(quantities)
+    notes = []
+    if description.setup.prevalence is not None:
+        notes.append(f"The rows are weighted to a prevalence of {description.setup.prevalence:.4g}.")
+    if _is_survey(fitted):
+        notes.append("The intervals allow for the sampling of the other variables too.")
+    elif fitted.has_intervals:
+        notes.append("The intervals take the other variables' values in these rows as given.")
+    return AdjustedRisks(
+        groups=settings,
+        held=held,
+        first_level=None if level is None else first,
+        estimate=estimate,
+        notes=notes + fitted.uncertainty_notes(),
+    )

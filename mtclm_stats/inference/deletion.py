@@ -1,0 +1,76 @@
+"""How far the estimates would move without each row: one Newton step from the fit to all rows (Pregibon 1981).
+
+With the row's weighted score g and curvature W in its margins, their Jacobian J in the parameters, and the inverse
+information V, the step is (V⁻¹ − JᵀWJ)⁻¹ Jᵀg = V Jᵀ (I − W J V Jᵀ)⁻¹ g. So a row needs a system only as large as the
+number of thresholds.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from mtclm_stats._typing import Floats, Ints
+from mtclm_stats.core.active_set import cholesky, solve_with
+from mtclm_stats.core.matrix import row_chunks
+from mtclm_stats.core.probabilities import log_jacobian
+from mtclm_stats.core.tasks import Structure
+from mtclm_stats.data.frames import require_size
+from mtclm_stats.fitted.fitted import needs_data
+from mtclm_stats.fitted.point_fit import PointFit
+from mtclm_stats.inference.covariance import information_matrix
+from mtclm_stats.parallel import one_blas_thread
+
+_STEP = 1e-6  # In a margin, for differences of the score.
+
+
+def _scores_and_curvatures(structure: Structure, margins: Floats, levels: Ints) -> tuple[Floats, Floats]:
+    """The first derivatives of each row's log-likelihood in its margins, and minus the second ones."""
+
+    def scores(shift: Floats | float) -> Floats:
+        return log_jacobian(structure, margins + shift)[np.arange(levels.size), levels]
+
+    shifts = _STEP * np.eye(structure.n_thresholds)
+    return scores(0.0), np.stack([scores(-shift) - scores(shift) for shift in shifts], axis=2) / (2 * _STEP)
+
+
+def _share_changes(fitted: PointFit) -> Floats:
+    """What each row adds to the log odds of disease in the sample, by which `with_prevalence` moves a threshold."""
+    study = fitted.study
+    in_class = np.bincount(study.diseased, study.counts)[study.diseased * 1]
+    with np.errstate(divide="ignore"):
+        return np.where(study.diseased, -1.0, 1.0) * np.log1p(-study.counts / in_class)
+
+
+@one_blas_thread()
+def deletion_diagnostics(fitted: PointFit) -> tuple[Floats, Floats]:
+    """Rows by `params`: the estimates less those without the row. And each row's Cook's distance."""
+    fitted.require_covariance("Influence")
+    source = needs_data(fitted.source, "get_influence")
+    problem, structure = source.problem, source.problem.structure
+    require_size(problem.rows.size, fitted.params.size)
+    active = source.fit.active_set(problem)
+    subset = problem.layout.subset(active.index)
+    information = information_matrix(problem, source.fit, active, expected=False)
+    inverse = solve_with(cholesky(information), np.eye(len(information)))[np.ix_(active.variables, active.variables)]
+    levels = np.repeat(np.arange(structure.n_levels), np.diff(problem.bounds))
+    changes = np.empty((levels.size, subset.size))
+    distances = np.empty(levels.size)
+    for rows in row_chunks(levels.size, structure.n_thresholds * max(subset.size, structure.n_levels)):
+        margins = problem.margins(source.fit.solution.params, rows)
+        scores, curvatures = _scores_and_curvatures(structure, margins, levels[rows])
+        weights = problem.weights[rows, None, None]
+        x = problem.scaled.columns(subset.columns, rows).T
+        units = np.eye(structure.n_thresholds)
+        jacobian = np.stack([subset.gradients(x, np.broadcast_to(unit, margins.shape)) for unit in units], axis=1)
+        responses = jacobian @ inverse
+        leverage = responses @ jacobian.mT
+        pulls = np.linalg.pinv(units - weights * curvatures @ leverage) @ (weights * scores[:, :, None])
+        changes[problem.rows[rows]] = (pulls * responses).sum(axis=1)
+        distances[problem.rows[rows]] = (pulls.mT @ leverage @ pulls).ravel() / len(information)
+    changes /= problem.layout.pack(problem.scaled.scale[:, None], 1.0)[active.index]
+    if fitted.description.setup.prevalence is not None:
+        changes[:, subset.thresholds.start] += _share_changes(fitted)
+    positions, gradients = fitted.parameter_gradients()
+    by_parameter = np.zeros((levels.size, fitted.params.size))
+    by_parameter[:, positions] = changes @ gradients.T
+    return by_parameter, distances

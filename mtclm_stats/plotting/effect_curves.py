@@ -1,0 +1,90 @@
+"""The odds ratio along one variable, against a reference value."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from mtclm_stats._typing import Floats
+from mtclm_stats.effects.contrast_text import ContrastText
+from mtclm_stats.effects.contrasts import Contrasts, contrasts
+from mtclm_stats.effects.term_subset import require_variables
+from mtclm_stats.effects.typical import ObservedVariables
+from mtclm_stats.effects.wording import exact, rounded
+from mtclm_stats.exceptions import DataWarning, warn
+from mtclm_stats.fitted.display_names import DisplayNames
+from mtclm_stats.fitted.fitted import Fitted
+from mtclm_stats.fitted.uncertainty import percent_level
+from mtclm_stats.plotting.canvas import BAND, BESIDE, GUIDE, LINES, axes, colour, footnote, ratio_axis, wrapped
+from mtclm_stats.plotting.variable_axis import draw_axis, variable_axis
+
+_BAND_REACH = 2.0  # How far beyond the curves the axis follows their bands, on the scale of the link.
+_LARGEST_LOG = 50.0
+
+
+def _draw_curves(ax: Any, x: Any, numbers: Floats, found: Contrasts, text: ContrastText) -> None:
+    """`numbers` holds the estimates and both limits, each as strata by values by tasks."""
+    strata = [line.stratum for line in text.lines[:: len(x)]]
+    tasks = np.flatnonzero(found.present[0]).tolist()
+    for s, stratum in enumerate(strata):
+        for t in tasks:
+            value, lower, upper = numbers[:, s, :, t]
+            shade = colour(t if len(tasks) > 1 else t + s)
+            name = wrapped(", ".join(filter(None, [text.tasks[t], stratum])), 28)
+            ax.plot(x, value, color=shade, linestyle=LINES[s % len(LINES)], linewidth=2, label=name)
+            if np.isfinite(lower).any():
+                ax.fill_between(x, lower, upper, color=shade, **BAND)
+    ax.legend(**BESIDE)
+
+
+def plot_effect(
+    fitted: Fitted,
+    variable: str,
+    ax: Any,
+    *,
+    reference: Any,
+    at: Any,
+    alpha: float | None,
+    values: Any,
+    log: bool | None,
+    rug: bool,
+    labels: Any,
+) -> Any:
+    description = fitted.description
+    require_variables(description.design, [variable], "variable")
+    title = DisplayNames(description, labels).variable(variable)
+    observed = None
+    if values is None or reference is None or fitted.source is not None:
+        observed = ObservedVariables.of(fitted, "plot_effect", "Give both values= and reference=.")
+    axis = variable_axis(description.design, observed, variable, title, values=values, log=log, rug=rug)
+    if axis.scale == "category":
+        raise ValueError(f"{variable!r} has levels, and so no curve. Use get_effects({variable!r}).plot().")
+    shown = exact(reference)
+    if reference is None and observed is not None:
+        reference = observed.typical(variable)
+        shown = rounded([reference])[0]
+    found = contrasts(fitted, {variable: [reference, *axis.values]}, at)
+    text = ContrastText(found, description, labels)
+    if reason := next(filter(None, found.reasons), ""):
+        warn(f"Part of the effect of {variable!r} is not estimable, and is not drawn. {reason}", DataWarning)
+    estimate = found.estimate
+    limits = np.full((2, estimate.value.size), np.nan) if alpha is None else estimate.limits(alpha)
+    numbers = np.where(found.present.ravel(), [estimate.value, *limits], np.nan)
+    numbers = numbers.reshape(3, -1, len(axis.values), len(text.tasks))
+    curves, everything = np.append(numbers[0], 0.0), np.append(numbers, 0.0)
+    bottom = max(np.nanmin(everything), np.nanmin(curves) - _BAND_REACH)
+    top = min(np.nanmax(everything), np.nanmax(curves) + _BAND_REACH)
+    span = np.array([bottom, top]) + np.array([-0.06, 0.04]) * (top - bottom or 1.0)
+    ax = axes(ax, 7.0, 4.4)
+    if description.has_odds_ratios:
+        numbers, span = (np.exp(logs.clip(-_LARGEST_LOG, _LARGEST_LOG)) for logs in (numbers, span))
+        ratio_axis(ax, "y")
+    _draw_curves(ax, axis.x, numbers, found, text)
+    draw_axis(ax, axis)
+    ax.axhline(float(description.has_odds_ratios), **GUIDE)
+    measure = "odds ratio" if description.has_odds_ratios else f"effect on the {description.structure.link} scale"
+    ax.set(xlabel=wrapped(axis.title, 50), ylabel=wrapped(f"{measure} against {shown}", 50), ylim=span)
+    bands = f"With {percent_level(alpha)} intervals." if alpha is not None and fitted.has_intervals else ""
+    footnote(ax, f"{bands} {text.held_note}".strip())
+    return ax

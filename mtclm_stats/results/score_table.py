@@ -1,0 +1,42 @@
+"""`ScoreTable`, a DataFrame that knows which predictions it scores."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import pandas as pd
+
+from mtclm_stats._docstrings import documented
+from mtclm_stats.reporting.score_summary import APPARENT_NOTE, score_report
+from mtclm_stats.results.summary import Summary
+from mtclm_stats.validation.scored import APPARENT
+
+
+@documented
+class ScoreTable(pd.DataFrame):
+    """A DataFrame of scores. If they come from the rows of the fit, it says "apparent" when it is shown.
+
+    Its ``attrs`` hold the ``origin`` of the predictions ("new rows", "cross-validated" or "apparent"), the ``event``,
+    ``n_rows`` and ``n_events``.
+    """
+
+    @property
+    def _constructor(self) -> Any:
+        return ScoreTable
+
+    def summary(self) -> Summary:
+        """The table as a report, with its rows and events, and how they were predicted.
+
+        Returns
+        -------
+        %(Summary/returned)s
+        """
+        return Summary(**vars(score_report(self)))
+
+    def __repr__(self) -> str:
+        text = super().__repr__()
+        return f"{text}\n{APPARENT_NOTE}" if self.attrs.get("origin") == APPARENT else text
+
+    def _repr_html_(self) -> str | None:
+        html = super()._repr_html_()
+        return f"{html}<p>{APPARENT_NOTE}</p>" if html and self.attrs.get("origin") == APPARENT else html

@@ -1,0 +1,392 @@
+"""`Scores`: the tables and figures of some predictions. Results and `HeldOut` both give theirs through it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mtclm_stats._docstrings import documented
+from mtclm_stats.exceptions import require_number
+from mtclm_stats.fitted.display_names import DisplayNames
+from mtclm_stats.results.score_table import ScoreTable
+from mtclm_stats.validation.accuracy import accuracy_table, read_cutoff
+from mtclm_stats.validation.curves import (
+    calibration_bins,
+    net_benefit_table,
+    read_thresholds,
+    roc_table,
+    smooth_calibration_table,
+)
+from mtclm_stats.validation.diagnostics import confusion_table
+from mtclm_stats.validation.events import Event
+from mtclm_stats.validation.measures import evaluation
+from mtclm_stats.validation.scored_sets import ScoredSets, validation_table
+
+
+def _sizes(event: Event) -> tuple[float, float]:
+    """The rows and the events: individuals if the weights count them, and otherwise unweighted."""
+    sizes = []
+    for scored in event.scores.sets:
+        counts = scored.counts if scored.study.frequencies else scored.counts / scored.study.counts[scored.positions]
+        sizes.append((counts.sum(), counts[scored.diseased].sum()))
+    n_rows, n_events = np.mean(sizes, axis=0).round(1).tolist()
+    return n_rows, n_events
+
+
+def _described(table: pd.DataFrame, title: str, event: Event, alpha: float) -> ScoreTable:
+    """The table, with what its summary says in ``attrs``."""
+    sets = event.scores.sets
+    scored, study = sets[0], sets[0].study
+    n_rows, n_events = _sizes(event)
+    about = {"title": title, "origin": scored.origin, "event": event.name, "n_rows": n_rows, "n_events": n_events}
+    notes = [] if study.frequencies else ["The estimates use the sampling weights; rows and events are unweighted."]
+    if scored.folds is not None:
+        about["n_folds"] = len(scored.folds.level_odds)
+    if study.clusters is not None and not study.clusters.are_rows:
+        about["n_clusters"] = study.clusters.count(scored.positions)[0]
+    if study.prevalence is not None:
+        about["prevalence"] = study.prevalence
+    if len(sets) > 1:
+        about["n_imputations"] = len(sets)
+        notes.append("The imputation saw every row's outcome, so the estimates are optimistic where much is missing.")
+    described = ScoreTable(table)
+    described.attrs = {**table.attrs, **about, "alpha": alpha, "notes": notes}
+    return described
+
+
+@documented
+class Scores:
+    """The measures and curves of predictions that were already made."""
+
+    def __init__(self, scores: ScoredSets) -> None:
+        self._scores = scores
+
+    def _event(self, scores: ScoredSets, level: Any, names: DisplayNames) -> Event:
+        first = scores.description.first_level(level)
+        name = "disease" if level is None else names.description.or_worse(first)
+        return Event(name, scores.for_event(first, name))
+
+    def _checked_event(self, level: Any, alpha: float, subset: Any, prevalence: float | None, labels: Any) -> Event:
+        require_number("alpha", alpha, 0.0, 1.0)
+        scores = self._scores.narrowed(subset, prevalence)
+        scores.sets[0].sampling.check()
+        return self._event(scores, level, DisplayNames(scores.description, labels))
+
+    def _by_subgroup(
+        self,
+        title: str,
+        table_of: Callable[[ScoredSets, Event], pd.DataFrame],
+        scores: ScoredSets,
+        *,
+        level: Any,
+        by: Any,
+        alpha: float,
+        labels: Any,
+    ) -> ScoreTable:
+        """A table of all rows, or if `by` is given, one of each subgroup."""
+        require_number("alpha", alpha, 0.0, 1.0)
+        column = by if isinstance(by, str) else str(getattr(by, "name", None) or "group")
+        names = DisplayNames(scores.description, labels, also=[column])
+        whole = self._event(scores, level, names)
+        if by is None:
+            scores.sets[0].sampling.check()
+            return _described(table_of(scores, whole), title, whole, alpha)
+        values, tables, sizes = [], [], []
+        for value, subgroup in scores.subgroups(by):
+            subgroup.sets[0].sampling.check()
+            event = self._event(subgroup, level, names)
+            values.append(names.level(column, value))
+            tables.append(table_of(subgroup, event))
+            sizes.append(_sizes(event))
+        table = pd.concat(tables, keys=values, names=[names.variable(column), "measure"])
+        table.attrs["subgroups"] = dict(zip(values, sizes))
+        return _described(table, title, whole, alpha)
+
+    def _marked(self, values: pd.Series) -> pd.Series:
+        """A fit's own rows give a Series its name. New rows leave it none, so that a loaded fit gives the same."""
+        values = values.rename(self._scores.origin if self._scores.trainings else None)
+        values.attrs["origin"] = self._scores.origin
+        return values
+
+    def validate(
+        self,
+        *,
+        level: Any = None,
+        by: Any = None,
+        alpha: float = 0.05,
+        prevalence: float | None = None,
+        subset: Any = None,
+        labels: Mapping[str, Any] | None = None,
+    ) -> ScoreTable:
+        """Discrimination and calibration, with intervals.
+
+        Parameters
+        ----------
+        %(level, by, alpha, rows, labels)s
+
+        Returns
+        -------
+        %(ScoreTable/validate)s
+        """
+
+        def table_of(scores: ScoredSets, event: Event) -> pd.DataFrame:
+            return validation_table(scores, event.scores, alpha)
+
+        scores = self._scores.narrowed(subset, prevalence)
+        return self._by_subgroup("Validation", table_of, scores, level=level, by=by, alpha=alpha, labels=labels)
+
+    def accuracy(
+        self,
+        *,
+        threshold: float | None = None,
+        sensitivity: float | None = None,
+        specificity: float | None = None,
+        level: Any = None,
+        by: Any = None,
+        alpha: float = 0.05,
+        prevalence: float | None = None,
+        subset: Any = None,
+        labels: Mapping[str, Any] | None = None,
+    ) -> ScoreTable:
+        """Sensitivity, specificity and predictive values, with intervals.
+
+        Parameters
+        ----------
+        %(threshold, level, by, alpha, rows, labels)s
+
+        Returns
+        -------
+        %(ScoreTable/accuracy)s
+        """
+        cutoff = read_cutoff(threshold, sensitivity, specificity)
+
+        def table_of(_: ScoredSets, event: Event) -> pd.DataFrame:
+            return accuracy_table(event, cutoff, alpha)
+
+        title = f"Accuracy at a {cutoff.name} of {cutoff.value:.4g}"
+        scores = self._scores.narrowed(subset, prevalence)
+        table = self._by_subgroup(title, table_of, scores, level=level, by=by, alpha=alpha, labels=labels)
+        if cutoff.name != "threshold":
+            table.attrs["notes"].append(f"The threshold was chosen on these rows to reach that {cutoff.name}.")
+        if "prevalence" not in table.attrs:
+            table.attrs["notes"].append("The predictive values hold where the event is as common as in these rows.")
+        return table
+
+    def screening_performance(self, *, threshold: float = 0.5, prevalence: float | None = None) -> pd.Series:
+        """The estimates of `accuracy` for disease, without intervals.
+
+        Parameters
+        ----------
+        threshold : float
+            Disease is called when P(diseased) is at least this.
+        %(prevalence)s
+
+        Returns
+        -------
+        Series
+            ``sensitivity``, ``specificity``, ``ppv`` and ``npv``.
+        """
+        event = Event("disease", self._scores.narrowed(None, prevalence))
+        return self._marked(accuracy_table(event, read_cutoff(threshold, None, None), 0.05)["estimate"][1:])
+
+    def evaluate(self) -> pd.Series:
+        """More measures than `validate` has, without intervals.
+
+        Returns
+        -------
+        Series
+            The measures of `Results.evaluate`.
+        """
+        return self._marked(pd.concat(map(evaluation, self._scores.sets), axis=1).mean(axis=1))
+
+    def pred_table(self, *, labels: Mapping[str, Any] | None = None) -> ScoreTable:
+        """Count observed against likeliest labels.
+
+        Parameters
+        ----------
+        %(labels)s
+
+        Returns
+        -------
+        ScoreTable
+            A DataFrame with observed labels in the rows, and likeliest ones in the columns.
+        """
+        outcome = DisplayNames(self._scores.description, labels).description.outcome
+        table = ScoreTable(confusion_table(self._scores.sets, outcome.labels))
+        table.attrs = {"title": "Observed and likeliest levels", "origin": self._scores.origin}
+        return table
+
+    def roc_curve(
+        self,
+        *,
+        level: Any = None,
+        alpha: float = 0.05,
+        prevalence: float | None = None,
+        subset: Any = None,
+        labels: Mapping[str, Any] | None = None,
+    ) -> ScoreTable:
+        """Sensitivity and specificity at every threshold of the predicted risk.
+
+        Parameters
+        ----------
+        %(level, alpha, rows, labels)s
+
+        Returns
+        -------
+        %(ScoreTable/roc)s
+        """
+        event = self._checked_event(level, alpha, subset, prevalence, labels)
+        return _described(roc_table(event, alpha), "ROC curve", event, alpha)
+
+    def net_benefit(
+        self,
+        *,
+        thresholds: Any = None,
+        level: Any = None,
+        alpha: float = 0.05,
+        prevalence: float | None = None,
+        subset: Any = None,
+        labels: Mapping[str, Any] | None = None,
+    ) -> ScoreTable:
+        """The decision curve: true positives per row, less false positives weighted by the threshold's odds.
+
+        Parameters
+        ----------
+        %(thresholds, level, alpha, rows, labels)s
+
+        Returns
+        -------
+        %(ScoreTable/benefit)s
+        """
+        event = self._checked_event(level, alpha, subset, prevalence, labels)
+        return _described(net_benefit_table(event, read_thresholds(thresholds), alpha), "Net benefit", event, alpha)
+
+    def calibration_curve(
+        self,
+        *,
+        level: Any = None,
+        alpha: float = 0.05,
+        prevalence: float | None = None,
+        subset: Any = None,
+        labels: Mapping[str, Any] | None = None,
+    ) -> ScoreTable:
+        """The observed rate as a smooth function of the predicted one.
+
+        Parameters
+        ----------
+        %(level, alpha, rows, labels)s
+
+        Returns
+        -------
+        %(ScoreTable/curve)s
+        """
+        event = self._checked_event(level, alpha, subset, prevalence, labels)
+        return _described(smooth_calibration_table(event, alpha), "Calibration curve", event, alpha)
+
+    def calibration(
+        self,
+        *,
+        bins: int = 10,
+        level: Any = None,
+        alpha: float = 0.05,
+        prevalence: float | None = None,
+        subset: Any = None,
+        labels: Mapping[str, Any] | None = None,
+    ) -> ScoreTable:
+        """Predicted against observed rates, in bins.
+
+        Parameters
+        ----------
+        %(bins, level, alpha, rows, labels)s
+
+        Returns
+        -------
+        %(ScoreTable/bins)s
+        """
+        event = self._checked_event(level, alpha, subset, prevalence, labels)
+        return _described(calibration_bins(event, bins, alpha), "Calibration", event, alpha)
+
+    def plot_roc(
+        self,
+        ax: Any = None,
+        *,
+        label: str | None = None,
+        level: Any = None,
+        alpha: float = 0.05,
+        prevalence: float | None = None,
+        subset: Any = None,
+        labels: Mapping[str, Any] | None = None,
+    ) -> Any:
+        """Draw the ROC curve, with its AUC in the legend.
+
+        Parameters
+        ----------
+        %(ax, label, level, alpha, rows, labels)s
+
+        Returns
+        -------
+        %(Axes/returned)s
+        """
+        from mtclm_stats.plotting.performance_plots import draw_roc
+
+        event = self._checked_event(level, alpha, subset, prevalence, labels)
+        return draw_roc(event, ax, label=event.name if label is None and level is not None else label, alpha=alpha)
+
+    def plot_calibration(
+        self,
+        ax: Any = None,
+        *,
+        bins: int | None = 10,
+        label: str | None = None,
+        level: Any = None,
+        alpha: float = 0.05,
+        prevalence: float | None = None,
+        subset: Any = None,
+        labels: Mapping[str, Any] | None = None,
+    ) -> Any:
+        """Draw the smooth calibration curve against the diagonal, above the distribution of the risks.
+
+        Parameters
+        ----------
+        %(ax, bins/plot, label, level, alpha, rows, labels)s
+
+        Returns
+        -------
+        %(Axes/returned)s
+        """
+        from mtclm_stats.plotting.performance_plots import draw_calibration
+
+        event = self._checked_event(level, alpha, subset, prevalence, labels)
+        return draw_calibration(event, ax, bins=bins, label=label, alpha=alpha)
+
+    def plot_decision_curve(
+        self,
+        ax: Any = None,
+        *,
+        label: str | None = None,
+        band: bool = False,
+        thresholds: Any = None,
+        level: Any = None,
+        alpha: float = 0.05,
+        prevalence: float | None = None,
+        subset: Any = None,
+        labels: Mapping[str, Any] | None = None,
+    ) -> Any:
+        """Draw the net benefit of acting on the predictions, beside treating all and treating none.
+
+        Parameters
+        ----------
+        %(ax, label, band, thresholds/plot, level, alpha, rows, labels)s
+
+        Returns
+        -------
+        %(Axes/returned)s
+        """
+        from mtclm_stats.plotting.performance_plots import draw_decision_curve
+
+        event = self._checked_event(level, alpha, subset, prevalence, labels)
+        label = event.name if label is None and level is not None else label
+        return draw_decision_curve(event, ax, thresholds=thresholds, label=label, band=band, alpha=alpha)

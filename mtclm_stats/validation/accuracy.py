@@ -1,0 +1,117 @@
+"""Sensitivity, specificity and predictive values, at a threshold or at a stated sensitivity or specificity.
+
+A *triple* is an estimate with its lower and upper limits. Where a number has several sources of error, the distances
+to the limits that each would give alone are added in squares, on each side (Zou and Donner's MOVER).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from numbers import Real
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from mtclm_stats._typing import Floats
+from mtclm_stats.exceptions import require_number
+from mtclm_stats.fitted.uncertainty import critical_value
+from mtclm_stats.validation.curves import operating_points
+from mtclm_stats.validation.events import Event
+
+_ROUNDING = 1e-12
+
+
+class Cutoff(NamedTuple):
+    """How the threshold is set: `name` is "threshold", "sensitivity" or "specificity"."""
+
+    name: str
+    value: float
+
+
+def read_cutoff(threshold: float | None, sensitivity: float | None, specificity: float | None) -> Cutoff:
+    options = {"threshold": threshold, "sensitivity": sensitivity, "specificity": specificity}
+    given = [(name, value) for name, value in options.items() if value is not None] or [("threshold", 0.5)]
+    if len(given) > 1:
+        raise ValueError(f"{given[0][0]}= and {given[1][0]}= each set the threshold; give one of them.")
+    ((name, value),) = given
+    if name == "threshold" and isinstance(value, Real) and value in (1, np.inf):  # An ROC curve has these too.
+        return Cutoff(name, float(value))
+    return Cutoff(name, require_number(name, value, 0.0, 1.0, closed=name == "threshold"))
+
+
+def _combined(estimate: float, alone: list[Floats]) -> Floats:
+    """A triple, from the values that the number takes at the limits of each source of error."""
+    distances = np.nan_to_num(np.array(alone) - estimate)
+    below, above = np.linalg.norm(distances.min(axis=1).clip(max=0)), np.linalg.norm(distances.max(axis=1).clip(min=0))
+    return np.clip([estimate, estimate - below, estimate + above], 0.0, 1.0)
+
+
+def _propagated(function: Callable[..., Floats], *triples: Floats) -> Floats:
+    """The triple of a function of independent estimates."""
+    estimates = [triple[0] for triple in triples]
+    with np.errstate(invalid="ignore"):
+        alone = [function(*estimates[:k], triple[1:], *estimates[k + 1 :]) for k, triple in enumerate(triples)]
+        return _combined(float(function(*estimates)), alone)
+
+
+def _predictive_value(hit_rate: Floats, other_hit_rate: Floats, share: Floats) -> Floats:
+    """Bayes' rule: the chance that a call of a class is right, given both classes' hit rates and this one's share."""
+    return hit_rate * share / (hit_rate * share + (1 - other_hit_rate) * (1 - share))
+
+
+def _by_bayes_rule(event: Event, sensitivity: Floats, specificity: Floats, alpha: float) -> dict[str, Floats]:
+    share = event.rate(event.happened, np.ones(event.happened.size, dtype=bool), alpha)
+    study = event.scores.sets[0].study
+    if study.prevalence is not None and np.array_equal(event.scores.sets[0].diseased, study.diseased):
+        share[:] = share[0]  # It was stated.
+    return {
+        "ppv": _propagated(_predictive_value, sensitivity, specificity, share),
+        "npv": _propagated(_predictive_value, specificity, sensitivity, 1 - share),
+    }
+
+
+def _at_threshold(event: Event, threshold: float, alpha: float) -> dict[str, Floats]:
+    happened, called = event.happened, event.called(threshold)
+    rows = {
+        "threshold": np.array([threshold, np.nan, np.nan]),
+        "sensitivity": event.rate(called, happened, alpha),
+        "specificity": event.rate(~called, ~happened, alpha),
+        "ppv": event.rate(happened, called, alpha),
+        "npv": event.rate(~happened, ~called, alpha),
+    }
+    if event.scores.sets[0].study.prevalence is not None and happened.any() and not happened.all():
+        rows |= _by_bayes_rule(event, rows["sensitivity"], rows["specificity"], alpha)
+    return rows
+
+
+def _at_stated_rate(event: Event, cutoff: Cutoff, alpha: float) -> dict[str, Floats]:
+    """The threshold is a quantile of one class's risks, and its error adds to that of the other class's rate."""
+    stated, target = cutoff
+    is_sensitivity = stated == "sensitivity"
+    other = "specificity" if is_sensitivity else "sensitivity"
+    points = operating_points(event).iloc[:: 1 if is_sensitivity else -1]  # The stated rate now rises.
+
+    def first_reaching(rate: float) -> pd.Series:
+        return points.iloc[min(np.searchsorted(points[stated], rate - _ROUNDING), len(points) - 1)]
+
+    chosen = first_reaching(target)
+    rows = _at_threshold(event, chosen["threshold"], alpha)
+    size = event.effective_size(event.called(chosen["threshold"]), event.happened == is_sensitivity)
+    half = critical_value(event.df, alpha) * np.sqrt(target * (1 - target) / size)
+    ends = pd.DataFrame([first_reaching(target - half), first_reaching(target + half)])  # Woodruff's limits.
+    rows["threshold"][1:] = np.sort(ends["threshold"])
+    rows[other] = _combined(rows[other][0], [rows[other][1:], ends[other].to_numpy()])
+    # At the population's threshold the stated rate is exact, so it adds no error to the predictive values.
+    rates = {stated: np.full(3, rows[stated][0]), other: rows[other]}
+    return rows | _by_bayes_rule(event, rates["sensitivity"], rates["specificity"], alpha)
+
+
+def accuracy_table(event: Event, cutoff: Cutoff, alpha: float) -> pd.DataFrame:
+    if cutoff.name == "threshold":
+        rows = _at_threshold(event, cutoff.value, alpha)
+    elif event.happened.all() or not event.happened.any():
+        rows = dict.fromkeys(_at_threshold(event, 0.5, alpha), np.full(3, np.nan))
+    else:
+        rows = _at_stated_rate(event, cutoff, alpha)
+    return pd.DataFrame.from_dict(rows, orient="index", columns=["estimate", "lower", "upper"])

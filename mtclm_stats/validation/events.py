@@ -1,0 +1,104 @@
+"""One event and its predicted risk, over all data sets together, and intervals for its rates."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from mtclm_stats._typing import Bools, Floats
+from mtclm_stats.core.metrics import NEAR_TIE
+from mtclm_stats.exceptions import DataError
+from mtclm_stats.fitted.uncertainty import between_imputations, critical_value
+from mtclm_stats.validation.measures import auc
+from mtclm_stats.validation.overfitting import widening
+from mtclm_stats.validation.sampling_error import Interval, Measure, mean_of
+from mtclm_stats.validation.scored_sets import ScoredSets
+
+
+class Event:
+    """Whether an event happened to each of the scored rows, and its predicted risk.
+
+    The rows of m imputed data sets stand one after another, each with 1/m of its weight.
+    """
+
+    def __init__(self, name: str, scores: ScoredSets) -> None:
+        """In `scores`, "diseased" means the event."""
+        self.name = name
+        self.scores = scores
+        sets = scores.sets
+        self.happened: Bools = np.concatenate([scored.diseased for scored in sets])
+        self.log_odds: Floats = np.concatenate([scored.disease_log_odds for scored in sets])
+        self.risk: Floats = np.concatenate([scored.risk for scored in sets])
+        self.weights: Floats = np.concatenate([scored.weights for scored in sets]) / len(sets)
+        self.counts: Floats = np.concatenate([scored.counts for scored in sets]) / len(sets)
+        self.df = min(scored.sampling.df for scored in sets)
+
+    def called(self, threshold: float) -> Bools:
+        """The rows whose risk is at least the threshold, or would be but for rounding."""
+        from scipy.special import logit
+
+        return (self.risk >= threshold) | (self.log_odds >= logit(threshold) - NEAR_TIE)
+
+    def require_both_outcomes(self, purpose: str) -> None:
+        if self.happened.all() or not self.happened.any():
+            which = "All" if self.happened.any() else "None"
+            raise DataError(f"{which} of these rows have the event ({self.name}); {purpose} needs rows of both kinds.")
+
+    def _widening(self, measure: str) -> float:
+        if not self.scores.apparent:
+            return 1.0
+        validated, apparent = (
+            {"auc": float(np.mean([auc(scored).value for scored in each]))}
+            for each in (self.scores.sets, self.scores.apparent)
+        )
+        return widening(measure, validated, apparent)
+
+    @cached_property
+    def _multiplier(self) -> float:
+        return self._widening("rates")
+
+    def area_under_curve(self, alpha: float) -> Interval:
+        """As `validate` gives it."""
+        return self.scores.interval([auc(scored) for scored in self.scores.sets], alpha, self._widening("auc"))
+
+    def variance(self, measure: Measure) -> float:
+        """By Rubin's rules: to first order, a set's own estimate is off by m times the sum of its contributions."""
+        sets = self.scores.sets
+        parts = np.split(len(sets) * measure.contributions, np.cumsum([scored.levels.size for scored in sets[:-1]]))
+        within = [
+            scored.sampling.variance(replace(measure, contributions=part, classes=None))
+            for scored, part in zip(sets, parts)
+        ]
+        between = between_imputations(np.array([[part.sum()] for part in parts])).item() if len(sets) > 1 else 0.0
+        return self._multiplier * float(np.mean(within)) + between
+
+    def effective_size(self, outcome: Bools, among: Bools) -> float:
+        """How many independent individuals would estimate the rate of `outcome` among some rows as precisely."""
+        sets = self.scores.sets
+        study = sets[0].study
+        if len(sets) == 1 and study.clusters is None and study.prevalence is None:
+            return float(self.counts[among].sum()) / self._multiplier
+        weights = self.weights[among]
+        rate = mean_of(1.0 * outcome[among], weights)
+        variance = self.variance(rate.gathered(np.flatnonzero(among), among.size))
+        if variance > 1e-20 and np.ptp(1.0 * outcome[among]):
+            return rate.value * (1 - rate.value) / variance
+        # The outcomes do not vary, so only the weights tell (Kish).
+        clusters = [scored.study.clusters.of_rows[scored.positions] for scored in sets if scored.study.clusters]
+        squares = (
+            np.bincount(np.concatenate(clusters)[among], weights) ** 2 if clusters else weights**2 / self.counts[among]
+        )
+        return float(weights.sum() ** 2 / squares.sum()) / self._multiplier
+
+    def rate(self, outcome: Bools, among: Bools, alpha: float) -> Floats:
+        """The rate of `outcome` among some rows, and Wilson's lower and upper limits; NaN if there are none."""
+        if not among.any():
+            return np.full(3, np.nan)
+        p = min(np.average(outcome[among], weights=self.weights[among]), 1.0)
+        n = self.effective_size(outcome, among)
+        z = critical_value(self.df, alpha)
+        middle = (n * p + z**2 / 2) / (n + z**2)
+        half = z * np.sqrt(n * p * (1 - p) + z**2 / 4) / (n + z**2)
+        return np.array([p, np.clip(middle - half, 0, p), np.clip(middle + half, p, 1)])

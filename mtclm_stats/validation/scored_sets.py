@@ -1,0 +1,146 @@
+"""`ScoredSets`: what new rows, a fit's own rows and cross-validation all give, and every table and curve takes."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mtclm_stats.data.frames import aligned
+from mtclm_stats.design.training import Training
+from mtclm_stats.exceptions import DataError, listing
+from mtclm_stats.fitted.description import Description
+from mtclm_stats.fitted.fitted import Fitted
+from mtclm_stats.fitted.study import groups_of
+from mtclm_stats.fitted.uncertainty import rubins_rules
+from mtclm_stats.validation.measures import RANGES, all_measures, calibration_measures
+from mtclm_stats.validation.new_data import StudyOptions, in_subset, score_rows, score_study, weighted_to
+from mtclm_stats.validation.overfitting import widening
+from mtclm_stats.validation.sampling_error import Interval, Measure, wald_interval
+from mtclm_stats.validation.scored import Scored
+
+_MOST_SUBGROUPS = 500
+
+
+def require_same_order(trainings: Sequence[Training], given: Mapping[str, Any]) -> None:
+    """One vector fits all imputed data sets only if its positions or labels mean the same individuals in each."""
+    vectors = {name: value for name, value in given.items() if not isinstance(value, str | None)}
+    by_label = all(isinstance(value, pd.Series) for value in vectors.values())
+    for other in trainings[1:] if vectors else ():
+        in_order = by_label or trainings[0].rows.frame.index.equals(other.rows.frame.index)
+        if not (in_order and trainings[0].has_same_individuals(other)):
+            raise DataError(
+                f"{listing(vectors)} cannot be matched to the rows of all the imputed data sets, which are in "
+                "different orders. Give a column's name instead, or for cv a number."
+            )
+
+
+@dataclass(frozen=True)
+class ScoredSets:
+    """Predictions beside outcomes: for one data set, or for each imputation of a pooled fit."""
+
+    description: Description
+    sets: Sequence[Scored]
+    trainings: Sequence[Training] = ()  # Each set's rows, unless they are new.
+    apparent: Sequence[Scored] = ()  # After cross-validation: the fit's predictions for the same rows.
+
+    @property
+    def origin(self) -> str:
+        return self.sets[0].origin
+
+    def narrowed(self, subset: Any, prevalence: float | None = None) -> ScoredSets:
+        """Some of the rows, perhaps weighted to another prevalence."""
+        require_same_order(self.trainings, {"subset": subset})
+        sets, apparent = (
+            [in_subset(weighted_to(scored, prevalence), subset) for scored in each]
+            for each in (self.sets, self.apparent)
+        )
+        return replace(self, sets=sets, apparent=apparent)
+
+    def subgroups(self, by: Any) -> Iterator[tuple[Any, ScoredSets]]:
+        """Each value of a column, in order, with its rows."""
+        require_same_order(self.trainings, {"by": by})
+        columns = [aligned(by, scored.rows.frame, "by") for scored in self.sets]
+        present = pd.concat(
+            [column.iloc[scored.rows.kept[scored.positions]] for column, scored in zip(columns, self.sets)]
+        )
+        if present.isna().any():
+            raise DataError("by is missing in some of the rows. Fill it, or leave those rows out with subset=.")
+        values = pd.factorize(present, sort=True)[1]
+        if len(values) > _MOST_SUBGROUPS:
+            raise DataError(
+                f"by has {len(values):,} values; the limit is {_MOST_SUBGROUPS}. Group them, as with pd.cut."
+            )
+        for value in values:
+            masks = [column.isin([value]).to_numpy() for column in columns]
+            sets, apparent = (list(map(in_subset, each, masks)) for each in (self.sets, self.apparent))
+            yield value, replace(self, sets=sets, apparent=apparent)
+
+    def for_event(self, first: int, name: str) -> ScoredSets:
+        """See `Scored.for_event`."""
+        sets, apparent = ([scored.for_event(first, name) for scored in each] for each in (self.sets, self.apparent))
+        return replace(self, sets=sets, apparent=apparent)
+
+    def interval(self, measures: Sequence[Measure], alpha: float, multiplier: float, bias: float = 0.0) -> Interval:
+        """From a measure in each set, by Rubin's rules. Each variance is widened by `multiplier` and the `bias`."""
+        values = np.array([[measure.value] for measure in measures])
+        variances = [[multiplier * scored.sampling.variance(m) + bias**2] for m, scored in zip(measures, self.sets)]
+        with np.errstate(invalid="ignore"):  # A loss may be infinite.
+            pooled = rubins_rules(values, np.array(variances), np.array([np.inf]))
+        df = min(pooled.df.item(), *(scored.sampling.df for scored in self.sets))
+        return wald_interval(pooled.value.item(), pooled.se.item() ** 2, df, alpha)
+
+
+def score_sets(
+    fitted: Fitted,
+    new: Any,
+    endog: Any,
+    options: StudyOptions,
+    *,
+    screening_only: bool = False,
+    with_design: bool = True,
+) -> ScoredSets:
+    """New rows, or else the fit's own. Only intervals need their clusters and strata, which come `with_design`."""
+    fits = [fitted] if new is not None else fitted.on_each_data_set()
+    score = score_study if with_design else score_rows
+    sets = [score(fit, new, endog, options, screening_only=screening_only) for fit in fits]
+    trainings = [fit.source.training for fit in fits if new is None and fit.source is not None]
+    require_same_order(trainings, {"groups": options.groups, "strata": options.strata})
+    return ScoredSets(fitted.description, sets, trainings).narrowed(options.subset)
+
+
+def _calibration_biases(scored: Scored, event: Scored, measures: dict[str, Measure]) -> dict[str, float]:
+    """What the differences between the folds' base rates do to calibration, which the one final fit is spared.
+
+    The estimates keep it, since it may be real drift, and the intervals make room for it. It matters with clusters.
+    """
+    if scored.folds is None or groups_of(scored.study.clusters) is None:
+        return {}
+    levelled = calibration_measures(scored, event, levelled=True)
+    return {name: float(np.nan_to_num(measures[name].value - found.value)) for name, found in levelled.items()}
+
+
+def _mean_values(measures: list[dict[str, Measure]]) -> dict[str, float]:
+    return {name: float(np.mean([found[name].value for found in measures])) for name in RANGES}
+
+
+def validation_table(scores: ScoredSets, events: ScoredSets, alpha: float) -> pd.DataFrame:
+    """The table of `validate`; `events` is ``scores.for_event(...)``."""
+    measures = list(map(all_measures, scores.sets, events.sets))
+    values = _mean_values(measures)
+    apparent = _mean_values(list(map(all_measures, scores.apparent, events.apparent))) if scores.apparent else values
+    biases = pd.DataFrame(map(_calibration_biases, scores.sets, events.sets, measures)).mean()
+    rows = []
+    for name, bounds in RANGES.items():
+        multiplier = widening(name, values, apparent)
+        found = scores.interval([in_set[name] for in_set in measures], alpha, multiplier, biases.get(name, 0.0))
+        rows.append([found.estimate, *np.clip([found.lower, found.upper], *bounds), apparent[name]])
+    table = pd.DataFrame(rows, list(RANGES), ["estimate", "lower", "upper", "apparent"])
+    # An intercept of 1e-14 would print the whole column with exponents.
+    table["apparent"] = table["apparent"].mask(table["apparent"].abs() < 1e-8, 0.0)
+    with np.errstate(over="ignore"):
+        table.loc["observed_expected"] = np.exp(table.loc["observed_expected"])
+    return table if scores.apparent else table.drop(columns="apparent")
