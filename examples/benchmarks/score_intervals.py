@@ -1,4 +1,4 @@
-"""How often the intervals and standard errors of `validate` and `compare_models` cover the truth.
+"""How often the intervals and standard errors of `validate`, `accuracy` and `compare_models` cover the truth.
 
 The truth is what the fit to a sample scores on a large population.
 
@@ -83,9 +83,14 @@ def one_data_set(design, setting, seed):
     fits = {name: recipe(model) for name, model in models.items()}
 
     found, truth = {}, fits["full"].validate(everybody, weight_type="frequency")["estimate"]
-    for call, new in ("validate(new)", test), ("validate()", None):
-        table = fits["full"].validate(new, **options, **({"random_state": seed} if new is None else {}))
-        found[call] = covers(table, truth, "lower", "upper")
+    held = fits["full"].cross_validate(**options, random_state=seed)
+    found["validate(new)"] = covers(fits["full"].validate(test, **options), truth, "lower", "upper")
+    found["validate()"] = covers(held.validate(), truth, "lower", "upper")
+    for cutoff, value in ("threshold", 0.5), ("sensitivity", 0.8):
+        truth = fits["full"].accuracy(everybody, weight_type="frequency", **{cutoff: value})["estimate"]
+        on_test = fits["full"].accuracy(test, **options, **{cutoff: value})
+        for call, table in ("accuracy(new)", on_test), ("held.accuracy()", held.accuracy(**{cutoff: value})):
+            found[f"{call}, {cutoff}"] = covers(table, truth, "lower", "upper").drop(cutoff)
 
     truth = compare_models(fits, everybody, reference="full", weight_type="frequency")
     on_test = compare_models(fits, test, reference="full", **options)

@@ -107,3 +107,14 @@ def refit(
         description = replace(description, setup=replace(description.setup, prevalence=None))
     found = assemble(description, refitted, selection="refit" if selected else "")
     return found if prevalence is None else with_prevalence(found, prevalence)
+
+
+def fit_again(fitted: PointFit, model: Any, notes: tuple[str, ...] = ()) -> PointFit:
+    """The same fit, with its zeros, ties and prevalence, of a model whose rows or columns have other values."""
+    source = needs_data(fitted.source, "Fitting again")
+    prepared = model._prepared
+    problem = prepared.problem.pooled() if fitted.is_refit else prepared.problem
+    source = replace(source, model=model, training=prepared.training, problem=problem, fit=source.procedure(problem))
+    found = assemble(prepared.description, source, notes, selection=fitted.estimates.selection, quiet=True)
+    prevalence = fitted.description.setup.prevalence
+    return found if prevalence is None else with_prevalence(found, prevalence)

@@ -17,9 +17,8 @@ from mtclm_stats.fitted.point_fit import PointFit
 from mtclm_stats.fitted.posterior_fit import PosteriorFit
 from mtclm_stats.formula.factors import Factor
 from mtclm_stats.formula.language.transforms import is_stateful
-from mtclm_stats.inference.assembly import assemble
+from mtclm_stats.inference.assembly import fit_again
 from mtclm_stats.inference.pooling import same_constants
-from mtclm_stats.inference.prevalence import with_prevalence
 
 KNOTS_NOTE = "Each imputation was fitted again with the first one's spline knots."
 
@@ -48,15 +47,7 @@ def _model_with_knots(fitted: Fitted, first: Design) -> Any:
 
 def fit_with_knots(fitted: PointFit, first: Design) -> PointFit:
     model = _model_with_knots(fitted, first)
-    if model is None or fitted.source is None:
-        return fitted
-    prepared = model._prepared
-    problem = prepared.problem.pooled() if fitted.is_refit else prepared.problem
-    optimum = fitted.source.procedure(problem)
-    source = replace(fitted.source, model=model, training=prepared.training, problem=problem, fit=optimum)
-    found = assemble(prepared.description, source, (KNOTS_NOTE,), selection=fitted.estimates.selection, quiet=True)
-    prevalence = fitted.description.setup.prevalence
-    return found if prevalence is None else with_prevalence(found, prevalence)
+    return fitted if model is None else fit_again(fitted, model, (KNOTS_NOTE,))
 
 
 def posterior_with_knots(posterior: PosteriorFit, first: Design) -> PosteriorFit:

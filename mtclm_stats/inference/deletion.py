@@ -7,6 +7,8 @@ number of thresholds.
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from mtclm_stats._typing import Floats, Ints
@@ -15,8 +17,11 @@ from mtclm_stats.core.matrix import row_chunks
 from mtclm_stats.core.probabilities import log_jacobian
 from mtclm_stats.core.tasks import Structure
 from mtclm_stats.data.frames import require_size
+from mtclm_stats.exceptions import DataError, collect_warnings
 from mtclm_stats.fitted.fitted import needs_data
 from mtclm_stats.fitted.point_fit import PointFit
+from mtclm_stats.fitted.source import CovarianceOptions
+from mtclm_stats.inference.assembly import fit_again
 from mtclm_stats.inference.covariance import information_matrix
 from mtclm_stats.parallel import one_blas_thread
 
@@ -74,3 +79,21 @@ def deletion_diagnostics(fitted: PointFit) -> tuple[Floats, Floats]:
     by_parameter = np.zeros((levels.size, fitted.params.size))
     by_parameter[:, positions] = changes @ gradients.T
     return by_parameter, distances
+
+
+@one_blas_thread()
+def change_by_refitting(fitted: PointFit, row: int) -> Floats:
+    """The estimates less those of a fit without the row; NaN if that lacks a parameter, or has no finite estimates."""
+    source = needs_data(fitted.source, "get_influence")
+    without_errors = replace(fitted, source=replace(source, clusters=None, covariance=CovarianceOptions()))
+    unknown = np.full(fitted.params.size, np.nan)
+    with collect_warnings():
+        try:
+            model = source.model._on_rows(np.delete(np.arange(source.training.levels.size), row))
+        except DataError:
+            return unknown
+        if model._prepared.description.structure != fitted.description.structure:
+            return unknown
+        found = fit_again(without_errors, model)
+    is_alike = found.has_intervals and np.array_equal(found.estimated.index, fitted.estimated.index)
+    return fitted.params - found.params if is_alike else unknown

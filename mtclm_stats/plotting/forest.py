@@ -55,7 +55,8 @@ def dot_rows(
     names = [wrapped(name) for name in table.index]
     n_dots = table.shape[1]
     width, height = _figure_size(names, n_dots)
-    ax = axes(ax, width + max(beside - 0.8, 0.0), height)
+    of_legend = 0.08 * max(len(literal(task)) for task in table.columns)
+    ax = axes(ax, width + (beside + max(of_legend - 1.6, -0.8) if beside else 0.0), height)
     values = table.to_numpy(dtype=float)
     for t, task in enumerate(table.columns):
         x = values[:, t]

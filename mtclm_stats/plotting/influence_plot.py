@@ -28,5 +28,5 @@ def plot_dfbetas(dfbetas: pd.DataFrame, ax: Any, top: int) -> Any:
     ax.set_yticks(range(shown.shape[1]), [wrapped(name) for name in shown.columns])
     ax.set(ylim=(shown.shape[1] - 0.5, -0.5), xlabel="what a row adds to the estimate, in standard errors")
     among = f" The {top} most affected of {dfbetas.shape[1]} slopes." if dfbetas.shape[1] > top else ""
-    footnote(ax, f"A dot for each row; the farthest has its index label.{among}")
+    footnote(ax, f"A dot for each row; the farthest has its index label. The most influential were refitted.{among}")
     return ax

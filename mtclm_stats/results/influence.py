@@ -5,21 +5,24 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from mtclm_stats._docstrings import documented
+from mtclm_stats._typing import Ints
 from mtclm_stats.exceptions import require_count
 from mtclm_stats.fitted.display_names import DisplayNames
 from mtclm_stats.fitted.fitted import needs_data
 from mtclm_stats.fitted.point_fit import PointFit
-from mtclm_stats.inference.deletion import deletion_diagnostics
+from mtclm_stats.inference.deletion import change_by_refitting, deletion_diagnostics
 
 
 @documented
 class Influence:
     """How far each row moves the estimates, by one Newton step in place of a fit without it.
 
-    A row with a weight is dropped whole.
+    One step finds the influential rows, but may understate a large change several times over; `refit_dfbetas` gives
+    those exactly. A row with a weight is dropped whole.
 
     Attributes
     ----------
@@ -33,14 +36,38 @@ class Influence:
     def __init__(self, fitted: PointFit) -> None:
         changes, distances = deletion_diagnostics(fitted)
         index = needs_data(fitted.source, "get_influence").training.rows.index
-        self._description = fitted.description
+        self._fitted = fitted
         self.dfbetas = pd.DataFrame(
             changes / fitted.parameter_estimates().se, index, fitted.description.param_names.view()
         )
         self.cooks_distance = pd.Series(distances, index, name="cooks_distance")
 
+    def _most_influential(self, n_rows: int) -> Ints:
+        return np.argsort(-self.cooks_distance.to_numpy(), kind="stable")[:n_rows]
+
+    def refit_dfbetas(self, n_rows: int = 10) -> pd.DataFrame:
+        """The exact `dfbetas` of the rows with the largest Cook's distances, from a fit without each.
+
+        Parameters
+        ----------
+        n_rows : int
+            How many rows.
+
+        Returns
+        -------
+        DataFrame
+            Those rows by parameters, the most influential first. A row is NaN if without it some parameter has no
+            finite estimate.
+        """
+        rows = self._most_influential(require_count("n_rows", n_rows, 1))
+        changes = np.array([change_by_refitting(self._fitted, row) for row in rows])
+        errors = self._fitted.parameter_estimates().se
+        return pd.DataFrame(changes / errors, self.dfbetas.index[rows], self.dfbetas.columns)
+
     def plot(self, ax: Any = None, *, top: int = 15, labels: Mapping[str, Any] | None = None) -> Any:
         """Draw each slope's `dfbetas`, and name the row that moves it most.
+
+        The ten most influential rows are drawn at their `refit_dfbetas`.
 
         Parameters
         ----------
@@ -55,9 +82,13 @@ class Influence:
         """
         from mtclm_stats.plotting.influence_plot import plot_dfbetas
 
-        description = DisplayNames(self._description, labels).description
-        slopes = self.dfbetas.set_axis(description.param_names, axis=1).iloc[:, description.user_slopes]
+        description = DisplayNames(self._fitted.description, labels).description
+        values = self.dfbetas.to_numpy(copy=True)
+        exact = self.refit_dfbetas().to_numpy()
+        rows = self._most_influential(len(exact))
+        values[rows] = np.where(np.isnan(exact), values[rows], exact)
+        slopes = pd.DataFrame(values, self.dfbetas.index, description.param_names).iloc[:, description.user_slopes]
         return plot_dfbetas(slopes.dropna(axis=1, how="all"), ax, require_count("top", top, 1))
 
     def __repr__(self) -> str:
-        return f"<Influence of {len(self.dfbetas):,} rows; see .dfbetas, .cooks_distance and .plot()>"
+        return f"<Influence of {len(self.dfbetas):,} rows; see .dfbetas, .cooks_distance, .refit_dfbetas() and .plot()>"

@@ -245,7 +245,7 @@ class Results(WaldResults):
         Returns
         -------
         Influence
-            With `dfbetas`, `cooks_distance` and `plot`.
+            With `dfbetas`, `cooks_distance`, `refit_dfbetas` and `plot`.
 
         References
         ----------

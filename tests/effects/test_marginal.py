@@ -326,7 +326,7 @@ def test_empty_and_bad_requests(study):
         ({"at": {"marker": 0}}, "cannot take marker = 0"),
         ({"at": {"site": "south"}}, "south"),
         ({"at": {"x": np.nan}}, "not missing"),
-        ({"at": {"x": [1, 2]}}, "one value"),
+        ({"at": {"x": [[1, 2], [3, 4]]}}, "one value"),
         ({"at": {"x": "high"}}, "must hold numbers"),
     ]:
         with pytest.raises(DataError, match=message):

@@ -43,9 +43,12 @@ def test_one_step_is_close_to_dropping_the_row(kind):
     data.index = data.index[::-1] + 1000
     res = FITS[kind](data)
     influence = res.get_influence()
+    exact = influence.refit_dfbetas(3)
     for label in [*influence.cooks_distance.nlargest(3).index, *data.index[:3]]:
         dropped = (res.params - FITS[kind](data.drop(label)).params) / res.bse
         close(influence.dfbetas.loc[label], dropped, 0.05 * dropped.abs().max())
+        if label in exact.index:
+            close(exact.loc[label], dropped, 1e-4)
 
 
 def test_the_row_that_moves_the_hcv_fit_is_found_and_named(data_dir):
@@ -55,12 +58,17 @@ def test_the_row_that_moves_the_hcv_fit_is_found_and_named(data_dir):
     influence = res.get_influence()
     label, parameter = influence.dfbetas.abs().stack().idxmax()
     dropped = (res.params - MtCLM.from_formula(formula, data.drop(label)).fit().params) / res.bse
-    assert (
-        dropped.abs().idxmax() == parameter and 0.5 < influence.dfbetas.loc[label, parameter] / dropped[parameter] < 1.5
-    )
+    assert dropped.abs().idxmax() == parameter and dropped[parameter] < influence.dfbetas.loc[label, parameter] < -2
     ax = influence.plot()
     assert_readable(ax)
     assert row_names(ax)[0] == parameter and ax.texts[0].get_text() == str(label)
+    close(ax.lines[0].get_xdata()[0], dropped[parameter], 1e-4)
+
+
+def test_a_row_that_alone_holds_a_level_has_no_exact_change(df):
+    data = df.assign(y=df["y"].mask(df.index == df["x"].sub(0.5).abs().idxmin(), 4))
+    exact = MtCLM.from_formula("y ~ x", data).fit().get_influence().refit_dfbetas(2)
+    assert exact.isna().all(axis=1).tolist() == [True, False] and data.loc[exact.index[0], "y"] == 4
 
 
 def test_a_penalised_fit_is_refused_and_a_held_coefficient_is_nan(df):

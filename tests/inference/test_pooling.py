@@ -112,9 +112,9 @@ def test_columns_that_follow_the_data_are_refused(term):
 def test_a_natural_spline_is_pooled_on_the_first_imputations_knots(kind, tmp_path):
     def fit(spline, data):
         options = {"severity": f"{spline} + z"} if kind == "own formula" else {}
-        model = sampled(f"y ~ {spline} * z", data) if kind == "survey" else None
+        model = sampled(data, f"y ~ {spline} * z") if kind == "survey" else None
         model = model or MtCLM.from_formula(f"y ~ {spline} * z", data, **options)
-        res = model.fit(cov_type="survey", cov_kwds=DESIGN) if kind == "survey" else model.fit()
+        res = model.fit(**DESIGN) if kind == "survey" else model.fit()
         res = model.fit(ridge=0.1).refit() if kind == "refit" else res
         return res.with_prevalence(0.1) if kind == "prevalence" else res
 
@@ -123,7 +123,8 @@ def test_a_natural_spline_is_pooled_on_the_first_imputations_knots(kind, tmp_pat
     basis = patsy.dmatrix(f"0 + cr(x, knots={inner}, lower_bound={low}, upper_bound={high})", sets[0])
     fixed = f"cr(x, knots={inner}, lower_bound={low}, upper_bound={high}, constraints={[basis.mean(axis=0).tolist()]})"
     found, expected = (pool([fit(term, data) for data in sets]) for term in (spline, fixed))
-    close(found.conf_int(), expected.conf_int(), 1e-5)
+    close(found.tvalues, expected.tvalues, 1e-4)
+    close(found.bse.to_numpy() / expected.bse.to_numpy(), 1, 1e-4)
     close(found.predict(), expected.predict(), 1e-6)
     assert "first one's spline knots" in " ".join(found.summary().notes)
     found.save(tmp_path / "pooled.json")

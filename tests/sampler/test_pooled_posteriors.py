@@ -49,9 +49,9 @@ def test_methods_of_the_training_rows_take_every_imputation(members):
 def test_chains_are_judged_within_an_imputation_also_after_saving(members, tmp_path):
     pooled = pool(members)
     pooled.save(tmp_path / "pooled.json")
-    worst = pd.concat([one.diagnostics for one in members]).loc["severity.x", "r_hat"].max()
+    worst = pd.concat([one.diagnostics for one in members]).loc["severity.1/2", "r_hat"].max()
     for found in pooled, load(tmp_path / "pooled.json"):
-        close(found.diagnostics.loc["severity.x", "r_hat"], worst, 1e-3)
+        close(found.diagnostics.loc["severity.1/2", "r_hat"], worst, 1e-3)
         assert found.converged and str(found.summary()) == str(pooled.summary())
 
 

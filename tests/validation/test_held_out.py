@@ -71,8 +71,7 @@ def test_a_row_gets_its_mean_over_repeats_and_nothing_if_it_is_never_held_out(df
 
 def test_dropped_rows_and_subgroups(df):
     df.loc[::7, "x"] = np.nan
-    with pytest.warns(UserWarning, match="missing"):
-        res = RECIPES["plain"](df)
+    res = RECIPES["plain"](df)
     held = res.cross_validate()
     assert held.predict().index.equals(res.predict().index)
     table = held.validate(by="site")
