@@ -49,6 +49,7 @@ def _described(table: pd.DataFrame, title: str, event: Event, alpha: float) -> S
         about["n_clusters"] = study.clusters.count(scored.positions)[0]
     if study.prevalence is not None:
         about["prevalence"] = study.prevalence
+        notes.append("The whole study is weighted to that prevalence of disease; a subgroup then has its own.")
     if len(sets) > 1:
         about["n_imputations"] = len(sets)
         notes.append("The imputation saw every row's outcome, so the estimates are optimistic where much is missing.")

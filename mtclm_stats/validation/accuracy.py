@@ -62,9 +62,9 @@ def _predictive_value(hit_rate: Floats, other_hit_rate: Floats, share: Floats) -
 
 def _by_bayes_rule(event: Event, sensitivity: Floats, specificity: Floats, alpha: float) -> dict[str, Floats]:
     share = event.rate(event.happened, np.ones(event.happened.size, dtype=bool), alpha)
-    study = event.scores.sets[0].study
-    if study.prevalence is not None and np.array_equal(event.scores.sets[0].diseased, study.diseased):
-        share[:] = share[0]  # It was stated.
+    stated = event.scores.sets[0].study.prevalence
+    if stated is not None and np.isclose(share[0], stated, rtol=1e-9, atol=0):  # Not so in a subgroup, or for a level.
+        share[:] = stated
     return {
         "ppv": _propagated(_predictive_value, sensitivity, specificity, share),
         "npv": _propagated(_predictive_value, specificity, sensitivity, 1 - share),
