@@ -42,6 +42,7 @@ from mtclm_stats.validation.new_data import StudyOptions, in_subset, score_rows,
 from mtclm_stats.validation.scored import (
     APPARENT,
     CROSS_VALIDATED,
+    GIVEN_ROWS,
     NEW_ROWS,
     FoldPredictions,
     predict_fold,
@@ -123,7 +124,8 @@ def _on_test_set(
         if not np.array_equal(other.counts, first.counts) or other.study.frequencies != first.study.frequencies:
             raise DataError("The models weight the test rows differently. Say how with weights= and weight_type=.")
     scores = {name: ModelScores(comparison_measures(in_subset(rows, options.subset))) for name, rows in scored.items()}
-    origin = APPARENT if any(rows.origin == APPARENT for rows in scored.values()) else NEW_ROWS
+    origins = [in_subset(rows, options.subset).origin for rows in scored.values()]
+    origin = min(origins, key=[APPARENT, GIVEN_ROWS, NEW_ROWS].index)
     if reference is None:
         for name, value in ("groups", options.groups), ("strata", options.strata):
             if isinstance(value, str):  # They bear only on the intervals, but a wrong name is still a mistake.

@@ -2,6 +2,7 @@ import os
 from pathlib import Path
 
 import matplotlib
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
@@ -54,3 +55,9 @@ def sim():
 @pytest.fixture(scope="session")
 def sim_model(sim):
     return MtCLM.from_formula("y ~ .", sim.train)
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    plt.close("all")

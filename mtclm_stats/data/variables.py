@@ -34,11 +34,11 @@ PRECISIONS = {
 class Use(IntEnum):
     """What a formula wants of a column. Of several uses, the highest counts."""
 
-    PARSED = -2  # The term reads numbers from it, so it may as well be numbers, unless another use wants text.
+    PARSED = -2  # The term converts it, as by astype(float). It is read as numbers unless another use wants text.
     LEVELS = -1  # Only as the levels of C(), which are spelt as the data spell them.
     LABELS = 0  # Text stays text.
     EITHER = 1  # Numbers if every value is a numeral, else text.
-    COMPARED = 2  # With text.
+    COMPARED = 2  # With a string, as in x == "a".
     NUMBERS = 3  # Stray text among numerals is an error.
     TERM = 4  # As NUMBERS, and a date is an error too.
 
@@ -47,7 +47,7 @@ class Variable(NamedTuple):
     """A data column's type in training. The kind "object" is any other, and is passed on as it comes."""
 
     kind: str
-    categories: tuple[Label, ...] = ()  # For text: the labels that a file reader would take for numbers.
+    categories: tuple[Label, ...] = ()  # A categorical's; for text, the labels that look like numbers.
     ordered: bool = False
     precision: str = ""
     zone: str | None = None
@@ -275,7 +275,8 @@ def _time(value: Any, variable: Variable) -> Any:
         elif isinstance(value, datetime.date | np.datetime64) or _YEAR_FIRST.fullmatch(str(value)):
             time = pd.Timestamp(value)
             if time.tz is None:
-                return time.tz_localize(variable.zone).as_unit(variable.precision)
+                local = time.tz_localize(variable.zone, ambiguous="NaT", nonexistent="NaT")  # As clocks change.
+                return None if local is pd.NaT else local.as_unit(variable.precision)
             if variable.zone:
                 return time.tz_convert(variable.zone).as_unit(variable.precision)
     except (ValueError, OverflowError):

@@ -67,6 +67,7 @@ def make_scenario(
     ----------
     name : {"parallel", "identical", "almost_inverse", "similar", "almost_independent"}
         How the severity task's coefficients relate to those of screening. ``datasets.SCENARIOS`` lists these.
+        In "identical" only the signs are; in "parallel", one latent outcome decides both tasks.
     n, p : int
         Training rows and predictors.
     rho : float
@@ -99,7 +100,7 @@ def make_scenario(
     require_number("prevalence", prevalence, 0.0, 1.0)
     rng = np.random.default_rng(random_state)
     coef = np.column_stack([_signs(_SCREENING, p), _signs(_SEVERITY[name], p)])
-    coef = coef * effect * rng.uniform(0.75, 1.25, coef.shape) + 0.0
+    coef = coef * effect * rng.uniform(0.75, 1.25, coef.shape) + 0.0  # Turns −0 into 0.
     if name == "parallel":
         coef[:, 1] = coef[:, 0]
     names = [f"x{j + 1}" for j in range(p)]

@@ -15,7 +15,7 @@ from mtclm_stats.effects.changes import ChangeFinder, Levels, against_reference
 from mtclm_stats.effects.estimability import Estimability
 from mtclm_stats.effects.term_subset import VariableRows, require_variables
 from mtclm_stats.effects.typical import ObservedVariables, combinations, read_held_values
-from mtclm_stats.exceptions import DataError, InferenceError
+from mtclm_stats.exceptions import DataError, InferenceError, listing
 from mtclm_stats.fitted.fitted import Fitted, needs_data
 from mtclm_stats.fitted.point_fit import PointFit
 from mtclm_stats.fitted.posterior_fit import PosteriorFit
@@ -160,7 +160,11 @@ def adjusted_risks(fitted: Fitted, groups: Any, level: Any, at: Any) -> Adjusted
     first = description.first_level(level)
     quantities = [_MeanRisks(member, [setting | held for setting in settings], first) for member in fitted.members]
     estimate = fitted.estimate_over_members(quantities)
+    observed = ObservedVariables.of(fitted, "get_risks")
+    stated = varied | {name: [value] for name, value in held.items()}
     notes = []
+    if outside := [name for name, values in stated.items() if observed.is_outside(name, values)]:
+        notes.append(f"A stated value of {listing(outside)} lies outside the training data.")
     if description.setup.prevalence is not None:
         notes.append(f"The rows are weighted to a prevalence of {description.setup.prevalence:.4g}.")
     if _is_survey(fitted):

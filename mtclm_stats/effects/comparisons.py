@@ -137,12 +137,8 @@ class Comparer:
         return self._comparison(name, values, labels, as_levels=len(values) > 2 or self._is_factor(name))
 
     def _check_range(self, name: str, values: list[Any]) -> None:
-        if self._has_rows and self._design.roles[name].kind == "number":
-            axis = self._all_observed.axis(name)
-            numbers = axis.numbers(pd.Series(values))  # For float32.
-            slack = 1e-7 * max(-axis.low, axis.high)
-            if ((numbers < axis.low - slack) | (numbers > axis.high + slack)).any() and name not in self.outside:
-                self.outside.append(name)
+        if self._has_rows and name not in self.outside and self._all_observed.is_outside(name, values):
+            self.outside.append(name)
 
     def _increase(self, name: str, step: Any) -> Comparison:
         """An increase by `step`: from anywhere if the variable is linear, and else from its held value."""

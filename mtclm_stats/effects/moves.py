@@ -29,7 +29,7 @@ class EffectRow(NamedTuple):
     name: str
     change: str  # In words.
     step: RowStep | None
-    obstacles: dict[int, str]  # The tasks whose levels are unknown, with the reason.
+    obstacles: dict[int, str]  # Why it cannot be computed in some tasks. Task 0 sees every level.
 
 
 # The effects of one change all begin at one start. Each is built when it is asked for.
@@ -74,10 +74,10 @@ class Population:
             self._rows = self._rows.holding(held)
             subset = TermSubset(design, held)
             x[:, subset.columns] = subset.block(self._rows).x
-            warn_of_extrapolation(fitted, DesignRows.without_offsets(x[:1], design.n_tasks), None)
+            warn_of_extrapolation(fitted, DesignRows.without_offsets(x, design.n_tasks), None)
         self.unsupported = self._estimability.unsupported(x, training.x)
-        self._gappy = np.flatnonzero(np.isnan(x).any(axis=0))
-        self._empty = np.isnan(x[:, self._gappy])
+        self._columns_with_nan = np.flatnonzero(np.isnan(x).any(axis=0))
+        self._empty = np.isnan(x[:, self._columns_with_nan])
         self._offsets = [(side, i) for side, in_offset in enumerate(design.offset_factors) for i in in_offset]
         x -= description.center
         self.centred = ColumnBlock(
@@ -101,7 +101,7 @@ class Population:
             case ToMissing(variable=name):
                 return self._missing(name)
             case FixedStep():
-                return self._stride(change)
+                return self._fixed_step(change)
             case Slope():
                 return self._slope(change)
         assert isinstance(change, NoChange)
@@ -118,21 +118,21 @@ class Population:
         """From one setting to each of the others, which come with the name and the words of their effect."""
         before = subset.inputs(self._rows, first)
         start, gaps = self._start(subset, subset.assemble(before))
-        items = (
-            self._item(
+        effect_rows = (
+            self._effect_row(
                 name, words, gaps, subset.difference(before, subset.inputs(self._rows, setting)), weights, length
             )
             for name, words, setting in others
         )
-        return (start, items)
+        return (start, effect_rows)
 
     def _start(self, subset: TermSubset, block: ColumnBlock) -> tuple[Start, _MissingCells]:
-        """The rows with this block in place of the piece, and what they then lack."""
+        """The rows with this block in place of the subset's columns, and the cells that are then missing."""
         offsets = block.offsets - np.nan_to_num(self._offset_parts(subset.offsets)).sum(axis=0)
         centred = ColumnBlock(np.nan_to_num(block.x - self._description.center[subset.columns]), np.nan_to_num(offsets))
-        others = ~np.isin(self._gappy, subset.columns)
+        others = ~np.isin(self._columns_with_nan, subset.columns)
         outside = self._offset_parts([offset for offset in self._offsets if offset not in subset.offsets])
-        elsewhere = _MissingCells(self._gappy[others], self._empty[:, others], np.isnan(outside.sum(axis=0)))
+        elsewhere = _MissingCells(self._columns_with_nan[others], self._empty[:, others], np.isnan(outside.sum(axis=0)))
         return Start.of(subset.columns, centred), elsewhere.joined(_MissingCells.of(subset.columns, block))
 
     def _own_weights(self, name: str) -> Floats:
@@ -155,19 +155,19 @@ class Population:
             subset, Setting(), [(lost.name, "missing vs known", lost.setting)], self._own_weights(name)
         )
 
-    def _stride(self, stride: FixedStep) -> Moves:
-        name = stride.variable
-        axis = self._observed.axis(stride.variable)
+    def _fixed_step(self, change: FixedStep) -> Moves:
+        name = change.variable
+        axis = self._observed.axis(change.variable)
         subset = TermSubset(self._design, [name])
         x = axis.points(self._rows.frame[name])
-        # The highest rows step up to their own value. The sum 0.7 + 0.1 must not fall short of a step at 0.8.
-        other = np.round(x + stride.length, 12 - int(np.log10(stride.length)))
+        # Rows that would pass the maximum step from x − length to x. And 0.7 + 0.1 must reach a step at 0.8.
+        other = np.round(x + change.length, 12 - int(np.log10(change.length)))
         up = ~(other > axis.high)
-        other = np.where(up, other, np.round(x - stride.length, 12 - int(np.log10(stride.length))))
+        other = np.where(up, other, np.round(x - change.length, 12 - int(np.log10(change.length))))
         ends = np.where(up, x, other), np.where(up, other, x)
         before, after = (Setting({name: axis.values(end)}) for end in ends)
-        words = f"per {'day' if axis.is_time else 'unit'}, over {exact(stride.length / axis.unit)}"
-        return self._between(subset, before, [(name, words, after)], self._own_weights(name), stride.length / axis.unit)
+        words = f"per {'day' if axis.is_time else 'unit'}, over {exact(change.length / axis.unit)}"
+        return self._between(subset, before, [(name, words, after)], self._own_weights(name), change.length / axis.unit)
 
     def _slope(self, slope: Slope) -> Moves:
         name, rows = slope.variable, self._rows
@@ -200,9 +200,9 @@ class Population:
         start, gaps = self._start(subset, ColumnBlock(here.x - half_step.x, here.offsets - half_step.offsets))
         step = subset.columns, ColumnBlock(2 * half_step.x, 2 * half_step.offsets)
         words += ", between steps" if slope.has_jumps else ""
-        return (start, [self._item(name, words, gaps, step, weights, 2 * half / unit)])
+        return (start, [self._effect_row(name, words, gaps, step, weights, 2 * half / unit)])
 
-    def _item(
+    def _effect_row(
         self, name: str, words: str, gaps: _MissingCells, step: tuple[Ints, ColumnBlock], weights: Floats, length: Any
     ) -> EffectRow:
         columns, block = step

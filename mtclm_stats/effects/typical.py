@@ -75,6 +75,15 @@ class ObservedVariables:
     def axis(self, name: str) -> probing.Axis:
         return probing.Axis(self.known(name)[0])
 
+    def is_outside(self, name: str, values: list[Any]) -> bool:
+        """Whether some values of a number lie beyond the training data."""
+        if self.design.roles[name].kind != "number":
+            return False
+        axis = self.axis(name)
+        numbers = axis.numbers(pd.Series(values))
+        slack = 1e-7 * max(-axis.low, axis.high)  # For float32.
+        return bool(((numbers < axis.low - slack) | (numbers > axis.high + slack)).any())
+
     def defined(self, factor: int, name: str) -> Ints:
         """The rows that have the variable, and in which the factor has a value."""
         rows = self.known(name)[0].index.to_numpy()
@@ -171,7 +180,7 @@ def probe(rows: VariableRows, factor: int, name: str, axis: probing.Axis) -> pro
 
 
 def is_sequence(value: Any) -> bool:
-    return isinstance(value, list | tuple | range | np.ndarray | pd.Series | pd.Index) and np.ndim(value) == 1
+    return pd.api.types.is_list_like(value, allow_sets=False) and np.ndim(value) == 1
 
 
 def read_held_values(design: Design, at: Any, option: str = "at") -> dict[str, list[Any]]:

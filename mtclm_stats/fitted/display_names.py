@@ -5,8 +5,12 @@ from __future__ import annotations
 import re
 from collections.abc import Collection, Mapping
 from dataclasses import replace
+from difflib import SequenceMatcher
 from functools import cached_property
+from itertools import compress
 from typing import Any, TypeVar
+
+import numpy as np
 
 from mtclm_stats.data.labels import Label, as_label, match, suggestion
 from mtclm_stats.exceptions import DataError, listing
@@ -34,6 +38,14 @@ def _text_and_levels(name: Any, label: Any) -> tuple[Any, Mapping[Any, Any]]:
     return label[0], label[1]
 
 
+def _is_slip(typed: str, name: str) -> bool:
+    """Whether two names differ only in case, or by little. Numbered ones, such as x10 and x11, are both meant."""
+    if typed.casefold() == name.casefold():
+        return True
+    same_numbers = re.findall(r"\d+", typed) == re.findall(r"\d+", name)
+    return same_numbers and SequenceMatcher(None, typed, name).ratio() > 0.85
+
+
 class DisplayNames:
     """Whatever has no label keeps its name. `also` are further names that the table at hand shows."""
 
@@ -52,23 +64,35 @@ class DisplayNames:
             self._refuse_mistyped_levels()
 
     def _refuse_mistyped_names(self, also: Collection[str]) -> None:
-        """A study's one dict of labels may serve several models, so only a name that looks mistyped is refused."""
+        """A study's one dict may serve several models, so a name is refused only if none fits, or it is near one."""
         design = self._description.design
         variables = {*design.roles, self._description.outcome.name, *also}
         known = {*variables, *design.names, *(term.name for term in design.terms)}
         none_fits = known.isdisjoint(self._texts)
         for name in self._texts.keys() - known:
-            hint = suggestion(str(name), known if none_fits else variables - self._texts.keys())
-            if hint or none_fits:
+            # ALP is no slip for ALT, but "agee" and "Age" are for "age".
+            near = (
+                known
+                if none_fits
+                else [other for other in variables - self._texts.keys() if _is_slip(str(name), other)]
+            )
+            if (hint := suggestion(str(name), near)) or none_fits:
                 raise DataError(f"labels names {name!r}, which is not a variable, term or column of the model.{hint}")
 
     def _refuse_mistyped_levels(self) -> None:
+        """Labels for levels that these rows lack do no harm, unless they leave some of the real levels without."""
         outcome = self._description.outcome
         known = {factor.source: factor.levels for factor in self._description.design.factors}
-        known[outcome.name] = outcome.labels
+        known[outcome.name] = (*outcome.labels, *outcome.healthy[1:], *outcome.unstaged)
         for name, texts in self._levels.items():
-            if texts and (levels := known.get(name)) and (match(texts, levels, ignore_case=False) < 0).all():
-                raise DataError(f"labels has the levels {listing(texts)} for {name!r}, but it has {listing(levels)}.")
+            if texts and (levels := known.get(name)):
+                positions = match(texts, levels, ignore_case=False)
+                n_levels = len(outcome.labels) if name == outcome.name else len(levels)
+                if (positions < 0).any() and np.count_nonzero(positions >= 0) < n_levels:
+                    unknown = compress(texts, positions < 0)
+                    raise DataError(
+                        f"labels has the level {listing(unknown)} for {name!r}, which has {listing(levels)}."
+                    )
 
     def variable(self, name: str) -> str:
         return self._texts.get(name, name)
@@ -107,6 +131,8 @@ class DisplayNames:
     def _in_term(self, term: Term, name: str) -> str:
         """The text for a term's own name, or for one of its columns."""
         variables = self._description.design.term_variables(term)
+        if term.column is not None and set(self._levels.get(term.column, ())) == {0, 1}:  # Its slope is that of 1.
+            return f"{self.variable(term.column)}: {self.level(term.column, 1)}"
         if name in self._texts:
             return self._texts[name]
         if term.name in self._texts:

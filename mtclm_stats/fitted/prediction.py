@@ -156,6 +156,11 @@ def from_label_logs(description: Description, logs: Floats, index: pd.Index, whi
     labels = pd.Index(description.outcome.labels)
     if which == "prob":
         return pd.DataFrame(np.exp(logs), index, labels)
+    if which == "severity":
+        diseased = logs[:, description.n_healthy :]
+        with np.errstate(invalid="ignore"):
+            shares = np.exp(diseased - np.logaddexp.reduce(diseased, axis=1, keepdims=True))
+        return pd.DataFrame(shares, index, labels[description.n_healthy :])
     if which == "cumprob":
         cumulative = np.cumsum(np.exp(logs), axis=1)
         return pd.DataFrame(cumulative / np.nan_to_num(cumulative[:, -1:], nan=1.0), index, labels)

@@ -110,7 +110,7 @@ def refit(
 
 
 def fit_again(fitted: PointFit, model: Any, notes: tuple[str, ...] = ()) -> PointFit:
-    """The same fit, with its zeros, ties and prevalence, of a model whose rows or columns have other values."""
+    """The same fit, with its zeros, ties and prevalence, of a `model` that has other rows or other knots."""
     source = needs_data(fitted.source, "Fitting again")
     prepared = model._prepared
     problem = prepared.problem.pooled() if fitted.is_refit else prepared.problem

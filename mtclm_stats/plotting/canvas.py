@@ -97,7 +97,10 @@ class _RoundNumbers(ticker.Locator):
         for most, multiples in (1.05, (1, 1.5, 2, 3, 5, 7)), (2.3, (1, 2, 5)), (3.5, (1, 3)):
             if decades < most:
                 return ticker.LogLocator(subs=multiples, numticks=9).tick_values(vmin, vmax)
-        return ticker.LogLocator(numticks=7).tick_values(vmin, vmax)
+        if not np.isfinite(decades):
+            return ticker.LogLocator(numticks=7).tick_values(vmin, vmax)
+        stride = np.ceil(decades / 7)  # Powers of ten that are multiples of this, so that 1 is among them.
+        return 10.0 ** (stride * np.arange(np.ceil(np.log10(vmin) / stride), np.floor(np.log10(vmax) / stride) + 1))
 
     def nonsingular(self, v0: float, v1: float) -> tuple[float, float]:
         locator = ticker.LogLocator()

@@ -86,5 +86,6 @@ def plot_effect(
     measure = "odds ratio" if description.has_odds_ratios else f"effect on the {description.structure.link} scale"
     ax.set(xlabel=wrapped(axis.title, 50), ylabel=wrapped(f"{measure} against {shown}", 50), ylim=span)
     bands = f"With {percent_level(alpha)} intervals." if alpha is not None and fitted.has_intervals else ""
-    footnote(ax, f"{bands} {text.held_note}".strip())
+    outside = "Some values lie outside the training data." if found.outside else ""
+    footnote(ax, " ".join(filter(None, [bands, text.held_note, outside])))
     return ax

@@ -19,9 +19,10 @@ from mtclm_stats.validation.curves import (
     smooth_calibration_table,
 )
 from mtclm_stats.validation.events import Event
-from mtclm_stats.validation.scored import NEW_ROWS
+from mtclm_stats.validation.scored import APPARENT, CROSS_VALIDATED
 
 _CURVE = "model"
+_MARKED = (APPARENT, CROSS_VALIDATED)
 _STRIP = 0.12  # The share of the axes' height that one distribution of risks takes.
 _HISTOGRAM_BINS = 50
 
@@ -30,10 +31,10 @@ def _drawn(ax: Any) -> int:
     return sum(line.get_gid() == _CURVE for line in ax.lines)
 
 
-def _entry(name: str, event: Event, width: int) -> str:
-    """A curve's name in the legend, with where its predictions come from unless those are new rows."""
+def _entry(name: str, event: Event, width: int, separator: str = " ") -> str:
+    """A curve's name in the legend, with where its predictions come from if those are rows of the fit."""
     origin = event.scores.origin
-    return wrapped(name, width) + ("" if origin == NEW_ROWS else f" ({origin})")
+    return wrapped(name, width) + (f"{separator}({origin})" if origin in _MARKED else "")
 
 
 def _square_with_diagonal(ax: Any, height: float = 4.9) -> Any:
@@ -54,13 +55,15 @@ def draw_roc(event: Event, ax: Any, *, label: str | None, alpha: float) -> Any:
     ax = _square_with_diagonal(ax)
     about = table.attrs
     origin = event.scores.origin
-    entry = f"{'' if origin == NEW_ROWS else origin + ' '}AUC {about['auc']:.3f}"
+    entry = f"{origin + ' ' if origin in _MARKED else ''}AUC {about['auc']:.3f}"
     if not np.isnan(about["auc_lower"]):
         entry += f" ({about['auc_lower']:.3f} to {about['auc_upper']:.3f})"
     if label is not None:
         entry = wrapped(label, 28) + (", " if len(str(label)) + len(entry) <= 38 else ",\n") + entry
+    specific = "sensitivity" if event.name == "disease" else wrapped(f"sensitivity for {event.name}", 44)
+    ax.set_ylabel(specific if not _drawn(ax) or ax.get_ylabel() == specific else "sensitivity")
     ax.plot(1 - table["specificity"], table["sensitivity"], color=colour(_drawn(ax)), label=entry, gid=_CURVE)
-    ax.set(xlim=(-0.02, 1.02), ylim=(-0.02, 1.02), xlabel="1 − specificity", ylabel="sensitivity")
+    ax.set(xlim=(-0.02, 1.02), ylim=(-0.02, 1.02), xlabel="1 − specificity")
     ax.legend(frameon=False, fontsize="small", loc="lower right")
     return ax
 
@@ -125,7 +128,7 @@ def draw_calibration(event: Event, ax: Any, *, bins: int | None, label: str | No
         _draw_distribution(ax, event, span, n_earlier)
     _fit_calibration_axes(ax, span)
     ax.set_ylabel("observed rate")
-    if label is not None or n_earlier or event.scores.origin != NEW_ROWS:
+    if label is not None or n_earlier or event.scores.origin in _MARKED:
         ax.legend(frameon=False, fontsize="small", loc="upper left")
     shown = " and ".join(name for name, table in (("a smooth curve", smooth), ("bins", binned)) if table is not None)
     note = (
@@ -154,9 +157,8 @@ def _draw_treating_all(ax: Any, table: pd.DataFrame, event: Event, label: str | 
 
 def draw_decision_curve(event: Event, ax: Any, *, thresholds: Any, label: str | None, band: bool, alpha: float) -> Any:
     require_option("band", band, (True, False))
-    if (
-        thresholds is None
-    ):  # Beyond the highest risk, acting on the model is treating nobody. Low risks get more points.
+    # Beyond the highest risk, acting on the model is treating nobody. Low risks get more points.
+    if thresholds is None:
         thresholds = (np.arange(1, 100) / 99) ** 1.5 * np.clip(event.risk.max(), 1e-6, 0.99)
     table = net_benefit_table(event, np.sort(read_thresholds(thresholds)), alpha)
     ax = axes(ax, 7.0)
@@ -167,7 +169,7 @@ def draw_decision_curve(event: Event, ax: Any, *, thresholds: Any, label: str | 
     if not n_drawn:
         ax.axhline(0, color="0.2", linewidth=0.8, label="treat none")
     _draw_treating_all(ax, table, event, label)
-    entry = _entry("model" if label is None else label, event, 24).replace(" (cross-", "\n(cross-")
+    entry = _entry("model" if label is None else label, event, 24, "\n")
     ax.plot(x, table["net_benefit"], marker="o" if len(x) == 1 else "", color=shade, label=entry, gid=_CURVE)
     if band:
         ax.fill_between(x, table["lower"], table["upper"], color=shade, **BAND)

@@ -9,9 +9,7 @@ from mtclm_stats.reporting.cells import Numeral, fixed, frame_table, with_interv
 from mtclm_stats.reporting.report import Fact, Report, Table
 from mtclm_stats.validation.scored import APPARENT, CROSS_VALIDATED
 
-APPARENT_NOTE = (
-    "These scores are apparent: the model was fitted to these rows, which flatters it. See cross_validate()."
-)
+APPARENT_NOTE = "These scores are apparent: the fit saw these rows, or many of them. See cross_validate()."
 _MEASURES = {
     "auc": "AUC",
     "calibration_intercept": "Calibration intercept",
@@ -33,7 +31,7 @@ _FACTS = {
     "event": "Event",
     "n_rows": "Rows",
     "n_events": "Events",
-    "n_folds": "Folds",
+    "n_folds": "Folds fitted",
     "n_clusters": "Clusters",
     "n_imputations": "Imputations",
     "prevalence": "Prevalence",
@@ -63,19 +61,25 @@ def _tables(frame: pd.DataFrame) -> list[Table]:
     tables = []
     for value, rows in frame.groupby(level=0, sort=False):
         title = f"{frame.index.names[0]}: {value}"
-        if size := about.get("subgroups", {}).get(value):
-            title += " ({:.10g} rows, {:.10g} events)".format(*size)
+        if value in about.get("subgroups", {}):
+            n_rows, n_events, origin = about["subgroups"][value]
+            mark = f"; {origin}" if APPARENT in (origin, about["origin"]) else ""
+            title += f" ({n_rows:.10g} rows, {n_events:.10g} events{mark})"
         tables.append(_estimates(title, rows.droplevel(0), alpha))
     return tables
 
 
 def score_report(frame: pd.DataFrame) -> Report:
-    about = frame.attrs
+    about = dict(frame.attrs)
+    if "subgroups" in about and frame.index.nlevels == 1:  # One of them was picked, and the sizes are of all.
+        about = {key: value for key, value in about.items() if key not in ("n_rows", "n_events", "n_clusters")}
     facts: list[Fact] = [
         (title, about[key] if isinstance(about[key], str) else Numeral(f"{about[key]:.10g}"))
         for key, title in _FACTS.items()
         if key in about
     ]
+    if "auc" in about:
+        facts.append(("AUC", with_intervals([about["auc"]], [about["auc_lower"]], [about["auc_upper"]], 3)[0]))
     notes = list(about.get("notes", ()))
     if about.get("origin") == APPARENT:
         notes.insert(0, APPARENT_NOTE)

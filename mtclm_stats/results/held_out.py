@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from mtclm_stats._docstrings import documented
@@ -58,4 +59,4 @@ class HeldOut(Scores):
         return self.validate(alpha=alpha, labels=labels).summary()
 
     def __repr__(self) -> str:
-        return f"<Held-out predictions for {self._of_all_rows.sets[0].rows.kept.size:,} rows; see .summary()>"
+        return f"<Held-out predictions for {np.unique(self._scores.sets[0].positions).size:,} rows; see .summary()>"

@@ -89,9 +89,10 @@ class Risks:
         ]
         rows[0][-2:] = ["reference", "reference"]
         event = "disease" if risks.first_level is None else names.description.or_worse(risks.first_level)
+        weighted = "weighted " * self._description.setup.weighted
         notes = [
-            f"Each is the mean predicted risk of the {self._description.setup.n_rows:,} rows used, if all had that "
-            "value and kept their other variables."
+            f"Each is the {weighted}mean predicted risk of the {self._description.setup.n_rows:,} rows used, if all "
+            "had that value and kept their other variables."
         ]
         if risks.held:
             notes.append(f"Every row is held at {held_values(risks.held, names)}.")

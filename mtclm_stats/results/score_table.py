@@ -16,8 +16,8 @@ from mtclm_stats.validation.scored import APPARENT
 class ScoreTable(pd.DataFrame):
     """A DataFrame of scores. If they come from the rows of the fit, it says "apparent" when it is shown.
 
-    Its ``attrs`` hold the ``origin`` of the predictions ("new rows", "cross-validated" or "apparent"), the ``event``,
-    ``n_rows`` and ``n_events``.
+    Its ``attrs`` hold the ``origin`` of the predictions ("new rows", "cross-validated", "apparent", or for a loaded
+    fit "given rows"), the ``event``, ``n_rows`` and ``n_events``.
     """
 
     @property
@@ -26,6 +26,8 @@ class ScoreTable(pd.DataFrame):
 
     def summary(self) -> Summary:
         """The table as a report, with its rows and events, and how they were predicted.
+
+        Give `labels` to the call that makes the table.
 
         Returns
         -------

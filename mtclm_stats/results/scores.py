@@ -23,6 +23,7 @@ from mtclm_stats.validation.curves import (
 from mtclm_stats.validation.diagnostics import confusion_table
 from mtclm_stats.validation.events import Event
 from mtclm_stats.validation.measures import evaluation
+from mtclm_stats.validation.scored import APPARENT
 from mtclm_stats.validation.scored_sets import ScoredSets, validation_table
 
 
@@ -42,7 +43,9 @@ def _described(table: pd.DataFrame, title: str, event: Event, alpha: float) -> S
     scored, study = sets[0], sets[0].study
     n_rows, n_events = _sizes(event)
     about = {"title": title, "origin": scored.origin, "event": event.name, "n_rows": n_rows, "n_events": n_events}
-    notes = [] if study.frequencies else ["The estimates use the sampling weights; rows and events are unweighted."]
+    notes = [] if study.frequencies else ["The estimates use the sampling weights; Rows and Events are unweighted."]
+    if scored.origin == APPARENT and scored.seen is not None and not scored.seen.all():
+        notes.append(f"The fit saw {scored.seen.sum():,} of these {scored.seen.size:,} rows.")
     if scored.folds is not None:
         about["n_folds"] = len(scored.folds.level_odds)
     if study.clusters is not None and not study.clusters.are_rows:
@@ -52,7 +55,7 @@ def _described(table: pd.DataFrame, title: str, event: Event, alpha: float) -> S
         notes.append("The whole study is weighted to that prevalence of disease; a subgroup then has its own.")
     if len(sets) > 1:
         about["n_imputations"] = len(sets)
-        notes.append("The imputation saw every row's outcome, so the estimates are optimistic where much is missing.")
+    notes += event.scores.caveats
     described = ScoreTable(table)
     described.attrs = {**table.attrs, **about, "alpha": alpha, "notes": notes}
     return described
@@ -101,13 +104,15 @@ class Scores:
             event = self._event(subgroup, level, names)
             values.append(names.level(column, value))
             tables.append(table_of(subgroup, event))
-            sizes.append(_sizes(event))
+            sizes.append((*_sizes(event), subgroup.origin))
+        if len(set(values)) < len(values):
+            raise ValueError(f"labels gives several values of {column!r} one text. To merge them, recode the column.")
         table = pd.concat(tables, keys=values, names=[names.variable(column), "measure"])
         table.attrs["subgroups"] = dict(zip(values, sizes))
         return _described(table, title, whole, alpha)
 
     def _marked(self, values: pd.Series) -> pd.Series:
-        """A fit's own rows give a Series its name. New rows leave it none, so that a loaded fit gives the same."""
+        """Given rows leave a Series unnamed: only a live fit can recognise its own, and a loaded one must agree."""
         values = values.rename(self._scores.origin if self._scores.trainings else None)
         values.attrs["origin"] = self._scores.origin
         return values
@@ -172,12 +177,16 @@ class Scores:
         table = self._by_subgroup(title, table_of, scores, level=level, by=by, alpha=alpha, labels=labels)
         if cutoff.name != "threshold":
             table.attrs["notes"].append(f"The threshold was chosen on these rows to reach that {cutoff.name}.")
+            if np.isin(table["upper" if cutoff.name == "specificity" else "lower"], [0.0, np.inf]).any():
+                table.attrs["notes"].append("A limit of 0 means that the rows are too few to bound that threshold.")
         if "prevalence" not in table.attrs:
             table.attrs["notes"].append("The predictive values hold where the event is as common as in these rows.")
+            if (moved := scores.description.setup.prevalence) is not None:
+                table.attrs["notes"].append(f"For the fit's prevalence, give prevalence={moved:g}.")
         return table
 
     def screening_performance(self, *, threshold: float = 0.5, prevalence: float | None = None) -> pd.Series:
-        """The estimates of `accuracy` for disease, without intervals.
+        """Sensitivity, specificity and predictive values for disease, without intervals.
 
         Parameters
         ----------

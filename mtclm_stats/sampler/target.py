@@ -20,11 +20,11 @@ class SamplerInputs(NamedTuple):
 
     xt: Floats  # Columns by rows.
     weights: Floats  # Whole numbers.
-    bounds: Sequence[Ints]  # For each task, the first row of each of its levels, and the end.
+    bounds: Sequence[Ints]  # For each task, the first row of each of its groups, and the end.
     offset: Floats  # Tasks by rows.
     exists: Bools  # Tasks by columns.
     fixed: Bools  # The columns that are always in.
-    groups: Ints  # A run of equal values enters a task whole.
+    groups: Ints  # Adjacent columns with the same number are selected together.
 
 
 def _candidates(inputs: SamplerInputs) -> np.ndarray:
@@ -37,7 +37,7 @@ def _candidates(inputs: SamplerInputs) -> np.ndarray:
 
 
 def arrange(inputs: SamplerInputs) -> SamplerData:
-    """The data without factors, which take time to find and which only the sampler needs."""
+    """The sampler's data with empty `loadings`. Finding those is slow, and only the chains need them."""
     n_columns, n_rows = inputs.xt.shape
     n_tasks = len(inputs.bounds)
     center, offset, offset_means = np.zeros((n_tasks, n_columns)), np.zeros((n_tasks, n_rows)), np.zeros(n_tasks)
@@ -71,7 +71,7 @@ def arrange(inputs: SamplerInputs) -> SamplerData:
 
 
 def make_prior(n_candidates: int, expected_size: float | None) -> Prior:
-    """By default, about a third of a few candidates are expected to be used, and at most 20 of many."""
+    """By default, 20 n / (n + 40) of n candidates are expected to be used: nearly half of a few, under 20 of many."""
     return Prior(share_rate=1.0 + n_candidates / 20.0 if expected_size is None else n_candidates / expected_size - 1.0)
 
 

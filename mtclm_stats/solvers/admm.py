@@ -217,7 +217,9 @@ def solve_by_admm(problem: Problem, terms: PenaltyTerms, start: Floats, options:
         kkt = terms.kkt(x, gradient)
         if kkt <= options.tol or run.left <= 0:
             break
-        index = grow(problem, terms, x, gradient, margin=1.1, keep=None if options.polish else index, complete=True)
+        index = grow(
+            problem, terms, x, gradient, inflation=1.1, keep=None if options.polish else index, violators_first=True
+        )
         set_terms = terms.restrict(index)
         z = run.iterate(index, x[index], set_terms, max(0.02 * kkt, 0.5 * options.tol))
         x = scatter(problem, index, run.finish(index, z, set_terms) if options.polish else z)

@@ -105,9 +105,9 @@ class Newton:
         while True:
             last = index
             if warm:
-                index = grow(problem, terms, x, gradient, margin=1.015, keep=last, complete=last is not None)
+                index = grow(problem, terms, x, gradient, inflation=1.015, keep=last, violators_first=last is not None)
             else:
-                index = grow(problem, terms, x, gradient, margin=1.1, keep=None, complete=last is not None)
+                index = grow(problem, terms, x, gradient, inflation=1.1, keep=None, violators_first=last is not None)
             set_terms = terms.restrict(index)
             before = len(self._objectives)
             values, objective, known = self._converge(index, x[index], set_terms, max(goal, tol))

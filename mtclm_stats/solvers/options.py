@@ -19,7 +19,7 @@ class SolverOptions:
     method: str = "admm"
     tol: float = FIT_TOL
     maxiter: int | None = None
-    rho: float | None = None  # Fixes the ADMM step.
+    rho: float | None = None  # ADMM's augmented Lagrangian parameter; None adapts it.
     polish: bool = True  # Whether ADMM may finish with Newton steps on its support.
 
     def __post_init__(self) -> None:

@@ -18,21 +18,21 @@ def grow(
     terms: PenaltyTerms,
     x: Floats,
     gradient: Floats,
-    margin: float,
+    inflation: float,
     keep: Ints | None,
-    complete: bool,
+    violators_first: bool,
 ) -> Ints:
     """The support of `x`, the entries `keep`, and the worst violators of the optimality conditions.
 
-    The gradient is inflated by `margin`, which admits entries that are about to violate. That can also hide a
-    real violation or crowd it out, so `complete` takes the time to put the real ones first. The set at most
-    triples, so a cold start on a wide design never works on all of it unless the solution does.
+    The gradient is multiplied by `inflation`, which admits entries that are about to violate. That can also hide a
+    real violation or crowd it out, so `violators_first` takes the time to rank the real ones first. The set grows by
+    100 entries or twice its size, with their groups, so a cold start on a wide design never works on all of it.
     """
     chosen = x != 0.0
     if keep is not None:
         chosen[keep] = True
-    stepped = terms.stepped(x, gradient, margin)
-    if complete:
+    stepped = terms.stepped(x, gradient, inflation)
+    if violators_first:
         exact, stepped = np.abs(terms.stepped(x, gradient, 1.0)), np.abs(stepped)
         stepped = np.where(exact > 0, exact + 10 * stepped.max(), stepped)
     entering = stepped != 0
@@ -62,7 +62,7 @@ class WarmStart(NamedTuple):
 
 
 def step_ratios(strengths: Floats) -> Floats:
-    """For each point, its move's length in log strength over the one before, or 0 where the chain turns."""
+    """Each point's step in log strength, divided by the step before; 0 where the chain starts, turns or leaps."""
     moves = np.diff(np.log(strengths + 1e-300), axis=0)
     lengths = np.sqrt((moves * moves).sum(axis=1)) + 1e-300
     straight = (moves[1:] * moves[:-1]).sum(axis=1) > 0.99 * lengths[1:] * lengths[:-1]

@@ -1,7 +1,7 @@
 """Every key of a saved file, with the kind of its value. docs/reference/file-format.md says what they mean.
 
-These are the file's names, not the code's. To rename an attribute, add it to its record's `attributes`. Any other
-change here needs a new `FORMAT_VERSION`, a migration and fixtures.
+`codec` explains the notation. These are the file's names, not the code's. To rename an attribute, add it to its
+record's `attributes`. Any other change here needs a new `FORMAT_VERSION`, a migration and fixtures.
 """
 
 from __future__ import annotations
@@ -209,7 +209,7 @@ DOCUMENT = Record(
         "lowest": FLOATS,
         "highest": FLOATS,
         "tasks": [_TASK],
-        "estimates": _ESTIMATES,  # This and the next, or else the last.
+        "estimates": _ESTIMATES,  # A point fit has this and "tuning"; a posterior has "posterior" instead.
         "tuning": (_TUNING, None),
         "posterior": _POSTERIOR,
     },

@@ -54,32 +54,32 @@ class FoldScorer:
         sample, whole = problem.sample, problem.sample.structure
         self._problem, self._rows, self._scoring = problem, split.test, scoring
         self._xt = np.empty((0, split.test.size))
-        self._places = np.full(problem.scaled.scale.size, -1)
-        self._keeps = split.test.size * problem.scaled.scale.size <= 4 * _BATCH_CELLS
+        self._cache_rows = np.full(problem.scaled.scale.size, -1)
+        self._caches_columns = split.test.size * problem.scaled.scale.size <= 4 * _BATCH_CELLS
         self._offsets: Floats | float = 0.0
         if sample.offsets is not None:
             self._offsets = np.nan_to_num(sample.offsets[split.test][:, problem.structure.threshold_tasks])
         self._truth = sample.codes[split.test]
         self._share = split.test_weights / split.test_weights.sum()
-        self._fitted = problem.levels[problem.levels < whole.n_levels]
+        self._train_levels = problem.levels[problem.levels < whole.n_levels]
         self._staged = self._truth < whole.n_levels
-        nearest = nearest_fitted(self._truth, self._fitted, whole.n_healthy)
-        self._position = np.where(self._staged, nearest, self._fitted.size)
+        nearest = nearest_fitted(self._truth, self._train_levels, whole.n_healthy)
+        self._position = np.where(self._staged, nearest, self._train_levels.size)
 
     def _columns(self, used: Ints) -> Floats:
         """Rows by those columns. Each is scaled when it is first needed."""
         problem = self._problem
-        new = used[self._places[used] < 0]
+        new = used[self._cache_rows[used] < 0]
         if new.size:
             x = problem.sample.x.columns(new, self._rows).T
             x -= problem.scaled.center[new, None]
             x /= problem.scaled.scale[new, None]
             x[np.isnan(x)] = 0.0  # A value is missing only where no task that sees the row uses it.
-            if not self._keeps:
+            if not self._caches_columns:
                 return x.T
-            self._places[new] = len(self._xt) + np.arange(new.size)
+            self._cache_rows[new] = len(self._xt) + np.arange(new.size)
             self._xt = np.concatenate([self._xt, x])
-        return self._xt[self._places[used]].T
+        return self._xt[self._cache_rows[used]].T
 
     def scores(self, params: Floats) -> tuple[Floats, Floats]:
         """The score and the log loss of each row of `params`."""
@@ -92,7 +92,7 @@ class FoldScorer:
         for start in range(0, len(params), step):
             at = slice(start, start + step)
             margins = thresholds[at, None] - structure.at_thresholds(x @ coef[at, used]) - self._offsets
-            logs = log_probabilities(structure, margins)[..., : self._fitted.size]
+            logs = log_probabilities(structure, margins)[..., : self._train_levels.size]
             log_losses.append(
                 -np.maximum(outcome_logs(self._position, logs, structure.n_healthy), -700.0) @ self._share
             )
@@ -101,8 +101,8 @@ class FoldScorer:
 
     def _measure(self, logs: Floats) -> Floats:
         if self._scoring == "mae":
-            errors = np.abs(self._fitted[logs.argmax(axis=2)] - self._truth)
+            errors = np.abs(self._train_levels[logs.argmax(axis=2)] - self._truth)
             return np.asarray(np.average(errors, axis=1, weights=self._share * self._staged))
         diseased = self._truth >= self._problem.sample.structure.n_healthy
         healthy = log_healthy(logs, self._problem.structure.n_healthy)
-        return np.array([roc_area(diseased, -log_odds, self._share) for log_odds in healthy])
+        return np.array([roc_area(diseased, -logs, self._share) for logs in healthy])

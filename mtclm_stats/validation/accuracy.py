@@ -97,8 +97,8 @@ def _at_stated_rate(event: Event, cutoff: Cutoff, alpha: float) -> dict[str, Flo
 
     chosen = first_reaching(target)
     rows = _at_threshold(event, chosen["threshold"], alpha)
-    size = event.effective_size(event.called(chosen["threshold"]), event.happened == is_sensitivity)
-    half = critical_value(event.df, alpha) * np.sqrt(target * (1 - target) / size)
+    size, df = event.effective_size(event.called(chosen["threshold"]), event.happened == is_sensitivity)
+    half = critical_value(df, alpha) * np.sqrt(target * (1 - target) / size)
     ends = pd.DataFrame([first_reaching(target - half), first_reaching(target + half)])  # Woodruff's limits.
     rows["threshold"][1:] = np.sort(ends["threshold"])
     rows[other] = _combined(rows[other][0], [rows[other][1:], ends[other].to_numpy()])

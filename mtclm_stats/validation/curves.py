@@ -10,11 +10,10 @@ import pandas as pd
 from mtclm_stats._typing import Floats
 from mtclm_stats.core.metrics import merge_near_ties
 from mtclm_stats.exceptions import DataWarning, require_count, warn
-from mtclm_stats.fitted.uncertainty import critical_value
 from mtclm_stats.limits import MAX_BINS
 from mtclm_stats.validation.events import Event
 from mtclm_stats.validation.recalibration import logistic_regression
-from mtclm_stats.validation.sampling_error import mean_of, wald_interval
+from mtclm_stats.validation.sampling_error import mean_of
 
 _KNOTS = {4: (0.05, 0.35, 0.65, 0.95), 3: (0.1, 0.5, 0.9)}  # Harrell's quantiles.
 _EVENTS_FOR_FOUR_KNOTS = 50
@@ -68,8 +67,7 @@ def net_benefit_table(event: Event, thresholds: Floats, alpha: float) -> pd.Data
     rows = []
     for threshold in thresholds:
         gain = np.where(event.happened, 1.0, -threshold / (1 - threshold))
-        benefit = mean_of(gain * event.called(threshold), event.weights)
-        interval = wald_interval(benefit.value, event.variance(benefit), event.df, alpha)
+        interval = event.interval(mean_of(gain * event.called(threshold), event.weights), alpha)
         rows.append((interval.estimate, interval.lower, interval.upper, np.average(gain, weights=event.weights), 0.0))
     columns = ["net_benefit", "lower", "upper", "treat_all", "treat_none"]
     return pd.DataFrame(rows, pd.Index(thresholds, name="threshold"), columns)
@@ -127,7 +125,7 @@ def smooth_calibration_table(event: Event, alpha: float) -> pd.DataFrame:
             fit = logistic_regression(event.happened, basis, event.weights)
             # Knots among rows of one outcome leave the curve free to swing there.
             at_knots = _spline((knots - center) / spread, (knots - center) / spread)
-            if fit and all(event.variance(fit.combination(row)) < _LOOSEST**2 for row in at_knots):
+            if fit and all(event.variance(fit.combination(row))[0] < _LOOSEST**2 for row in at_knots):
                 break
     if fit is None:
         warn(
@@ -135,12 +133,10 @@ def smooth_calibration_table(event: Event, alpha: float) -> pd.DataFrame:
             "Use more rows, or the bins of calibration().",
             DataWarning,
         )
-        fitted = half = np.full(grid.size, np.nan)
+        fitted = lower = upper = np.full(grid.size, np.nan)
     else:
-        fitted = design @ fit.params
-        errors = np.sqrt([event.variance(fit.combination(row)) for row in design])
-        half = critical_value(event.df, alpha) * errors
-    columns = {"predicted": grid, "observed": fitted, "lower": fitted - half, "upper": fitted + half}
+        fitted, lower, upper, _ = np.transpose([event.interval(fit.combination(row), alpha) for row in design])
+    columns = {"predicted": grid, "observed": fitted, "lower": lower, "upper": upper}
     table = pd.DataFrame({name: expit(values) for name, values in columns.items()})
     table.attrs.update(knots=expit(knots).tolist() if knots.size >= 3 else [])
     return table

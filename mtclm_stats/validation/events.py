@@ -10,10 +10,10 @@ import numpy as np
 from mtclm_stats._typing import Bools, Floats
 from mtclm_stats.core.metrics import NEAR_TIE
 from mtclm_stats.exceptions import DataError
-from mtclm_stats.fitted.uncertainty import between_imputations, critical_value
+from mtclm_stats.fitted.uncertainty import critical_value
 from mtclm_stats.validation.measures import auc
-from mtclm_stats.validation.overfitting import widening
-from mtclm_stats.validation.sampling_error import Interval, Measure, mean_of
+from mtclm_stats.validation.overfitting import RATES
+from mtclm_stats.validation.sampling_error import Interval, Measure, mean_of, wald_interval
 from mtclm_stats.validation.scored_sets import ScoredSets
 
 
@@ -33,7 +33,6 @@ class Event:
         self.risk: Floats = np.concatenate([scored.risk for scored in sets])
         self.weights: Floats = np.concatenate([scored.weights for scored in sets]) / len(sets)
         self.counts: Floats = np.concatenate([scored.counts for scored in sets]) / len(sets)
-        self.df = min(scored.sampling.df for scored in sets)
 
     def called(self, threshold: float) -> Bools:
         """The rows whose risk is at least the threshold, or would be but for rounding."""
@@ -46,59 +45,52 @@ class Event:
             which = "All" if self.happened.any() else "None"
             raise DataError(f"{which} of these rows have the event ({self.name}); {purpose} needs rows of both kinds.")
 
-    def _widening(self, measure: str) -> float:
-        if not self.scores.apparent:
-            return 1.0
-        validated, apparent = (
-            {"auc": float(np.mean([auc(scored).value for scored in each]))}
-            for each in (self.scores.sets, self.scores.apparent)
-        )
-        return widening(measure, validated, apparent)
-
     @cached_property
     def _multiplier(self) -> float:
-        return self._widening("rates")
+        return self.scores.widening(RATES)
 
     def area_under_curve(self, alpha: float) -> Interval:
         """As `validate` gives it."""
-        return self.scores.interval([auc(scored) for scored in self.scores.sets], alpha, self._widening("auc"))
+        return self.scores.interval([auc(scored) for scored in self.scores.sets], alpha, self.scores.widening("auc"))
 
-    def variance(self, measure: Measure) -> float:
-        """By Rubin's rules: to first order, a set's own estimate is off by m times the sum of its contributions."""
+    def variance(self, measure: Measure) -> tuple[float, float]:
+        """With its degrees of freedom. To first order, a set's own estimate is off by m times its contributions."""
         sets = self.scores.sets
         parts = np.split(len(sets) * measure.contributions, np.cumsum([scored.levels.size for scored in sets[:-1]]))
-        within = [
-            scored.sampling.variance(replace(measure, contributions=part, classes=None))
+        variances = [
+            self._multiplier * scored.sampling.variance(replace(measure, contributions=part, classes=None))
             for scored, part in zip(sets, parts)
         ]
-        between = between_imputations(np.array([[part.sum()] for part in parts])).item() if len(sets) > 1 else 0.0
-        return self._multiplier * float(np.mean(within)) + between
+        return self.scores.pooled([part.sum() for part in parts], variances)[1:]
 
-    def effective_size(self, outcome: Bools, among: Bools) -> float:
-        """How many independent individuals would estimate the rate of `outcome` among some rows as precisely."""
+    def interval(self, measure: Measure, alpha: float) -> Interval:
+        return wald_interval(measure.value, *self.variance(measure), alpha)
+
+    def effective_size(self, outcome: Bools, among: Bools) -> tuple[float, float]:
+        """How many independent individuals would estimate a rate among some rows as precisely; and its df."""
         sets = self.scores.sets
         study = sets[0].study
         if len(sets) == 1 and study.clusters is None and study.prevalence is None:
-            return float(self.counts[among].sum()) / self._multiplier
+            return float(self.counts[among].sum()) / self._multiplier, np.inf
         weights = self.weights[among]
         rate = mean_of(1.0 * outcome[among], weights)
-        variance = self.variance(rate.gathered(np.flatnonzero(among), among.size))
+        variance, df = self.variance(rate.gathered(np.flatnonzero(among), among.size))
         if variance > 1e-20 and np.ptp(1.0 * outcome[among]):
-            return rate.value * (1 - rate.value) / variance
+            return rate.value * (1 - rate.value) / variance, df
         # The outcomes do not vary, so only the weights tell (Kish).
         clusters = [scored.study.clusters.of_rows[scored.positions] for scored in sets if scored.study.clusters]
         squares = (
             np.bincount(np.concatenate(clusters)[among], weights) ** 2 if clusters else weights**2 / self.counts[among]
         )
-        return float(weights.sum() ** 2 / squares.sum()) / self._multiplier
+        return float(weights.sum() ** 2 / squares.sum()) / self._multiplier, min(scored.sampling.df for scored in sets)
 
     def rate(self, outcome: Bools, among: Bools, alpha: float) -> Floats:
         """The rate of `outcome` among some rows, and Wilson's lower and upper limits; NaN if there are none."""
         if not among.any():
             return np.full(3, np.nan)
         p = min(np.average(outcome[among], weights=self.weights[among]), 1.0)
-        n = self.effective_size(outcome, among)
-        z = critical_value(self.df, alpha)
+        n, df = self.effective_size(outcome, among)
+        z = critical_value(df, alpha)
         middle = (n * p + z**2 / 2) / (n + z**2)
         half = z * np.sqrt(n * p * (1 - p) + z**2 / 4) / (n + z**2)
         return np.array([p, np.clip(middle - half, 0, p), np.clip(middle + half, p, 1)])

@@ -178,6 +178,16 @@ def cross_validate(
     fitted: Fitted, options: StudyOptions, folding: FoldOptions
 ) -> tuple[ScoredSets, list[pd.DataFrame]]:
     """The held-out predictions; and each data set's linear predictors, in the same order."""
+    with collect_warnings() as notices:
+        scores, linear_predictors = _cross_validate(fitted, options, folding)
+    for notice in notices:
+        warn(*notice)
+    return replace(scores, caveats=list(dict.fromkeys(notice.message for notice in notices))), linear_predictors
+
+
+def _cross_validate(
+    fitted: Fitted, options: StudyOptions, folding: FoldOptions
+) -> tuple[ScoredSets, list[pd.DataFrame]]:
     if isinstance(folding.cv, Iterator):  # Each imputation needs the splits.
         folding = replace(folding, cv=listed_splits(folding.cv, fitted.description.setup.n_rows))
     data_sets = [_data_set(on_set, options, folding) for on_set in fitted.on_each_data_set()]
@@ -210,7 +220,8 @@ def cross_validate(
             "optimistic where much is missing. Validate on new data if you can.",
             DataWarning,
         )
-    return ScoredSets(fitted.description, held_out, trainings, [data.apparent for data in data_sets]), linear_predictors
+    apparent = [data.apparent.take(np.unique(scored.positions)) for data, scored in zip(data_sets, held_out)]
+    return ScoredSets(fitted.description, held_out, trainings, apparent), linear_predictors
 
 
 def _row_means(values: pd.DataFrame, scored: Scored) -> pd.DataFrame:
@@ -236,12 +247,6 @@ def held_out_predictions(
             values = linear
         elif which == "disease":
             values = pd.Series(scored.risk, name=which)
-        elif which == "severity":
-            from scipy.special import softmax
-
-            logs = scored.logs[:, description.n_healthy :]
-            labels = description.outcome.labels[description.n_healthy :]
-            values = pd.DataFrame(softmax(logs, axis=1), columns=pd.Index(labels))
         else:
             values = from_label_logs(description, scored.logs, pd.RangeIndex(len(scored.logs)), which)
         means = _row_means(pd.DataFrame(values), scored)

@@ -192,16 +192,16 @@ def _severity_slope(scored: Scored, *, levelled: bool) -> Measure:
     return slope.gathered(rows, scored.levels.size)
 
 
-def calibration_measures(scored: Scored, event: Scored, *, levelled: bool = False) -> dict[str, Measure]:
+def calibration_measures(scored: Scored, of_event: Scored, *, levelled: bool = False) -> dict[str, Measure]:
     """Of the predictions as they were made; or `levelled`, as if all the folds' fits agreed at the mean row."""
     of_severity = {"severity_calibration_slope": _severity_slope(scored, levelled=levelled)}
-    return _screening_calibration(event, levelled=levelled) | of_severity
+    return _screening_calibration(of_event, levelled=levelled) | of_severity
 
 
-def all_measures(scored: Scored, event: Scored) -> dict[str, Measure]:
-    """Those of `validate`. The AUC and the calibration are of `event`, which `Scored.for_event` gives."""
+def all_measures(scored: Scored, of_event: Scored) -> dict[str, Measure]:
+    """Those of `validate`. The AUC and the calibration are of `of_event`, which `Scored.for_event` gives."""
     found = {measure.__name__: measure(scored) for measure in (brier, log_loss, severity_c_index)}
-    found |= {"auc": auc(event), **calibration_measures(scored, event)}
+    found |= {"auc": auc(of_event), **calibration_measures(scored, of_event)}
     return {name: found[name] for name in RANGES}
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mtclm_stats._typing import Floats, Ints
+from mtclm_stats._typing import Bools, Floats, Ints
 from mtclm_stats.data.frames import RowsUsed, aligned, has_names, subset_mask
 from mtclm_stats.design.design import DesignRows
 from mtclm_stats.design.inputs import read_weights
@@ -20,7 +20,7 @@ from mtclm_stats.fitted.description import Setup
 from mtclm_stats.fitted.fitted import Fitted, needs_data
 from mtclm_stats.fitted.prediction import label_and_healthy_logs, new_rows
 from mtclm_stats.fitted.study import Clusters, Labels, Study, labels_of
-from mtclm_stats.validation.scored import APPARENT, NEW_ROWS, Scored
+from mtclm_stats.validation.scored import APPARENT, Scored, origin_of
 
 
 @dataclass(frozen=True)
@@ -55,22 +55,43 @@ def score_training(fitted: Fitted) -> Scored:
     return _scored(fitted, training.rows, training.design_rows, training.levels, fitted.study, APPARENT)
 
 
-def _fingerprints(rows: DesignRows, levels: Ints) -> pd.Series:
-    """Equal for rows that have the same outcome, and the same values in a few of the columns."""
+def _fingerprints(rows: DesignRows, levels: Ints, study: Study, index: pd.Index) -> pd.Series:
+    """Equal for rows with the same outcome, the same count, and the same values in a few of the columns."""
     columns = np.arange(0, rows.x.n_columns, rows.x.n_columns // 20 + 1)
     with np.errstate(over="ignore"):
-        values = np.column_stack([levels, rows.x.columns(columns)]).astype(np.float32)
-    return pd.util.hash_pandas_object(pd.DataFrame(values), index=False)
+        values = np.column_stack([levels, study.counts * study.frequencies, rows.x.columns(columns)]).astype(np.float32)
+    return pd.util.hash_pandas_object(pd.DataFrame(values), index=False).set_axis(index)
 
 
-def _were_fitted(fitted: Fitted, rows: DesignRows, levels: Ints) -> bool:
-    """Whether these "new" rows are the fit's own: all of them in order, or most of them where rows are distinct."""
-    given = _fingerprints(rows, levels)
-    for source in filter(None, (member.source for member in fitted.members)):
-        seen = _fingerprints(source.training.design_rows, source.training.levels)
-        if given.equals(seen) or (seen.nunique() > 0.9 * len(seen) and given.isin(seen).mean() > 0.5):
-            return True
-    return False
+def _recognised(given: pd.Series, own: pd.Series) -> Bools:
+    """Which fingerprints are those of the fit's own rows; none, unless more are than chance explains."""
+
+    def with_labels(fingerprints: pd.Series) -> Bools:
+        return pd.util.hash_pandas_object(given).isin(pd.util.hash_pandas_object(fingerprints)).to_numpy()
+
+    if np.array_equal(given, own):
+        return np.ones(len(given), dtype=bool)
+    by_label = with_labels(own)
+    under_other_labels = with_labels(own.sample(frac=1, random_state=0).set_axis(own.index))
+    excess = by_label.sum() - under_other_labels.sum()
+    # Rows in a like order share more labels than shuffled ones do, so a large part of all that can match must.
+    if excess > 3 and excess > 0.5 * (given.index.isin(own.index).sum() - under_other_labels.sum()):
+        return by_label
+    by_value = given.isin(own).to_numpy()
+    # Values that repeat among the fit's rows recur in new ones too.
+    return by_value & (by_value.mean() > 4 * own.duplicated().mean())
+
+
+def _seen_by_fit(fitted: Fitted, given: pd.Series) -> Bools | None:
+    """None for a loaded fit, which holds no rows."""
+    seen = []
+    for member in fitted.members:
+        if member.source is None:
+            return None
+        training = member.source.training
+        own = _fingerprints(training.design_rows, training.levels, member.study, training.rows.index)
+        seen.append(_recognised(given, own))
+    return np.asarray(np.any(seen, axis=0))
 
 
 def _new_weights(setup: Setup, frame: pd.DataFrame, options: StudyOptions, by_label: bool) -> Floats | None:
@@ -134,8 +155,9 @@ def _score_new(
         diseased=levels[kept] >= description.n_healthy,
     )
     design_rows = rows if kept.size == len(frame) else rows.take(kept)
-    origin = APPARENT if _were_fitted(fitted, design_rows, levels[kept]) else NEW_ROWS
-    return _scored(fitted, RowsUsed(frame, kept, by_label), design_rows, levels[kept], study, origin)
+    seen = _seen_by_fit(fitted, _fingerprints(design_rows, levels[kept], study, frame.index[kept]))
+    scored = _scored(fitted, RowsUsed(frame, kept, by_label), design_rows, levels[kept], study, origin_of(seen))
+    return replace(scored, seen=seen)
 
 
 def refuse_options_of_new_rows(endog: Any, options: StudyOptions) -> None:

@@ -25,14 +25,20 @@ from mtclm_stats.tuning.fold_scores import nearest_fitted
 from mtclm_stats.tuning.folds import Split
 from mtclm_stats.validation.sampling_error import SamplingError
 
-# Where predictions come from: the rows of the fit, rows that it did not see, or folds.
+# Where predictions come from. A loaded fit cannot tell whether it saw the rows that it is given.
 APPARENT = "apparent"
 NEW_ROWS = "new rows"
+GIVEN_ROWS = "given rows"
 CROSS_VALIDATED = "cross-validated"
+_FEW_SEEN = 0.05  # A share of the rows that may match the fit's by chance.
+
+
+def origin_of(seen: Bools | None) -> str:
+    return GIVEN_ROWS if seen is None else APPARENT if seen.mean() > _FEW_SEEN else NEW_ROWS
 
 
 class FoldInfo(NamedTuple):
-    """For predictions that come from several fits: which one made each, and how high its risks run."""
+    """For predictions that come from several fits: which one made each, and its log odds at the mean row."""
 
     number: Ints
     levels: Ints  # Each row's own level, even if its fit lacks it.
@@ -51,8 +57,9 @@ class Scored:
     levels: Ints  # Positions among the outcome's labels; one past the last for an unstaged row.
     logs: Floats  # Log probabilities of all labels; NaN for those of a task whose columns the row lacks.
     log_healthy: Floats
-    n_healthy: int
+    n_healthy: int  # After `for_event`, this and "diseased" refer to the event; `study.diseased` never does.
     origin: str
+    seen: Bools | None = None  # Which of the rows that a live fit was given are recognisably its own.
     folds: FoldInfo | None = None
 
     @property
@@ -117,8 +124,11 @@ class Scored:
         folds = self.folds
         if folds is not None:
             folds = folds._replace(number=folds.number[chosen], levels=folds.levels[chosen])
+        seen = None if self.seen is None else self.seen[chosen]
         return replace(
             self,
+            seen=seen,
+            origin=self.origin if seen is None else origin_of(seen),
             positions=self.positions[chosen],
             counts=self.counts[chosen],
             levels=self.levels[chosen],

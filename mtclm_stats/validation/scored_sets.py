@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import starmap
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from mtclm_stats._typing import Bools
 from mtclm_stats.data.frames import aligned
 from mtclm_stats.design.training import Training
 from mtclm_stats.exceptions import DataError, listing
@@ -16,7 +18,7 @@ from mtclm_stats.fitted.description import Description
 from mtclm_stats.fitted.fitted import Fitted
 from mtclm_stats.fitted.study import groups_of
 from mtclm_stats.fitted.uncertainty import rubins_rules
-from mtclm_stats.validation.measures import RANGES, all_measures, calibration_measures
+from mtclm_stats.validation.measures import RANGES, all_measures, auc, calibration_measures
 from mtclm_stats.validation.new_data import StudyOptions, in_subset, score_rows, score_study, weighted_to
 from mtclm_stats.validation.overfitting import widening
 from mtclm_stats.validation.sampling_error import Interval, Measure, wald_interval
@@ -46,22 +48,26 @@ class ScoredSets:
     sets: Sequence[Scored]
     trainings: Sequence[Training] = ()  # Each set's rows, unless they are new.
     apparent: Sequence[Scored] = ()  # After cross-validation: the fit's predictions for the same rows.
+    caveats: Sequence[str] = ()  # And its warnings.
 
     @property
     def origin(self) -> str:
         return self.sets[0].origin
 
+    def _mapped(self, change: Callable[[int, Scored], Scored]) -> ScoredSets:
+        """`change` takes a set's number and its predictions."""
+        sets, apparent = (list(starmap(change, enumerate(each))) for each in (self.sets, self.apparent))
+        return replace(self, sets=sets, apparent=apparent)
+
     def narrowed(self, subset: Any, prevalence: float | None = None) -> ScoredSets:
         """Some of the rows, perhaps weighted to another prevalence."""
         require_same_order(self.trainings, {"subset": subset})
-        sets, apparent = (
-            [in_subset(weighted_to(scored, prevalence), subset) for scored in each]
-            for each in (self.sets, self.apparent)
-        )
-        return replace(self, sets=sets, apparent=apparent)
+        return self._mapped(lambda _, scored: in_subset(weighted_to(scored, prevalence), subset))
 
     def subgroups(self, by: Any) -> Iterator[tuple[Any, ScoredSets]]:
         """Each value of a column, in order, with its rows."""
+        if isinstance(by, list | tuple) and len(by) != len(self.sets[0].rows.frame):
+            raise ValueError("by takes one column's name, or a value for each row. To cross columns, join them in one.")
         require_same_order(self.trainings, {"by": by})
         columns = [aligned(by, scored.rows.frame, "by") for scored in self.sets]
         present = pd.concat(
@@ -75,23 +81,37 @@ class ScoredSets:
                 f"by has {len(values):,} values; the limit is {_MOST_SUBGROUPS}. Group them, as with pd.cut."
             )
         for value in values:
-            masks = [column.isin([value]).to_numpy() for column in columns]
-            sets, apparent = (list(map(in_subset, each, masks)) for each in (self.sets, self.apparent))
-            yield value, replace(self, sets=sets, apparent=apparent)
+            yield value, self._where([column.isin([value]).to_numpy() for column in columns], value)
+
+    def _where(self, masks: list[Bools], value: Any) -> ScoredSets:
+        if not all(mask[scored.rows.kept[scored.positions]].any() for mask, scored in zip(masks, self.sets)):
+            raise DataError(f"by has the value {value!r} in only some imputations. Merge it with another value.")
+        return self._mapped(lambda k, scored: in_subset(scored, masks[k]))
 
     def for_event(self, first: int, name: str) -> ScoredSets:
         """See `Scored.for_event`."""
-        sets, apparent = ([scored.for_event(first, name) for scored in each] for each in (self.sets, self.apparent))
-        return replace(self, sets=sets, apparent=apparent)
+        return self._mapped(lambda _, scored: scored.for_event(first, name))
+
+    def pooled(self, values: Sequence[float], variances: Sequence[float]) -> tuple[float, float, float]:
+        """By Rubin's rules, from an estimate in each set: their mean, its variance and the degrees of freedom."""
+        with np.errstate(invalid="ignore"):  # A loss may be infinite.
+            found = rubins_rules(np.array(values)[:, None], np.array(variances)[:, None], np.array([np.inf]))
+        df = min(found.df.item(), *(scored.sampling.df for scored in self.sets))
+        return found.value.item(), found.se.item() ** 2, df
 
     def interval(self, measures: Sequence[Measure], alpha: float, multiplier: float, bias: float = 0.0) -> Interval:
-        """From a measure in each set, by Rubin's rules. Each variance is widened by `multiplier` and the `bias`."""
-        values = np.array([[measure.value] for measure in measures])
-        variances = [[multiplier * scored.sampling.variance(m) + bias**2] for m, scored in zip(measures, self.sets)]
-        with np.errstate(invalid="ignore"):  # A loss may be infinite.
-            pooled = rubins_rules(values, np.array(variances), np.array([np.inf]))
-        df = min(pooled.df.item(), *(scored.sampling.df for scored in self.sets))
-        return wald_interval(pooled.value.item(), pooled.se.item() ** 2, df, alpha)
+        """From a measure in each set. Each variance is widened by `multiplier` and the `bias`."""
+        variances = [multiplier * scored.sampling.variance(m) + bias**2 for m, scored in zip(measures, self.sets)]
+        return wald_interval(*self.pooled([measure.value for measure in measures], variances), alpha)
+
+    def widening(self, measure: str) -> float:
+        """The multiplier on the variance of a measure that follows the AUC; 1 without cross-validation."""
+        if not self.apparent:
+            return 1.0
+        validated, apparent = (
+            {"auc": float(np.mean([auc(scored).value for scored in each]))} for each in (self.sets, self.apparent)
+        )
+        return widening(measure, validated, apparent)
 
 
 def score_sets(
@@ -112,14 +132,14 @@ def score_sets(
     return ScoredSets(fitted.description, sets, trainings).narrowed(options.subset)
 
 
-def _calibration_biases(scored: Scored, event: Scored, measures: dict[str, Measure]) -> dict[str, float]:
+def _calibration_biases(scored: Scored, of_event: Scored, measures: dict[str, Measure]) -> dict[str, float]:
     """What the differences between the folds' base rates do to calibration, which the one final fit is spared.
 
     The estimates keep it, since it may be real drift, and the intervals make room for it. It matters with clusters.
     """
     if scored.folds is None or groups_of(scored.study.clusters) is None:
         return {}
-    levelled = calibration_measures(scored, event, levelled=True)
+    levelled = calibration_measures(scored, of_event, levelled=True)
     return {name: float(np.nan_to_num(measures[name].value - found.value)) for name, found in levelled.items()}
 
 
@@ -135,12 +155,12 @@ def validation_table(scores: ScoredSets, events: ScoredSets, alpha: float) -> pd
     biases = pd.DataFrame(map(_calibration_biases, scores.sets, events.sets, measures)).mean()
     rows = []
     for name, bounds in RANGES.items():
-        multiplier = widening(name, values, apparent)
+        multiplier = scores.widening(name) if name in ("brier", "log_loss") else widening(name, values, apparent)
         found = scores.interval([in_set[name] for in_set in measures], alpha, multiplier, biases.get(name, 0.0))
         rows.append([found.estimate, *np.clip([found.lower, found.upper], *bounds), apparent[name]])
     table = pd.DataFrame(rows, list(RANGES), ["estimate", "lower", "upper", "apparent"])
     # An intercept of 1e-14 would print the whole column with exponents.
-    table["apparent"] = table["apparent"].mask(table["apparent"].abs() < 1e-8, 0.0)
+    table = table.mask(table.abs() < 1e-8, 0.0)
     with np.errstate(over="ignore"):
         table.loc["observed_expected"] = np.exp(table.loc["observed_expected"])
     return table if scores.apparent else table.drop(columns="apparent")

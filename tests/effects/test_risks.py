@@ -57,7 +57,9 @@ def test_each_risk_is_a_mean_of_predictions(df, kind):
         "posterior": lambda: MtCLM.from_formula(formula, df).fit_bayes(),
     }[kind]()
     for level in 1, 2, 3:
-        frame = res.get_risks({"site": None, "sex": ["M", "F"]}, level=level, at={"marker": 2}).summary_frame()
+        frame = res.get_risks(
+            {"site": None, "sex": pd.array(["M", "F"])}, level=level, at={"marker": 2}
+        ).summary_frame()
         rows = [df.assign(site=site, sex=sex, marker=2) for site, sex in frame.index]
         close(frame["risk"], [res.predict(one).loc[:, level:].sum(axis=1).mean() for one in rows])
         assert frame.index[0] == ("east", "M") and frame["risk_lower"].isna().all() == (kind == "lasso")
@@ -82,6 +84,7 @@ def test_refusals(df, tmp_path):
     ):
         with pytest.raises(ValueError, match=message):
             call()
+    assert "outside the training" in str(res.get_risks({"age": [50, 120]}))
     assert res.get_risks("sex", level=2, at={"size": 0}).summary_frame()["risk"].notna().all()
     with pytest.warns(UserWarning, match="olumn"):
         sparse = MtCLM.from_formula("y ~ sex * site", df[(df["sex"] == "F") | (df["site"] != "west")]).fit()

@@ -33,4 +33,5 @@ def test_curves_on_new_rows(res):
     new = clinic(seed=1)
     close(res.plot_roc(new).lines[-1].get_ydata(), res.roc_curve(new)["sensitivity"])
     close(res.plot_calibration(new, bins=None).lines[-1].get_ydata(), res.calibration_curve(new)["observed"])
-    close(res.plot_decision_curve(new).lines[-1].get_ydata(), res.net_benefit(new)["net_benefit"])
+    x, y = res.plot_decision_curve(new).lines[-1].get_data()
+    close(y, res.net_benefit(new, thresholds=x)["net_benefit"])

@@ -77,8 +77,11 @@ def test_they_change_no_number_and_reach_a_trees_titles(model):
 
 
 def test_mistakes_are_refused(model):
+    liver = MtCLM.from_formula("stage ~ ALT + x10 + sex", DATA.assign(ALT=DATA["age"], x10=DATA["x"])).fit()
+    assert "Sex: M" in str(liver.summary(labels={"sex": "Sex", "ALP": "Phosphatase", "x11": "Another"}))
     for labels, message in (
         ({"agee": "Years", "sex": "Sex"}, "Did you mean 'age'"),
+        ({"sex": {"F": "woman", "m": "man"}}, "level 'm'"),
         ({"sex": {"female": "woman"}}, "'F', 'M'"),
         ({"sex": ("woman", "man")}, "dict of its levels"),
         (["age"], "must map"),

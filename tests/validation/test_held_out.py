@@ -7,10 +7,11 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import stats
 from sklearn.metrics import roc_auc_score
 from sklearn.model_selection import KFold
 
-from mtclm_stats import CLM, MtCLM, TreeCLM, compare_models, pool
+from mtclm_stats import CLM, MtCLM, TreeCLM, TuningWarning, compare_models, load, pool
 from tests.helpers import clinic, close
 from tests.plotting.pictures import TREE, imputations, legend
 
@@ -90,8 +91,9 @@ def test_imputations_are_combined_by_rubins_rules(df):
     pooled = pool(members)
     found = pooled.net_benefit(thresholds=0.3, level=2).iloc[0]
     rows = pd.concat([pooled.net_benefit(data, thresholds=0.3, level=2) for data in imputations(df)])
-    within = ((rows["upper"] - rows["net_benefit"]) ** 2).mean()
-    half = np.sqrt(within + 1.959963985**2 * 4 / 3 * rows["net_benefit"].var())
+    within = (((rows["upper"] - rows["net_benefit"]) / stats.norm.isf(0.025)) ** 2).mean()
+    between = 4 / 3 * rows["net_benefit"].var()
+    half = stats.t.isf(0.025, 2 * (1 + within / between) ** 2) * np.sqrt(within + between)
     close(found[["net_benefit", "upper"]], rows["net_benefit"].mean() + np.array([0, half]))
 
 
@@ -119,3 +121,49 @@ def test_series_and_comparisons_say_so_too_and_discrete_rows_are_not_mistaken(df
     coarse = MtCLM.from_formula("y ~ sex + site", df).fit()
     assert coarse.validate(df).attrs["origin"] == "apparent"
     assert coarse.validate(clinic(seed=1)).attrs["origin"] == "new rows"
+
+
+def test_sorted_selected_and_mixed_rows_are_recognised_but_another_table_of_counts_is_not(df):
+    whole = df.assign(age=df["age"].round(-1))
+    res = MtCLM.from_formula("y ~ age + sex", whole).fit()
+    other = clinic(seed=1).assign(age=lambda data: data["age"].round(-1)).set_axis(range(240, 480))
+    for rows in whole.sort_values("age"), whole[whole["sex"] == "F"], pd.concat([whole, other]):
+        assert res.validate(rows).attrs["origin"] == "apparent"
+    mixed = pd.concat([df[:60], clinic(seed=1)], ignore_index=True)
+    assert RECIPES["plain"](df).validate(mixed).attrs["origin"] == "apparent"
+    first, second = (rows.value_counts(["y", "sex"], sort=False).reset_index() for rows in (df, other))
+    assert MtCLM.from_formula("y ~ sex", first, weights="count").fit().validate(second).attrs["origin"] == "new rows"
+
+
+def test_apparent_scores_are_of_the_held_out_rows_and_a_level_leaves_the_losses_alone(df):
+    res = RECIPES["plain"](df)
+    close(res.validate(cv=[(np.arange(160), np.arange(160, 240))])["apparent"], res.validate(df[160:])["estimate"])
+    close(res.validate(level=3)[3:7], res.validate()[3:7])
+
+
+def test_the_summary_keeps_the_caveats_and_no_sizes_of_other_rows(df):
+    model = MtCLM.from_formula(FORMULA, df)
+    with pytest.warns(TuningWarning, match="too optimistic"):
+        held = model.fit(l1=0.01, adaptive=model.fit().coef).cross_validate(cv=3)
+    assert "too optimistic" in " ".join(held.summary().notes)
+    assert "Rows" not in dict(held.accuracy(by="sex").loc["F"].summary().facts)
+
+
+def test_the_mark_follows_a_subset_and_each_subgroup(df, tmp_path):
+    df["age"] = df["age"].round(-1)
+    res = MtCLM.from_formula("y ~ age + sex", df[df["site"] == "east"]).fit()
+    origins = [res.roc_curve(df, subset=df["site"] == site).attrs["origin"] for site in ("east", "west")]
+    assert origins == ["apparent", "new rows"]
+    summary = res.validate(df, by="site").summary()
+    assert [table.title.endswith("apparent)") for table in summary.tables] == [True, False, False]
+    assert f"saw {res.nobs} of these 240 rows" in " ".join(summary.notes) and "e-1" not in str(summary)
+    res.save(tmp_path / "fit.json")
+    assert load(tmp_path / "fit.json").validate(df).attrs["origin"] == "given rows"
+
+
+@given(st.integers(1, 10_000), st.sampled_from(["sex", "sex + site", "np.round(age) + sex", "age"]), st.booleans())
+def test_new_rows_are_not_taken_for_the_fits(seed, terms, in_order):
+    train, new = (clinic(seed=k) for k in (0, seed))
+    if in_order:
+        train, new = (rows.sort_values("y", ignore_index=True) for rows in (train, new))
+    assert MtCLM.from_formula(f"y ~ {terms}", train).fit().roc_curve(new).attrs["origin"] == "new rows"

@@ -150,7 +150,7 @@ def tidy(data: Any) -> Any:
     if dtype.kind in "fiub" and not isinstance(dtype, np.dtype):
         dtype = np.dtype(float) if dtype.kind != "f" and pd.isna(data).any() else dtype.numpy_dtype
         data = data.astype(dtype)
-    if dtype is np.dtype(object) and data.ndim == 1:
+    if dtype == np.dtype(object) and data.ndim == 1:
         content = pd.api.types.infer_dtype(data, skipna=False)
         if content in ("boolean", "integer", "floating", "mixed-integer-float"):
             return data.astype({"boolean": bool, "integer": np.int64}.get(content, float))
