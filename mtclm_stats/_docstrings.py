@@ -27,17 +27,19 @@ severity : str or list of str, optional
     missing among the healthy and the unstaged.
 unstaged : label or list of labels, optional
     Outcomes that mean "diseased, level unknown". Such rows serve screening only.
-parallel : {True, False, "partial"}
-    One slope vector (proportional odds); one per threshold; or shared slopes plus a deviation at each threshold,
-    all penalised alike. With the last two, the cumulative curves can cross. With False, the ``fused`` penalty
+parallel : {True, False, "partial"}, optional
+    One slope vector (proportional odds, the default); one per threshold; or shared slopes plus a deviation at each
+    threshold, all penalised alike. With the last two, cumulative curves can cross. With False, the ``fused`` penalty
     draws the slopes at neighbouring thresholds together.
 healthy_level/clm : label or list of labels, optional
     The lowest level, if it is not first in the outcome's order.
-family : {"cumulative", "continuation_ratio"}
-    The second models P(Y = k | Y ≥ k) in place of P(Y ≤ k).
+family : {"cumulative", "continuation_ratio", "adjacent_category", "multinomial"}
+    In place of P(Y ≤ k), the others model P(Y = k | Y ≥ k), P(k + 1) / P(k), and P(k) / P(0). The last two need the
+    logit link. Multinomial levels have no order, and each but the first has slopes of its own.
 tasks : dict
     Each task's groups in order, a group being a label or a list of labels. The first task splits all labels, and
-    its first group is the healthy one. Each other task splits a group of an earlier one, its parent.
+    its first group is the healthy one. Each other task splits a group of an earlier one, its parent. A dict in place
+    of a task's list names branches that have no order; each is compared with the first.
 formulas : dict, optional
     Right sides of their own for some tasks.
 link : {"logit", "probit", "cloglog", "loglog"}
@@ -72,7 +74,8 @@ fused : float, optional
     On the absolute difference between a column's coefficients in a task and in its parent; in a `CLM` with
     ``parallel=False``, at neighbouring thresholds.
 group : float, optional
-    On the Euclidean norm of each column's (or term's) coefficients in all tasks. A `CLM` has none.
+    On the Euclidean norm of each column's (or term's) coefficients in all tasks. A `CLM` has none, unless it is
+    multinomial.
 ridge : float, optional
     On half the sum of squares.
 **l1_by_task : float
@@ -124,7 +127,7 @@ new : DataFrame or array, optional
 endog : array, optional
     The outcome, if it is not a column of `new`.
 level : label, optional
-    The event is this label or a worse one. By default it is disease.
+    The event is this label or a worse one of its own branch; or a branch, by its name. By default it is disease.
 weights : array or column name, optional
     Of the new rows. By default the model's weights column, if they have it.
 weight_type : {"frequency", "sampling"}, optional
@@ -141,6 +144,9 @@ subset : array or column name, optional
     and in cross-validation they still train the folds.
 by : array or column name, optional
     Give the table for each value of this, such as each centre. It becomes the first level of the index.
+task/validation : str, optional
+    Score one task alone, on its own rows. An unordered one scores each branch against the others, and the branch
+    becomes a level of the index.
 cv/validation : int, splitter, or list of (train, test), optional
     A number of stratified folds, a scikit-learn splitter, or row positions. By default 5 to 40 folds, more where
     there are many columns for the rows. They keep `groups` whole.

@@ -37,7 +37,7 @@ from mtclm_stats.results.base_results import BaseResults
 from mtclm_stats.results.score_table import ScoreTable
 from mtclm_stats.tuning.folds import Split
 from mtclm_stats.validation.differences import ModelScores, comparison_measures, differences_table, scores_table
-from mtclm_stats.validation.measures import ORDINAL_MEASURES
+from mtclm_stats.validation.measures import NO_ORDER, ORDINAL_MEASURES
 from mtclm_stats.validation.new_data import StudyOptions, in_subset, score_rows, score_training, with_new_clusters
 from mtclm_stats.validation.scored import (
     APPARENT,
@@ -184,9 +184,7 @@ def _by_cross_validation(
         study = replace(
             training_study(model_data.description, model_data.training, folds.clusters), prevalence=done[0].prevalence
         )
-        scored = score_folds(
-            model_data.training, study, model_data.description.n_healthy, [fold.predictions for fold in fits]
-        )
+        scored = score_folds(model_data.training, study, model_data.description, [fold.predictions for fold in fits])
         scored = in_subset(scored, subset)
         apparent = pd.DataFrame([fold.apparent for fold in fits]).mean().to_dict() or None
         scores[name] = ModelScores(comparison_measures(scored), apparent, held_out_share)
@@ -299,6 +297,8 @@ def compare_models(
         )
     if len({description.outcome.labels for description in descriptions.values()}) > 1:
         table.loc[:, table.columns.str.startswith(ORDINAL_MEASURES)] = np.nan
+    if not all(description.structure.is_ordered for description in descriptions.values()):
+        table.attrs["notes"] = [NO_ORDER]
     return table.rename_axis("model")
 
 

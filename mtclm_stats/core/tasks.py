@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import accumulate, pairwise
+from itertools import accumulate, compress, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -31,6 +31,9 @@ class Task:
         deviation per threshold.
     family
         How its thresholds and linear predictors give the groups' probabilities.
+    branches
+        In a tree, the names of an unordered task's groups. Such a task has "nonparallel" slopes, a vector for each
+        group but the first, which are not fused to one another.
     """
 
     name: str
@@ -38,10 +41,16 @@ class Task:
     parent: int | None = None
     slopes: str = "parallel"
     family: Family = field(default_factory=Cumulative)
+    branches: tuple[str, ...] = ()
 
     @property
     def n_thresholds(self) -> int:
         return max(len(self.bounds) - 2, 0)
+
+    @property
+    def groups(self) -> list[range]:
+        """The levels of each."""
+        return [range(low, high) for low, high in pairwise(self.bounds)]
 
 
 class Threshold(NamedTuple):
@@ -136,12 +145,22 @@ class Structure:
                 slots.append(Slot(t, range(predictors[0], predictors[-1] + 1), None))
             for q in predictors:
                 fused_to = None
-                if task.slopes == "nonparallel" and q > predictors[0]:
+                if task.parent is not None:
+                    fused_to = self._slot_above(task, slots)
+                elif task.slopes == "nonparallel" and task.family.is_ordered and q > predictors[0]:
                     fused_to = len(slots) - 1
-                elif task.slopes == "parallel" and task.parent is not None:
-                    fused_to = [slot.task for slot in slots].index(task.parent)
                 slots.append(Slot(t, range(q, q + 1), fused_to))
         return tuple(slots)
+
+    def _slot_above(self, task: Task, earlier: list[Slot]) -> int | None:
+        """The parent's slot; of an unordered parent, that of the branch which the task splits. The first has none."""
+        assert task.parent is not None
+        parent = self.tasks[task.parent]
+        slots = [s for s, slot in enumerate(earlier) if slot.task == task.parent]
+        if parent.slopes == "parallel":
+            return slots[0]
+        branch = parent.bounds.index(task.bounds[0]) if task.n_thresholds else 0
+        return slots[branch - 1] if branch else None
 
     @cached_property
     def width(self) -> int:
@@ -155,6 +174,9 @@ class Structure:
     @cached_property
     def slot_tasks(self) -> Ints:
         return np.array([slot.task for slot in self.slots])
+
+    def first_slot(self, task: int) -> int:
+        return int(np.searchsorted(self.slot_tasks, task))
 
     @cached_property
     def threshold_tasks(self) -> Ints:
@@ -173,6 +195,16 @@ class Structure:
     def parallel(self) -> bool:
         """Whether each task has a single slope vector, so that slot t, predictor t and task t go together."""
         return all(task.slopes == "parallel" for task in self.tasks)
+
+    @cached_property
+    def has_threshold_slopes(self) -> bool:
+        """Whether some ordered task's slopes may differ between its thresholds."""
+        return any(task.slopes != "parallel" and task.family.is_ordered for task in self.tasks)
+
+    @cached_property
+    def is_ordered(self) -> bool:
+        """Whether all levels are in one order. Two branches at the root are: the healthy, and the diseased."""
+        return all(task.family.is_ordered or task.n_thresholds <= (task.parent is None) for task in self.tasks)
 
     @cached_property
     def is_parallel_cumulative(self) -> bool:
@@ -214,7 +246,8 @@ class Structure:
             bounds = np.searchsorted(levels, task.bounds)
             if task.parent is None:
                 bounds[-1] = levels.size
-            tasks.append(replace(task, bounds=tuple(np.unique(bounds).tolist())))
+            branches = tuple(compress(task.branches, np.diff(bounds)))
+            tasks.append(replace(task, bounds=tuple(np.unique(bounds).tolist()), branches=branches))
         return Structure(tuple(tasks))
 
     def slots_among(self, levels: Ints) -> list[int]:
@@ -225,6 +258,6 @@ class Structure:
             if task.slopes != "parallel":
                 shared, by_threshold = np.split(slots, [slots.size - task.n_thresholds])
                 occupied = np.flatnonzero(np.diff(np.searchsorted(levels, task.bounds)))
-                slots = np.append(shared, by_threshold[occupied[:-1]])
+                slots = np.append(shared, by_threshold[occupied[:-1] if task.family.is_ordered else occupied[1:] - 1])
             kept += slots.tolist()
         return kept

@@ -58,6 +58,7 @@ class ModelOptions:
 
     sides: tuple[TaskFormula, ...] = (TaskFormula(),)  # Each task's right side.
     screening: bool = True  # Whether the model needs a healthy level.
+    ordered: bool = True  # Whether the levels after the first need an order.
     levels_option: str = "levels"  # The option through which the user gave `levels`, for messages.
 
 
@@ -154,6 +155,7 @@ def _build(given: _Input, options: ModelOptions) -> Training:
         healthy_level=options.healthy_level,
         levels=options.levels,
         screening=options.screening,
+        ordered=options.ordered,
         unstaged=options.unstaged,
     )
     levels = outcome.encode(response, options.levels_option)

@@ -191,6 +191,7 @@ def learn_outcome(
     healthy_level: Any,
     levels: Any,
     screening: bool,
+    ordered: bool = True,
     unstaged: Any = None,
 ) -> Outcome:
     """Order the labels. `screening` says that the model needs a healthy level, not merely a lowest one."""
@@ -224,6 +225,10 @@ def learn_outcome(
         wanted = [declared[0] if declared else min(distinct, key=lambda label: as_number(label) or 0.0)]
     elif screening:
         wanted = [0]
+    elif not ordered:
+        raise DataError(
+            f"The outcome {name!r} is text. Name its reference level in healthy_level=, from {listing(distinct, 12)}."
+        )
     else:
         raise _needs_order(name, distinct, [])
     found = match(wanted, distinct, ignore_case=True)
@@ -235,7 +240,9 @@ def learn_outcome(
         raise DataError(f"healthy_level has {listing(absent)}, but the outcome's labels are {listing(distinct)}.")
     healthy = [distinct[i] if i >= 0 else label for label, i in zip(wanted, found)]
     diseased = [label for label in distinct if label not in healthy]
-    if declared is None and len(diseased) > 1:
+    if declared is None and not (ordered or numerals):
+        diseased.sort(key=str)
+    elif declared is None and len(diseased) > 1:
         if any(as_number(label) is None for label in diseased):
             raise _needs_order(name, healthy + diseased, healthy)
         diseased.sort(key=lambda label: as_number(label) or 0.0)

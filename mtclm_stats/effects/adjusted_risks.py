@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from mtclm_stats._typing import Floats
 from mtclm_stats.design.design import DesignRows
@@ -19,7 +18,7 @@ from mtclm_stats.exceptions import DataError, InferenceError, listing
 from mtclm_stats.fitted.fitted import Fitted, needs_data
 from mtclm_stats.fitted.point_fit import PointFit
 from mtclm_stats.fitted.posterior_fit import PosteriorFit
-from mtclm_stats.fitted.prediction import predicted, rows_to_predict
+from mtclm_stats.fitted.prediction import filled, label_logs, new_rows, tasks_deciding
 from mtclm_stats.fitted.uncertainty import Estimate, Linearised
 from mtclm_stats.inference.predictions import Probabilities, probability_draws
 from mtclm_stats.parallel import one_blas_thread
@@ -31,7 +30,7 @@ class AdjustedRisks:
 
     groups: list[dict[str, Any]]
     held: dict[str, Any]
-    first_level: int | None  # The lowest level that has the event; None for disease.
+    event: range | None  # Its labels' positions; None for disease.
     estimate: Estimate  # Each group's risk, then its difference from the first, then the log of its ratio to that.
     notes: list[str]
 
@@ -53,56 +52,49 @@ class _MeanRisks:
 
     keeps_draws = True
 
-    def __init__(self, fitted: Fitted, settings: list[dict[str, Any]], first_level: int) -> None:
+    def __init__(self, fitted: Fitted, settings: list[dict[str, Any]], event: range) -> None:
         self._fitted = fitted
         self._settings = settings
         self._training = needs_data(fitted.source, "get_risks").training
         self._shares = fitted.study.weights / fitted.study.weights.sum()
-        self._is_disease = first_level == fitted.description.n_healthy
-        # The risk of a level or worse is one less a cumulative probability.
-        self._which = "disease" if self._is_disease else "cumprob"
-        self._column = 0 if self._is_disease else first_level - 1
-
-    def _risk(self, probability: Floats) -> Floats:
-        return probability if self._is_disease else 1 - probability
+        self._event = event
+        self._tasks = tasks_deciding(fitted.description, event)
 
     def _rows(self) -> Iterator[DesignRows]:
         """The training rows under each setting."""
         fitted, training = self._fitted, self._training
         variables = VariableRows(training.design, training.variables())
         estimability = Estimability(fitted)
-        tasks = [0] if self._is_disease else fitted.description.structure.fitted_tasks
+        needed = np.isin(np.arange(training.design.n_tasks), self._tasks)[None, :]
         for setting in self._settings:
-            rows, _ = rows_to_predict(fitted, variables.holding(setting).frame, self._which)
-            if count := np.count_nonzero(~rows.complete[:, tasks].all(axis=1)):
+            rows = new_rows(fitted, variables.holding(setting).frame, needed)
+            if count := np.count_nonzero(~rows.complete[:, self._tasks].all(axis=1)):
                 raise DataError(
                     f"{count} rows lack a value that this risk needs, such as a column of the severity task. Hold "
                     "it at one value with at=, or leave level= out."
                 )
-            reason = (
-                "" if fitted.is_shrunk else estimability.unsupported(rows.x.to_array(), training.x, self._is_disease)
-            )
+            reason = "" if fitted.is_shrunk else estimability.unsupported(rows.x.to_array(), training.x, self._tasks)
             if reason:
                 raise InferenceError(f"The risk at {setting} cannot be estimated: {reason} Simplify the model.")
-            yield rows
+            yield filled(rows, [])
 
     def _mean_gradient(self, fit: PointFit, probabilities: Probabilities) -> Floats:
         total = np.zeros(fit.estimated.size)
         start = 0
         for piece in probabilities.linearised(fit):
             assert piece.gradients is not None
-            by_row = piece.gradients[self._column :: probabilities.values.shape[1]]
+            by_row = piece.gradients.reshape(-1, probabilities.values.shape[1], total.size)[:, self._event].sum(axis=1)
             total += self._shares[start : start + len(by_row)] @ by_row
             start += len(by_row)
-        return total if self._is_disease else -total
+        return total
 
     def linearised(self, fit: PointFit) -> Iterator[Linearised]:
         by_setting, gradients = [], []
         for rows in self._rows():
-            values = pd.DataFrame(predicted(fit, rows, pd.RangeIndex(len(rows)), self._which)).to_numpy()
-            by_setting.append(self._risk(values[:, self._column]))
+            values = np.exp(label_logs(fit, rows))
+            by_setting.append(values[:, self._event].sum(axis=1))
             if fit.has_intervals:
-                gradients.append(self._mean_gradient(fit, Probabilities(rows, values, self._which)))
+                gradients.append(self._mean_gradient(fit, Probabilities(rows, values, "prob")))
         by_row = np.column_stack(by_setting)
         risks = self._shares @ by_row
         if not fit.has_intervals:
@@ -121,7 +113,7 @@ class _MeanRisks:
         for k, rows in enumerate(self._rows()):
             start = 0
             for margins in posterior.margin_draws(rows):
-                by_row = self._risk(probability_draws(posterior.description, margins, self._which)[:, :, self._column])
+                by_row = probability_draws(posterior.description, margins, "prob")[:, :, self._event].sum(axis=2)
                 risks[:, k] += by_row @ self._shares[start : start + by_row.shape[1]]
                 start += by_row.shape[1]
         yield _with_comparisons(risks)
@@ -157,8 +149,8 @@ def adjusted_risks(fitted: Fitted, groups: Any, level: Any, at: Any) -> Adjusted
             "value for each of some other variables."
         )
     settings = combinations(varied)
-    first = description.first_level(level)
-    quantities = [_MeanRisks(member, [setting | held for setting in settings], first) for member in fitted.members]
+    event = description.event_levels(level)
+    quantities = [_MeanRisks(member, [setting | held for setting in settings], event) for member in fitted.members]
     estimate = fitted.estimate_over_members(quantities)
     observed = ObservedVariables.of(fitted, "get_risks")
     stated = varied | {name: [value] for name, value in held.items()}
@@ -174,7 +166,7 @@ def adjusted_risks(fitted: Fitted, groups: Any, level: Any, at: Any) -> Adjusted
     return AdjustedRisks(
         groups=settings,
         held=held,
-        first_level=None if level is None else first,
+        event=None if level is None else event,
         estimate=estimate,
         notes=notes + fitted.uncertainty_notes(),
     )

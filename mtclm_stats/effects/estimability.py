@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
+from collections.abc import Collection
 
 import numpy as np
 
@@ -42,10 +43,10 @@ class Estimability:
                 reasons.setdefault(redundancy.predictor, self.reason(redundancy))
         return reasons
 
-    def unsupported(self, x: Floats, training: DesignMatrix, first_task_only: bool = False) -> str:
+    def unsupported(self, x: Floats, training: DesignMatrix, tasks: Collection[int] | None = None) -> str:
         """Why the fit does not determine some linear predictor in these rows, if it does not."""
         for redundancy in self._found:
-            if first_task_only and self._description.structure.predictor_tasks[redundancy.predictor]:
+            if tasks is not None and self._description.structure.predictor_tasks[redundancy.predictor] not in tasks:
                 continue
             both = np.vstack([x[:, redundancy.columns], training.columns(redundancy.columns)])
             both = both[~np.isnan(both).any(axis=1)]

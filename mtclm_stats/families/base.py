@@ -15,21 +15,20 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from mtclm_stats._typing import Bools, Floats, Ints
+from mtclm_stats.families.links import LINKS
 
 
 @dataclass(frozen=True)
 class Family(ABC):
-    """The probabilities of one task's groups. Unless a method says otherwise, margins and groups are the last axis.
-
-    The defaults suit any softmax of linear functions of the margins. One against a reference group, such as the
-    multinomial logit, also overrides `groups_compared`.
-    """
+    """The probabilities of one task's groups. Unless a method says otherwise, margins and groups are the last axis."""
 
     link: str = "logit"
 
     name: ClassVar[str]  # As users give it, and as files hold it.
     note: ClassVar[str] = ""  # What a summary says of its thresholds.
     odds_ratio_note: ClassVar[str] = ""  # What an odds ratio compares, unless it is a later group with earlier ones.
+    links: ClassVar[tuple[str, ...]] = tuple(LINKS)  # Those that it can have.
+    is_ordered: ClassVar[bool] = True  # If not, each group but the first has slopes of its own.
     can_cross: ClassVar[bool] = False  # Whether some margins give no valid probabilities; see `crossed`.
     expected_information: ClassVar[bool] = (
         False  # Whether default standard errors use it, not the observed information.
@@ -61,9 +60,13 @@ class Family(ABC):
         """The weighted negative log-likelihood in cvxpy. As their independent check, it calls no other method."""
 
     @property
+    @abstractmethod
     def loss_type(self) -> type[Loss]:
         """What evaluates the loss for the solvers. Tasks with the same type share one."""
-        return FisherScoringLoss
+
+    def score_variance(self, shares: Floats) -> float:
+        """The variance of a row's score in a linear predictor, without slopes; by default the cumulative logit's."""
+        return max(1 - float((shares**3).sum()), 0.0) / 3
 
     def groups_using(self, threshold: int, n_groups: int) -> range:
         """The groups whose probabilities depend on a threshold's margin."""
@@ -149,36 +152,3 @@ class Loss(ABC):
     @abstractmethod
     def hessian_roots(self, task: SortedTask, most_rows: int, stride: int) -> Iterator[HessianRoot]:
         """One task's Hessian in parts of at most `most_rows`. It may be estimated from one row in `stride`."""
-
-
-class FisherScoringLoss(Loss):
-    """The loss of any family, in NumPy. Its curvature is the expected information, which for a softmax is exact."""
-
-    def __init__(self, tasks: Sequence[SortedTask], weights: Floats) -> None:
-        super().__init__(tasks, weights)
-        self._margins: dict[int, Floats] = {}
-        self._losses: dict[int, float] = {}
-
-    def evaluate(self, eta: Floats, thresholds: Floats, residual: Floats, gradient: Floats) -> float:
-        for task in self.tasks:
-            margins = thresholds[task.thresholds] - eta[task.predictors, task.rows].T
-            weights = task.scale * self.weights[task.rows]
-            observed = np.arange(weights.size), np.repeat(np.arange(task.n_groups), np.diff(task.bounds))
-            scores = task.family.log_jacobian(margins)[observed] * weights[:, None]
-            gradient[task.thresholds] = -scores.sum(axis=0)
-            for predictor in np.unique(task.predictors):
-                residual[predictor, task.rows] = scores[:, task.predictors == predictor].sum(axis=1)
-            self._margins[task.number] = margins
-            self._losses[task.number] = -float(weights @ task.family.log_probabilities(margins)[observed])
-        return sum(self._losses.values())
-
-    def task_loss(self, task: SortedTask) -> float:
-        return self._losses[task.number]
-
-    def hessian_roots(self, task: SortedTask, most_rows: int, stride: int) -> Iterator[HessianRoot]:
-        for start in range(task.bounds[0], task.bounds[-1], most_rows):
-            rows = slice(start, min(start + most_rows, task.bounds[-1]))
-            margins = self._margins[task.number][start - task.bounds[0] :][:most_rows]
-            shares = np.exp(task.family.log_probabilities(margins)) * (task.scale * self.weights[rows, None])
-            for factors in (task.family.log_jacobian(margins) * np.sqrt(shares)[:, :, None]).transpose(1, 2, 0):
-                yield HessianRoot(factors, 0, rows)

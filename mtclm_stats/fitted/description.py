@@ -12,7 +12,7 @@ import pandas as pd
 from mtclm_stats._typing import Bools, Floats, Ints
 from mtclm_stats.core.layout import Layout
 from mtclm_stats.core.penalty import Strengths
-from mtclm_stats.core.tasks import Structure
+from mtclm_stats.core.tasks import Structure, Task
 from mtclm_stats.data.labels import as_label, match
 from mtclm_stats.design.design import Design
 from mtclm_stats.design.outcome import Outcome
@@ -94,10 +94,22 @@ class Description:
         """Columns by slots: whether the slot's task uses the column."""
         return self.design.uses[:, self.structure.slot_tasks]
 
+    def group_names(self, task: Task) -> list[str]:
+        """Of an unordered task: its branches in a tree, and otherwise the outcome's labels."""
+        return list(task.branches) or [str(self.outcome.labels[level]) for level in self.outcome.observed]
+
     @cached_property
     def threshold_names(self) -> list[str]:
         labels = [self.outcome.labels[level] for level in self.outcome.observed]
-        return ["/".join(str(labels[level]) for level in threshold.between) for threshold in self.structure.thresholds]
+        names = []
+        for task, at in zip(self.structure.tasks, self.structure.task_thresholds):
+            if task.branches:
+                names += [f"{task.branches[0]}/{branch}" for branch in task.branches[1:]]
+            else:
+                names += [
+                    "/".join(str(labels[k]) for k in threshold.between) for threshold in self.structure.thresholds[at]
+                ]
+        return names
 
     @cached_property
     def predictor_names(self) -> pd.Index:
@@ -106,6 +118,8 @@ class Description:
         for t, task in enumerate(self.structure.tasks):
             if task.slopes == "parallel":
                 names.append(task.name or "coef")
+            elif not task.family.is_ordered:
+                names += [f"{task.name}:{group}" if task.name else group for group in self.group_names(task)[1:]]
             else:
                 names += self.threshold_names[self.structure.task_thresholds[t]]
         return pd.Index(names)
@@ -188,26 +202,49 @@ class Description:
         if levels[0] == 0:
             names[0] = " + ".join(map(str, self.outcome.healthy))
         first, last = np.searchsorted(self.outcome.observed, levels[[0, -1]]).tolist()
-        one_scale = any(set(range(first, last + 2)) <= set(task.bounds) for task in self.structure.tasks)
+        one_scale = any(
+            set(range(first, last + 2)) <= set(task.bounds) and task.family.is_ordered for task in self.structure.tasks
+        )
         numbers = [label for label in labels if isinstance(label, int | float)]
         if len(names) > 1 and one_scale and numbers in (sorted(numbers), sorted(numbers, reverse=True)):
             return f"{names[0]} to {names[-1]}"
         return ", ".join(names)
 
-    def first_level(self, level: Any) -> int:
-        """The lowest level that has the event: disease, or else the label `level` or a worse one."""
-        if level is None:
-            return self.n_healthy
-        labels = self.outcome.labels
-        first = int(match([as_label(level)], labels, ignore_case=True)[0])
-        if first < 1:
-            raise ValueError(f"level={level!r} is not allowed; choose from {listing(labels[1:])}.")
-        return first
+    def labels_of(self, levels: range) -> range:
+        """From levels of `structure`, which has only those with rows, to positions among the outcome's labels."""
+        observed = self.outcome.observed
+        return range(observed[levels[0]], observed[levels[-1]] + 1)
 
-    def or_worse(self, first: int) -> str:
-        """The event of this level or a later one. A tree's later levels may lie in other branches, so it names them."""
-        labels = [str(label) for label in self.outcome.labels[first:]]
-        if len(self.structure.tasks) <= 2:
+    @cached_property
+    def branches(self) -> dict[str, range]:
+        """The labels' positions for each group of each unordered task."""
+        return {
+            name: self.labels_of(levels)
+            for task in self.structure.tasks
+            if not task.family.is_ordered
+            for name, levels in zip(self.group_names(task), task.groups)
+        }
+
+    def event_levels(self, level: Any) -> range:
+        """The labels' positions for disease, for a branch, or for `level` and the worse labels of its branch."""
+        labels = self.outcome.labels
+        if level is None:
+            return range(self.n_healthy, len(labels))
+        first = int(match([as_label(level)], labels, ignore_case=True)[0])
+        if first < 0 and isinstance(level, str) and level in self.branches:
+            return self.branches[level]
+        if first < 0 or (first == 0 and self.structure.is_ordered):
+            choices = dict.fromkeys([*labels[1:], *(self.branches if self.named_tasks else ())])
+            raise ValueError(f"level={level!r} is not allowed; choose from {listing(choices, 12)}.")
+        around = [branch.stop for branch in self.branches.values() if first in branch]
+        return range(
+            first, min(around, default=len(labels) if self.structure.is_ordered or self.named_tasks else first + 1)
+        )
+
+    def name_event(self, levels: range) -> str:
+        """A tree's later levels may lie in other parts of it, so there each is named."""
+        labels = [str(self.outcome.labels[level]) for level in levels]
+        if self.presentation.model != "TreeCLM" and self.structure.is_ordered:
             return f"{labels[0]} or worse"
         return labels[0] if len(labels) == 1 else f"{', '.join(labels[:-1])} or {labels[-1]}"
 

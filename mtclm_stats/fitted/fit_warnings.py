@@ -48,7 +48,7 @@ def constant_columns(description: Description, constant: Bools) -> list[Notice]:
         if not partly.any():
             continue
         task = structure.tasks[t]
-        if task.slopes != "parallel":
+        if task.slopes != "parallel" and task.family.is_ordered:
             where = "in the levels beside some threshold, so its coefficient there"
         elif (task.bounds[0], task.bounds[-1]) == (structure.n_healthy, structure.n_levels):
             where = f"among the diseased, so its {task.name} coefficient"

@@ -18,7 +18,7 @@ from mtclm_stats.fitted.fitted import Fitted, needs_data, predictors_of_rows
 
 _FAR = 3.0  # Widths of the training range.
 _MATTERS = 3.0  # What the part beyond that range adds to a linear predictor.
-KINDS = ("prob", "cumprob", "severity", "linpred", "disease", "class", "mean")
+KINDS = ("prob", "cumprob", "severity", "linpred", "disease", "class", "mean", "branch")
 
 
 class _Drivers(NamedTuple):
@@ -104,12 +104,50 @@ def rows_to_predict(fitted: Fitted, new: Any, which: str = "prob") -> tuple[Desi
     return _for_disease(fitted, rows) if which == "disease" else rows, index
 
 
-def _for_disease(fitted: Fitted, rows: DesignRows) -> DesignRows:
-    """The later tasks only divide the healthy among themselves, so any values will do for what those tasks lack."""
-    if fitted.description.n_healthy == 1 or rows.complete.all():
+def filled(rows: DesignRows, tasks: Sequence[int]) -> DesignRows:
+    """The rows as if they lacked nothing for the other tasks than these.
+
+    Any values will do for a task that only divides some levels among themselves, where just their sum is wanted.
+    """
+    if rows.complete.all():
         return rows
-    offsets = None if rows.offsets is None else np.nan_to_num(rows.offsets)
-    return DesignRows(rows.x, offsets, np.broadcast_to(rows.complete[:, :1], rows.complete.shape))
+    others = ~np.isin(np.arange(rows.complete.shape[1]), tasks)
+    return DesignRows(rows.x, None if rows.offsets is None else np.nan_to_num(rows.offsets), rows.complete | others)
+
+
+def _for_disease(fitted: Fitted, rows: DesignRows) -> DesignRows:
+    return rows if fitted.description.n_healthy == 1 else filled(rows, [0])
+
+
+def tasks_deciding(description: Description, levels: range) -> list[int]:
+    """The tasks that the probability of some labels depends on: those that see both some of them and others."""
+    spans = {
+        t: description.labels_of(range(task.bounds[0], task.bounds[-1]))
+        for t, task in enumerate(description.structure.tasks)
+        if task.n_thresholds
+    }
+    return [t for t, span in spans.items() if not set(span).isdisjoint(levels) and not set(span) <= set(levels)]
+
+
+def branch_probabilities(description: Description, logs: Floats, complete: Bools) -> Floats:
+    """Rows by branches, from `label_logs` of rows that are all `filled`, and which tasks they really have."""
+    if not description.branches:
+        raise ValueError("which='branch' needs an unordered task, and this model has none. Use which='prob'.")
+    return np.column_stack(
+        [
+            np.where(
+                complete[:, tasks_deciding(description, levels)].all(axis=1),
+                np.exp(logs[:, levels]).sum(axis=1),
+                np.nan,
+            )
+            for levels in description.branches.values()
+        ]
+    )
+
+
+def require_order(description: Description, what: str) -> None:
+    if not description.structure.is_ordered:
+        raise ValueError(f"{what} needs one order over all labels, and unordered branches have none.")
 
 
 def _on_labels(fitted: Fitted, logs: Floats) -> Floats:
@@ -128,8 +166,8 @@ def label_logs(fitted: Fitted, rows: DesignRows) -> Floats:
 
 def label_and_healthy_logs(fitted: Fitted, rows: DesignRows) -> tuple[Floats, Floats]:
     """`label_logs`, and the log probability of being healthy, which needs only the first task's columns."""
-    logs, filled = label_logs(fitted, rows), _for_disease(fitted, rows)
-    return logs, log_healthy(logs if filled is rows else label_logs(fitted, filled), fitted.description.n_healthy)
+    logs, screened = label_logs(fitted, rows), _for_disease(fitted, rows)
+    return logs, log_healthy(logs if screened is rows else label_logs(fitted, screened), fitted.description.n_healthy)
 
 
 def severity_logs(fitted: Fitted, rows: DesignRows) -> Floats:
@@ -148,12 +186,17 @@ def predicted(fitted: Fitted, rows: DesignRows, index: pd.Index, which: str) -> 
         return pd.DataFrame(eta, index, description.predictor_names.view())
     if which == "severity":
         return pd.DataFrame(np.exp(severity_logs(fitted, rows)), index, labels[description.n_healthy :])
+    if which == "branch":
+        values = branch_probabilities(description, label_logs(fitted, filled(rows, [])), rows.complete)
+        return pd.DataFrame(values, index, list(description.branches))
     return from_label_logs(description, label_logs(fitted, rows), index, which)
 
 
 def from_label_logs(description: Description, logs: Floats, index: pd.Index, which: str) -> pd.DataFrame | pd.Series:
     """The kinds of prediction that follow from all labels' log probabilities."""
     labels = pd.Index(description.outcome.labels)
+    if which in ("cumprob", "mean"):
+        require_order(description, f"which={which!r}")
     if which == "prob":
         return pd.DataFrame(np.exp(logs), index, labels)
     if which == "severity":

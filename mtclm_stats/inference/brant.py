@@ -150,12 +150,15 @@ def _choose_task(fitted: PointFit, task: str | None) -> int:
     testable = [
         t
         for t, candidate in enumerate(tasks)
-        if isinstance(candidate.family, BinaryCuts) and candidate.n_thresholds > 1 and task in (None, candidate.name)
+        if isinstance(candidate.family, BinaryCuts)
+        and candidate.slopes == "parallel"
+        and candidate.n_thresholds > 1
+        and task in (None, candidate.name)
     ]
     if len(testable) > 1:
         names = listing(description.task_names[t] for t in testable)
         raise InferenceError(f"Several tasks have three groups or more; choose task= from {names}.")
-    if not testable or not description.structure.parallel or not free_columns(fitted, testable[0]).size:
+    if not testable or not free_columns(fitted, description.structure.first_slot(testable[0])).size:
         raise InferenceError(
             "Brant's test needs a task with parallel slopes, a predictor and at least three levels "
             "(for an MtCLM, three diseased levels)."
@@ -200,7 +203,7 @@ def proportional_odds(fitted: PointFit, task: str | None) -> pd.DataFrame:
     description = fitted.description
     source = needs_data(fitted.source, "test_proportional_odds")
     t = _choose_task(fitted, task)
-    columns = free_columns(fitted, t)
+    columns = free_columns(fitted, description.structure.first_slot(t))
     tested = description.structure.tasks[t]
     sequential = isinstance(tested.family, ContinuationRatio)
     rows = _task_rows(source.problem, t, columns)

@@ -18,7 +18,7 @@ from mtclm_stats.fitted.description import Description
 from mtclm_stats.fitted.fitted import Fitted
 from mtclm_stats.fitted.point_fit import PointFit
 from mtclm_stats.fitted.posterior_fit import PosteriorFit
-from mtclm_stats.fitted.prediction import predicted, rows_to_predict
+from mtclm_stats.fitted.prediction import filled, predicted, rows_to_predict
 from mtclm_stats.fitted.uncertainty import Estimate, Linearised
 
 
@@ -42,6 +42,8 @@ def _in_margins(fitted: PointFit, rows: DesignRows, values: Floats, which: str) 
     slopes[:, observed] = np.exp(log_probabilities(structure, margins))[:, :, None] * logs
     if which == "disease":
         return -slopes[:, :n_healthy].sum(axis=1, keepdims=True)
+    if which == "branch":
+        return np.stack([slopes[:, levels].sum(axis=1) for levels in description.branches.values()], axis=1)
     if which == "cumprob":
         slopes = np.cumsum(slopes, axis=1)
         slopes[:, observed[-1] :] = 0.0
@@ -59,6 +61,8 @@ def probability_draws(description: Description, margins: Floats, which: str) -> 
     values[:, :, observed[-logs.shape[2] :]] = np.exp(logs)
     if which == "severity":
         return values[:, :, n_healthy:]
+    if which == "branch":
+        return np.stack([values[:, :, levels].sum(axis=2) for levels in description.branches.values()], axis=2)
     if which == "cumprob":
         return np.cumsum(values, axis=2).clip(max=1.0)
     if which == "disease":
@@ -94,11 +98,11 @@ class Probabilities:
 def estimate_predictions(fitted: Fitted, new: Any, which: str) -> tuple[pd.DataFrame | pd.Series, Estimate]:
     """What `predict` gives, and the same values row by row with their uncertainty."""
     fitted.require_intervals("get_prediction")
-    require_option("which", which, ("prob", "cumprob", "severity", "disease"))
+    require_option("which", which, ("prob", "cumprob", "severity", "disease", "branch"))
     rows, index = rows_to_predict(fitted, new, which)
     predictions = predicted(fitted, rows, index, which)
     values = pd.DataFrame(predictions).to_numpy()
-    estimate = fitted.estimate(Probabilities(rows, values, which))
+    estimate = fitted.estimate(Probabilities(filled(rows, []) if which == "branch" else rows, values, which))
     return predictions, replace(
         estimate, value=values.ravel(), se=np.where(np.isnan(values.ravel()), np.nan, estimate.se)
     )

@@ -46,6 +46,8 @@ class PenaltyReader:
         first = structure.tasks[0]
         if first.name:
             return cls(tuple(task.name for task in structure.tasks), ("fused", "group"))
+        if not first.family.is_ordered:
+            return cls((), ("group",))
         return cls((), ("fused",) if first.slopes == "nonparallel" else ())
 
     @cached_property

@@ -1,4 +1,4 @@
-"""Ordinal regression with a single task: the cumulative and the continuation ratio model."""
+"""Regression with a single task, of any family."""
 
 from __future__ import annotations
 
@@ -20,19 +20,28 @@ from mtclm_stats.models.prepared import Prepared, prepare
 _SLOPES = {True: "parallel", False: "nonparallel", "partial": "partial"}
 
 
-def _prepare(training: Training, options: ModelOptions, *, parallel: bool | str, link: str, family: str) -> Prepared:
-    require_option("parallel", parallel, _SLOPES)
-    require_option("link", link, LINKS)
+def _is_ordered(family: str) -> bool:
     require_option("family", family, FAMILIES)
-    task = Task(
-        "", tuple(range(len(training.outcome.labels) + 1)), slopes=_SLOPES[parallel], family=FAMILIES[family](link)
-    )
-    kind = {"parallel": "parallel", "nonparallel": "non-parallel", "partial": "partially parallel"}[task.slopes]
+    return FAMILIES[family].is_ordered
+
+
+def _prepare(training: Training, options: ModelOptions, *, parallel: Any, link: str, family: str) -> Prepared:
+    chosen = FAMILIES[family](link)
+    require_option("link", link, LINKS)
+    require_option(f"With family={family!r}, link", link, chosen.links)
+    parallel = chosen.is_ordered if parallel is None else parallel
+    require_option("parallel", parallel, _SLOPES)
+    if parallel and not chosen.is_ordered:
+        raise ValueError("A multinomial model has slopes for each level. Leave parallel out, or use an ordered family.")
+    task = Task("", tuple(range(len(training.outcome.labels) + 1)), slopes=_SLOPES[parallel], family=chosen)
+    kind = {"parallel": " (parallel)", "nonparallel": " (non-parallel)", "partial": " (partially parallel)"}[
+        task.slopes
+    ]
     if (task.slopes, link, family) == ("parallel", "logit", "cumulative"):
-        kind = "proportional odds"
+        kind = " (proportional odds)"
     presentation = Presentation(
         model="CLM",
-        title=f"{task.family.title.title()} {link.capitalize()} Results ({kind})",
+        title=f"{task.family.title.title()} {link.capitalize()} Results{kind * chosen.is_ordered}",
         task_titles=["Coefficients"],
         l1_names={"l1_screening": 0, "l1_severity": 0},
     )
@@ -71,7 +80,7 @@ class CLM(Model):
         self,
         endog: Any,
         exog: Any,
-        parallel: bool | str = True,
+        parallel: bool | str | None = None,
         *,
         healthy_level: Any = None,
         levels: Any = None,
@@ -91,6 +100,7 @@ class CLM(Model):
             weight_type=weight_type,
             missing=missing,
             screening=False,
+            ordered=_is_ordered(family),
             standardize=standardize,
             unpenalized=unpenalized,
             penalty_weights=penalty_weights,
@@ -104,7 +114,7 @@ class CLM(Model):
         cls,
         formula: str,
         data: Any,
-        parallel: bool | str = True,
+        parallel: bool | str | None = None,
         *,
         healthy_level: Any = None,
         levels: Any = None,
@@ -151,6 +161,7 @@ class CLM(Model):
             weight_type=weight_type,
             missing=missing,
             screening=False,
+            ordered=_is_ordered(family),
             subset=subset,
             standardize=standardize,
             unpenalized=unpenalized,

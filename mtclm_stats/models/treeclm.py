@@ -1,7 +1,8 @@
-"""Cumulative models on the splits of an outcome tree."""
+"""Models on the splits of an outcome tree: cumulative where a split is ordered, and multinomial where it is not."""
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
@@ -19,6 +20,7 @@ from mtclm_stats.design.training import Training
 from mtclm_stats.exceptions import DataError, collect_warnings, listing, refusing_unknown_keywords, require_option, warn
 from mtclm_stats.families.cumulative.family import Cumulative
 from mtclm_stats.families.links import LINKS
+from mtclm_stats.families.softmax.family import Multinomial
 from mtclm_stats.fitted.description import Presentation
 from mtclm_stats.limits import MAX_OUTCOME_LEVELS
 from mtclm_stats.models.arguments import caller_namespace
@@ -29,11 +31,34 @@ Groups = list[list[Label]]
 _EXAMPLE = "{'screening': ['control', ['I', 'II']], 'severity': ['I', 'II']}"
 
 
+def _branch_groups(task: str, branches: Mapping[Any, Any]) -> list[Any]:
+    for name, group in branches.items():
+        if not isinstance(name, str) or not name.strip():
+            raise ValueError(f"The name of a branch must be text, but task {task!r} has {name!r}. Rename it.")
+        if isinstance(group, Mapping) or (pd.api.types.is_list_like(group) and not len(group)):
+            raise ValueError(
+                f"The branch {name!r} must be a label or a list of labels; got {group!r}. Split it with another task."
+            )
+    return list(branches.values())
+
+
+def _require_distinct_names(tasks: Mapping[str, Any]) -> None:
+    branches = [(task, branch) for task, given in tasks.items() if isinstance(given, Mapping) for branch in given]
+    names = [*tasks, *(branch for _, branch in branches), *(f"{task}:{branch}" for task, branch in branches)]
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
+        raise ValueError(f"The name {listing(repeated)} is used twice. Give each task and branch a name of its own.")
+
+
 def _read_groups(name: Any, given: Any) -> Groups:
     if not isinstance(name, str) or name.strip() in ("", "both"):
         raise ValueError(f"A task's name must be text other than 'both'; got {name!r}. Rename it.")
-    if not pd.api.types.is_list_like(given, allow_sets=False) or isinstance(given, Mapping):
-        raise ValueError(f"Task {name!r} must be a list of groups in order, each a label or a list; got {given!r}.")
+    if not pd.api.types.is_list_like(given, allow_sets=False):
+        raise ValueError(
+            f"Task {name!r} must be a list of groups in order, or a dict of named branches, each a label or a list; "
+            f"got {given!r}."
+        )
+    if isinstance(given, Mapping):
+        given = _branch_groups(name, given)
     groups = [list(group) if pd.api.types.is_list_like(group) else [group] for group in given]
     if len(groups) < 2:
         raise ValueError(f"Task {name!r} has only {groups}, but needs at least two groups to tell apart.")
@@ -72,6 +97,7 @@ def read_tree(tasks: Any, link: str) -> tuple[list[Label], Structure]:
     if not isinstance(tasks, Mapping) or not tasks:
         raise ValueError(f"tasks must map each task's name to its groups of labels, as in {_EXAMPLE}.")
     named = {name: _read_groups(name, groups) for name, groups in tasks.items()}
+    _require_distinct_names(tasks)
     root = next(iter(named.values()))
     if len(_flat(root)) > MAX_OUTCOME_LEVELS:
         raise DataError(f"The tasks have {len(_flat(root))} labels; the limit is {MAX_OUTCOME_LEVELS}. Merge some.")
@@ -100,7 +126,11 @@ def read_tree(tasks: Any, link: str) -> tuple[list[Label], Structure]:
     built = []
     for (name, groups), parent in zip(named.items(), parents):
         start = min(map(labels.index, _flat(groups)))
-        built.append(Task(name, tuple(accumulate(map(len, groups), initial=start)), parent, family=Cumulative(link)))
+        task = Task(name, tuple(accumulate(map(len, groups), initial=start)), parent, family=Cumulative(link))
+        if isinstance(tasks[name], Mapping):
+            require_option(f"With the unordered task {name!r}, link", link, Multinomial.links)
+            task = replace(task, slopes="nonparallel", family=Multinomial(), branches=tuple(tasks[name]))
+        built.append(task)
     return labels, Structure(tuple(built))
 
 
@@ -112,7 +142,7 @@ def _title(task: Task, labels: list[Label]) -> str:
 def _presentation(structure: Structure, labels: list[Label]) -> Presentation:
     return Presentation(
         model="TreeCLM",
-        title=f"Cumulative {structure.link.capitalize()} Tree Results",
+        title=f"{'Cumulative ' * structure.parallel}{structure.link.capitalize()} Tree Results",
         task_titles=[_title(task, labels) for task in structure.tasks],
         l1_names={f"l1_{task.name}": t for t, task in enumerate(structure.tasks)},
         l1_by_task=True,
@@ -145,6 +175,13 @@ def _prepare(
     options = replace(options, levels=labels, levels_option="tasks", screening=False, sides=_sides(structure, formulas))
     with collect_warnings() as notices:  # A level without rows is an error here, not a warning.
         training = read(options)
+    for task in structure.tasks:
+        for branch, levels in zip(task.branches, task.groups):
+            if not any(training.outcome.counts[level] for level in levels):
+                raise DataError(
+                    f"The branch {branch!r} has no complete rows. Check the spelling of "
+                    f"{listing(labels[level] for level in levels)}, or take it out of the tasks."
+                )
     if empty := [label for label, count in zip(labels, training.outcome.counts) if not count]:
         raise DataError(
             f"tasks has the label {listing(empty)}, but no complete row of the data does. Check its spelling and its "
@@ -157,7 +194,7 @@ def _prepare(
 
 @documented
 class TreeCLM(Model):
-    """An outcome whose levels form a tree, with a cumulative model for each split.
+    """An outcome whose levels form a tree, with a cumulative or a multinomial model for each split.
 
     Parameters
     ----------
@@ -172,8 +209,8 @@ class TreeCLM(Model):
 
     Notes
     -----
-    In `fit`, ``l1`` is a number or a dict by task, ``fused`` joins each task to its parent, and ``group`` spans
-    all tasks.
+    In `fit`, ``l1`` is a number or a dict by task, ``fused`` joins each task to its parent or to the branch that it
+    splits, and ``group`` spans all tasks.
 
     References
     ----------

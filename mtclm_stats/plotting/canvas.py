@@ -13,6 +13,7 @@ from mtclm_stats.reporting.report import printable
 try:
     import matplotlib.pyplot as plt
     from matplotlib import ticker
+    from matplotlib.colors import to_rgb as to_rgb
 except ImportError as error:
     raise ImportError("Plots need matplotlib: pip install matplotlib, or install the 'plot' extra.") from error
 

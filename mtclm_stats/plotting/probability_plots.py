@@ -15,6 +15,7 @@ from mtclm_stats.effects import wording
 from mtclm_stats.effects.term_subset import repeated_row, require_variables
 from mtclm_stats.effects.typical import ObservedVariables, combinations, read_held_values, typical_row
 from mtclm_stats.exceptions import InferenceError, collect_warnings, require_number, require_option
+from mtclm_stats.fitted.description import Description
 from mtclm_stats.fitted.display_names import DisplayNames
 from mtclm_stats.fitted.fitted import Fitted
 from mtclm_stats.fitted.prediction import predict
@@ -30,6 +31,7 @@ from mtclm_stats.plotting.canvas import (
     footnote,
     literal,
     plt,
+    to_rgb,
     wrapped,
 )
 from mtclm_stats.plotting.variable_axis import VariableAxis, draw_axis, variable_axis
@@ -42,6 +44,7 @@ _QUANTITIES = {
     "cumprob": "probability of this level or a lower one",
     "severity": "probability, given disease",
     "disease": "probability of disease",
+    "branch": "probability",
 }
 _MOST_HELD = 8
 _MOST_PROFILES = 12
@@ -54,6 +57,7 @@ class Profile:
     axis: VariableAxis
     outcome: str
     quantity: str
+    colours: list[Any]  # Of the columns.
     probabilities: pd.DataFrame  # The variable's values by the outcome's labels.
     limits: tuple[Floats, ...]  # The lower and the upper ones, or none.
     given: list[str]  # The values that the user held, such as "arm = drug".
@@ -71,13 +75,30 @@ class _Curve:
     limits: tuple[Any, ...]
 
 
+def _colours(description: Description, which: str, n_columns: int) -> list[Any]:
+    """Ordered levels follow one scale. Each branch has a hue of its own, which darkens along its levels."""
+    if description.structure.is_ordered and which != "branch":
+        return list(plt.get_cmap("viridis")(np.linspace(0, 0.85, n_columns)))
+    if which == "branch":
+        return [colour(k) for k in range(n_columns)]
+    branches = list(description.branches.values())
+    colours = []
+    for level in range(len(description.outcome.labels)):
+        own = [k for k, branch in enumerate(branches) if level in branch]
+        # The innermost branch is the last; a level outside them all gets a further hue.
+        hue, levels = (own[-1], branches[own[-1]]) if own else (len(branches) + level, range(level, level + 1))
+        paleness = 0.55 * (levels[-1] - level) / max(len(levels) - 1, 1)
+        colours.append(np.array(to_rgb(colour(hue))) * (1 - paleness) + paleness)
+    return colours[-n_columns:]
+
+
 def _curves(profile: Profile, n_earlier: int) -> list[_Curve]:
     """Levels differ in colour. A further call on the same axes gets another line and marker, or alone a colour."""
     table = profile.probabilities
     line = LINES[n_earlier % len(LINES)]
     marker = MARKERS[n_earlier % len(MARKERS)]
     n_levels = table.shape[1]
-    colours = plt.get_cmap("viridis")(np.linspace(0, 0.85, n_levels)) if n_levels > 1 else [colour(n_earlier)]
+    colours = profile.colours if n_levels > 1 else [colour(n_earlier)]
     return [
         _Curve(literal(label, 28), shade, line, marker, values.to_numpy(), tuple(ends[:, k] for ends in profile.limits))
         for k, (shade, (label, values)) in enumerate(zip(colours, table.items()))
@@ -230,6 +251,7 @@ def plot_probabilities(
             axis=axis._replace(rug=axis.rug[:0]) if k else axis,
             outcome=names.description.outcome.name,
             quantity=_QUANTITIES[which],
+            colours=_colours(description, which, probabilities.shape[1]),
             probabilities=probabilities.rename(columns=lambda label: names.level(description.outcome.name, label)),
             limits=bands,
             given=[*(wording.held_values({name: value}, names) for name, value in given.items()), *prevalence],

@@ -49,6 +49,8 @@ def _slot_title(description: Description, s: int) -> str:
     slopes = description.structure.tasks[task].slopes
     if slopes == "parallel":
         return description.presentation.task_titles[task]
+    if not description.structure.tasks[task].family.is_ordered:
+        return f"{name} against {description.group_names(description.structure.tasks[task])[0]}"
     if slopes == "nonparallel":
         return f"Slopes at {name}"
     return "Shared slopes" if name == "shared" else f"Deviations at {name}"
@@ -130,7 +132,7 @@ def tied_tasks(fitted: PointFit) -> dict[int, str]:
 def nonparallel(fitted: PointFit) -> Bools | None:
     """The columns whose slopes differ between one task's thresholds; None unless the fit could make them equal."""
     structure, estimates = fitted.description.structure, fitted.estimates
-    if structure.parallel or not (estimates.penalised or estimates.tied.size):
+    if not structure.has_threshold_slopes or not (estimates.penalised or estimates.tied.size):
         return None
     same_task = np.diff(structure.predictor_tasks) == 0
     return np.asarray((np.diff(fitted.slopes, axis=1)[:, same_task] != 0).any(axis=1))

@@ -33,13 +33,18 @@ def _formula(text: str) -> str:
 
 def _is_tree(description: Description) -> bool:
     """Whether the tasks go beyond one healthy level against the rest, and the rest in order."""
-    return len(description.structure.tasks) > 2 or description.n_healthy > 1
+    return (
+        len(description.structure.tasks) > 2
+        or description.n_healthy > 1
+        or any(task.branches for task in description.structure.tasks)
+    )
 
 
 def _groups(description: Description, task: Task) -> str:
     every = _labels(description)
     labels = [every[level] for level in description.outcome.observed]
-    groups = " | ".join(", ".join(labels[low:high]) for low, high in pairwise(task.bounds)) or "no rows"
+    members = [", ".join(labels[low:high]) for low, high in pairwise(task.bounds)]
+    groups = " | ".join([f"{branch} = {text}" for branch, text in zip(task.branches, members)] or members) or "no rows"
     return groups if task.parent is None else f"{groups} (parent: {description.task_names[task.parent]})"
 
 
@@ -109,7 +114,12 @@ def data_facts(description: Description) -> list[Fact]:
 def model_notes(description: Description) -> list[str]:
     """How to read the coefficients; first of all, their sign."""
     structure = description.structure
-    if _is_tree(description):
+    if not all(task.family.is_ordered for task in structure.tasks):
+        ordered = " In an ordered task, it means a later group." * any(
+            task.family.is_ordered for task in structure.tasks
+        )
+        notes = [f"A positive coefficient means higher odds of its branch against the first.{ordered}"]
+    elif _is_tree(description):
         notes = ["A positive coefficient means more disease: a later group of its task."]
     else:
         notes = [f"A positive coefficient means {'more disease' if description.named_tasks else 'a higher level'}."]

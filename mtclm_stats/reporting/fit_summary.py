@@ -146,7 +146,7 @@ def _with_errors(fitted: PointFit, alpha: float) -> tuple[list[Table], list[str]
     if "nonparallel" in frame and frame["nonparallel"].any():
         frame["mark"] = np.where(frame["nonparallel"], "non-parallel", "")
         headers["mark"] = ""
-    if description.structure.parallel:
+    if not description.structure.has_threshold_slopes:
         by_tie: dict[str, list[str]] = {}
         for j, tasks in tied_tasks(fitted).items():
             by_tie.setdefault(tasks, []).append(description.design.names[j])

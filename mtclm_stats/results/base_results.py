@@ -215,11 +215,12 @@ class BaseResults(ValidationMethods, CurveMethods, PlotMethods):
             ``"prob"`` and ``"cumprob"``: P(Y = k) and P(Y ≤ k), a column per outcome label.
             ``"severity"``: P(Y = k | diseased), a column per diseased label. ``"linpred"``: xᵀβ, a column per
             task. ``"disease"``: P(Y ≥ 1). ``"class"``: the likeliest label. ``"mean"``: the expected level.
+            ``"branch"``: a column per unordered branch. With such branches there is no "cumprob" and no "mean".
 
         Returns
         -------
         DataFrame or Series
-            With the index of the rows. The last three kinds give a Series.
+            With the index of the rows. "disease", "class" and "mean" give a Series.
 
         See Also
         --------
@@ -241,7 +242,7 @@ class BaseResults(ValidationMethods, CurveMethods, PlotMethods):
         Parameters
         ----------
         %(new/predict)s
-        which : {"prob", "cumprob", "severity", "disease"}
+        which : {"prob", "cumprob", "severity", "disease", "branch"}
             As in `predict`.
 
         Returns

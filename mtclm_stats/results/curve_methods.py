@@ -8,6 +8,7 @@ from typing import Any
 from mtclm_stats._docstrings import documented
 from mtclm_stats.exceptions import refusing_unknown_keywords
 from mtclm_stats.fitted.fitted import Fitted
+from mtclm_stats.fitted.prediction import tasks_deciding
 from mtclm_stats.results.score_table import ScoreTable
 from mtclm_stats.results.scores import Scores
 from mtclm_stats.validation.new_data import StudyOptions
@@ -21,9 +22,9 @@ class CurveMethods:
     _fitted: Fitted
 
     def _of_event(self, new: Any, endog: Any, level: Any, options: StudyOptions) -> Scores:
-        """The risk of disease needs no column of a later task."""
+        """The risk of disease, or of a branch of the first task, needs no column of a later task."""
         description = self._fitted.description
-        screening_only = description.first_level(level) == description.n_healthy
+        screening_only = tasks_deciding(description, description.event_levels(level)) == [0]
         return Scores(score_sets(self._fitted, new, endog, options, screening_only=screening_only))
 
     @refusing_unknown_keywords

@@ -282,7 +282,7 @@ def _meaning(description: Description) -> str:
         return "Each effect is a change in the linear predictor; a positive one means a higher level."
     if note := structure.tasks[0].family.odds_ratio_note:
         return f"OR: odds ratio of {note}."
-    if not structure.parallel:
+    if structure.has_threshold_slopes:
         return "OR: odds ratio of a level above each threshold."
 
     def span(low: int, high: int) -> str:
@@ -290,6 +290,9 @@ def _meaning(description: Description) -> str:
 
     parts = []
     for task in (structure.tasks[t] for t in structure.fitted_tasks):
+        if not task.family.is_ordered:
+            parts.append(f"{task.name}{': ' * bool(task.name)}each branch against {description.group_names(task)[0]}")
+            continue
         low = task.bounds[0]
         middle = task.bounds[1]
         high = task.bounds[-1]

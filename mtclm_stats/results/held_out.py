@@ -35,13 +35,13 @@ class HeldOut(Scores):
 
         Parameters
         ----------
-        which : {"prob", "cumprob", "severity", "linpred", "disease", "class", "mean"}
+        which : {"prob", "cumprob", "severity", "linpred", "disease", "class", "mean", "branch"}
             As in `Results.predict`.
 
         Returns
         -------
         DataFrame or Series
-            With the index of the rows. The last three kinds give a Series.
+            With the index of the rows. "disease", "class" and "mean" give a Series.
         """
         return held_out_predictions(self._of_all_rows, self._linear_predictors, which)
 

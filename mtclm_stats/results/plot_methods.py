@@ -103,7 +103,7 @@ class PlotMethods:
         at : dict, optional
             Values for other variables, which are otherwise at their median or mode. With a list of values, each gets
             its own lines, as does a further call on the same axes.
-        which : {"prob", "cumprob", "severity", "disease"}
+        which : {"prob", "cumprob", "severity", "disease", "branch"}
             As in `predict`.
         alpha : float or None
             Draws ``1 - alpha`` bands where they are valid; None draws none.

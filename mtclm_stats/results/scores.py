@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mtclm_stats._docstrings import documented
-from mtclm_stats.exceptions import require_number
+from mtclm_stats.exceptions import require_number, require_option
 from mtclm_stats.fitted.display_names import DisplayNames
 from mtclm_stats.results.score_table import ScoreTable
 from mtclm_stats.validation.accuracy import accuracy_table, read_cutoff
@@ -22,7 +22,7 @@ from mtclm_stats.validation.curves import (
 )
 from mtclm_stats.validation.diagnostics import confusion_table
 from mtclm_stats.validation.events import Event
-from mtclm_stats.validation.measures import evaluation
+from mtclm_stats.validation.measures import NO_ORDER, evaluation
 from mtclm_stats.validation.scored import APPARENT
 from mtclm_stats.validation.scored_sets import ScoredSets, validation_table
 
@@ -47,7 +47,7 @@ def _described(table: pd.DataFrame, title: str, event: Event, alpha: float) -> S
     if scored.origin == APPARENT and scored.seen is not None and not scored.seen.all():
         notes.append(f"The fit saw {scored.seen.sum():,} of these {scored.seen.size:,} rows.")
     if scored.folds is not None:
-        about["n_folds"] = len(scored.folds.level_odds)
+        about["n_folds"] = len(scored.folds.center_logs)
     if study.clusters is not None and not study.clusters.are_rows:
         about["n_clusters"] = study.clusters.count(scored.positions)[0]
     if study.prevalence is not None:
@@ -69,9 +69,36 @@ class Scores:
         self._scores = scores
 
     def _event(self, scores: ScoredSets, level: Any, names: DisplayNames) -> Event:
-        first = scores.description.first_level(level)
-        name = "disease" if level is None else names.description.or_worse(first)
-        return Event(name, scores.for_event(first, name))
+        levels = scores.description.event_levels(level)
+        name = "disease" if level is None else names.description.name_event(levels)
+        return Event(name, scores.for_event(levels, name))
+
+    def _validate_task(self, scores: ScoredSets, task: str, alpha: float, labels: Any) -> ScoreTable:
+        require_number("alpha", alpha, 0.0, 1.0)
+        description = DisplayNames(scores.description, labels).description
+        fitted = {description.task_names[t]: t for t in description.structure.fitted_tasks if description.named_tasks}
+        fitted = fitted or {description.outcome.name: 0, scores.description.outcome.name: 0}
+        require_option("task", task, fitted)
+        chosen = description.structure.tasks[fitted[task]]
+        tables, events = [], []
+        for levels, all_groups, binary in scores.for_task(fitted[task]):
+            binary.sets[0].sampling.check()
+            tables.append(validation_table(all_groups, binary, alpha))
+            events.append(Event(description.name_event(levels), binary))
+        title = f"Validation of {task}, on its own rows"
+        if chosen.family.is_ordered:
+            return _described(tables[0], title, events[0], alpha)
+        branches = description.group_names(chosen)
+        binary_measures = [table[~table.index.str.startswith("severity")] for table in tables]
+        table = _described(
+            pd.concat(binary_measures, keys=branches, names=["branch", "measure"]), title, events[0], alpha
+        )
+        del table.attrs["n_events"]
+        table.attrs["event"] = "each branch against the others"
+        table.attrs["subgroups"] = {
+            name: (*_sizes(event), event.scores.origin) for name, event in zip(branches, events)
+        }
+        return table
 
     def _checked_event(self, level: Any, alpha: float, subset: Any, prevalence: float | None, labels: Any) -> Event:
         require_number("alpha", alpha, 0.0, 1.0)
@@ -115,12 +142,15 @@ class Scores:
         """Given rows leave a Series unnamed: only a live fit can recognise its own, and a loaded one must agree."""
         values = values.rename(self._scores.origin if self._scores.trainings else None)
         values.attrs["origin"] = self._scores.origin
+        if values.hasnans and not self._scores.description.structure.is_ordered:
+            values.attrs["notes"] = [NO_ORDER]
         return values
 
     def validate(
         self,
         *,
         level: Any = None,
+        task: str | None = None,
         by: Any = None,
         alpha: float = 0.05,
         prevalence: float | None = None,
@@ -131,7 +161,7 @@ class Scores:
 
         Parameters
         ----------
-        %(level, by, alpha, rows, labels)s
+        %(level, task/validation, by, alpha, rows, labels)s
 
         Returns
         -------
@@ -142,7 +172,14 @@ class Scores:
             return validation_table(scores, event.scores, alpha)
 
         scores = self._scores.narrowed(subset, prevalence)
-        return self._by_subgroup("Validation", table_of, scores, level=level, by=by, alpha=alpha, labels=labels)
+        if task is not None:
+            if level is not None or by is not None:
+                raise ValueError("task= cannot go with level= or by=. For one subgroup, give subset=.")
+            return self._validate_task(scores, task, alpha, labels)
+        table = self._by_subgroup("Validation", table_of, scores, level=level, by=by, alpha=alpha, labels=labels)
+        if not scores.description.structure.is_ordered:
+            table.attrs["notes"].append(f"{NO_ORDER} Score each task with task=.")
+        return table
 
     def accuracy(
         self,

@@ -10,7 +10,7 @@ import pandas as pd
 from mtclm_stats._docstrings import documented
 from mtclm_stats.exceptions import refusing_unknown_keywords, require_number
 from mtclm_stats.fitted.fitted import Fitted, needs_data
-from mtclm_stats.fitted.prediction import require_one_data_set
+from mtclm_stats.fitted.prediction import require_one_data_set, require_order
 from mtclm_stats.parallel import one_blas_thread
 from mtclm_stats.results.held_out import HeldOut
 from mtclm_stats.results.score_table import ScoreTable
@@ -99,6 +99,7 @@ class ValidationMethods:
         endog: Any = None,
         *,
         level: Any = None,
+        task: str | None = None,
         by: Any = None,
         alpha: float = 0.05,
         weights: Any = None,
@@ -122,7 +123,8 @@ class ValidationMethods:
         ----------
         new : DataFrame or array, optional
             Rows with their outcomes. By default the fit's own rows are cross-validated.
-        %(endog, level, by, alpha, study, cv/validation, n_repeats, random_state, n_jobs, progress, labels)s
+        %(endog, level, task/validation, by, alpha, study)s
+        %(cv/validation, n_repeats, random_state, n_jobs, progress, labels)s
 
         Returns
         -------
@@ -148,7 +150,7 @@ class ValidationMethods:
         """
         require_number("alpha", alpha, 0.0, 1.0)
         options = StudyOptions(weights, weight_type, groups, strata, prevalence, subset)
-        self._fitted.description.first_level(level)  # A mistake is refused before the folds are fitted.
+        self._fitted.description.event_levels(level)  # A mistake is refused before the folds are fitted.
         if new is None:
             refuse_options_of_new_rows(endog, options)
             scores: Scores = self.cross_validate(
@@ -166,7 +168,7 @@ class ValidationMethods:
             raise ValueError("cv and n_repeats resample the fit's own rows. Leave them out, or leave out the new data.")
         else:
             scores = Scores(score_sets(self._fitted, new, endog, options))
-        return scores.validate(level=level, by=by, alpha=alpha, labels=labels)
+        return scores.validate(level=level, task=task, by=by, alpha=alpha, labels=labels)
 
     def pred_table(
         self, new: Any = None, endog: Any = None, *, weights: Any = None, labels: Mapping[str, Any] | None = None
@@ -198,6 +200,7 @@ class ValidationMethods:
         Series
             A residual for each row that can be scored.
         """
+        require_order(self._fitted.description, "resid_quantile")
         if new is None:
             require_one_data_set(self._fitted)
         scored = score_rows(self._fitted, new, endog, StudyOptions(), uses_weights=False)

@@ -34,6 +34,7 @@ def write_description(description: Description) -> tuple[dict[str, Any], set[str
             "family": task.family.name,
             "link": task.family.link,
             "slopes": task.slopes,
+            "branches": task.branches,
         }
         for task in description.structure.tasks
     ]
@@ -53,22 +54,33 @@ def _read_task(saved: dict[str, Any]) -> Task:
     require(saved["family"] in FAMILIES, "a task's family is not known")
     family = FAMILIES[saved["family"]](saved["link"])
     return Task(
-        name=saved["name"], bounds=saved["bounds"], parent=saved["parent"], slopes=saved["slopes"], family=family
+        name=saved["name"],
+        bounds=saved["bounds"],
+        parent=saved["parent"],
+        slopes=saved["slopes"],
+        family=family,
+        branches=saved.get("branches", ()),
     )
 
 
 def _check_tasks(tasks: tuple[Task, ...], n_levels: int) -> None:
     require(1 <= len(tasks) < MAX_OUTCOME_LEVELS, "it has no tasks, or too many")
-    require(len({task.name for task in tasks}) == len(tasks), "two tasks have one name")
+    names = [name for task in tasks for name in (task.name, *task.branches)]
+    require(len(set(names)) == len(names), "two tasks or branches have one name")
     require(len(tasks) == 1 or all(task.name for task in tasks), "a task has no name")
     require(len({task.family.link for task in tasks}) == 1 and tasks[0].family.link in LINKS, "its link is not known")
     unsplit: list[tuple[int | None, int, int]] = [(None, 0, n_levels)]
     for t, task in enumerate(tasks):
         require(task.slopes in SLOPES, "a task's kind of slopes is not known")
-        require(
-            len(tasks) == 1 or (task.slopes == "parallel" and isinstance(task.family, Cumulative)),
-            "its tasks do not go together",
-        )
+        require(task.family.link in task.family.links, "a task's family does not have its link")
+        if task.family.is_ordered:
+            fits_a_tree = task.slopes == "parallel" and isinstance(task.family, Cumulative)
+            require((len(tasks) == 1 or fits_a_tree) and not task.branches, "its tasks do not go together")
+        else:
+            n_branches = len(task.bounds) - 1 if task.name else 0
+            require(
+                task.slopes == "nonparallel" and len(task.branches) == n_branches, "a task's branches do not fit it"
+            )
         require(task.bounds and all(low < high for low, high in pairwise(task.bounds)), "a task has an empty group")
         require(t == 0 or (task.parent is not None and 0 <= task.parent < t), "a task lacks its parent")
         if len(task.bounds) > 1:
@@ -175,7 +187,7 @@ def read_estimates(estimates: Estimates, description: Description) -> Estimates:
     require(estimates.coef.shape == exists.shape and not estimates.coef[~exists].any(), "coef does not fit the design")
     require(thresholds.shape == (structure.n_thresholds,), "its thresholds do not fit its tasks")
     require(np.isfinite(estimates.coef).all() and np.isfinite(thresholds).all(), "an estimate is not finite")
-    if structure.parallel:
+    if not structure.has_threshold_slopes:
         require(
             are_in_order(structure, thresholds),
             "its thresholds are out of order",

@@ -86,7 +86,16 @@ _DESIGN = Record(
 # The model.
 
 _TASK = Record(
-    dict, {"name": str, "bounds": TupleOf(int), "parent": (int, None), "family": str, "link": str, "slopes": str}
+    dict,
+    {
+        "name": str,
+        "bounds": TupleOf(int),
+        "parent": (int, None),
+        "family": str,
+        "link": str,
+        "slopes": str,
+        "branches": TupleOf(str),
+    },
 )
 _SETUP = Record(
     Setup,

@@ -18,6 +18,8 @@ def require_scoring(sample: Sample, scoring: str) -> None:
     require_option("scoring", scoring, ("log_loss", "auc", "mae"))
     if scoring != "mae":
         return
+    if not sample.structure.is_ordered:
+        raise ValueError("scoring='mae' needs one order over all labels. Use scoring='log_loss' or 'auc'.")
     if sample.x.has_missing() or (sample.offsets is not None and np.isnan(sample.offsets).any()):
         raise DataError(
             "scoring='mae' needs every level's probability in every row, but some rows lack a later task's "

@@ -9,6 +9,7 @@ from itertools import islice
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from mtclm_stats._typing import Floats, Ints
 from mtclm_stats.core.matrix import DesignMatrix
@@ -189,6 +190,11 @@ def _from_splitter(
         ) from error
     parts = _read_parts(splits, kept.size, n_given)
     return _among_used(parts, kept) if np.concatenate(parts).max() >= kept.size else parts
+
+
+def strata_of(codes: Ints, ordered: bool) -> Ints:
+    """The levels to balance in folds. Unordered ones are numbered as they occur, whatever their given order."""
+    return codes if ordered else pd.factorize(codes)[0]
 
 
 def make_splits(

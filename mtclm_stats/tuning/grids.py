@@ -67,15 +67,12 @@ def no_stronger(a: Strengths, b: Strengths) -> bool:
 
 
 def task_noise(problem: Problem) -> Floats:
-    """Each task's standard deviation of the gradient in a useless column, relative to the first task's.
-
-    At the null fit, a row's logit score has variance (1 − Σ p_k³)/3, where p_k are the task's group shares.
-    """
+    """Each task's standard deviation of the gradient in a useless column, relative to the first task's."""
     noise = np.zeros(len(problem.structure.tasks))
     for t in problem.structure.fitted_tasks:
         total = problem.task_weights[t]
         shares = problem.group_weights(problem.structure.tasks[t].bounds) / total
-        noise[t] = problem.task_scales[t] * np.sqrt(total * max(1 - (shares**3).sum(), 0.0) / 3)
+        noise[t] = problem.task_scales[t] * np.sqrt(total * problem.structure.tasks[t].family.score_variance(shares))
     return np.where(noise > 0, noise / noise[0], 1.0)
 
 
@@ -134,6 +131,8 @@ def _mixes(problem: Problem, name: str, needs_l1: bool) -> list[Mix]:
     if has_groups(problem) and not needs_l1 and name in ("auto", "group"):  # L1 would break terms apart.
         return [Mix(group=1.0)] if name == "group" else [Mix(group=1.0), Mix(fused=1.0, group=1.0)]
     if name == "auto" and len(structure.fitted_tasks) == 1:
+        if not structure.tasks[0].family.is_ordered and structure.width > 1:
+            return [mix for mix in MIXES["auto"] if not mix.fused and (mix.l1 or not needs_l1)]
         fusable = structure.fused_pairs and not structure.parallel
         return _THRESHOLD_MIXES if fusable else MIXES["l1"]
     return [mix for mix in MIXES[name] if mix.l1 or not needs_l1]

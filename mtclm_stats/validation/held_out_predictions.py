@@ -27,7 +27,13 @@ from mtclm_stats.exceptions import (
     warn,
 )
 from mtclm_stats.fitted.fitted import Fitted
-from mtclm_stats.fitted.prediction import KINDS, from_label_logs, likeliest_label, mean_over_imputations
+from mtclm_stats.fitted.prediction import (
+    KINDS,
+    branch_probabilities,
+    from_label_logs,
+    likeliest_label,
+    mean_over_imputations,
+)
 from mtclm_stats.fitted.source import Source
 from mtclm_stats.fitted.study import groups_of
 from mtclm_stats.parallel import run_jobs
@@ -39,6 +45,7 @@ from mtclm_stats.tuning.folds import (
     listed_splits,
     make_splits,
     most_splits,
+    strata_of,
 )
 from mtclm_stats.validation.new_data import StudyOptions, in_subset, score_study
 from mtclm_stats.validation.scored import FoldPredictions, Scored, predict_fold, score_folds
@@ -110,7 +117,7 @@ def _splits(scored: Scored, source: Source, folding: FoldOptions, rng: np.random
         for split in make_splits(
             cv,
             x=source.training.x,
-            codes=scored.levels,
+            codes=strata_of(scored.levels, scored.ordered),
             groups=groups,
             kept=scored.rows.kept,
             n_given=len(scored.rows.frame),
@@ -211,7 +218,7 @@ def _cross_validate(
     remaining = iter(outcomes)
     for data in data_sets:
         folds = [found.predictions for found in islice(remaining, len(data.splits)) if isinstance(found, _Repeat)]
-        held_out.append(score_folds(data.source.training, data.apparent.study, data.apparent.n_healthy, folds))
+        held_out.append(score_folds(data.source.training, data.apparent.study, fitted.description, folds))
         linear_predictors.append(pd.concat([fold.linear_predictors for fold in folds]))
     _report_unseen_levels(held_out, fitted.description.outcome.labels)
     if len(data_sets) > 1:
@@ -245,6 +252,9 @@ def held_out_predictions(
     for scored, linear in zip(scores.sets, linear_predictors):
         if which == "linpred":
             values = linear
+        elif which == "branch":
+            by_branch = branch_probabilities(description, scored.filled_logs, scored.complete)
+            values = pd.DataFrame(by_branch, columns=list(description.branches))
         elif which == "disease":
             values = pd.Series(scored.risk, name=which)
         else:

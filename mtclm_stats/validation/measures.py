@@ -31,6 +31,7 @@ RANGES = {
     "observed_expected": _UNBOUNDED,  # Its `Measure` is the logarithm.
 }
 ORDINAL_MEASURES = ("mae", "kendall_tau", "severity_c_index")  # Those that depend on the order of the labels.
+NO_ORDER = "The measures that need one order over all labels are NaN, since unordered branches have none."
 
 
 def concordance(levels: Ints, score: Floats | Ints, weights: Floats, folds: Ints | None = None) -> Measure:
@@ -82,7 +83,11 @@ def _filled(log_odds: Floats) -> Floats:
 def _severity_rows(scored: Scored) -> Ints:
     """The staged diseased; none if there is nothing to order, or some lack a level's probability."""
     rows = np.flatnonzero(scored.diseased & scored.staged)
-    if scored.logs.shape[1] - scored.n_healthy < 2 or np.isnan(scored.logs[rows, scored.n_healthy :]).any():
+    if (
+        not scored.ordered
+        or scored.logs.shape[1] - scored.n_healthy < 2
+        or np.isnan(scored.logs[rows, scored.n_healthy :]).any()
+    ):
         return rows[:0]
     return rows
 
@@ -105,14 +110,14 @@ def _relative_disease_odds(scored: Scored) -> Floats:
     folds are pooled. So each fit's are taken from its own at the mean row.
     """
     folds = scored.folds
-    return scored.disease_log_odds - (0.0 if folds is None else folds.level_odds[folds.number, scored.n_healthy - 1])
+    return scored.disease_log_odds - (0.0 if folds is None else scored.fold_log_odds[folds.number])
 
 
 def _relative_severity_odds(scored: Scored, rows: Ints, folds: FoldInfo) -> Floats:
     """Likewise for some diseased rows, by thresholds."""
     log_odds = log_odds_above(scored.logs[rows, scored.n_healthy :])
     with np.errstate(invalid="ignore"):
-        return _filled(log_odds - folds.severity_odds[folds.number[rows]])
+        return _filled(log_odds - log_odds_above(folds.center_logs[:, scored.n_healthy :])[folds.number[rows]])
 
 
 def auc(scored: Scored) -> Measure:
@@ -147,7 +152,7 @@ def severity_c_index(scored: Scored) -> Measure:
     levels = scored.true_levels[rows]
     weights = scored.weights[rows]
     logs = scored.logs[rows, scored.n_healthy :]
-    if folds is not None and (number is None or rows.size < _FEWEST_PER_FOLD * len(folds.severity_odds)):
+    if folds is not None and (number is None or rows.size < _FEWEST_PER_FOLD * len(folds.center_logs)):
         ranks = merge_near_ties(_relative_severity_odds(scored, rows, folds).mean(axis=1))
         return concordance(levels, ranks, weights).gathered(rows, scored.levels.size)
     # As log odds of its share of the range, the expected level keeps its resolution at both ends.
@@ -163,7 +168,7 @@ def _screening_calibration(scored: Scored, *, levelled: bool) -> dict[str, Measu
     log_odds, folds = scored.disease_log_odds, scored.folds
     relative = _relative_disease_odds(scored)
     if folds is not None and levelled:
-        log_odds = relative + folds.level_odds[:, scored.n_healthy - 1].mean()
+        log_odds = relative + scored.fold_log_odds.mean()
     if folds is not None and np.ptp(relative) <= CONSTANT:
         # Fits without slopes differ only in their base rates, which give no line.
         intercept = slope = Measure.undefined(log_odds.size)
@@ -199,7 +204,7 @@ def calibration_measures(scored: Scored, of_event: Scored, *, levelled: bool = F
 
 
 def all_measures(scored: Scored, of_event: Scored) -> dict[str, Measure]:
-    """Those of `validate`. The AUC and the calibration are of `of_event`, which `Scored.for_event` gives."""
+    """Those of `validate`. The AUC and the calibration are of `of_event`, which has two levels."""
     found = {measure.__name__: measure(scored) for measure in (brier, log_loss, severity_c_index)}
     found |= {"auc": auc(of_event), **calibration_measures(scored, of_event)}
     return {name: found[name] for name in RANGES}
@@ -236,8 +241,11 @@ def _of_likeliest_level(scored: Scored) -> dict[str, Measure]:
     truth = scored.levels[rows]
     predicted = scored.logs[rows].argmax(axis=1)
     weights = scored.weights[rows]
+    accuracy = mean_of(1.0 * (predicted == truth), weights).gathered(rows, n)
+    if not scored.ordered:
+        return {"accuracy": accuracy, "mae": Measure.undefined(n), "kendall_tau": Measure.undefined(n)}
     return {
-        "accuracy": mean_of(1.0 * (predicted == truth), weights).gathered(rows, n),
+        "accuracy": accuracy,
         "mae": mean_of(1.0 * np.abs(predicted - truth), weights).gathered(rows, n),
         "kendall_tau": _kendall_tau(truth, predicted, weights, scored.logs.shape[1]).gathered(rows, n),
     }

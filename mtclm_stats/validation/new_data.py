@@ -20,7 +20,7 @@ from mtclm_stats.fitted.description import Setup
 from mtclm_stats.fitted.fitted import Fitted, needs_data
 from mtclm_stats.fitted.prediction import label_and_healthy_logs, new_rows
 from mtclm_stats.fitted.study import Clusters, Labels, Study, labels_of
-from mtclm_stats.validation.scored import APPARENT, Scored, origin_of
+from mtclm_stats.validation.scored import APPARENT, Scored, filled_label_logs, origin_of
 
 
 @dataclass(frozen=True)
@@ -46,6 +46,9 @@ def _scored(fitted: Fitted, rows: RowsUsed, design_rows: DesignRows, levels: Int
         logs=logs,
         log_healthy=log_healthy,
         n_healthy=fitted.description.n_healthy,
+        filled_logs=filled_label_logs(fitted, design_rows, logs),
+        complete=design_rows.complete,
+        ordered=fitted.description.structure.is_ordered,
         origin=origin,
     )
 

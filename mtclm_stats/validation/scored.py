@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,8 +18,9 @@ from mtclm_stats.design.design import DesignRows
 from mtclm_stats.design.training import Training
 from mtclm_stats.exceptions import DataError, collect_warnings
 from mtclm_stats.families.links import log_sigmoid
+from mtclm_stats.fitted.description import Description
 from mtclm_stats.fitted.fitted import Fitted
-from mtclm_stats.fitted.prediction import label_and_healthy_logs, label_logs, predicted
+from mtclm_stats.fitted.prediction import filled, label_and_healthy_logs, label_logs, predicted
 from mtclm_stats.fitted.study import Study
 from mtclm_stats.tuning.fold_scores import nearest_fitted
 from mtclm_stats.tuning.folds import Split
@@ -38,12 +39,25 @@ def origin_of(seen: Bools | None) -> str:
 
 
 class FoldInfo(NamedTuple):
-    """For predictions that come from several fits: which one made each, and its log odds at the mean row."""
+    """For predictions that come from several fits: which one made each, and what it predicts at the mean row."""
 
     number: Ints
     levels: Ints  # Each row's own level, even if its fit lacks it.
-    level_odds: Floats  # Folds by thresholds: its log odds of a higher level, at the mean of all the study's rows.
-    severity_odds: Floats  # Likewise among the diseased.
+    center_logs: Floats  # Folds by labels: its log probabilities at the mean of all the study's rows.
+
+
+def _log_sum(logs: Floats, levels: Any) -> Floats:
+    with np.errstate(invalid="ignore"):
+        return np.logaddexp.reduce(logs[:, levels], axis=1)
+
+
+def _merged(logs: Floats, groups: Sequence[Sequence[int]]) -> Floats:
+    """Log probabilities of some groups of labels, given that it is one of them."""
+    merged = np.column_stack([_log_sum(logs, group) for group in groups]).clip(min=-FARTHEST)
+    with np.errstate(invalid="ignore"):
+        # A softplus of each group's distance from the others keeps a probability near 1 apart from 1.
+        others = [_log_sum(merged, np.arange(len(groups)) != g) for g in range(len(groups))]
+    return log_sigmoid(merged - np.column_stack(others))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -57,7 +71,10 @@ class Scored:
     levels: Ints  # Positions among the outcome's labels; one past the last for an unstaged row.
     logs: Floats  # Log probabilities of all labels; NaN for those of a task whose columns the row lacks.
     log_healthy: Floats
-    n_healthy: int  # After `for_event`, this and "diseased" refer to the event; `study.diseased` never does.
+    n_healthy: int
+    filled_logs: Floats  # Like `logs`, with any values for what a row lacks. Sums that do not need those are right.
+    complete: Bools  # Rows by tasks: whether it lacks nothing.
+    ordered: bool  # Whether the labels are in one order.
     origin: str
     seen: Bools | None = None  # Which of the rows that a live fit was given are recognisably its own.
     folds: FoldInfo | None = None
@@ -106,18 +123,47 @@ class Scored:
         """`levels`, also where a fold's fit lacks one."""
         return self.levels if self.folds is None else self.folds.levels
 
-    def for_event(self, first: int, name: str) -> Scored:
-        """The same predictions, where "diseased" means the level `first` or a later one."""
-        logs, n_healthy = self.logs, self.n_healthy
-        if first == n_healthy:
-            return self
-        self.require_levels(f"The event {name!r}", n_healthy if first > n_healthy else 0)
-        if first > n_healthy and (self.levels == logs.shape[1]).any():
-            raise DataError(f"Unstaged rows may or may not have the event {name!r}. Leave level= out.")
-        if first > n_healthy:  # How the healthy divide may be unknown.
-            logs = np.column_stack([self.log_healthy, logs[:, n_healthy:]])
-        log_odds = np.clip(log_odds_above(logs)[:, first - self.logs.shape[1]], -FARTHEST, FARTHEST)
-        return replace(self, levels=self.true_levels, log_healthy=log_sigmoid(-log_odds), n_healthy=first)
+    @property
+    def fold_log_odds(self) -> Floats:
+        """Each fold's log odds of disease at the mean row."""
+        assert self.folds is not None
+        return np.clip(log_odds_above(self.folds.center_logs)[:, self.n_healthy - 1], -FARTHEST, FARTHEST)
+
+    def regrouped(self, groups: Sequence[Sequence[int]], tasks: Sequence[int], what: str) -> Scored:
+        """The rows of some groups of labels, with the groups as their levels, and the first group as the healthy.
+
+        The groups' probabilities depend on `tasks`. `study.diseased` keeps its meaning.
+        """
+        n_labels = self.logs.shape[1]
+        group_of = np.full(n_labels + 1, -1)
+        for g, labels in enumerate(groups):
+            group_of[labels] = g
+        of_diseased = np.unique(group_of[self.n_healthy : n_labels])
+        if of_diseased.size == 1:
+            group_of[n_labels] = of_diseased[0]
+        elif (group_of[:n_labels] >= 0).all() and (self.levels == n_labels).any():
+            raise DataError(f"Unstaged rows may or may not have {what}. Leave level= out.")
+        rows = self.take(group_of[self.true_levels] >= 0)
+        if not rows.levels.size:
+            raise DataError(f"None of the rows can be scored for {what}. Give rows with its labels.")
+        if count := np.count_nonzero(~rows.complete[:, tasks].all(axis=1)):
+            raise DataError(
+                f"{count} rows lack a column of a later task, which {what} needs. Use the measures of screening, or "
+                "validate that task on its own rows with task=."
+            )
+        levels = group_of[rows.true_levels]
+        logs = _merged(rows.filled_logs, groups)
+        folds = rows.folds and rows.folds._replace(levels=levels, center_logs=_merged(rows.folds.center_logs, groups))
+        return replace(
+            rows,
+            levels=levels,
+            logs=logs,
+            filled_logs=logs,
+            log_healthy=logs[:, 0],
+            n_healthy=1,
+            ordered=True,
+            folds=folds,
+        )
 
     def take(self, chosen: Bools | Ints) -> Scored:
         """Some of the predictions, as a domain of the same study."""
@@ -134,6 +180,8 @@ class Scored:
             levels=self.levels[chosen],
             logs=self.logs[chosen],
             log_healthy=self.log_healthy[chosen],
+            filled_logs=self.filled_logs[chosen],
+            complete=self.complete[chosen],
             folds=folds,
         )
 
@@ -141,9 +189,9 @@ class Scored:
         """The same predictions, if they all come from one fold."""
         return replace(self, folds=None)
 
-    def require_levels(self, what: str, first: int = 0) -> None:
-        """Refuse rows that lack the probability of a level from `first` on."""
-        if count := np.isnan(self.logs[:, first:]).any(axis=1).sum():
+    def require_levels(self, what: str) -> None:
+        """Refuse rows that lack the probability of some level."""
+        if count := np.isnan(self.logs).any(axis=1).sum():
             raise DataError(
                 f"{what} needs every level's probability, but {count} rows lack a column of a later task. Use the "
                 "measures of screening, or the probabilities given disease on the diseased rows."
@@ -157,18 +205,15 @@ class FoldPredictions(NamedTuple):
     levels: Ints  # A level that the fit lacks counts as its nearest.
     logs: Floats
     log_healthy: Floats
+    filled_logs: Floats
     linear_predictors: pd.DataFrame
-    level_odds: Floats  # As in `FoldInfo`.
-    severity_odds: Floats
+    center_logs: Floats  # As in `FoldInfo`.
 
 
-def _log_odds_at(fitted: Fitted, x: Floats) -> tuple[Floats, Floats]:
-    """Of a higher level, among all and among the diseased, for one row of the design without offsets."""
-    row = DesignRows.without_offsets(x[None, :], fitted.description.design.n_tasks)
-    with collect_warnings():
-        logs = label_logs(fitted, row)
-    among_all = np.clip(log_odds_above(logs)[0], -FARTHEST, FARTHEST)
-    return among_all, log_odds_above(logs[:, fitted.description.n_healthy :])[0]
+def filled_label_logs(fitted: Fitted, rows: DesignRows, logs: Floats) -> Floats:
+    """`Scored.filled_logs`, given `logs`."""
+    with collect_warnings():  # Those gave the same ones.
+        return logs if rows.complete.all() else label_logs(fitted, filled(rows, []))
 
 
 def predict_fold(fitted: Fitted, training: Training, center: Floats, split: Split) -> FoldPredictions:
@@ -182,10 +227,13 @@ def predict_fold(fitted: Fitted, training: Training, center: Floats, split: Spli
     rows = training.design_rows.take(split.test)
     logs, log_healthy = label_and_healthy_logs(fitted, rows)
     linear_predictors = predicted(fitted, rows, pd.Index(split.test), "linpred")
-    return FoldPredictions(split, levels, logs, log_healthy, linear_predictors, *_log_odds_at(fitted, center))
+    with collect_warnings():
+        center_logs = label_logs(fitted, DesignRows.without_offsets(center[None, :], description.design.n_tasks))[0]
+    filled_logs = filled_label_logs(fitted, rows, logs)
+    return FoldPredictions(split, levels, logs, log_healthy, filled_logs, linear_predictors, center_logs)
 
 
-def score_folds(training: Training, study: Study, n_healthy: int, folds: Sequence[FoldPredictions]) -> Scored:
+def score_folds(training: Training, study: Study, description: Description, folds: Sequence[FoldPredictions]) -> Scored:
     """All folds' predictions together."""
     positions = np.concatenate([fold.split.test for fold in folds])
     counts = np.concatenate([fold.split.test_weights for fold in folds])
@@ -197,12 +245,14 @@ def score_folds(training: Training, study: Study, n_healthy: int, folds: Sequenc
         levels=np.concatenate([fold.levels for fold in folds]),
         logs=np.concatenate([fold.logs for fold in folds]),
         log_healthy=np.concatenate([fold.log_healthy for fold in folds]),
-        n_healthy=n_healthy,
+        n_healthy=description.n_healthy,
+        filled_logs=np.concatenate([fold.filled_logs for fold in folds]),
+        complete=training.design_rows.complete[positions],
+        ordered=description.structure.is_ordered,
         origin=CROSS_VALIDATED,
         folds=FoldInfo(
             number=np.repeat(np.arange(len(folds)), [fold.levels.size for fold in folds]),
             levels=training.levels[positions],
-            level_odds=np.array([fold.level_odds for fold in folds]),
-            severity_odds=np.array([fold.severity_odds for fold in folds]),
+            center_logs=np.array([fold.center_logs for fold in folds]),
         ),
     )

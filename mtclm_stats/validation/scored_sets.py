@@ -16,6 +16,7 @@ from mtclm_stats.design.training import Training
 from mtclm_stats.exceptions import DataError, listing
 from mtclm_stats.fitted.description import Description
 from mtclm_stats.fitted.fitted import Fitted
+from mtclm_stats.fitted.prediction import tasks_deciding
 from mtclm_stats.fitted.study import groups_of
 from mtclm_stats.fitted.uncertainty import rubins_rules
 from mtclm_stats.validation.measures import RANGES, all_measures, auc, calibration_measures
@@ -88,9 +89,33 @@ class ScoredSets:
             raise DataError(f"by has the value {value!r} in only some imputations. Merge it with another value.")
         return self._mapped(lambda k, scored: in_subset(scored, masks[k]))
 
-    def for_event(self, first: int, name: str) -> ScoredSets:
-        """See `Scored.for_event`."""
-        return self._mapped(lambda _, scored: scored.for_event(first, name))
+    def for_event(self, levels: range, name: str) -> ScoredSets:
+        """The same rows, where "diseased" means one of these labels."""
+        description = self.description
+        if levels == description.event_levels(None):
+            return self
+        groups = [np.setdiff1d(np.arange(len(description.outcome.labels)), levels).tolist(), list(levels)]
+        tasks = tasks_deciding(description, levels)
+        return self._mapped(lambda _, scored: scored.regrouped(groups, tasks, f"the event {name!r}"))
+
+    def for_task(self, t: int) -> Iterator[tuple[range, ScoredSets, ScoredSets]]:
+        """One task's rows, for each branch or else once: an event's labels, and `validation_table`'s inputs."""
+        task = self.description.structure.tasks[t]
+        groups = [self.description.labels_of(levels) for levels in task.groups]
+
+        def regrouped(*parts: Sequence[int]) -> ScoredSets:
+            listed = [list(part) for part in parts]
+            return self._mapped(lambda _, scored: scored.regrouped(listed, [t], f"the task {task.name!r}"))
+
+        if task.family.is_ordered:
+            later = range(groups[1].start, groups[-1].stop)
+            # With nobody healthy, the measures of severity take all of the task's groups.
+            all_groups = regrouped(*groups)._mapped(lambda _, scored: replace(scored, n_healthy=0))
+            yield later, all_groups, regrouped(groups[0], later)
+            return
+        for branch in groups:
+            binary = regrouped([level for other in groups if other != branch for level in other], branch)
+            yield branch, binary, binary
 
     def pooled(self, values: Sequence[float], variances: Sequence[float]) -> tuple[float, float, float]:
         """By Rubin's rules, from an estimate in each set: their mean, its variance and the degrees of freedom."""
@@ -148,7 +173,7 @@ def _mean_values(measures: list[dict[str, Measure]]) -> dict[str, float]:
 
 
 def validation_table(scores: ScoredSets, events: ScoredSets, alpha: float) -> pd.DataFrame:
-    """The table of `validate`; `events` is ``scores.for_event(...)``."""
+    """The table of `validate`; the AUC and the calibration are those of `events`."""
     measures = list(map(all_measures, scores.sets, events.sets))
     values = _mean_values(measures)
     apparent = _mean_values(list(map(all_measures, scores.apparent, events.apparent))) if scores.apparent else values

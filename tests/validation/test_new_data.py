@@ -120,7 +120,7 @@ def test_unstaged_rows_count_for_screening_and_severity_columns_for_the_staged(d
     close(table[:3], CLM.from_formula("I(y > 0) ~ age + marker", df).fit().validate(df)[:3], 1e-6)
     close(table.loc[SEVERITY], res.validate(data[data["y"].between(1, 3)]).loc[SEVERITY])
     assert table.loc["brier"].isna().all() and table.drop("brier").notna().all(axis=None)
-    with pytest.raises(ValueError, match="lack a column"):
+    with pytest.raises(ValueError, match="Unstaged rows"):
         res.roc_curve(data, level=2)
 
 
