@@ -13,11 +13,12 @@ work <- switch(arguments[1],
   cv = function() cv.glmnet(x, diseased, family = "binomial", lambda = lambda, thresh = 1e-12, nfolds = 5)$glmnet.fit,
   plain_path = function() glmnet(x, diseased, "binomial"),
   plain_cv = function() cv.glmnet(x, diseased, family = "binomial", nfolds = 5),
+  multinomial_cv = function() cv.glmnet(x, factor(level), family = "multinomial", nfolds = 5),
   mle = function() list(vcov(glm(diseased ~ x, binomial)), vcov(clm(grade ~ ill)))
 )
 set.seed(1)
 violation <- NaN
-if (arguments[1] == "plain_cv") {  # It can take a minute, so a small problem warms it up.
+if (arguments[1] %in% c("plain_cv", "multinomial_cv")) {  # It can take a minute, so a small problem warms it up.
   invisible(cv.glmnet(x[, 1:5], diseased, family = "binomial", nfolds = 5))
 } else if (arguments[1] == "mle") {
   invisible(work())

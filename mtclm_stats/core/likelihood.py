@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from weakref import WeakKeyDictionary
 
 import numpy as np
+from scipy.linalg import solve_triangular
 
 from mtclm_stats._typing import Floats, Ints
 from mtclm_stats.core.active_set import cholesky, solve_with
@@ -159,6 +160,21 @@ def hessian(likelihood: Likelihood, index: Ints, stride: int = 1, dtype: type = 
     for task, at in by_task(likelihood, index):
         out[at[:, None], at] = task_hessian(likelihood, task, index[at], stride, dtype)
     return out
+
+
+def eliminate_thresholds(threshold_rows: Floats, n_slopes: int) -> tuple[Floats, Floats]:
+    """`QuadraticArrays.coupling` and `inverse`, from the thresholds' rows of the Hessian."""
+    factor = cholesky(threshold_rows[:, n_slopes:])
+    inverse = np.ascontiguousarray(solve_triangular(factor, np.eye(len(factor)), check_finite=False).T)
+    return np.ascontiguousarray((inverse @ threshold_rows[:, :n_slopes]).T), inverse
+
+
+def projected_root(likelihood: Likelihood, task: int, entries: Ints) -> tuple[Floats, Floats, Floats]:
+    """The slopes' rows of one task's Aᵀ with its thresholds eliminated, and what `eliminate_thresholds` returns."""
+    whole = np.hstack(list(root_blocks(likelihood, task, entries)))
+    m = entries.size - likelihood.problem.structure.tasks[task].n_thresholds
+    coupling, inverse = eliminate_thresholds(whole[m:] @ whole.T, m)
+    return whole[:m] - coupling @ (inverse @ whole[m:]), coupling, inverse
 
 
 def sampling_stride(likelihood: Likelihood, size: int) -> int:

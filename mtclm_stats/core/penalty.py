@@ -60,7 +60,7 @@ class PenaltyTerms:
 
     table: Floats
     graph: Ints
-    trees: bool = True  # Whether three or more entries may be fused. If not, there is less to compile.
+    trees: bool = True  # Whether fusion may span three or more entries. If not, there is less to compile.
 
     def scratch(self) -> Floats | None:
         return tree_scratch() if self.trees else None

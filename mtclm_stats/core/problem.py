@@ -166,7 +166,7 @@ class Problem:
         for parent, slot in self.structure.fused_pairs:
             table[FUSED, layout.slot_entries(slot)] = linear * (self.exists[:, slot] & self.exists[:, parent])
             graph[PARENT, layout.slot_entries(slot)] -= slot - parent
-        self.base_terms = PenaltyTerms(table, graph, trees=len(self.structure.fused_pairs) > 1)
+        self.base_terms = PenaltyTerms(table, graph, trees=self.structure.width > 2)
         self._inestimable = np.flatnonzero(self.scaled.constant)
 
     def task_rows(self, task: int) -> slice:

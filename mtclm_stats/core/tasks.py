@@ -89,6 +89,11 @@ class Structure:
         """How many levels the healthy group has."""
         return self.tasks[0].bounds[1]
 
+    @property
+    def n_screening_thresholds(self) -> int:
+        """How many of the first thresholds move with the prevalence; 0 if it would change the slopes too."""
+        return self.tasks[0].family.screening_thresholds(self.tasks[0].n_thresholds + 1)
+
     @cached_property
     def link(self) -> str:
         (link,) = {task.family.link for task in self.tasks}
@@ -192,6 +197,11 @@ class Structure:
         return [t for t, task in enumerate(self.tasks) if task.n_thresholds]
 
     @cached_property
+    def fitted_predictors(self) -> list[int]:
+        """The linear predictors of those tasks."""
+        return sorted({threshold.predictor for threshold in self.thresholds})
+
+    @cached_property
     def parallel(self) -> bool:
         """Whether each task has a single slope vector, so that slot t, predictor t and task t go together."""
         return all(task.slopes == "parallel" for task in self.tasks)
@@ -207,8 +217,13 @@ class Structure:
         return all(task.family.is_ordered or task.n_thresholds <= (task.parent is None) for task in self.tasks)
 
     @cached_property
+    def has_siblings(self) -> bool:
+        """Whether some unordered task has several linear predictors. One of two branches is an ordinary split."""
+        return any(task.n_thresholds > 1 and not task.family.is_ordered for task in self.tasks)
+
+    @cached_property
     def is_parallel_cumulative(self) -> bool:
-        """Whether each task is cumulative with one slope vector, as the fast path and the sampler need."""
+        """Whether each task is cumulative with one slope vector, as the fast path needs."""
         return self.parallel and all(isinstance(task.family, Cumulative) for task in self.tasks)
 
     @cached_property

@@ -114,17 +114,17 @@ class ChangeAtEstimates:
 
 
 class ChangeByDraw:
-    """Mean changes in each draw of a posterior, whose tasks have one slope vector each."""
+    """Mean changes in each draw of a posterior."""
 
     def __init__(self, posterior: PosteriorFit, rows: ColumnBlock) -> None:
         description = posterior.description
         thresholds = posterior.threshold_draws()
         self._structure = structure = description.structure
         self.thin = max(len(thresholds) // max(_MOST_CELLS // len(rows.x), _LEAST_DRAWS), 1)
-        self._slopes = [posterior.slope_draws(t).tocsr()[:: self.thin] for t in range(len(structure.tasks))]
+        self._slopes = [posterior.slope_draws(t).tocsr()[:: self.thin] for t in range(structure.width)]
         self.n_draws = len(thresholds[:: self.thin])
         at_center = np.column_stack([slopes @ description.center for slopes in self._slopes])
-        self._thresholds = thresholds[:: self.thin] - at_center[:, structure.threshold_tasks]
+        self._thresholds = thresholds[:: self.thin] - at_center[:, structure.threshold_predictors]
         self._xt = np.ascontiguousarray(rows.x.T)
         self._offsets = rows.offsets
 
@@ -139,15 +139,15 @@ class ChangeByDraw:
             slopes.eliminate_zeros()
 
     def _slopes_of(self, columns: Ints) -> Floats:
-        """Draws by those columns by tasks."""
+        """Draws by those columns by linear predictors."""
         return np.stack([slopes[:, columns].toarray() for slopes in self._slopes], axis=2)
 
     def _start_margins(self, draws: Ints) -> Floats:
         """Those draws by rows by thresholds."""
         eta = np.stack([slopes[draws] @ self._xt for slopes in self._other_slopes], axis=2)
         eta += self._start.deviations @ self._varying_slopes[draws] + self._at_first_row[draws, None]
-        eta += self._offsets + self._start.offsets
-        return self._thresholds[draws, None] - eta[:, :, self._structure.threshold_tasks]
+        eta += (self._offsets + self._start.offsets)[..., self._structure.predictor_tasks]
+        return self._thresholds[draws, None] - eta[:, :, self._structure.threshold_predictors]
 
     def mean_change(self, step: RowStep | None) -> Floats:
         """Draws by levels."""
@@ -161,7 +161,8 @@ class ChangeByDraw:
         for first in range(0, acting.size, most):
             draws = acting[first : first + most]
             before = self._start_margins(draws)
-            after = before - (step.x @ slopes[draws] + step.offsets)[:, :, structure.threshold_tasks]
+            moves = step.x @ slopes[draws] + step.offsets[..., structure.predictor_tasks]
+            after = before - moves[:, :, structure.threshold_predictors]
             changes[draws] = step.shares @ (
                 np.exp(log_probabilities(structure, after)) - np.exp(log_probabilities(structure, before))
             )

@@ -81,7 +81,7 @@ class _LinearChanges:
             yield Linearised(x @ slopes[columns] + offsets, gradients)
 
     def draws(self, posterior: PosteriorFit) -> Iterator[Floats]:
-        by_task = [posterior.slope_draws(t) for t in self.tasks]
+        by_task = [posterior.slope_draws(q) for q in self.predictors]
         for columns, x, offsets in self._changes:
             yield np.column_stack([slopes[:, columns] @ x for slopes in by_task]) + offsets
 
@@ -134,7 +134,7 @@ def task_names(description: Description) -> list[str]:
     """The linear predictors that have a threshold. A CLM's only one goes by the outcome's name."""
     if description.structure.parallel and not description.named_tasks:
         return [description.outcome.name]
-    return list(description.predictor_names[np.unique(description.structure.threshold_predictors)])
+    return list(description.predictor_names[description.structure.fitted_predictors])
 
 
 def _difference(before: Floats, after: Floats) -> Floats:

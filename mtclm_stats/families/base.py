@@ -86,9 +86,9 @@ class Family(ABC):
         logs = logs - logs.max(axis=-1, keepdims=True)
         return logs - np.log(np.exp(logs).sum(axis=-1, keepdims=True))
 
-    def has_screening_threshold(self, n_groups: int) -> bool:
-        """Whether the first margin decides between the first group and the rest, and decides nothing else."""
-        return n_groups == 2
+    def screening_thresholds(self, n_groups: int) -> int:
+        """How many first thresholds, moved alike, change the odds of the first group and nothing else; 0 if none do."""
+        return int(n_groups == 2)
 
     def likelier_directions(self, group: int, n_groups: int) -> Floats:
         """For the test of separation: a matrix D such that D Δmargins ≥ 0 never lowers this group's probability."""

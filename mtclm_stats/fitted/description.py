@@ -124,6 +124,12 @@ class Description:
                 names += self.threshold_names[self.structure.task_thresholds[t]]
         return pd.Index(names)
 
+    @property
+    def fitted_names(self) -> list[str]:
+        """Of the linear predictors that have a threshold. A parallel CLM's only one has none."""
+        is_nameless = self.structure.parallel and not self.named_tasks
+        return [""] if is_nameless else list(self.predictor_names[self.structure.fitted_predictors])
+
     @cached_property
     def slot_names(self) -> list[str]:
         """The name of each coefficient that a design column has."""

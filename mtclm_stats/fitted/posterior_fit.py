@@ -13,13 +13,13 @@ from mtclm_stats._typing import Bools, Floats, Ints
 from mtclm_stats.core import probabilities
 from mtclm_stats.design.design import DesignRows
 from mtclm_stats.exceptions import require_number, require_option
-from mtclm_stats.families.links import log_sigmoid
 from mtclm_stats.fitted.description import Description
 from mtclm_stats.fitted.fitted import Fitted
 from mtclm_stats.fitted.source import Source
 from mtclm_stats.fitted.uncertainty import DrawnEstimate, Estimate, Quantity, dense_pieces
 from mtclm_stats.sampler.credible_sets import CredibleSet, within_fdr
-from mtclm_stats.sampler.draws import Draws, Mixing
+from mtclm_stats.sampler.draws import Draws, Mixing, share_in_at_least
+from mtclm_stats.sampler.target import has_tree_prior
 
 _CHUNK_CELLS = 400_000  # Draws times rows times levels that are worked on at once.
 _FAR = 1e200  # In standard deviations; sums of such values stay finite.
@@ -29,8 +29,8 @@ _FAR = 1e200  # In standard deviations; sums of such values stay finite.
 class SelectionSummary:
     """Inclusion probabilities, credible sets and diagnostics, which need more than the kept draws."""
 
-    inclusion: Floats  # Columns by tasks.
-    in_both: Floats
+    inclusion: Floats  # Columns by linear predictors.
+    in_both: Floats  # In all of them.
     candidates: Ints  # Equal for columns that enter together; −1 for one that is always in, or constant.
     sets: list[CredibleSet]  # Under the default rule.
     mixing: Mixing
@@ -56,7 +56,7 @@ class PosteriorFit(Fitted):
 
     @cached_property
     def slopes(self) -> Floats:
-        """The posterior means, columns by tasks, in the original units."""
+        """The posterior means, columns by linear predictors, in the original units."""
         sums = np.column_stack([draws.sum(axis=0) for draws in self.draws.slopes])
         return sums / len(self.draws) / self.description.scale[:, None]
 
@@ -72,11 +72,17 @@ class PosteriorFit(Fitted):
     def is_shrunk(self) -> bool:
         return True
 
+    @cached_property
+    def _share_in_any(self) -> Floats:
+        return share_in_at_least(self.draws.slopes, 1)
+
     def _inclusion_in(self, task: str | None) -> Floats:
         """Each column's probability of being used in a task, in "both", or (None) in any."""
         tasks = list(self.description.predictor_names)
         findings = self.findings
         require_option("task", task, [None, *tasks, "both"])
+        if task is None and has_tree_prior(self.description.structure):
+            return np.maximum(self._share_in_any, findings.inclusion.max(axis=1))
         if task is None:
             return findings.inclusion.sum(axis=1) - findings.in_both
         if task in tasks:
@@ -115,16 +121,16 @@ class PosteriorFit(Fitted):
             notes.append(f"The draws of {self.draws.n_imputations} imputations are taken together.")
         return notes
 
-    def slope_draws(self, task: int) -> csc_array:
+    def slope_draws(self, predictor: int) -> csc_array:
         """Draws by columns, in the original units."""
-        return csc_array(self.draws.slopes[task] @ diags_array(1.0 / self.description.scale))
+        return csc_array(self.draws.slopes[predictor] @ diags_array(1.0 / self.description.scale))
 
     def threshold_draws(self) -> Floats:
         """Draws by thresholds, for raw columns."""
         shifts = np.column_stack(
             [draws @ (self.description.center / self.description.scale) for draws in self.draws.slopes]
         )
-        return self.draws.thresholds + shifts[:, self.description.structure.threshold_tasks]
+        return self.draws.thresholds + shifts[:, self.description.structure.threshold_predictors]
 
     def param_draws(self) -> csc_array:
         """Draws by the parameters of `description.param_names`."""
@@ -138,15 +144,16 @@ class PosteriorFit(Fitted):
         used = np.unique(np.concatenate([draws.indices for draws in self.draws.slopes]))
         slopes = [draws[:, used] for draws in self.draws.slopes]
         center, scale = description.center[used], description.scale[used]
+        tasks = description.structure.predictor_tasks
         for start in range(0, max(len(rows), 1), step):
             at = np.arange(start, min(start + step, len(rows)))
             with np.errstate(over="ignore"):
                 x = np.nan_to_num((rows.x.columns(used, at) - center) / scale).clip(-_FAR, _FAR)
             eta = np.stack([draws @ x.T for draws in slopes], axis=2)
             if rows.offsets is not None:
-                eta += rows.offsets[at]
-            eta[:, ~rows.complete[at]] = np.nan
-            yield self.draws.thresholds[:, None, :] - eta[:, :, description.structure.threshold_tasks]
+                eta += rows.offsets[at][:, tasks]
+            eta[:, ~rows.complete[at][:, tasks]] = np.nan
+            yield self.draws.thresholds[:, None, :] - eta[:, :, description.structure.threshold_predictors]
 
     def _over_rows(self, rows: DesignRows, summarise: Callable[[Floats], Floats]) -> Floats:
         """Join what `summarise` makes of each piece of `margin_draws`, with the rows along its first axis."""
@@ -161,7 +168,9 @@ class PosteriorFit(Fitted):
         structure = self.description.structure
 
         def summarise(margins: Floats) -> Floats:
-            disease = log_sigmoid(-margins[:, :, :1])
+            by_group = structure.tasks[0].family.log_probabilities(margins[:, :, structure.task_thresholds[0]])
+            with np.errstate(invalid="ignore"):
+                disease = np.logaddexp.reduce(by_group[:, :, 1:], axis=2, keepdims=True)
             weights = np.nan_to_num(disease - disease.max(axis=0))  # Equal where screening lacks something.
             return _log_mean(weights + probabilities.log_given_disease(structure, margins)) - _log_mean(weights)
 

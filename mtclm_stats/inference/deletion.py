@@ -74,7 +74,8 @@ def deletion_diagnostics(fitted: PointFit) -> tuple[Floats, Floats]:
         distances[problem.rows[rows]] = (pulls.mT @ leverage @ pulls).ravel() / len(information)
     changes /= problem.layout.pack(problem.scaled.scale[:, None], 1.0)[active.index]
     if fitted.description.setup.prevalence is not None:
-        changes[:, subset.thresholds.start] += _share_changes(fitted)
+        moved = changes[:, subset.thresholds][:, : problem.structure.n_screening_thresholds]
+        moved += _share_changes(fitted)[:, None]
     positions, gradients = fitted.parameter_gradients()
     by_parameter = np.zeros((levels.size, fitted.params.size))
     by_parameter[:, positions] = changes @ gradients.T

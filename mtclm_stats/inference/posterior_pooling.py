@@ -47,7 +47,7 @@ def _restandardised(posterior: PosteriorFit, common: Description) -> Draws:
         slopes=tuple(
             csr_array(slopes @ diags_array(common.scale / own.scale)).sorted_indices() for slopes in draws.slopes
         ),
-        thresholds=draws.thresholds + shifts[:, own.structure.threshold_tasks],
+        thresholds=draws.thresholds + shifts[:, own.structure.threshold_predictors],
     )
 
 

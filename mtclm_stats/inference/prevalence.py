@@ -31,7 +31,7 @@ def sample_sizes(description: Description) -> tuple[float, float]:
 
 
 def threshold_shift(description: Description) -> float:
-    """How far the first threshold stands from where the sample put it."""
+    """How far those thresholds stand from where the sample put them."""
     prevalence = description.setup.prevalence
     if prevalence is None:
         return 0.0
@@ -40,7 +40,7 @@ def threshold_shift(description: Description) -> float:
 
 
 def at_prevalence(description: Description, prevalence: float) -> tuple[Description, float]:
-    """The description at another prevalence, and what to add to the first threshold."""
+    """The description at another prevalence, and what to add to those thresholds."""
     prevalence = require_number("prevalence", prevalence, 0.0, 1.0)
     structure = description.structure
     if structure.link != "logit":
@@ -50,9 +50,9 @@ def at_prevalence(description: Description, prevalence: float) -> tuple[Descript
         )
     if not all(sample_sizes(description)):
         raise InferenceError("with_prevalence needs a fit to both healthy and diseased rows.")
-    if not structure.tasks[0].family.has_screening_threshold(structure.tasks[0].n_thresholds + 1):
+    if not structure.n_screening_thresholds:
         raise InferenceError(
-            "with_prevalence needs a task that only parts the healthy from the diseased: in a cumulative model of "
+            "with_prevalence needs a task that only parts the healthy from the diseased: in an ordered model of "
             f"more groups, sampling cases changes the slopes too. Use MtCLM, or {_REWEIGHT}."
         )
     moved = replace(description, setup=replace(description.setup, prevalence=prevalence))
@@ -62,10 +62,11 @@ def at_prevalence(description: Description, prevalence: float) -> tuple[Descript
 def _with_known_share(covariance: Covariance, description: Description) -> Covariance:
     """The threshold's variance holds 1/cases + 1/controls for the sample's share, which a stated one replaces."""
     first = description.layout.subset(covariance.index).thresholds.start
+    moved = slice(first, first + description.structure.n_screening_thresholds)
     matrix = covariance.matrix.copy()
-    left = matrix[first, first] - sum(1 / size for size in sample_sizes(description))
+    left = matrix[moved, moved] - sum(1 / size for size in sample_sizes(description))
     # Without predictors nothing is left, but for rounding.
-    matrix[first, first] = left if left > 1e-6 * matrix[first, first] else 0.0
+    matrix[moved, moved] = left if left[0, 0] > 1e-6 * matrix[first, first] else 0.0
     return replace(covariance, matrix=matrix)
 
 
@@ -77,7 +78,7 @@ def with_prevalence(fitted: PointFit, prevalence: float) -> PointFit:
     estimates, source = fitted.estimates, fitted.source
     thresholds = estimates.centred_thresholds.copy()
     covariance = estimates.covariance
-    thresholds[0] += shift
+    thresholds[: description.structure.n_screening_thresholds] += shift
     first_move = fitted.description.setup.prevalence is None
     # Only among independent individuals is the variance of the sample's share known.
     independent = description.setup.weight_type == "frequency"
@@ -96,7 +97,7 @@ def posterior_at_prevalence(posterior: PosteriorFit, prevalence: float) -> Poste
     description, shift = at_prevalence(posterior.description, prevalence)
     thresholds = posterior.draws.thresholds.copy()
     source = posterior.source
-    thresholds[:, 0] += shift
+    thresholds[:, : description.structure.n_screening_thresholds] += shift
     if source is not None:
         source = replace(source, recipe=source.recipe.then("with_prevalence", prevalence=description.setup.prevalence))
     return PosteriorFit(description, replace(posterior.draws, thresholds=thresholds), posterior.findings, source)

@@ -61,6 +61,13 @@ class QuadraticArrays(NamedTuple):
     work: Floats  # and six values for each parameter.
 
 
+class Downdate(NamedTuple):
+    """The root B of what a Hessian AᵀA − BᵀB takes away."""
+
+    root: Floats  # For each slope, its column of B.
+    fitted: Floats  # Scratch: B times the step.
+
+
 def padded(length: int) -> int:
     return -(-length // LANES) * LANES
 

@@ -7,7 +7,7 @@ stopping rule stay in double precision.
 import math
 
 from mtclm_stats._typing import Floats, Ints, Records
-from mtclm_stats.kernels.arrays import FUSED, GROUP, L1, MOST_SWEEPS, RIDGE, QuadraticArrays
+from mtclm_stats.kernels.arrays import FUSED, GROUP, L1, MOST_SWEEPS, RIDGE, Downdate, QuadraticArrays
 from mtclm_stats.kernels.compiler import helper, kernel
 from mtclm_stats.kernels.fusion import fused_pair, soft
 from mtclm_stats.kernels.prox import block_end, block_prox
@@ -60,6 +60,7 @@ def move_thresholds(coupling: Floats, inverse: Floats, pull: Floats, x: Floats, 
 def descend(
     model: QuadraticArrays,
     places: Ints | None,
+    downdate: Downdate | None,
     table: Floats,
     graph: Ints,
     scratch: Floats | None,
@@ -72,12 +73,15 @@ def descend(
     """Write the minimiser of the model around `x`, plus the penalty, to `out`. Returns the sweeps taken.
 
     Without `places`, `model.root` holds the root A, and `model.fitted` is A times the step. With them it holds the
-    Hessian's rows, and `fitted[places[v]]` is entry v of the Hessian times the step. A model that is known to be
-    `is_slow` is swept in random order from the start.
+    Hessian's rows, and `fitted[places[v]]` is entry v of the Hessian times the step. A `downdate` is taken from the
+    Hessian of a root. A model that is known to be `is_slow` is swept in random order from the start.
     """
     root, extent, coupling, inverse, fitted, order, work = model
     for i in range(fitted.size):
         fitted[i] = 0.0
+    if downdate is not None:
+        for i in range(downdate.fitted.size):
+            downdate.fitted[i] = 0.0
     n_thresholds = inverse.shape[0]
     m = x.size - n_thresholds
     linear, curvature, u, new, pull, product_at_optimum = work[0], work[1], work[2], work[3], work[4], work[5]
@@ -95,12 +99,15 @@ def descend(
             # Absolute row sums dominate a block's Hessian, so its entries can move at once.
             bound = 1e-12
             for b in range(v, end):
-                if extent[a].start != extent[b].start:
-                    continue
-                if places is not None:
-                    bound += abs(root[a, places[b] - extent[b].start])
-                else:
-                    bound += abs(dot(root[a, : extent[a].stop - extent[a].start], root[b]))
+                entry = 0.0
+                if extent[a].start == extent[b].start:
+                    if places is not None:
+                        entry = root[a, places[b] - extent[b].start]
+                    else:
+                        entry = dot(root[a, : extent[a].stop - extent[a].start], root[b])
+                if downdate is not None:
+                    entry -= dot(downdate.root[a], downdate.root[b])
+                bound += abs(entry)
             curvature[a] = bound / OVER_RELAXATION
         v = end
     sweeps = 0
@@ -118,18 +125,24 @@ def descend(
                 column = root[v]
                 shrink = 1.0 / (curvature[v] + table[RIDGE, v])
                 product = fitted[places[v]] if places is not None else dot(window, column)
+                if downdate is not None:
+                    product -= dot(downdate.fitted, downdate.root[v])
                 value = shrink * soft(curvature[v] * out[v] - linear[v] - product, table[L1, v] + table[GROUP, v])
                 change = value - out[v]
                 out[v] = value
                 product_at_optimum[v] = product + curvature[v] * change
                 if change != 0.0:
                     add_scaled(change, column, window)
+                    if downdate is not None:
+                        add_scaled(change, downdate.root[v], downdate.fitted)
                     largest = max(largest, abs(change) * curvature[v])
                 continue
             for a in range(v, end):
                 product = (
                     fitted[places[a]] if places is not None else dot(fitted[extent[a].start : extent[a].stop], root[a])
                 )
+                if downdate is not None:
+                    product -= dot(downdate.fitted, downdate.root[a])
                 u[a] = curvature[a] * out[a] - linear[a] - product
                 product_at_optimum[a] = product
             if end == v + 2 and table[GROUP, v] == 0.0:  # The next most common case skips the general one's work.
@@ -144,6 +157,8 @@ def descend(
                 product_at_optimum[a] += curvature[a] * change
                 if change != 0.0:
                     add_scaled(change, root[a], fitted[extent[a].start : extent[a].stop])
+                    if downdate is not None:
+                        add_scaled(change, downdate.root[a], downdate.fitted)
                     largest = max(largest, abs(change) * curvature[a])
         if places is not None and largest <= 4 * tol:
             largest = 0.0  # Later moves disturb earlier entries; with the Hessian, measure that directly.

@@ -10,7 +10,6 @@ from scipy.sparse import csr_array
 
 from mtclm_stats.core.problem import Problem
 from mtclm_stats.exceptions import ConvergenceWarning, DataError, listing, require_count, require_number, warn
-from mtclm_stats.families.cumulative.family import Cumulative
 from mtclm_stats.fitted.description import Description
 from mtclm_stats.fitted.posterior_fit import PosteriorFit, SelectionSummary
 from mtclm_stats.fitted.source import Recipe, Source
@@ -18,7 +17,14 @@ from mtclm_stats.sampler.credible_sets import SetRule, find_sets
 from mtclm_stats.sampler.draws import MAX_DRAWS, MIN_DRAWS, Mixing
 from mtclm_stats.sampler.kernels.state import SamplerData
 from mtclm_stats.sampler.run import DEFAULT_DRAWS, SamplerOptions, sample
-from mtclm_stats.sampler.target import candidate_of_columns, common_factors, data_of, make_prior
+from mtclm_stats.sampler.target import (
+    candidate_of_columns,
+    common_factors,
+    data_of,
+    has_tree_prior,
+    make_prior,
+    why_no_posterior,
+)
 from mtclm_stats.tuning.folds import generator
 
 _MAX_INDIVIDUALS = 10_000_000  # A row of weight w costs as much as w rows.
@@ -42,17 +48,9 @@ def read_settings(
 
 
 def _refuse_inexact(description: Description, problem: Problem) -> None:
-    structure, weights = description.structure, problem.weights
-    if structure.link != "logit":
-        raise ValueError(f"fit_bayes needs the logit link, not {structure.link!r}. Use that, or fit_cv() or fit().")
-    if not all(isinstance(task.family, Cumulative) for task in structure.tasks):
-        raise ValueError("fit_bayes needs the cumulative family. Use that, or fit_cv() or fit().")
-    if not structure.parallel:
-        raise ValueError("fit_bayes needs parallel slopes. Use parallel=True or MtCLM, or else fit_cv() or fit().")
-    if len(structure.tasks) > 2:
-        raise ValueError(
-            f"fit_bayes has a prior for one or two tasks, not {len(structure.tasks)}. Use MtCLM, or else fit_cv()."
-        )
+    weights = problem.weights
+    if needs := why_no_posterior(description.structure):
+        raise ValueError(f"fit_bayes needs {needs}")
     if not problem.sample.frequencies:
         raise ValueError(
             "fit_bayes cannot take sampling weights, which give no likelihood. Use fit() for design-based intervals, "
@@ -112,19 +110,22 @@ def fit_posterior(model: Any, settings: SamplerOptions) -> PosteriorFit:
     _refuse_inexact(description, source.problem)
     data = data_of(source.problem)
     _refuse_unworkable(description, data, settings.expected_size)
-    prior = make_prior(data.candidates.size, settings.expected_size)
-    run = sample(data._replace(loadings=common_factors(data)), prior, settings)
+    prior = make_prior(data.candidates.size, settings.expected_size, has_tree_prior(description.structure))
+    run = sample(data if prior.is_tree else data._replace(loadings=common_factors(data)), prior, settings)
     notes = _mixing_notes(run.mixing, settings)
     for note in notes:
         warn(note, ConvergenceWarning)
-    # With one diseased level, the last task has no threshold and is not sampled.
-    idle = len(description.structure.tasks) - data.tasks.size
-    draws = replace(run.draws, slopes=run.draws.slopes + idle * (csr_array(run.draws.slopes[0].shape),))
+    # A task that is left with one group has no threshold, and is not sampled.
+    sampled = dict(zip(description.structure.fitted_predictors, run.draws.slopes))
+    empty = csr_array(run.draws.slopes[0].shape)
+    draws = replace(run.draws, slopes=tuple(sampled.get(q, empty) for q in range(description.structure.width)))
+    inclusion = np.zeros(description.exists.shape)
+    inclusion[:, list(sampled)] = run.inclusion
     findings = SelectionSummary(
-        inclusion=np.pad(run.inclusion, ((0, 0), (0, idle))),
+        inclusion=inclusion,
         in_both=run.in_both,
         candidates=candidate_of_columns(data),
-        sets=find_sets(data, draws, run.inclusion, SetRule()),
+        sets=find_sets(data, draws, inclusion, SetRule()),
         mixing=run.mixing,
         expected_size=data.candidates.size / (1.0 + prior.share_rate),
         notes=notes,

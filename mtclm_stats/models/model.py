@@ -400,8 +400,8 @@ class Model:
         """Average over lists of variables: which ones, how sure, and how large.
 
         Samples the exact likelihood under a spike-and-slab prior that learns how many effects there are, how large
-        they are, and how much the tasks share. It needs the cumulative logit with parallel slopes, at most two
-        tasks, and weights that count individuals.
+        they are, and how much the tasks share. It takes any tree with the logit link, and a `CLM` that is
+        multinomial, or cumulative with parallel slopes. Weights must count individuals.
 
         Parameters
         ----------

@@ -202,14 +202,14 @@ def plot_inclusion(posterior: PosteriorFit, ax: Any, *, top: int, fdr: float) ->
 
     description, inclusion = posterior.description, posterior.findings.inclusion
     listed = posterior.listed_by_task(fdr)
-    tasks = description.structure.fitted_tasks
+    tasks = description.structure.fitted_predictors
     candidates = np.flatnonzero(posterior.findings.candidates >= 0)
     if not candidates.size:
         raise ValueError("There is nothing to plot: every column is unpenalized or constant. Use plot_coefficients.")
     order = np.lexsort((-inclusion[candidates].sum(axis=1), -inclusion[candidates].max(axis=1).round(2)))
     columns = candidates[order[: require_count("top", top, 1)]]
 
-    ax = axes(ax, height=max(2.4, 1.4 + 0.26 * columns.size))
+    ax = axes(ax, height=max(2.4, 1.4 + max(0.26, 0.08 * len(tasks)) * columns.size))
     height = _BAND / len(tasks)
     handles = []
     for i, task in enumerate(tasks):
@@ -217,7 +217,7 @@ def plot_inclusion(posterior: PosteriorFit, ax: Any, *, top: int, fdr: float) ->
         y = np.arange(columns.size) + (i + 0.5) * height - _BAND / 2
         for bar, chosen in zip(ax.barh(y, inclusion[columns, task], height, color=colour), listed[columns, task]):
             bar.set(alpha=1.0 if chosen else _PALE, linewidth=0)
-        handles.append(Patch(color=colour, label=literal(description.task_names[task] or "listed")))
+        handles.append(Patch(color=colour, label=literal(description.fitted_names[i] or "listed")))
     handles.append(Patch(color="0.3", alpha=_PALE, linewidth=0, label=f"pale: not listed at FDR {fdr:g}"))
     ax.legend(
         handles=handles,

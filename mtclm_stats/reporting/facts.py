@@ -145,8 +145,10 @@ def prevalence_facts(description: Description) -> tuple[list[tuple[str, str]], l
     if prevalence is None:
         return [], []
     healthy, diseased = sample_sizes(description)
+    is_one = description.structure.n_screening_thresholds == 1
+    moved = "The first threshold was" if is_one else "The first task's thresholds were"
     note = (
-        f"The first threshold was moved from the sample's share of disease, {diseased / (healthy + diseased):.4g}, "
+        f"{moved} moved from the sample's share of disease, {diseased / (healthy + diseased):.4g}, "
         f"to a prevalence of {prevalence:.4g}, which is taken as known. Predictions are for that population; the "
         "slopes and log-likelihoods are the sample's."
     )

@@ -10,10 +10,11 @@ from mtclm_stats.fitted.posterior_fit import PosteriorFit
 from mtclm_stats.reporting.cells import Numeral, frame_table
 from mtclm_stats.reporting.estimate_tables import estimate_tables
 from mtclm_stats.reporting.facts import data_facts, model_notes, prevalence_facts
-from mtclm_stats.reporting.posterior_tables import credible_sets_table, posterior_frame
+from mtclm_stats.reporting.posterior_tables import credible_sets_table, posterior_frame, sharing_table
 from mtclm_stats.reporting.report import Report, Table
 from mtclm_stats.sampler.credible_sets import SetRule
 from mtclm_stats.sampler.draws import MEASURES
+from mtclm_stats.sampler.target import has_tree_prior
 
 _ALL_ROWS_UP_TO = 30
 _RUNNERS_UP = 10  # Per task, beyond its list.
@@ -54,6 +55,18 @@ def _shared_sets(posterior: PosteriorFit) -> list[Table]:
     digits = {"probability": 3, "correlation": 2}
     title = "Credible sets: at least one column of each has an effect"
     return [frame_table(title, shown, n_labels=2, digits=digits)] if len(shown) else []
+
+
+def _sharing(posterior: PosteriorFit) -> list[Table]:
+    """Only for a tree: with two tasks, the estimates say as much."""
+    if not has_tree_prior(posterior.description.structure) or (posterior.findings.candidates < 0).all():
+        return []
+    frame = sharing_table(posterior)
+    numbers = [f"({number})" for number in range(1, len(frame) + 1)]
+    names = [f"{number} {name}" for number, name in zip(numbers, frame.index)]
+    shown = pd.DataFrame({"": names} | dict(zip(numbers, frame.to_numpy())))
+    title = "Sharing: the expected number of candidates that both use"
+    return [frame_table(title, shown, n_labels=1, digits=dict.fromkeys(numbers, 1))]
 
 
 def _notes(posterior: PosteriorFit, fdr: float, shortened: bool) -> list[str]:
@@ -105,6 +118,8 @@ def posterior_report(posterior: PosteriorFit, alpha: float, fdr: float) -> Repor
     return Report(
         f"{description.presentation.title}: Posterior",
         data_facts(description) + moved_facts + _facts(posterior),
-        estimate_tables(description, shown, headers, digits={"P(in)": 3}) + _shared_sets(posterior),
+        estimate_tables(description, shown, headers, digits={"P(in)": 3})
+        + _shared_sets(posterior)
+        + _sharing(posterior),
         _notes(posterior, fdr, shortened=len(shown) < len(frame)) + moved_notes,
     )

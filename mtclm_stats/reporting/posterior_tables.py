@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.sparse import csr_array
 
 from mtclm_stats._typing import Floats
 from mtclm_stats.exceptions import require_count, require_number, require_option
@@ -16,7 +17,7 @@ from mtclm_stats.limits import MAX_CELLS
 from mtclm_stats.reporting.estimate_tables import parameter_frame
 from mtclm_stats.sampler.credible_sets import LEAST_INCLUSION, SetRule, find_sets
 from mtclm_stats.sampler.draws import MEASURES, learnt_names
-from mtclm_stats.sampler.target import data_of
+from mtclm_stats.sampler.target import data_of, has_tree_prior
 
 
 def like_coef(posterior: PosteriorFit, values: Floats) -> pd.DataFrame:
@@ -66,11 +67,23 @@ def credible_sets_table(posterior: PosteriorFit, task: str | None, rule: SetRule
     return pd.DataFrame(rows, columns=["task", "variables", "probability", "min_correlation"])
 
 
+def sharing_table(posterior: PosteriorFit) -> pd.DataFrame:
+    """A term counts once, whichever of its columns a task has."""
+    candidates = posterior.findings.candidates
+    columns = np.flatnonzero(candidates >= 0)
+    shape = candidates.size, candidates.max(initial=0) + 1
+    members = csr_array((np.ones(columns.size), (columns, candidates[columns])), shape=shape)
+    used = [abs(slopes) @ members > 0 for slopes in posterior.draws.slopes]
+    counts = [[one.multiply(other).nnz / len(posterior.draws) for other in used] for one in used]
+    names = posterior.description.predictor_names
+    return pd.DataFrame(counts, names.view(), names.view())
+
+
 def learnt_draws(posterior: PosteriorFit) -> pd.DataFrame:
     """Draws by the learnt parameters of the prior; none if there was nothing to select."""
     description = posterior.description
-    tasks = [description.task_names[t] for t in description.structure.fitted_tasks]
-    frame = pd.DataFrame(posterior.draws.learnt, columns=learnt_names(tasks))
+    names = learnt_names(description.fitted_names, has_tree_prior(description.structure))
+    frame = pd.DataFrame(posterior.draws.learnt, columns=names)
     return frame if (posterior.findings.candidates >= 0).any() else frame.iloc[:, :0]
 
 
@@ -81,8 +94,7 @@ def diagnostics(posterior: PosteriorFit) -> pd.DataFrame:
     parts = [posterior.findings.mixing.predictors]
     parts += [draws.statistics(values) for values in dense_pieces(posterior.param_draws()[:, probable])]
     parts.append(draws.statistics(learnt.to_numpy()))
-    tasks = [description.task_names[t] for t in description.structure.fitted_tasks]
-    names = [f"{task} linear predictors".strip() for task in tasks]
+    names = [f"{task} linear predictors".strip() for task in description.fitted_names]
     names += [*description.param_names[probable], *(f"prior: {name}" for name in learnt)]
     return pd.DataFrame(np.vstack(parts), names, MEASURES)
 
@@ -93,7 +105,11 @@ def to_arviz(posterior: PosteriorFit, min_inclusion: float) -> Any:
     except ImportError as error:
         raise ImportError("to_arviz needs arviz-base: pip install arviz-base, or install the 'arviz' extra.") from error
 
-    description, draws, tasks = posterior.description, posterior.draws, posterior.description.structure.fitted_tasks
+    description, draws, tasks = (
+        posterior.description,
+        posterior.draws,
+        posterior.description.structure.fitted_predictors,
+    )
     least = require_number("min_inclusion", min_inclusion, 0.0, 1.0, closed=True)
     columns = np.flatnonzero(posterior.findings.inclusion.max(axis=1) >= least)
     if len(draws) * columns.size * len(tasks) > MAX_CELLS:

@@ -147,8 +147,9 @@ def bootstrap(
         )
         warn(notes[-1], ConvergenceWarning)
     if (prevalence := description.setup.prevalence) is not None:
-        draws[:, problem.layout.thresholds.start] += np.log(odds * (1 - prevalence) / prevalence)
-        notes.append(f"Each resample's first threshold was moved to a prevalence of {prevalence:.4g}.")
+        moved = draws[:, problem.layout.thresholds][:, : problem.structure.n_screening_thresholds]
+        moved += np.log(odds * (1 - prevalence) / prevalence)[:, None]
+        notes.append(f"Each resample was moved to a prevalence of {prevalence:.4g}.")
     slopes = problem.layout.coef(draws)
     frequency = (slopes @ description.structure.loadings.T != 0).mean(axis=0)
     return Bootstrap(

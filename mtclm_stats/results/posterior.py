@@ -19,6 +19,7 @@ from mtclm_stats.reporting.posterior_tables import (
     like_coef,
     posterior_frame,
     posterior_odds_ratios,
+    sharing_table,
     to_arviz,
 )
 from mtclm_stats.results.base_results import BaseResults
@@ -53,6 +54,11 @@ class Posterior(BaseResults):
     def inclusion(self) -> pd.DataFrame:
         """Like `coef`: the probability that each coefficient is not zero."""
         return like_coef(self._fitted, self._fitted.findings.inclusion)
+
+    @property
+    def sharing(self) -> pd.DataFrame:
+        """The expected number of candidates that each two columns of `coef` share; on the diagonal, that one uses."""
+        return sharing_table(self._fitted)
 
     def selected_variables(self, task: str | None = None, fdr: float = 0.1) -> list[str]:
         """The longest list whose expected share of false entries is at most `fdr`.

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -26,11 +28,13 @@ from mtclm_stats.sampler.kernels.state import (
     Prior,
     SamplerData,
     SamplerWorkspace,
+    TreeWorkspace,
     VariateBatch,
 )
 from mtclm_stats.sampler.target import candidate_of_columns, correlations
 
 _kernels = LazyKernels("mtclm_stats.sampler.kernels.sweep")
+_tree_kernels = LazyKernels("mtclm_stats.sampler.kernels.tree_sweep")
 _LONGEST_PERIOD = 8
 _CHEAP_VISITS = 100  # A sweep's other moves cost as much as so many visits, so fewer would save little.
 _BUSY = 0.05  # A candidate with this inclusion probability is visited in every sweep.
@@ -66,10 +70,11 @@ class Chain:
 def start_chain(data: SamplerData, prior: Prior, rng: np.random.Generator) -> Chain:
     """An empty list, under learnt parameters that differ between chains."""
     n_candidates = data.candidates.size
-    learnt = rng.standard_normal(N_LEARNT)
+    n_tasks = len(data.exists)
+    learnt = rng.standard_normal(SCALE + 2 * n_tasks if prior.is_tree else N_LEARNT)
     learnt[SHARE] -= np.log(prior.share_rate)
     learnt[WIDE] -= np.log(prior.wide_rate)
-    learnt[SCALE:] = np.log(0.4) + 0.5 * learnt[SCALE:]
+    learnt[SCALE : SCALE + n_tasks] = np.log(0.4) + 0.5 * learnt[SCALE : SCALE + n_tasks]
     thresholds = []
     for task in data.tasks:
         cuts = data.cuts[task["first_cut"] : task["end_cut"]]
@@ -80,12 +85,12 @@ def start_chain(data: SamplerData, prior: Prior, rng: np.random.Generator) -> Ch
         use=np.zeros(n_candidates, dtype=np.int64),
         learnt=learnt,
         lean=np.zeros((2, data.loadings.shape[1])),
-        steps=np.ones(N_LEARNT),
-        stretch_steps=np.full((2, 2), 0.2),
+        steps=np.ones(learnt.size),
+        stretch_steps=np.full((n_tasks, 2), 0.2),
         period=np.ones(n_candidates, dtype=np.int64),
         pairs=np.zeros((0, 2), dtype=np.int64),
         visits=np.zeros(n_candidates, dtype=np.int64),
-        inclusion=np.zeros((n_candidates, 4)),
+        inclusion=np.zeros((n_candidates, n_tasks if prior.is_tree else 4)),
     )
     return Chain(state, rng)
 
@@ -96,7 +101,8 @@ def make_work(data: SamplerData) -> SamplerWorkspace:
     widest = data.candidates["size"].max(initial=1)
     side = max(BLOCK + 1, 2 * widest)
     # Each use has a wide component. Beside it, a term has one more, and a column one per pattern of signs.
-    n_uses = 2**n_tasks - 1
+    n_uses = 2 ** min(n_tasks, 2) - 1
+    n_components = n_uses + 3 ** min(n_tasks, 2) - 1
     return SamplerWorkspace(
         selected_eta=np.zeros((n_tasks, n_rows)),
         fixed_eta=np.zeros((n_tasks, n_rows)),
@@ -110,8 +116,10 @@ def make_work(data: SamplerData) -> SamplerWorkspace:
         ),
         curvature=np.zeros((n_tasks, n_rows)),
         residual=np.zeros((n_tasks, n_rows)),
-        column_slab=np.zeros(n_uses + 3**n_tasks - 1, dtype=COMPONENT),
-        own_slabs=np.zeros((2, n_uses + 3**n_tasks - 1), dtype=COMPONENT),
+        prior_precision=np.zeros(n_columns),
+        prior_pull=np.zeros(n_columns),
+        column_slab=np.zeros(n_components, dtype=COMPONENT),
+        own_slabs=np.zeros((2, n_components), dtype=COMPONENT),
         term_slab=np.zeros(2 * n_uses if widest > 1 else 0, dtype=COMPONENT),
         odds=np.zeros((2, N_COMPONENTS)),
         options=np.zeros((2, N_OPTIONS), dtype=OPTION),
@@ -125,6 +133,18 @@ def make_work(data: SamplerData) -> SamplerWorkspace:
         score=np.zeros(side),
         factor=np.zeros((side, side)),
         solution=np.zeros(side),
+    )
+
+
+def _tree_work(data: SamplerData, prior: Prior) -> TreeWorkspace:
+    n_tasks = data.tasks.size
+    return TreeWorkspace(
+        scales=np.zeros(n_tasks),
+        loadings=np.zeros(n_tasks),
+        base_weights=np.array([prior.urn_weight / math.comb(n_tasks, size) for size in range(n_tasks + 1)]),
+        elsewhere=np.zeros(data.candidates.size, dtype=np.int64),
+        counts=np.zeros(2, dtype=np.int64),
+        largest=np.zeros(data.weights.size),
     )
 
 
@@ -173,7 +193,10 @@ def advance(data: SamplerData, prior: Prior, chain: Chain, steps: int, thin: int
     """Run `steps` times `thin` sweeps. Keep a draw after each step, or else adapt the moves."""
     data, state = _writable(data), _writable(chain.state)
     chain.state = state
-    work = make_work(data)
+    if prior.is_tree:
+        run_sweeps = partial(_tree_kernels.run_sweeps, data, state, make_work(data), _tree_work(data, prior))
+    else:
+        run_sweeps = partial(_kernels.run_sweeps, data, state, make_work(data))
     adaptation = 0.0 if keep else _ADAPTATION
     most = max(1, _TRACE_CELLS // max(state.coef.size, 1))
     for done in range(0, steps, most):
@@ -186,7 +209,7 @@ def advance(data: SamplerData, prior: Prior, chain: Chain, steps: int, thin: int
         # numba unpacks the generator by Python code, whose exceptions it ignores. Without numba, values that the
         # vectorised loops discard would warn.
         with deferred_interrupts(), np.errstate(all="ignore"):
-            _kernels.run_sweeps(data, state, work, prior, trace, chain.sweeps, thin, adaptation, chain.rng)
+            run_sweeps(prior, trace, chain.sweeps, thin, adaptation, chain.rng)
         chain.sweeps += length * thin
         if keep:
             for coef, thresholds, learnt in zip(trace.coef * data.exists, trace.thresholds, trace.learnt):

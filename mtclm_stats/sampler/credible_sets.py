@@ -97,5 +97,9 @@ def _neighbours(ranked: Ints, leader: int, close: Bools, rule: SetRule) -> Ints:
 
 @one_blas_thread()
 def find_sets(data: SamplerData, draws: Draws, inclusion: Floats, rule: SetRule) -> list[CredibleSet]:
-    tasks = range(data.tasks.size)
-    return [found for t in tasks for found in credible_sets(data, t, draws.slopes[t].tocsc(), inclusion[:, t], rule)]
+    """`draws`, `inclusion` and the sets go by the model's linear predictors, whether these were sampled or not."""
+    return [
+        found._replace(task=q)
+        for task, q in enumerate(data.tasks["predictor"].tolist())
+        for found in credible_sets(data, task, draws.slopes[q].tocsc(), inclusion[:, q], rule)
+    ]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -44,7 +44,7 @@ class Draws:
 
     chains: int
     thin: int  # Sweeps per draw.
-    slopes: tuple[csr_array, ...]  # For each task, draws by columns.
+    slopes: tuple[csr_array, ...]  # For each linear predictor, draws by columns.
     thresholds: Floats  # Draws by thresholds.
     learnt: Floats  # Draws by the parameters that `learnt_names` lists.
     n_imputations: int = 1  # After pooling, each one's chains follow those of the last.
@@ -70,8 +70,11 @@ def worst_statistics(tables: Sequence[Floats]) -> Floats:
     return worst
 
 
-def learnt_names(tasks: Sequence[str]) -> list[str]:
-    names = ["share used", *(f"scale in {task}" if task else "scale" for task in tasks), "spread", "share wide"]
+def learnt_names(tasks: Sequence[str], is_tree: bool = False) -> list[str]:
+    names = ["share used", *(f"scale in {task}" if task else "scale" for task in tasks)]
+    if is_tree:
+        return names + [f"correlation of {task} with {tasks[0]}" for task in tasks[1:]]
+    names += ["spread", "share wide"]
     if len(tasks) > 1:
         names += [*(f"share in {task} only" for task in tasks), "share in both", "correlation"]
     return names
@@ -82,8 +85,11 @@ def _natural(learnt: Floats, prior: Prior, n_tasks: int) -> Floats:
     from scipy.special import expit, softmax
 
     share = expit(learnt)
-    spread = prior.least_spread + (1.0 - prior.least_spread) * share[:, SPREAD]
     scales = np.exp(learnt[:, SCALE : SCALE + n_tasks])
+    if prior.is_tree:
+        loadings = 2.0 * share[:, SCALE + n_tasks :] - 1.0
+        return np.column_stack([share[:, SHARE], scales, prior.most_correlation * loadings[:, :1] * loadings[:, 1:]])
+    spread = prior.least_spread + (1.0 - prior.least_spread) * share[:, SPREAD]
     parts = [share[:, SHARE], scales, spread, share[:, WIDE]]
     if n_tasks > 1:
         uses = np.column_stack([learnt[:, FIRST_ONLY], learnt[:, SECOND_ONLY], np.zeros(len(learnt))])
@@ -108,18 +114,27 @@ def gather(data: SamplerData, prior: Prior, chains: Sequence[Chain], thin: int) 
     return Draws(chains=len(chains), thin=thin, slopes=slopes, thresholds=thresholds, learnt=learnt)
 
 
-def inclusion_by_chain(data: SamplerData, chains: Sequence[Chain]) -> Floats:
-    """Chains by columns by three probabilities: of being in the first task, in the second, and in both.
+def inclusion_by_chain(data: SamplerData, prior: Prior, chains: Sequence[Chain]) -> Floats:
+    """Chains by columns by the probabilities of being in each task; unless it is a tree, in two and then in both.
 
     They are averages of conditional probabilities, which vary less than the shares of the draws.
     """
-    uses = np.array([chain.state.inclusion / chain.state.visits[:, None] for chain in chains])
-    both = uses[:, :, BOTH]
-    candidates = np.stack([uses[:, :, FIRST] + both, uses[:, :, SECOND] + both, both], axis=2)
+    candidates = np.array([chain.state.inclusion / chain.state.visits[:, None] for chain in chains])
+    exists = data.exists.T
+    if not prior.is_tree:
+        both = candidates[:, :, BOTH]
+        candidates = np.stack([candidates[:, :, FIRST] + both, candidates[:, :, SECOND] + both, both], axis=2)
+        exists = np.column_stack([exists, exists.all(axis=1)])
     candidate_of = candidate_of_columns(data)
-    inclusion = np.ones((len(chains), candidate_of.size, 3))
+    inclusion = np.ones((len(chains), *exists.shape))
     inclusion[:, candidate_of >= 0] = candidates[:, candidate_of[candidate_of >= 0]].clip(max=1.0)
-    return inclusion * np.column_stack([*data.exists, data.exists.all(axis=0)])
+    return inclusion * exists
+
+
+def share_in_at_least(slopes: Sequence[csr_array], n_tasks: int) -> Floats:
+    """For each column, the share of the draws in which so many of these tasks use it."""
+    counts: Any = sum((task != 0).astype(np.int64) for task in slopes)
+    return np.asarray((counts >= n_tasks).mean(axis=0))
 
 
 class Mixing(NamedTuple):

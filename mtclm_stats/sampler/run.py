@@ -11,7 +11,7 @@ from mtclm_stats._typing import Floats
 from mtclm_stats.console import tracked
 from mtclm_stats.parallel import count_workers, one_blas_thread, run_jobs
 from mtclm_stats.sampler.chain import Chain, advance, plan_moves, start_chain
-from mtclm_stats.sampler.draws import Draws, Mixing, gather, inclusion_by_chain, judge_mixing
+from mtclm_stats.sampler.draws import Draws, Mixing, gather, inclusion_by_chain, judge_mixing, share_in_at_least
 from mtclm_stats.sampler.kernels.state import Prior, SamplerData
 
 DEFAULT_DRAWS = 500
@@ -94,12 +94,15 @@ def sample(data: SamplerData, prior: Prior, settings: SamplerOptions) -> Sampler
                 jobs = [(data, prior, chain, batch, thin) for chain in chains]
                 chains = run_jobs(_run_batch, jobs, workers, progress=False, label=label)
             draws = gather(data, prior, chains, thin)
-            inclusion = inclusion_by_chain(data, chains)
+            inclusion = inclusion_by_chain(data, prior, chains)
             mixing = judge_mixing(data, draws, inclusion)
             allowed = _FIRST_MARGIN if thin == FIRST_THIN else 1.0
             if mixing.shortfall() < allowed or thin >= LAST_THIN:
                 mean = inclusion.mean(axis=0)
-                return SamplerRun(draws=draws, inclusion=mean[:, : data.tasks.size], in_both=mean[:, -1], mixing=mixing)
+                in_all = mean[:, -1]
+                if prior.is_tree:
+                    in_all = np.minimum(share_in_at_least(draws.slopes, data.tasks.size), mean.min(axis=1))
+                return SamplerRun(draws=draws, inclusion=mean[:, : data.tasks.size], in_both=in_all, mixing=mixing)
             for chain in chains:
                 chain.kept = chain.kept[1::2]
             thin = 2 * thin

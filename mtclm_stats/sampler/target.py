@@ -9,14 +9,17 @@ import numpy as np
 
 from mtclm_stats._typing import Bools, Floats, Ints
 from mtclm_stats.core.problem import Problem
+from mtclm_stats.core.tasks import Structure
+from mtclm_stats.families.cumulative.family import Cumulative
+from mtclm_stats.families.softmax.family import Multinomial
 from mtclm_stats.parallel import one_blas_thread
-from mtclm_stats.sampler.kernels.state import CANDIDATE, SAMPLER_CUT, TASK, Prior, SamplerData
+from mtclm_stats.sampler.kernels.state import CANDIDATE, MOST_TASKS, SAMPLER_CUT, TASK, Prior, SamplerData
 
 MOST_FACTORS = 3
 
 
 class SamplerInputs(NamedTuple):
-    """One or two parallel logit tasks over standardised columns."""
+    """Logit tasks with one linear predictor each, over standardised columns."""
 
     xt: Floats  # Columns by rows.
     weights: Floats  # Whole numbers.
@@ -25,6 +28,8 @@ class SamplerInputs(NamedTuple):
     exists: Bools  # Tasks by columns.
     fixed: Bools  # The columns that are always in.
     groups: Ints  # Adjacent columns with the same number are selected together.
+    branches: Sequence[int] = ()  # Which group of a multinomial each task is, from 1; 0 for a cumulative task.
+    predictors: Sequence[int] = ()  # The model's linear predictor that each task is, if some have no threshold.
 
 
 def _candidates(inputs: SamplerInputs) -> np.ndarray:
@@ -42,17 +47,26 @@ def arrange(inputs: SamplerInputs) -> SamplerData:
     n_tasks = len(inputs.bounds)
     center, offset, offset_means = np.zeros((n_tasks, n_columns)), np.zeros((n_tasks, n_rows)), np.zeros(n_tasks)
     tasks = []
-    cuts: list[tuple[int, int, int, float, float]] = []
+    cuts: list[tuple[int, int, int, int, float, float]] = []
     for task, bounds in enumerate(inputs.bounds):
         rows = slice(bounds[0], bounds[-1])
         share = inputs.weights[rows] / inputs.weights[rows].sum()
         center[task] = np.where(inputs.exists[task], inputs.xt[:, rows] @ share, 0.0)
         offset_means[task] = inputs.offset[task, rows] @ share
         offset[task, rows] = inputs.offset[task, rows] - offset_means[task]
-        tasks.append((bounds[0], bounds[-1], len(cuts), len(cuts) + len(bounds) - 2))
-        for low, middle, high in zip(bounds, bounds[1:], bounds[2:]):
-            cuts.append((low, middle, high, inputs.weights[low:middle].sum(), inputs.weights[middle:high].sum()))
-    exists = np.zeros((2, n_columns), dtype=bool)
+        first_cut = len(cuts)
+        if branch := inputs.branches[task] if inputs.branches else 0:
+            siblings = task - branch + 1, task - branch + len(bounds) - 1
+            edges = [(bounds[0], bounds[branch], bounds[branch + 1], bounds[-1])]
+        else:
+            siblings = task, task + 1
+            edges = list(zip(bounds, bounds[1:], bounds[2:], bounds[2:]))
+        for low, middle, top, high in edges:
+            above = inputs.weights[middle:top].sum()
+            cuts.append((low, middle, top, high, inputs.weights[low:high].sum() - above, above))
+        predictor = inputs.predictors[task] if inputs.predictors else task
+        tasks.append((bounds[0], bounds[-1], first_cut, len(cuts), *siblings, predictor))
+    exists = np.zeros((max(n_tasks, 2), n_columns), dtype=bool)
     exists[:n_tasks] = inputs.exists
     return SamplerData(
         xt=np.ascontiguousarray(inputs.xt, dtype=float),
@@ -70,9 +84,28 @@ def arrange(inputs: SamplerInputs) -> SamplerData:
     )
 
 
-def make_prior(n_candidates: int, expected_size: float | None) -> Prior:
+def has_tree_prior(structure: Structure) -> bool:
+    """Whether the model needs more than the prior of one or two tasks that can be updated together."""
+    return structure.has_siblings or len(structure.fitted_predictors) > 2
+
+
+def why_no_posterior(structure: Structure) -> str:
+    """What the sampler would need of these tasks, and the remedy; empty if it can take them."""
+    if structure.link != "logit":
+        return f"the logit link, not {structure.link!r}. Use that, or fit_cv() or fit()."
+    if not all(isinstance(task.family, Cumulative | Multinomial) for task in structure.tasks):
+        return "the cumulative or the multinomial family. Use one of those, or fit_cv() or fit()."
+    if structure.has_threshold_slopes:
+        return "parallel slopes. Use parallel=True or MtCLM, or else fit_cv() or fit()."
+    if len(structure.fitted_predictors) > MOST_TASKS:
+        return f"at most {MOST_TASKS} linear predictors. Merge some levels, or use fit_cv()."
+    return ""
+
+
+def make_prior(n_candidates: int, expected_size: float | None, is_tree: bool = False) -> Prior:
     """By default, 20 n / (n + 40) of n candidates are expected to be used: nearly half of a few, under 20 of many."""
-    return Prior(share_rate=1.0 + n_candidates / 20.0 if expected_size is None else n_candidates / expected_size - 1.0)
+    rate = 1.0 + n_candidates / 20.0 if expected_size is None else n_candidates / expected_size - 1.0
+    return Prior(share_rate=rate, is_tree=is_tree)
 
 
 def candidate_of_columns(data: SamplerData) -> Ints:
@@ -128,18 +161,23 @@ def common_factors(data: SamplerData) -> Floats:
 
 
 def data_of(problem: Problem) -> SamplerData:
-    """The tasks that have a threshold, over columns of unit standard deviation whatever `standardize` says."""
-    tasks = problem.structure.fitted_tasks
+    """The linear predictors with a threshold, over columns of unit standard deviation whatever `standardize` says."""
+    structure = problem.structure
+    predictors = structure.fitted_predictors
+    owners = [structure.predictor_tasks[q] for q in predictors]
+    tasks = [structure.tasks[t] for t in owners]
     xt = problem.scaled.to_array()
     if (problem.scaled.scale != problem.scaled.spread).any():
         xt = xt * (problem.scaled.scale / problem.scaled.spread)[:, None]
     inputs = SamplerInputs(
         xt=xt,
         weights=problem.weights,
-        bounds=[problem.bounds[list(problem.structure.tasks[t].bounds)] for t in tasks],
-        offset=problem.offsets[tasks] if len(problem.offsets) else np.zeros((len(tasks), problem.weights.size)),
-        exists=~problem.scaled.constant.T[tasks],
+        bounds=[problem.bounds[list(task.bounds)] for task in tasks],
+        offset=problem.offsets[predictors] if len(problem.offsets) else np.zeros((len(tasks), problem.weights.size)),
+        exists=~problem.scaled.constant.T[predictors],
         fixed=problem.sample.factors == 0,
         groups=problem.column_groups,
+        branches=[0 if task.family.is_ordered else owners[: k + 1].count(owners[k]) for k, task in enumerate(tasks)],
+        predictors=predictors,
     )
     return arrange(inputs)

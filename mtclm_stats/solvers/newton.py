@@ -6,15 +6,21 @@ import math
 from itertools import islice
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
 from mtclm_stats._typing import Floats, Ints
 from mtclm_stats.core.active_set import cholesky
-from mtclm_stats.core.likelihood import Likelihood, hessian, root_blocks, sampling_stride
+from mtclm_stats.core.likelihood import (
+    Likelihood,
+    eliminate_thresholds,
+    hessian,
+    projected_root,
+    sampling_stride,
+)
 from mtclm_stats.core.penalty import PenaltyTerms
 from mtclm_stats.core.problem import Problem, Solution
 from mtclm_stats.kernels import LazyKernels
-from mtclm_stats.kernels.arrays import MOST_SWEEPS, ROUNDING, SPAN, QuadraticArrays, aligned_array, padded
+from mtclm_stats.kernels.arrays import MOST_SWEEPS, ROUNDING, SPAN, Downdate, QuadraticArrays, aligned_array, padded
+from mtclm_stats.solvers.fast_path.branch_roots import branch_roots, pays_for_branches
 from mtclm_stats.solvers.fast_path.weighted_root import WeightedRoot
 from mtclm_stats.solvers.options import SolverOptions
 from mtclm_stats.solvers.polish import polish
@@ -22,13 +28,6 @@ from mtclm_stats.solvers.working_set import grow, scatter
 
 _descent = LazyKernels("mtclm_stats.kernels.descent")
 _prox = LazyKernels("mtclm_stats.kernels.prox")
-
-
-def _eliminate(threshold_rows: Floats, n_slopes: int) -> tuple[Floats, Floats]:
-    """`QuadraticArrays.coupling` and `inverse`, from the thresholds' rows of the Hessian."""
-    factor = cholesky(threshold_rows[:, n_slopes:])
-    inverse = np.ascontiguousarray(solve_triangular(factor, np.eye(len(factor)), check_finite=False).T)
-    return np.ascontiguousarray((inverse @ threshold_rows[:, :n_slopes]).T), inverse
 
 
 class QuadraticModel:
@@ -41,23 +40,25 @@ class QuadraticModel:
     def __init__(self, likelihood: Likelihood) -> None:
         self._likelihood = likelihood
         self._shortcut = WeightedRoot(likelihood)
-        self.exact = False  # Whether tall problems must use all their rows.
+        self.exact = False  # Whether the Hessian must be in double precision, and from all rows of a tall problem.
 
     def build(self, index: Ints) -> None:
         """Take the curvature at the likelihood's last point."""
-        self._arrays = self._shortcut.build(index) or self._from_hessian(index)
+        self._downdate: Downdate | None = None
+        if not self.exact and pays_for_branches(self._likelihood.problem, index):
+            self._arrays, self._downdate = branch_roots(self._likelihood, index)
+        else:
+            self._arrays = self._shortcut.build(index) or self._from_hessian(index)
 
     def _from_hessian(self, index: Ints) -> QuadraticArrays:
         likelihood, problem = self._likelihood, self._likelihood.problem
         m = problem.layout.count_slopes(index)
         root: Floats
         if m > 2 * problem.rows.size and len(problem.structure.tasks) == 1:
-            whole = np.hstack(list(root_blocks(likelihood, 0, index)))
-            coupling, inverse = _eliminate(whole[m:] @ whole.T, m)
-            root = whole[:m] - coupling @ (inverse @ whole[m:])
+            root, coupling, inverse = projected_root(likelihood, 0, index)
         else:
             matrix = hessian(likelihood, index, 1 if self.exact else sampling_stride(likelihood, 4 * m))
-            coupling, inverse = _eliminate(matrix[m:], m)
+            coupling, inverse = eliminate_thresholds(matrix[m:], m)
             schur = matrix[:m, :m] - coupling @ coupling.T
             root = cholesky(schur).T if m else schur
         length = padded(root.shape[1])
@@ -78,7 +79,7 @@ class QuadraticModel:
         """The minimiser of the model plus the penalty, and the sweeps that it took."""
         out = np.empty(x.size)
         sweeps = _descent.descend(
-            self._arrays, None, terms.table, terms.graph, terms.scratch(), x, gradient, tol, False, out
+            self._arrays, None, self._downdate, terms.table, terms.graph, terms.scratch(), x, gradient, tol, False, out
         )
         return out, sweeps
 

@@ -12,6 +12,7 @@ from mtclm_stats.fitted.description import Description
 from mtclm_stats.fitted.posterior_fit import PosteriorFit, SelectionSummary
 from mtclm_stats.sampler.draws import MAX_DRAWS, MEASURES, MIN_DRAWS, Draws, learnt_names
 from mtclm_stats.sampler.run import LAST_THIN
+from mtclm_stats.sampler.target import has_tree_prior, why_no_posterior
 from mtclm_stats.storage.codec import require
 from mtclm_stats.storage.saved_fit import are_in_order
 
@@ -60,9 +61,9 @@ def _read_draws(saved: dict[str, Any], description: Description) -> Draws:
     require(n_imputations >= 1 and saved["chains"] % n_imputations == 0, "its chains do not fit its imputations")
     require((np.abs(thresholds) < _LARGEST).all(), "a draw is not valid")
     require(are_in_order(structure, thresholds), "its thresholds are out of order")
-    n_learnt = len(learnt_names([description.task_names[t] for t in structure.fitted_tasks]))
+    n_learnt = len(learnt_names(description.fitted_names, has_tree_prior(structure)))
     require(saved["learnt"].shape == (count, n_learnt) and np.isfinite(saved["learnt"]).all(), "its prior is not valid")
-    require(len(saved["slopes"]) == len(structure.tasks), "its draws do not fit its tasks")
+    require(len(saved["slopes"]) == structure.width, "its draws do not fit its tasks")
     slopes = tuple(_read_slopes(task, count, usable) for task, usable in zip(saved["slopes"], description.exists.T))
     return Draws(
         chains=saved["chains"],
@@ -75,7 +76,7 @@ def _read_draws(saved: dict[str, Any], description: Description) -> Draws:
 
 
 def _read_findings(findings: SelectionSummary, description: Description) -> SelectionSummary:
-    exists, fitted_tasks = description.exists, description.structure.fitted_tasks
+    exists, sampled = description.exists, description.structure.fitted_predictors
     if not findings.inclusion.size:  # JSON cannot give the width of no rows.
         findings = replace(findings, inclusion=np.empty((0, exists.shape[1])))
     inclusion, in_both, candidates, mixing = findings.inclusion, findings.in_both, findings.candidates, findings.mixing
@@ -87,23 +88,17 @@ def _read_findings(findings: SelectionSummary, description: Description) -> Sele
     require(((in_both >= 0) & (in_both <= inclusion.min(axis=1))).all(), "an inclusion probability is not one")
     require(((candidates >= -1) & (candidates < candidates.size)).all(), "its terms do not fit the design")
     require(0 <= findings.expected_size <= candidates.size, "its prior is not valid")
-    require(mixing.predictors.shape == (len(fitted_tasks), len(MEASURES)), "its diagnostics do not fit its tasks")
+    require(mixing.predictors.shape == (len(sampled), len(MEASURES)), "its diagnostics do not fit its tasks")
     require(len(findings.sets) <= exists.size, "it has too many credible sets")
     for found in findings.sets:
-        known = found.task in fitted_tasks and all(
-            0 <= j < candidates.size and candidates[j] >= 0 for j in found.columns
-        )
+        known = found.task in sampled and all(0 <= j < candidates.size and candidates[j] >= 0 for j in found.columns)
         require(known and 0 < len(found.columns) == len(set(found.columns)), "a credible set does not fit the design")
         require(0 <= found.probability <= 1 and 0 <= found.correlation <= 1, "a credible set is not valid")
     return findings
 
 
 def read_posterior(saved: dict[str, Any], description: Description) -> PosteriorFit:
-    structure = description.structure
-    require(
-        structure.is_parallel_cumulative and structure.link == "logit" and len(structure.tasks) <= 2,
-        "its model has no posterior",
-    )
+    require(not why_no_posterior(description.structure), "its model has no posterior")
     return PosteriorFit(
         description, _read_draws(saved, description), _read_findings(saved["findings"], description), None
     )

@@ -32,6 +32,8 @@ MIXES = {
     "group": [Mix(l1=0.5, group=1.0)],
     "auto": [Mix(l1=1.0), Mix(l1=1.0, fused=0.5), Mix(l1=1.0, fused=2.0), Mix(l1=0.5, group=1.0), Mix(group=1.0)],
 }
+# Diseases may share their markers while each one's grade follows its branch, so both penalties are tried together.
+_BRANCH_MIXES = [*MIXES["auto"][:3], *(Mix(l1=0.25, fused=fused, group=1.0) for fused in (0.0, 1.0, 4.0))]
 # Between one task's thresholds. The last chain is all but the parallel model.
 _THRESHOLD_MIXES = [Mix(l1=1.0, fused=fused) for fused in (0.0, 0.5, 2.0, 8.0, 64.0)]
 
@@ -131,10 +133,12 @@ def _mixes(problem: Problem, name: str, needs_l1: bool) -> list[Mix]:
     if has_groups(problem) and not needs_l1 and name in ("auto", "group"):  # L1 would break terms apart.
         return [Mix(group=1.0)] if name == "group" else [Mix(group=1.0), Mix(fused=1.0, group=1.0)]
     if name == "auto" and len(structure.fitted_tasks) == 1:
-        if not structure.tasks[0].family.is_ordered and structure.width > 1:
+        if structure.has_siblings:
             return [mix for mix in MIXES["auto"] if not mix.fused and (mix.l1 or not needs_l1)]
         fusable = structure.fused_pairs and not structure.parallel
         return _THRESHOLD_MIXES if fusable else MIXES["l1"]
+    if name == "auto" and structure.has_siblings:
+        return _BRANCH_MIXES
     return [mix for mix in MIXES[name] if mix.l1 or not needs_l1]
 
 

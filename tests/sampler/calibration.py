@@ -73,13 +73,17 @@ def ranks(rng, thin):
     coef = np.stack([own.toarray() for own in draws.slopes], axis=1)
     drawn = quantities(inputs, coef, draws.thresholds, draws.learnt)
     true = quantities(inputs, truth.coef, np.hstack(truth.thresholds), truth.learnt)
-    # Ties, as at zero, are broken at random.
+    return ranks_of(true, drawn, rng)
+
+
+def ranks_of(true, drawn, rng):
+    """Ties, as at zero, are broken at random."""
     return {
         name: (drawn[name] < true[name]).sum() + rng.integers((drawn[name] == true[name]).sum() + 1) for name in true
     }
 
 
-def rank_p_values(repeats, seed, thin):
+def rank_p_values(repeats, seed, thin, ranks=ranks):
     """For each quantity, a chi-squared test of its ranks in five bins."""
     table = pd.DataFrame([ranks(rng, thin) for rng in np.random.default_rng(seed).spawn(repeats)])
     return table.apply(lambda own: stats.chisquare(np.bincount(own * 5 // (DRAWS + 1), minlength=5)).pvalue)

@@ -124,5 +124,5 @@ class ContinuationRatio(BinaryCuts):
     def log_given_later_group(self, margins: Floats) -> Floats:
         return self.log_probabilities(margins[..., 1:])
 
-    def has_screening_threshold(self, n_groups: int) -> bool:
-        return True
+    def screening_thresholds(self, n_groups: int) -> int:
+        return 1

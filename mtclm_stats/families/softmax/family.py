@@ -64,6 +64,9 @@ class Multinomial(Softmax):
     def groups_compared(self, threshold: int) -> tuple[int, int]:
         return 0, threshold + 1
 
+    def screening_thresholds(self, n_groups: int) -> int:
+        return n_groups - 1
+
     def score_variance(self, shares: Floats) -> float:
         return float(np.mean(shares[1:] * (1 - shares[1:])))
 

@@ -58,6 +58,18 @@ def draw_components(data: SamplerData, state: ChainState, work: SamplerWorkspace
 
 
 @helper
+def fill_priors(data: SamplerData, state: ChainState, work: SamplerWorkspace, task: int, used: Ints) -> None:
+    """What `draw_blocks` needs to know of the candidates' components."""
+    for candidate in used:
+        first, size = data.candidates[candidate].first, data.candidates[candidate].size
+        component = slab_of(data, state, work, candidate, ZERO)[work.component[candidate]]
+        for column in range(first, first + size):
+            other = state.coef[1 - task, column]
+            work.prior_precision[column] = size * component.precision[task]
+            work.prior_pull[column] = component.pull[task] - size * component.cross_precision * other
+
+
+@helper
 def _draw_block(
     data: SamplerData, state: ChainState, work: SamplerWorkspace, prior: Prior, task: int, columns: Ints, rng: Generator
 ) -> None:
@@ -74,16 +86,13 @@ def _draw_block(
         work.score[last] += prior.threshold_sd**-2.0 * state.thresholds[k]
     for a in range(last):
         column = columns[a]
-        candidate = work.candidate_of[columns[a]]
         work.gram[last, a] = column_cross(data, work, task, column, -ONE)
         work.score[last] += work.gram[last, a] * state.coef[task, column]
-        if candidate < 0:
+        if work.candidate_of[column] < 0:
             work.gram[a, a] += prior.fixed_sd**-2.0
         else:
-            size = data.candidates[candidate].size
-            component = slab_of(data, state, work, candidate, ZERO)[work.component[candidate]]
-            work.gram[a, a] += size * component.precision[task]
-            work.score[a] += component.pull[task] - size * component.cross_precision * state.coef[1 - task, column]
+            work.gram[a, a] += work.prior_precision[column]
+            work.score[a] += work.prior_pull[column]
     factorise(work.gram, work.score, ZERO, last + 1)
     draw_normal(work.gram, work.score, ZERO, last + 1, rng)
     for a in range(last):
@@ -119,7 +128,7 @@ def draw_blocks(
 
 
 @helper
-def _adapted(step: float, accepted: bool, adaptation: float) -> float:
+def adapted(step: float, accepted: bool, adaptation: float) -> float:
     return step * math.exp(adaptation * (accepted - _ACCEPTANCE))
 
 
@@ -153,7 +162,7 @@ def stretch(
     for k in range(extent.first_cut, extent.end_cut):
         gain += whole * log_factor - 0.5 * (threshold_factor**2 - 1.0) * (state.thresholds[k] / prior.threshold_sd) ** 2
     accepted = gain > -rng.standard_exponential()
-    state.stretch_steps[task, whole] = _adapted(state.stretch_steps[task, whole], accepted, adaptation)
+    state.stretch_steps[task, whole] = adapted(state.stretch_steps[task, whole], accepted, adaptation)
     if not accepted:
         state.learnt[SCALE + task] = old_scale
         return
@@ -219,7 +228,7 @@ def learn_slab(
         gain = _move_learnt(state, prior, at, change)
         proposed = _log_prior(data, state, work, prior, used)
         accepted = gain + proposed - current > -rng.standard_exponential()
-        state.steps[at] = _adapted(state.steps[at], accepted, adaptation)
+        state.steps[at] = adapted(state.steps[at], accepted, adaptation)
         if accepted:
             current = proposed
         else:
@@ -253,19 +262,24 @@ def learn_lean(
 
 
 @helper
-def learn_shares(data: SamplerData, state: ChainState, prior: Prior, used: Ints, rng: Generator) -> None:
-    """Draw the shares of the uses, and propose the share of used candidates, from their conjugate distributions."""
-    n_tasks, n_candidates, learnt = data.tasks.size, data.candidates.size, state.learnt
+def learn_uses(state: ChainState, prior: Prior, used: Ints, rng: Generator) -> None:
+    """Draw the shares of the three uses from their conjugate distribution."""
     first = second = 0
     for candidate in used:
         first += state.use[candidate] == FIRST
         second += state.use[candidate] == SECOND
     both = log_gamma_variate(prior.use_concentration + used.size - first - second, rng)
-    learnt[FIRST_ONLY] = log_gamma_variate(prior.use_concentration + first, rng) - both
-    learnt[SECOND_ONLY] = log_gamma_variate(prior.use_concentration + second, rng) - both
+    state.learnt[FIRST_ONLY] = log_gamma_variate(prior.use_concentration + first, rng) - both
+    state.learnt[SECOND_ONLY] = log_gamma_variate(prior.use_concentration + second, rng) - both
+
+
+@helper
+def learn_share(data: SamplerData, state: ChainState, prior: Prior, n_used: int, rng: Generator) -> None:
+    """Propose the share of used candidates from its conjugate distribution. The scales' prior depends on it too."""
+    n_tasks, n_candidates, learnt = data.tasks.size, data.candidates.size, state.learnt
     old = learnt[SHARE]
     current = log_scale_prior(learnt, prior, n_tasks, n_candidates)
-    learnt[SHARE] = log_gamma_variate(1.0 + used.size, rng)
-    learnt[SHARE] -= log_gamma_variate(prior.share_rate + n_candidates - used.size, rng)
+    learnt[SHARE] = log_gamma_variate(1.0 + n_used, rng)
+    learnt[SHARE] -= log_gamma_variate(prior.share_rate + n_candidates - n_used, rng)
     if log_scale_prior(learnt, prior, n_tasks, n_candidates) - current < -rng.standard_exponential():
         learnt[SHARE] = old

@@ -112,6 +112,35 @@ def refresh_predictors(data: SamplerData, work: SamplerWorkspace, coef: Floats, 
             add_column(coef[task, column], data.xt[column][rows], data.center[task, column], data.ones[rows], eta[rows])
 
 
+@kernel
+def allow_for_siblings(
+    data: SamplerData, work: SamplerWorkspace, thresholds: Floats, task: int, largest: Floats
+) -> None:
+    """Turn a branch's log odds against the first branch into those against all the others, until it is refreshed."""
+    extent = data.tasks[task]
+    rows = slice(extent.first_row, extent.end_row)
+    largest, total = largest[rows], work.margins[rows]
+    for i in range(total.size):
+        largest[i] = 0.0
+    for sibling in range(extent.first_sibling, extent.end_sibling):
+        if sibling != task:
+            selected, fixed = work.selected_eta[sibling][rows], work.fixed_eta[sibling][rows]
+            threshold = thresholds[data.tasks[sibling].first_cut]
+            for i in range(total.size):
+                largest[i] = max(largest[i], selected[i] + fixed[i] - threshold)
+    for i in range(total.size):
+        total[i] = exp(-largest[i])
+    for sibling in range(extent.first_sibling, extent.end_sibling):
+        if sibling != task:
+            selected, fixed = work.selected_eta[sibling][rows], work.fixed_eta[sibling][rows]
+            threshold = thresholds[data.tasks[sibling].first_cut]
+            for i in range(total.size):
+                total[i] += exp(selected[i] + fixed[i] - threshold - largest[i])
+    fixed = work.fixed_eta[task][rows]
+    for i in range(total.size):
+        fixed[i] -= largest[i] + log_of_sum(total[i], 0.0)
+
+
 @helper
 def log_gap(gap: float) -> float:
     """The term of a middle level's log probability that has only its two thresholds."""
@@ -119,12 +148,14 @@ def log_gap(gap: float) -> float:
 
 
 @kernel
-def _loss(factor: float, selected: Floats, fixed: Floats, threshold: float, below: int, weights: Floats) -> float:
-    """The logistic loss at one threshold, of which the first `below` rows lie below it."""
+def _loss(
+    factor: float, selected: Floats, fixed: Floats, threshold: float, start: int, stop: int, weights: Floats
+) -> float:
+    """The logistic loss at one threshold, above which lie the rows `start:stop`."""
     total = 0.0
     for i in range(weights.size):
         margin = factor * selected[i] + fixed[i] - threshold
-        wrong = margin if i < below else -margin
+        wrong = -margin if (i >= start) & (i < stop) else margin
         total += weights[i] * (log_of_sum(1.0, exp(-abs(margin))) + (wrong if wrong > 0.0 else 0.0))
     return total
 
@@ -145,7 +176,9 @@ def log_likelihood(
         threshold = threshold_factor * thresholds[k]
         rows = slice(cut.low, cut.high)
         selected, fixed = work.selected_eta[task][rows], work.fixed_eta[task][rows]
-        total -= _loss(slope_factor, selected, fixed, threshold, cut.middle - cut.low, data.weights[rows])
+        total -= _loss(
+            slope_factor, selected, fixed, threshold, cut.middle - cut.low, cut.top - cut.low, data.weights[rows]
+        )
         if k > data.tasks[task].first_cut:
             total += cut.weight_below * log_gap(threshold - threshold_factor * thresholds[k - 1])
     return total
@@ -211,7 +244,7 @@ def augment(
         curvature = work.curvature[task][rows]
         residual = work.residual[task][rows]
         change = thresholds[k] - old
-        below = cut.middle - cut.low
+        start, stop = cut.middle - cut.low, cut.top - cut.low
         for i in range(margins.size):
             curvature[i] += omega[i]
-            residual[i] += (-0.5 if i < below else 0.5) * weights[i] - omega[i] * (margins[i] - change)
+            residual[i] += (0.5 if (i >= start) & (i < stop) else -0.5) * weights[i] - omega[i] * (margins[i] - change)

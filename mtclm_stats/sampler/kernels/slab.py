@@ -136,14 +136,15 @@ def log_slab_prior(learnt: Floats, prior: Prior) -> float:
 
 @helper
 def log_scale_prior(learnt: Floats, prior: Prior, n_tasks: int, n_candidates: int) -> float:
-    """The log density of the log scales given the share of used candidates, up to a constant."""
+    """The log density of the equally correlated log scales given the share of used candidates, up to a constant."""
     typical = math.log(prior.signal_median) - 0.5 * math.log1p(n_candidates * logistic(learnt[SHARE]))
-    first = (learnt[SCALE] - typical) / prior.signal_log_sd
-    total = -0.5 * first * first
-    if n_tasks > 1:
-        second = (learnt[SCALE + 1] - typical) / prior.signal_log_sd
-        total -= 0.5 * (second - prior.signal_correlation * first) ** 2 / (1.0 - prior.signal_correlation**2)
-    return total
+    total = squares = 0.0
+    for task in range(n_tasks):
+        deviation = (learnt[SCALE + task] - typical) / prior.signal_log_sd
+        total += deviation
+        squares += deviation * deviation
+    correlation = prior.signal_correlation
+    return -0.5 * (squares - correlation * total * total / (1.0 + (n_tasks - 1) * correlation)) / (1.0 - correlation)
 
 
 @helper

@@ -3,6 +3,8 @@
 A *candidate* is what enters a task whole: one column, or the columns of a term. Its *use* is the set of tasks that it
 is in, as bits. Every candidate has a use and coefficients in all tasks; those that the model lacks meet no data, so
 they follow the prior and are left out of the draws.
+
+Here a *task* is one linear predictor. Given its siblings, a branch of a multinomial is a binary task with an offset.
 """
 
 from __future__ import annotations
@@ -17,7 +19,9 @@ UNUSED, FIRST, SECOND, BOTH = 0, 1, 2, 3
 
 # The learnt parameters of the prior, each on an unbounded scale. A task's scale is at SCALE + task.
 SHARE, FIRST_ONLY, SECOND_ONLY, CORRELATION, SPREAD, WIDE, SCALE = range(7)
+# A tree's prior has SHARE and the scales, and after those each task's loading on the factor that correlates them.
 N_LEARNT = SCALE + 2
+MOST_TASKS = 62  # A use is one integer.
 
 # As arguments of helpers. numba compiles a helper once more for each plain integer literal that it is given.
 ZERO: Any = np.int64(0)
@@ -33,10 +37,16 @@ def _record(fields: list[Any]) -> np.dtype[Any]:
     return np.dtype((np.record, fields))
 
 
-TASK = _record([(name, np.int64) for name in ("first_row", "end_row", "first_cut", "end_cut")])
-# A threshold parts rows low:middle from rows middle:high.
+# The siblings are the branches of its multinomial, or else the task alone.
+TASK = _record(
+    [
+        (name, np.int64)
+        for name in ("first_row", "end_row", "first_cut", "end_cut", "first_sibling", "end_sibling", "predictor")
+    ]
+)
+# A threshold parts the rows middle:top from the rest of low:high. Only a branch has rows beyond `top`.
 SAMPLER_CUT = _record(
-    [(name, np.int64) for name in ("low", "middle", "high")] + [("weight_below", float), ("weight_above", float)]
+    [(name, np.int64) for name in ("low", "middle", "top", "high")] + [("weight_below", float), ("weight_above", float)]
 )
 CANDIDATE = _record([("first", np.int64), ("size", np.int64)])
 # One normal part of the slab, over a column's two coefficients b. Its weighted log density is
@@ -59,7 +69,7 @@ class SamplerData(NamedTuple):
 
     xt: Floats  # Columns by rows, standardised.
     center: Floats  # Tasks by columns. Centring within each task keeps its slopes and thresholds from dragging.
-    exists: Bools  # Two tasks by columns.
+    exists: Bools  # Two or more tasks by columns.
     weights: Floats  # Whole numbers.
     offset: Floats  # Tasks by rows, centred.
     offset_means: Floats
@@ -75,11 +85,13 @@ class Prior(NamedTuple):
     """The constants of the prior. Coefficients are per standard deviation of their column."""
 
     share_rate: float  # The share of used candidates is Beta(1, share_rate).
+    is_tree: bool = False  # Whether it is the prior of `tree_prior`, and not that of `slab`.
     # A task's signal, its slab's scale times √(1 + the expected number of used candidates), is log-normal.
     signal_median: float = 1.5
     signal_log_sd: float = 0.7
     signal_correlation: float = 0.5
     use_concentration: float = 1.0  # Of the Dirichlet shares of the three uses.
+    urn_weight: float = 2.0  # In a tree, of all uses together, per task.
     least_spread: float = 0.3  # The spread is uniform from this to 1, where the slab's two humps merge.
     most_correlation: float = 0.95
     wide_factor: float = 2.5  # The wide part's scale over the slab's.
@@ -92,7 +104,7 @@ class Prior(NamedTuple):
 class ChainState(NamedTuple):
     """Where a chain is, how it moves, and what it has counted."""
 
-    coef: Floats  # Two tasks by columns.
+    coef: Floats  # Like `SamplerData.exists`.
     thresholds: Floats
     use: Ints
     learnt: Floats
@@ -102,7 +114,7 @@ class ChainState(NamedTuple):
     period: Ints  # A candidate is visited once in so many sweeps, a power of two.
     pairs: Ints  # Pairs of correlated one-column candidates, which may trade places.
     visits: Ints
-    inclusion: Floats  # Candidates by uses: conditional probabilities, summed over the visits.
+    inclusion: Floats  # Candidates by uses, or in a tree by tasks: conditional probabilities, summed over the visits.
 
 
 class DrawBuffer(NamedTuple):
@@ -132,6 +144,8 @@ class SamplerWorkspace(NamedTuple):
     batch: VariateBatch
     curvature: Floats  # Tasks by rows: the least squares weights.
     residual: Floats  # Tasks by rows: the log-likelihood's derivative in the linear predictor.
+    prior_precision: Floats  # Of each used column's coefficient in one task, given the other tasks',
+    prior_pull: Floats  # and its mean times that.
     column_slab: Records
     own_slabs: Records  # Two rows: the slab as it leans for a column, and for its partner.
     term_slab: Records
@@ -147,3 +161,14 @@ class SamplerWorkspace(NamedTuple):
     score: Floats
     factor: Floats
     solution: Floats
+
+
+class TreeWorkspace(NamedTuple):
+    """What a tree's sweep keeps besides."""
+
+    scales: Floats  # The tasks' learnt parameters, on their own scales.
+    loadings: Floats
+    base_weights: Floats  # What the urn holds of one use before any candidate, by its number of tasks.
+    elsewhere: Ints  # The candidates that are in some other task than the current one.
+    counts: Ints  # How many those are, and how many are in the current task alone.
+    largest: Floats  # By row.

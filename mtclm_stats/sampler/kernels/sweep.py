@@ -9,10 +9,12 @@ from mtclm_stats.kernels.compiler import helper, kernel, pasted
 from mtclm_stats.sampler.kernels.coefficient_moves import (
     draw_blocks,
     draw_components,
+    fill_priors,
     fill_slabs,
     learn_lean,
-    learn_shares,
+    learn_share,
     learn_slab,
+    learn_uses,
     stretch,
 )
 from mtclm_stats.sampler.kernels.inclusion_moves import scan, swap_columns, update_pair
@@ -46,6 +48,14 @@ def _copy(values: Floats, out: Floats) -> None:
         out[i] = values[i]
 
 
+@helper
+def record(state: ChainState, trace: DrawBuffer, step: int) -> None:
+    for task in range(len(state.coef)):
+        _copy(state.coef[task], trace.coef[step, task])
+    _copy(state.thresholds, trace.thresholds[step])
+    _copy(state.learnt, trace.learnt[step])
+
+
 @kernel
 def run_sweeps(
     data: SamplerData,
@@ -75,12 +85,11 @@ def run_sweeps(
             jointly = used if thorough else used[:0]  # The fixed columns have no other move, so they never wait.
             draw_components(data, state, work, jointly, rng)
             for task in range(n_tasks):
+                fill_priors(data, state, work, task, jointly)
                 draw_blocks(data, state, work, prior, task, jointly, rng)
-            learn_shares(data, state, prior, used, rng)
+            learn_uses(state, prior, used, rng)
+            learn_share(data, state, prior, used.size, rng)
             if thorough:
                 learn_lean(data, state, work, prior, used, rng)
                 learn_slab(data, state, work, prior, used, adaptation, rng)
-        for task in range(n_tasks):
-            _copy(state.coef[task], trace.coef[step, task])
-        _copy(state.thresholds, trace.thresholds[step])
-        _copy(state.learnt, trace.learnt[step])
+        record(state, trace, step)

@@ -200,7 +200,17 @@ def follow_path(
                         rows, gram.extent, gram.coupling, gram.inverse, fitted, workspace.order, workspace.set_work
                     )
                     sweeps = descend(
-                        model, gram.places, set_table, set_graph, scratch, values, slope, accuracy, state.is_slow, trial
+                        model,
+                        gram.places,
+                        None,
+                        set_table,
+                        set_graph,
+                        scratch,
+                        values,
+                        slope,
+                        accuracy,
+                        state.is_slow,
+                        trial,
                     )
                 if count == 0:
                     state.is_slow = size > _LARGE and sweeps > _MANY_SWEEPS
