@@ -11,6 +11,7 @@ nav:
       - guide/formulas.md
       - guide/model.md
       - guide/tasks.md
+      - guide/branches.md
       - guide/inference.md
       - guide/designs.md
       - guide/effects.md
@@ -31,6 +32,7 @@ nav:
       - evidence/intervals.md
       - evidence/lists.md
       - evidence/scores.md
+      - evidence/branches.md
       - evidence/paper.md
   - Internals:
       - architecture.md

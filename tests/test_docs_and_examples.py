@@ -25,8 +25,9 @@ def blocks(page, language):
 def test_the_docs_code_runs(page, tmp_path, monkeypatch, capsys, request):
     """Warnings are errors here too. Blocks marked `py` need a cluster, which another test provides."""
     code = "\n".join(blocks(page, "python"))
-    if "pdac.csv" in code:
-        shutil.copy(request.getfixturevalue("data_dir") / "pdac.csv", tmp_path)
+    for name in ("pdac.csv", "thyroid.csv"):
+        if name in code:
+            shutil.copy(request.getfixturevalue("data_dir") / name, tmp_path)
     monkeypatch.chdir(tmp_path)
     exec(code, {})
     plt.close("all")
