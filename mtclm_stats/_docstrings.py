@@ -183,7 +183,7 @@ ax : matplotlib Axes, optional
 label : str, optional
     The curve's name in the legend.
 labels : dict, optional
-    Text to show for variables, the outcome, terms or design columns, and for levels, as in
+    Text to show for variables, the outcome, branches, terms or design columns, and for levels, as in
     ``{"age": "Age", "arm": {0: "Placebo", 1: "Drug"}, "sex": ("Sex", {"F": "Female", "M": "Male"})}``.
 log : bool, optional
     Whether the axis is logarithmic; by default, if the formula takes the variable's logarithm.

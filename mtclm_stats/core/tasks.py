@@ -60,7 +60,7 @@ class Threshold(NamedTuple):
     predictor: int
     low: int
     high: int
-    between: tuple[int, int]  # The two levels that it is named after.
+    between: tuple[int, int]  # The two levels that it is named after, unless it is named after branches.
 
 
 class Slot(NamedTuple):
@@ -214,7 +214,8 @@ class Structure:
     @cached_property
     def is_ordered(self) -> bool:
         """Whether all levels are in one order. Two branches at the root are: the healthy, and the diseased."""
-        return all(task.family.is_ordered or task.n_thresholds <= (task.parent is None) for task in self.tasks)
+        splits_below = any(task.n_thresholds and not task.family.is_ordered for task in self.tasks[1:])
+        return not (splits_below or self.has_siblings)
 
     @cached_property
     def has_siblings(self) -> bool:

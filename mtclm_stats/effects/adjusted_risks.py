@@ -76,7 +76,7 @@ class _MeanRisks:
             reason = "" if fitted.is_shrunk else estimability.unsupported(rows.x.to_array(), training.x, self._tasks)
             if reason:
                 raise InferenceError(f"The risk at {setting} cannot be estimated: {reason} Simplify the model.")
-            yield filled(rows, [])
+            yield filled(rows)
 
     def _mean_gradient(self, fit: PointFit, probabilities: Probabilities) -> Floats:
         total = np.zeros(fit.estimated.size)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from mtclm_stats.effects.contrasts import Contrasts, task_names
+from mtclm_stats.effects.contrasts import Contrasts, effect_headings
 from mtclm_stats.effects.wording import held_values, not_estimable_notes, rounded
 from mtclm_stats.exceptions import listing
 from mtclm_stats.fitted.description import Description
@@ -38,7 +38,7 @@ class ContrastText:
         self._contrasts = contrasts
         self._names = DisplayNames(description, labels, also=[comparison.name for comparison in contrasts.comparisons])
         self.description = self._names.description
-        self.tasks = task_names(self.description)
+        self.tasks = effect_headings(self.description)
         self.lines = list(self._lines())
         self.reasons = {
             f"{line.variable}, {line.comparison}": reason

@@ -130,7 +130,7 @@ def contrasts(fitted: Fitted, changes: Any, at: Any) -> Contrasts:
     )
 
 
-def task_names(description: Description) -> list[str]:
+def effect_headings(description: Description) -> list[str]:
     """The linear predictors that have a threshold. A CLM's only one goes by the outcome's name."""
     if description.structure.parallel and not description.named_tasks:
         return [description.outcome.name]

@@ -14,7 +14,7 @@ from scipy.linalg import null_space, orth
 
 from mtclm_stats._typing import Floats, Ints
 from mtclm_stats.design.design import Design
-from mtclm_stats.effects.contrasts import task_names
+from mtclm_stats.effects.contrasts import effect_headings
 from mtclm_stats.effects.estimability import Estimability
 from mtclm_stats.effects.term_subset import TermInputs, TermSubset, evaluate_factor
 from mtclm_stats.effects.typical import ObservedVariables
@@ -93,13 +93,15 @@ def nonlinearity(fitted: PointFit) -> pd.DataFrame:
     covariance = fitted.require_covariance("test_nonlinearity")
     description = fitted.description
     tester = _Tester(fitted)
-    predictors = np.unique(description.structure.threshold_predictors)
+    predictors = description.structure.fitted_predictors
     tests: list[tuple[str, JointTest]] = []
     rows: list[tuple[str, str, str]] = []
     for name, role in description.design.roles.items():
         if role.kind != "number" or not role.factors:
             continue
-        found = [(task, *test) for task, q in zip(task_names(description), predictors) for test in tester.of(name, q)]
+        found = [
+            (task, *test) for task, q in zip(effect_headings(description), predictors) for test in tester.of(name, q)
+        ]
         if len(found) > 1:
             scales = ", ".join(dict.fromkeys(scale for _, scale, _ in found))
             found.append(("(joint)", scales, np.vstack([gradients for _, _, gradients in found])))

@@ -236,16 +236,24 @@ class Description:
         labels = self.outcome.labels
         if level is None:
             return range(self.n_healthy, len(labels))
-        first = int(match([as_label(level)], labels, ignore_case=True)[0])
-        if first < 0 and isinstance(level, str) and level in self.branches:
+        if isinstance(level, str) and level in self.branches:
             return self.branches[level]
-        if first < 0 or (first == 0 and self.structure.is_ordered):
-            choices = dict.fromkeys([*labels[1:], *(self.branches if self.named_tasks else ())])
+        first = int(match([as_label(level)], labels, ignore_case=True)[0])
+        # The first label or worse would be everybody, unless it lies in one of several branches.
+        lowest = 0 if not self.structure.is_ordered and any(0 in branch for branch in self.branches.values()) else 1
+        if first < lowest:
+            choices = dict.fromkeys([*labels[lowest:], *(self.branches if self.named_tasks else ())])
             raise ValueError(f"level={level!r} is not allowed; choose from {listing(choices, 12)}.")
-        around = [branch.stop for branch in self.branches.values() if first in branch]
-        return range(
-            first, min(around, default=len(labels) if self.structure.is_ordered or self.named_tasks else first + 1)
-        )
+        if ends := [branch.stop for branch in self.branches.values() if first in branch]:
+            return range(first, min(ends))
+        return range(first, len(labels) if self.structure.is_ordered or self.named_tasks else first + 1)
+
+    @property
+    def disease_name(self) -> str:
+        """Among unordered groups, the first need not be the healthy one, so it is named."""
+        first = self.structure.tasks[0]
+        is_split = first.family.is_ordered or first.n_thresholds == 1
+        return "disease" if is_split else f"other than {self.group_names(first)[0]}"
 
     def name_event(self, levels: range) -> str:
         """A tree's later levels may lie in other parts of it, so there each is named."""

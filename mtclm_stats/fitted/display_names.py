@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from mtclm_stats.core.tasks import Structure
 from mtclm_stats.data.labels import Label, as_label, match, suggestion
 from mtclm_stats.exceptions import DataError, listing
 from mtclm_stats.fitted.description import Description
@@ -66,7 +67,7 @@ class DisplayNames:
     def _refuse_mistyped_names(self, also: Collection[str]) -> None:
         """A study's one dict may serve several models, so a name is refused only if none fits, or it is near one."""
         design = self._description.design
-        variables = {*design.roles, self._description.outcome.name, *also}
+        variables = {*design.roles, self._description.outcome.name, *self._description.branches, *also}
         known = {*variables, *design.names, *(term.name for term in design.terms)}
         none_fits = known.isdisjoint(self._texts)
         for name in self._texts.keys() - known:
@@ -165,8 +166,12 @@ class DisplayNames:
         }
         dropped = {self.level(outcome.name, label): n for label, n in description.setup.dropped_by_level.items()}
         titles = [self._in_title(title) for title in description.presentation.task_titles]
+        tasks = [
+            replace(task, branches=tuple(map(self.variable, task.branches))) for task in description.structure.tasks
+        ]
         return replace(
             description,
+            structure=Structure(tuple(tasks)),
             presentation=replace(description.presentation, task_titles=titles),
             design=replace(description.design, terms=terms),
             outcome=replace(outcome, name=self.variable(outcome.name), **levels),  # type: ignore[arg-type]

@@ -104,19 +104,19 @@ def rows_to_predict(fitted: Fitted, new: Any, which: str = "prob") -> tuple[Desi
     return _for_disease(fitted, rows) if which == "disease" else rows, index
 
 
-def filled(rows: DesignRows, tasks: Sequence[int]) -> DesignRows:
-    """The rows as if they lacked nothing for the other tasks than these.
+def filled(rows: DesignRows, but_for: Sequence[int] = ()) -> DesignRows:
+    """The rows as if they lacked nothing, `but_for` some tasks.
 
     Any values will do for a task that only divides some levels among themselves, where just their sum is wanted.
     """
     if rows.complete.all():
         return rows
-    others = ~np.isin(np.arange(rows.complete.shape[1]), tasks)
+    others = ~np.isin(np.arange(rows.complete.shape[1]), but_for)
     return DesignRows(rows.x, None if rows.offsets is None else np.nan_to_num(rows.offsets), rows.complete | others)
 
 
 def _for_disease(fitted: Fitted, rows: DesignRows) -> DesignRows:
-    return rows if fitted.description.n_healthy == 1 else filled(rows, [0])
+    return rows if fitted.description.n_healthy == 1 else filled(rows, but_for=[0])
 
 
 def tasks_deciding(description: Description, levels: range) -> list[int]:
@@ -187,7 +187,7 @@ def predicted(fitted: Fitted, rows: DesignRows, index: pd.Index, which: str) -> 
     if which == "severity":
         return pd.DataFrame(np.exp(severity_logs(fitted, rows)), index, labels[description.n_healthy :])
     if which == "branch":
-        values = branch_probabilities(description, label_logs(fitted, filled(rows, [])), rows.complete)
+        values = branch_probabilities(description, label_logs(fitted, filled(rows)), rows.complete)
         return pd.DataFrame(values, index, list(description.branches))
     return from_label_logs(description, label_logs(fitted, rows), index, which)
 

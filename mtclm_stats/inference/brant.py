@@ -160,8 +160,8 @@ def _choose_task(fitted: PointFit, task: str | None) -> int:
         raise InferenceError(f"Several tasks have three groups or more; choose task= from {names}.")
     if not testable or not free_columns(fitted, description.structure.first_slot(testable[0])).size:
         raise InferenceError(
-            "Brant's test needs a task with parallel slopes, a predictor and at least three levels "
-            "(for an MtCLM, three diseased levels)."
+            "Brant's test needs a cumulative or continuation-ratio task with parallel slopes, a predictor and at least "
+            "three levels (for an MtCLM, three diseased levels)."
         )
     return testable[0]
 

@@ -22,6 +22,11 @@ def likelihood_ratio(fitted: PointFit, restricted: PointFit) -> tuple[float, flo
     if {fit.require_covariance("A likelihood-ratio test").kind for fit in (fitted, restricted)} != {"nonrobust"}:
         raise InferenceError("A likelihood-ratio test ignores robust covariances; use wald_test() instead.")
     mine, theirs = (needs_data(fit.source, "compare_lr_test").training for fit in (fitted, restricted))
+    orders = [fit.description.outcome.labels for fit in (fitted, restricted)]
+    if orders[0] != orders[1] and set(orders[0]) == set(orders[1]):
+        raise InferenceError(
+            "The fits have their levels in different orders. Give both the same order, or compare AIC."
+        )
     if not mine.same_rows(theirs):
         raise InferenceError(
             f"The fits use different rows, outcomes or weights ({mine.x.n_rows} and {theirs.x.n_rows} rows). Drop "

@@ -102,7 +102,7 @@ def estimate_predictions(fitted: Fitted, new: Any, which: str) -> tuple[pd.DataF
     rows, index = rows_to_predict(fitted, new, which)
     predictions = predicted(fitted, rows, index, which)
     values = pd.DataFrame(predictions).to_numpy()
-    estimate = fitted.estimate(Probabilities(filled(rows, []) if which == "branch" else rows, values, which))
+    estimate = fitted.estimate(Probabilities(filled(rows) if which == "branch" else rows, values, which))
     return predictions, replace(
         estimate, value=values.ravel(), se=np.where(np.isnan(values.ravel()), np.nan, estimate.se)
     )

@@ -41,7 +41,7 @@ def _prepare(training: Training, options: ModelOptions, *, parallel: Any, link: 
         kind = " (proportional odds)"
     presentation = Presentation(
         model="CLM",
-        title=f"{task.family.title.title()} {link.capitalize()} Results{kind * chosen.is_ordered}",
+        title=f"{task.family.title.title()} {link.capitalize()} Results{kind if chosen.is_ordered else ''}",
         task_titles=["Coefficients"],
         l1_names={"l1_screening": 0, "l1_severity": 0},
     )

@@ -30,7 +30,7 @@ from mtclm_stats.solvers.options import SolverOptions
 from mtclm_stats.solvers.stages import Optimum, PenalisedProcedure, Procedure, StagedSolver, Stages
 from mtclm_stats.tuning.criteria import choose_by_criterion
 from mtclm_stats.tuning.cross_validation import ScoringOptions, choose_by_validation
-from mtclm_stats.tuning.folds import Split, counts_individuals, generator, make_splits, strata_of
+from mtclm_stats.tuning.folds import Split, counts_individuals, generator, make_splits
 from mtclm_stats.tuning.grid_search import Choice, fit_choice, weak_edges
 from mtclm_stats.tuning.paths import PathOptions, fit_grid
 
@@ -182,7 +182,8 @@ def splits_of(prepared: Prepared, folds: Folds) -> list[Split]:
     splits = make_splits(
         folds.cv,
         x=sample.x,
-        codes=strata_of(sample.codes, sample.structure.is_ordered),
+        codes=sample.codes,
+        ordered=sample.structure.is_ordered,
         groups=groups_of(folds.clusters),
         kept=rows.kept,
         n_given=len(rows.frame),

@@ -9,6 +9,7 @@ from functools import partial
 from itertools import accumulate, pairwise
 from typing import Any, Self
 
+import numpy as np
 import pandas as pd
 
 from mtclm_stats._docstrings import documented
@@ -42,11 +43,16 @@ def _branch_groups(task: str, branches: Mapping[Any, Any]) -> list[Any]:
     return list(branches.values())
 
 
-def _require_distinct_names(tasks: Mapping[str, Any]) -> None:
+def _require_distinct_names(tasks: Mapping[str, Any], labels: list[Label]) -> None:
     branches = [(task, branch) for task, given in tasks.items() if isinstance(given, Mapping) for branch in given]
     names = [*tasks, *(branch for _, branch in branches), *(f"{task}:{branch}" for task, branch in branches)]
     if repeated := [name for name, count in Counter(names).items() if count > 1]:
         raise ValueError(f"The name {listing(repeated)} is used twice. Give each task and branch a name of its own.")
+    for task, branch in branches:
+        if branch in map(str, labels) and [str(label) for label in np.ravel(tasks[task][branch])] != [branch]:
+            raise ValueError(
+                f"The name {branch!r} is used twice, for a label and for a branch with others. Rename the branch."
+            )
 
 
 def _read_groups(name: Any, given: Any) -> Groups:
@@ -97,8 +103,8 @@ def read_tree(tasks: Any, link: str) -> tuple[list[Label], Structure]:
     if not isinstance(tasks, Mapping) or not tasks:
         raise ValueError(f"tasks must map each task's name to its groups of labels, as in {_EXAMPLE}.")
     named = {name: _read_groups(name, groups) for name, groups in tasks.items()}
-    _require_distinct_names(tasks)
     root = next(iter(named.values()))
+    _require_distinct_names(tasks, _flat(root))
     if len(_flat(root)) > MAX_OUTCOME_LEVELS:
         raise DataError(f"The tasks have {len(_flat(root))} labels; the limit is {MAX_OUTCOME_LEVELS}. Merge some.")
     unsplit = {frozenset(group): 0 for group in root}  # With the task that each belongs to.
@@ -142,7 +148,7 @@ def _title(task: Task, labels: list[Label]) -> str:
 def _presentation(structure: Structure, labels: list[Label]) -> Presentation:
     return Presentation(
         model="TreeCLM",
-        title=f"{'Cumulative ' * structure.parallel}{structure.link.capitalize()} Tree Results",
+        title=f"{'Cumulative ' if structure.parallel else ''}{structure.link.capitalize()} Tree Results",
         task_titles=[_title(task, labels) for task in structure.tasks],
         l1_names={f"l1_{task.name}": t for t, task in enumerate(structure.tasks)},
         l1_by_task=True,

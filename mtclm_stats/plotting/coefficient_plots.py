@@ -75,17 +75,13 @@ def _scaling(description: Description, standardized: bool) -> tuple[Floats, str,
     return factors, "per standard deviation", "Factors and 0/1 columns are per unit." if own_units.any() else ""
 
 
-def shown_predictors(description: Description) -> list[int]:
-    structure = description.structure
-    return [q for q, task in enumerate(structure.predictor_tasks) if task in structure.fitted_tasks]
-
-
 def _slopes(fitted: Fitted, factors: Floats, labels: Mapping[str, Any] | None) -> pd.DataFrame:
     """NaN where a task does not use the column."""
     description = fitted.description
     used = description.design.uses[:, description.structure.predictor_tasks]
     slopes = np.where(used, fitted.slopes * factors, np.nan)
-    return pd.DataFrame(slopes, DisplayNames(description, labels).description.design.names, description.predictor_names)
+    shown = DisplayNames(description, labels).description
+    return pd.DataFrame(slopes, shown.design.names, shown.predictor_names)
 
 
 def _spline_pieces(description: Description, labels: Any) -> tuple[Bools, str]:
@@ -109,7 +105,7 @@ def _limits(fitted: Fitted, alpha: float | None) -> list[Floats]:
     if not fitted.has_intervals or description.structure.width != len(description.predictor_names):
         return []
     by_slot = (description.from_user_order(ends, np.nan)[0] for ends in fitted.parameter_estimates().limits(alpha))
-    return [ends[:, shown_predictors(description)] for ends in by_slot]
+    return [ends[:, description.structure.fitted_predictors] for ends in by_slot]
 
 
 def plot_coefficients(
@@ -131,7 +127,7 @@ def plot_coefficients(
             "the coefficients."
         )
     factors, unit, exceptions = _scaling(description, standardized)
-    coef = _slopes(fitted, factors, labels).iloc[:, shown_predictors(description)]
+    coef = _slopes(fitted, factors, labels).iloc[:, description.structure.fitted_predictors]
     limits = _limits(fitted, alpha)
     pieces, curves = _spline_pieces(description, labels)
     notes = [exceptions, curves]
@@ -179,7 +175,7 @@ def plot_tasks(
     chosen = _two_tasks(description, tasks)
     factors, unit, exceptions = _scaling(description, standardized)
     pieces, curves = _spline_pieces(description, labels)
-    coef = _slopes(fitted, factors, labels)[chosen]
+    coef = _slopes(fitted, factors, labels).iloc[:, description.predictor_names.get_indexer(chosen)]
     coef.iloc[pieces] = np.nan
     size = np.hypot(*coef.fillna(0.0).to_numpy().T)
     selected = size > 0

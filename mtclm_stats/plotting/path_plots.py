@@ -26,7 +26,7 @@ from mtclm_stats.plotting.canvas import (
     plt,
     ratio_axis,
 )
-from mtclm_stats.plotting.coefficient_plots import coefficient_scale, shown_predictors
+from mtclm_stats.plotting.coefficient_plots import coefficient_scale
 
 _FIRST_OF_EACH_TASK = 5
 _NAMED = 12
@@ -175,10 +175,11 @@ def plot_path(
     """`slopes` is the points of one chain, strong to weak, by columns by linear predictors."""
     tasks = list(description.predictor_names)
     require_option("task", task, [None, *tasks])
-    shown = shown_predictors(description) if task is None else [tasks.index(task)]
+    shown = description.structure.fitted_predictors if task is None else [tasks.index(task)]
     coef = slopes[:, :, shown] * description.scale[:, None]
-    names = DisplayNames(description, labels).description.design.names
-    return coefficient_path(table, coef, names, [tasks[q] for q in shown], ax, unit=coefficient_scale(description))
+    labelled = DisplayNames(description, labels).description
+    panels = list(labelled.predictor_names[shown])
+    return coefficient_path(table, coef, labelled.design.names, panels, ax, unit=coefficient_scale(description))
 
 
 def plot_convergence(history: pd.DataFrame, ax: Any) -> Any:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -79,8 +80,10 @@ def _colours(description: Description, which: str, n_columns: int) -> list[Any]:
     """Ordered levels follow one scale. Each branch has a hue of its own, which darkens along its levels."""
     if description.structure.is_ordered and which != "branch":
         return list(plt.get_cmap("viridis")(np.linspace(0, 0.85, n_columns)))
+    # The first is grey, so that the others have the colours of their coefficients.
+    hues = ["0.4", *(colour(k) for k in range(len(description.branches) + len(description.outcome.labels)))]
     if which == "branch":
-        return [colour(k) for k in range(n_columns)]
+        return hues[:n_columns]
     branches = list(description.branches.values())
     colours = []
     for level in range(len(description.outcome.labels)):
@@ -88,7 +91,7 @@ def _colours(description: Description, which: str, n_columns: int) -> list[Any]:
         # The innermost branch is the last; a level outside them all gets a further hue.
         hue, levels = (own[-1], branches[own[-1]]) if own else (len(branches) + level, range(level, level + 1))
         paleness = 0.55 * (levels[-1] - level) / max(len(levels) - 1, 1)
-        colours.append(np.array(to_rgb(colour(hue))) * (1 - paleness) + paleness)
+        colours.append(np.array(to_rgb(hues[hue])) * (1 - paleness) + paleness)
     return colours[-n_columns:]
 
 
@@ -252,7 +255,9 @@ def plot_probabilities(
             outcome=names.description.outcome.name,
             quantity=_QUANTITIES[which],
             colours=_colours(description, which, probabilities.shape[1]),
-            probabilities=probabilities.rename(columns=lambda label: names.level(description.outcome.name, label)),
+            probabilities=probabilities.rename(
+                columns=names.variable if which == "branch" else partial(names.level, description.outcome.name)
+            ),
             limits=bands,
             given=[*(wording.held_values({name: value}, names) for name, value in given.items()), *prevalence],
             typical=_typical_shown(fitted, held, given, which, names),

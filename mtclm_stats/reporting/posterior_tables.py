@@ -59,11 +59,11 @@ def credible_sets_table(posterior: PosteriorFit, task: str | None, rule: SetRule
         sets = find_sets(data_of(source.problem), posterior.draws, findings.inclusion, rule)
     rows = []
     for found in sets:
-        if task in (None, description.predictor_names[found.task]):
-            candidates = np.where(findings.inclusion[:, found.task] > 0, findings.candidates, -1)
+        if task in (None, description.predictor_names[found.predictor]):
+            candidates = np.where(findings.inclusion[:, found.predictor] > 0, findings.candidates, -1)
             columns = np.concatenate([np.flatnonzero(candidates == findings.candidates[j]) for j in found.columns])
             variables = tuple(description.design.index[columns])
-            rows.append((description.predictor_names[found.task], variables, found.probability, found.correlation))
+            rows.append((description.predictor_names[found.predictor], variables, found.probability, found.correlation))
     return pd.DataFrame(rows, columns=["task", "variables", "probability", "min_correlation"])
 
 

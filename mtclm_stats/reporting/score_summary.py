@@ -34,7 +34,7 @@ _FACTS = {
     "n_folds": "Folds fitted",
     "n_clusters": "Clusters",
     "n_imputations": "Imputations",
-    "prevalence": "Prevalence",
+    "prevalence": "Prevalence of disease",
 }
 
 

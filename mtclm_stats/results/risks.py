@@ -88,7 +88,7 @@ class Risks:
             for group, *cells in zip(risks.groups, *columns)
         ]
         rows[0][-2:] = ["reference", "reference"]
-        event = "disease" if risks.event is None else names.description.name_event(risks.event)
+        event = names.description.disease_name if risks.event is None else names.description.name_event(risks.event)
         weighted = "weighted " * self._description.setup.weighted
         notes = [
             f"Each is the {weighted}mean predicted risk of the {self._description.setup.n_rows:,} rows used, if all "

@@ -70,7 +70,7 @@ class Scores:
 
     def _event(self, scores: ScoredSets, level: Any, names: DisplayNames) -> Event:
         levels = scores.description.event_levels(level)
-        name = "disease" if level is None else names.description.name_event(levels)
+        name = names.description.disease_name if level is None else names.description.name_event(levels)
         return Event(name, scores.for_event(levels, name))
 
     def _validate_task(self, scores: ScoredSets, task: str, alpha: float, labels: Any) -> ScoreTable:
@@ -95,6 +95,8 @@ class Scores:
         )
         del table.attrs["n_events"]
         table.attrs["event"] = "each branch against the others"
+        two_levels = "The levels are a branch and the rest. Summed over both, the Brier score is twice the binary one."
+        table.attrs["notes"] = [*table.attrs.get("notes", ()), two_levels]
         table.attrs["subgroups"] = {
             name: (*_sizes(event), event.scores.origin) for name, event in zip(branches, events)
         }
@@ -236,7 +238,7 @@ class Scores:
         Series
             ``sensitivity``, ``specificity``, ``ppv`` and ``npv``.
         """
-        event = Event("disease", self._scores.narrowed(None, prevalence))
+        event = Event(self._scores.description.disease_name, self._scores.narrowed(None, prevalence))
         return self._marked(accuracy_table(event, read_cutoff(threshold, None, None), 0.05)["estimate"][1:])
 
     def evaluate(self) -> pd.Series:

@@ -140,7 +140,7 @@ def _tree_work(data: SamplerData, prior: Prior) -> TreeWorkspace:
     n_tasks = data.tasks.size
     return TreeWorkspace(
         scales=np.zeros(n_tasks),
-        loadings=np.zeros(n_tasks),
+        task_loadings=np.zeros(n_tasks),
         base_weights=np.array([prior.urn_weight / math.comb(n_tasks, size) for size in range(n_tasks + 1)]),
         elsewhere=np.zeros(data.candidates.size, dtype=np.int64),
         counts=np.zeros(2, dtype=np.int64),
@@ -171,7 +171,7 @@ def plan_moves(data: SamplerData, chain: Chain) -> None:
     The plan stays fixed while draws are kept, so every move leaves the posterior as it is.
     """
     state = chain.state
-    probability = state.inclusion.sum(axis=1) / state.visits
+    probability = state.inclusion.sum(axis=1) / state.visits  # In a tree, a bound: the expected number of its tasks.
     longest = np.clip(probability.size // _CHEAP_VISITS, 1, _LONGEST_PERIOD)
     wanted = np.sqrt(_BUSY / np.maximum(probability, _BUSY / longest**2)).clip(min=1)
     period = 2 ** np.log2(wanted).round()

@@ -34,9 +34,9 @@ class SetRule(NamedTuple):
 
 
 class CredibleSet(NamedTuple):
-    """Correlated columns, at least one of which has an effect in a task with this probability."""
+    """Correlated columns, at least one of which has an effect in a linear predictor with this probability."""
 
-    task: int
+    predictor: int
     columns: tuple[int, ...]  # The most probable first. A term's first column stands for it.
     probability: float
     correlation: float  # The weakest between two members, in absolute value.
@@ -99,7 +99,7 @@ def _neighbours(ranked: Ints, leader: int, close: Bools, rule: SetRule) -> Ints:
 def find_sets(data: SamplerData, draws: Draws, inclusion: Floats, rule: SetRule) -> list[CredibleSet]:
     """`draws`, `inclusion` and the sets go by the model's linear predictors, whether these were sampled or not."""
     return [
-        found._replace(task=q)
+        found._replace(predictor=q)
         for task, q in enumerate(data.tasks["predictor"].tolist())
         for found in credible_sets(data, task, draws.slopes[q].tocsc(), inclusion[:, q], rule)
     ]

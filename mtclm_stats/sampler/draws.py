@@ -115,7 +115,7 @@ def gather(data: SamplerData, prior: Prior, chains: Sequence[Chain], thin: int) 
 
 
 def inclusion_by_chain(data: SamplerData, prior: Prior, chains: Sequence[Chain]) -> Floats:
-    """Chains by columns by the probabilities of being in each task; unless it is a tree, in two and then in both.
+    """Chains by columns by the probabilities of being in each task. For a pair: the first, the second, both.
 
     They are averages of conditional probabilities, which vary less than the shares of the draws.
     """

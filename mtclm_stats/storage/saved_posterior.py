@@ -91,7 +91,9 @@ def _read_findings(findings: SelectionSummary, description: Description) -> Sele
     require(mixing.predictors.shape == (len(sampled), len(MEASURES)), "its diagnostics do not fit its tasks")
     require(len(findings.sets) <= exists.size, "it has too many credible sets")
     for found in findings.sets:
-        known = found.task in sampled and all(0 <= j < candidates.size and candidates[j] >= 0 for j in found.columns)
+        known = found.predictor in sampled and all(
+            0 <= j < candidates.size and candidates[j] >= 0 for j in found.columns
+        )
         require(known and 0 < len(found.columns) == len(set(found.columns)), "a credible set does not fit the design")
         require(0 <= found.probability <= 1 and 0 <= found.correlation <= 1, "a credible set is not valid")
     return findings

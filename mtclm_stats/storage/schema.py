@@ -174,7 +174,11 @@ _TUNING = Record(dict, {"table": {str: [_CELL]}, "score": str, "best": int, "cho
 # A posterior.
 
 _SLOPE_DRAWS = Record(dict, {"counts": INTS, "columns": INTS, "values": FLOATS})
-_CREDIBLE_SET = Record(CredibleSet, {"task": int, "columns": TupleOf(int), "probability": float, "correlation": float})
+_CREDIBLE_SET = Record(
+    CredibleSet,
+    {"task": int, "columns": TupleOf(int), "probability": float, "correlation": float},
+    attributes={"task": "predictor"},
+)
 _MIXING = Record(Mixing, {"predictors": FLOATS, "r_hat": float, "inclusion_error": float})
 _FINDINGS = Record(
     SelectionSummary,

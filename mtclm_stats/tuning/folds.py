@@ -192,11 +192,6 @@ def _from_splitter(
     return _among_used(parts, kept) if np.concatenate(parts).max() >= kept.size else parts
 
 
-def strata_of(codes: Ints, ordered: bool) -> Ints:
-    """The levels to balance in folds. Unordered ones are numbered as they occur, whatever their given order."""
-    return codes if ordered else pd.factorize(codes)[0]
-
-
 def make_splits(
     cv: Any,
     *,
@@ -209,6 +204,7 @@ def make_splits(
     weights: Floats | None = None,
     frequencies: bool = True,
     adapt: bool = False,
+    ordered: bool = True,
 ) -> list[Split]:
     """The splits that `cv` describes, as positions among the rows used, which are `kept` of the `n_given` rows.
 
@@ -227,6 +223,8 @@ def make_splits(
             what = "rows" if groups is None else "groups"
             raise ValueError(f"cv={n_folds} is more than the {units} {what}; use fewer folds.")
         n_folds = require_count("cv", min(n_folds, units), 1, most_splits(codes.size))
+        # Unordered levels are numbered as they occur, so that the folds do not depend on their given order.
+        codes = codes if ordered else pd.factorize(codes)[0]
         return random_folds(n_folds, codes, weights, groups=groups, frequencies=frequencies, rng=rng)
 
     if hasattr(cv, "split"):

@@ -45,7 +45,6 @@ from mtclm_stats.tuning.folds import (
     listed_splits,
     make_splits,
     most_splits,
-    strata_of,
 )
 from mtclm_stats.validation.new_data import StudyOptions, in_subset, score_study
 from mtclm_stats.validation.scored import FoldPredictions, Scored, predict_fold, score_folds
@@ -117,7 +116,8 @@ def _splits(scored: Scored, source: Source, folding: FoldOptions, rng: np.random
         for split in make_splits(
             cv,
             x=source.training.x,
-            codes=strata_of(scored.levels, scored.ordered),
+            codes=scored.levels,
+            ordered=scored.ordered,
             groups=groups,
             kept=scored.rows.kept,
             n_given=len(scored.rows.frame),
@@ -165,7 +165,7 @@ def _report_unseen_levels(held_out: list[Scored], labels: tuple[Any, ...]) -> No
     if unseen.size:
         warn(
             f"Some folds' training rows lack the outcome level {listing(labels[k] for k in unseen)}; for brier and "
-            "log_loss it counts as its nearest level there. Consider merging it with a neighbour.",
+            "log_loss it counts as its nearest in the model's levels. Consider merging it with a similar one.",
             TuningWarning,
         )
 

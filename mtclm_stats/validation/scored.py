@@ -52,12 +52,14 @@ def _log_sum(logs: Floats, levels: Any) -> Floats:
 
 
 def _merged(logs: Floats, groups: Sequence[Sequence[int]]) -> Floats:
-    """Log probabilities of some groups of labels, given that it is one of them."""
-    merged = np.column_stack([_log_sum(logs, group) for group in groups]).clip(min=-FARTHEST)
+    """Log probabilities of some groups of labels, given that it is one of them; −∞ for one that the fit lacks."""
+    sums = np.column_stack([_log_sum(logs, group) for group in groups])
+    merged = sums.clip(min=-FARTHEST)
     with np.errstate(invalid="ignore"):
         # A softplus of each group's distance from the others keeps a probability near 1 apart from 1.
         others = [_log_sum(merged, np.arange(len(groups)) != g) for g in range(len(groups))]
-    return log_sigmoid(merged - np.column_stack(others))
+    is_lacking = np.isneginf(sums) & ~np.isneginf(sums).all(axis=1, keepdims=True)
+    return np.where(is_lacking, -np.inf, log_sigmoid(merged - np.column_stack(others)))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -213,7 +215,7 @@ class FoldPredictions(NamedTuple):
 def filled_label_logs(fitted: Fitted, rows: DesignRows, logs: Floats) -> Floats:
     """`Scored.filled_logs`, given `logs`."""
     with collect_warnings():  # Those gave the same ones.
-        return logs if rows.complete.all() else label_logs(fitted, filled(rows, []))
+        return logs if rows.complete.all() else label_logs(fitted, filled(rows))
 
 
 def predict_fold(fitted: Fitted, training: Training, center: Floats, split: Split) -> FoldPredictions:

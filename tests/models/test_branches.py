@@ -6,6 +6,9 @@ import pytest
 import statsmodels.api as sm
 from hypothesis import given
 from hypothesis import strategies as st
+from matplotlib.colors import same_color
+from matplotlib.lines import Line2D
+from matplotlib.text import Text
 from scipy.special import logit
 from sklearn.metrics import roc_auc_score
 from sklearn.model_selection import KFold
@@ -222,10 +225,7 @@ def test_what_needs_one_order_is_unknown_or_refused_with_the_reason(fit, new):
     assert np.isnan(table.loc["severity_c_index", "estimate"]) and "order" in str(table.summary())
     with pytest.raises(ValueError, match="order"):
         fit.predict(new, "cumprob")
-    assert "a2 or a3" in " ".join(
-        text.get_text()
-        for text in fit.plot_roc(new, level="a2").figure.findobj(lambda artist: hasattr(artist, "get_text"))
-    )
+    assert "a2 or a3" in " ".join(text.get_text() for text in fit.plot_roc(new, level="a2").figure.findobj(Text))
 
 
 def test_a_multinomial_and_a_tree_are_compared_label_by_label(data, fit, new):
@@ -264,6 +264,7 @@ def test_tests_and_pooling_take_a_tree(data, fit):
         ({"healthy": "well", "a": ["a1", "a2", "a3"], "b": ["b1", "b2"], "c": "c", "d": "d"}, "branch 'd' has no"),
         ({"healthy": "well", "a": ["a1", "a2", "a3"], "b": ["b1", "b2"], "c": "c", "d": []}, "'d'"),
         ({"healthy": "well", "a_grade": ["a1", "a2", "a3"], "b": ["b1", "b2"], "c": "c"}, "'a_grade'"),
+        ({"healthy": "well", "a2": ["a1", "a2", "a3"], "b": ["b1", "b2"], "c": "c"}, "'a2' is used twice"),
     ],
 )
 def test_a_faulty_tree_is_refused_by_name(data, screening, words):
@@ -280,3 +281,44 @@ def test_the_softmax_families_refuse_what_they_cannot_have(df):
         CLM.from_formula("y ~ x", df, family="adjacent_category").fit_bayes()
     with pytest.raises(ValueError, match="branch"):
         MtCLM.from_formula("y ~ x", df).fit().predict(df, "branch")
+
+
+@pytest.mark.filterwarnings("ignore::mtclm_stats.MtCLMWarning")
+def test_a_branch_that_a_fold_lacks_has_an_infinite_loss(data):
+    rows = data[(data["y"] != "c") | (data.index == 6)]
+    held = TreeCLM.from_formula(FORMULA, rows, TASKS).fit(l1=0.01).cross_validate(cv=3)
+    losses = held.validate(task="screening")["estimate"].xs("log_loss", level=1)
+    assert losses["c"] == np.inf and losses["a"] < 1
+
+
+def test_an_event_is_never_everybody_and_a_branch_keeps_its_name(data):
+    kinds = {"A2": TASKS["a_grade"], "b": TASKS["b_grade"], "c": "c"}
+    tasks = {"screening": ["well", LABELS[1:]], "kind": kinds, "a_grade": kinds["A2"], "b_grade": kinds["b"]}
+    res = TreeCLM.from_formula("y ~ x1 + x3", data, tasks).fit()
+    close(
+        res.roc_curve(level="A2").attrs["auc"],
+        roc_auc_score(data["y"].isin(kinds["A2"]), res.predict(data, "branch")["A2"]),
+    )
+    with pytest.raises(ValueError, match="level='well' is not allowed"):
+        res.roc_curve(level="well")
+
+
+def test_labels_rename_branches_and_a_branch_has_one_colour(fit, new):
+    labels = {"a": "Asthma", "healthy": "Controls"}
+    assert "screening:Asthma against Controls" in str(fit.summary(labels=labels))
+    assert "each branch against Controls" in " ".join(str(fit.get_effects(labels=labels).summary()).split())
+    assert fit.validate(new, labels=labels).attrs["event"] == "other than Controls"
+    for ax in fit.plot_coefficients(labels=labels), fit.plot_tasks(labels=labels):
+        assert any("screening:Asthma" in text.get_text() for text in ax.figure.findobj(Text))
+    curves = {line.get_label(): line for line in fit.plot_probabilities("x1", which="branch", labels=labels).lines}
+    effects = {line.get_label(): line for line in fit.plot_effect("x1", labels=labels).figure.findobj(Line2D)}
+    assert same_color(curves["Asthma"].get_color(), effects["screening:Asthma"].get_color())
+
+
+def test_a_likelihood_ratio_needs_one_order_of_the_levels(data):
+    larger, smaller = (
+        CLM.from_formula(formula, data, family="multinomial", healthy_level=first).fit()
+        for formula, first in (("y ~ x1", "well"), ("y ~ 1", "c"))
+    )
+    with pytest.raises(ValueError, match="different orders"):
+        larger.compare_lr_test(smaller)

@@ -85,7 +85,7 @@ class Prior(NamedTuple):
     """The constants of the prior. Coefficients are per standard deviation of their column."""
 
     share_rate: float  # The share of used candidates is Beta(1, share_rate).
-    is_tree: bool = False  # Whether it is the prior of `tree_prior`, and not that of `slab`.
+    is_tree: bool = False  # Whether it is that of `tree_prior`, for branches or over two tasks, and not that of `slab`.
     # A task's signal, its slab's scale times √(1 + the expected number of used candidates), is log-normal.
     signal_median: float = 1.5
     signal_log_sd: float = 0.7
@@ -167,7 +167,7 @@ class TreeWorkspace(NamedTuple):
     """What a tree's sweep keeps besides."""
 
     scales: Floats  # The tasks' learnt parameters, on their own scales.
-    loadings: Floats
+    task_loadings: Floats
     base_weights: Floats  # What the urn holds of one use before any candidate, by its number of tasks.
     elsewhere: Ints  # The candidates that are in some other task than the current one.
     counts: Ints  # How many those are, and how many are in the current task alone.

@@ -1,5 +1,7 @@
 """The prior for more than two tasks, or for branches, as one task sees it given the others.
 
+As throughout the sampler, a task is one linear predictor, so each branch is one.
+
 The uses of the used candidates come from a Pólya urn, so a set of tasks that shares some candidates is likelier to
 share the next. The urn starts with every number of tasks equally likely. A candidate's coefficients are normal, each
 with its task's scale, and correlated through one common factor, so that two tasks may also oppose each other. A term of
@@ -34,7 +36,7 @@ ELSEWHERE, ALONE = range(2)  # In `TreeWorkspace.counts`.
 def read_learnt(state: ChainState, tree: TreeWorkspace, prior: Prior, task: int) -> None:
     tree.scales[task] = math.exp(state.learnt[SCALE + task])
     unbounded = state.learnt[SCALE + tree.scales.size + task]
-    tree.loadings[task] = math.sqrt(prior.most_correlation) * (2.0 * logistic(unbounded) - 1.0)
+    tree.task_loadings[task] = math.sqrt(prior.most_correlation) * (2.0 * logistic(unbounded) - 1.0)
 
 
 @helper
@@ -79,14 +81,14 @@ def fill_slab_given(
     """Fill the normal prior of a candidate's coefficients in a task, given its others. Returns its log normaliser."""
     first, size = data.candidates[candidate].first, data.candidates[candidate].size
     rest = state.use[candidate] & ~(1 << task)
-    loading, scale = tree.loadings[task], tree.scales[task]
+    loading, scale = tree.task_loadings[task], tree.scales[task]
     log_norm = 0.0
     for column in range(first, first + size):
         factor_precision, factor_pull = 1.0, 0.0
         for other in range(tree.scales.size if rest else 0):
             if rest >> other & 1:
-                weight = tree.loadings[other] / (1.0 - tree.loadings[other] ** 2)
-                factor_precision += weight * tree.loadings[other]
+                weight = tree.task_loadings[other] / (1.0 - tree.task_loadings[other] ** 2)
+                factor_precision += weight * tree.task_loadings[other]
                 factor_pull += weight * state.coef[other, column] / tree.scales[other]
         mean = scale * loading * factor_pull / factor_precision
         precision = size / (scale * scale * (1.0 - loading * loading * (1.0 - 1.0 / factor_precision)))

@@ -1,7 +1,8 @@
 """The quadratic model of a tree with unordered tasks, at a cost per slope that does not grow with the branches.
 
 A row's Hessian in the branches' linear predictors is diag(p) − p pᵀ. So a slope has a column in a root A, in a stretch
-that only its branch shares, and one in a root B, which all branches share. The Hessian is AᵀA − BᵀB.
+that only its branch shares, and one in a root B, which all branches share. The Hessian is AᵀA − BᵀB, where B also
+holds what eliminating the thresholds takes away.
 """
 
 from __future__ import annotations
@@ -16,7 +17,7 @@ from mtclm_stats.kernels.arrays import SPAN, Downdate, QuadraticArrays, aligned_
 
 
 def pays_for_branches(problem: Problem, index: Ints) -> bool:
-    """On a tall problem, a Cholesky factor is cheaper."""
+    """Whether there is an unordered task, and the problem is not so tall that a Cholesky factor is cheaper."""
     tasks = problem.structure.tasks
     return any(not task.family.is_ordered for task in tasks) and problem.rows.size < 10 * index.size
 
