@@ -145,8 +145,8 @@ def speed(repeats):
         "300 × 450, tree": (TreeCLM(*simulated, DISEASE_TASKS), *simulated),
         "300 × 450, multinomial": (CLM(*simulated, family="multinomial"), *simulated),
     }
-    for name, (codes, columns) in real_problems().items():
-        cases[f"{name}, multinomial"] = CLM(codes, columns, family="multinomial"), codes, columns
+    if genes := real_problems().get("METABRIC nodes"):
+        cases["METABRIC nodes, multinomial"] = CLM(*genes, family="multinomial"), *genes
     for name, (model, codes, columns) in cases.items():
         with r_peer("multinomial_cv", codes, columns) as (peer, _):
             ours, theirs = race(repeats, timer(model.fit_cv), peer, seconds=3)
