@@ -144,8 +144,8 @@ TREE = {"a": [0, [1, 2, 3]], "b": [1, [2, 3]], "c": [2, 3]}
     [
         (MtCLM, {"link": "probit"}, "logit link.*fit_cv"),
         (CLM, {"parallel": False}, "parallel slopes.*fit_cv"),
-        (CLM, {"family": "continuation_ratio"}, "cumulative family.*fit_cv"),
-        (TreeCLM, {"tasks": TREE}, "one or two tasks, not 3.*fit_cv"),
+        (CLM, {"family": "continuation_ratio"}, "cumulative or the multinomial family.*fit_cv"),
+        (TreeCLM, {"tasks": TREE, "link": "probit"}, "logit link.*fit_cv"),
         (MtCLM, {"weights": "whole", "weight_type": "sampling"}, r"sampling weights.*fit\(\)"),
         (MtCLM, {"weights": "half", "weight_type": "frequency"}, "1.5 is not a whole number"),
         (MtCLM, {"weights": "huge", "weight_type": "frequency"}, "add up to 240,000,000"),
@@ -194,3 +194,9 @@ def test_a_tree_of_screening_and_severity_has_the_posterior_of_mtclm(df):
     plain = MtCLM.from_formula(FORMULA, df).fit_bayes(draws=200)
     close(tree.inclusion, plain.inclusion)
     close(tree.predict(df), plain.predict(df))
+
+
+def test_a_tree_with_too_many_linear_predictors_is_refused():
+    model = CLM(np.arange(640) % 64, np.linspace(0, 1, 640)[:, None], family="multinomial")
+    with pytest.raises(ValueError, match="at most 62 linear predictors"):
+        model.fit_bayes()
