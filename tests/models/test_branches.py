@@ -322,3 +322,19 @@ def test_a_likelihood_ratio_needs_one_order_of_the_levels(data):
     )
     with pytest.raises(ValueError, match="different orders"):
         larger.compare_lr_test(smaller)
+
+
+def test_survey_errors_are_the_sandwich_of_the_textbook_scores(data):
+    data = data.assign(region=data["centre"] % 4)
+    model = TreeCLM.from_formula(FORMULA, data, TASKS, weights="w", weight_type="sampling")
+    res = model.fit(cov_type="survey", cov_kwds={"groups": "centre", "strata": "region"})
+    x, observed = data[["x1", "x2", "x3"]].to_numpy(), pd.Categorical(data["y"], LABELS).codes
+
+    def logs(params):
+        probabilities = tree_probabilities(x @ params[:15].reshape(5, 3).T, params[15:])
+        return data["w"].to_numpy() * np.log(probabilities[np.arange(len(x)), observed])
+
+    bread = np.linalg.inv(jacobian(lambda at: jacobian(logs, at, 1e-4).sum(axis=0), res.params, 1e-3))
+    totals = pd.DataFrame(jacobian(logs, res.params)).groupby([data["region"], data["centre"]]).sum()
+    deviations = (totals - totals.groupby(level=0).transform("mean")).to_numpy()
+    close(res.bse, np.sqrt(5 / 4) * np.linalg.norm(deviations @ bread, axis=0), 1e-5)
