@@ -132,9 +132,7 @@ def contrasts(fitted: Fitted, changes: Any, at: Any) -> Contrasts:
 
 def effect_headings(description: Description) -> list[str]:
     """The linear predictors that have a threshold. A CLM's only one goes by the outcome's name."""
-    if description.structure.parallel and not description.named_tasks:
-        return [description.outcome.name]
-    return list(description.predictor_names[description.structure.fitted_predictors])
+    return [name or description.outcome.name for name in description.fitted_names]
 
 
 def _difference(before: Floats, after: Floats) -> Floats:

@@ -177,7 +177,10 @@ def data_of(problem: Problem) -> SamplerData:
         exists=~problem.scaled.constant.T[predictors],
         fixed=problem.sample.factors == 0,
         groups=problem.column_groups,
-        branches=[0 if task.family.is_ordered else owners[: k + 1].count(owners[k]) for k, task in enumerate(tasks)],
+        branches=[
+            0 if structure.tasks[t].family.is_ordered else q - structure.first_slot(t) + 1
+            for q, t in zip(predictors, owners)
+        ],
         predictors=predictors,
     )
     return arrange(inputs)

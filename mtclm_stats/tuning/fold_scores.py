@@ -107,4 +107,4 @@ class FoldScorer:
             return np.asarray(np.average(errors, axis=1, weights=self._share * self._staged))
         diseased = self._truth >= self._problem.sample.structure.n_healthy
         healthy = log_healthy(logs, self._problem.structure.n_healthy)
-        return np.array([roc_area(diseased, -logs, self._share) for logs in healthy])
+        return np.array([roc_area(diseased, -of_fit, self._share) for of_fit in healthy])

@@ -26,14 +26,15 @@ class Mix(NamedTuple):
     group: float = 0.0
 
 
+_WITHOUT_GROUP = [Mix(l1=1.0, fused=fused) for fused in (0.0, 0.5, 2.0)]
 MIXES = {
     "l1": [Mix(l1=1.0)],
     "fused": [Mix(l1=1.0, fused=0.5)],
     "group": [Mix(l1=0.5, group=1.0)],
-    "auto": [Mix(l1=1.0), Mix(l1=1.0, fused=0.5), Mix(l1=1.0, fused=2.0), Mix(l1=0.5, group=1.0), Mix(group=1.0)],
+    "auto": [*_WITHOUT_GROUP, Mix(l1=0.5, group=1.0), Mix(group=1.0)],
 }
 # Diseases may share their markers while each one's grade follows its branch, so both penalties are tried together.
-_BRANCH_MIXES = [*MIXES["auto"][:3], *(Mix(l1=0.25, fused=fused, group=1.0) for fused in (0.0, 1.0, 4.0))]
+_BRANCH_MIXES = [*_WITHOUT_GROUP, *(Mix(l1=0.25, fused=fused, group=1.0) for fused in (0.0, 1.0, 4.0))]
 # Between one task's thresholds. The last chain is all but the parallel model.
 _THRESHOLD_MIXES = [Mix(l1=1.0, fused=fused) for fused in (0.0, 0.5, 2.0, 8.0, 64.0)]
 
