@@ -409,7 +409,7 @@ class Model:
             How many Markov chains. They run in threads, unless you chose a joblib backend.
         draws : int, optional
             Kept per chain; by default 500. Chains that disagree run up to eight times as long for the same number
-            of draws, and then warn.
+            of draws, in a tree sixteen, and then warn.
         expected_size : float, optional
             How many columns, or with ``group_by="term"`` terms, you expect to be used. By default
             ``p / (2 + p / 20)`` of p candidates. The data can overrule it.

@@ -72,9 +72,10 @@ def worst_statistics(tables: Sequence[Floats]) -> Floats:
 
 def learnt_names(tasks: Sequence[str], is_tree: bool = False) -> list[str]:
     names = ["share used", *(f"scale in {task}" if task else "scale" for task in tasks)]
+    names.append("spread")
     if is_tree:
         return names + [f"correlation of {task} with {tasks[0]}" for task in tasks[1:]]
-    names += ["spread", "share wide"]
+    names.append("share wide")
     if len(tasks) > 1:
         names += [*(f"share in {task} only" for task in tasks), "share in both", "correlation"]
     return names
@@ -86,11 +87,12 @@ def _natural(learnt: Floats, prior: Prior, n_tasks: int) -> Floats:
 
     share = expit(learnt)
     scales = np.exp(learnt[:, SCALE : SCALE + n_tasks])
+    spread = prior.least_spread + (1.0 - prior.least_spread) * share[:, SPREAD]
+    parts = [share[:, SHARE], scales, spread]
     if prior.is_tree:
         loadings = 2.0 * share[:, SCALE + n_tasks :] - 1.0
-        return np.column_stack([share[:, SHARE], scales, prior.most_correlation * loadings[:, :1] * loadings[:, 1:]])
-    spread = prior.least_spread + (1.0 - prior.least_spread) * share[:, SPREAD]
-    parts = [share[:, SHARE], scales, spread, share[:, WIDE]]
+        return np.column_stack([*parts, prior.most_correlation * loadings[:, :1] * loadings[:, 1:]])
+    parts.append(share[:, WIDE])
     if n_tasks > 1:
         uses = np.column_stack([learnt[:, FIRST_ONLY], learnt[:, SECOND_ONLY], np.zeros(len(learnt))])
         parts += [softmax(uses, axis=1), prior.most_correlation * (2.0 * share[:, CORRELATION] - 1.0)]

@@ -17,6 +17,7 @@ from mtclm_stats.sampler.kernels.state import Prior, SamplerData
 DEFAULT_DRAWS = 500
 FIRST_THIN = 3
 LAST_THIN = 24
+LAST_TREE_THIN = 48  # A candidate joins a tree's tasks one at a time, which is slow where they all share it.
 _LEAST_WARM_UP = 50  # Steps in each of its two halves.
 _FIRST_MARGIN = 0.8  # The shortest run can agree by luck, so it must be this far inside the diagnostics' limits.
 _BATCH_CELLS = 500_000_000  # The work between two looks at the progress bar and Ctrl-C: a quarter of a second or so.
@@ -97,7 +98,7 @@ def sample(data: SamplerData, prior: Prior, settings: SamplerOptions) -> Sampler
             inclusion = inclusion_by_chain(data, prior, chains)
             mixing = judge_mixing(data, draws, inclusion)
             allowed = _FIRST_MARGIN if thin == FIRST_THIN else 1.0
-            if mixing.shortfall() < allowed or thin >= LAST_THIN:
+            if mixing.shortfall() < allowed or thin >= (LAST_TREE_THIN if prior.is_tree else LAST_THIN):
                 mean = inclusion.mean(axis=0)
                 in_all = mean[:, -1]
                 if prior.is_tree:

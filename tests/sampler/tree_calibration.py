@@ -29,15 +29,21 @@ def draw_prior(rng):
     loadings = np.sqrt(PRIOR.most_correlation) * rng.uniform(-1, 1, TASKS)
     uses = (np.arange(1, 2**TASKS)[:, None] >> np.arange(TASKS)) & 1
     chances = rng.dirichlet([PRIOR.urn_weight / comb(TASKS, size) for size in uses.sum(axis=1)])
+    spread = rng.uniform(PRIOR.least_spread, 1)
     columns = []
     for size in SIZES:
         use = rng.choice(uses, p=chances) * (rng.random() < share)
-        normal = loadings * rng.normal(size=(size, 1)) + np.sqrt(1 - loadings**2) * rng.normal(size=(size, TASKS))
-        columns.append(use * scales * normal / np.sqrt(size))
+        noise = rng.normal(size=(size, TASKS))
+        if size == 1:
+            signs = rng.choice([-1, 1]) * np.where(rng.uniform(-1, 1, TASKS) < loadings, 1, -1)
+            effects = np.sqrt(1 - spread**2) * signs + spread * noise
+        else:
+            effects = (loadings * rng.normal(size=(size, 1)) + np.sqrt(1 - loadings**2) * noise) / np.sqrt(size)
+        columns.append(use * scales * effects)
     coef = np.vstack([*columns, rng.normal(0, PRIOR.fixed_sd, TASKS)]).T
     thresholds = rng.normal(0, PRIOR.threshold_sd, 5)
     thresholds[3:].sort()
-    return coef[None], thresholds[None], np.r_[share, scales, loadings[0] * loadings[1:]][None]
+    return coef[None], thresholds[None], np.r_[share, scales, spread, loadings[0] * loadings[1:]][None]
 
 
 def probabilities(xt, coef, thresholds):

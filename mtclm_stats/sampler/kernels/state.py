@@ -19,7 +19,7 @@ UNUSED, FIRST, SECOND, BOTH = 0, 1, 2, 3
 
 # The learnt parameters of the prior, each on an unbounded scale. A task's scale is at SCALE + task.
 SHARE, FIRST_ONLY, SECOND_ONLY, CORRELATION, SPREAD, WIDE, SCALE = range(7)
-# A tree's prior has SHARE and the scales, and after those each task's loading on the factor that correlates them.
+# A tree's prior has SHARE, SPREAD and the scales, and after those each task's loading on what correlates them.
 N_LEARNT = SCALE + 2
 MOST_TASKS = 62  # A use is one integer.
 

@@ -21,7 +21,7 @@ from mtclm_stats.sampler.kernels.inclusion_moves import scan, swap_columns, upda
 from mtclm_stats.sampler.kernels.row_sums import augment, refresh_predictors
 from mtclm_stats.sampler.kernels.state import UNUSED, ChainState, DrawBuffer, Prior, SamplerData, SamplerWorkspace
 
-_THOROUGH = 3  # The dear moves that add little to mixing are made once in so many sweeps.
+THOROUGH = 3  # The dear moves that add little to mixing are made once in so many sweeps.
 
 
 @pasted
@@ -81,7 +81,7 @@ def run_sweeps(
                 augment(data, work, state.thresholds, task, prior.threshold_sd, rng)
             fill_slabs(work, state.learnt, prior, n_tasks)
             used = _change_list(data, state, work, sweep, rng)
-            thorough = sweep % _THOROUGH == 0
+            thorough = sweep % THOROUGH == 0
             jointly = used if thorough else used[:0]  # The fixed columns have no other move, so they never wait.
             draw_components(data, state, work, jointly, rng)
             for task in range(n_tasks):

@@ -3,9 +3,12 @@
 As throughout the sampler, a task is one linear predictor, so each branch is one.
 
 The uses of the used candidates come from a Pólya urn, so a set of tasks that shares some candidates is likelier to
-share the next. The urn starts with every number of tasks equally likely. A candidate's coefficients are normal, each
-with its task's scale, and correlated through one common factor, so that two tasks may also oppose each other. A term of
-d columns has 1/d of the variance per column.
+share the next. The urn starts with every number of tasks equally likely.
+
+A column's coefficient is scale × (√(1 − spread²) × sign + spread × normal), as in `slab`. Without those two humps, a
+column could join a task with an effect near zero at no cost, and the urn would draw others after it. The signs have a
+common one, and a task's loading is their correlation, so two tasks may also oppose each other. A term of d columns has
+no humps, 1/d of the variance per column, and a common normal factor with the same loadings.
 """
 
 from __future__ import annotations
@@ -21,6 +24,7 @@ from mtclm_stats.sampler.kernels.slab import log_scale_prior
 from mtclm_stats.sampler.kernels.state import (
     SCALE,
     SHARE,
+    SPREAD,
     ChainState,
     Prior,
     SamplerData,
@@ -75,13 +79,42 @@ def log_entry_odds(state: ChainState, tree: TreeWorkspace, prior: Prior, task: i
 
 
 @helper
+def spread_of(state: ChainState, prior: Prior) -> float:
+    return prior.least_spread + (1.0 - prior.least_spread) * logistic(state.learnt[SPREAD])
+
+
+@helper
 def fill_slab_given(
-    data: SamplerData, state: ChainState, work: SamplerWorkspace, tree: TreeWorkspace, task: int, candidate: int
-) -> float:
-    """Fill the normal prior of a candidate's coefficients in a task, given its others. Returns its log normaliser."""
+    data: SamplerData,
+    state: ChainState,
+    work: SamplerWorkspace,
+    tree: TreeWorkspace,
+    prior: Prior,
+    task: int,
+    candidate: int,
+    given: int,
+) -> tuple[float, float, float]:
+    """Fill the prior of a candidate's coefficients in a task, given those in other tasks among the bits `given`.
+
+    Its density is that normal one times cosh(tilt + steepness × coefficient), which makes the humps. Returns the log
+    normaliser, the tilt and the steepness.
+    """
     first, size = data.candidates[candidate].first, data.candidates[candidate].size
-    rest = state.use[candidate] & ~(1 << task)
+    rest = state.use[candidate] & given & ~(1 << task)
     loading, scale = tree.task_loadings[task], tree.scales[task]
+    if size == 1:
+        variance = spread_of(state, prior) ** 2
+        steepness = math.sqrt(1.0 - variance) / variance
+        common_sign = 0.0  # Its expected value.
+        for other in range(tree.scales.size if rest else 0):
+            if rest >> other & 1:
+                sign = 2.0 * logistic(2.0 * steepness * state.coef[other, first] / tree.scales[other]) - 1.0
+                evidence = tree.task_loadings[other] * sign
+                common_sign = (common_sign + evidence) / (1.0 + common_sign * evidence)
+        tilt = math.atanh(loading * common_sign)
+        work.prior_precision[first], work.prior_pull[first] = 1.0 / (variance * scale * scale), 0.0
+        log_norm = 0.5 * (math.log(work.prior_precision[first]) - (1.0 - variance) / variance) - log_cosh(tilt)
+        return log_norm, tilt, steepness / scale
     log_norm = 0.0
     for column in range(first, first + size):
         factor_precision, factor_pull = 1.0, 0.0
@@ -94,7 +127,32 @@ def fill_slab_given(
         precision = size / (scale * scale * (1.0 - loading * loading * (1.0 - 1.0 / factor_precision)))
         work.prior_precision[column], work.prior_pull[column] = precision, precision * mean
         log_norm += 0.5 * (math.log(precision) - precision * mean * mean)
-    return log_norm
+    return log_norm, 0.0, 0.0
+
+
+@helper
+def _log_slab(
+    data: SamplerData,
+    state: ChainState,
+    work: SamplerWorkspace,
+    tree: TreeWorkspace,
+    prior: Prior,
+    task: int,
+    candidate: int,
+    given: int,
+) -> float:
+    """The log density of `fill_slab_given` at the candidate's coefficients."""
+    total, tilt, steepness = fill_slab_given(data, state, work, tree, prior, task, candidate, given)
+    first = data.candidates[candidate].first
+    for column in range(first, first + data.candidates[candidate].size):
+        value = state.coef[task, column]
+        total += value * (work.prior_pull[column] - 0.5 * work.prior_precision[column] * value)
+    return total + log_cosh(tilt + steepness * state.coef[task, first])
+
+
+@pasted
+def log_cosh(value: float) -> float:
+    return softplus(2.0 * value) - value - math.log(2.0)
 
 
 @helper
@@ -113,11 +171,7 @@ def _log_density(
     total = unbounded - 2.0 * softplus(unbounded)  # The loading is uniform.
     total += log_scale_prior(state.learnt, prior, data.tasks.size, data.candidates.size)
     for candidate in members:
-        total += fill_slab_given(data, state, work, tree, task, candidate)
-        first = data.candidates[candidate].first
-        for column in range(first, first + data.candidates[candidate].size):
-            value = state.coef[task, column]
-            total += value * (work.prior_pull[column] - 0.5 * work.prior_precision[column] * value)
+        total += _log_slab(data, state, work, tree, prior, task, candidate, state.use[candidate])
     return total
 
 
@@ -146,3 +200,35 @@ def learn_task(
         else:
             state.learnt[at] = old
     read_learnt(state, tree, prior, task)
+
+
+@helper
+def _log_spread_density(
+    data: SamplerData, state: ChainState, work: SamplerWorkspace, tree: TreeWorkspace, prior: Prior
+) -> float:
+    total = state.learnt[SPREAD] - 2.0 * softplus(state.learnt[SPREAD])
+    for candidate in range(state.use.size):
+        for task in range(tree.scales.size if state.use[candidate] else 0):
+            if state.use[candidate] >> task & 1:
+                total += _log_slab(data, state, work, tree, prior, task, candidate, (1 << task) - 1)
+    return total
+
+
+@helper
+def learn_spread(
+    data: SamplerData,
+    state: ChainState,
+    work: SamplerWorkspace,
+    tree: TreeWorkspace,
+    prior: Prior,
+    adaptation: float,
+    rng: Generator,
+) -> None:
+    """A Metropolis step."""
+    old = state.learnt[SPREAD]
+    current = _log_spread_density(data, state, work, tree, prior)
+    state.learnt[SPREAD] += state.steps[SPREAD] * rng.standard_normal()
+    accepted = _log_spread_density(data, state, work, tree, prior) - current > -rng.standard_exponential()
+    state.steps[SPREAD] = adapted(state.steps[SPREAD], accepted, adaptation)
+    if not accepted:
+        state.learnt[SPREAD] = old

@@ -28,16 +28,19 @@ from mtclm_stats.sampler.kernels.state import (
     SamplerWorkspace,
     TreeWorkspace,
 )
-from mtclm_stats.sampler.kernels.sweep import record
+from mtclm_stats.sampler.kernels.sweep import THOROUGH, record
 from mtclm_stats.sampler.kernels.tree_prior import (
     ALONE,
     ELSEWHERE,
     count_uses,
     fill_slab_given,
+    learn_spread,
     learn_task,
+    log_cosh,
     log_entry_odds,
     odds_of_first_use,
     read_learnt,
+    spread_of,
 )
 from mtclm_stats.sampler.kernels.variates import draw_normal, factorise, logistic
 
@@ -51,17 +54,24 @@ def _log_odds(
     prior: Prior,
     task: int,
     candidate: int,
+    rng: Generator,
 ) -> float:
     """The log odds that a candidate is in a task, with its coefficients there integrated out for `_place` to draw."""
     first, size = data.candidates[candidate].first, data.candidates[candidate].size
     log_odds = log_entry_odds(state, tree, prior, task, candidate)
-    log_odds += fill_slab_given(data, state, work, tree, task, candidate)
+    log_norm, tilt, steepness = fill_slab_given(data, state, work, tree, prior, task, candidate, state.use[candidate])
     for a in range(size):
         work.members[a] = first + a
     fill_gram(data, work, state.coef, task, work.members[:size], ZERO)
     for a in range(size):
         work.gram[a, a] += work.prior_precision[first + a]
         work.score[a] += work.prior_pull[first + a]
+    # The odds are summed over the humps, whichever is drawn. A term has none, and a steepness of 0.
+    shift = steepness / work.gram[0, 0]
+    tilt += shift * work.score[0]
+    sign = 1.0 if rng.random() < logistic(2.0 * tilt) else -1.0
+    log_odds += log_norm + log_cosh(tilt) - sign * shift * work.score[0]
+    work.score[0] += sign * steepness
     return log_odds + factorise(work.gram, work.score, ZERO, size)
 
 
@@ -103,7 +113,9 @@ def _change_list(
     count_uses(state, tree, task)
     rows = slice(data.tasks[task].first_row, data.tasks[task].end_row)
     residual, curvature = work.residual[task][rows], work.curvature[task][rows]
-    variance, share_odds = tree.scales[task] ** 2, math.exp(state.learnt[SHARE])
+    share_odds = math.exp(state.learnt[SHARE])
+    hump = tree.scales[task] * math.sqrt(1.0 - spread_of(state, prior) ** 2)
+    variance = tree.scales[task] ** 2 - hump * hump
     for candidate in range(data.candidates.size):
         if (sweep + candidate) & (state.period[candidate] - 1):
             continue
@@ -114,12 +126,13 @@ def _change_list(
             # Most visits are to an unused column, which stays so. For them, `_log_odds` is spelt out.
             slope, precision = moments(data.xt[column][rows], data.center[task, column], residual, curvature)
             shrinkage = 1.0 / (1.0 + variance * precision)
-            against = math.exp(-0.5 * slope * slope * variance * shrinkage) / math.sqrt(shrinkage)
+            against = math.exp(0.5 * shrinkage * (precision * hump * hump - slope * slope * variance))
+            against /= math.sqrt(shrinkage) * math.cosh(min(abs(shrinkage * slope * hump), 700.0))
             probability = 1.0 / (1.0 + against / odds_of_first_use(tree, prior, tree.counts[ALONE], share_odds))
             if uniform >= probability:
                 state.inclusion[candidate, task] += probability
                 continue
-        probability = logistic(_log_odds(data, state, work, tree, prior, task, candidate))
+        probability = logistic(_log_odds(data, state, work, tree, prior, task, candidate, rng))
         state.inclusion[candidate, task] += probability
         if uniform < probability or state.use[candidate] >> task & 1:
             _place(data, state, work, tree, task, candidate, uniform < probability, rng)
@@ -129,11 +142,11 @@ def _change_list(
             if state.use[other] >> task & 1:
                 one, other = other, one
             _place(data, state, work, tree, task, one, False, rng)
-            advantage = _log_odds(data, state, work, tree, prior, task, other)
-            advantage -= _log_odds(data, state, work, tree, prior, task, one)
+            advantage = _log_odds(data, state, work, tree, prior, task, other, rng)
+            advantage -= _log_odds(data, state, work, tree, prior, task, one, rng)
             if rng.random() < logistic(advantage):
                 one = other
-                _log_odds(data, state, work, tree, prior, task, one)
+                _log_odds(data, state, work, tree, prior, task, one, rng)
             _place(data, state, work, tree, task, one, True, rng)
     count = 0
     for candidate in range(data.candidates.size):
@@ -168,10 +181,18 @@ def run_sweeps(
                 read_learnt(state, tree, prior, task)
                 augment(data, work, state.thresholds, task, prior.threshold_sd, rng)
                 members = _change_list(data, state, work, tree, prior, task, sweep, rng)
-                learn_task(data, state, work, tree, prior, task, members, adaptation, rng)
+                if sweep % THOROUGH == 0:
+                    learn_task(data, state, work, tree, prior, task, members, adaptation, rng)
                 for candidate in members:
-                    fill_slab_given(data, state, work, tree, task, candidate)
+                    _, tilt, steepness = fill_slab_given(
+                        data, state, work, tree, prior, task, candidate, state.use[candidate]
+                    )
+                    column = data.candidates[candidate].first
+                    upper = rng.random() < logistic(2.0 * (tilt + steepness * state.coef[task, column]))
+                    work.prior_pull[column] += steepness if upper else -steepness
                 draw_blocks(data, state, work, prior, task, members, rng)
                 refresh_predictors(data, work, state.coef, task)
+            if sweep % THOROUGH == 0:
+                learn_spread(data, state, work, tree, prior, adaptation, rng)
             learn_share(data, state, prior, tree.counts[ELSEWHERE] + tree.counts[ALONE], rng)
         record(state, trace, step)
