@@ -15,7 +15,8 @@ exog : array or DataFrame
     The predictors, without an intercept. Text and categorical columns become factors.
 formula : str
     Such as ``"stage ~ age + np.log(LYVE1) + C(sex)"``. ``.`` stands for all other columns, backticks quote a
-    column's name, and ``offset(z)`` adds z to the linear predictor.
+    column's name, and ``offset(z)`` adds z to the linear predictor. In an `MtCLM` or a `CLM`, ``(1 | id)`` is a
+    random intercept.
 data : DataFrame or dict
     A table of pandas, polars or Arrow, or a dict of columns.
 healthy_level : label or list of labels, optional
@@ -60,6 +61,8 @@ penalty_weights : dict, optional
     A factor on the penalties of some terms or columns.
 group_by : {"column", "term"}
     With "term", the group penalty and selection treat a factor's or a spline's columns as one.
+random_intercept : array or column name, optional
+    Each row's cluster, such as its patient or centre. A cluster has a normal intercept in every task.
 subset/model : array, optional
     The rows to use: a boolean per row, or index labels.
 eval_env : int, dict or EvalEnvironment

@@ -67,6 +67,8 @@ def _is_fitted(candidate: Any) -> bool:
 
 
 def _tuned(groups: Ints | None, model: Any) -> Any:
+    if model._prepared.description.setup.random is not None:
+        return model.fit(progress=False)
     return model.fit_cv(groups=groups, progress=False, n_jobs=1)
 
 
@@ -221,7 +223,8 @@ def compare_models(
     models : dict or list
         Either fitted results of any kind, to score on `data`; or unfitted models of the same rows, to cross-validate.
         An unfitted model is tuned by ``fit_cv()`` inside each training fold, so the validation is nested. A pair
-        ``(model, recipe)`` is fitted by ``recipe(model_on_the_fold)`` instead.
+        ``(model, recipe)`` is fitted by ``recipe(model_on_the_fold)`` instead. A model with a random intercept gets
+        ``fit()``, and the folds keep its clusters whole.
     data : DataFrame or array, optional
         The test set for fitted results, with its outcomes.
     endog : array, optional
@@ -290,8 +293,9 @@ def compare_models(
             f"Unfitted models are cross-validated on their own rows; leave out {listing(given)}, or fit them first."
         )
     else:
-        first_model, _ = next(iter(pairs.values()))
-        folds = Folds(cv=cv, clusters=clusters_of(first_model._prepared, groups, strata), random_state=random_state)
+        prepared = [model._prepared for model, _ in pairs.values()]
+        leading = next((one for one in prepared if one.training.grouping is not None), prepared[0])
+        folds = Folds(cv=cv, clusters=clusters_of(leading, groups, strata), random_state=random_state)
         table = _by_cross_validation(
             pairs, folds, subset=subset, reference=reference, alpha=alpha, n_jobs=n_jobs, progress=progress
         )

@@ -14,13 +14,14 @@ work <- switch(arguments[1],
   plain_path = function() glmnet(x, diseased, "binomial"),
   plain_cv = function() cv.glmnet(x, diseased, family = "binomial", nfolds = 5),
   multinomial_cv = function() cv.glmnet(x, factor(level), family = "multinomial", nfolds = 5),
+  glmer = function() lme4::glmer(diseased ~ x[, -1] + (1 | id), data.frame(id = x[, 1]), binomial, nAGQ = 15),
   mle = function() list(vcov(glm(diseased ~ x, binomial)), vcov(clm(grade ~ ill)))
 )
 set.seed(1)
 violation <- NaN
 if (arguments[1] %in% c("plain_cv", "multinomial_cv")) {  # It can take a minute, so a small problem warms it up.
   invisible(cv.glmnet(x[, 1:5], diseased, family = "binomial", nfolds = 5))
-} else if (arguments[1] == "mle") {
+} else if (arguments[1] %in% c("mle", "glmer")) {
   invisible(work())
 } else {
   fit <- work()

@@ -96,7 +96,7 @@ class ParameterSubset:
     Attributes
     ----------
     index : their entries, slopes first
-    slopes, thresholds : where those two kinds are in `index`
+    slopes, thresholds, extra : where those kinds are in `index`
     columns, slots : of each slope
     """
 
@@ -106,6 +106,7 @@ class ParameterSubset:
         n_slopes = layout.count_slopes(index)
         self.slopes = slice(0, n_slopes)
         self.thresholds = slice(n_slopes, n_slopes + layout.structure.n_thresholds)
+        self.extra = slice(self.thresholds.stop, self.size)
         self.slope_entries = index[self.slopes]
         self.columns, self.slots = layout.locate(self.slope_entries)
 
@@ -115,10 +116,13 @@ class ParameterSubset:
         return self._structure.threshold_loadings[self.slots]
 
     def gradients(self, x: Floats, by_margin: Floats) -> Floats:
-        """Turn some rows' derivatives in their margins into those in these parameters. `x` is rows by `columns`."""
+        """Turn some rows' derivatives into those in these parameters. `x` is rows by `columns`.
+
+        `by_margin` has the derivatives in the margins, and then those in the extra block.
+        """
         gradients = np.zeros((len(x), self.size))
-        gradients[:, self.slopes] = -x * (by_margin @ self.loadings.T)
-        gradients[:, self.thresholds] = by_margin
+        gradients[:, self.slopes] = -x * (by_margin[:, : self._structure.n_thresholds] @ self.loadings.T)
+        gradients[:, self.thresholds.start :] = by_margin
         return gradients
 
     def slope_gradients(self, columns: Ints, x: Floats, predictors: Ints) -> Floats:

@@ -28,6 +28,8 @@ from mtclm_stats.data.invalid_values import raise_first
 from mtclm_stats.data.variables import quoted, read_numbers
 from mtclm_stats.design import dropped_rows
 from mtclm_stats.design.builder import DesignBuilder
+from mtclm_stats.design.design import in_any
+from mtclm_stats.design.grouping import read_grouping
 from mtclm_stats.design.outcome import learn_outcome, training_outcome
 from mtclm_stats.design.task_formulas import Binder, TaskFormula, right_sides, rows_seen
 from mtclm_stats.design.training import Training
@@ -55,6 +57,7 @@ class ModelOptions:
     unpenalized: Any = ()
     penalty_weights: Mapping[str, float] | None = None
     group_by: str = "column"
+    random_intercept: Any = None
 
     sides: tuple[TaskFormula, ...] = (TaskFormula(),)  # Each task's right side.
     screening: bool = True  # Whether the model needs a healthy level.
@@ -115,7 +118,8 @@ def from_arrays(endog: Any, exog: Any, options: ModelOptions) -> Training:
         series = as_series(exog, "exog")
         exog = series.to_frame("x1" if series.name is None else series.name)
     n_rows, n_columns = table_shape(exog)
-    require_size(n_rows, n_columns - sum(isinstance(name, str) for name in (endog, options.weights)))
+    beside = endog, options.weights, options.random_intercept  # Each may name a column.
+    require_size(n_rows, n_columns - sum(isinstance(name, str) for name in beside))
     named = has_names(exog)
     frame = as_frame(exog) if named else array_frame(exog)
     require_distinct(frame.columns)
@@ -125,7 +129,7 @@ def from_arrays(endog: Any, exog: Any, options: ModelOptions) -> Training:
         by_label = True
     values = aligned(endog, frame, "endog", by_label)
     name = "y" if values.name is None else str(values.name)
-    taken = {value for value in (endog, options.weights) if isinstance(value, str)}
+    taken = {value for value in beside if isinstance(value, str)}
     binder = Binder(frame, {})
     inputs = [column_name for column_name in binder.columns if column_name not in taken]
     if values.name is not None and name in inputs and column(frame, name).equals(values):
@@ -167,7 +171,7 @@ def _build(given: _Input, options: ModelOptions) -> Training:
     )
     for right in rights:
         require_size(len(frame), len(right.products) + len(right.numeric))
-        if any(given.formula.outcome in product for product in [*right.products, right.offsets]):
+        if any(given.formula.outcome in product for product in [*right.products, right.offsets, right.groupings]):
             raise FormulaError(f"The outcome {given.name!r} is also a predictor; remove it from the right.")
     predictors = DesignBuilder(given.text, rights, names, given.binder)
     # A row without an outcome is lost anyway, but what else it lacks is counted too.
@@ -175,6 +179,9 @@ def _build(given: _Input, options: ModelOptions) -> Training:
     data = predictors.read(part, counted)
     masks = [(given.name, levels < 0), ("weights", np.isnan(weights))]
     masks += predictors.missing(data, counted, _for_learning(weights, options)).items()
+    grouping = read_grouping(options.random_intercept, rights, frame, given.by_label)
+    if grouping is not None:
+        masks.append((grouping.name, grouping.missing[chosen] & in_any(counted, grouping.sides)))
     dropped = np.any([mask for _, mask in masks], axis=0)
     complete = np.flatnonzero(~dropped)
     rows = RowsUsed(
@@ -212,6 +219,7 @@ def _build(given: _Input, options: ModelOptions) -> Training:
         seen=seen,
         others=data.others,
         unrepeatable={i: values[i] for i, factor in enumerate(design.factors) if not factor.rowwise},
+        grouping=grouping,
     )
 
 

@@ -65,6 +65,7 @@ class RightSide:
     tasks: Bools  # The sides that have it.
     label: str = ""  # The first of those tasks.
     numeric: list[str] = field(default_factory=list)  # In place of `products`, if all are plain numeric columns.
+    groupings: list[Atom] = field(default_factory=list)  # The columns of its random intercepts.
 
 
 class Binder:
@@ -101,9 +102,10 @@ def right_sides(
 ) -> tuple[list[RightSide], dict[Atom, str]]:
     """The distinct right sides, the main one first, and the atoms whose name in outputs is not their text.
 
-    ``.`` stands for the columns in `dot`, but for two kinds. One is a column that only offsets name. The other is
-    one that another right side reads and that is empty in the lowest level that the side does not see, as
-    tumour size is in the healthy. `levels` and `seen` are the outcome codes and `rows_seen` for the rows of `frame`.
+    ``.`` stands for the columns in `dot`, but for two kinds. One is a column that only offsets or random intercepts
+    name. The other is one that another right side reads and that is empty in the lowest level that the side does not
+    see, as tumour size is in the healthy. `levels` and `seen` are the outcome codes and `rows_seen` for the rows of
+    `frame`.
     """
     texts = [side.text for side in sides]
     if main.is_dot and set(texts) == {None} and _all_real(frame, dot):
@@ -114,10 +116,10 @@ def right_sides(
         if text is not None and text not in formulas:
             formulas[text] = Formula.of_task(text, side.task, binder.columns)
     tasks = {text: np.array([other == text for other in texts]) for text in formulas}
-    only_offsets = binder.read_by([atom for formula in formulas.values() for atom in formula.offset_atoms()])
-    if only_offsets:
-        only_offsets -= binder.read_by([atom for formula in formulas.values() for atom in formula.named_atoms()])
-        dot = [name for name in dot if name not in only_offsets]
+    only_beside = binder.read_by([atom for formula in formulas.values() for atom in formula.atoms_beside_terms()])
+    if only_beside:
+        only_beside -= binder.read_by([atom for formula in formulas.values() for atom in formula.named_atoms()])
+        dot = [name for name in dot if name not in only_beside]
     products = {text: formula.terms(dot) for text, formula in formulas.items()}
     for text, formula in formulas.items():
         binder.read_by(formula.removed)
@@ -140,7 +142,9 @@ def right_sides(
             products[text] = [p if len(p) == 1 else spelling.setdefault(frozenset(p), p) for p in side_products]
     names = {atom: name for formula in reversed(formulas.values()) for atom, name in formula.names.items()}
     rights = [
-        RightSide(products[text], formula.offsets, tasks[text], sides[texts.index(text)].task)
+        RightSide(
+            products[text], formula.offsets, tasks[text], sides[texts.index(text)].task, groupings=formula.groupings
+        )
         for text, formula in formulas.items()
     ]
     return rights, names

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,9 @@ from mtclm_stats._typing import Bools, Floats, Ints
 from mtclm_stats.core.matrix import DesignMatrix
 from mtclm_stats.data.columns import Columns, take_rows
 from mtclm_stats.data.frames import RowsUsed
+from mtclm_stats.data.labels import Label
 from mtclm_stats.design.design import Design, DesignRows, in_any
+from mtclm_stats.design.grouping import Grouping
 from mtclm_stats.design.outcome import Outcome
 
 _LEAST_AGREEMENT = 0.15  # Beyond chance: Cohen's kappa, which is about the share of the values that were observed.
@@ -31,6 +34,20 @@ class Training:
     seen: Bools  # Rows by sides: which task sees which row.
     others: dict[str, pd.Series]  # The data columns that the design's factors read.
     unrepeatable: dict[int, Any]  # By position, the values of the factors that depend on the other rows.
+    grouping: Grouping | None = None
+
+    @cached_property
+    def clusters(self) -> Ints:
+        """Each row's cluster of the random intercepts, numbered from 0 in the order of `Grouping.codes`."""
+        assert self.grouping is not None
+        return np.unique(self.grouping.codes[self.rows.kept], return_inverse=True)[1]
+
+    @cached_property
+    def cluster_labels(self) -> list[Label]:
+        """Of those clusters. Any that have none come last."""
+        assert self.grouping is not None
+        labels = self.grouping.labels
+        return [labels[code] for code in np.unique(self.grouping.codes[self.rows.kept]) if code < len(labels)]
 
     @property
     def x(self) -> DesignMatrix:
@@ -83,6 +100,7 @@ class Training:
             seen=self.seen[rows],
             others=take_rows(self.others, rows),
             unrepeatable={i: values[rows] for i, values in self.unrepeatable.items()},
+            grouping=self.grouping,
         )
 
     def factor_values(self, i: int) -> Any:

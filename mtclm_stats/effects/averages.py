@@ -8,10 +8,11 @@ import numpy as np
 
 from mtclm_stats._typing import Floats, Ints
 from mtclm_stats.core.matrix import CHUNK_CELLS, row_chunks
-from mtclm_stats.core.probabilities import crossing, log_jacobian, log_probabilities
+from mtclm_stats.core.probabilities import crossing, log_probabilities
 from mtclm_stats.effects.term_subset import ColumnBlock
 from mtclm_stats.fitted.point_fit import PointFit
 from mtclm_stats.fitted.posterior_fit import PosteriorFit
+from mtclm_stats.mixed.averaging import averaged_margins
 
 _MOST_CELLS = 4_000_000  # Draws times rows, beyond which the draws are thinned.
 _LEAST_DRAWS = 1_000
@@ -82,7 +83,7 @@ class ChangeAtEstimates:
         ):
             return MeanChange(np.zeros(structure.n_levels))
         margins = self._margins, self._margins - self._at_thresholds(step.columns, step.x, step.offsets)
-        before, after = (np.exp(log_probabilities(structure, at)) for at in margins)
+        before, after = (np.exp(log_probabilities(structure, self._fitted.averaged(at))) for at in margins)
         value = step.shares @ (after - before)
         crossed = any(crossing(structure, at).any() for at in margins)
         if crossed or self._covariance is None:
@@ -90,16 +91,17 @@ class ChangeAtEstimates:
         gradients = np.zeros((structure.n_levels, self._covariance.index.size))
         for rows in row_chunks(len(before), structure.n_levels * structure.n_thresholds):
             by_margin = (
-                (probabilities[rows] * step.shares[rows, None])[:, :, None] * log_jacobian(structure, at[rows])
+                (probabilities[rows] * step.shares[rows, None])[:, :, None] * self._fitted.log_jacobian(at[rows])
                 for probabilities, at in zip((before, after), margins)
             )
             gradients += self._gradients(step, rows, *by_margin)
         return MeanChange(value, gradients)
 
     def _gradients(self, step: RowStep, rows: slice, before: Floats, after: Floats) -> Floats:
-        """Levels by estimated parameters, from some rows' derivatives in the margins: rows by levels by thresholds."""
+        """Levels by estimated parameters, from some rows' derivatives as `PointFit.log_jacobian` has them."""
         start = self._start
-        change = after - before
+        change, by_dispersion = np.split(after - before, [self._structure.n_thresholds], axis=2)
+        after = after[:, :, : self._structure.n_thresholds]
         by_threshold = change.sum(axis=0)
         by_column = np.zeros((len(self._threshold_slopes), *by_threshold.shape))
         by_column[self._others] = np.tensordot(self._other_x[rows], change, (0, 0))
@@ -110,6 +112,7 @@ class ChangeAtEstimates:
         gradients = np.zeros((len(by_threshold), estimated.size))
         gradients[:, estimated.slopes] = -np.einsum("elk,ek->le", by_column[estimated.columns], estimated.loadings)
         gradients[:, estimated.thresholds] = by_threshold
+        gradients[:, estimated.extra] = by_dispersion.sum(axis=0)
         return gradients
 
 
@@ -127,6 +130,8 @@ class ChangeByDraw:
         self._thresholds = thresholds[:: self.thin] - at_center[:, structure.threshold_predictors]
         self._xt = np.ascontiguousarray(rows.x.T)
         self._offsets = rows.offsets
+        self._random = description.setup.random
+        self._dispersion = posterior.draws.dispersion[:: self.thin]
 
     def start_from(self, start: Start) -> None:
         """Put the rows where the steps that follow begin."""
@@ -149,6 +154,10 @@ class ChangeByDraw:
         eta += (self._offsets + self._start.offsets)[..., self._structure.predictor_tasks]
         return self._thresholds[draws, None] - eta[:, :, self._structure.threshold_predictors]
 
+    def _probabilities(self, draws: Ints, margins: Floats) -> Floats:
+        averaged = averaged_margins(self._structure, self._random, margins, self._dispersion[draws])
+        return np.exp(log_probabilities(self._structure, averaged))
+
     def mean_change(self, step: RowStep | None) -> Floats:
         """Draws by levels."""
         structure = self._structure
@@ -163,7 +172,5 @@ class ChangeByDraw:
             before = self._start_margins(draws)
             moves = step.x @ slopes[draws] + step.offsets[..., structure.predictor_tasks]
             after = before - moves[:, :, structure.threshold_predictors]
-            changes[draws] = step.shares @ (
-                np.exp(log_probabilities(structure, after)) - np.exp(log_probabilities(structure, before))
-            )
+            changes[draws] = step.shares @ (self._probabilities(draws, after) - self._probabilities(draws, before))
         return changes

@@ -24,6 +24,8 @@ class Link(NamedTuple):
     log_odds: Callable[[Floats], Floats]
     log_odds_slope: Callable[[Floats], Floats]
     quantile: Callable[[Floats, Floats], Floats]  # The margin with these weights below and above it.
+    log_density_slope: Callable[[Floats], Floats]  # F″ / F′.
+    variance: float
 
 
 def _probit_odds(z: Floats) -> Floats:
@@ -67,16 +69,29 @@ def _cloglog_quantile(below: Floats, above: Floats) -> Floats:
     return np.log(np.log1p(below / above))
 
 
+def _cloglog_density_slope(z: Floats) -> Floats:
+    return 1.0 - _cumulative_hazard(z)[1]
+
+
 LINKS = {
-    "logit": Link(LOGIT, lambda z: z, np.ones_like, lambda below, above: np.log(below) - np.log(above)),
-    "probit": Link(PROBIT, _probit_odds, _probit_slope, _probit_quantile),
-    "cloglog": Link(CLOGLOG, _cloglog_odds, _cloglog_slope, _cloglog_quantile),
+    "logit": Link(
+        LOGIT,
+        lambda z: z,
+        np.ones_like,
+        lambda below, above: np.log(below) - np.log(above),
+        lambda z: -np.tanh(z / 2),
+        np.pi**2 / 3,
+    ),
+    "probit": Link(PROBIT, _probit_odds, _probit_slope, _probit_quantile, np.negative, 1.0),
+    "cloglog": Link(CLOGLOG, _cloglog_odds, _cloglog_slope, _cloglog_quantile, _cloglog_density_slope, np.pi**2 / 6),
     # The mirror image of the complementary log-log.
     "loglog": Link(
         LOGLOG,
         lambda z: -_cloglog_odds(-z),
         lambda z: _cloglog_slope(-z),
         lambda below, above: -_cloglog_quantile(above, below),
+        lambda z: -_cloglog_density_slope(-z),
+        np.pi**2 / 6,
     ),
 }
 

@@ -17,6 +17,7 @@ from mtclm_stats.data.labels import as_label, match
 from mtclm_stats.design.design import Design
 from mtclm_stats.design.outcome import Outcome
 from mtclm_stats.exceptions import listing
+from mtclm_stats.mixed.intercepts import RandomIntercepts
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,6 +55,7 @@ class Setup:
     unpenalized: list[str]
     penalty_weights: dict[str, float]
     prevalence: float | None = None  # The share of disease that `with_prevalence` moved the first threshold to.
+    random: RandomIntercepts | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -130,6 +132,11 @@ class Description:
         is_nameless = self.structure.parallel and not self.named_tasks
         return [""] if is_nameless else list(self.predictor_names[self.structure.fitted_predictors])
 
+    @property
+    def random_names(self) -> pd.Index:
+        """Of the tasks that have a random intercept, as `coef` has them."""
+        return self.predictor_names[list(self.setup.random.tasks) if self.setup.random else []]
+
     @cached_property
     def slot_names(self) -> list[str]:
         """The name of each coefficient that a design column has."""
@@ -142,22 +149,23 @@ class Description:
 
     @cached_property
     def layout(self) -> Layout:
-        return Layout(self.structure, len(self.design.names))
+        """Its extra block is the dispersion of the random intercepts."""
+        return Layout(self.structure, len(self.design.names), self.setup.random.size if self.setup.random else 0)
 
     @cached_property
     def order(self) -> Ints:
         """The entry of each parameter that users see."""
         entries = np.arange(self.layout.size)
-        return np.append(self.layout.coef(entries).T[self.exists.T], entries[self.layout.n_slopes :])
+        return np.append(self.layout.coef(entries).T[self.exists.T], entries[self.layout.thresholds])
 
     @cached_property
     def user_slopes(self) -> slice:
         """Where the slopes are among the parameters that users see."""
-        return self.layout.subset(self.order).slopes
+        return slice(0, self.order.size - self.structure.n_thresholds)
 
     @cached_property
     def user_thresholds(self) -> slice:
-        return self.layout.subset(self.order).thresholds
+        return slice(self.user_slopes.stop, self.order.size)
 
     def in_user_order(self, coef: Any, thresholds: Any) -> Any:
         """A value for each of `param_names`, from values that `Layout.pack` takes."""

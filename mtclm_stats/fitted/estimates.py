@@ -77,6 +77,8 @@ class Estimates:
     penalised: bool
     selection: str = ""  # "fit_select" for its results, and "refit" for a refit of variables that a fit selected.
     covariance: Covariance | None = None
+    dispersion: Floats = field(default_factory=lambda: np.empty(0))  # Of the random intercepts.
+    n_quad: int = 0  # The points per intercept that integrated them.
     n_crossing: int = 0
     notes: list[str] = field(default_factory=list)
     redundancies: list[Redundancy] | None = None  # Filled in on saving; with the rows at hand they are found afresh.

@@ -14,6 +14,7 @@ from mtclm_stats.exceptions import (
     listing,
 )
 from mtclm_stats.fitted.description import Description
+from mtclm_stats.sampler.target import why_no_posterior
 from mtclm_stats.solvers.stages import Optimum
 
 
@@ -59,24 +60,21 @@ def constant_columns(description: Description, constant: Bools) -> list[Notice]:
 
 
 def _separation(description: Description, optimum: Optimum) -> Notice:
+    is_mixed = description.setup.random is not None
     message = (
         f"Separation: the estimates of {_where(description, optimum.solution.diverging)} diverge, because these "
-        "columns predict some outcome levels perfectly. Drop them, merge rare levels, or give them a "
-        "penalty such as ridge=0.01."
+        "columns predict some outcome levels perfectly. Drop them"
+    )
+    message += (
+        ", or merge rare levels." if is_mixed else ", merge rare levels, or give them a penalty such as ridge=0.01."
     )
     if description.setup.unpenalized:
         message += " No penalty acts on the columns in unpenalized."
     if description.setup.weight_type == "frequency":
         whole_counts = all(count % 1 == 0 for count in description.outcome.counts)
-        if (
-            whole_counts
-            and not description.setup.penalty_weights
-            and description.has_odds_ratios
-            and description.structure.is_parallel_cumulative
-            and len(description.structure.tasks) <= 2
-        ):
+        if whole_counts and not description.setup.penalty_weights and not why_no_posterior(description.structure):
             message += " fit_bayes() gives finite estimates with intervals."
-        if not optimum.penalised:
+        if not optimum.penalised and not is_mixed:
             message += " conf_int(method='profile') gives one-sided limits."
     return Notice(message, SeparationWarning)
 
@@ -97,9 +95,9 @@ def fit_warnings(description: Description, optimum: Optimum) -> list[Notice]:
     if solution.aliased and (aliased := _reportable_aliases(description, solution.aliased)):
         message = (
             f"Collinear columns: {_where(description, aliased)} cannot be told from earlier columns and the "
-            "thresholds, so the coefficient is held at 0. Drop the redundant columns, or add a penalty such "
-            "as ridge=0.01."
+            "thresholds, so the coefficient is held at 0. Drop the redundant columns"
         )
+        message += "." if description.setup.random else ", or add a penalty such as ridge=0.01."
         found.append(Notice(message, CollinearityWarning))
     if solution.diverging:
         found.append(_separation(description, optimum))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import TypeVar
 
 import numpy as np
@@ -38,6 +38,11 @@ class Fitted(ABC):
     @abstractmethod
     def params(self) -> Floats:
         """In the order of `Description.param_names`."""
+
+    @property
+    @abstractmethod
+    def dispersion(self) -> Floats:
+        """Of the random intercepts; empty without them."""
 
     @property
     def free(self) -> Bools:
@@ -82,6 +87,10 @@ class Fitted(ABC):
     @abstractmethod
     def log_given_disease(self, rows: DesignRows) -> Floats:
         """Rows by the observed diseased levels."""
+
+    @abstractmethod
+    def margin_samples(self, rows: DesignRows) -> Iterator[tuple[Floats, Floats]]:
+        """The rows' margins at intercepts of 0, with the dispersion: at the estimates, or in some of the draws."""
 
     # Uncertainty
 
@@ -137,6 +146,16 @@ class Fitted(ABC):
         """The design of the rows that a live fit was made on."""
         assert self.source is not None
         return training_study(self.description, self.source.training, self.source.clusters)
+
+
+def cluster_notes(description: Description) -> list[str]:
+    """How to read estimates that have a random intercept beside them."""
+    if (random := description.setup.random) is None:
+        return []
+    return [
+        f"Coefficients{' and odds ratios' * description.has_odds_ratios} compare rows of the same {random.grouping}. "
+        "Probabilities are averaged over the random intercepts."
+    ]
 
 
 def needs_data(source: S | None, what: str, remedy: str = "Fit the model again to use it.") -> S:

@@ -6,7 +6,7 @@ for each of `PointFit.estimated`, whose thresholds are those for centred columns
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -19,10 +19,11 @@ from mtclm_stats.design.design import DesignRows
 from mtclm_stats.exceptions import CrossingWarning, InferenceError, warn
 from mtclm_stats.fitted.description import Description
 from mtclm_stats.fitted.estimates import Covariance, Estimates
-from mtclm_stats.fitted.fitted import Fitted, predictors_of_rows
+from mtclm_stats.fitted.fitted import Fitted, cluster_notes, predictors_of_rows
 from mtclm_stats.fitted.redundancy import Redundancy, collinear_redundancies
 from mtclm_stats.fitted.source import PointSource
 from mtclm_stats.fitted.uncertainty import Estimate, Linearised, Quantity, barnard_rubin, joined, rubins_rules
+from mtclm_stats.mixed.averaging import averaged_margins, averaging_jacobian
 
 REFIT_NOTE = (
     "Refitted on variables that were selected from these data: its p-values and intervals ignore the selection, "
@@ -46,6 +47,10 @@ class PointFit(Fitted):
     @property
     def params(self) -> Floats:
         return self.description.params(self.estimates.coef, self.estimates.centred_thresholds)
+
+    @property
+    def dispersion(self) -> Floats:
+        return self.estimates.dispersion
 
     @cached_property
     def estimated(self) -> ParameterSubset:
@@ -92,8 +97,9 @@ class PointFit(Fitted):
 
     @property
     def n_params(self) -> int:
-        """The free slopes and the thresholds."""
-        return self.estimates.df_model + self.description.structure.n_thresholds
+        """The free slopes, the thresholds, and the random intercepts' variances and correlation."""
+        random = self.description.setup.random
+        return self.estimates.df_model + self.description.structure.n_thresholds + (random.n_free if random else 0)
 
     @property
     def aic(self) -> float:
@@ -112,8 +118,21 @@ class PointFit(Fitted):
         eta = predictors_of_rows(self.description, rows, self.slopes, self.description.center)
         return self.estimates.centred_thresholds - eta[:, self.description.structure.threshold_predictors]
 
+    def margin_samples(self, rows: DesignRows) -> Iterator[tuple[Floats, Floats]]:
+        yield self.margins(rows), self.dispersion
+
+    def averaged(self, margins: Floats) -> Floats:
+        """The margins that give the probabilities for someone from an unknown cluster."""
+        return averaged_margins(self.description.structure, self.description.setup.random, margins, self.dispersion)
+
+    def log_jacobian(self, margins: Floats) -> Floats:
+        """Rows by levels by the derivatives of those log probabilities: in each margin, and then in the dispersion."""
+        structure, random = self.description.structure, self.description.setup.random
+        jacobian = probabilities.log_jacobian(structure, self.averaged(margins))
+        return jacobian @ averaging_jacobian(structure, random, margins, self.dispersion) if random else jacobian
+
     def _checked_margins(self, rows: DesignRows) -> Floats:
-        margins = self.margins(rows)
+        margins = self.averaged(self.margins(rows))
         if count := probabilities.crossing(self.description.structure, margins).sum():
             warn(
                 f"The cumulative curves cross in {count} of {len(margins)} rows; they were sorted to give valid "
@@ -214,7 +233,7 @@ class PointFit(Fitted):
             )
             return [note] if self.estimates.converged else [note, *self.notes]
         covariance = self.require_covariance()
-        notes = []
+        notes = cluster_notes(self.description)
         if covariance.kind != "nonrobust":
             notes.append(f"The covariance type is {covariance.kind}.")
         if covariance.between is not None:

@@ -14,14 +14,16 @@ from mtclm_stats.core import probabilities
 from mtclm_stats.design.design import DesignRows
 from mtclm_stats.exceptions import require_number, require_option
 from mtclm_stats.fitted.description import Description
-from mtclm_stats.fitted.fitted import Fitted
+from mtclm_stats.fitted.fitted import Fitted, cluster_notes
 from mtclm_stats.fitted.source import Source
 from mtclm_stats.fitted.uncertainty import DrawnEstimate, Estimate, Quantity, dense_pieces
+from mtclm_stats.mixed.averaging import averaged_margins
 from mtclm_stats.sampler.credible_sets import CredibleSet, within_fdr
 from mtclm_stats.sampler.draws import Draws, Mixing, share_in_at_least
 from mtclm_stats.sampler.target import has_tree_prior
 
 _CHUNK_CELLS = 400_000  # Draws times rows times levels that are worked on at once.
+_SAMPLES = 100  # The draws that clusters' effects are averaged over. In each, those are integrated exactly.
 _FAR = 1e200  # In standard deviations; sums of such values stay finite.
 
 
@@ -63,6 +65,10 @@ class PosteriorFit(Fitted):
     @property
     def params(self) -> Floats:
         return self.description.params(self.slopes, self.draws.thresholds.mean(axis=0))
+
+    @property
+    def dispersion(self) -> Floats:
+        return np.asarray(self.draws.dispersion.mean(axis=0))
 
     @property
     def always_in(self) -> Bools:
@@ -116,7 +122,10 @@ class PosteriorFit(Fitted):
         return DrawnEstimate.of(partial(quantity.draws, self), keep=quantity.keeps_draws)
 
     def uncertainty_notes(self) -> list[str]:
-        notes = ["The estimates are posterior means, with equal-tailed credible intervals."]
+        notes = [
+            "The estimates are posterior means, with equal-tailed credible intervals.",
+            *cluster_notes(self.description),
+        ]
         if self.draws.n_imputations > 1:
             notes.append(f"The draws of {self.draws.n_imputations} imputations are taken together.")
         return notes
@@ -137,12 +146,14 @@ class PosteriorFit(Fitted):
         slopes = [self.slope_draws(t)[:, np.flatnonzero(exists)] for t, exists in enumerate(self.description.exists.T)]
         return hstack([*slopes, csc_array(self.threshold_draws())], format="csc")
 
-    def margin_draws(self, rows: DesignRows) -> Iterator[Floats]:
-        """Draws by rows by thresholds, a few rows at a time; NaN where the task lacks something."""
+    def _margins(self, rows: DesignRows, chosen: slice) -> Iterator[Floats]:
+        """Some draws by rows by thresholds, a few rows at a time; NaN where the task lacks something."""
         description = self.description
-        step = max(1, _CHUNK_CELLS // (len(self.draws) * description.structure.n_levels))
-        used = np.unique(np.concatenate([draws.indices for draws in self.draws.slopes]))
-        slopes = [draws[:, used] for draws in self.draws.slopes]
+        thresholds = self.draws.thresholds[chosen]
+        step = max(1, _CHUNK_CELLS // (len(thresholds) * description.structure.n_levels))
+        slopes = [draws[chosen] for draws in self.draws.slopes]
+        used = np.unique(np.concatenate([draws.indices for draws in slopes]))
+        slopes = [draws[:, used] for draws in slopes]
         center, scale = description.center[used], description.scale[used]
         tasks = description.structure.predictor_tasks
         for start in range(0, max(len(rows), 1), step):
@@ -153,7 +164,17 @@ class PosteriorFit(Fitted):
             if rows.offsets is not None:
                 eta += rows.offsets[at][:, tasks]
             eta[:, ~rows.complete[at][:, tasks]] = np.nan
-            yield self.draws.thresholds[:, None, :] - eta[:, :, description.structure.threshold_predictors]
+            yield thresholds[:, None, :] - eta[:, :, description.structure.threshold_predictors]
+
+    def margin_draws(self, rows: DesignRows) -> Iterator[Floats]:
+        """All draws' margins, a few rows at a time, for someone from an unknown cluster."""
+        structure, random = self.description.structure, self.description.setup.random
+        for margins in self._margins(rows, slice(None)):
+            yield averaged_margins(structure, random, margins, self.draws.dispersion)
+
+    def margin_samples(self, rows: DesignRows) -> Iterator[tuple[Floats, Floats]]:
+        for draw in range(0, len(self.draws), max(len(self.draws) // _SAMPLES, 1)):
+            yield np.hstack(list(self._margins(rows, slice(draw, draw + 1))))[0], self.draws.dispersion[draw]
 
     def _over_rows(self, rows: DesignRows, summarise: Callable[[Floats], Floats]) -> Floats:
         """Join what `summarise` makes of each piece of `margin_draws`, with the rows along its first axis."""

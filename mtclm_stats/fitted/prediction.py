@@ -150,7 +150,7 @@ def require_order(description: Description, what: str) -> None:
         raise ValueError(f"{what} needs one order over all labels, and unordered branches have none.")
 
 
-def _on_labels(fitted: Fitted, logs: Floats) -> Floats:
+def on_labels(fitted: Fitted, logs: Floats) -> Floats:
     """Spread the last observed levels over all labels. One without training rows has probability 0."""
     outcome = fitted.description.outcome
     out = np.full((len(logs), len(outcome.labels)), -np.inf)
@@ -161,7 +161,7 @@ def _on_labels(fitted: Fitted, logs: Floats) -> Floats:
 
 def label_logs(fitted: Fitted, rows: DesignRows) -> Floats:
     """Log probabilities: rows by the outcome's labels."""
-    return _on_labels(fitted, fitted.log_probabilities(rows))
+    return on_labels(fitted, fitted.log_probabilities(rows))
 
 
 def label_and_healthy_logs(fitted: Fitted, rows: DesignRows) -> tuple[Floats, Floats]:
@@ -175,7 +175,7 @@ def severity_logs(fitted: Fitted, rows: DesignRows) -> Floats:
     description = fitted.description
     nobody_healthy = description.outcome.observed[0] >= description.n_healthy
     logs = fitted.log_probabilities(rows) if nobody_healthy else fitted.log_given_disease(rows)
-    return _on_labels(fitted, logs)[:, description.n_healthy :]
+    return on_labels(fitted, logs)[:, description.n_healthy :]
 
 
 def predicted(fitted: Fitted, rows: DesignRows, index: pd.Index, which: str) -> pd.DataFrame | pd.Series:

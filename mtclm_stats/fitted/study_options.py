@@ -15,6 +15,7 @@ from mtclm_stats.design.training import Training
 from mtclm_stats.exceptions import DataError, DataWarning, InferenceError, listing, warn
 from mtclm_stats.fitted.description import Description, Setup
 from mtclm_stats.fitted.study import Clusters, Labels, Study
+from mtclm_stats.mixed.intercepts import RandomIntercepts
 
 
 def _read_labels(rows: RowsUsed, given: Any, what: str) -> tuple[Ints, pd.Index]:
@@ -188,3 +189,28 @@ def refuse_sampling_weights(description: Description, what: str, remedy: str) ->
     """Refuse a method that needs a true likelihood."""
     if description.setup.weight_type == "sampling":
         raise InferenceError(f"{what} needs a likelihood, which sampling weights do not give. {remedy}")
+
+
+def refuse_random_intercepts(description: Description, what: str, remedy: str) -> None:
+    """Refuse a method that needs a likelihood which is a sum over rows."""
+    if (random := description.setup.random) is not None:
+        raise InferenceError(f"{what} cannot allow for the random intercept of {random.grouping!r}. {remedy}")
+
+
+def require_random_intercepts(description: Description, what: str) -> RandomIntercepts:
+    if description.setup.random is None:
+        raise InferenceError(f"{what} needs a random intercept, and this model has none. Add a term such as (1 | id).")
+    return description.setup.random
+
+
+def intercept_clusters(training: Training) -> Clusters | None:
+    """The clusters of the random intercepts, which validation keeps whole."""
+    if (grouping := training.grouping) is None:
+        return None
+    return Clusters(
+        of_rows=training.clusters,
+        strata=np.zeros(training.clusters.max() + 1, dtype=np.int64),
+        given_groups=grouping.codes.astype(float)
+        if grouping.missing[training.rows.kept].any() or grouping.column not in training.rows.frame.columns
+        else grouping.column,
+    )

@@ -65,6 +65,7 @@ class Formula:
         _refuse_bare_names(text, columns)
         self._text, self._columns = text, columns
         self.offsets: list[Atom] = []  # What stands inside each offset(...), once `terms` has run.
+        self.groupings: list[Atom] = []  # Likewise the column of each (1 | ...).
         self._backticked: set[str] = set()
         self.removed: list[Atom] = []
         self.names: dict[Atom, str] = {}  # Where the name in outputs is not the text: Q("x") stays as typed.
@@ -122,10 +123,13 @@ class Formula:
         """The terms, in order of appearance. The intercept is left out: thresholds take its place."""
         self._dot = dot
         self._has_offset = False
+        self._has_bar = False
         try:
             products = list(self._sum(self._right).values())
         except RecursionError:
             raise FormulaError("The formula is nested too deeply; write it with fewer brackets.") from None
+        if self._has_bar:
+            products = self._without_intercepts(products)
         if not self._has_offset:
             return products
         offsets = [product for product in products if any(map(_is_offset, product))]
@@ -138,14 +142,28 @@ class Formula:
         self.offsets = list(dict.fromkeys(_offset_argument(product[0]) for product in offsets))
         return [product for product in products if product not in offsets]
 
+    def _without_intercepts(self, products: list[Product]) -> list[Product]:
+        intercepts = [product for product in products if any(map(_is_random_intercept, product))]
+        self.groupings = []
+        for product in intercepts:
+            code = product[0].text.partition("|")[2].strip()
+            name = code.replace(" ", "") if code.replace(" ", "") in self._columns else None
+            if name is None and len(product) == 1:
+                name = code if code.isidentifier() else quoted_name(ast.parse(code, mode="eval").body)
+            if name is None or len(product) > 1:
+                raise FormulaError(f"The formula's random effect cannot be fitted. {r_hints.RANDOM_EFFECT}")
+            self.groupings.append(Atom(name, True))
+        return [product for product in products if product not in intercepts]
+
     def named_atoms(self) -> set[Atom]:
         """The atoms of the terms that are written out, as opposed to those of ``.``."""
         return {atom for product in self.terms([]) for atom in product}
 
-    def offset_atoms(self) -> list[Atom]:
-        if "offset" in self._text:
+    def atoms_beside_terms(self) -> list[Atom]:
+        """Those of the offsets and the random intercepts."""
+        if "offset" in self._text or "|" in self._text:
             self.terms([])
-        return self.offsets
+        return self.offsets + self.groupings
 
     def _sum(self, node: Any) -> _Terms:
         signed = []
@@ -170,6 +188,7 @@ class Formula:
         if kind == "PYTHON_EXPR":
             self.dotted |= node.token.extra == "."
             self._has_offset |= node.token.extra.startswith("offset(")
+            self._has_bar |= "|" in node.token.extra
             atoms = [Atom(name, True) for name in self._dot] if node.token.extra == "." else [self._atom(node)]
             return {frozenset([atom]): (atom,) for atom in atoms}
         if kind == "+":
@@ -228,6 +247,10 @@ def _is_offset(atom: Atom) -> bool:
         return False
     call = ast.parse(atom.text, mode="eval").body
     return isinstance(call, ast.Call) and isinstance(call.func, ast.Name)
+
+
+def _is_random_intercept(atom: Atom) -> bool:
+    return not atom.is_column and atom.text.startswith("1 |")
 
 
 def _offset_argument(atom: Atom) -> Atom:

@@ -8,8 +8,9 @@ import re
 POWER = "^ is not a power in Python. Write I(x ** 2) for a square, and (a + b) ** 2 for all two-way interactions."
 _CLUSTERS = "fit(cov_type='cluster', cov_kwds={'groups': 'g'})"
 RANDOM_EFFECT = (
-    f"There are no random effects. Allow for the groups in the standard errors with {_CLUSTERS}, or add C(g) as a "
-    "fixed effect."
+    "The only random effect is an intercept for one column, written (1 | g). For a second grouping, add C(h) as a "
+    "fixed effect; for labels that repeat within it, join both into one column. For slopes that vary between "
+    f"groups, leave the term out and use {_CLUSTERS}."
 )
 CONDITIONS = "Join conditions with &, | and ~, each condition in brackets: I((a > 1) & (b > 2))."
 _NATURAL = "cr(x, df=3, constraints='center'), a natural cubic spline"
@@ -25,7 +26,8 @@ _FUNCTIONS = {
     **dict.fromkeys(("paste", "paste0", "interaction"), "a:b, or C(a + '_' + b) for text columns"),
     **dict.fromkeys(("mean", "sd"), "center(x) or standardize(x), which remember the training rows"),
     **dict.fromkeys(("cbind", "Surv"), "one ordinal outcome, with a row per case or counts in weights="),
-    **dict.fromkeys(("cluster", "Error", "frailty"), _CLUSTERS),
+    **dict.fromkeys(("Error", "frailty"), "(1 | g)"),
+    "cluster": _CLUSTERS,
     "as.integer": "x.astype(int)",
     "as.logical": "x.astype(bool)",
     "as.Date": "pd.to_datetime(x)",
@@ -50,7 +52,7 @@ _NAMES = {"TRUE": "True", "FALSE": "False", "T": "True", "F": "False", "NA": "np
 _SYNTAX = {
     r"%in%": "For %in%, write x.isin([...]); for a nested factor, write a / b.",
     r"%/?%": "Write % for R's %%, and // for %/%.",
-    r"\([^()]*\b[01]\b[^()|]*\|": RANDOM_EFFECT,
+    r"\([^()]*\b[01]\b[^()|]*\||(?<!\w)\([\w +]*\|\|": RANDOM_EFFECT,
     r"&&|\|\|": CONDITIONS,
     r"\^": POWER,
     r"!(?!=)": "Write ~ for R's !, as in I(~flag).",

@@ -19,7 +19,7 @@ from mtclm_stats.fitted.fit_warnings import fit_warnings
 from mtclm_stats.fitted.fitted import needs_data
 from mtclm_stats.fitted.point_fit import PointFit
 from mtclm_stats.fitted.source import PointSource
-from mtclm_stats.fitted.study_options import with_clusters
+from mtclm_stats.fitted.study_options import refuse_random_intercepts, with_clusters
 from mtclm_stats.inference.covariance import covariance_of, covariance_warnings
 from mtclm_stats.inference.covariance_options import read_covariance_options
 from mtclm_stats.inference.prevalence import with_prevalence
@@ -85,6 +85,7 @@ def assemble(
 def refit(
     fitted: PointFit, cov_type: str | None, cov_kwds: Mapping[str, Any] | None, use_t: bool | None = None
 ) -> PointFit:
+    refuse_random_intercepts(fitted.description, "refit", "This fit has no penalty to remove.")
     source = needs_data(fitted.source, "refit")
     request = read_covariance_options(source.training.rows, fitted.description.setup, cov_type, cov_kwds, use_t, source)
     problem = source.problem.pooled()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+import pandas as pd
 
 from mtclm_stats._typing import Floats
 from mtclm_stats.core.probabilities import log_probabilities
@@ -11,6 +12,8 @@ from mtclm_stats.exceptions import InferenceError
 from mtclm_stats.fitted.fitted import needs_data
 from mtclm_stats.fitted.point_fit import PointFit
 from mtclm_stats.fitted.study_options import refuse_sampling_weights
+
+_NO_GAIN = 1e-6  # A statistic below this is rounding.
 
 
 def likelihood_ratio(fitted: PointFit, restricted: PointFit) -> tuple[float, float, int]:
@@ -32,11 +35,32 @@ def likelihood_ratio(fitted: PointFit, restricted: PointFit) -> tuple[float, flo
             f"The fits use different rows, outcomes or weights ({mine.x.n_rows} and {theirs.x.n_rows} rows). Drop "
             "the incomplete rows first, and fit both on what is left."
         )
-    df = fitted.estimates.df_model - restricted.estimates.df_model
-    if df <= 0 or not _contains(fitted, restricted):
+    df = fitted.n_params - restricted.n_params
+    if df <= 0 or not _contains(fitted, restricted) or not _contains_intercepts(fitted, restricted):
         raise InferenceError("The restricted fit is not nested in this one. Call it on the larger fit, or compare AIC.")
     statistic = max(2 * (fitted.estimates.llf - restricted.estimates.llf), 0.0)
-    return statistic, float(chdtrc(df, statistic)), df
+    tails = [chdtrc(df - k, statistic) if k < df else statistic < _NO_GAIN for k in range(3)]
+    return statistic, float(np.dot(_mixture(fitted, restricted), tails)), df
+
+
+def _mixture(fitted: PointFit, restricted: PointFit) -> tuple[float, float, float]:
+    """The shares of chi-squared on the test's degrees of freedom, on one fewer and on two (Stram and Lee 1994).
+
+    For two correlated intercepts against none the true shares depend on the data, and these are the safe bound.
+    """
+    added = fitted.description.random_names.size - restricted.description.random_names.size
+    if added == 0:
+        return 1.0, 0.0, 0.0
+    random = fitted.description.setup.random
+    return (0.25, 0.5, 0.25) if added == 2 and random and not random.correlated else (0.5, 0.5, 0.0)
+
+
+def _contains_intercepts(fitted: PointFit, other: PointFit) -> bool:
+    mine, theirs = (fit.description.setup.random for fit in (fitted, other))
+    if mine is None or theirs is None:
+        return theirs is None
+    clusters = (pd.factorize(needs_data(fit.source, "compare_lr_test").training.clusters)[0] for fit in (fitted, other))
+    return set(theirs.tasks) <= set(mine.tasks) and theirs.correlated <= mine.correlated and np.array_equal(*clusters)
 
 
 def _directions(fitted: PointFit) -> tuple[Floats, Floats]:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import operator
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -92,6 +94,9 @@ def model_fault(first: Fitted, other: Fitted) -> str:
     if outcomes[0] != outcomes[1] or mine.structure != theirs.structure:
         return "they differ in their outcome, its observed levels, their tasks or their link. Fit one model to all."
     options = {name: (getattr(mine.setup, name), getattr(theirs.setup, name)) for name in ("weight_type", "prevalence")}
+    intercepts = (setup.random and replace(setup.random, n_clusters=()) for setup in (mine.setup, theirs.setup))
+    if operator.ne(*intercepts):
+        return "they differ in their random intercepts. Fit one model to all, with the same correlated=."
     return _column_fault(first, other) or option_fault(options)
 
 
@@ -174,15 +179,19 @@ def _recentred(fit: PointFit, center: Floats) -> tuple[Floats, Floats]:
     covariance = fit.require_covariance()
     estimates = fit.estimates
     change = fit.estimated.uncentring(fit.description.center - center)
-    params = fit.description.layout.pack(estimates.coef, estimates.centred_thresholds)[covariance.index]
+    params = fit.description.layout.pack(estimates.coef, estimates.centred_thresholds, estimates.dispersion)[
+        covariance.index
+    ]
     return change @ params, change @ covariance.matrix @ change.T
 
 
-def _covariance(covariances: list[Covariance], params: Floats, matrices: Floats) -> Covariance:
+def _covariance(fits: list[PointFit], params: Floats, matrices: Floats) -> Covariance:
+    covariances = [fit.require_covariance() for fit in fits]
     within = matrices.mean(axis=0)
     between = between_imputations(params, covariances=True)
     within, between = (within + within.T) / 2, (between + between.T) / 2
     known = np.all([member.matrix.diagonal() > 0 for member in covariances], axis=0)
+    known[fits[0].estimated.extra] = True  # One on the edge of its range has no variance within that imputation.
     # A file of format 1 does not hold its degrees of freedom.
     task_df = np.min([member.task_df for member in covariances if member.task_df] or [[]], axis=0)
     return replace(
@@ -201,8 +210,9 @@ def pool_fits(fits: list[PointFit]) -> PooledFit:
     description = pooled_description([fit.description for fit in fits])
     each = [fit.estimates for fit in fits]
     params, matrices = (np.array(part) for part in zip(*(_recentred(fit, description.center) for fit in fits)))
-    covariance = _covariance([fit.require_covariance() for fit in fits], params, matrices)
-    notes = list(dict.fromkeys(note for member in each for note in member.notes))
+    covariance = _covariance(fits, params, matrices)
+    counts = Counter(note for member in each for note in member.notes)
+    notes = [note if n == len(fits) else f"In {n} of the {len(fits)} imputations: {note}" for note, n in counts.items()]
     if len(sizes := {fit.description.setup.n_rows for fit in fits}) > 1:
         notes.append(
             f"The fits use from {min(sizes):,} to {max(sizes):,} rows, as in a subgroup that an imputed column "
@@ -215,6 +225,7 @@ def pool_fits(fits: list[PointFit]) -> PooledFit:
         each[0],
         coef=_mean([member.coef for member in each]),
         centred_thresholds=_mean(list(params))[fits[0].estimated.thresholds],
+        dispersion=_mean([member.dispersion for member in each]),
         objective=float(np.mean([member.objective for member in each])),
         llf=float(np.mean([member.llf for member in each])),
         llnull=float(np.mean([member.llnull for member in each])),

@@ -58,6 +58,7 @@ def _all_draws(each: list[Draws]) -> Draws:
         slopes=tuple(vstack(of_task, format="csr") for of_task in zip(*(draws.slopes for draws in each))),
         thresholds=np.vstack([draws.thresholds for draws in each]),
         learnt=np.vstack([draws.learnt for draws in each]),
+        dispersion=np.vstack([draws.dispersion for draws in each]),
         n_imputations=len(each),
     )
 

@@ -11,7 +11,7 @@ import pandas as pd
 
 from mtclm_stats._typing import Floats
 from mtclm_stats.core.matrix import row_chunks
-from mtclm_stats.core.probabilities import crossing, log_given_disease, log_jacobian, log_probabilities
+from mtclm_stats.core.probabilities import crossing, log_given_disease, log_probabilities
 from mtclm_stats.design.design import DesignRows
 from mtclm_stats.exceptions import InferenceError, require_option
 from mtclm_stats.fitted.description import Description
@@ -23,7 +23,7 @@ from mtclm_stats.fitted.uncertainty import Estimate, Linearised
 
 
 def _in_margins(fitted: PointFit, rows: DesignRows, values: Floats, which: str) -> Floats:
-    """Rows by the columns of `values` by thresholds: the derivative of each prediction in each margin."""
+    """Rows by the columns of `values` by the derivatives of each, as in `PointFit.log_jacobian`."""
     description = fitted.description
     structure, observed, n_healthy = description.structure, description.outcome.observed, description.n_healthy
     # What a row lacks does not enter the probabilities that it has, so any margins in order will do there.
@@ -31,15 +31,15 @@ def _in_margins(fitted: PointFit, rows: DesignRows, values: Floats, which: str) 
     margins = np.where(np.isnan(margins), np.arange(structure.n_thresholds), margins)
     if crossing(structure, margins).any():
         raise InferenceError("The cumulative curves cross at these rows, so the delta method does not apply.")
-    logs = log_jacobian(structure, margins)
-    slopes = np.zeros((len(margins), len(description.outcome.labels), structure.n_thresholds))
+    logs = fitted.log_jacobian(margins)
+    slopes = np.zeros((len(margins), len(description.outcome.labels), logs.shape[2]))
     if which == "severity":
         diseased = observed >= n_healthy
         shares = values[:, observed[diseased] - n_healthy, None]
         logs = logs[:, diseased]
         slopes[:, observed[diseased]] = shares * (logs - (shares * logs).sum(axis=1, keepdims=True))
         return slopes[:, n_healthy:]
-    slopes[:, observed] = np.exp(log_probabilities(structure, margins))[:, :, None] * logs
+    slopes[:, observed] = np.exp(log_probabilities(structure, fitted.averaged(margins)))[:, :, None] * logs
     if which == "disease":
         return -slopes[:, :n_healthy].sum(axis=1, keepdims=True)
     if which == "branch":
@@ -86,7 +86,7 @@ class Probabilities:
         n_values = self.values.shape[1]
         for part in row_chunks(positions.size, structure.n_levels * max(structure.n_thresholds, estimated.size)):
             rows = self.rows.take(positions[part])
-            by_margin = _in_margins(fit, rows, self.values[part], self.which).reshape(-1, structure.n_thresholds)
+            by_margin = _in_margins(fit, rows, self.values[part], self.which).reshape(len(rows) * n_values, -1)
             x = np.nan_to_num(rows.x.columns(estimated.columns) - fit.description.center[estimated.columns])
             yield Linearised(self.values[part].ravel(), estimated.gradients(x.repeat(n_values, axis=0), by_margin))
 

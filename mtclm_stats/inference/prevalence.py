@@ -15,6 +15,7 @@ from mtclm_stats.fitted.description import Description
 from mtclm_stats.fitted.estimates import Covariance
 from mtclm_stats.fitted.point_fit import PointFit, PooledFit
 from mtclm_stats.fitted.posterior_fit import PooledPosteriorFit, PosteriorFit
+from mtclm_stats.fitted.study_options import refuse_random_intercepts
 from mtclm_stats.inference.pooling import pool_fits
 from mtclm_stats.inference.posterior_pooling import pool_posteriors
 
@@ -43,6 +44,7 @@ def at_prevalence(description: Description, prevalence: float) -> tuple[Descript
     """The description at another prevalence, and what to add to those thresholds."""
     prevalence = require_number("prevalence", prevalence, 0.0, 1.0)
     structure = description.structure
+    refuse_random_intercepts(description, "with_prevalence", "Sampling cases changes its distribution; leave it out.")
     if structure.link != "logit":
         raise InferenceError(
             f"with_prevalence needs the logit link: with link={structure.link!r}, sampling cases changes the slopes "

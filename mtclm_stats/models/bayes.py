@@ -13,6 +13,7 @@ from mtclm_stats.exceptions import ConvergenceWarning, DataError, listing, requi
 from mtclm_stats.fitted.description import Description
 from mtclm_stats.fitted.posterior_fit import PosteriorFit, SelectionSummary
 from mtclm_stats.fitted.source import Recipe, Source
+from mtclm_stats.fitted.study_options import intercept_clusters, with_clusters
 from mtclm_stats.sampler.credible_sets import SetRule, find_sets
 from mtclm_stats.sampler.draws import MAX_DRAWS, MIN_DRAWS, Mixing
 from mtclm_stats.sampler.kernels.state import SamplerData
@@ -106,11 +107,16 @@ def fit_posterior(model: Any, settings: SamplerOptions) -> PosteriorFit:
     prepared, description = model._prepared, model._prepared.description
     options = {"chains": settings.chains, "draws": settings.draws, "expected_size": settings.expected_size}
     recipe = Recipe().then("fit_bayes", **options, random_state=settings.seed, n_jobs=1, progress=False)
-    source = Source(model=model, training=prepared.training, recipe=recipe, problem=prepared.problem)
+    clusters = intercept_clusters(prepared.training)
+    description = with_clusters(description, prepared.training.rows, clusters)
+    source = Source(model=model, training=prepared.training, recipe=recipe, problem=prepared.problem, clusters=clusters)
     _refuse_inexact(description, source.problem)
     data = data_of(source.problem)
     _refuse_unworkable(description, data, settings.expected_size)
     prior = make_prior(data.candidates.size, settings.expected_size, has_tree_prior(description.structure))
+    if (random := description.setup.random) is not None:
+        data = data._replace(clusters=prepared.training.clusters[source.problem.rows])
+        prior = prior._replace(random_tasks=sum(1 << task for task in random.tasks))
     run = sample(data if prior.is_tree else data._replace(loadings=common_factors(data)), prior, settings)
     notes = _mixing_notes(run.mixing, settings)
     for note in notes:

@@ -56,7 +56,7 @@ class CLM(Model):
     ----------
     %(endog/model, exog)s
     %(parallel, healthy_level/clm, levels, link, family, weights/model, weight_type/model, missing, standardize)s
-    %(unpenalized, penalty_weights)s
+    %(unpenalized, penalty_weights, random_intercept)s
 
     See Also
     --------
@@ -92,6 +92,7 @@ class CLM(Model):
         standardize: bool = True,
         unpenalized: Any = (),
         penalty_weights: Mapping[str, float] | None = None,
+        random_intercept: Any = None,
     ) -> None:
         options = ModelOptions(
             healthy_level=healthy_level,
@@ -104,6 +105,7 @@ class CLM(Model):
             standardize=standardize,
             unpenalized=unpenalized,
             penalty_weights=penalty_weights,
+            random_intercept=random_intercept,
         )
         training = from_arrays(endog, exog, options)
         self._prepared = _prepare(training, options, parallel=parallel, link=link, family=family)

@@ -11,14 +11,30 @@ import numpy as np
 import pandas as pd
 
 from mtclm_stats.core.penalty import Strengths
-from mtclm_stats.exceptions import InferenceError, TuningWarning, listing, refuse_unknown, warn
+from mtclm_stats.exceptions import (
+    InferenceError,
+    TuningWarning,
+    listing,
+    refuse_unknown,
+    require_count,
+    require_option,
+    warn,
+)
 from mtclm_stats.fitted.fit_warnings import fit_warnings
 from mtclm_stats.fitted.source import CovarianceOptions, PointSource, Recipe, Step
 from mtclm_stats.fitted.study import Clusters, groups_of
-from mtclm_stats.fitted.study_options import model_clusters, refuse_sampling_weights
+from mtclm_stats.fitted.study_options import (
+    intercept_clusters,
+    model_clusters,
+    refuse_random_intercepts,
+    refuse_sampling_weights,
+    require_random_intercepts,
+)
 from mtclm_stats.inference.assembly import assemble
 from mtclm_stats.inference.covariance_options import default_covariance_options, read_covariance_options
+from mtclm_stats.mixed.maximum import MOST_POINTS, POINTS
 from mtclm_stats.models.arguments import STAGE_OPTIONS, read_params, read_stages
+from mtclm_stats.models.mixed_fit import fit_intercepts
 from mtclm_stats.models.prepared import Prepared
 from mtclm_stats.parallel import one_blas_thread
 from mtclm_stats.results.check import race_solvers
@@ -35,6 +51,11 @@ from mtclm_stats.tuning.grid_search import Choice, fit_choice, weak_edges
 from mtclm_stats.tuning.paths import PathOptions, fit_grid
 
 _FIT_OPTIONS = ("method", "tol", "maxiter", "start_params", "rho", "polish", "cov_type", "cov_kwds", "use_t")
+_MIXED_OPTIONS = ("n_quad", "correlated", "progress")
+_NO_PENALTY = (
+    "fit_bayes() selects and shrinks beside it. Or leave the term out, and use fit_cv(groups=...), which keeps the "
+    "clusters whole."
+)
 _FIXED_WEIGHTS = (
     "The adaptive weights stay as given in every fold. If they were estimated from any of these rows, the estimates "
     "are far too optimistic: take them from a fit of this model, or use adaptive=True."
@@ -55,6 +76,8 @@ class Folds:
 
 
 def clusters_of(prepared: Prepared, groups: Any = None, strata: Any = None) -> Clusters | None:
+    if groups is None and strata is None and prepared.training.grouping is not None:
+        return intercept_clusters(prepared.training)
     return model_clusters(prepared.training.rows, prepared.description.setup, groups, strata)
 
 
@@ -104,6 +127,17 @@ def _require_l1(stages: Stages, points: list[Strengths]) -> None:
         raise ValueError("l1_weights, adaptive and concave act on the L1 penalty; give l1 too.")
 
 
+def _fit_mixed(
+    model: Any, start: Optimum, request: CovarianceOptions, *, n_quad: Any, correlated: Any, progress: bool | None
+) -> Results:
+    require_option("correlated", correlated, (True, False))
+    n_quad = None if n_quad is None else require_count("n_quad", n_quad, POINTS[0], MOST_POINTS)
+    recipe = Recipe().then("fit", n_quad=n_quad, correlated=correlated, use_t=request.use_t, progress=False)
+    source = _source(model, recipe, start, PenalisedProcedure(start.penalty, Stages()), covariance=request)
+    description = model._prepared.description
+    return Results(fit_intercepts(description, source, n_quad=n_quad, correlated=correlated, progress=progress))
+
+
 @one_blas_thread()
 def fit(
     model: Any,
@@ -114,13 +148,22 @@ def fit(
     cov_type: str | None,
     cov_kwds: Mapping[str, Any] | None,
     use_t: bool | None,
+    n_quad: int | None,
+    correlated: bool,
+    progress: bool | None,
 ) -> Results:
     prepared: Prepared = model._prepared
     problem, description = prepared.problem, prepared.description
-    refuse_unknown(given, prepared.penalties.names + STAGE_OPTIONS + _FIT_OPTIONS)
+    refuse_unknown(given, prepared.penalties.names + STAGE_OPTIONS + _FIT_OPTIONS + _MIXED_OPTIONS)
     penalty = prepared.penalties.read({name: value for name, value in given.items() if name not in STAGE_OPTIONS})
     stages = read_stages(given, description, problem)
     _require_l1(stages, [penalty])
+    if any(penalty.values):
+        refuse_random_intercepts(description, "A penalised fit", _NO_PENALTY)
+    if cov_type not in (None, "nonrobust"):
+        refuse_random_intercepts(description, f"cov_type={cov_type!r}", "Leave out one or the other.")
+    if n_quad is not None or correlated is not True:
+        require_random_intercepts(description, "n_quad or correlated")
     request = read_covariance_options(prepared.training.rows, description.setup, cov_type, cov_kwds, use_t)
     if any(penalty.values) and (cov_type not in (None, "nonrobust") or use_t):
         raise InferenceError("cov_type and use_t apply to unpenalised fits; after a penalty, use refit(cov_type=...).")
@@ -131,6 +174,8 @@ def fit(
         start = fitter.solver.admissible(fitter.terms(penalty), scaled)
     recipe = _recipe(model, "fit", {**given, "method": "newton" if any(penalty.values) else "admm"})
     found = fitter.fit(penalty, start)
+    if description.setup.random is not None:
+        return _fit_mixed(model, found, request, n_quad=n_quad, correlated=correlated, progress=progress)
     procedure = PenalisedProcedure(penalty, stages)
     source = _source(model, recipe, found, procedure, clusters=request.clusters, covariance=request)
     return Results(assemble(description, source))
@@ -138,12 +183,14 @@ def fit(
 
 @one_blas_thread()
 def compare_solvers(prepared: Prepared, given: Mapping[str, Any], tol: float) -> pd.DataFrame:
+    refuse_random_intercepts(prepared.description, "compare_solvers", "Compare fits with different n_quad instead.")
     rows = race_solvers(prepared.problem, prepared.problem.terms(prepared.penalties.read(given)), tol)
     columns = ["objective", "kkt", "max_coef_diff", "iterations", "seconds", "converged", "status"]
     return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="solver"), columns)
 
 
 def _read_path_options(prepared: Prepared, grid: Any, progress: bool | None, given: Mapping[str, Any]) -> PathOptions:
+    refuse_random_intercepts(prepared.description, "A penalised fit", _NO_PENALTY)
     options = SolverOptions(given["method"], given["tol"], given["maxiter"])
     stages = read_stages(given, prepared.description, prepared.problem)
     points = prepared.penalties.read_grid(grid)
@@ -272,6 +319,7 @@ def fit_ic(
 
 def fit_select(model: Any, *, random_state: Any, n_jobs: int | None, progress: bool | None) -> Results:
     prepared: Prepared = model._prepared
+    refuse_random_intercepts(prepared.description, "fit_select", "Use fit_bayes().")
     if not prepared.description.has_odds_ratios:
         raise ValueError("fit_select needs the logit link, since its priors are on log odds ratios. Use fit_cv().")
     remedy = "Use fit_cv(), with groups= for sampling units, or wald_test_terms()."

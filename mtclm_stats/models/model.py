@@ -141,9 +141,15 @@ class Model:
         concave: str | None = None,
         concavity: float | None = None,
         relax: float | None = None,
+        n_quad: int | None = None,
+        correlated: bool = True,
+        progress: bool | None = None,
         **l1_by_task: float,
     ) -> Results:
         """Fit by maximum likelihood, or with any mix of penalties.
+
+        With a random intercept, it maximises the marginal likelihood and takes no penalty. The solver's options then
+        only shape the start, which is the fit without the intercept.
 
         Parameters
         ----------
@@ -154,7 +160,13 @@ class Model:
             Fixes the ADMM step, which otherwise adapts.
         polish : bool
             Whether ADMM finishes with Newton steps on its support.
-        %(cov_type, cov_kwds, use_t, stages, l1_by_task)s
+        %(cov_type, cov_kwds, use_t, stages)s
+        n_quad : int, optional
+            The adaptive Gauss–Hermite points for each random intercept, from 5 to 150. By default, more and more
+            until the estimates stop moving.
+        correlated : bool
+            Whether the two tasks' random intercepts may be correlated.
+        %(progress, l1_by_task)s
 
         Returns
         -------
@@ -183,15 +195,19 @@ class Model:
         )
         penalties |= _given(l1_weights=l1_weights, adaptive=adaptive, concave=concave, concavity=concavity, relax=relax)
         options = SolverOptions(method=method, tol=tol, maxiter=maxiter, rho=rho, polish=polish)
-        return fits.fit(
-            self,
-            penalties | l1_by_task,
-            options,
-            start_params=start_params,
-            cov_type=cov_type,
-            cov_kwds=cov_kwds,
-            use_t=use_t,
-        )
+        with progress_option(progress):
+            return fits.fit(
+                self,
+                penalties | l1_by_task,
+                options,
+                start_params=start_params,
+                cov_type=cov_type,
+                cov_kwds=cov_kwds,
+                use_t=use_t,
+                n_quad=n_quad,
+                correlated=correlated,
+                progress=progress,
+            )
 
     fit_regularized = fit
 
@@ -401,7 +417,8 @@ class Model:
 
         Samples the exact likelihood under a spike-and-slab prior that learns how many effects there are, how large
         they are, and how much the tasks share. It takes any tree with the logit link, and a `CLM` that is
-        multinomial, or cumulative with parallel slopes. Weights must count individuals.
+        multinomial, or cumulative with parallel slopes. Weights must count individuals. The rows are taken as
+        independent, unless the model has a random intercept such as ``(1 | id)``.
 
         Parameters
         ----------

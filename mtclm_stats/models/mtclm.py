@@ -15,6 +15,7 @@ from mtclm_stats.exceptions import refusing_unknown_keywords, require_option
 from mtclm_stats.families.cumulative.family import Cumulative
 from mtclm_stats.families.links import LINKS
 from mtclm_stats.fitted.description import Presentation
+from mtclm_stats.fitted.study_options import refuse_random_intercepts
 from mtclm_stats.models import fits
 from mtclm_stats.models.arguments import caller_namespace
 from mtclm_stats.models.model import Model
@@ -50,7 +51,7 @@ class MtCLM(Model):
     ----------
     %(endog/model, exog)s
     %(healthy_level, levels, severity, unstaged, link, weights/model, weight_type/model, missing, standardize)s
-    %(loss_scale, unpenalized, penalty_weights, group_by)s
+    %(loss_scale, unpenalized, penalty_weights, group_by, random_intercept)s
 
     See Also
     --------
@@ -89,6 +90,7 @@ class MtCLM(Model):
         unpenalized: Any = (),
         penalty_weights: Mapping[str, float] | None = None,
         group_by: str = "column",
+        random_intercept: Any = None,
     ) -> None:
         options = ModelOptions(
             healthy_level=healthy_level,
@@ -103,6 +105,7 @@ class MtCLM(Model):
             penalty_weights=penalty_weights,
             loss_scale=loss_scale,
             group_by=group_by,
+            random_intercept=random_intercept,
         )
         training = from_arrays(endog, exog, options)
         self._prepared = _prepare(training, options, link)
@@ -178,7 +181,8 @@ class MtCLM(Model):
         """Find a short list of variables with few false discoveries, and estimate their effects.
 
         The list has the highest posterior probability that a search from two lasso paths could find. Its
-        coefficients carry only a light ridge penalty, which keeps them finite under separation.
+        coefficients carry only a light ridge penalty, which keeps them finite under separation. The rows are taken
+        as independent; for clustered ones, use `fit_bayes` with a random intercept.
 
         Parameters
         ----------
@@ -238,6 +242,7 @@ class MtCLM(Model):
         ----------
         .. [1] Shah, R. D. and Samworth, R. J. (2013). Journal of the Royal Statistical Society B 75, 55-80.
         """
+        refuse_random_intercepts(self._prepared.description, "stability_selection", "Use fit_bayes().")
         options = StabilityOptions(
             n_subsamples=n_subsamples,
             threshold=threshold,

@@ -20,6 +20,7 @@ from mtclm_stats.exceptions import DataError, DataWarning, collect_warnings, req
 from mtclm_stats.fitted.description import Description, Presentation, Setup
 from mtclm_stats.fitted.fit_warnings import constant_columns
 from mtclm_stats.models.arguments import PenaltyReader
+from mtclm_stats.models.mixed_fit import read_intercepts
 
 # Some surveys round their weights. A table of counts seldom has this many cells, with a typical one this large.
 _MANY_ROWS = 200
@@ -147,7 +148,7 @@ def _prepare(training: Training, tasks: Structure, presentation: Presentation, s
         design=training.design,
         outcome=training.outcome,
         structure=sample.structure,
-        setup=setup,
+        setup=replace(setup, random=read_intercepts(training, problem, presentation)),
         presentation=presentation,
         center=problem.scaled.center,
         scale=problem.scaled.spread,

@@ -13,6 +13,7 @@ from mtclm_stats.exceptions import require_number, require_option
 from mtclm_stats.fitted.description import Description
 from mtclm_stats.fitted.fitted import Fitted
 from mtclm_stats.fitted.point_fit import PointFit
+from mtclm_stats.inference.variance_components import variance_components
 from mtclm_stats.reporting.cells import Numeral, column, frame_table
 from mtclm_stats.reporting.report import Table
 
@@ -150,3 +151,12 @@ def selected_variables(fitted: Fitted, task: str | None, threshold: float) -> li
     description = fitted.description
     large = np.abs(fitted.slopes) > require_number("threshold", threshold, 0.0, closed=True)
     return list(description.design.index[marked_in(large, list(description.predictor_names), task)])
+
+
+def intercept_tables(fitted: Fitted, alpha: float, estimate: str, error: str) -> list[Table]:
+    """The random intercepts' section, if there are any. `estimate` and `error` head its first columns."""
+    if (random := fitted.description.setup.random) is None:
+        return []
+    frame = variance_components(fitted, alpha).reset_index()
+    frame.columns = ["", estimate, error, f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    return [frame_table(f"Random intercepts: {random.grouping}", frame)]

@@ -6,12 +6,17 @@ from itertools import pairwise
 
 from mtclm_stats.core.tasks import Task
 from mtclm_stats.fitted.description import Description
+from mtclm_stats.fitted.fitted import cluster_notes
 from mtclm_stats.fitted.point_fit import PointFit
 from mtclm_stats.inference.covariance import text_by_task, uses_expected_information
 from mtclm_stats.inference.prevalence import sample_sizes
 from mtclm_stats.reporting.cells import Numeral
 from mtclm_stats.reporting.report import Fact
 
+INDEPENDENT_ROWS = (
+    "The rows are taken as independent. If patients or centres have several, the list will hold false entries: "
+    "use fit_bayes() on an MtCLM or a CLM with a random intercept, such as (1 | id)."
+)
 _LONGEST_FORMULA = 200
 _LONE_STRATUM = {
     "certainty": "adds no variance",
@@ -97,6 +102,11 @@ def _side_facts(description: Description) -> list[Fact]:
     for task, offsets in zip(description.task_names, design.offset_names):
         if offsets:
             facts.append((f"Offset, {task}" if task else "Offset", " + ".join(offsets)))
+    if (random := description.setup.random) is not None:
+        counts = [f"{count} clusters" for count in random.n_clusters]
+        if description.named_tasks:
+            counts = [f"{count} in {task}" for count, task in zip(counts, description.random_names)]
+        facts.append(("Random intercept", f"{random.grouping}: {', '.join(counts)}"))
     return facts
 
 
@@ -125,6 +135,9 @@ def model_notes(description: Description) -> list[str]:
         notes = [f"A positive coefficient means {'more disease' if description.named_tasks else 'a higher level'}."]
     if not description.has_odds_ratios:
         notes.append(f"The coefficients are on the {structure.link} scale.")
+    notes += cluster_notes(description)
+    if description.setup.random is not None:
+        notes.append("'icc' is the intraclass correlation: the intercept's share of the variance on the latent scale.")
     notes += dict.fromkeys(task.family.note for task in structure.tasks if task.family.note)
     for task in structure.tasks:
         if task.n_thresholds:

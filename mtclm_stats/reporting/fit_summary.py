@@ -15,6 +15,7 @@ from mtclm_stats.inference.wald import wald_table
 from mtclm_stats.reporting.cells import Numeral, numeral
 from mtclm_stats.reporting.estimate_tables import (
     estimate_tables,
+    intercept_tables,
     nonparallel,
     parameter_frame,
     shown_slots,
@@ -22,7 +23,7 @@ from mtclm_stats.reporting.estimate_tables import (
     tied_coefficients,
     tied_tasks,
 )
-from mtclm_stats.reporting.facts import data_facts, design_facts, model_notes
+from mtclm_stats.reporting.facts import INDEPENDENT_ROWS, data_facts, design_facts, model_notes
 from mtclm_stats.reporting.report import Fact, Report, Table
 
 _ALL_ROWS_UP_TO = 30
@@ -67,8 +68,8 @@ def fit_report(fitted: PointFit, alpha: float) -> Report:
     notes = [sign, *legend, *_slope_notes(fitted), *reading, *design_notes, *_penalty_notes(fitted)]
     outcome, model, used, dropped, *others = data_facts(description)
     facts = dict([outcome, model, used, dropped, *_fit_facts(fitted), *of_design, describe_fit(fitted), *others])
-    notes += fitted.notes
-    tables = [table for table in tables if table.rows]
+    notes += fitted.notes + [INDEPENDENT_ROWS] * _by_selection(fitted)
+    tables = [table for table in tables if table.rows] + intercept_tables(fitted, alpha, "estimate", "std err")
     return Report(description.presentation.title, list(facts.items()), tables, notes)
 
 
@@ -86,6 +87,8 @@ def _fit_facts(fitted: PointFit) -> list[Fact]:
         ("Df Model", Numeral(estimates.df_model)),
         ("Pseudo R-squ.", Numeral(f"{fitted.prsquared:z.4f}")),
     ]
+    if description.setup.random is not None:  # Against thresholds alone, the clusters would count as explained.
+        facts = [facts[0], ("Quadrature points", Numeral(estimates.n_quad)), facts[2]]
     if description.setup.weight_type == "frequency":
         facts += [("AIC", numeral(fitted.aic, 3)), ("BIC", numeral(fitted.bic, 3))]
     facts += [

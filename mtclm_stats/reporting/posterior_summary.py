@@ -8,8 +8,8 @@ import pandas as pd
 from mtclm_stats.exceptions import listing
 from mtclm_stats.fitted.posterior_fit import PosteriorFit
 from mtclm_stats.reporting.cells import Numeral, frame_table
-from mtclm_stats.reporting.estimate_tables import estimate_tables
-from mtclm_stats.reporting.facts import data_facts, model_notes, prevalence_facts
+from mtclm_stats.reporting.estimate_tables import estimate_tables, intercept_tables
+from mtclm_stats.reporting.facts import INDEPENDENT_ROWS, data_facts, model_notes, prevalence_facts
 from mtclm_stats.reporting.posterior_tables import credible_sets_table, posterior_frame, sharing_table
 from mtclm_stats.reporting.report import Report, Table
 from mtclm_stats.sampler.credible_sets import SetRule
@@ -80,6 +80,8 @@ def _notes(posterior: PosteriorFit, fdr: float, shortened: bool) -> list[str]:
         )
         if not posterior.listed_by_task(fdr)[findings.candidates >= 0].any():
             notes.append("No candidate is sure enough for such a list. The average over lists may still predict well.")
+    if description.setup.random is None:
+        notes.append(INDEPENDENT_ROWS)
     if posterior.draws.n_imputations > 1:
         notes.append(
             "The draws of all imputations are taken together. R-hat and ESS are those of the worst imputation."
@@ -119,6 +121,7 @@ def posterior_report(posterior: PosteriorFit, alpha: float, fdr: float) -> Repor
         f"{description.presentation.title}: Posterior",
         data_facts(description) + moved_facts + _facts(posterior),
         estimate_tables(description, shown, headers, digits={"P(in)": 3})
+        + intercept_tables(posterior, alpha, "mean", "sd")
         + _shared_sets(posterior)
         + _sharing(posterior),
         _notes(posterior, fdr, shortened=len(shown) < len(frame)) + moved_notes,

@@ -13,6 +13,7 @@ from mtclm_stats.exceptions import require_count, require_number, require_option
 from mtclm_stats.fitted.fitted import needs_data
 from mtclm_stats.fitted.posterior_fit import PosteriorFit
 from mtclm_stats.fitted.uncertainty import dense_pieces
+from mtclm_stats.inference.variance_components import dispersion_names
 from mtclm_stats.limits import MAX_CELLS
 from mtclm_stats.reporting.estimate_tables import parameter_frame
 from mtclm_stats.sampler.credible_sets import LEAST_INCLUSION, SetRule, find_sets
@@ -93,9 +94,9 @@ def diagnostics(posterior: PosteriorFit) -> pd.DataFrame:
     learnt = learnt_draws(posterior)
     parts = [posterior.findings.mixing.predictors]
     parts += [draws.statistics(values) for values in dense_pieces(posterior.param_draws()[:, probable])]
-    parts.append(draws.statistics(learnt.to_numpy()))
+    parts += [draws.statistics(draws.dispersion), draws.statistics(learnt.to_numpy())]
     names = [f"{task} linear predictors".strip() for task in description.fitted_names]
-    names += [*description.param_names[probable], *(f"prior: {name}" for name in learnt)]
+    names += [*description.param_names[probable], *dispersion_names(posterior), *(f"prior: {name}" for name in learnt)]
     return pd.DataFrame(np.vstack(parts), names, MEASURES)
 
 
@@ -116,6 +117,7 @@ def to_arviz(posterior: PosteriorFit, min_inclusion: float) -> Any:
         raise ValueError(f"{len(draws):,} draws of {columns.size:,} columns are too many; raise min_inclusion.")
     coef = np.stack([posterior.slope_draws(t)[:, columns].toarray() for t in tasks], axis=2)
     variables = {"coef": coef, "thresholds": posterior.threshold_draws()}
+    variables |= dict(zip(dispersion_names(posterior), draws.dispersion.T))
     variables |= {name.replace(" ", "_"): values.to_numpy() for name, values in learnt_draws(posterior).items()}
     return from_dict(
         {"posterior": {name: draws.by_chain(values) for name, values in variables.items()}},

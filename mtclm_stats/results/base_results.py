@@ -15,9 +15,11 @@ from mtclm_stats.effects.contrasts import contrasts
 from mtclm_stats.effects.marginal import marginal_effects
 from mtclm_stats.effects.wording import not_estimable_notes
 from mtclm_stats.exceptions import DataWarning, warn
+from mtclm_stats.fitted.cluster_effects import predict_within_clusters
 from mtclm_stats.fitted.fitted import Fitted
 from mtclm_stats.fitted.prediction import predict
 from mtclm_stats.inference.predictions import estimate_predictions
+from mtclm_stats.results.cluster_methods import ClusterMethods
 from mtclm_stats.results.curve_methods import CurveMethods
 from mtclm_stats.results.effects import Effects
 from mtclm_stats.results.marginal_effects import MarginalEffects
@@ -28,7 +30,7 @@ from mtclm_stats.results.validation_methods import ValidationMethods
 
 
 @documented
-class BaseResults(ValidationMethods, CurveMethods, PlotMethods):
+class BaseResults(ValidationMethods, CurveMethods, PlotMethods, ClusterMethods):
     """The methods that need only estimates and predictions, whatever kind of fit made them."""
 
     _effects_type: ClassVar[type[Effects]] = Effects
@@ -202,7 +204,7 @@ class BaseResults(ValidationMethods, CurveMethods, PlotMethods):
         """
         return MarginalEffects(marginal_effects(self._fitted, variables, at), self._fitted.description, labels)
 
-    def predict(self, new: Any = None, which: str = "prob") -> pd.DataFrame | pd.Series:
+    def predict(self, new: Any = None, which: str = "prob", *, conditional: Any = False) -> pd.DataFrame | pd.Series:
         """Predict, with one output row per input row; incomplete rows give missing values.
 
         A posterior's probabilities are averages over its draws. Without `new`, pooled results give each row the
@@ -216,6 +218,10 @@ class BaseResults(ValidationMethods, CurveMethods, PlotMethods):
             ``"severity"``: P(Y = k | diseased), a column per diseased label. ``"linpred"``: xᵀβ, a column per
             task. ``"disease"``: P(Y ≥ 1). ``"class"``: the likeliest label. ``"mean"``: the expected level.
             ``"branch"``: a column per unordered branch. With such branches there is no "cumprob" and no "mean".
+        conditional : bool or array
+            With a random intercept, probabilities are by default averaged over it, as for someone from an unknown
+            cluster. True takes the training rows of each row's own cluster as given; it reads the clusters from the
+            model's column, unless you give their labels here.
 
         Returns
         -------
@@ -234,7 +240,11 @@ class BaseResults(ValidationMethods, CurveMethods, PlotMethods):
         >>> res.predict(data.head(), which="severity").columns.tolist()
         [1, 2, 3]
         """
-        return predict(self._fitted, new, which)
+        if isinstance(conditional, np.bool_):
+            conditional = bool(conditional)
+        if conditional is False or conditional is None:
+            return predict(self._fitted, new, which)
+        return predict_within_clusters(self._fitted, new, which, conditional)
 
     def get_prediction(self, new: Any = None, which: str = "prob") -> PredictionResults:
         """Predicted probabilities with their uncertainty: by the delta method, or from a posterior's draws.

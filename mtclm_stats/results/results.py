@@ -13,7 +13,7 @@ from mtclm_stats.exceptions import require_option
 from mtclm_stats.fitted.display_names import labelled
 from mtclm_stats.fitted.fitted import needs_data
 from mtclm_stats.fitted.point_fit import PointFit
-from mtclm_stats.fitted.study_options import refuse_sampling_weights
+from mtclm_stats.fitted.study_options import refuse_random_intercepts, refuse_sampling_weights
 from mtclm_stats.inference import assembly, brant, likelihood_ratio
 from mtclm_stats.inference.prevalence import with_prevalence
 from mtclm_stats.inference.profile import profile_intervals
@@ -105,18 +105,18 @@ class Results(WaldResults):
 
     @property
     def df_resid(self) -> float:
-        """`nobs` less the free slopes and the thresholds."""
+        """`nobs` less the free slopes, the thresholds and any variances and correlation."""
         return self._fitted.nobs - self._fitted.n_params
 
     @property
     def aic(self) -> float:
-        """Akaike's criterion, counting the free slopes and the thresholds."""
+        """Akaike's criterion, counting the parameters that `df_resid` does."""
         refuse_sampling_weights(self._fitted.description, "AIC", "Use wald_test(), or compare_models().")
         return self._fitted.aic
 
     @property
     def bic(self) -> float:
-        """Schwarz's criterion, counting the free slopes and the thresholds."""
+        """Schwarz's criterion, counting the parameters that `df_resid` does."""
         refuse_sampling_weights(self._fitted.description, "BIC", "Use wald_test(), or compare_models().")
         return self._fitted.bic
 
@@ -169,6 +169,7 @@ class Results(WaldResults):
         >>> MtCLM.from_formula("y ~ .", data).fit(l1=0.05, fused=0.01).check().ok
         True
         """
+        refuse_random_intercepts(self._fitted.description, "cvxpy", "To check the fit, repeat it with a larger n_quad.")
         source = needs_data(self._fitted.source, "check")
         penalty = source.fit.terms(source.problem)
         return check_solution(source.problem, penalty, source.fit.solution, coef_tol, objective_tol)
@@ -255,6 +256,9 @@ class Results(WaldResults):
 
     def compare_lr_test(self, restricted: Results) -> LikelihoodRatio:
         """The likelihood-ratio test against a nested fit.
+
+        If that lacks a random intercept, its variance of 0 lies on the edge of the range, and the p-value comes from a
+        mixture of chi-squared distributions.
 
         Parameters
         ----------

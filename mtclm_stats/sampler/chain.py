@@ -15,7 +15,9 @@ from mtclm_stats.console import deferred_interrupts
 from mtclm_stats.kernels import LazyKernels
 from mtclm_stats.sampler.kernels.state import (
     BLOCK,
+    CLUSTER,
     COMPONENT,
+    INTERCEPT_CORRELATION,
     N_COMPONENTS,
     N_LEARNT,
     N_OPTIONS,
@@ -71,7 +73,8 @@ def start_chain(data: SamplerData, prior: Prior, rng: np.random.Generator) -> Ch
     """An empty list, under learnt parameters that differ between chains."""
     n_candidates = data.candidates.size
     n_tasks = len(data.exists)
-    learnt = rng.standard_normal(SCALE + 2 * n_tasks if prior.is_tree else N_LEARNT)
+    n_learnt = INTERCEPT_CORRELATION + 1 if prior.random_tasks else N_LEARNT
+    learnt = rng.standard_normal(SCALE + 2 * n_tasks if prior.is_tree else n_learnt)
     learnt[SHARE] -= np.log(prior.share_rate)
     learnt[WIDE] -= np.log(prior.wide_rate)
     learnt[SCALE : SCALE + n_tasks] = np.log(0.4) + 0.5 * learnt[SCALE : SCALE + n_tasks]
@@ -84,6 +87,7 @@ def start_chain(data: SamplerData, prior: Prior, rng: np.random.Generator) -> Ch
         thresholds=np.concatenate(thresholds),
         use=np.zeros(n_candidates, dtype=np.int64),
         learnt=learnt,
+        intercepts=np.zeros((2, data.clusters.max(initial=-1) + 1)),
         lean=np.zeros((2, data.loadings.shape[1])),
         steps=np.ones(learnt.size),
         stretch_steps=np.full((n_tasks, 2), 0.2),
@@ -133,6 +137,7 @@ def make_work(data: SamplerData) -> SamplerWorkspace:
         score=np.zeros(side),
         factor=np.zeros((side, side)),
         solution=np.zeros(side),
+        clusters=np.zeros((2, data.clusters.max(initial=-1) + 1), dtype=CLUSTER),
     )
 
 

@@ -17,6 +17,8 @@ from mtclm_stats.sampler.kernels.state import (
     CORRELATION,
     FIRST,
     FIRST_ONLY,
+    INTERCEPT_CORRELATION,
+    INTERCEPT_SD,
     SCALE,
     SECOND,
     SECOND_ONLY,
@@ -47,6 +49,7 @@ class Draws:
     slopes: tuple[csr_array, ...]  # For each linear predictor, draws by columns.
     thresholds: Floats  # Draws by thresholds.
     learnt: Floats  # Draws by the parameters that `learnt_names` lists.
+    dispersion: Floats  # Draws by that of the random intercepts.
     n_imputations: int = 1  # After pooling, each one's chains follow those of the last.
 
     def __len__(self) -> int:
@@ -99,6 +102,13 @@ def _natural(learnt: Floats, prior: Prior, n_tasks: int) -> Floats:
     return np.column_stack(parts)
 
 
+def _dispersion(learnt: Floats, prior: Prior) -> Floats:
+    sd = np.exp(learnt[:, [INTERCEPT_SD + task for task in range(2) if prior.random_tasks >> task & 1]])
+    if prior.random_tasks != BOTH:
+        return sd
+    return np.column_stack([sd, prior.most_intercept_correlation * np.tanh(learnt[:, INTERCEPT_CORRELATION] / 2)])
+
+
 def gather(data: SamplerData, prior: Prior, chains: Sequence[Chain], thin: int) -> Draws:
     """The draws on the standardised columns, with thresholds that apply to those and to the offset as given."""
     kept = [draw for chain in chains for draw in chain.kept]
@@ -112,8 +122,15 @@ def gather(data: SamplerData, prior: Prior, chains: Sequence[Chain], thin: int) 
     for task, extent in enumerate(data.tasks):
         shift = slopes[task] @ data.center[task] + data.offset_means[task]
         thresholds[:, extent["first_cut"] : extent["end_cut"]] += shift[:, None]
-    learnt = _natural(np.array([draw.learnt for draw in kept]), prior, n_tasks)
-    return Draws(chains=len(chains), thin=thin, slopes=slopes, thresholds=thresholds, learnt=learnt)
+    learnt = np.array([draw.learnt for draw in kept])
+    return Draws(
+        chains=len(chains),
+        thin=thin,
+        slopes=slopes,
+        thresholds=thresholds,
+        learnt=_natural(learnt, prior, n_tasks),
+        dispersion=_dispersion(learnt, prior),
+    )
 
 
 def inclusion_by_chain(data: SamplerData, prior: Prior, chains: Sequence[Chain]) -> Floats:
@@ -143,7 +160,7 @@ class Mixing(NamedTuple):
     """The diagnostics that need the rows or the separate chains, and so are kept beside the draws."""
 
     predictors: Floats  # Tasks by MEASURES: the worst among the rows' linear predictors.
-    r_hat: float  # The highest among those and the thresholds.
+    r_hat: float  # The highest among those, the thresholds and the dispersion.
     inclusion_error: float  # The largest standard error of an inclusion probability between chains; 0 for one chain.
 
     def shortfall(self) -> float:
@@ -198,6 +215,7 @@ def _worst_predictor(data: SamplerData, draws: Draws, task: int) -> Floats:
 def judge_mixing(data: SamplerData, draws: Draws, inclusion: Floats) -> Mixing:
     """`inclusion` has each chain's probabilities along its first axis."""
     predictors = np.array([_worst_predictor(data, draws, task) for task in range(data.tasks.size)])
-    r_hats = np.vstack([predictors, chain_statistics(draws.by_chain(draws.thresholds))])[:, MEASURES.index("r_hat")]
+    others = chain_statistics(draws.by_chain(np.hstack([draws.thresholds, draws.dispersion])))
+    r_hats = np.vstack([predictors, others])[:, MEASURES.index("r_hat")]
     error = inclusion.std(axis=0, ddof=1).max(initial=0.0) / np.sqrt(draws.chains) if draws.chains > 1 else 0.0
     return Mixing(predictors=predictors, r_hat=float(np.fmax.reduce(r_hats)), inclusion_error=float(error))

@@ -42,7 +42,7 @@ def _candidates(inputs: SamplerInputs) -> np.ndarray:
 
 
 def arrange(inputs: SamplerInputs) -> SamplerData:
-    """The sampler's data with empty `loadings`. Finding those is slow, and only the chains need them."""
+    """The sampler's data with empty `loadings` and `clusters`, which only the chains need."""
     n_columns, n_rows = inputs.xt.shape
     n_tasks = len(inputs.bounds)
     center, offset, offset_means = np.zeros((n_tasks, n_columns)), np.zeros((n_tasks, n_rows)), np.zeros(n_tasks)
@@ -81,6 +81,7 @@ def arrange(inputs: SamplerInputs) -> SamplerData:
         candidates=_candidates(inputs),
         fixed=np.flatnonzero(inputs.fixed),
         loadings=np.zeros((n_columns, 0)),
+        clusters=np.zeros(0, dtype=np.int64),
     )
 
 

@@ -19,6 +19,7 @@ from mtclm_stats.fitted.estimates import Covariance, Estimates
 from mtclm_stats.fitted.redundancy import Redundancy
 from mtclm_stats.fitted.study import LONELY_PSU
 from mtclm_stats.limits import MAX_OUTCOME_LEVELS, MAX_UNPENALISED
+from mtclm_stats.mixed.intercepts import RandomIntercepts
 from mtclm_stats.storage.codec import require
 from mtclm_stats.storage.saved_design import read_design, write_design
 
@@ -92,6 +93,19 @@ def _check_tasks(tasks: tuple[Task, ...], n_levels: int) -> None:
     )
 
 
+def _check_intercepts(random: RandomIntercepts, structure: Structure) -> None:
+    known = random.tasks in ((0,), (1,), (0, 1)) and set(random.tasks) <= set(structure.fitted_tasks)
+    counted = len(random.n_clusters) == len(random.tasks) > random.correlated
+    is_pair = structure.is_parallel_cumulative and len(structure.tasks) <= 2 and structure.n_healthy == 1
+    require(known and counted and is_pair, "its random intercepts do not fit its tasks")
+
+
+def check_dispersion(dispersion: Floats, description: Description, *draws: int) -> None:
+    require(dispersion.shape == (*draws, description.layout.n_extra), "its variances do not fit its random intercepts")
+    sd, correlation = dispersion[..., :2], dispersion[..., 2:]
+    require(((sd >= 0) & (sd < 1e50)).all() and (np.abs(correlation) <= 1).all(), "its variances are not valid")
+
+
 def read_description(document: dict[str, Any], namespace: Mapping[str, Any]) -> Description:
     design, outcome = read_design(document, namespace, document["format_version"])
     tasks = tuple(map(_read_task, document["tasks"]))
@@ -101,6 +115,8 @@ def read_description(document: dict[str, Any], namespace: Mapping[str, Any]) -> 
     require(setup.weight_type in ("frequency", "sampling"), "its kind of weights is not known")
     require(setup.lonely_psu in LONELY_PSU, "its treatment of lone sampling units is not known")
     require(setup.prevalence is None or 0 < setup.prevalence < 1, "its prevalence is not a share")
+    if setup.random is not None:
+        _check_intercepts(setup.random, Structure(tasks))
     require(len(presentation.task_titles) == len(tasks), "its titles do not fit its tasks")
     require(set(presentation.l1_names.values()) == set(range(len(tasks))), "its penalties do not fit its tasks")
     require(
@@ -136,7 +152,7 @@ def _check_covariance(covariance: Covariance, description: Description) -> None:
     index, matrix, layout = covariance.index, covariance.matrix, description.layout
     always = np.arange(layout.n_slopes, layout.size)
     require(index.ndim == 1 and always.size <= index.size <= 2 * MAX_UNPENALISED, "its covariance has a wrong size")
-    listed = (np.diff(index) > 0).all() and np.isin(index, description.order).all()
+    listed = (np.diff(index) > 0).all() and np.isin(index, np.append(description.order, always)).all()
     require(
         listed and np.isin(always, index).all(),
         "its covariance is of other parameters",
@@ -192,6 +208,7 @@ def read_estimates(estimates: Estimates, description: Description) -> Estimates:
             are_in_order(structure, thresholds),
             "its thresholds are out of order",
         )
+    check_dispersion(estimates.dispersion, description)
     tied = estimates.tied
     require(tied.ndim == 1 and ((tied >= 0) & (tied < exists.size)).all(), "its ties are of other coefficients")
     require(

@@ -14,7 +14,7 @@ from mtclm_stats.sampler.draws import MAX_DRAWS, MEASURES, MIN_DRAWS, Draws, lea
 from mtclm_stats.sampler.run import LAST_TREE_THIN
 from mtclm_stats.sampler.target import has_tree_prior, why_no_posterior
 from mtclm_stats.storage.codec import require
-from mtclm_stats.storage.saved_fit import are_in_order
+from mtclm_stats.storage.saved_fit import are_in_order, check_dispersion
 
 _LARGEST = 1e50  # Far above any draw on standardised columns, and small enough that no sum overflows.
 
@@ -32,7 +32,7 @@ def write_posterior(posterior: PosteriorFit) -> dict[str, Any]:
         "thresholds": draws.thresholds,
         "learnt": draws.learnt,
         "findings": posterior.findings,
-    }
+    } | ({"dispersion": draws.dispersion} if draws.dispersion.size else {})
 
 
 def _read_slopes(saved: dict[str, Any], n_draws: int, usable: np.ndarray) -> csr_array:
@@ -66,12 +66,15 @@ def _read_draws(saved: dict[str, Any], description: Description) -> Draws:
     require(saved["learnt"].shape == (count, n_learnt) and np.isfinite(saved["learnt"]).all(), "its prior is not valid")
     require(len(saved["slopes"]) == structure.width, "its draws do not fit its tasks")
     slopes = tuple(_read_slopes(task, count, usable) for task, usable in zip(saved["slopes"], description.exists.T))
+    dispersion = saved.get("dispersion", np.empty((count, 0)))
+    check_dispersion(dispersion, description, count)
     return Draws(
         chains=saved["chains"],
         thin=saved["thin"],
         slopes=slopes,
         thresholds=thresholds,
         learnt=saved["learnt"],
+        dispersion=dispersion,
         n_imputations=n_imputations,
     )
 

@@ -11,6 +11,7 @@ from mtclm_stats.fitted.description import Presentation, Setup
 from mtclm_stats.fitted.estimates import Covariance, Estimates
 from mtclm_stats.fitted.posterior_fit import SelectionSummary
 from mtclm_stats.fitted.redundancy import Redundancy
+from mtclm_stats.mixed.intercepts import RandomIntercepts
 from mtclm_stats.sampler.credible_sets import CredibleSet
 from mtclm_stats.sampler.draws import Mixing
 from mtclm_stats.storage.codec import FLOATS, INTS, PLAIN, Record, TupleOf
@@ -97,6 +98,9 @@ _TASK = Record(
         "branches": TupleOf(str),
     },
 )
+_RANDOM = Record(
+    RandomIntercepts, {"grouping": str, "tasks": TupleOf(int), "n_clusters": TupleOf(int), "correlated": bool}
+)
 _SETUP = Record(
     Setup,
     {
@@ -119,6 +123,7 @@ _SETUP = Record(
         "unpenalized": [str],
         "penalty_weights": {str: float},
         "prevalence": (float, None),
+        "random": (_RANDOM, None),
     },
 )
 _PRESENTATION = Record(
@@ -164,6 +169,8 @@ _ESTIMATES = Record(
         "penalised": bool,
         "selection": str,
         "covariance": (_COVARIANCE, None),
+        "dispersion": FLOATS,
+        "n_quad": int,
         "n_crossing": int,
         "notes": [str],
         "redundancies": ([_REDUNDANCY], None),
@@ -202,6 +209,7 @@ _POSTERIOR = Record(
         "slopes": [_SLOPE_DRAWS],
         "thresholds": FLOATS,
         "learnt": FLOATS,
+        "dispersion": FLOATS,
         "findings": _FINDINGS,
     },
 )

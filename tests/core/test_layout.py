@@ -21,13 +21,13 @@ def test_extra_parameters_follow_the_thresholds_and_disturb_nothing():
 def test_gradients_and_uncentring_equal_finite_differences():
     layout, rng = Layout(STRUCTURE, n_columns=3, n_extra=2), np.random.default_rng(0)
     subset = layout.subset(np.array([0, 1, 5, 6, 7, 8, 9, 10]))
-    x, by_margin, point = rng.normal(size=(4, 3)), rng.normal(size=(4, 3)), rng.normal(size=8)
+    x, by_margin, point = rng.normal(size=(4, 3)), rng.normal(size=(4, 5)), rng.normal(size=8)
 
     def margins(values, rows):
         params = np.zeros(layout.size)
         params[subset.index] = values
         coef, thresholds = layout.unpack(params)
-        return thresholds - (rows @ coef)[:, [0, 1, 1]]
+        return np.hstack([thresholds - (rows @ coef)[:, [0, 1, 1]], np.tile(params[layout.extra], (4, 1))])
 
     expected = jacobian(lambda values: (by_margin * margins(values, x)).sum(axis=1), point)
     close(subset.gradients(x[:, subset.columns], by_margin), expected, 1e-8)

@@ -26,7 +26,7 @@ from tests.helpers import close
         ("ns(x, 3)", "cr("),
         ("splines::ns(x, 3)", "cr("),
         ("s(x)", "cr("),
-        ("x + (1|site)", "cluster"),
+        ("x + (1 + x|site)", "cluster"),
         ("x + (1 + x | visits)", "cluster"),
         ("x + (1 || site)", "cluster"),
         ("x + cluster(site)", "cov_type"),

@@ -8,10 +8,12 @@ from numpy.random import Generator
 
 from mtclm_stats._typing import Floats, Ints
 from mtclm_stats.kernels.compiler import helper
+from mtclm_stats.sampler.kernels.cluster_sums import absorbed, let_intercepts_follow
 from mtclm_stats.sampler.kernels.row_sums import add_column, column_cross, fill_gram, log_likelihood, set_coefficient
 from mtclm_stats.sampler.kernels.slab import (
     component_densities,
     fill_slab,
+    log_intercept_prior,
     log_scale_prior,
     log_slab_prior,
     slab_mean,
@@ -22,6 +24,7 @@ from mtclm_stats.sampler.kernels.state import (
     CORRELATION,
     FIRST,
     FIRST_ONLY,
+    INTERCEPT_SD,
     ONE,
     SCALE,
     SECOND,
@@ -75,12 +78,16 @@ def _draw_block(
 ) -> None:
     """Draw some of a task's coefficients jointly, with an intercept that shifts all its thresholds."""
     extent = data.tasks[task]
+    rows = slice(extent.first_row, extent.end_row)
+    ones = data.ones[rows]
     last = columns.size
     fill_gram(data, work, state.coef, task, columns, ZERO)
     work.gram[last, last] = work.score[last] = 0.0
     for i in range(extent.first_row, extent.end_row):
         work.gram[last, last] += work.curvature[task, i]
         work.score[last] += work.residual[task, i]
+    if data.clusters.size:
+        work.gram[last, last] -= absorbed(data, work, task, ones, 0.0, ones, 0.0)
     for k in range(extent.first_cut, extent.end_cut):
         work.gram[last, last] += prior.threshold_sd**-2.0
         work.score[last] += prior.threshold_sd**-2.0 * state.thresholds[k]
@@ -99,8 +106,9 @@ def _draw_block(
         set_coefficient(data, work, state.coef, task, columns[a], work.score[a])
     for k in range(extent.first_cut, extent.end_cut):
         state.thresholds[k] -= work.score[last]
-    rows = slice(extent.first_row, extent.end_row)
-    add_column(-work.score[last], data.ones[rows], 0.0, work.curvature[task][rows], work.residual[task][rows])
+    add_column(-work.score[last], ones, 0.0, work.curvature[task][rows], work.residual[task][rows])
+    if data.clusters.size:
+        let_intercepts_follow(data, work, task, work.score[last], ones, 0.0)
 
 
 @helper
@@ -143,10 +151,10 @@ def stretch(
     adaptation: float,
     rng: Generator,
 ) -> None:
-    """Multiply a task's scale and its used coefficients by one factor; if `whole`, its thresholds too.
+    """Multiply a task's used coefficients and random intercepts by one factor; if `whole`, its thresholds too.
 
     The Pólya–Gamma variables pin this direction when the levels are nearly separable, so the move uses the likelihood
-    itself. The slab's density and the Jacobian of the coefficients cancel.
+    itself. The scales of their priors go along, so that those densities and the Jacobian cancel.
     """
     extent = data.tasks[task]
     n_tasks = data.tasks.size
@@ -161,6 +169,9 @@ def stretch(
     gain += log_scale_prior(state.learnt, prior, n_tasks, n_candidates)
     for k in range(extent.first_cut, extent.end_cut):
         gain += whole * log_factor - 0.5 * (threshold_factor**2 - 1.0) * (state.thresholds[k] / prior.threshold_sd) ** 2
+    if data.clusters.size:
+        log_sd = state.learnt[INTERCEPT_SD + task]
+        gain += log_intercept_prior(log_sd + log_factor, prior) - log_intercept_prior(log_sd, prior)
     accepted = gain > -rng.standard_exponential()
     state.stretch_steps[task, whole] = adapted(state.stretch_steps[task, whole], accepted, adaptation)
     if not accepted:
@@ -173,6 +184,10 @@ def stretch(
             state.coef[task, column] *= factor
     for i in range(extent.first_row, extent.end_row):
         work.selected_eta[task, i] *= factor
+    if data.clusters.size:
+        state.learnt[INTERCEPT_SD + task] += log_factor
+        for cluster in range(state.intercepts.shape[1]):
+            state.intercepts[task, cluster] *= factor
 
 
 @helper

@@ -227,10 +227,13 @@ def scan(data: SamplerData, state: ChainState, work: SamplerWorkspace, sweep: in
             continue
         column = data.candidates[candidate].first
         a = a_curvature = b = b_curvature = 0.0
-        if data.exists[0, column]:
+        if data.clusters.size:
+            a, a_curvature = column_moments(data, work, ZERO, column)
+            b, b_curvature = column_moments(data, work, ONE, column)
+        if data.exists[0, column] and not data.clusters.size:
             x = data.xt[column][first_rows]
             a, a_curvature = moments(x, data.center[0, column], first_residual, first_curvature)
-        if data.exists[1, column]:
+        if data.exists[1, column] and not data.clusters.size:
             x = data.xt[column][second_rows]
             b, b_curvature = moments(x, data.center[1, column], second_residual, second_curvature)
         a, b = a + a_curvature * state.coef[0, column], b + b_curvature * state.coef[1, column]

@@ -9,6 +9,7 @@ from numpy.random import Generator
 from mtclm_stats._typing import Floats, Ints
 from mtclm_stats.kernels.compiler import helper, kernel
 from mtclm_stats.kernels.elementary import exp, log_of_sum
+from mtclm_stats.sampler.kernels.cluster_sums import absorbed, let_intercepts_follow
 from mtclm_stats.sampler.kernels.polya_gamma import polya_gamma
 from mtclm_stats.sampler.kernels.state import SamplerData, SamplerWorkspace
 
@@ -52,7 +53,11 @@ def column_moments(data: SamplerData, work: SamplerWorkspace, task: int, column:
         return 0.0, 0.0
     rows = slice(data.tasks[task].first_row, data.tasks[task].end_row)
     x = data.xt[column][rows]
-    return moments(x, data.center[task, column], work.residual[task][rows], work.curvature[task][rows])
+    center = data.center[task, column]
+    slope, curvature = moments(x, center, work.residual[task][rows], work.curvature[task][rows])
+    if data.clusters.size:
+        curvature -= absorbed(data, work, task, x, center, x, center)
+    return slope, curvature
 
 
 @helper
@@ -62,7 +67,11 @@ def column_cross(data: SamplerData, work: SamplerWorkspace, task: int, column: i
         return 0.0
     rows = slice(data.tasks[task].first_row, data.tasks[task].end_row)
     z, z_center = (data.xt[other], data.center[task, other]) if other >= 0 else (data.ones, 0.0)
-    return _cross(data.xt[column][rows], data.center[task, column], z[rows], z_center, work.curvature[task][rows])
+    x, center = data.xt[column][rows], data.center[task, column]
+    curvature = _cross(x, center, z[rows], z_center, work.curvature[task][rows])
+    if data.clusters.size:
+        curvature -= absorbed(data, work, task, x, center, z[rows], z_center)
+    return curvature
 
 
 @helper
@@ -77,6 +86,8 @@ def set_coefficient(
         x = data.xt[column][rows]
         center = data.center[task, column]
         add_column(-change, x, center, work.curvature[task][rows], work.residual[task][rows])
+        if data.clusters.size:
+            let_intercepts_follow(data, work, task, change, x, center)
 
 
 @helper
@@ -93,7 +104,10 @@ def fill_gram(data: SamplerData, work: SamplerWorkspace, coef: Floats, task: int
             other = columns[b]
             value = 0.0
             if exists[column] and exists[other]:
-                value = _cross(data.xt[column][rows], center[column], data.xt[other][rows], center[other], curvature)
+                x, z = data.xt[column][rows], data.xt[other][rows]
+                value = _cross(x, center[column], z, center[other], curvature)
+                if data.clusters.size:
+                    value -= absorbed(data, work, task, x, center[column], z, center[other])
             work.gram[at + a, at + b] = work.gram[at + b, at + a] = value
     for a in range(columns.size):
         for b in range(columns.size):

@@ -148,6 +148,12 @@ def log_scale_prior(learnt: Floats, prior: Prior, n_tasks: int, n_candidates: in
 
 
 @helper
+def log_intercept_prior(log_sd: float, prior: Prior) -> float:
+    """The log density of a random intercept's log standard deviation, up to a constant."""
+    return log_sd - 2.0 * softplus(2.0 * (log_sd - math.log(prior.intercept_scale)) - math.log(3.0))
+
+
+@helper
 def component_densities(slab: Records, coef: Floats, first: int, size: int, use: int, out: Floats) -> None:
     """Each component's weighted log density at a used candidate's coefficients, without what the slab cannot change."""
     for c in range(slab.size):

@@ -21,6 +21,8 @@ UNUSED, FIRST, SECOND, BOTH = 0, 1, 2, 3
 SHARE, FIRST_ONLY, SECOND_ONLY, CORRELATION, SPREAD, WIDE, SCALE = range(7)
 # A tree's prior has SHARE, SPREAD and the scales, and after those each task's loading on what correlates them.
 N_LEARNT = SCALE + 2
+# With random intercepts, their dispersion follows. A task's log standard deviation is at INTERCEPT_SD + task.
+INTERCEPT_SD, INTERCEPT_CORRELATION = N_LEARNT, N_LEARNT + 2
 MOST_TASKS = 62  # A use is one integer.
 
 # As arguments of helpers. numba compiles a helper once more for each plain integer literal that it is given.
@@ -62,6 +64,9 @@ COMPONENT = _record(
     ]
 )
 OPTION = _record([(name, float) for name in ("log_weight", "precision", "pull")])  # Likewise for one coefficient.
+# One task's view of a cluster. `slope` and `curvature` are the likelihood's at an intercept of 0; `mean` is the prior's
+# given the part that the tasks share; `variance` is then the posterior's.
+CLUSTER = _record([(name, float) for name in ("slope", "curvature", "mean", "variance", "sum", "other_sum")])
 
 
 class SamplerData(NamedTuple):
@@ -79,6 +84,7 @@ class SamplerData(NamedTuple):
     candidates: Records
     fixed: Ints  # The columns that are always in.
     loadings: Floats  # Columns by the factors that they have in common.
+    clusters: Ints  # Each row's; empty without random intercepts.
 
 
 class Prior(NamedTuple):
@@ -99,6 +105,9 @@ class Prior(NamedTuple):
     lean_sd: float = 3.0  # Of the slab's mean per unit of a loading, in scales.
     fixed_sd: float = 2.5
     threshold_sd: float = 10.0
+    random_tasks: int = 0  # Those with a random intercept, as bits.
+    intercept_scale: float = 2.5  # Of their standard deviations, which are half-t on 3 degrees of freedom.
+    most_intercept_correlation: float = 0.99  # It is uniform. At ±1, the tasks' intercepts could not move apart.
 
 
 class ChainState(NamedTuple):
@@ -108,6 +117,7 @@ class ChainState(NamedTuple):
     thresholds: Floats
     use: Ints
     learnt: Floats
+    intercepts: Floats  # Two tasks by clusters.
     lean: Floats  # Two tasks by factors.
     steps: Floats  # The Metropolis step of each learnt parameter from CORRELATION on.
     stretch_steps: Floats  # Tasks by whether the thresholds are stretched too.
@@ -137,7 +147,7 @@ class VariateBatch(NamedTuple):
 class SamplerWorkspace(NamedTuple):
     """Scratch space. Given the Pólya–Gamma variables, a task is a weighted least squares problem."""
 
-    selected_eta: Floats  # Tasks by rows: the linear predictor's part from used candidates.
+    selected_eta: Floats  # Tasks by rows: the linear predictor's part from used candidates and random intercepts.
     fixed_eta: Floats  # The rest of it.
     margins: Floats  # The linear predictor less one threshold.
     omega: Floats  # The Pólya–Gamma variables of that threshold.
@@ -161,6 +171,7 @@ class SamplerWorkspace(NamedTuple):
     score: Floats
     factor: Floats
     solution: Floats
+    clusters: Records  # Two tasks by clusters.
 
 
 class TreeWorkspace(NamedTuple):

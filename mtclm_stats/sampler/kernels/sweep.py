@@ -18,6 +18,7 @@ from mtclm_stats.sampler.kernels.coefficient_moves import (
     stretch,
 )
 from mtclm_stats.sampler.kernels.inclusion_moves import scan, swap_columns, update_pair
+from mtclm_stats.sampler.kernels.intercept_moves import add_intercepts, draw_intercepts, integrate_intercepts
 from mtclm_stats.sampler.kernels.row_sums import augment, refresh_predictors
 from mtclm_stats.sampler.kernels.state import UNUSED, ChainState, DrawBuffer, Prior, SamplerData, SamplerWorkspace
 
@@ -77,8 +78,12 @@ def run_sweeps(
         for sweep in range(start + step * thin, start + (step + 1) * thin):
             for task in range(n_tasks):
                 refresh_predictors(data, work, state.coef, task)
+                if data.clusters.size:
+                    add_intercepts(data, state, work, task)
                 stretch(data, state, work, prior, task, sweep % 2, adaptation, rng)
                 augment(data, work, state.thresholds, task, prior.threshold_sd, rng)
+            if data.clusters.size:
+                integrate_intercepts(data, state, work, prior, adaptation, rng)
             fill_slabs(work, state.learnt, prior, n_tasks)
             used = _change_list(data, state, work, sweep, rng)
             thorough = sweep % THOROUGH == 0
@@ -87,6 +92,8 @@ def run_sweeps(
             for task in range(n_tasks):
                 fill_priors(data, state, work, task, jointly)
                 draw_blocks(data, state, work, prior, task, jointly, rng)
+            if data.clusters.size:
+                draw_intercepts(data, state, work, prior, rng)
             learn_uses(state, prior, used, rng)
             learn_share(data, state, prior, used.size, rng)
             if thorough:
