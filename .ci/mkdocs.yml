@@ -14,6 +14,7 @@ nav:
       - guide/branches.md
       - guide/inference.md
       - guide/designs.md
+      - guide/clusters.md
       - guide/effects.md
       - guide/tuning.md
       - guide/selection.md
@@ -33,11 +34,13 @@ nav:
       - evidence/lists.md
       - evidence/scores.md
       - evidence/branches.md
+      - evidence/clusters.md
       - evidence/paper.md
   - Internals:
       - architecture.md
       - internals/algorithms.md
       - internals/sampler.md
+      - internals/quadrature.md
 validation:
   omitted_files: warn
   anchors: warn
