@@ -27,7 +27,7 @@ from mtclm_stats.exceptions import (
     warn,
 )
 from mtclm_stats.fitted.description import Description
-from mtclm_stats.fitted.study import groups_of
+from mtclm_stats.fitted.study import Clusters, groups_of
 from mtclm_stats.fitted.study_options import training_study
 from mtclm_stats.models.fits import Folds, clusters_of, splits_of
 from mtclm_stats.models.model import Model
@@ -149,6 +149,14 @@ def _require_same_rows(prepared: dict[Any, Prepared]) -> None:
                 f"Model {name!r} uses other rows or weights than the first. Drop the incomplete rows first, and give "
                 "all models the same weights."
             )
+
+
+def _common_clusters(prepared: list[Prepared], groups: Any, strata: Any) -> Clusters | None:
+    """By default those of the models' random intercepts, which must agree."""
+    mixed = [one for one in prepared if one.training.grouping is not None]
+    if groups is None and not all(mixed[0].training.same_clusters(other.training) for other in mixed):
+        raise DataError("The models' random intercepts have different clusters. Give the coarser ones as groups=.")
+    return clusters_of((mixed or prepared)[0], groups, strata)
 
 
 def _by_cross_validation(
@@ -293,9 +301,8 @@ def compare_models(
             f"Unfitted models are cross-validated on their own rows; leave out {listing(given)}, or fit them first."
         )
     else:
-        prepared = [model._prepared for model, _ in pairs.values()]
-        leading = next((one for one in prepared if one.training.grouping is not None), prepared[0])
-        folds = Folds(cv=cv, clusters=clusters_of(leading, groups, strata), random_state=random_state)
+        clusters = _common_clusters([model._prepared for model, _ in pairs.values()], groups, strata)
+        folds = Folds(cv=cv, clusters=clusters, random_state=random_state)
         table = _by_cross_validation(
             pairs, folds, subset=subset, reference=reference, alpha=alpha, n_jobs=n_jobs, progress=progress
         )

@@ -21,7 +21,7 @@ class Grouping:
     """The clusters of all rows of the data, used or not."""
 
     name: str
-    column: str | None  # Its name again, if new rows can be expected to have it.
+    column: str | None  # Its name again, if it is a column of the data.
     labels: list[Label]
     codes: Ints  # Positions in `labels`. A row without a label is a cluster of its own, numbered after those.
     sides: Bools  # Those that have the term.
@@ -29,6 +29,12 @@ class Grouping:
     @property
     def missing(self) -> Bools:
         return self.codes >= len(self.labels)
+
+
+def cluster_codes(values: pd.Series) -> tuple[Ints, list[Label]]:
+    """The `codes` and `labels` of a `Grouping`."""
+    codes, labels = factorize(values)
+    return np.where(codes < 0, len(labels) + np.arange(codes.size), codes), labels
 
 
 def read_grouping(given: Any, rights: list[RightSide], frame: pd.DataFrame, by_label: bool) -> Grouping | None:
@@ -42,11 +48,11 @@ def read_grouping(given: Any, rights: list[RightSide], frame: pd.DataFrame, by_l
     if given is None:
         return None
     values = aligned(given, frame, "random_intercept", by_label)
-    codes, labels = factorize(values)
+    codes, labels = cluster_codes(values)
     return Grouping(
         name="cluster" if values.name is None else str(values.name),
-        column=column_name(given, frame) or (values.name if isinstance(values.name, str) else None),
+        column=column_name(given, frame),
         labels=labels,
-        codes=np.where(codes < 0, len(labels) + np.arange(codes.size), codes),
+        codes=codes,
         sides=np.any([right.tasks for right in rights if right.groupings or not names], axis=0),
     )

@@ -62,6 +62,9 @@ class Training:
         same = np.array_equal(self.levels, other.levels) and np.array_equal(self.weights, other.weights)
         return same and self.rows.index.equals(other.rows.index)
 
+    def same_clusters(self, other: Training) -> bool:
+        return np.array_equal(pd.factorize(self.clusters)[0], pd.factorize(other.clusters)[0])
+
     def has_same_individuals(self, other: Training) -> bool:
         """Whether a row label means the same individual in two imputations of one data set.
 

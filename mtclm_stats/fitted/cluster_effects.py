@@ -76,12 +76,16 @@ def _clusters_of(fitted: Fitted, training: Training, new: Any, given: Any) -> In
         return training.clusters
     frame = fitted.description.design.frame(new)
     if given is True and (given := training.grouping.column) not in frame.columns:
-        raise DataError(
-            f"conditional=True needs each row's {training.grouping.name}. Add that column to the rows, or give their "
-            "labels as conditional=."
-        )
+        remedy = "Give their labels" if given is None else "Add that column to the rows, or give their labels"
+        raise DataError(f"conditional=True needs each row's {training.grouping.name}. {remedy} as conditional=.")
     codes, labels = factorize(aligned(given, frame, "conditional", isinstance(new, pd.DataFrame)))
-    clusters = np.append(match(labels, training.cluster_labels, ignore_case=False), -1)[codes]
+    known = training.cluster_labels
+    places = match(labels, known, ignore_case=False)
+    # The number 7 is the text "7", but "1.10" and "1.1" are two patients.
+    differs = [
+        isinstance(label, str) and isinstance(known[k], str) and label != known[k] for label, k in zip(labels, places)
+    ]
+    clusters = np.append(np.where(differs, -1, places), -1)[codes].astype(np.int64)
     if unknown := np.count_nonzero(clusters < 0):
         warn(
             f"{unknown} of {clusters.size} rows have no {training.grouping.name} that the fit knows, so their "

@@ -68,6 +68,8 @@ class DisplayNames:
         """A study's one dict may serve several models, so a name is refused only if none fits, or it is near one."""
         design = self._description.design
         variables = {*design.roles, self._description.outcome.name, *self._description.branches, *also}
+        if (random := self._description.setup.random) is not None:
+            variables.add(random.grouping)
         known = {*variables, *design.names, *(term.name for term in design.terms)}
         none_fits = known.isdisjoint(self._texts)
         for name in self._texts.keys() - known:
@@ -165,6 +167,8 @@ class DisplayNames:
             for field in ("labels", "healthy", "unstaged")
         }
         dropped = {self.level(outcome.name, label): n for label, n in description.setup.dropped_by_level.items()}
+        random = description.setup.random
+        random = random and replace(random, grouping=self.variable(random.grouping))
         titles = [self._in_title(title) for title in description.presentation.task_titles]
         tasks = [
             replace(task, branches=tuple(map(self.variable, task.branches))) for task in description.structure.tasks
@@ -175,7 +179,7 @@ class DisplayNames:
             presentation=replace(description.presentation, task_titles=titles),
             design=replace(description.design, terms=terms),
             outcome=replace(outcome, name=self.variable(outcome.name), **levels),  # type: ignore[arg-type]
-            setup=replace(description.setup, dropped_by_level=dropped),
+            setup=replace(description.setup, dropped_by_level=dropped, random=random),
         )
 
 

@@ -152,8 +152,10 @@ def cluster_notes(description: Description) -> list[str]:
     """How to read estimates that have a random intercept beside them."""
     if (random := description.setup.random) is None:
         return []
+    is_partial = len(random.tasks) < len(description.structure.fitted_tasks)
+    start = f"In {description.random_names[0]}, coefficients" if is_partial else "Coefficients"
     return [
-        f"Coefficients{' and odds ratios' * description.has_odds_ratios} compare rows of the same {random.grouping}. "
+        f"{start}{' and odds ratios' * description.has_odds_ratios} compare rows of the same {random.grouping}. "
         "Probabilities are averaged over the random intercepts."
     ]
 

@@ -133,11 +133,12 @@ def with_clusters(description: Description, rows: RowsUsed, clusters: Clusters |
     if clusters is None:
         return description
     groups, strata = clusters.given_groups, clusters.given_strata
+    of_intercepts = description.setup.groups_column if description.setup.random else None
     setup = replace(
         description.setup,
         clustered=not clusters.are_rows,
         stratified=strata is not None,
-        groups_column=groups if isinstance(groups, str) else None,
+        groups_column=groups if isinstance(groups, str) else of_intercepts,
         strata_column=strata if isinstance(strata, str) else None,
         lonely_psu=clusters.lonely_psu,
         lone_strata=[] if clusters.lonely_psu == "fail" else list(map(str, lone_strata(rows, clusters))),
@@ -211,6 +212,6 @@ def intercept_clusters(training: Training) -> Clusters | None:
         of_rows=training.clusters,
         strata=np.zeros(training.clusters.max() + 1, dtype=np.int64),
         given_groups=grouping.codes.astype(float)
-        if grouping.missing[training.rows.kept].any() or grouping.column not in training.rows.frame.columns
+        if grouping.missing[training.rows.kept].any() or grouping.column is None
         else grouping.column,
     )

@@ -19,6 +19,7 @@ from mtclm_stats.limits import MAX_COLUMNS
 
 _QUOTED = re.compile(r"""`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'""")
 _OPERATOR = re.compile(r"[-+*/:~ ()]")
+_OTHER_RANDOM_EFFECT = f"The formula's random effect cannot be fitted. {r_hints.RANDOM_EFFECT}"
 
 
 class Atom(NamedTuple):
@@ -114,6 +115,9 @@ class Formula:
                 f"{written!r} is neither a column nor a Python expression.{remedy}\n{node.origin.caretize(4)[:600]}"
             ) from None
         if name is None:
+            # patsy splits (x + 1 | id) at the plus, which would leave a plain intercept.
+            if _is_random_intercept(Atom(code, False)) and not written.startswith("("):
+                raise FormulaError(_OTHER_RANDOM_EFFECT)
             return Atom(code, False)
         if name not in self._backticked:
             self.names.setdefault(Atom(name, True), code)
@@ -151,7 +155,7 @@ class Formula:
             if name is None and len(product) == 1:
                 name = code if code.isidentifier() else quoted_name(ast.parse(code, mode="eval").body)
             if name is None or len(product) > 1:
-                raise FormulaError(f"The formula's random effect cannot be fitted. {r_hints.RANDOM_EFFECT}")
+                raise FormulaError(_OTHER_RANDOM_EFFECT)
             self.groupings.append(Atom(name, True))
         return [product for product in products if product not in intercepts]
 

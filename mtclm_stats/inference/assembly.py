@@ -85,7 +85,7 @@ def assemble(
 def refit(
     fitted: PointFit, cov_type: str | None, cov_kwds: Mapping[str, Any] | None, use_t: bool | None = None
 ) -> PointFit:
-    refuse_random_intercepts(fitted.description, "refit", "This fit has no penalty to remove.")
+    refuse_random_intercepts(fitted.description, "refit", "Call the model's fit(), which takes use_t too.")
     source = needs_data(fitted.source, "refit")
     request = read_covariance_options(source.training.rows, fitted.description.setup, cov_type, cov_kwds, use_t, source)
     problem = source.problem.pooled()

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import numpy as np
-import pandas as pd
 
 from mtclm_stats._typing import Floats
 from mtclm_stats.core.probabilities import log_probabilities
@@ -59,8 +58,8 @@ def _contains_intercepts(fitted: PointFit, other: PointFit) -> bool:
     mine, theirs = (fit.description.setup.random for fit in (fitted, other))
     if mine is None or theirs is None:
         return theirs is None
-    clusters = (pd.factorize(needs_data(fit.source, "compare_lr_test").training.clusters)[0] for fit in (fitted, other))
-    return set(theirs.tasks) <= set(mine.tasks) and theirs.correlated <= mine.correlated and np.array_equal(*clusters)
+    first, second = (needs_data(fit.source, "compare_lr_test").training for fit in (fitted, other))
+    return set(theirs.tasks) <= set(mine.tasks) and theirs.correlated <= mine.correlated and first.same_clusters(second)
 
 
 def _directions(fitted: PointFit) -> tuple[Floats, Floats]:

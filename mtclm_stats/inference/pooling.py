@@ -191,7 +191,7 @@ def _covariance(fits: list[PointFit], params: Floats, matrices: Floats) -> Covar
     between = between_imputations(params, covariances=True)
     within, between = (within + within.T) / 2, (between + between.T) / 2
     known = np.all([member.matrix.diagonal() > 0 for member in covariances], axis=0)
-    known[fits[0].estimated.extra] = True  # One on the edge of its range has no variance within that imputation.
+    known[fits[0].estimated.extra] = True  # One at its boundary has no variance within that imputation.
     # A file of format 1 does not hold its degrees of freedom.
     task_df = np.min([member.task_df for member in covariances if member.task_df] or [[]], axis=0)
     return replace(
@@ -205,8 +205,19 @@ def _covariance(fits: list[PointFit], params: Floats, matrices: Floats) -> Covar
     )
 
 
+def _with_correlations(fits: list[PointFit]) -> list[PointFit]:
+    """Beside a variance of 0 a correlation has no value, so there it takes the mean of the other imputations'."""
+    dispersions = np.array([fit.dispersion for fit in fits])
+    known = dispersions[:, :2].all(axis=1)
+    if known.all() or not known.any():
+        return fits
+    dispersions[~known, 2:] = dispersions[known, 2:].mean(axis=0)
+    return [replace(fit, estimates=replace(fit.estimates, dispersion=row)) for fit, row in zip(fits, dispersions)]
+
+
 def pool_fits(fits: list[PointFit]) -> PooledFit:
     require_comparable(fits)
+    fits = _with_correlations(fits)
     description = pooled_description([fit.description for fit in fits])
     each = [fit.estimates for fit in fits]
     params, matrices = (np.array(part) for part in zip(*(_recentred(fit, description.center) for fit in fits)))

@@ -32,12 +32,13 @@ def _hermite(n_nodes: int) -> tuple[Floats, Floats]:
 
 
 def _count_nodes(link: str, dispersion: Floats) -> int:
-    """Enough for an error near 1e-6; or for draws, which have their own, 1e-4.
+    """Enough for an error near 1e-6. A posterior's draws get half as many, and most of them err by under 1e-4.
 
     The error's logarithm falls with √nodes over the standard deviation, and fastest for the logit.
     """
-    sd = float(np.atleast_2d(dispersion)[:, :2].mean(axis=0).max()) * (1.0 if link == "logit" else 2.0)
-    return min(int(20 + 4 * sd**2) // dispersion.ndim, _MOST_NODES)
+    sd = float(np.quantile(np.atleast_2d(dispersion)[:, :2].max(axis=1), 0.95)) * (1.0 if link == "logit" else 2.0)
+    count = int(20 + 4 * sd**2)
+    return min(count if dispersion.ndim == 1 else count // 2, _MOST_NODES)
 
 
 def _tails(link: Link, margins: Floats, intercepts: Floats) -> tuple[Floats, Floats]:

@@ -42,7 +42,7 @@ def cholesky_factor(dispersion: Floats) -> Floats:
 def dispersion_of(factor: Floats) -> tuple[Floats, Floats]:
     """The inverse of `cholesky_factor` for any signs; and its derivatives in the lower triangle, row by row.
 
-    A parameter at the edge of its range has derivatives of 0. So has the correlation beside a variance of 0.
+    A parameter at the boundary of its range has derivatives of 0. So has the correlation beside a variance of 0.
     """
     sign = np.sign(factor[0, 0])
     if factor.size == 1:

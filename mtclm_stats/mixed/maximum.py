@@ -18,9 +18,10 @@ from mtclm_stats.mixed.likelihood import Derivatives, MarginalLikelihood
 POINTS = (5, 9, 15, 21, 28, 37, 49, 65, 86, 114)
 MOST_POINTS = 150  # Beyond, the outer nodes' weights underflow.
 _SETTLED = 2e-3  # The change between two rules, in a parameter or the log-likelihood. The finer errs by far less.
-_ROUGH = 3e-4
-_EXACT = 1e-6
-_ZERO = 1e-5
+_ROUGH = 3e-4  # The step at which a search ends while the rule may still change,
+_EXACT = 1e-6  # and under the last rule.
+_NO_GAIN = 1e-5  # In the log-likelihood.
+_ZERO = 1e-5  # An entry of the factor that is smaller has converged to the boundary.
 _LONGEST_STEP = 2.0
 _LARGEST_SD = 30.0
 _ROUGH_STEPS = 8
@@ -84,6 +85,11 @@ class _Search:
         in_order = all((np.diff(thresholds[at]) > 0).all() for at in self._likelihood.problem.structure.task_thresholds)
         return in_order and np.abs(values[self._subset.size :]).max() < _LARGEST_SD
 
+    def estimates(self, point: _Point) -> Floats:
+        """The parameters and the standard deviations, which unlike the factor are always determined."""
+        params, factor = self.unpack(point.values)
+        return np.append(params, np.linalg.norm(factor, axis=1))
+
     def kkt(self, point: _Point) -> float:
         return float(np.abs(point.found.gradient).max() / self._likelihood.problem.nobs)
 
@@ -108,7 +114,7 @@ class _Search:
             values[self.free] += length * axes[:, -1]
             if self._is_admissible(values):
                 trial = self.at(values, point.n_quad)
-                if trial.found.loglike > point.found.loglike + _EXACT:
+                if trial.found.loglike > point.found.loglike + _NO_GAIN / 10:
                     return trial
         return None
 
@@ -127,9 +133,11 @@ class _Search:
                 return point, True
             following = following or self._next(point, step * min(1.0, _LONGEST_STEP / length), inverse)
             if following is None:
-                return point, length < _ROUGH  # Along a flat ridge, rounding can end the search.
+                break
             point = following
-        return point, False
+        # Beside a first variance near 0, the factor's second row can turn along a ridge that is all but flat.
+        gradient = point.found.gradient
+        return point, bool(gradient @ _inverse_information(point.found.hessian) @ gradient < _NO_GAIN)
 
 
 def _refine(search: _Search, start: Floats) -> tuple[_Point, bool]:
@@ -138,7 +146,7 @@ def _refine(search: _Search, start: Floats) -> tuple[_Point, bool]:
     for n_quad in POINTS:
         point, reached = search.climb(search.at(start if last is None else last.values, n_quad), _ROUGH, _ROUGH_STEPS)
         if reached and last is not None:
-            moved = np.abs(point.values - last.values).max()
+            moved = np.abs(search.estimates(point) - search.estimates(last)).max()
             gain = abs(point.found.loglike - last.found.loglike)
             if moved < _SETTLED and gain < _SETTLED + 1e-6 * abs(point.found.loglike):
                 return point, True

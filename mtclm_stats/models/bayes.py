@@ -51,7 +51,7 @@ def read_settings(
 def _refuse_inexact(description: Description, problem: Problem) -> None:
     weights = problem.weights
     if needs := why_no_posterior(description.structure):
-        raise ValueError(f"fit_bayes needs {needs}")
+        raise ValueError(f"fit_bayes needs {needs.replace('fit_cv() or ', '') if description.setup.random else needs}")
     if not problem.sample.frequencies:
         raise ValueError(
             "fit_bayes cannot take sampling weights, which give no likelihood. Use fit() for design-based intervals, "

@@ -76,8 +76,10 @@ class Folds:
 
 
 def clusters_of(prepared: Prepared, groups: Any = None, strata: Any = None) -> Clusters | None:
-    if groups is None and strata is None and prepared.training.grouping is not None:
-        return intercept_clusters(prepared.training)
+    if groups is None and (clusters := intercept_clusters(prepared.training)) is not None:
+        if strata is None:
+            return clusters
+        groups = clusters.given_groups
     return model_clusters(prepared.training.rows, prepared.description.setup, groups, strata)
 
 
@@ -130,7 +132,6 @@ def _require_l1(stages: Stages, points: list[Strengths]) -> None:
 def _fit_mixed(
     model: Any, start: Optimum, request: CovarianceOptions, *, n_quad: Any, correlated: Any, progress: bool | None
 ) -> Results:
-    require_option("correlated", correlated, (True, False))
     n_quad = None if n_quad is None else require_count("n_quad", n_quad, POINTS[0], MOST_POINTS)
     recipe = Recipe().then("fit", n_quad=n_quad, correlated=correlated, use_t=request.use_t, progress=False)
     source = _source(model, recipe, start, PenalisedProcedure(start.penalty, Stages()), covariance=request)
@@ -160,9 +161,13 @@ def fit(
     _require_l1(stages, [penalty])
     if any(penalty.values):
         refuse_random_intercepts(description, "A penalised fit", _NO_PENALTY)
+    if start_params is not None or options not in (SolverOptions("admm"), SolverOptions("newton")):
+        what = "A solver with its own method, tol, maxiter or start"
+        refuse_random_intercepts(description, what, "Leave those out; n_quad sets the accuracy.")
     if cov_type not in (None, "nonrobust"):
         refuse_random_intercepts(description, f"cov_type={cov_type!r}", "Leave out one or the other.")
-    if n_quad is not None or correlated is not True:
+    require_option("correlated", correlated, (True, False))
+    if n_quad is not None or not correlated:
         require_random_intercepts(description, "n_quad or correlated")
     request = read_covariance_options(prepared.training.rows, description.setup, cov_type, cov_kwds, use_t)
     if any(penalty.values) and (cov_type not in (None, "nonrobust") or use_t):

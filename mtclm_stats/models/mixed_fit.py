@@ -85,7 +85,10 @@ def read_intercepts(training: Training, problem: Problem, presentation: Presenta
 
 
 def _refuse_fixed_clusters(source: PointSource, random: RandomIntercepts) -> None:
-    """Columns that can give each cluster any value, such as C(id), leave nothing to its intercept."""
+    """Columns that can give each cluster any value, such as C(id), leave nothing to its intercept.
+
+    A posterior needs no such check: its prior keeps most candidates out, however many there are.
+    """
     problem = source.problem
     for task, count in zip(random.tasks, random.n_clusters):
         columns = np.flatnonzero(problem.exists[:, task])
@@ -133,13 +136,13 @@ def _notes(source: PointSource, random: RandomIntercepts, maximum: Maximum) -> l
     ]
     if random.correlated and abs(maximum.dispersion[2]) == 1:
         notes.append(
-            f"The correlation is estimated as {maximum.dispersion[2]:g}, the edge of its range, as is common when the "
-            "clusters say little about it. It has no standard error, and the others take it as known; fit_bayes() "
-            "gives an interval."
+            f"The correlation is estimated as {maximum.dispersion[2]:g}, the boundary of its range, as is common when "
+            "the clusters say little about it. It has no standard error, and the others take it as known; "
+            "fit_bayes() gives an interval."
         )
     if min(random.n_clusters) < FEW_CLUSTERS and not source.covariance.use_t:
         notes.append(
-            f"With {min(random.n_clusters)} clusters, variances tend to be too small, and so do the errors of the "
+            f"With under {FEW_CLUSTERS} clusters, variances tend to be too small, and so do the errors of the "
             "thresholds and of columns that are constant within a cluster. use_t=True or fit_bayes() is safer."
         )
     return notes
@@ -151,7 +154,7 @@ def fit_intercepts(
     """`source.fit` is the fit without the intercepts."""
     problem, start = source.problem, source.fit
     assert description.setup.random is not None
-    random = replace(description.setup.random, correlated=description.setup.random.correlated and correlated)
+    random = replace(description.setup.random, correlated=description.setup.random.correlated and bool(correlated))
     description = replace(description, setup=replace(description.setup, random=random))
     description = with_clusters(description, source.training.rows, source.clusters)
     _refuse_fixed_clusters(source, random)

@@ -148,8 +148,8 @@ class Model:
     ) -> Results:
         """Fit by maximum likelihood, or with any mix of penalties.
 
-        With a random intercept, it maximises the marginal likelihood and takes no penalty. The solver's options then
-        only shape the start, which is the fit without the intercept.
+        With a random intercept, it maximises the marginal likelihood by Newton's method, and takes neither a penalty
+        nor the solvers' options.
 
         Parameters
         ----------

@@ -92,6 +92,7 @@ def _read_setup(options: ModelOptions, training: Training, weight_type: str) -> 
         weighted=options.weights is not None,
         weights_column=column_name(options.weights, training.rows.frame),
         weight_type=weight_type,
+        groups_column=None if training.grouping is None else training.grouping.column,
         unpenalized=[free] if isinstance(free, str) else [str(name) for name in free],
         penalty_weights={
             str(name): require_number(f"penalty_weights[{name!r}]", value, 0.0, 1e30, closed=True)

@@ -32,8 +32,8 @@ class ClusterMethods:
         """The random intercepts' standard deviations, their correlation, and the intraclass correlations.
 
         An intraclass correlation is the intercept's share of the variance on the latent scale. Confidence intervals
-        are symmetric in the log of a standard deviation and in Fisher's z; an estimate on the edge of its range has
-        none. A posterior's are equal-tailed.
+        are symmetric in the log of a standard deviation and in Fisher's z; an estimate at its boundary has none.
+        A posterior's are equal-tailed.
 
         Parameters
         ----------

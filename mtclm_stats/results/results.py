@@ -101,6 +101,7 @@ class Results(WaldResults):
     @property
     def prsquared(self) -> float:
         """McFadden's pseudo R-squared."""
+        refuse_random_intercepts(self._fitted.description, "prsquared", "It would count the clusters as explained.")
         return self._fitted.prsquared
 
     @property
@@ -169,7 +170,7 @@ class Results(WaldResults):
         >>> MtCLM.from_formula("y ~ .", data).fit(l1=0.05, fused=0.01).check().ok
         True
         """
-        refuse_random_intercepts(self._fitted.description, "cvxpy", "To check the fit, repeat it with a larger n_quad.")
+        refuse_random_intercepts(self._fitted.description, "check", "Repeat the fit with a larger n_quad instead.")
         source = needs_data(self._fitted.source, "check")
         penalty = source.fit.terms(source.problem)
         return check_solution(source.problem, penalty, source.fit.solution, coef_tol, objective_tol)
@@ -257,7 +258,7 @@ class Results(WaldResults):
     def compare_lr_test(self, restricted: Results) -> LikelihoodRatio:
         """The likelihood-ratio test against a nested fit.
 
-        If that lacks a random intercept, its variance of 0 lies on the edge of the range, and the p-value comes from a
+        If that lacks a random intercept, its variance of 0 lies on the boundary, and the p-value comes from a
         mixture of chi-squared distributions.
 
         Parameters

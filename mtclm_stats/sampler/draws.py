@@ -49,7 +49,7 @@ class Draws:
     slopes: tuple[csr_array, ...]  # For each linear predictor, draws by columns.
     thresholds: Floats  # Draws by thresholds.
     learnt: Floats  # Draws by the parameters that `learnt_names` lists.
-    dispersion: Floats  # Draws by that of the random intercepts.
+    dispersion: Floats  # Draws by the random intercepts' standard deviations and correlation.
     n_imputations: int = 1  # After pooling, each one's chains follow those of the last.
 
     def __len__(self) -> int:

@@ -103,6 +103,10 @@ def _splits(scored: Scored, source: Source, folding: FoldOptions, rng: np.random
     n_units = count_units(scored.counts, groups, frequencies)
     if n_units < 2:
         raise DataError("All rows are in one group, so none can be held out. Give other groups, or pass new data.")
+    if source.training.grouping is not None and groups is not None:
+        pairs = np.unique(np.column_stack([source.training.clusters, groups]), axis=0)
+        if len(pairs) > source.training.clusters.max() + 1:
+            warn("The groups divide clusters of the random intercept, which flatters the fit.", TuningWarning)
     if cv is None:
         cv = min(_default_folds(scored, source), n_units)
     n_repeats = 1 if folding.n_repeats is None else require_count("n_repeats", folding.n_repeats, 1)

@@ -12,6 +12,7 @@ import pandas as pd
 from mtclm_stats._typing import Bools, Floats, Ints
 from mtclm_stats.data.frames import RowsUsed, aligned, has_names, subset_mask
 from mtclm_stats.design.design import DesignRows
+from mtclm_stats.design.grouping import cluster_codes
 from mtclm_stats.design.inputs import read_weights
 from mtclm_stats.design.outcome import outcome_values
 from mtclm_stats.exceptions import DataError, DataWarning, require_number, require_option, warn
@@ -229,7 +230,10 @@ def with_new_clusters(scored: Scored, setups: Sequence[Setup], options: StudyOpt
     strata = study_options.named_column(frame, [setup.strata_column for setup in setups], "strata", options.strata)
     if options.groups is None:
         study_options.warn_of_lost_design(setups, groups, strata if options.strata is None else options.strata)
-    clusters = _clusters(scored, options, (groups, strata), setups)
+    of_fit: Labels = groups
+    if groups is not None and any(setup.random for setup in setups):  # A row may then lack its label.
+        of_fit = cluster_codes(aligned(groups, frame, "groups"))[0].astype(float)
+    clusters = _clusters(scored, options, (of_fit, strata), setups)
     if clusters is not None and clusters.strata.size == 1 and options.groups is None:
         return _as_independent(scored)
     return replace(scored, study=replace(study, clusters=clusters))

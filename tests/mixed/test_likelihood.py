@@ -134,7 +134,7 @@ def test_few_large_clusters_approach_fixed_effects():
     data = visits(n_clusters=6, size=400, sd=(1, 1))
     res = MtCLM.from_formula("y ~ x + (1 | id)", data).fit()
     close(res.coef.loc["x"], MtCLM.from_formula("y ~ x + id", data).fit().coef.loc["x"], 0.01)
-    assert "With 6 clusters" in str(res.summary().notes)
+    assert "With under 30 clusters" in str(res.summary().notes)
     wider = MtCLM.from_formula("y ~ x + (1 | id)", data).fit(use_t=True)
     assert set(wider.summary_frame()["df"]) == {5}
 
@@ -146,4 +146,13 @@ def test_separation_and_a_variance_without_bound_warn():
     onset = np.random.default_rng(0).normal(size=20)[pd.factorize(data["id"])[0]]
     with pytest.warns(ConvergenceWarning, match="standard deviation"):
         res = CLM.from_formula("y ~ x + (1 | id)", data.assign(y=1 * (data["x"] > onset))).fit()
-    assert not res.converged and "False" in str(res.summary())
+    assert not res.converged and dict(res.summary().facts)["Converged"].startswith("False")
+
+
+@pytest.mark.parametrize("n_quad", [None, 9])
+def test_a_flat_ridge_beside_a_tiny_variance_is_converged(n_quad):
+    data = visits(13, sd=(0.1, 0.1), n_clusters=40)
+    data["x"] = data["x"].mask(data.index % 3 == 0, np.random.default_rng(2).normal(size=len(data)))
+    res = MtCLM.from_formula(FORMULA, data).fit(n_quad=n_quad)
+    assert res.converged and res.variance_components().loc["screening.sd", "ci_upper"] < 2
+    close(res.llf, grid_posteriors(res, data)[0], 1e-4)

@@ -21,6 +21,7 @@ from mtclm_stats import (
     load,
     pool,
 )
+from mtclm_stats.exceptions import TuningWarning
 from mtclm_stats.results.results import Results
 from tests.clusters import FORMULA, LATENT, grid_posteriors, moved, on_grid, visits
 from tests.helpers import close, jacobian
@@ -45,6 +46,7 @@ def test_predictions_are_averages_over_a_plain_grid(data, link, dispersion):
     by_level, prior, _ = on_grid(res, new, link, step=0.07)
     expected = np.einsum("rql,q->rl", by_level, prior)
     close(res.predict(new), expected, 2e-5)
+    # In the first row disease is all but impossible, so the grid cannot condition on it.
     close(res.predict(new, "severity")[1:], expected[1:, 1:] / expected[1:, 1:].sum(axis=1, keepdims=True), 1e-4)
 
 
@@ -217,7 +219,19 @@ def test_plots_draw_the_conditional_means(res):
 
 @pytest.mark.parametrize(
     "term",
-    ["(1 + x | id)", "(x | id)", "(0 + x | id)", "(1 | id) + (1 | y2)", "(1 | id / y2)", "(1 | id:y2)", "(x || id)"],
+    [
+        "(1 + x | id)",
+        "(x | id)",
+        "(0 + x | id)",
+        "(1 | id) + (1 | y2)",
+        "(1 | id / y2)",
+        "(1 | id:y2)",
+        "(x || id)",
+        "(x + 1 | id)",
+        "(x - 1 | id)",
+        "(1 | id + z)",
+        "1 | id",
+    ],
 )
 def test_other_random_effects_are_refused(data, term):
     with pytest.raises(FormulaError, match=r"only random effect is an intercept.*C\(h\).*cov_type"):
@@ -243,7 +257,12 @@ def test_what_cannot_allow_for_the_intercepts_is_refused(res, data):
     methods = [model.fit_cv, model.fit_path, model.fit_ic, model.fit_select, model.stability_selection]
     methods += [model.compare_solvers, lambda: model.fit(l1=0.1), lambda: model.fit(cov_type="HC0")]
     methods += [res.check, res.refit, res.bootstrap, res.get_influence, res.test_proportional_odds]
-    methods += [lambda: res.conf_int(method="profile"), lambda: res.with_prevalence(0.1)]
+    methods += [
+        lambda: res.conf_int(method="profile"),
+        lambda: res.with_prevalence(0.1),
+        lambda: res.prsquared,
+        lambda: model.fit(maxiter=1),
+    ]
     for method in *methods, lambda: model.loglike(res.params):
         with pytest.raises(InferenceError, match=r"cannot allow for the random intercept of 'id'\. \w"):
             method()
@@ -266,3 +285,56 @@ def test_what_cannot_allow_for_the_intercepts_is_refused(res, data):
 
 def test_lists_without_the_term_say_that_rows_are_independent(data):
     assert "taken as independent" in str(MtCLM.from_formula("y ~ x", data).fit_select().summary().notes)
+
+
+def test_a_series_that_is_named_like_a_column_is_not_that_column(data):
+    rows = data.assign(id=pd.factorize(data["id"])[0])
+    res = MtCLM(rows["y"], rows[["x", "z"]], random_intercept=rows["id"] // 2).fit()
+    with pytest.raises(DataError, match="Give their labels"):
+        res.predict(rows, conditional=True)
+    close(res.predict(rows, conditional=rows["id"] // 2), res.predict(conditional=True))
+
+
+def test_pooling_at_the_boundary(data):
+    fit = MtCLM.from_formula(FORMULA, data).fit()._fitted
+    values = [0.0, 0.0, 0.0], [0.02, 1.0, -1.0], [0.01, 1.0, -0.8]
+    table = pool([Results(moved(fit, dispersion=np.array(row))) for row in values]).variance_components()
+    close(table["estimate"][:3], [0.01, 2 / 3, -0.9])
+    assert table.loc["screening.sd", "ci_upper"] < 2
+
+
+def test_strata_do_not_split_the_clusters_of_compared_models(res, data):
+    seen = []
+
+    def recipe(model):
+        seen.append(model._prepared.description.setup.random.n_clusters[0])
+        return model.fit()
+
+    compare_models({"mixed": (res.model, recipe)}, cv=3, strata=(data["z"] > 0).to_numpy())
+    assert sum(seen) == 2 * 50
+
+
+def test_compared_models_must_agree_on_their_clusters(res, data):
+    centres = MtCLM.from_formula("y ~ x + (1 | centre)", data.assign(centre=data["id"].str[-1]))
+    with pytest.raises(DataError, match="different clusters"):
+        compare_models([res.model, centres])
+    with pytest.warns(TuningWarning, match="divide clusters"):
+        res.cross_validate(cv=2, groups=np.arange(len(data)) % 12)
+
+
+def test_text_labels_match_exactly(data):
+    res = MtCLM.from_formula(FORMULA, data.assign(id=data["id"].str[1:])).fit()
+    new = data.iloc[[0, 0]]
+    with pytest.warns(DataWarning, match="1 of 2 rows"):
+        found = res.predict(new.assign(id=["7", "007"]), conditional=True)
+    close(found, [res.predict(new.assign(id=7), conditional=True).iloc[0], res.predict(new).iloc[0]])
+
+
+def test_rows_without_a_label_are_clusters_of_their_own_in_validation(data):
+    gaps = data.assign(id=data["id"].mask((data["y"] == 0) & (data.index < 20)))
+    res = MtCLM.from_formula("y ~ x", gaps, severity="x + (1 | id)").fit()
+    filled = gaps["id"].fillna(gaps.index.to_series().astype(str))
+    close(res.validate(gaps), res.validate(gaps, groups=filled), equal_nan=True)
+    assert "In severity, coefficients and odds ratios compare rows of the same Patient" in str(
+        res.summary(labels={"id": "Patient"}).notes
+    )

@@ -37,6 +37,8 @@ def test_with_many_rows_the_posterior_is_the_likelihood(data, kind, formula, opt
     close(posterior.bse / res.bse, 1 + 0 * res.bse, 0.12)
     mine, theirs = posterior.variance_components(), res.variance_components()
     close((mine["estimate"] - theirs["estimate"]) / theirs["se"], 0 * theirs["se"], 0.5)
+    close(mine["se"] / theirs["se"], 1 + 0 * theirs["se"], 0.2)
+    close((mine["ci_lower"] - theirs["ci_lower"]) / theirs["se"], 0 * theirs["se"], 0.6)
     new = data.head(20)
     close(posterior.get_prediction(new).summary_frame(), res.get_prediction(new).summary_frame(), 0.015)
     close(posterior.predict(new, conditional=True), res.predict(new, conditional=True), 0.025)

@@ -7,7 +7,7 @@ import math
 from numpy.random import Generator
 
 from mtclm_stats._typing import Floats, Ints
-from mtclm_stats.kernels.compiler import helper
+from mtclm_stats.kernels.compiler import helper, pasted
 from mtclm_stats.sampler.kernels.cluster_sums import absorbed, let_intercepts_follow
 from mtclm_stats.sampler.kernels.row_sums import add_column, column_cross, fill_gram, log_likelihood, set_coefficient
 from mtclm_stats.sampler.kernels.slab import (
@@ -138,6 +138,18 @@ def draw_blocks(
 @helper
 def adapted(step: float, accepted: bool, adaptation: float) -> float:
     return step * math.exp(adaptation * (accepted - _ACCEPTANCE))
+
+
+@pasted
+def settle(
+    state: ChainState, at: int, old: float, current: float, proposed: float, adaptation: float, rng: Generator
+) -> float:
+    """Accept a learnt parameter's new value by Metropolis's rule, or put `old` back. Returns the log density there."""
+    accepted = proposed - current > -rng.standard_exponential()
+    state.steps[at] = adapted(state.steps[at], accepted, adaptation)
+    if not accepted:
+        state.learnt[at] = old
+    return proposed if accepted else current
 
 
 @helper

@@ -12,7 +12,7 @@ from numpy.random import Generator
 
 from mtclm_stats._typing import Floats
 from mtclm_stats.kernels.compiler import helper, pasted
-from mtclm_stats.sampler.kernels.coefficient_moves import adapted
+from mtclm_stats.sampler.kernels.coefficient_moves import settle
 from mtclm_stats.sampler.kernels.slab import log_intercept_prior
 from mtclm_stats.sampler.kernels.state import (
     BOTH,
@@ -39,15 +39,12 @@ def _parts(learnt: Floats, prior: Prior, task: int) -> tuple[float, float]:
 
 @helper
 def _log_density(state: ChainState, work: SamplerWorkspace, prior: Prior) -> float:
-    """Of the dispersion, with all intercepts integrated out.
-
-    The first task's `sum` and `other_sum` are left as the precision of each shared normal, and its mean times that.
-    """
+    """Of the dispersion, with all intercepts integrated out. It fills in the shared normals' posteriors."""
     unbounded = state.learnt[INTERCEPT_CORRELATION]
     total = unbounded - 2.0 * softplus(unbounded)
     shared = work.clusters[0]
     for cluster in shared:
-        cluster.sum, cluster.other_sum = 1.0, 0.0
+        cluster.shared_precision, cluster.shared_pull = 1.0, 0.0
     for task in range(2):
         total += log_intercept_prior(state.learnt[INTERCEPT_SD + task], prior)
         loading, own_variance = _parts(state.learnt, prior, task)
@@ -55,10 +52,10 @@ def _log_density(state: ChainState, work: SamplerWorkspace, prior: Prior) -> flo
             cluster = work.clusters[task, c]
             shrinkage = 1.0 / (1.0 + own_variance * cluster.curvature)
             total += 0.5 * (math.log(shrinkage) + cluster.slope**2 * own_variance * shrinkage)
-            shared[c].sum += loading * loading * cluster.curvature * shrinkage
-            shared[c].other_sum += loading * cluster.slope * shrinkage
+            shared[c].shared_precision += loading * loading * cluster.curvature * shrinkage
+            shared[c].shared_pull += loading * cluster.slope * shrinkage
     for cluster in shared:
-        total += 0.5 * (cluster.other_sum**2 / cluster.sum - math.log(cluster.sum))
+        total += 0.5 * (cluster.shared_pull**2 / cluster.shared_precision - math.log(cluster.shared_precision))
     return total
 
 
@@ -85,20 +82,17 @@ def integrate_intercepts(
         old = state.learnt[at]
         state.learnt[at] += state.steps[at] * rng.standard_normal()
         proposed = _log_density(state, work, prior)
-        accepted = proposed - current > -rng.standard_exponential()
-        state.steps[at] = adapted(state.steps[at], accepted, adaptation)
-        if accepted:
-            current = proposed
-        else:
-            state.learnt[at] = old
+        current = settle(state, at, old, current, proposed, adaptation, rng)
     _log_density(state, work, prior)
-    for cluster in work.clusters[0]:  # `sum` becomes the shared normal.
-        cluster.sum = cluster.other_sum / cluster.sum + rng.standard_normal() / math.sqrt(cluster.sum)
+    for cluster in work.clusters[0]:
+        cluster.shared = cluster.shared_pull / cluster.shared_precision + rng.standard_normal() / math.sqrt(
+            cluster.shared_precision
+        )
     for task in range(data.tasks.size):
         loading, own_variance = _parts(state.learnt, prior, task)
         for c in range(work.clusters.shape[1]):
             cluster = work.clusters[task, c]
-            cluster.mean = loading * work.clusters[0, c].sum
+            cluster.mean = loading * work.clusters[0, c].shared
             cluster.variance = own_variance / (1.0 + own_variance * cluster.curvature)
         for i in range(data.tasks[task].first_row, data.tasks[task].end_row):
             cluster = work.clusters[task, data.clusters[i]]

@@ -55,10 +55,15 @@ def _set_component(
 
 
 @helper
+def spread_of(learnt: Floats, prior: Prior) -> float:
+    return prior.least_spread + (1.0 - prior.least_spread) * logistic(learnt[SPREAD])
+
+
+@helper
 def fill_slab(slab: Records, learnt: Floats, prior: Prior, n_tasks: int, humps: bool) -> None:
     """Spell out the mixture. The weights are odds against a candidate's being unused."""
     correlation = prior.most_correlation * (2.0 * logistic(learnt[CORRELATION]) - 1.0)
-    spread = prior.least_spread + (1.0 - prior.least_spread) * logistic(learnt[SPREAD]) if humps else 1.0
+    spread = spread_of(learnt, prior) if humps else 1.0
     first, second = math.exp(learnt[SCALE]), math.exp(learnt[SCALE + 1])
     hump = math.sqrt(1.0 - spread * spread)
     log_narrow = -softplus(learnt[WIDE])

@@ -64,9 +64,20 @@ COMPONENT = _record(
     ]
 )
 OPTION = _record([(name, float) for name in ("log_weight", "precision", "pull")])  # Likewise for one coefficient.
-# One task's view of a cluster. `slope` and `curvature` are the likelihood's at an intercept of 0; `mean` is the prior's
-# given the part that the tasks share; `variance` is then the posterior's.
-CLUSTER = _record([(name, float) for name in ("slope", "curvature", "mean", "variance", "sum", "other_sum")])
+# One task's view of a cluster.
+CLUSTER = _record(
+    [
+        ("slope", float),  # The likelihood's, at an intercept of 0,
+        ("curvature", float),  # and its curvature.
+        ("shared_precision", float),  # In the first task only: the posterior of the normal that the tasks share,
+        ("shared_pull", float),
+        ("shared", float),  # and its draw.
+        ("mean", float),  # Given that, the intercept's prior mean,
+        ("variance", float),  # and its posterior variance.
+        ("sum", float),  # Of two columns, weighted by the rows' curvatures.
+        ("other_sum", float),
+    ]
+)
 
 
 class SamplerData(NamedTuple):

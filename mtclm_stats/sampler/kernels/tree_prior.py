@@ -19,8 +19,8 @@ from numpy.random import Generator
 
 from mtclm_stats._typing import Ints
 from mtclm_stats.kernels.compiler import helper, pasted
-from mtclm_stats.sampler.kernels.coefficient_moves import adapted
-from mtclm_stats.sampler.kernels.slab import log_scale_prior
+from mtclm_stats.sampler.kernels.coefficient_moves import settle
+from mtclm_stats.sampler.kernels.slab import log_scale_prior, spread_of
 from mtclm_stats.sampler.kernels.state import (
     SCALE,
     SHARE,
@@ -79,11 +79,6 @@ def log_entry_odds(state: ChainState, tree: TreeWorkspace, prior: Prior, task: i
 
 
 @helper
-def spread_of(state: ChainState, prior: Prior) -> float:
-    return prior.least_spread + (1.0 - prior.least_spread) * logistic(state.learnt[SPREAD])
-
-
-@helper
 def fill_slab_given(
     data: SamplerData,
     state: ChainState,
@@ -103,7 +98,7 @@ def fill_slab_given(
     rest = state.use[candidate] & given & ~(1 << task)
     loading, scale = tree.task_loadings[task], tree.scales[task]
     if size == 1:
-        variance = spread_of(state, prior) ** 2
+        variance = spread_of(state.learnt, prior) ** 2
         steepness = math.sqrt(1.0 - variance) / variance
         common_sign = 0.0  # Its expected value.
         for other in range(tree.scales.size if rest else 0):
@@ -193,12 +188,7 @@ def learn_task(
         old = state.learnt[at]
         state.learnt[at] += state.steps[at] * rng.standard_normal()
         proposed = _log_density(data, state, work, tree, prior, task, members)
-        accepted = proposed - current > -rng.standard_exponential()
-        state.steps[at] = adapted(state.steps[at], accepted, adaptation)
-        if accepted:
-            current = proposed
-        else:
-            state.learnt[at] = old
+        current = settle(state, at, old, current, proposed, adaptation, rng)
     read_learnt(state, tree, prior, task)
 
 
@@ -228,7 +218,5 @@ def learn_spread(
     old = state.learnt[SPREAD]
     current = _log_spread_density(data, state, work, tree, prior)
     state.learnt[SPREAD] += state.steps[SPREAD] * rng.standard_normal()
-    accepted = _log_spread_density(data, state, work, tree, prior) - current > -rng.standard_exponential()
-    state.steps[SPREAD] = adapted(state.steps[SPREAD], accepted, adaptation)
-    if not accepted:
-        state.learnt[SPREAD] = old
+    proposed = _log_spread_density(data, state, work, tree, prior)
+    settle(state, SPREAD, old, current, proposed, adaptation, rng)

@@ -17,6 +17,7 @@ from mtclm_stats.sampler.kernels.row_sums import (
     refresh_predictors,
     set_coefficient,
 )
+from mtclm_stats.sampler.kernels.slab import spread_of
 from mtclm_stats.sampler.kernels.state import (
     SHARE,
     UNUSED,
@@ -40,7 +41,6 @@ from mtclm_stats.sampler.kernels.tree_prior import (
     log_entry_odds,
     odds_of_first_use,
     read_learnt,
-    spread_of,
 )
 from mtclm_stats.sampler.kernels.variates import draw_normal, factorise, logistic
 
@@ -56,7 +56,10 @@ def _log_odds(
     candidate: int,
     rng: Generator,
 ) -> float:
-    """The log odds that a candidate is in a task, with its coefficients there integrated out for `_place` to draw."""
+    """The log odds that a candidate is in a task, with its coefficients there integrated out.
+
+    It also draws the hump that they would come from, and leaves their posterior under it for `_place`.
+    """
     first, size = data.candidates[candidate].first, data.candidates[candidate].size
     log_odds = log_entry_odds(state, tree, prior, task, candidate)
     log_norm, tilt, steepness = fill_slab_given(data, state, work, tree, prior, task, candidate, state.use[candidate])
@@ -66,7 +69,8 @@ def _log_odds(
     for a in range(size):
         work.gram[a, a] += work.prior_precision[first + a]
         work.score[a] += work.prior_pull[first + a]
-    # The odds are summed over the humps, whichever is drawn. A term has none, and a steepness of 0.
+    # A hump adds ±steepness to the score, and so ±shift × score to what `factorise` returns. The odds swap that for
+    # the sum over both humps. A term has none, and a steepness of 0.
     shift = steepness / work.gram[0, 0]
     tilt += shift * work.score[0]
     sign = 1.0 if rng.random() < logistic(2.0 * tilt) else -1.0
@@ -114,7 +118,7 @@ def _change_list(
     rows = slice(data.tasks[task].first_row, data.tasks[task].end_row)
     residual, curvature = work.residual[task][rows], work.curvature[task][rows]
     share_odds = math.exp(state.learnt[SHARE])
-    hump = tree.scales[task] * math.sqrt(1.0 - spread_of(state, prior) ** 2)
+    hump = tree.scales[task] * math.sqrt(1.0 - spread_of(state.learnt, prior) ** 2)
     variance = tree.scales[task] ** 2 - hump * hump
     for candidate in range(data.candidates.size):
         if (sweep + candidate) & (state.period[candidate] - 1):
