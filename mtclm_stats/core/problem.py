@@ -30,6 +30,7 @@ class Sample:
     uses: Bools  # Columns by tasks.
     factors: Floats  # Multiplies each column's penalties.
     blocks: Ints  # Runs of equal values form one group.
+    curves: Bools  # The columns of smooth terms' curves. Each follows the column of its line.
     offsets: Floats | None = None  # Rows by tasks; may be NaN where the task does not see the row.
     standardize: bool = True
     per_task: bool = False

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ast
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -19,6 +20,7 @@ from mtclm_stats.exceptions import DataError, DataWarning, FormulaError, listing
 from mtclm_stats.formula import usage
 from mtclm_stats.formula.expression import Expression, columns_of
 from mtclm_stats.formula.factors import Factor
+from mtclm_stats.formula.language import smooth
 from mtclm_stats.formula.parser import Atom, Product
 from mtclm_stats.formula.terms import PlainTerms, Term, code_terms, least_width, merge_terms
 
@@ -68,6 +70,12 @@ class DesignBuilder:
         for atom, source in sources.items():
             if not atom.is_column or atom in apart or kinds[atom.text].kind not in numeric:
                 self._factors[atom] = Factor(self._names.get(atom, atom.text), source)
+        for atom, factor in self._factors.items():
+            if factor.has_smooth and (atom in apart or not _is_one_call(factor.source)):
+                raise FormulaError(
+                    f"{factor.name} cannot be fitted: s() must be a term of its own, outside any interaction, offset "
+                    "or other function. There, use a fixed curve such as cr(x, df=3, constraints='center')."
+                )
         self._plain = [atom.text for atom in atoms if atom not in self._factors]
         self._variables = {name: kinds[name] for factor in self._factors.values() for name in factor.columns}
         for source in sources.values():
@@ -186,6 +194,17 @@ class DesignBuilder:
                     yield coded[numbered[product]]
                 else:
                     yield from self._plain_terms([product[0].text])
+
+
+def _is_one_call(source: str | Expression) -> bool:
+    """Whether it is s(...), with no other inside."""
+    assert not isinstance(source, str)
+    calls = [
+        node
+        for node in ast.walk(source.tree)
+        if isinstance(node, ast.Call) and source.scope.get(getattr(node.func, "id", "")) is smooth.s
+    ]
+    return calls == [source.tree.body]
 
 
 def _complete(design: Design, x: Floats, offsets: Floats | None, seen: Bools) -> Bools:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -43,6 +43,21 @@ class DesignRows:
 
     def take(self, rows: Ints | Bools) -> DesignRows:
         return DesignRows(self.x.take(rows), None if self.offsets is None else self.offsets[rows], self.complete[rows])
+
+
+class Smooth(NamedTuple):
+    """A smooth term's design columns: its *line*, which is the variable itself, and then its *curve*."""
+
+    name: str
+    columns: Ints
+
+    @property
+    def line(self) -> int:
+        return int(self.columns[0])
+
+    @property
+    def curve(self) -> Ints:
+        return self.columns[1:]
 
 
 class Role(NamedTuple):
@@ -113,6 +128,41 @@ class Design:
     def term_of(self) -> Ints:
         """Each column's position in `terms`."""
         return np.repeat(np.arange(len(self.terms)), [len(term.names) for term in self.terms])
+
+    @cached_property
+    def smooths(self) -> list[Smooth]:
+        """The terms of s() that have a curve."""
+        curved = {i for i, factor in enumerate(self.factors) if factor.has_smooth and factor.width > 1}
+        if not curved:
+            return []
+        starts = np.searchsorted(self.term_of, np.arange(len(self.terms))).tolist()
+        return [
+            Smooth(term.name, np.arange(start, start + len(term.names)))
+            for term, start in zip(self.terms, starts)
+            if not curved.isdisjoint(term.factors)
+        ]
+
+    @cached_property
+    def in_smooth(self) -> Bools:
+        """The columns of those terms."""
+        return self._marked(smooth.columns for smooth in self.smooths)
+
+    @cached_property
+    def in_curve(self) -> Bools:
+        return self._marked(smooth.curve for smooth in self.smooths)
+
+    def list_names(self, chosen: Bools | Ints) -> list[str]:
+        """The names of some columns, with a smooth term's own name once in place of its columns'."""
+        names = self.index.to_numpy(dtype=object, copy=True)
+        for smooth in self.smooths:
+            names[smooth.columns] = smooth.name
+        return list(dict.fromkeys(names[chosen]))
+
+    def _marked(self, parts: Iterable[Ints]) -> Bools:
+        marks = np.zeros(len(self.names), dtype=bool)
+        for columns in parts:
+            marks[columns] = True
+        return marks
 
     def term_variables(self, term: Term) -> set[str]:
         if term.column is not None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import keyword
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -13,8 +14,10 @@ from mtclm_stats._typing import Bools, Ints
 from mtclm_stats.data.columns import real_columns
 from mtclm_stats.data.frames import column
 from mtclm_stats.data.labels import factorize
+from mtclm_stats.data.variables import Use, classify
 from mtclm_stats.exceptions import FormulaError
 from mtclm_stats.formula.expression import Expression, columns_of, unknown_column
+from mtclm_stats.formula.language.smooth import FEWEST_VALUES
 from mtclm_stats.formula.parser import Atom, Formula, Product
 
 
@@ -135,6 +138,9 @@ def right_sides(
                 lacking |= _empty_in(frame, np.flatnonzero(levels == levels[beyond].min()), read)
         if lacking:
             products[text] = formula.terms([name for name in dot if name not in lacking])
+    for text, formula in formulas.items():
+        if formula.smoothed:
+            products[text] = _with_smooths(products[text], formula, frame[seen[:, tasks[text]].any(axis=1)])
     if len(formulas) > 1:
         # a:b in one side and b:a in another are one term, which keeps its first spelling.
         spelling: dict[frozenset[Atom], Product] = {}
@@ -148,6 +154,23 @@ def right_sides(
         for text, formula in formulas.items()
     ]
     return rights, names
+
+
+def _with_smooths(products: list[Product], formula: Formula, frame: pd.DataFrame) -> list[Product]:
+    """Put s() around the columns of s(.) that are numbers with many values."""
+
+    def smoothed(atom: Atom) -> Atom:
+        if not (atom.is_column and atom.text in formula.smoothed):
+            return atom
+        values = column(frame, atom.text)
+        if values.nunique() < FEWEST_VALUES or classify(atom.text, values, Use.TERM).kind not in ("number", "integer"):
+            return atom
+        is_bare = atom.text.isidentifier() and not keyword.iskeyword(atom.text)
+        return Atom(f"s({atom.text})" if is_bare else f"s(Q({atom.text!r}))", False)
+
+    removed = {(atom,) for atom in formula.removed if not atom.is_column}
+    found = dict.fromkeys(tuple(map(smoothed, product)) for product in products)
+    return [product for product in found if product not in removed]
 
 
 def _all_real(frame: pd.DataFrame, names: list[str]) -> bool:

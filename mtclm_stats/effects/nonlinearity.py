@@ -19,12 +19,13 @@ from mtclm_stats.effects.estimability import Estimability
 from mtclm_stats.effects.term_subset import TermInputs, TermSubset, evaluate_factor
 from mtclm_stats.effects.typical import ObservedVariables
 from mtclm_stats.exceptions import InferenceError
+from mtclm_stats.fitted.estimates import JointTest
 from mtclm_stats.fitted.point_fit import PointFit
 from mtclm_stats.formula.expression import Expression
 from mtclm_stats.formula.factors import Factor
 from mtclm_stats.formula.language.splines import poly
 from mtclm_stats.formula.parser import quoted_name
-from mtclm_stats.inference.joint import JointTest, joint_table
+from mtclm_stats.inference.joint import joint_table
 from mtclm_stats.inference.wald import slopes_test
 from mtclm_stats.parallel import one_blas_thread
 
@@ -99,6 +100,10 @@ def nonlinearity(fitted: PointFit) -> pd.DataFrame:
     for name, role in description.design.roles.items():
         if role.kind != "number" or not role.factors:
             continue
+        if of_smooths := list(_smooth_rows(fitted, name)):
+            tests += [(f"{name}, {task}", test) for task, _, test in of_smooths]
+            rows += [(name, task, scale) for task, scale, _ in of_smooths]
+            continue
         found = [
             (task, *test) for task, q in zip(effect_headings(description), predictors) for test in tester.of(name, q)
         ]
@@ -111,10 +116,23 @@ def nonlinearity(fitted: PointFit) -> pd.DataFrame:
     if not tests:
         raise InferenceError(
             "No variable has non-linear terms that contain a straight line, so there is nothing to test. Give one a "
-            "spline, as in bs(age, df=4), or a polynomial, as in poly(age, 2)."
+            "spline, as in s(age) or bs(age, df=4), or a polynomial, as in poly(age, 2)."
         )
     index = pd.MultiIndex.from_tuples([(name, task) for name, task, _ in rows], names=["variable", "task"])
     return joint_table(tests, covariance.use_t).set_axis(index).assign(linear_in=[scale for _, _, scale in rows])
+
+
+def _smooth_rows(fitted: PointFit, name: str) -> Iterator[tuple[str, str, JointTest]]:
+    """The task, the argument and the test of each curve of s() in a variable."""
+    description = fitted.description
+    design = description.design
+    headings = dict(zip(description.fitted_names, effect_headings(description)))
+    for test in fitted.estimates.smooths:
+        term = design.terms[design.term_of[design.smooths[test.smooth].line]]
+        if design.term_variables(term) == {name}:
+            task = "(joint)" if test.slot is None else description.slot_names[test.slot]
+            argument = term.name[term.name.index("(") + 1 : -1]
+            yield task if description.structure.width > 1 else headings[""], argument, test.curve
 
 
 class _Tester:

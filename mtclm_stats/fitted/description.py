@@ -164,6 +164,11 @@ class Description:
         return slice(0, self.order.size - self.structure.n_thresholds)
 
     @cached_property
+    def plain_slopes(self) -> Ints:
+        """Those of them that mean something on their own: all but the smooth terms'."""
+        return np.flatnonzero(~self.design.in_smooth[self.layout.locate(self.order[self.user_slopes])[0]])
+
+    @cached_property
     def user_thresholds(self) -> slice:
         return slice(self.user_slopes.stop, self.order.size)
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -55,6 +56,26 @@ class Covariance:
         return missing_share(_variances(self.between, gradients), _variances(self.matrix, gradients))
 
 
+class JointTest(NamedTuple):
+    """Chi-squared on `df`; or, for a fit that uses t, F on `df` and `df_denom`."""
+
+    statistic: float
+    df: int
+    pvalue: float
+    df_denom: float = np.nan
+    obstacle: str = ""  # Why the test is not valid.
+
+
+class SmoothTest(NamedTuple):
+    """What a fit without a penalty says of a smooth term, in one slot or in all."""
+
+    smooth: int  # Its position in `Design.smooths`.
+    slot: int | None
+    edf: float  # The curve's effective degrees of freedom, without the line's.
+    whole: JointTest
+    curve: JointTest
+
+
 @dataclass(frozen=True, kw_only=True)
 class Estimates:
     """The parameters at the optimum, the fit's statistics and the solver's report."""
@@ -66,7 +87,7 @@ class Estimates:
     objective: float
     llf: float
     llnull: float
-    df_model: int
+    df_model: int  # Without the curves of `smooths`.
     kkt: float
     converged: bool
     iterations: int
@@ -79,6 +100,7 @@ class Estimates:
     covariance: Covariance | None = None
     dispersion: Floats = field(default_factory=lambda: np.empty(0))  # Of the random intercepts.
     n_quad: int = 0  # The points per intercept that integrated them.
+    smooths: list[SmoothTest] = field(default_factory=list)
     n_crossing: int = 0
     notes: list[str] = field(default_factory=list)
     redundancies: list[Redundancy] | None = None  # Filled in on saving; with the rows at hand they are found afresh.

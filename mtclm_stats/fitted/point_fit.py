@@ -29,6 +29,7 @@ REFIT_NOTE = (
     "Refitted on variables that were selected from these data: its p-values and intervals ignore the selection, "
     "and are too optimistic."
 )
+SMOOTH_NOTE = "Smoothness was chosen by marginal likelihood. A curve's intervals hold on average along it."
 _TOUCHED = 1e-20  # A task's share of a variance below this is rounding.
 
 
@@ -96,10 +97,15 @@ class PointFit(Fitted):
         return self.source is not None or self.estimates.redundancies is not None
 
     @property
-    def n_params(self) -> int:
+    def df_model(self) -> float:
+        """A whole number, unless curves add their effective degrees of freedom."""
+        return self.estimates.df_model + sum(test.edf for test in self.estimates.smooths if test.slot is not None)
+
+    @property
+    def n_params(self) -> float:
         """The free slopes, the thresholds, and the random intercepts' variances and correlation."""
         random = self.description.setup.random
-        return self.estimates.df_model + self.description.structure.n_thresholds + (random.n_free if random else 0)
+        return self.df_model + self.description.structure.n_thresholds + (random.n_free if random else 0)
 
     @property
     def aic(self) -> float:
@@ -238,6 +244,8 @@ class PointFit(Fitted):
             notes.append(f"The covariance type is {covariance.kind}.")
         if covariance.between is not None:
             notes.append(f"Pooled over {covariance.n_imputations} imputations by Rubin's rules.")
+        if self.estimates.smooths:
+            notes.append(SMOOTH_NOTE)
         if self.is_refit:
             notes.append(REFIT_NOTE)
         return notes

@@ -17,6 +17,8 @@ from mtclm_stats.fitted.description import Description, Setup
 from mtclm_stats.fitted.study import Clusters, Labels, Study
 from mtclm_stats.mixed.intercepts import RandomIntercepts
 
+_FIXED_CURVE = "Use a fixed curve, such as cr(x, df=3, constraints='center')."
+
 
 def _read_labels(rows: RowsUsed, given: Any, what: str) -> tuple[Ints, pd.Index]:
     """Codes for all rows of the data, with −1 for none, and their labels. `given` may cover only the rows used."""
@@ -215,3 +217,9 @@ def intercept_clusters(training: Training) -> Clusters | None:
         if grouping.missing[training.rows.kept].any() or grouping.column is None
         else grouping.column,
     )
+
+
+def refuse_smooths(description: Description, what: str, remedy: str = _FIXED_CURVE) -> None:
+    """Refuse a method that would take a curve's columns for ordinary ones."""
+    if smooths := description.design.smooths:
+        raise InferenceError(f"{what} cannot allow for the smooth term {smooths[0].name}. {remedy}")

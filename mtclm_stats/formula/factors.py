@@ -18,6 +18,7 @@ from mtclm_stats.data.variables import Variable, quoted, read_numbers
 from mtclm_stats.exceptions import DataError, DataWarning, FormulaError, listing, warn
 from mtclm_stats.formula import row_independence
 from mtclm_stats.formula.expression import Evaluation, Expression, columns_of, known_rows
+from mtclm_stats.formula.language import smooth
 from mtclm_stats.formula.language.operands import Labelled, PerRow, kind_of
 from mtclm_stats.limits import MAX_FACTOR_LEVELS
 
@@ -55,6 +56,11 @@ class Factor:
     def is_basis(self) -> bool:
         """Whether its columns are the pieces of one curve, as those of a spline or of poly() are."""
         return self.width > 1 and not isinstance(self.source, str) and bool(self.source.states)
+
+    @property
+    def has_smooth(self) -> bool:
+        """Whether it calls the library's s(). In a design, it then is that call and a term of its own."""
+        return not isinstance(self.source, str) and any(value is smooth.s for value in self.source.scope.values())
 
     def _own(self, data: Columns, rows: Ints) -> dict[str, pd.Series]:
         columns = {name: data.others[name] for name in self.columns}

@@ -19,6 +19,7 @@ from mtclm_stats.limits import MAX_COLUMNS
 
 _QUOTED = re.compile(r"""`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'""")
 _OPERATOR = re.compile(r"[-+*/:~ ()]")
+_SMOOTH_DOT = "s(.)"
 _OTHER_RANDOM_EFFECT = f"The formula's random effect cannot be fitted. {r_hints.RANDOM_EFFECT}"
 
 
@@ -67,6 +68,7 @@ class Formula:
         self._text, self._columns = text, columns
         self.offsets: list[Atom] = []  # What stands inside each offset(...), once `terms` has run.
         self.groupings: list[Atom] = []  # Likewise the column of each (1 | ...).
+        self.smoothed: set[str] = set()  # Likewise the columns that only s(.) brings in. Their terms are plain as yet.
         self._backticked: set[str] = set()
         self.removed: list[Atom] = []
         self.names: dict[Atom, str] = {}  # Where the name in outputs is not the text: Q("x") stays as typed.
@@ -128,10 +130,13 @@ class Formula:
         self._dot = dot
         self._has_offset = False
         self._has_bar = False
+        self._has_smooth_dot = False
+        self._written: set[str] = set()
         try:
             products = list(self._sum(self._right).values())
         except RecursionError:
             raise FormulaError("The formula is nested too deeply; write it with fewer brackets.") from None
+        self.smoothed = set(dot) - self._written if self._has_smooth_dot else set()
         if self._has_bar:
             products = self._without_intercepts(products)
         if not self._has_offset:
@@ -190,10 +195,16 @@ class Formula:
         if kind in ("ZERO", "ONE") or (kind == "-" and args[0].type in ("ZERO", "ONE")):
             return {}
         if kind == "PYTHON_EXPR":
-            self.dotted |= node.token.extra == "."
-            self._has_offset |= node.token.extra.startswith("offset(")
-            self._has_bar |= "|" in node.token.extra
-            atoms = [Atom(name, True) for name in self._dot] if node.token.extra == "." else [self._atom(node)]
+            code = node.token.extra
+            self._has_offset |= code.startswith("offset(")
+            self._has_bar |= "|" in code
+            self._has_smooth_dot |= code == _SMOOTH_DOT
+            if code in (".", _SMOOTH_DOT):
+                self.dotted = True
+                atoms = [Atom(name, True) for name in self._dot]
+            else:
+                atoms = [self._atom(node)]
+                self._written.add(atoms[0].text)
             return {frozenset([atom]): (atom,) for atom in atoms}
         if kind == "+":
             return self._sum(args[0])

@@ -19,10 +19,11 @@ from mtclm_stats.fitted.fit_warnings import fit_warnings
 from mtclm_stats.fitted.fitted import needs_data
 from mtclm_stats.fitted.point_fit import PointFit
 from mtclm_stats.fitted.source import PointSource
-from mtclm_stats.fitted.study_options import refuse_random_intercepts, with_clusters
+from mtclm_stats.fitted.study_options import refuse_random_intercepts, refuse_smooths, with_clusters
 from mtclm_stats.inference.covariance import covariance_of, covariance_warnings
 from mtclm_stats.inference.covariance_options import read_covariance_options
 from mtclm_stats.inference.prevalence import with_prevalence
+from mtclm_stats.inference.smooth_tests import smooth_tests
 from mtclm_stats.parallel import one_blas_thread
 from mtclm_stats.solvers.stages import ConstrainedProcedure, Optimum, support_constraints
 
@@ -57,6 +58,10 @@ def assemble(
             warn(*notice)
     coef, thresholds = problem.unscale(solution.params)
     df_model, tied = _freedom(problem, fit)
+    smooths = []
+    if description.design.smooths and covariance is not None:
+        smooths = smooth_tests(description.design.smooths, source, covariance)
+        df_model -= int(description.design.in_curve[problem.layout.subset(covariance.index).columns].sum())
     estimates = Estimates(
         coef=coef,
         centred_thresholds=thresholds,
@@ -75,6 +80,7 @@ def assemble(
         penalised=fit.penalised,
         selection=selection,
         covariance=covariance,
+        smooths=smooths,
         n_crossing=int(crossing(structure, problem.margins(solution.params)).sum()) if structure.can_cross else 0,
         notes=[*(notice.message for notice in notices), *fit.notes, *notes],
     )
@@ -86,6 +92,7 @@ def refit(
     fitted: PointFit, cov_type: str | None, cov_kwds: Mapping[str, Any] | None, use_t: bool | None = None
 ) -> PointFit:
     refuse_random_intercepts(fitted.description, "refit", "Call the model's fit(), which takes use_t too.")
+    refuse_smooths(fitted.description, "refit", "Use fit() on a formula with the terms that you want to keep.")
     source = needs_data(fitted.source, "refit")
     request = read_covariance_options(source.training.rows, fitted.description.setup, cov_type, cov_kwds, use_t, source)
     problem = source.problem.pooled()
@@ -114,7 +121,7 @@ def fit_again(fitted: PointFit, model: Any, notes: tuple[str, ...] = ()) -> Poin
     """The same fit, with its zeros, ties and prevalence, of a `model` that has other rows or other knots."""
     source = needs_data(fitted.source, "Fitting again")
     prepared = model._prepared
-    problem = prepared.problem.pooled() if fitted.is_refit else prepared.problem
+    problem = prepared.problem.pooled() if fitted.is_refit or fitted.estimates.smooths else prepared.problem
     source = replace(source, model=model, training=prepared.training, problem=problem, fit=source.procedure(problem))
     found = assemble(prepared.description, source, notes, selection=fitted.estimates.selection, quiet=True)
     prevalence = fitted.description.setup.prevalence

@@ -1,7 +1,7 @@
 """Giving the fits to all imputations the natural splines of the first.
 
-The knots and the centring of cr() follow each data set, and so would its coefficients' meaning. Unlike bs(), it is
-defined beyond its outer knots, so the first data set's basis serves all the others, which are fitted again with it.
+The knots and the centring of cr() and s() follow each data set, and so would their coefficients' meaning. Unlike bs(),
+they are defined beyond their outer knots, so the first data set's basis serves the others, which are fitted again.
 """
 
 from __future__ import annotations
@@ -16,6 +16,7 @@ from mtclm_stats.fitted.fitted import Fitted
 from mtclm_stats.fitted.point_fit import PointFit
 from mtclm_stats.fitted.posterior_fit import PosteriorFit
 from mtclm_stats.formula.factors import Factor
+from mtclm_stats.formula.language import smooth
 from mtclm_stats.formula.language.transforms import is_stateful
 from mtclm_stats.inference.assembly import fit_again
 from mtclm_stats.inference.pooling import same_constants
@@ -24,13 +25,18 @@ KNOTS_NOTE = "Each imputation was fitted again with the first one's spline knots
 
 
 def _needs_knots_of(factor: Factor, first: Factor) -> bool:
-    """Whether two factors are the same cr() term, and have learnt different things."""
+    """Whether two factors are the same cr() or s() term, and have learnt different things."""
     mine, theirs = factor.source, first.source
     if isinstance(mine, str) or isinstance(theirs, str) or not (mine.rowwise and mine.code == theirs.code):
         return False
     transforms = [value for value in mine.scope.values() if is_stateful(value)]
-    is_natural = bool(transforms) and all(transform is patsy.cr for transform in transforms)
-    return is_natural and same_constants(mine.scope, theirs.scope) and not same_constants(mine.states, theirs.states)
+    is_natural = bool(transforms) and all(transform in (patsy.cr, smooth.s) for transform in transforms)
+    return (
+        is_natural
+        and factor.width == first.width
+        and same_constants(mine.scope, theirs.scope)
+        and not same_constants(mine.states, theirs.states)
+    )
 
 
 def _model_with_knots(fitted: Fitted, first: Design) -> Any:

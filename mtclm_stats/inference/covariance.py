@@ -17,6 +17,7 @@ from mtclm_stats.exceptions import DataError, MtCLMWarning, Notice, listing
 from mtclm_stats.fitted.description import Description
 from mtclm_stats.fitted.estimates import Covariance
 from mtclm_stats.fitted.source import CovarianceOptions
+from mtclm_stats.kernels.arrays import RIDGE
 from mtclm_stats.solvers.stages import Optimum
 
 _VANISHED = 1e-8  # A sandwich variance below this share of the model's is the solver's rounding.
@@ -129,6 +130,8 @@ def covariance_of(problem: Problem, fit: Optimum, active: ActiveSet, request: Co
         if not all(task_df[t] for t in structure.fitted_tasks):
             raise DataError(_too_few_units(request.kind))
     information = information_matrix(problem, fit, active, expected=uses_expected_information(request.kind, structure))
+    if fit.last_terms is not None:  # With the curves' ridge, this is their posterior covariance.
+        information = information + np.diag(active.reduce(fit.last_terms.table[RIDGE, active.index]) * problem.nobs)
     matrix = solve_with(cholesky(information), np.eye(len(information)))
     if request.kind != "nonrobust":
         meat = score_variance(request, sample, _scores(problem, fit.solution.params, active), active.index.size)

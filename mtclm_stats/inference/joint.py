@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,22 +10,12 @@ from scipy.linalg import qr
 
 from mtclm_stats._typing import Floats, Ints
 from mtclm_stats.exceptions import MtCLMWarning, listing, warn
-from mtclm_stats.fitted.estimates import Covariance
+from mtclm_stats.fitted.estimates import Covariance, JointTest
 from mtclm_stats.fitted.point_fit import PointFit
 from mtclm_stats.fitted.uncertainty import barnard_rubin
 
 _REDUNDANT = 1e-10  # What is left of a constraint beside the others.
 _SINGULAR = 1e-12  # The least eigenvalue of the constraints' correlations.
-
-
-class JointTest(NamedTuple):
-    """Chi-squared on `df`; or, for a fit that uses t, F on `df` and `df_denom`."""
-
-    statistic: float
-    df: int
-    pvalue: float
-    df_denom: float = np.nan
-    obstacle: str = ""  # Why the test is not valid.
 
 
 def is_definite(matrix: Floats) -> bool:

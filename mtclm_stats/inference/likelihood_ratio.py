@@ -10,7 +10,7 @@ from mtclm_stats.core.tasks import Structure
 from mtclm_stats.exceptions import InferenceError
 from mtclm_stats.fitted.fitted import needs_data
 from mtclm_stats.fitted.point_fit import PointFit
-from mtclm_stats.fitted.study_options import refuse_sampling_weights
+from mtclm_stats.fitted.study_options import refuse_sampling_weights, refuse_smooths
 
 _NO_GAIN = 1e-6  # A statistic below this is rounding.
 
@@ -20,6 +20,7 @@ def likelihood_ratio(fitted: PointFit, restricted: PointFit) -> tuple[float, flo
     from scipy.special import chdtrc
 
     for fit in fitted, restricted:
+        refuse_smooths(fit.description, "A likelihood-ratio test", "Use wald_test_terms() or test_nonlinearity().")
         refuse_sampling_weights(fit.description, "A likelihood-ratio test", "Use wald_test() or wald_test_terms().")
     if {fit.require_covariance("A likelihood-ratio test").kind for fit in (fitted, restricted)} != {"nonrobust"}:
         raise InferenceError("A likelihood-ratio test ignores robust covariances; use wald_test() instead.")
@@ -34,7 +35,7 @@ def likelihood_ratio(fitted: PointFit, restricted: PointFit) -> tuple[float, flo
             f"The fits use different rows, outcomes or weights ({mine.x.n_rows} and {theirs.x.n_rows} rows). Drop "
             "the incomplete rows first, and fit both on what is left."
         )
-    df = fitted.n_params - restricted.n_params
+    df = round(fitted.n_params - restricted.n_params)
     if df <= 0 or not _contains(fitted, restricted) or not _contains_intercepts(fitted, restricted):
         raise InferenceError("The restricted fit is not nested in this one. Call it on the larger fit, or compare AIC.")
     statistic = max(2 * (fitted.estimates.llf - restricted.estimates.llf), 0.0)

@@ -19,6 +19,7 @@ from mtclm_stats.fitted.fitted import Fitted
 from mtclm_stats.fitted.point_fit import PointFit, PooledFit
 from mtclm_stats.fitted.uncertainty import between_imputations
 from mtclm_stats.formula.factors import Factor
+from mtclm_stats.inference.smooth_tests import pooled_smooth_tests
 
 _FIX_TRANSFORM = (
     "For a curve, use cr(x, df=3, constraints='center'), and pool the fits before you save them. Otherwise write "
@@ -243,6 +244,7 @@ def pool_fits(fits: list[PointFit]) -> PooledFit:
         kkt=max(member.kkt for member in each),
         converged=all(member.converged for member in each),
         history={},
+        smooths=pooled_smooth_tests([member.smooths for member in each]),
         covariance=covariance,
         n_crossing=max(member.n_crossing for member in each),
         selection="refit" if any(fit.is_refit for fit in fits) else "",

@@ -20,7 +20,7 @@ from mtclm_stats.exceptions import ConvergenceWarning, InferenceError, listing, 
 from mtclm_stats.fitted.fitted import needs_data
 from mtclm_stats.fitted.point_fit import PointFit
 from mtclm_stats.fitted.source import PointSource
-from mtclm_stats.fitted.study_options import refuse_random_intercepts, refuse_sampling_weights
+from mtclm_stats.fitted.study_options import refuse_random_intercepts, refuse_sampling_weights, refuse_smooths
 from mtclm_stats.fitted.uncertainty import critical_value
 from mtclm_stats.parallel import one_blas_thread
 
@@ -124,6 +124,7 @@ def _source(fitted: PointFit) -> PointSource:
     what = "A profile interval"
     remedy = "Use method='wald', or bootstrap()."
     refuse_sampling_weights(fitted.description, what, remedy)
+    refuse_smooths(fitted.description, what)
     refuse_random_intercepts(fitted.description, what, "Use method='wald', or compare_lr_test().")
     source = needs_data(fitted.source, what)
     if fitted.estimates.penalised or not source.fit.solution.diverging:

@@ -11,10 +11,12 @@ import pandas as pd
 from mtclm_stats._typing import Floats, Ints
 from mtclm_stats.exceptions import InferenceError, MtCLMWarning, listing, warn
 from mtclm_stats.fitted.description import Description
+from mtclm_stats.fitted.estimates import JointTest
 from mtclm_stats.fitted.point_fit import PointFit
+from mtclm_stats.fitted.study_options import refuse_smooths
 from mtclm_stats.fitted.uncertainty import Linearised
 from mtclm_stats.inference.constraints import read_constraints
-from mtclm_stats.inference.joint import JointTest, independent_rows, joint_table, joint_test, quiet_test, without_ties
+from mtclm_stats.inference.joint import independent_rows, joint_table, joint_test, quiet_test, without_ties
 
 
 def cov_params(fitted: PointFit) -> pd.DataFrame:
@@ -47,7 +49,7 @@ def odds_ratios(fitted: PointFit, alpha: float) -> pd.DataFrame:
         ratios = np.exp(
             pd.DataFrame({"odds_ratio": fitted.params, "lower": table["ci_lower"], "upper": table["ci_upper"]})
         )
-    return ratios.assign(pvalue=table["pvalue"]).iloc[fitted.description.user_slopes]
+    return ratios.assign(pvalue=table["pvalue"]).iloc[fitted.description.plain_slopes]
 
 
 def _contrast(fitted: PointFit, r_matrix: Any) -> tuple[Floats, Floats, Floats]:
@@ -128,12 +130,15 @@ def wald_test_terms(fitted: PointFit) -> Any:
     covariance = fitted.require_covariance()
     description = fitted.description
     entries, columns, slots = fitted.estimated.slope_entries, fitted.estimated.columns, fitted.estimated.slots
-    groups = []
+    stored = {
+        (description.design.smooths[test.smooth].name, test.slot): test.whole for test in fitted.estimates.smooths
+    }
+    tests = []
     for term, at in by_term(description, columns):
-        if description.structure.width > 1:
-            groups += [(f"{description.slot_names[s]}.{term}", at[slots[at] == s]) for s in np.unique(slots[at])]
-        groups.append((term, at))
-    tests = [(name, slopes_test(fitted, _picking(fitted, entries[at]))) for name, at in groups]
+        own = np.unique(slots[at]).tolist()
+        rows = [(f"{description.slot_names[s]}.{term}", s, at[slots[at] == s]) for s in own]
+        for name, slot, part in [*rows * (description.structure.width > 1), (term, None if own[1:] else own[0], at)]:
+            tests.append((name, stored.get((term, slot)) or slopes_test(fitted, _picking(fitted, entries[part]))))
     table = joint_table(tests, covariance.use_t)
     table.insert(2, "df_constraint", table.pop("df"))
     return WaldTestResults(None, "F" if covariance.use_t else "chi2", None, table=table)
@@ -146,6 +151,7 @@ def shared_effects(fitted: PointFit) -> pd.DataFrame:
     structure = description.structure
     if len(structure.tasks) == 1:
         raise InferenceError("test_shared_effects compares the tasks of an MtCLM or a TreeCLM; a CLM has one.")
+    refuse_smooths(description, "test_shared_effects")
     pairs = []
     for parent, slot in structure.fused_pairs:
         both = np.intersect1d(free_columns(fitted, parent), free_columns(fitted, slot))

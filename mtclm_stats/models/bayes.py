@@ -8,14 +8,16 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
+from mtclm_stats._typing import Floats, Ints
 from mtclm_stats.core.problem import Problem
 from mtclm_stats.exceptions import ConvergenceWarning, DataError, listing, require_count, require_number, warn
 from mtclm_stats.fitted.description import Description
 from mtclm_stats.fitted.posterior_fit import PosteriorFit, SelectionSummary
+from mtclm_stats.fitted.shapes import any_used
 from mtclm_stats.fitted.source import Recipe, Source
 from mtclm_stats.fitted.study_options import intercept_clusters, with_clusters
 from mtclm_stats.sampler.credible_sets import SetRule, find_sets
-from mtclm_stats.sampler.draws import MAX_DRAWS, MIN_DRAWS, Mixing
+from mtclm_stats.sampler.draws import MAX_DRAWS, MIN_DRAWS, Draws, Mixing
 from mtclm_stats.sampler.kernels.state import SamplerData
 from mtclm_stats.sampler.run import DEFAULT_DRAWS, SamplerOptions, sample
 from mtclm_stats.sampler.target import (
@@ -103,6 +105,20 @@ def _mixing_notes(mixing: Mixing, settings: SamplerOptions) -> list[str]:
     ]
 
 
+def _join_lines_and_curves(
+    description: Description, draws: Draws, candidates: Ints, inclusion: Floats, in_both: Floats
+) -> None:
+    """Give all columns of a smooth term the probability that its line or its curve is in."""
+    smooths = description.design.smooths
+    by_term = any_used(draws.slopes, [smooth.columns for smooth in smooths])
+    fitted = description.structure.fitted_predictors
+    for smooth, used in zip(smooths, np.moveaxis(by_term, 1, 0)):
+        if candidates[smooth.line] >= 0:
+            inclusion[smooth.columns] = used.mean(axis=0) * (inclusion[smooth.columns] > 0)
+            in_both[smooth.columns] = used[:, fitted].all(axis=1).mean() if len(fitted) > 1 else 0.0
+            in_both[smooth.columns] = np.minimum(in_both[smooth.columns], inclusion[smooth.columns].min(axis=1))
+
+
 def fit_posterior(model: Any, settings: SamplerOptions) -> PosteriorFit:
     prepared, description = model._prepared, model._prepared.description
     options = {"chains": settings.chains, "draws": settings.draws, "expected_size": settings.expected_size}
@@ -111,7 +127,7 @@ def fit_posterior(model: Any, settings: SamplerOptions) -> PosteriorFit:
     description = with_clusters(description, prepared.training.rows, clusters)
     source = Source(model=model, training=prepared.training, recipe=recipe, problem=prepared.problem, clusters=clusters)
     _refuse_inexact(description, source.problem)
-    data = data_of(source.problem)
+    data = data_of(source.problem, for_chains=True)
     _refuse_unworkable(description, data, settings.expected_size)
     prior = make_prior(data.candidates.size, settings.expected_size, has_tree_prior(description.structure))
     if (random := description.setup.random) is not None:
@@ -127,13 +143,17 @@ def fit_posterior(model: Any, settings: SamplerOptions) -> PosteriorFit:
     draws = replace(run.draws, slopes=tuple(sampled.get(q, empty) for q in range(description.structure.width)))
     inclusion = np.zeros(description.exists.shape)
     inclusion[:, list(sampled)] = run.inclusion
+    in_both, expected_size = run.in_both.copy(), data.candidates.size / (1.0 + prior.share_rate)
+    if description.design.smooths:
+        data = data_of(source.problem)
+        _join_lines_and_curves(description, draws, candidate_of_columns(data), inclusion, in_both)
     findings = SelectionSummary(
         inclusion=inclusion,
-        in_both=run.in_both,
+        in_both=in_both,
         candidates=candidate_of_columns(data),
         sets=find_sets(data, draws, inclusion, SetRule()),
         mixing=run.mixing,
-        expected_size=data.candidates.size / (1.0 + prior.share_rate),
+        expected_size=expected_size,
         notes=notes,
     )
     return PosteriorFit(description, draws, findings, source)

@@ -12,6 +12,7 @@ import pandas as pd
 
 from mtclm_stats.core.penalty import Strengths
 from mtclm_stats.exceptions import (
+    DataError,
     InferenceError,
     TuningWarning,
     listing,
@@ -28,6 +29,7 @@ from mtclm_stats.fitted.study_options import (
     model_clusters,
     refuse_random_intercepts,
     refuse_sampling_weights,
+    refuse_smooths,
     require_random_intercepts,
 )
 from mtclm_stats.inference.assembly import assemble
@@ -49,9 +51,11 @@ from mtclm_stats.tuning.cross_validation import ScoringOptions, choose_by_valida
 from mtclm_stats.tuning.folds import Split, counts_individuals, generator, make_splits
 from mtclm_stats.tuning.grid_search import Choice, fit_choice, weak_edges
 from mtclm_stats.tuning.paths import PathOptions, fit_grid
+from mtclm_stats.tuning.smoothness import SmoothProcedure
 
 _FIT_OPTIONS = ("method", "tol", "maxiter", "start_params", "rho", "polish", "cov_type", "cov_kwds", "use_t")
 _MIXED_OPTIONS = ("n_quad", "correlated", "progress")
+_MOST_SMOOTH_COLUMNS = 1_000  # Their covariance is inverted some hundred times.
 _NO_PENALTY = (
     "fit_bayes() selects and shrinks beside it. Or leave the term out, and use fit_cv(groups=...), which keeps the "
     "clusters whole."
@@ -139,6 +143,24 @@ def _fit_mixed(
     return Results(fit_intercepts(description, source, n_quad=n_quad, correlated=correlated, progress=progress))
 
 
+def _fit_smooth(model: Any, options: SolverOptions, request: CovarianceOptions) -> Results:
+    prepared: Prepared = model._prepared
+    description, problem = prepared.description, prepared.problem.pooled()
+    if description.setup.random is not None:
+        refuse_smooths(description, "With a random intercept, fit()", "Use fit_bayes(), or a fixed curve such as cr().")
+    refuse_sampling_weights(description, "Choosing the smoothness", "Use fit_cv(), or a fixed curve such as cr().")
+    if request.kind != "nonrobust" or request.use_t:
+        refuse_smooths(description, "A fit with cov_type or use_t")
+    if (size := description.exists.sum(axis=0).max()) > _MOST_SMOOTH_COLUMNS:
+        raise DataError(
+            f"With its smooth terms the model has {size:,} columns, and fit() takes {_MOST_SMOOTH_COLUMNS:,}. Use "
+            "fit_cv() or fit_bayes(), which select among them."
+        )
+    procedure = SmoothProcedure(tuple(smooth.curve for smooth in description.design.smooths), options)
+    source = _source(model, Recipe().then("fit"), procedure(problem), procedure, covariance=request)
+    return Results(assemble(description, replace(source, problem=problem)))
+
+
 @one_blas_thread()
 def fit(
     model: Any,
@@ -172,6 +194,8 @@ def fit(
     request = read_covariance_options(prepared.training.rows, description.setup, cov_type, cov_kwds, use_t)
     if any(penalty.values) and (cov_type not in (None, "nonrobust") or use_t):
         raise InferenceError("cov_type and use_t apply to unpenalised fits; after a penalty, use refit(cov_type=...).")
+    if description.design.smooths and not any(penalty.values):
+        return _fit_smooth(model, options, request)
     fitter = StagedSolver(problem, options, stages)
     start = None
     if start_params is not None:
@@ -325,6 +349,7 @@ def fit_ic(
 def fit_select(model: Any, *, random_state: Any, n_jobs: int | None, progress: bool | None) -> Results:
     prepared: Prepared = model._prepared
     refuse_random_intercepts(prepared.description, "fit_select", "Use fit_bayes().")
+    refuse_smooths(prepared.description, "fit_select", "Use fit_bayes().")
     if not prepared.description.has_odds_ratios:
         raise ValueError("fit_select needs the logit link, since its priors are on log odds ratios. Use fit_cv().")
     remedy = "Use fit_cv(), with groups= for sampling units, or wald_test_terms()."

@@ -103,21 +103,24 @@ def _read_setup(options: ModelOptions, training: Training, weight_type: str) -> 
 
 
 def _penalty_layout(design: Design, setup: Setup) -> tuple[Floats, Ints]:
-    """Each design column's penalty factor and group."""
+    """Each design column's penalty factor and group. A smooth term's line and curve are two groups."""
     factors = np.ones(len(design.names))
     for name, weight in setup.penalty_weights.items():
         factors[design.locate(name, "penalty_weights")] = weight
     for name in setup.unpenalized:
         factors[design.locate(name, "unpenalized")] = 0.0
-    if setup.group_by == "column":
+    if setup.group_by == "column" and not design.smooths:
         return factors, np.arange(factors.size)
-    mixed = design.term_of[1:][(np.diff(design.term_of) == 0) & (np.diff(factors) != 0)]
+    starts = np.diff(design.term_of, prepend=-1) > 0 if setup.group_by == "term" else ~design.in_curve
+    starts[[smooth.curve[0] for smooth in design.smooths]] = True
+    mixed = design.term_of[1:][~starts[1:] & (np.diff(factors) != 0)]
     if mixed.size:
         raise ValueError(
-            f"With group_by='term', the columns of {design.terms[mixed[0]].name!r} share one penalty; name the "
-            "whole term in unpenalized and penalty_weights."
+            f"The columns of {design.terms[mixed[0]].name!r} share one penalty, as those of s() and with "
+            "group_by='term' do; name the whole term in unpenalized and penalty_weights."
         )
-    return factors, design.term_of
+    factors[design.in_curve & (factors == 0)] = 1.0  # The line is kept in, and the curve is still shrunk.
+    return factors, np.cumsum(starts) - 1
 
 
 def _offset_ranges(training: Training) -> list[list[float]]:
@@ -139,6 +142,7 @@ def _prepare(training: Training, tasks: Structure, presentation: Presentation, s
         uses=training.design.uses,
         factors=factors,
         blocks=blocks,
+        curves=training.design.in_curve,
         offsets=training.offsets,
         standardize=setup.standardize,
         per_task=setup.loss_scale == "per_task",

@@ -199,7 +199,7 @@ def plot_inclusion(posterior: PosteriorFit, ax: Any, *, top: int, fdr: float) ->
     description, inclusion = posterior.description, posterior.findings.inclusion
     listed = posterior.listed_by_task(fdr)
     tasks = description.structure.fitted_predictors
-    candidates = np.flatnonzero(posterior.findings.candidates >= 0)
+    candidates = np.flatnonzero((posterior.findings.candidates >= 0) & ~description.design.in_curve)
     if not candidates.size:
         raise ValueError("There is nothing to plot: every column is unpenalized or constant. Use plot_coefficients.")
     order = np.lexsort((-inclusion[candidates].sum(axis=1), -inclusion[candidates].max(axis=1).round(2)))
@@ -226,7 +226,7 @@ def plot_inclusion(posterior: PosteriorFit, ax: Any, *, top: int, fdr: float) ->
         columnspacing=1.2,
     )
     ax.axvline(LEAST_INCLUSION, linestyle="--", **GUIDE)
-    ax.set_yticks(range(columns.size), [literal(name) for name in description.design.index[columns]])
+    ax.set_yticks(range(columns.size), [literal(name) for name in description.design.list_names(columns)])
     label = "inclusion probability"
     if columns.size < candidates.size:
         label += f"\nthe {columns.size} most probable of {candidates.size} columns"

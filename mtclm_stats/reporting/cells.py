@@ -13,7 +13,7 @@ from mtclm_stats.reporting.report import Table
 
 _MOST_DIGITS = 6
 _LARGEST = 1e7
-_PVALUES = ("p", "pvalue", "P>|z|", "P>|t|")
+_PVALUES = ("p", "pvalue", "p, curve", "P>|z|", "P>|t|")
 _ERRORS = ("se", "std err", "sd")
 _DIGITS = {"z": 3, "t": 3, "frequency": 3}
 

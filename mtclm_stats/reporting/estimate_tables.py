@@ -38,6 +38,11 @@ def parameter_frame(description: Description, params: Floats) -> pd.DataFrame:
     )
 
 
+def without_smooths(description: Description, frame: pd.DataFrame) -> pd.DataFrame:
+    """The rows of a `parameter_frame` that a summary shows."""
+    return frame.iloc[np.r_[description.plain_slopes, description.user_thresholds]]
+
+
 def shown_slots(description: Description) -> list[int]:
     """The slots of the tasks that have something to estimate."""
     structure = description.structure
@@ -93,7 +98,7 @@ def side_by_side(description: Description, coef: Floats, columns: Ints, marks: l
     if any(marks):
         header.append("")
         rows = [[*row, mark] for row, mark in zip(rows, marks)]
-    if description.design.names and not rows:
+    if not description.design.in_smooth.all() and not rows:
         rows = [["(none)"] + [""] * len(slots)]
     return Table("Coefficients", header, rows)
 
@@ -150,7 +155,9 @@ def marked_in(marks: Bools, tasks: list[str], task: str | None) -> Bools:
 def selected_variables(fitted: Fitted, task: str | None, threshold: float) -> list[str]:
     description = fitted.description
     large = np.abs(fitted.slopes) > require_number("threshold", threshold, 0.0, closed=True)
-    return list(description.design.index[marked_in(large, list(description.predictor_names), task)])
+    for smooth in description.design.smooths:
+        large[smooth.columns] = large[smooth.columns].any(axis=0)
+    return description.design.list_names(marked_in(large, list(description.predictor_names), task))
 
 
 def intercept_tables(fitted: Fitted, alpha: float, estimate: str, error: str) -> list[Table]:

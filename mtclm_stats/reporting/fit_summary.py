@@ -22,9 +22,11 @@ from mtclm_stats.reporting.estimate_tables import (
     side_by_side,
     tied_coefficients,
     tied_tasks,
+    without_smooths,
 )
 from mtclm_stats.reporting.facts import INDEPENDENT_ROWS, data_facts, design_facts, model_notes
 from mtclm_stats.reporting.report import Fact, Report, Table
+from mtclm_stats.reporting.smooth_tables import point_smooth_tables
 
 _ALL_ROWS_UP_TO = 30
 
@@ -65,7 +67,9 @@ def fit_report(fitted: PointFit, alpha: float) -> Report:
     tables, legend = _without_errors(fitted) if fitted.estimates.covariance is None else _with_errors(fitted, alpha)
     sign, *reading = model_notes(description)
     of_design, design_notes = design_facts(fitted)
-    notes = [sign, *legend, *_slope_notes(fitted), *reading, *design_notes, *_penalty_notes(fitted)]
+    of_smooths, smooth_notes = point_smooth_tables(fitted)
+    tables = [*tables[:-1], *of_smooths, tables[-1]]  # The thresholds come last.
+    notes = [sign, *legend, *smooth_notes, *_slope_notes(fitted), *reading, *design_notes, *_penalty_notes(fitted)]
     outcome, model, used, dropped, *others = data_facts(description)
     facts = dict([outcome, model, used, dropped, *_fit_facts(fitted), *of_design, describe_fit(fitted), *others])
     notes += fitted.notes + [INDEPENDENT_ROWS] * _by_selection(fitted)
@@ -80,11 +84,11 @@ def _is_pooled(fitted: PointFit) -> bool:
 def _fit_facts(fitted: PointFit) -> list[Fact]:
     description, estimates = fitted.description, fitted.estimates
     if _is_pooled(fitted):  # An average of fits has no likelihood, and no solver.
-        return [("Df Model", Numeral(estimates.df_model))]
+        return [("Df Model", Numeral(round(fitted.df_model, 2)))]
     facts: list[Fact] = [
         ("Log-Likelihood", numeral(estimates.llf, 3)),
         ("LL-Null", numeral(estimates.llnull, 3)),
-        ("Df Model", Numeral(estimates.df_model)),
+        ("Df Model", Numeral(round(fitted.df_model, 2))),
         ("Pseudo R-squ.", Numeral(f"{fitted.prsquared:z.4f}")),
     ]
     if description.setup.random is not None:  # Against thresholds alone, the clusters would count as explained.
@@ -138,7 +142,7 @@ def _slope_notes(fitted: PointFit) -> list[str]:
 
 def _with_errors(fitted: PointFit, alpha: float) -> tuple[list[Table], list[str]]:
     description = fitted.description
-    frame = summary_frame(fitted, alpha)
+    frame = without_smooths(description, summary_frame(fitted, alpha))
     legend = []
     statistic = "t" if "t" in frame else "z"
     headers = {"coef": "coef", "se": "std err", statistic: statistic, "pvalue": f"P>|{statistic}|"}
@@ -179,9 +183,10 @@ def _marks(fitted: PointFit) -> tuple[dict[int, str], list[str]]:
 
 def _without_errors(fitted: PointFit) -> tuple[list[Table], list[str]]:
     description, estimates = fitted.description, fitted.estimates
-    n_columns = len(description.design.names)
-    selected = np.flatnonzero(estimates.coef.any(axis=1))
-    shown = selected if n_columns > _ALL_ROWS_UP_TO else np.arange(n_columns)
+    columns = np.flatnonzero(~description.design.in_smooth)
+    n_columns = columns.size
+    selected = columns[estimates.coef[columns].any(axis=1)]
+    shown = selected if n_columns > _ALL_ROWS_UP_TO else columns
     marks, meanings = _marks(fitted)
     table = side_by_side(description, estimates.coef, shown, [marks.get(j, "") for j in shown.tolist()])
     if not description.exists[shown][:, shown_slots(description)].all():
@@ -193,6 +198,8 @@ def _without_errors(fitted: PointFit) -> tuple[list[Table], list[str]]:
         table = replace(table, title=f"Coefficients ({selected.size} of {n_columns} columns selected)")
         if _by_selection(fitted):
             legend += " Selected estimates have no p-values: see fit_bayes() and bootstrap()."
+        elif description.design.smooths:
+            legend += " A penalised fit has no p-values: see fit() and fit_bayes()."
         else:
             legend += " A penalised fit has no p-values: see refit() and bootstrap()."
     cuts = parameter_frame(description, fitted.params).iloc[description.user_thresholds]

@@ -8,10 +8,11 @@ import pandas as pd
 from mtclm_stats.exceptions import listing
 from mtclm_stats.fitted.posterior_fit import PosteriorFit
 from mtclm_stats.reporting.cells import Numeral, frame_table
-from mtclm_stats.reporting.estimate_tables import estimate_tables, intercept_tables
+from mtclm_stats.reporting.estimate_tables import estimate_tables, intercept_tables, without_smooths
 from mtclm_stats.reporting.facts import INDEPENDENT_ROWS, data_facts, model_notes, prevalence_facts
 from mtclm_stats.reporting.posterior_tables import credible_sets_table, posterior_frame, sharing_table
 from mtclm_stats.reporting.report import Report, Table
+from mtclm_stats.reporting.smooth_tables import posterior_smooth_tables
 from mtclm_stats.sampler.credible_sets import SetRule
 from mtclm_stats.sampler.draws import MEASURES
 from mtclm_stats.sampler.target import has_tree_prior
@@ -89,9 +90,8 @@ def _notes(posterior: PosteriorFit, fdr: float, shortened: bool) -> list[str]:
     if shortened:
         notes.append(f"Beyond its list, a task shows its {_RUNNERS_UP} most probable columns; summary_frame() has all.")
     if posterior.always_in.any():
-        notes.append(
-            f"Always in, under a wide prior: {listing(description.design.index[posterior.always_in.any(axis=1)])}."
-        )
+        kept = description.design.list_names(np.flatnonzero(posterior.always_in.any(axis=1)))
+        notes.append(f"Always in, under a wide prior: {listing(kept)}.")
     if description.setup.group_by == "term":
         notes.append("Each term enters a task whole.")
     if not description.setup.standardize or description.setup.loss_scale != "pooled":
@@ -104,8 +104,8 @@ def _notes(posterior: PosteriorFit, fdr: float, shortened: bool) -> list[str]:
 
 def posterior_report(posterior: PosteriorFit, alpha: float, fdr: float) -> Report:
     description = posterior.description
-    frame = posterior_frame(posterior, alpha, fdr)
-    shown = _shown(frame) if len(description.design.names) > _ALL_ROWS_UP_TO else frame
+    frame = without_smooths(description, posterior_frame(posterior, alpha, fdr))
+    shown = _shown(frame) if np.count_nonzero(~description.design.in_smooth) > _ALL_ROWS_UP_TO else frame
     is_slope = shown["kind"] == "slope"
     is_candidate = is_slope & ~shown["variable"].isin(description.design.index[posterior.always_in.any(axis=1)])
     marks = np.select([is_candidate & shown["selected"], is_slope & shown["selected"]], ["*", "always in"], "")
@@ -117,12 +117,12 @@ def posterior_report(posterior: PosteriorFit, alpha: float, fdr: float) -> Repor
         moved_notes.append(
             "That threshold's interval keeps the doubt about the sample's share, so it is a little wide."
         )
+    *of_slopes, of_thresholds = estimate_tables(description, shown, headers, digits={"P(in)": 3})
+    of_intercepts = intercept_tables(posterior, alpha, "mean", "sd")
+    of_smooths, smooth_notes = posterior_smooth_tables(posterior, fdr)
     return Report(
         f"{description.presentation.title}: Posterior",
         data_facts(description) + moved_facts + _facts(posterior),
-        estimate_tables(description, shown, headers, digits={"P(in)": 3})
-        + intercept_tables(posterior, alpha, "mean", "sd")
-        + _shared_sets(posterior)
-        + _sharing(posterior),
-        _notes(posterior, fdr, shortened=len(shown) < len(frame)) + moved_notes,
+        [*of_slopes, *of_smooths, of_thresholds, *of_intercepts, *_shared_sets(posterior), *_sharing(posterior)],
+        _notes(posterior, fdr, shortened=len(shown) < len(frame)) + smooth_notes + moved_notes,
     )

@@ -40,7 +40,7 @@ def posterior_frame(posterior: PosteriorFit, alpha: float, fdr: float) -> pd.Dat
 
 
 def posterior_odds_ratios(posterior: PosteriorFit, alpha: float) -> pd.DataFrame:
-    frame = posterior_frame(posterior, alpha, fdr=0.1).iloc[posterior.description.user_slopes]
+    frame = posterior_frame(posterior, alpha, fdr=0.1).iloc[posterior.description.plain_slopes]
     with np.errstate(over="ignore"):
         ratios = np.exp(frame[["coef", "ci_lower", "ci_upper"]]).set_axis(["odds_ratio", "lower", "upper"], axis=1)
     return ratios.assign(inclusion=frame["inclusion"].to_numpy())
@@ -63,7 +63,7 @@ def credible_sets_table(posterior: PosteriorFit, task: str | None, rule: SetRule
         if task in (None, description.predictor_names[found.predictor]):
             candidates = np.where(findings.inclusion[:, found.predictor] > 0, findings.candidates, -1)
             columns = np.concatenate([np.flatnonzero(candidates == findings.candidates[j]) for j in found.columns])
-            variables = tuple(description.design.index[columns])
+            variables = tuple(description.design.list_names(columns))
             rows.append((description.predictor_names[found.predictor], variables, found.probability, found.correlation))
     return pd.DataFrame(rows, columns=["task", "variables", "probability", "min_correlation"])
 

@@ -18,6 +18,7 @@ from mtclm_stats.exceptions import DataWarning, warn
 from mtclm_stats.fitted.cluster_effects import predict_within_clusters
 from mtclm_stats.fitted.fitted import Fitted
 from mtclm_stats.fitted.prediction import predict
+from mtclm_stats.fitted.shapes import shapes
 from mtclm_stats.inference.predictions import estimate_predictions
 from mtclm_stats.results.cluster_methods import ClusterMethods
 from mtclm_stats.results.curve_methods import CurveMethods
@@ -74,6 +75,31 @@ class BaseResults(ValidationMethods, CurveMethods, PlotMethods, ClusterMethods):
     def bse(self) -> pd.Series:
         """Standard errors, with NaN for a coefficient that is held at zero; or a posterior's standard deviations."""
         return self._by_parameter(self._fitted.parameter_estimates().se)
+
+    def shapes(self) -> pd.DataFrame:
+        """Whether each variable is absent, straight or curved in each task.
+
+        A posterior gives "none" where that is more likely than not, and otherwise the likelier of the other two. A fit
+        without a penalty has no "none", and calls a curve with under half an effective degree of freedom "linear".
+        A factor that is in is "linear", and a fixed spline "smooth".
+
+        Returns
+        -------
+        DataFrame
+            The data's variables by the columns of `coef`: "none", "linear" or "smooth".
+
+        See Also
+        --------
+        plot_effect : Draws a variable's curves.
+
+        Examples
+        --------
+        >>> from mtclm_stats import MtCLM, datasets
+        >>> data = datasets.make_scenario("similar", n=300, p=20).train
+        >>> MtCLM.from_formula("y ~ s(x1) + x6", data).fit().shapes().loc["x6"].tolist()
+        ['linear', 'linear']
+        """
+        return shapes(self._fitted)
 
     def get_effects(
         self,

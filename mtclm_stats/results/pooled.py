@@ -107,9 +107,9 @@ def pool(results: Iterable[Results] | Iterable[Posterior]) -> PooledResults | Po
     Parameters
     ----------
     results : iterable of Results or of Posterior
-        Two or more. Their columns must mean the same. Where the knots of ``cr()`` differ, the fits are made again
-        with the first one's; any other transform that follows each data set is refused. Their rows may differ, as
-        those of a subgroup do that an imputed column defines.
+        Two or more. Their columns must mean the same. Where the knots of ``cr()`` or ``s()`` differ, the fits are
+        made again with the first one's; any other transform that follows each data set is refused. Their rows may
+        differ, as those of a subgroup do that an imputed column defines.
 
     Returns
     -------

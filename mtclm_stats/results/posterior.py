@@ -79,7 +79,7 @@ class Posterior(BaseResults):
         --------
         credible_sets : Effects that are spread over correlated columns.
         """
-        return list(self._fitted.description.design.index[self._fitted.listed(task, fdr)])
+        return self._fitted.description.design.list_names(self._fitted.listed(task, fdr))
 
     def credible_sets(
         self,

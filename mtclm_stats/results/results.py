@@ -377,4 +377,4 @@ class Results(WaldResults):
     def __repr__(self) -> str:
         kind, value = describe_fit(self._fitted)
         model = self._fitted.description.presentation.model
-        return f"<{model} results: {self.df_model} free slopes, {kind.lower()} {value}; see .summary()>"
+        return f"<{model} results: {round(self.df_model, 1)} free slopes, {kind.lower()} {value}; see .summary()>"

@@ -24,9 +24,9 @@ class WaldResults(BaseResults):
     _fitted: PointFit
 
     @property
-    def df_model(self) -> int:
-        """The number of free slopes; a tied pair counts once."""
-        return self._fitted.estimates.df_model
+    def df_model(self) -> float:
+        """The number of free slopes. A tied pair counts once, and a smooth term by its effective degrees of freedom."""
+        return self._fitted.df_model
 
     @property
     def converged(self) -> bool:

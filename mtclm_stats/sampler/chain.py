@@ -37,7 +37,7 @@ from mtclm_stats.sampler.target import candidate_of_columns, correlations
 
 _kernels = LazyKernels("mtclm_stats.sampler.kernels.sweep")
 _tree_kernels = LazyKernels("mtclm_stats.sampler.kernels.tree_sweep")
-_LONGEST_PERIOD = 8
+_LONGEST_PERIOD = 8  # For a column. A term may wait twice as long.
 _CHEAP_VISITS = 100  # A sweep's other moves cost as much as so many visits, so fewer would save little.
 _BUSY = 0.05  # A candidate with this inclusion probability is visited in every sweep.
 _LEADERS = 100  # The most probable columns get partners to swap with.
@@ -178,7 +178,10 @@ def plan_moves(data: SamplerData, chain: Chain) -> None:
     state = chain.state
     probability = state.inclusion.sum(axis=1) / state.visits  # In a tree, a bound: the expected number of its tasks.
     longest = np.clip(probability.size // _CHEAP_VISITS, 1, _LONGEST_PERIOD)
-    wanted = np.sqrt(_BUSY / np.maximum(probability, _BUSY / longest**2)).clip(min=1)
+    sizes = data.candidates["size"]
+    cost = sizes * (sizes + 1) / 2  # The products in a visit.
+    most = np.where((sizes > 1) & (longest > 1), 2 * longest, longest)
+    wanted = np.sqrt(_BUSY * cost / np.maximum(probability, _BUSY * cost / most**2)).clip(min=1)
     period = 2 ** np.log2(wanted).round()
     chain.state = state._replace(
         period=period.astype(np.int64),

@@ -161,8 +161,14 @@ def common_factors(data: SamplerData) -> Floats:
     return loadings
 
 
-def data_of(problem: Problem) -> SamplerData:
-    """The linear predictors with a threshold, over columns of unit standard deviation whatever `standardize` says."""
+def data_of(problem: Problem, *, for_chains: bool = False) -> SamplerData:
+    """The linear predictors with a threshold, over columns of unit standard deviation whatever `standardize` says.
+
+    For the chains, a smooth term's line and curve are two candidates. In lists and credible sets they are one.
+    """
+    groups = problem.column_groups
+    if not for_chains:
+        groups = np.maximum.accumulate(np.where(problem.sample.curves, 0, groups))
     structure = problem.structure
     predictors = structure.fitted_predictors
     owners = [structure.predictor_tasks[q] for q in predictors]
@@ -177,7 +183,7 @@ def data_of(problem: Problem) -> SamplerData:
         offset=problem.offsets[predictors] if len(problem.offsets) else np.zeros((len(tasks), problem.weights.size)),
         exists=~problem.scaled.constant.T[predictors],
         fixed=problem.sample.factors == 0,
-        groups=problem.column_groups,
+        groups=groups,
         branches=[
             0 if structure.tasks[t].family.is_ordered else q - structure.first_slot(t) + 1
             for q, t in zip(predictors, owners)

@@ -213,6 +213,15 @@ def _read_name(name: str, entry: dict[str, Any], namespace: Mapping[str, Any]) -
     return value
 
 
+def _read_smooth(saved: dict[str, Any]) -> TransformState:
+    ranks = {"origin": 0, "width": 0, "ends": 1, "knots": 1, "heights": 2}
+    state = {key: numbers(saved[key], f"a smooth term's {key}", rank) for key, rank in ranks.items()}
+    ends, knots, heights = state["ends"], state["knots"], state["heights"]
+    in_order = ends.size == 2 and ends[0] < ends[1] and state["width"] > 0 and (np.diff(knots) > 0).all()
+    require(in_order and heights.shape[1] < len(heights) == knots.size <= MAX_KNOTS, "a smooth term is not valid")
+    return state
+
+
 def _read_state(saved: dict[str, Any], users_own: bool) -> TransformState:
     """Check what a transform learnt. Its keys say which transform that was, unless it is one of the user's."""
     keys = set(saved)
@@ -227,6 +236,8 @@ def _read_state(saved: dict[str, Any], users_own: bool) -> TransformState:
         shifts, norms = numbers(saved["shifts"], "a polynomial", 1), numbers(saved["norms"], "a polynomial", 1)
         require(1 < shifts.size + 1 == norms.size <= MAX_DEGREE + 1 and (norms > 0).all(), "a polynomial is not valid")
         return {"shifts": shifts, "norms": norms}
+    if keys == {"origin", "width", "ends", "knots", "heights"}:
+        return _read_smooth(saved)
     if keys not in (set(), {"knots", "degree"}, {"knots", "constraints"}, {"constraints"}):
         require(users_own, "a transform's state is not known")
         return saved

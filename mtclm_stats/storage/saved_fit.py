@@ -209,6 +209,9 @@ def read_estimates(estimates: Estimates, description: Description) -> Estimates:
             "its thresholds are out of order",
         )
     check_dispersion(estimates.dispersion, description)
+    for test in estimates.smooths:
+        known = 0 <= test.smooth < len(description.design.smooths) and test.slot in (None, *range(structure.width))
+        require(known and 0 <= test.edf <= exists.size, "a smooth term's test does not fit the design")
     tied = estimates.tied
     require(tied.ndim == 1 and ((tied >= 0) & (tied < exists.size)).all(), "its ties are of other coefficients")
     require(

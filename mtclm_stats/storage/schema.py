@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from mtclm_stats.core.penalty import Strengths
 from mtclm_stats.fitted.description import Presentation, Setup
-from mtclm_stats.fitted.estimates import Covariance, Estimates
+from mtclm_stats.fitted.estimates import Covariance, Estimates, JointTest, SmoothTest
 from mtclm_stats.fitted.posterior_fit import SelectionSummary
 from mtclm_stats.fitted.redundancy import Redundancy
 from mtclm_stats.mixed.intercepts import RandomIntercepts
@@ -149,6 +149,8 @@ _COVARIANCE = Record(
     },
 )
 _REDUNDANCY = Record(Redundancy, {"predictor": int, "columns": INTS, "weights": FLOATS})
+_TEST = Record(JointTest, {"statistic": float, "df": int, "pvalue": float, "df_denom": float})
+_SMOOTH = Record(SmoothTest, {"smooth": int, "slot": (int, None), "edf": float, "whole": _TEST, "curve": _TEST})
 _ESTIMATES = Record(
     Estimates,
     {
@@ -171,6 +173,7 @@ _ESTIMATES = Record(
         "covariance": (_COVARIANCE, None),
         "dispersion": FLOATS,
         "n_quad": int,
+        "smooths": [_SMOOTH],
         "n_crossing": int,
         "notes": [str],
         "redundancies": ([_REDUNDANCY], None),

@@ -35,6 +35,8 @@ MIXES = {
 }
 # Diseases may share their markers while each one's grade follows its branch, so both penalties are tried together.
 _BRANCH_MIXES = [*_WITHOUT_GROUP, *(Mix(l1=0.25, fused=fused, group=1.0) for fused in (0.0, 1.0, 4.0))]
+# A curve enters as a group. The little L1 lets one task do without it, and fusion gives the tasks one shape.
+_SMOOTH_MIXES = [Mix(l1=0.25, fused=fused, group=1.0) for fused in (0.0, 0.5, 2.0)]
 # Between one task's thresholds. The last chain is all but the parallel model.
 _THRESHOLD_MIXES = [Mix(l1=1.0, fused=fused) for fused in (0.0, 0.5, 2.0, 8.0, 64.0)]
 
@@ -90,8 +92,9 @@ def along(base: Floats, multiples: Floats) -> list[Strengths]:
 
 
 def has_groups(problem: Problem) -> bool:
-    """Whether any group spans several columns."""
-    return bool((np.diff(problem.sample.blocks) == 0).any())
+    """Whether any group but a curve spans several columns."""
+    follows = np.diff(problem.sample.blocks, prepend=-1) == 0
+    return bool((follows & ~problem.sample.curves).any())
 
 
 def entry_strength(fitter: StagedSolver, base: Floats, gradients: dict[bytes, Floats] | None = None) -> float:
@@ -133,6 +136,8 @@ def _mixes(problem: Problem, name: str, needs_l1: bool) -> list[Mix]:
     structure = problem.structure
     if has_groups(problem) and not needs_l1 and name in ("auto", "group"):  # L1 would break terms apart.
         return [Mix(group=1.0)] if name == "group" else [Mix(group=1.0), Mix(fused=1.0, group=1.0)]
+    if name == "auto" and problem.sample.curves.any():
+        return _SMOOTH_MIXES if len(structure.fitted_predictors) > 1 and structure.fused_pairs else _SMOOTH_MIXES[:1]
     if name == "auto" and len(structure.fitted_tasks) == 1:
         if structure.has_siblings:
             return [mix for mix in MIXES["auto"] if not mix.fused and (mix.l1 or not needs_l1)]

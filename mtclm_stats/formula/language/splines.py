@@ -27,7 +27,7 @@ def _whole(name: str, value: Any, low: int, high: int) -> int:
     return int(value)
 
 
-def _vector(x: Floats) -> Floats:
+def as_vector(x: Floats) -> Floats:
     if x.ndim != 1 and x.shape[1:] != (1,):
         raise ValueError("it takes one column")
     return x.reshape(-1)
@@ -68,7 +68,7 @@ def learn_bs(
     lower_bound: Any = None,
     upper_bound: Any = None,
 ) -> TransformState:
-    x = _vector(x)
+    x = as_vector(x)
     degree = _whole("degree", degree, 0, MAX_DEGREE)
     least = degree + bool(include_intercept)
     n_inner = None if df is None else _whole("df", df, max(least, 1), MAX_KNOTS) - least
@@ -87,7 +87,7 @@ def apply_bs(
 ) -> Floats:  # fmt: skip
     knots, degree = state["knots"], state["degree"]
     inner = knots[degree + 1 : knots.size - degree - 1]
-    return patsy.bs(_vector(x), None, inner, degree, include_intercept, knots[0], knots[-1])
+    return patsy.bs(as_vector(x), None, inner, degree, include_intercept, knots[0], knots[-1])
 
 
 def learn_cubic(
@@ -101,7 +101,7 @@ def learn_cubic(
     constraints: Any = None,
 ) -> TransformState:
     """`basis` is patsy's cr or cc."""
-    x = _vector(x)
+    x = as_vector(x)
     cyclic = basis is patsy.cc
     centred = _is_center(constraints)
     matrix = None if centred or constraints is None else np.atleast_2d(np.asarray(constraints, dtype=float))
@@ -126,7 +126,7 @@ def learn_cubic(
 
 def apply_cubic(basis: Any, state: TransformState, x: Floats, *options: Any, **named: Any) -> Floats:
     knots = state["knots"]
-    return basis(_vector(x), None, knots[1:-1], knots[0], knots[-1], state["constraints"])
+    return basis(as_vector(x), None, knots[1:-1], knots[0], knots[-1], state["constraints"])
 
 
 def learn_te(weights: Floats, *bases: Floats, constraints: Any = None) -> TransformState:
@@ -155,7 +155,7 @@ def learn_poly(weights: Floats, x: Floats, degree: Any = 1, raw: bool = False) -
 
     With p₀ = 1 / norms[0]: norms[k + 1] pₖ₊₁ = (x − shifts[k]) pₖ − norms[k] pₖ₋₁.
     """
-    x = _vector(x)
+    x = as_vector(x)
     degree = _whole("degree", degree, 1, MAX_DEGREE)
     if raw:
         return {}
@@ -175,7 +175,7 @@ def learn_poly(weights: Floats, x: Floats, degree: Any = 1, raw: bool = False) -
 
 
 def apply_poly(state: TransformState, x: Floats, degree: Any = 1, raw: bool = False) -> Floats:
-    x = _vector(x)
+    x = as_vector(x)
     if raw:
         return x[:, None] ** np.arange(1, _whole("degree", degree, 1, MAX_DEGREE) + 1)
     norms = state["norms"]

@@ -14,7 +14,7 @@ import patsy
 from mtclm_stats._typing import Bools, Floats
 from mtclm_stats.data.invalid_values import InvalidRows, not_finite
 from mtclm_stats.exceptions import DataError
-from mtclm_stats.formula.language import splines
+from mtclm_stats.formula.language import smooth, splines
 from mtclm_stats.formula.language.evaluation_log import EvaluationLog
 from mtclm_stats.formula.language.operands import (
     Keywords,
@@ -58,12 +58,13 @@ TRANSFORMS: dict[Any, Transform] = {
     patsy.cc: Transform(partial(splines.learn_cubic, patsy.cc), partial(splines.apply_cubic, patsy.cc)),
     patsy.te: Transform(splines.learn_te, splines.apply_te),
     splines.poly: Transform(splines.learn_poly, splines.apply_poly),
+    smooth.s: Transform(smooth.learn_smooth, smooth.apply_smooth),
 }
 
 
 def is_stateful(function: Any) -> bool:
     """Also for a user's own ``patsy.stateful_transform``."""
-    return function is splines.poly or hasattr(function, "__patsy_stateful_transform__")
+    return function is splines.poly or function is smooth.s or hasattr(function, "__patsy_stateful_transform__")
 
 
 def transform(trace: EvaluationLog, function: Any, args: list[Any], kwargs: Keywords) -> PerRow:
@@ -80,6 +81,8 @@ def transform(trace: EvaluationLog, function: Any, args: list[Any], kwargs: Keyw
     data, options = (args, []) if function is patsy.te else (args[:1], args[1:])
     if not data or not all(isinstance(part, PerRow) for part in data):
         raise TypeError("its first argument must be a column")
+    if function is smooth.s and (options or kwargs):
+        raise TypeError("it takes one column and chooses the rest itself. For a fixed curve, use cr(x, df=4)")
     if not is_constant([options, kwargs]):
         raise TypeError("it takes one column, and its other arguments must be constants")
     rows = _usable_rows(trace, data)

@@ -1,0 +1,90 @@
+"""Each curve's smoothness by marginal likelihood.
+
+A curve's coefficients in one slot are normal a priori, which is a ridge penalty. Under Laplace's approximation, the
+likeliest precision is its effective degrees of freedom over its sum of squares. Iterating that is the update of Fellner
+and Schall (Wood and Fasiolo 2017).
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from itertools import product
+
+import numpy as np
+
+from mtclm_stats._typing import Floats, Ints
+from mtclm_stats.core.active_set import ActiveSet, cholesky, solve_with
+from mtclm_stats.core.likelihood import Likelihood, by_task, task_hessian
+from mtclm_stats.core.penalty import PenaltyTerms, Strengths
+from mtclm_stats.core.problem import Problem
+from mtclm_stats.kernels.arrays import RIDGE
+from mtclm_stats.solvers.options import PATH_TOL, SolverOptions
+from mtclm_stats.solvers.solver import Solver, hold_at_zero
+from mtclm_stats.solvers.stages import Optimum
+
+_START = 30.0  # The precision of a coefficient, per standard deviation of its column.
+_ROUGHEST = 0.01
+_STRAIGHT = 1e-3  # A curve with fewer degrees of freedom is shrunk no further.
+_SETTLED = 2e-3  # The largest change in a curve's degrees of freedom.
+_INNER_STEPS = 6
+_MOST_STEPS = 100
+
+
+def _update(information: Floats, params: Floats, precisions: Floats, curves: Ints) -> tuple[Floats, float]:
+    """A few updates on one task's quadratic model, and how far they moved a curve's degrees of freedom.
+
+    `curves` numbers the curve of each parameter from 1, and has 0 for the unpenalised.
+    """
+    pull = information @ params + precisions * params
+    freedoms = []
+    for _ in range(_INNER_STEPS):
+        covariance = solve_with(cholesky(information + np.diag(precisions)), np.eye(params.size))
+        freedoms.append(np.bincount(curves, 1.0 - precisions * covariance.diagonal()).clip(min=0.0))
+        squares = np.bincount(curves, (covariance @ pull) ** 2)
+        wanted = (freedoms[-1] / (squares + 1e-300))[curves]
+        highest = precisions * np.where(freedoms[-1][curves] > _STRAIGHT, 10.0, 1.0)
+        precisions = np.where(curves > 0, np.minimum(wanted, highest).clip(min=_ROUGHEST), 0.0)
+    return precisions, float(np.abs(freedoms[-1] - freedoms[0]).max())
+
+
+@dataclass(frozen=True)
+class SmoothProcedure:
+    """The procedure of maximum likelihood with a ridge on each of `curves`, which hold design columns."""
+
+    curves: tuple[Ints, ...]
+    options: SolverOptions
+
+    def __call__(self, problem: Problem) -> Optimum:
+        """`problem` must be pooled."""
+        layout, base = problem.layout, problem.terms()
+        numbers = np.zeros(layout.size, dtype=np.int64)
+        for k, (columns, slot) in enumerate(product(self.curves, range(problem.structure.width)), start=1):
+            numbers[layout.entries(columns, slot)] = k
+
+        def with_ridge(precisions: Floats) -> PenaltyTerms:
+            table = base.table.copy()
+            table[RIDGE] = precisions / problem.nobs
+            return replace(base, table=table)
+
+        precisions = np.where(numbers > 0, _START, 0.0)
+        solver = Solver(problem, SolverOptions("newton", PATH_TOL))
+        likelihood = Likelihood(problem, summed=True)
+        params = None
+        notes: tuple[str, ...] = ("The smoothness had not quite settled; the curves are those of its last update.",)
+        for _ in range(_MOST_STEPS):
+            solution = solver.solve(with_ridge(precisions), params)
+            params = solution.params
+            index = ActiveSet.at(params, hold_at_zero(base, solution.aliased)).index
+            likelihood.evaluate(index, params[index])
+            moves = []
+            for task, at in by_task(likelihood, index):
+                own = index[at]
+                information = task_hessian(likelihood, task, own)
+                precisions[own], moved = _update(information, params[own], precisions[own], numbers[own])
+                moves.append(moved)
+            if max(moves) < _SETTLED or solution.diverging:
+                notes = ()
+                break
+        terms = with_ridge(precisions)
+        solution = Solver(problem, self.options).solve(terms, params)._replace(hessian=None)
+        return Optimum(Strengths.none(len(problem.structure.tasks)), solution, False, terms, notes)
