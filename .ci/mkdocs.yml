@@ -12,6 +12,7 @@ nav:
       - guide/model.md
       - guide/tasks.md
       - guide/branches.md
+      - guide/smooths.md
       - guide/inference.md
       - guide/designs.md
       - guide/clusters.md
@@ -35,12 +36,14 @@ nav:
       - evidence/scores.md
       - evidence/branches.md
       - evidence/clusters.md
+      - evidence/smooths.md
       - evidence/paper.md
   - Internals:
       - architecture.md
       - internals/algorithms.md
       - internals/sampler.md
       - internals/quadrature.md
+      - internals/smooths.md
 validation:
   omitted_files: warn
   anchors: warn

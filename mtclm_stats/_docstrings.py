@@ -16,7 +16,7 @@ exog : array or DataFrame
 formula : str
     Such as ``"stage ~ age + np.log(LYVE1) + C(sex)"``. ``.`` stands for all other columns, backticks quote a
     column's name, and ``offset(z)`` adds z to the linear predictor. In an `MtCLM` or a `CLM`, ``(1 | id)`` is a
-    random intercept.
+    random intercept. ``s(x)`` is a smooth term, and ``s(.)`` gives one to each column with many values.
 data : DataFrame or dict
     A table of pandas, polars or Arrow, or a dict of columns.
 healthy_level : label or list of labels, optional

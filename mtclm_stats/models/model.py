@@ -149,7 +149,7 @@ class Model:
         """Fit by maximum likelihood, or with any mix of penalties.
 
         With a random intercept, it maximises the marginal likelihood by Newton's method, and takes neither a penalty
-        nor the solvers' options.
+        nor the solvers' options. Without a penalty, terms such as ``s(x)`` get their smoothness by marginal likelihood.
 
         Parameters
         ----------

@@ -1,0 +1,244 @@
+"""Smooth terms, against independent computations and crossed with the other features."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import optimize, stats
+from scipy.special import expit
+
+from mtclm_stats import CLM, DataError, FormulaError, InferenceError, MtCLM, StorageError, TreeCLM, load, pool
+from mtclm_stats.formula.language.smooth import apply_smooth, learn_smooth
+from tests.helpers import close, draw_outcome
+
+
+def bent(n=600, seed=0):
+    rng = np.random.default_rng(seed)
+    line, noise, log_marker = rng.normal(size=(3, n))
+    eta = 0.8 * line + 0.7 * (log_marker**2 - 1)
+    columns = {"line": line, "marker": np.exp(log_marker), "noise": noise, "dose": rng.integers(4, size=n)}
+    return pd.DataFrame(columns).assign(y=draw_outcome(rng, eta, eta))
+
+
+@pytest.fixture(scope="module")
+def data():
+    return bent()
+
+
+@pytest.fixture(scope="module")
+def res(data):
+    return MtCLM.from_formula("y ~ s(.)", data).fit()
+
+
+@settings(max_examples=60, deadline=None, derandomize=True)
+@given(
+    seed=st.integers(0, 10_000),
+    n=st.integers(10, 400),
+    kind=st.sampled_from(["normal", "lognormal", "standard_cauchy", "uniform"]),
+    tied=st.sampled_from([0, 0.5, 0.9]),
+    unit=st.sampled_from([1e-8, 1, 1e9]),
+    outlier=st.sampled_from([0, 1e7]),
+)
+def test_the_basis_is_bounded_and_its_columns_have_one_variance(seed, n, kind, tied, unit, outlier):
+    x = getattr(np.random.default_rng(seed), kind)(size=n)
+    x = unit * np.append(np.maximum(x, np.quantile(x, tied)), x[0] + outlier)
+    weights = 1.0 + np.arange(x.size) % 3
+    state = learn_smooth(weights, x)
+    assert bool(state) == (np.unique(x).size >= 10)
+    if state:
+        curves = apply_smooth(state, x)[:, 1:]
+        variances = np.cov(curves.T, aweights=weights, ddof=0).diagonal()
+        close(variances / variances[0], 1, 1e-6)
+        close(
+            apply_smooth(state, np.array([-1e300, 1e300])) / [unit, *[1] * curves.shape[1]],
+            apply_smooth(state, np.array([x.min(), x.max()])) / [unit, *[1] * curves.shape[1]],
+        )
+        repeated = x.repeat(weights.astype(int))
+        close(apply_smooth(learn_smooth(np.ones(repeated.size), repeated), x)[:, 1:], curves, 1e-6)
+
+
+def test_the_smoothness_maximises_an_independent_marginal_likelihood(data):
+    binary = data.assign(y=1 * (data["y"] > 0))
+    res = CLM.from_formula("y ~ s(marker)", binary).fit()
+    x = np.column_stack([np.ones(len(data)), stats.zscore(res.model.exog)])
+
+    def laplace(log_precision):
+        ridge = np.r_[0, 0, np.full(8, np.exp(log_precision))]
+        beta = np.zeros(10)
+        for _ in range(30):
+            p = expit(x @ beta)
+            information = x.T * (p * (1 - p)) @ x + np.diag(ridge)
+            beta += np.linalg.solve(information, x.T @ (binary["y"] - p) - ridge * beta)
+        value = stats.bernoulli.logpmf(binary["y"], p).sum() - ridge @ beta**2 / 2 + 4 * log_precision
+        covariance = np.linalg.inv(information)
+        return value - np.linalg.slogdet(information)[1] / 2, p, 10 - ridge @ covariance.diagonal(), covariance
+
+    best = optimize.minimize_scalar(lambda value: -laplace(value)[0], bounds=(-4, 8)).x
+    _, p, edf, covariance = laplace(best)
+    found = res.get_prediction(which="disease")
+    close(found.predicted, p, 3e-3)
+    close(found.se, p * (1 - p) * np.sqrt(np.einsum("ij,jk,ik->i", x, covariance, x)), 1e-3)
+    close(res.df_model + 1, edf, 0.1)
+    assert res.aic == pytest.approx(-2 * res.llf + 2 * (res.df_model + 1))
+
+
+def test_a_fit_finds_the_curve_and_never_shows_the_basis(res):
+    assert res.check().ok and res.shapes().loc["marker"].tolist() == ["smooth", "smooth"]
+    effects = res.get_effects({"marker": np.exp([0, -1.5, 1.5]).tolist()}).summary_frame()
+    assert ((effects["lower"] < np.exp(0.7 * 2.25)) & (np.exp(0.7 * 2.25) < effects["upper"])).all()
+    curves, terms = res.test_nonlinearity()["pvalue"], res.wald_test_terms().table
+    assert curves["marker"].max() < 1e-4 and curves["line"].min() > 0.05 and terms.loc["s(noise)", "pvalue"] > 0.05
+    close(terms.loc["s(line)", "statistic"], terms.loc[["screening.s(line)", "severity.s(line)"], "statistic"].sum())
+    text = str(res.summary(labels={"marker": "CA-125"}))
+    assert "severity.s(CA-125)" in text and ")[" not in text
+    assert res.odds_ratios().index.tolist() == ["screening.dose", "severity.dose"]
+    assert len(res.plot_effect("marker").collections) >= 2
+
+
+@pytest.mark.slow
+def test_terms_tests_hold_their_level_on_noise():
+    tables = [MtCLM.from_formula("y ~ s(.)", bent(seed=seed)).fit().wald_test_terms().table for seed in range(200)]
+    pvalues = np.ravel([table.loc[["screening.s(noise)", "severity.s(noise)"], "pvalue"] for table in tables])
+    assert stats.kstest(pvalues, "uniform").pvalue > 0.01 and (pvalues < 0.05).mean() < 0.08
+
+
+def test_tuning_gives_the_tasks_one_shape(data):
+    res = MtCLM.from_formula("y ~ s(.)", data).fit_cv()
+    new = bent(3000, seed=1)
+    assert res.evaluate(new)["log_loss"] < 0.96 * MtCLM.from_formula("y ~ .", data).fit_cv().evaluate(new)["log_loss"]
+    assert res.check().ok and "s(marker)" in res.selected_variables("both") and ")[" not in str(res.summary())
+    fused = res.model.fit(group=0.01, fused=1)
+    close(fused.coef["screening"], fused.coef["severity"])
+
+
+def test_a_posterior_tells_the_shapes_and_lists_terms(data, tmp_path):
+    posterior = MtCLM.from_formula("y ~ s(.)", data).fit_bayes()
+    expected = {"dose": "none", "line": "linear", "marker": "smooth", "noise": "none"}
+    assert all(posterior.shapes()[task].to_dict() == expected for task in ("screening", "severity"))
+    assert posterior.selected_variables() == ["s(line)", "s(marker)"] and ")[" not in str(posterior.summary())
+    assert set(posterior.credible_sets()["variables"]) == {("s(line)",), ("s(marker)",)}
+    assert len(posterior.plot_inclusion().get_yticklabels()) == 4
+    posterior.save(tmp_path / "fit.json")
+    assert str(load(tmp_path / "fit.json").summary()) == str(posterior.summary())
+
+
+def test_a_posterior_beside_a_random_intercept_keeps_an_unpenalised_line(data):
+    model = MtCLM.from_formula("y ~ s(.) + (1 | id)", data.assign(id=data.index // 6), unpenalized=["s(noise)"])
+    posterior = model.fit_bayes()
+    assert posterior.shapes()["screening"].drop("dose").tolist() == ["linear", "smooth", "linear"]
+    assert posterior.cov_re.shape == (2, 2)
+    with pytest.raises(InferenceError, match="fit_bayes"):
+        model.fit()
+
+
+@pytest.mark.parametrize(
+    ("side", "terms"),
+    [
+        ("s(.)", ["site", "s(line)", "s(Q('CA-125'))", "dose"]),
+        ("s(.) + line - dose", ["site", "line", "s(Q('CA-125'))"]),
+        ("s(.) - `CA-125` - s(line)", ["site", "dose"]),
+        ("s(.) + s(line) + line:site", ["site", "line:site", "s(Q('CA-125'))", "dose", "s(line)"]),
+        ("s(dose) + s(np.log(`CA-125`))", ["s(dose)", "s(np.log(Q('CA-125')))"]),
+    ],
+)
+def test_what_a_formula_expands_to(data, side, terms):
+    rows = data.drop(columns="noise").rename(columns={"marker": "CA-125"}).assign(site=np.resize(["a", "b"], 600))
+    design = MtCLM.from_formula(f"y ~ {side}", rows)._prepared.description.design
+    assert {term.name for term in design.terms} == set(terms)
+
+
+def test_few_values_give_a_line_and_a_users_own_s_wins(data):
+    close(MtCLM.from_formula("y ~ s(dose)", data).fit().params, MtCLM.from_formula("y ~ dose", data).fit().params)
+    s = np.log
+    close(MtCLM.from_formula("y ~ s(marker)", data).exog[:, 0], s(data["marker"]))
+
+
+def test_an_outlier_in_training_or_new_rows_moves_nothing_else(res, data):
+    wild = data.assign(line=data["line"].mask(data.index == 0, 1e9))
+    close(MtCLM.from_formula("y ~ s(.)", wild).fit().predict(data[1:]), res.predict(data[1:]), 0.03)
+    close(res.predict(data[:1].assign(marker=1e12)), res.predict(data[:1].assign(marker=data["marker"].max())))
+
+
+def test_counts_own_formulas_and_loss_scale(data):
+    rows = data.assign(w=1 + data.index % 2, size=data["marker"].where(data["y"] > 0))
+    options = {"severity": "s(size) + offset(line)", "link": "probit"}
+    res = MtCLM.from_formula("y ~ s(line)", rows, weights="w", loss_scale="per_task", **options).fit()
+    repeated = MtCLM.from_formula("y ~ s(line)", rows.loc[rows.index.repeat(rows["w"])], **options).fit()
+    close(res.predict(rows.dropna()), repeated.predict(rows.dropna()), 1e-4)
+    assert res.shapes().loc["size"].tolist() == ["none", "smooth"] and res.check().ok
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"parallel": False}, {"family": "multinomial"}, {"family": "adjacent_category"}]
+)
+@pytest.mark.filterwarnings("ignore::mtclm_stats.CrossingWarning")
+def test_every_family_of_clm(data, options):
+    res = CLM.from_formula("y ~ s(marker) + line", data, **options).fit()
+    assert res.check().ok and res.test_nonlinearity()["pvalue"].iloc[-1] < 1e-6 and "s(marker)" in str(res.summary())
+
+
+def test_a_tree_of_two_tasks_is_the_mtclm(res, data):
+    tree = TreeCLM.from_formula("y ~ s(.)", data, tasks={"screening": [0, [1, 2, 3]], "severity": [1, 2, 3]}).fit()
+    close(tree.predict(), res.predict(), 1e-6)
+
+
+def test_each_fold_learns_its_own_smoothness(res, data):
+    train, test = np.arange(150), np.arange(150, 600)
+    fold = res.model._on_rows(train).fit()
+    close(res.cross_validate(cv=[(train, test), (test, train)]).predict().iloc[test], fold.predict(data.iloc[test]))
+    assert abs(fold.df_model - res.df_model) > 0.5
+
+
+def test_pooling_uses_one_basis(data, tmp_path):
+    noise = np.exp(np.random.default_rng(1).normal(size=(4, len(data))))
+    sets = [data.assign(marker=data["marker"].mask(data.index % 10 == 0, values)) for values in noise]
+    fits = [MtCLM.from_formula("y ~ s(marker) + line", rows).fit() for rows in sets]
+    pooled = pool(fits)
+    new = data[data["marker"].between(0.2, 5)]
+    close(pooled.predict(new), sum(fit.predict(new) for fit in fits) / 4, 0.01)
+    statistics = np.array([fit.test_nonlinearity().iloc[0, :2] for fit in pooled.fits], dtype=float)
+    df = round(statistics[:, 1].mean())
+    chi2 = statistics[:, 0] * df / statistics[:, 1]
+    increase = 1.25 * np.sqrt(chi2).var(ddof=1)
+    close(pooled.test_nonlinearity()["statistic"].iloc[0], (chi2.mean() / df - 5 / 3 * increase) / (1 + increase))
+    pooled.save(tmp_path / "fit.json")
+    assert str(load(tmp_path / "fit.json").summary()) == str(pooled.summary())
+
+
+def test_a_file_holds_the_terms_and_few_values(res, data, tmp_path):
+    res.save(path := tmp_path / "fit.json")
+    loaded = load(path)
+    close(loaded.predict(data), res.predict(data), 1e-12)
+    assert str(loaded.summary()) == str(res.summary()) and loaded.shapes().equals(res.shapes())
+    assert loaded.test_nonlinearity().equals(res.test_nonlinearity())
+    assert sum(repr(value) in path.read_text() for value in data["marker"]) <= 3
+    document = json.loads(path.read_text())
+    document["design"]["factors"][0]["source"]["states"][0]["width"] = 0.0
+    path.write_text(json.dumps(document))
+    with pytest.raises(StorageError, match="smooth term"):
+        load(path)
+
+
+@pytest.mark.parametrize(
+    "side", ["s(line):dose", "s(.) * dose", "I(2 * s(line))", "s(s(line))", "s(line, k=5)", "s(line, noise)"]
+)
+def test_s_stands_alone(data, side):
+    with pytest.raises(FormulaError, match=r"cr\(x"):
+        MtCLM.from_formula(f"y ~ {side}", data)
+
+
+def test_what_would_take_the_basis_for_plain_columns_is_refused(res, data):
+    model = res.model
+    methods = [res.refit, res.bootstrap, res.get_influence, res.test_shared_effects, res.test_proportional_odds]
+    methods += [model.fit_select, model.stability_selection, lambda: model.fit(cov_type="HC0")]
+    for method in *methods, lambda: res.conf_int(method="profile"), lambda: res.compare_lr_test(res):
+        with pytest.raises(InferenceError, match=r"cannot allow for the smooth term s\(line\)\. \w"):
+            method()
+    with pytest.raises(InferenceError, match="sampling weights"):
+        MtCLM.from_formula("y ~ s(line)", data, weights=1.0 + data.index, weight_type="sampling").fit()
+    wide = pd.DataFrame(np.random.default_rng(0).normal(size=(600, 112))).add_prefix("x").assign(y=data["y"])
+    with pytest.raises(DataError, match="fit_cv"):
+        MtCLM.from_formula("y ~ s(.)", wide).fit()
