@@ -129,16 +129,18 @@ class Design:
         """Each column's position in `terms`."""
         return np.repeat(np.arange(len(self.terms)), [len(term.names) for term in self.terms])
 
+    def columns_of_term(self, term: int) -> Ints:
+        return np.arange(*np.searchsorted(self.term_of, [term, term + 1]))
+
     @cached_property
     def smooths(self) -> list[Smooth]:
         """The terms of s() that have a curve."""
         curved = {i for i, factor in enumerate(self.factors) if factor.has_smooth and factor.width > 1}
         if not curved:
             return []
-        starts = np.searchsorted(self.term_of, np.arange(len(self.terms))).tolist()
         return [
-            Smooth(term.name, np.arange(start, start + len(term.names)))
-            for term, start in zip(self.terms, starts)
+            Smooth(term.name, self.columns_of_term(t))
+            for t, term in enumerate(self.terms)
             if not curved.isdisjoint(term.factors)
         ]
 

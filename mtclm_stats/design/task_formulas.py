@@ -139,7 +139,7 @@ def right_sides(
         if lacking:
             products[text] = formula.terms([name for name in dot if name not in lacking])
     for text, formula in formulas.items():
-        if formula.smoothed:
+        if formula.has_smooth_dot:
             products[text] = _with_smooths(products[text], formula, frame[seen[:, tasks[text]].any(axis=1)])
     if len(formulas) > 1:
         # a:b in one side and b:a in another are one term, which keeps its first spelling.
@@ -157,10 +157,10 @@ def right_sides(
 
 
 def _with_smooths(products: list[Product], formula: Formula, frame: pd.DataFrame) -> list[Product]:
-    """Put s() around the columns of s(.) that are numbers with many values."""
+    """Put s() around the columns of s(.) that are numbers with many values, but for terms that are written out."""
 
     def smoothed(atom: Atom) -> Atom:
-        if not (atom.is_column and atom.text in formula.smoothed):
+        if not atom.is_column:
             return atom
         values = column(frame, atom.text)
         if values.nunique() < FEWEST_VALUES or classify(atom.text, values, Use.TERM).kind not in ("number", "integer"):
@@ -169,7 +169,8 @@ def _with_smooths(products: list[Product], formula: Formula, frame: pd.DataFrame
         return Atom(f"s({atom.text})" if is_bare else f"s(Q({atom.text!r}))", False)
 
     removed = {(atom,) for atom in formula.removed if not atom.is_column}
-    found = dict.fromkeys(tuple(map(smoothed, product)) for product in products)
+    written = set(formula.terms([]))
+    found = dict.fromkeys(product if product in written else tuple(map(smoothed, product)) for product in products)
     return [product for product in found if product not in removed]
 
 

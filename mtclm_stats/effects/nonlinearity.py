@@ -97,12 +97,15 @@ def nonlinearity(fitted: PointFit) -> pd.DataFrame:
     predictors = description.structure.fitted_predictors
     tests: list[tuple[str, JointTest]] = []
     rows: list[tuple[str, str, str]] = []
+    for name, task, scale, test in _smooth_rows(fitted):
+        tests.append((f"{name}, {task}", test))
+        rows.append((name, task, scale))
     for name, role in description.design.roles.items():
         if role.kind != "number" or not role.factors:
             continue
-        if of_smooths := list(_smooth_rows(fitted, name)):
-            tests += [(f"{name}, {task}", test) for task, _, test in of_smooths]
-            rows += [(name, task, scale) for task, scale, _ in of_smooths]
+        if any(
+            description.design.factors[i].has_smooth and description.design.factors[i].width > 1 for i in role.factors
+        ):
             continue
         found = [
             (task, *test) for task, q in zip(effect_headings(description), predictors) for test in tester.of(name, q)
@@ -122,17 +125,21 @@ def nonlinearity(fitted: PointFit) -> pd.DataFrame:
     return joint_table(tests, covariance.use_t).set_axis(index).assign(linear_in=[scale for _, _, scale in rows])
 
 
-def _smooth_rows(fitted: PointFit, name: str) -> Iterator[tuple[str, str, JointTest]]:
-    """The task, the argument and the test of each curve of s() in a variable."""
+def _smooth_rows(fitted: PointFit) -> Iterator[tuple[str, str, str, JointTest]]:
+    """The name, the task, the argument and the test of each curve of s().
+
+    It stands under its variable's name if that is all there is to the variable, and otherwise under its own.
+    """
     description = fitted.description
     design = description.design
-    headings = dict(zip(description.fitted_names, effect_headings(description)))
     for test in fitted.estimates.smooths:
         term = design.terms[design.term_of[design.smooths[test.smooth].line]]
-        if design.term_variables(term) == {name}:
-            task = "(joint)" if test.slot is None else description.slot_names[test.slot]
-            argument = term.name[term.name.index("(") + 1 : -1]
-            yield task if description.structure.width > 1 else headings[""], argument, test.curve
+        variable, *others = design.term_variables(term)
+        name = term.name if others or len(design.roles[variable].terms) > 1 else variable
+        task = "(joint)" if test.slot is None else description.slot_names[test.slot]
+        if description.structure.width == 1:
+            (task,) = effect_headings(description)
+        yield name, task, term.name[term.name.index("(") + 1 : -1], test.curve
 
 
 class _Tester:

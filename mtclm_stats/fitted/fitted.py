@@ -148,6 +148,15 @@ class Fitted(ABC):
         return training_study(self.description, self.source.training, self.source.clusters)
 
 
+def smooth_notes(description: Description) -> list[str]:
+    """What a table of effects must add about curves."""
+    note = (
+        "A smooth term may rise and fall, so its effect depends on the values compared, and an average slope can hide "
+        "it; see plot_effect(). It is flat beyond the training range."
+    )
+    return [note] if description.design.smooths else []
+
+
 def cluster_notes(description: Description) -> list[str]:
     """How to read estimates that have a random intercept beside them."""
     if (random := description.setup.random) is None:

@@ -19,7 +19,7 @@ from mtclm_stats.design.design import DesignRows
 from mtclm_stats.exceptions import CrossingWarning, InferenceError, warn
 from mtclm_stats.fitted.description import Description
 from mtclm_stats.fitted.estimates import Covariance, Estimates
-from mtclm_stats.fitted.fitted import Fitted, cluster_notes, predictors_of_rows
+from mtclm_stats.fitted.fitted import Fitted, cluster_notes, predictors_of_rows, smooth_notes
 from mtclm_stats.fitted.redundancy import Redundancy, collinear_redundancies
 from mtclm_stats.fitted.source import PointSource
 from mtclm_stats.fitted.uncertainty import Estimate, Linearised, Quantity, barnard_rubin, joined, rubins_rules
@@ -158,6 +158,8 @@ class PointFit(Fitted):
         return self.estimates.covariance is not None
 
     def require_covariance(self, what: str = "Inference") -> Covariance:
+        if self.estimates.penalised and self.description.design.smooths:
+            raise InferenceError(f"{what} is not valid for a penalised fit. Use fit() without one, or fit_bayes().")
         if self.estimates.penalised:
             raise InferenceError(
                 f"{what} is not valid for a penalised fit. Use refit() for maximum likelihood on the selected "
@@ -233,13 +235,15 @@ class PointFit(Fitted):
 
     def uncertainty_notes(self) -> list[str]:
         if self.estimates.penalised:
-            note = (
+            other = "fit()" if self.description.design.smooths else "refit(), which ignores the selection"
+            notes = [
                 "The fit is penalised, so these are shrunken point estimates. For intervals use fit_bayes(), or "
-                "refit(), which ignores the selection."
-            )
-            return [note] if self.estimates.converged else [note, *self.notes]
+                f"{other}.",
+                *smooth_notes(self.description),
+            ]
+            return notes if self.estimates.converged else [*notes, *self.notes]
         covariance = self.require_covariance()
-        notes = cluster_notes(self.description)
+        notes = cluster_notes(self.description) + smooth_notes(self.description)
         if covariance.kind != "nonrobust":
             notes.append(f"The covariance type is {covariance.kind}.")
         if covariance.between is not None:

@@ -9,6 +9,7 @@ import pandas as pd
 from scipy.sparse import csr_array
 
 from mtclm_stats._typing import Bools, Floats, Ints
+from mtclm_stats.design.design import Design
 from mtclm_stats.fitted.fitted import Fitted
 from mtclm_stats.fitted.point_fit import PointFit
 from mtclm_stats.fitted.posterior_fit import PosteriorFit
@@ -38,11 +39,23 @@ def any_used(slopes: Sequence[csr_array], sets: Sequence[Ints]) -> Bools:
     return np.stack([(abs(draws) @ membership > 0).toarray() for draws in slopes], axis=2)
 
 
+def _bending(design: Design) -> Bools:
+    """The columns of curves, of fixed splines, and of a function such as I(x ** 2) beside another term of x alone."""
+    bends = design.in_curve.copy()
+    for t, term in enumerate(design.terms):
+        factors = [design.factors[i] for i in term.factors]
+        if not factors or any(factor.has_smooth for factor in factors):
+            continue
+        variables = design.term_variables(term)
+        alike = [u for u in design.roles[min(variables)].terms if design.term_variables(design.terms[u]) == variables]
+        is_further = len(variables) == 1 and len(alike) > 1 and not isinstance(factors[0].source, str)
+        bends[design.columns_of_term(t)] = is_further or any(factor.is_basis for factor in factors)
+    return bends
+
+
 def shape_shares(fitted: Fitted, sets: Sequence[Ints]) -> Floats:
     """`SHAPES` by sets of columns by linear predictors: their probabilities, which for a point fit are 0 or 1."""
-    design = fitted.description.design
-    in_basis = np.array([any(design.factors[i].is_basis for i in term.factors) for term in design.terms], dtype=bool)
-    bends = np.where(design.in_smooth, design.in_curve, in_basis[design.term_of])
+    bends = _bending(fitted.description.design)
     slopes = _slopes_in_use(fitted)
     used = any_used(slopes, sets).mean(axis=0)
     curved = any_used(slopes, [columns[bends[columns]] for columns in sets]).mean(axis=0)
@@ -56,9 +69,8 @@ def likeliest_shapes(shares: Floats) -> np.ndarray:
 
 def shapes(fitted: Fitted) -> pd.DataFrame:
     design = fitted.description.design
-    starts = np.searchsorted(design.term_of, np.arange(len(design.terms) + 1))
     sets = {
-        name: np.concatenate([np.arange(starts[t], starts[t + 1]) for t in role.terms])
+        name: np.concatenate([design.columns_of_term(t) for t in role.terms])
         for name, role in design.roles.items()
         if role.terms
     }

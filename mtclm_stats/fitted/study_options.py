@@ -223,3 +223,10 @@ def refuse_smooths(description: Description, what: str, remedy: str = _FIXED_CUR
     """Refuse a method that would take a curve's columns for ordinary ones."""
     if smooths := description.design.smooths:
         raise InferenceError(f"{what} cannot allow for the smooth term {smooths[0].name}. {remedy}")
+
+
+def require_plain_slopes(description: Description) -> Ints:
+    """The positions among the parameters of the slopes that have an odds ratio."""
+    if not description.plain_slopes.size:
+        refuse_smooths(description, "odds_ratios", "Use get_effects() for stated changes, or plot_effect().")
+    return description.plain_slopes

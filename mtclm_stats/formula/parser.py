@@ -68,7 +68,7 @@ class Formula:
         self._text, self._columns = text, columns
         self.offsets: list[Atom] = []  # What stands inside each offset(...), once `terms` has run.
         self.groupings: list[Atom] = []  # Likewise the column of each (1 | ...).
-        self.smoothed: set[str] = set()  # Likewise the columns that only s(.) brings in. Their terms are plain as yet.
+        self.has_smooth_dot = False  # Likewise whether it has s(.), whose terms are plain as yet.
         self._backticked: set[str] = set()
         self.removed: list[Atom] = []
         self.names: dict[Atom, str] = {}  # Where the name in outputs is not the text: Q("x") stays as typed.
@@ -130,13 +130,10 @@ class Formula:
         self._dot = dot
         self._has_offset = False
         self._has_bar = False
-        self._has_smooth_dot = False
-        self._written: set[str] = set()
         try:
             products = list(self._sum(self._right).values())
         except RecursionError:
             raise FormulaError("The formula is nested too deeply; write it with fewer brackets.") from None
-        self.smoothed = set(dot) - self._written if self._has_smooth_dot else set()
         if self._has_bar:
             products = self._without_intercepts(products)
         if not self._has_offset:
@@ -198,13 +195,12 @@ class Formula:
             code = node.token.extra
             self._has_offset |= code.startswith("offset(")
             self._has_bar |= "|" in code
-            self._has_smooth_dot |= code == _SMOOTH_DOT
+            self.has_smooth_dot |= code == _SMOOTH_DOT
             if code in (".", _SMOOTH_DOT):
                 self.dotted = True
                 atoms = [Atom(name, True) for name in self._dot]
             else:
                 atoms = [self._atom(node)]
-                self._written.add(atoms[0].text)
             return {frozenset([atom]): (atom,) for atom in atoms}
         if kind == "+":
             return self._sum(args[0])

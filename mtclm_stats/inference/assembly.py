@@ -59,9 +59,12 @@ def assemble(
     coef, thresholds = problem.unscale(solution.params)
     df_model, tied = _freedom(problem, fit)
     smooths = []
-    if description.design.smooths and covariance is not None:
-        smooths = smooth_tests(description.design.smooths, source, covariance)
-        df_model -= int(description.design.in_curve[problem.layout.subset(covariance.index).columns].sum())
+    if description.design.smooths and not fit.penalised:
+        active = fit.active_set(problem)
+        # A fit that diverged elsewhere has no covariance, but its curves have their degrees of freedom.
+        matrix = covariance or covariance_of(problem, fit, active, source.covariance)
+        smooths = smooth_tests(description.design.smooths, source, matrix, tested=covariance is not None)
+        df_model -= int(description.design.in_curve[problem.layout.subset(active.index).columns].sum())
     estimates = Estimates(
         coef=coef,
         centred_thresholds=thresholds,

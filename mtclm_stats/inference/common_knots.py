@@ -21,7 +21,7 @@ from mtclm_stats.formula.language.transforms import is_stateful
 from mtclm_stats.inference.assembly import fit_again
 from mtclm_stats.inference.pooling import same_constants
 
-KNOTS_NOTE = "Each imputation was fitted again with the first one's spline knots."
+KNOTS_NOTE = "The fit was made again with the first one's spline knots."
 
 
 def _needs_knots_of(factor: Factor, first: Factor) -> bool:

@@ -17,41 +17,47 @@ from mtclm_stats.fitted.estimates import Covariance, JointTest, SmoothTest
 from mtclm_stats.fitted.source import PointSource
 from mtclm_stats.kernels.arrays import RIDGE
 
-_LEAST_DIRECTIONS = 2  # A curve with more whole degrees of freedom gets as many.
+_LEAST_DIRECTIONS = 2  # Or the curve's edf, rounded down, if that is more.
 _NO_INFORMATION = 1e-7
+_UNTESTED = JointTest(np.nan, 0, np.nan)
 
 
 def _chi_squared(statistic: float, df: int) -> JointTest:
     from scipy.special import chdtrc
 
-    return JointTest(statistic, df, float(chdtrc(df, statistic))) if df else JointTest(np.nan, 0, np.nan)
+    return JointTest(statistic, df, float(chdtrc(df, statistic))) if df else _UNTESTED
 
 
 def _tests(
-    covariance: Floats, values: Floats, precisions: Floats, slots: Ints, freedoms: Floats
+    covariance: Floats, values: Floats, precisions: Floats, slots: Ints, edf: Floats
 ) -> tuple[JointTest, JointTest]:
     """Of one term's entries, sorted by slot: all of them, and the penalised ones."""
-    posterior = np.linalg.inv(covariance)
-    information = posterior - np.diag(precisions)
-    score = posterior @ values
+    posterior_precision = np.linalg.inv(covariance)
+    information = posterior_precision - np.diag(precisions)
+    score = posterior_precision @ values
     curve = precisions > 0
     line = ~curve
-    regression = np.linalg.solve(information[np.ix_(line, line)], np.column_stack([score, information])[line])
-    of_line = float(score[line] @ regression[:, 0])
-    left = (np.column_stack([score, information]) - information[:, line] @ regression)[curve]
-    score, information = left[:, 0], left[:, 1:][:, curve]
-    directions = []
+    # What is left for the curve once the line is fitted: a Schur complement.
+    inverse = np.linalg.inv(information[np.ix_(line, line)])
+    regression = information[np.ix_(curve, line)] @ inverse
+    curve_score = score[curve] - regression @ score[line]
+    curve_information = information[np.ix_(curve, curve)] - regression @ information[np.ix_(line, curve)]
+    directions = [np.zeros((0, 0))]
     for slot in np.unique(slots[curve]):
-        own = slots[curve] == slot
-        amounts, axes = np.linalg.eigh(information[np.ix_(own, own)])
-        count = max(_LEAST_DIRECTIONS, int(freedoms[curve][own].sum()))
-        directions.append(axes[:, -count:][:, amounts[-count:] > _NO_INFORMATION * max(amounts[-1], 1.0)])
-    basis = block_diag(*directions) if directions else np.zeros((0, 0))
-    of_curve = float(score @ basis @ np.linalg.solve(basis.T @ information @ basis, score @ basis))
+        in_slot = slots[curve] == slot
+        eigenvalues, axes = np.linalg.eigh(curve_information[np.ix_(in_slot, in_slot)])
+        count = max(_LEAST_DIRECTIONS, int(edf[curve][in_slot].sum()))
+        directions.append(axes[:, -count:][:, eigenvalues[-count:] > _NO_INFORMATION * max(eigenvalues[-1], 1.0)])
+    basis = block_diag(*directions)
+    along = curve_score @ basis
+    of_line = float(score[line] @ inverse @ score[line])
+    of_curve = float(along @ np.linalg.solve(basis.T @ curve_information @ basis, along))
     return _chi_squared(of_line + of_curve, int(line.sum()) + basis.shape[1]), _chi_squared(of_curve, basis.shape[1])
 
 
-def smooth_tests(smooths: Sequence[Smooth], source: PointSource, covariance: Covariance) -> list[SmoothTest]:
+def smooth_tests(
+    smooths: Sequence[Smooth], source: PointSource, covariance: Covariance, *, tested: bool
+) -> list[SmoothTest]:
     """For each term: the slots that have it, and then all of those together if there are several."""
     problem, index = source.problem, covariance.index
     layout = problem.layout
@@ -59,17 +65,19 @@ def smooth_tests(smooths: Sequence[Smooth], source: PointSource, covariance: Cov
     matrix = covariance.matrix * scales * scales[:, None]
     values = source.fit.solution.params[index]
     precisions = source.fit.terms(problem).table[RIDGE, index] * problem.nobs
-    freedoms = np.where(precisions > 0, 1.0 - precisions * matrix.diagonal(), 0.0).clip(min=0.0)
+    edf = np.where(precisions > 0, 1.0 - precisions * matrix.diagonal(), 0.0).clip(min=0.0)
     subset = layout.subset(index)
     found = []
     for k, smooth in enumerate(smooths):
-        own = np.flatnonzero(np.isin(subset.columns, smooth.columns))
-        own = own[np.argsort(subset.slots[own], kind="stable")]
-        slots = np.unique(subset.slots[own]).tolist()
+        in_term = np.flatnonzero(np.isin(subset.columns, smooth.columns))
+        in_term = in_term[np.argsort(subset.slots[in_term], kind="stable")]
+        slots = np.unique(subset.slots[in_term]).tolist()
         for slot in [*slots, None] if len(slots) > 1 else slots:
-            at = own if slot is None else own[subset.slots[own] == slot]
-            tests = _tests(matrix[np.ix_(at, at)], values[at], precisions[at], subset.slots[at], freedoms[at])
-            found.append(SmoothTest(k, slot, float(freedoms[at].sum()), *tests))
+            at = in_term if slot is None else in_term[subset.slots[in_term] == slot]
+            tests = _UNTESTED, _UNTESTED
+            if tested:
+                tests = _tests(matrix[np.ix_(at, at)], values[at], precisions[at], subset.slots[at], edf[at])
+            found.append(SmoothTest(k, slot, float(edf[at].sum()), *tests))
     return found
 
 
@@ -80,7 +88,7 @@ def _pooled(tests: Sequence[JointTest]) -> JointTest:
     m = len(tests)
     df = round(np.mean([test.df for test in tests]))
     if not all(test.df for test in tests):
-        return JointTest(np.nan, 0, np.nan)
+        return _UNTESTED
     statistics = np.array([test.statistic * df / test.df for test in tests])
     increase = max((1 + 1 / m) * np.sqrt(statistics).var(ddof=1), 1e-6)
     statistic = float(max(statistics.mean() / df - (m + 1) / (m - 1) * increase, 0.0) / (1 + increase))

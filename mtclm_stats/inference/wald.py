@@ -13,7 +13,7 @@ from mtclm_stats.exceptions import InferenceError, MtCLMWarning, listing, warn
 from mtclm_stats.fitted.description import Description
 from mtclm_stats.fitted.estimates import JointTest
 from mtclm_stats.fitted.point_fit import PointFit
-from mtclm_stats.fitted.study_options import refuse_smooths
+from mtclm_stats.fitted.study_options import refuse_smooths, require_plain_slopes
 from mtclm_stats.fitted.uncertainty import Linearised
 from mtclm_stats.inference.constraints import read_constraints
 from mtclm_stats.inference.joint import independent_rows, joint_table, joint_test, quiet_test, without_ties
@@ -49,7 +49,7 @@ def odds_ratios(fitted: PointFit, alpha: float) -> pd.DataFrame:
         ratios = np.exp(
             pd.DataFrame({"odds_ratio": fitted.params, "lower": table["ci_lower"], "upper": table["ci_upper"]})
         )
-    return ratios.assign(pvalue=table["pvalue"]).iloc[fitted.description.plain_slopes]
+    return ratios.assign(pvalue=table["pvalue"]).iloc[require_plain_slopes(fitted.description)]
 
 
 def _contrast(fitted: PointFit, r_matrix: Any) -> tuple[Floats, Floats, Floats]:
@@ -60,6 +60,10 @@ def _contrast(fitted: PointFit, r_matrix: Any) -> tuple[Floats, Floats, Floats]:
     held = np.setdiff1d(np.flatnonzero(matrix.any(axis=0)), positions)
     if held.size:
         raise InferenceError(f"{listing(names[held])} is held at zero in this fit, so it cannot be tested.")
+    design, slopes = fitted.description.design, fitted.description.user_slopes
+    columns, _ = fitted.description.layout.locate(fitted.description.order[slopes])
+    if matrix[:, slopes][:, design.in_smooth[columns]].any():
+        refuse_smooths(fitted.description, "A test of its columns", "Use wald_test_terms() or test_nonlinearity().")
     gradients = without_ties(fitted, matrix[:, positions] @ gradients)
     if not gradients.any(axis=1).all():
         raise InferenceError("A constraint holds by construction in this fit (a tie), so it cannot be tested.")
@@ -135,10 +139,15 @@ def wald_test_terms(fitted: PointFit) -> Any:
     }
     tests = []
     for term, at in by_term(description, columns):
-        own = np.unique(slots[at]).tolist()
-        rows = [(f"{description.slot_names[s]}.{term}", s, at[slots[at] == s]) for s in own]
-        for name, slot, part in [*rows * (description.structure.width > 1), (term, None if own[1:] else own[0], at)]:
-            tests.append((name, stored.get((term, slot)) or slopes_test(fitted, _picking(fitted, entries[part]))))
+        present = np.unique(slots[at]).tolist()
+        rows = [(term, present[0] if len(present) == 1 else None, at)]
+        if description.structure.width > 1:
+            rows = [(f"{description.slot_names[s]}.{term}", s, at[slots[at] == s]) for s in present] + rows
+        for name, slot, part in rows:
+            if (term, slot) in stored:
+                tests.append((name, stored[term, slot]))
+            else:
+                tests.append((name, slopes_test(fitted, _picking(fitted, entries[part]))))
     table = joint_table(tests, covariance.use_t)
     table.insert(2, "df_constraint", table.pop("df"))
     return WaldTestResults(None, "F" if covariance.use_t else "chi2", None, table=table)

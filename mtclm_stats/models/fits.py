@@ -195,6 +195,8 @@ def fit(
     if any(penalty.values) and (cov_type not in (None, "nonrobust") or use_t):
         raise InferenceError("cov_type and use_t apply to unpenalised fits; after a penalty, use refit(cov_type=...).")
     if description.design.smooths and not any(penalty.values):
+        if start_params is not None:
+            refuse_smooths(description, "start_params", "Leave it out: the search for the smoothness finds its own.")
         return _fit_smooth(model, options, request)
     fitter = StagedSolver(problem, options, stages)
     start = None

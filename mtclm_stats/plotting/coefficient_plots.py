@@ -199,7 +199,9 @@ def plot_inclusion(posterior: PosteriorFit, ax: Any, *, top: int, fdr: float) ->
     description, inclusion = posterior.description, posterior.findings.inclusion
     listed = posterior.listed_by_task(fdr)
     tasks = description.structure.fitted_predictors
-    candidates = np.flatnonzero((posterior.findings.candidates >= 0) & ~description.design.in_curve)
+    numbers = posterior.findings.candidates
+    repeats_term = description.design.in_curve & (np.diff(numbers, prepend=-1) == 0)
+    candidates = np.flatnonzero((numbers >= 0) & ~repeats_term)
     if not candidates.size:
         raise ValueError("There is nothing to plot: every column is unpenalized or constant. Use plot_coefficients.")
     order = np.lexsort((-inclusion[candidates].sum(axis=1), -inclusion[candidates].max(axis=1).round(2)))

@@ -12,6 +12,7 @@ from mtclm_stats.design.design import Design
 from mtclm_stats.effects.typical import ObservedVariables
 from mtclm_stats.exceptions import require_option
 from mtclm_stats.fitted.display_names import spellings
+from mtclm_stats.formula.language.splines import TransformState
 from mtclm_stats.plotting.canvas import ratio_axis, ticker
 
 _POINTS = 200
@@ -31,8 +32,17 @@ class VariableAxis(NamedTuple):
         return _on_axis(self.values).to_numpy()
 
 
+def _smooth_state(design: Design, variable: str) -> TransformState:
+    """What s() has learnt of the variable itself; empty if it has no such curve."""
+    for factor in (design.factors[i] for i in design.roles[variable].factors):
+        if factor.has_smooth and re.fullmatch(rf"s\({spellings(variable)}\)", factor.name):
+            assert not isinstance(factor.source, str)
+            return factor.source.states[-1]
+    return {}
+
+
 def _scale(design: Design, variable: str, values: pd.Series, discrete: bool, log: bool | None) -> str:
-    """Logarithmic if asked for, or if the formula takes the variable's logarithm."""
+    """Logarithmic if asked for, or if the formula takes the variable's logarithm, or s() nearly does."""
     lowest = values.min() if design.roles[variable].kind == "number" and not discrete else -1
     if log and lowest < 0:
         raise ValueError(f"A log axis needs a range of numbers from 0 up, which {variable!r} lacks. Leave log out.")
@@ -41,6 +51,8 @@ def _scale(design: Design, variable: str, values: pd.Series, discrete: bool, log
     if log is None:
         logged = re.compile(rf"\blog(2|10|1p)?\(\s*([\d.]+\s*\+\s*)?{spellings(variable)}")
         log = lowest >= 0 and any(logged.search(design.factors[i].name) for i in design.roles[variable].factors)
+        if state := _smooth_state(design, variable):
+            log = lowest > 0 and max(state["origin"], state["width"]) < state["ends"][1] / 10
     if not log:
         return "linear"
     return "log" if lowest > 0 else "log1p"
@@ -48,13 +60,14 @@ def _scale(design: Design, variable: str, values: pd.Series, discrete: bool, log
 
 def _grid(observed: ObservedVariables, variable: str, scale: str) -> pd.Series:
     axis = observed.axis(variable)
+    low, high = _smooth_state(observed.design, variable).get("ends", (axis.low, axis.high))
     if scale == "log":
-        grid = np.geomspace(axis.low, axis.high, _POINTS)
+        grid = np.geomspace(low, high, _POINTS)
     elif scale == "log1p":
-        grid = np.expm1(np.linspace(np.log1p(axis.low), np.log1p(axis.high), _POINTS))
+        grid = np.expm1(np.linspace(np.log1p(low), np.log1p(high), _POINTS))
     else:
-        grid = np.linspace(axis.low, axis.high, _POINTS)
-    return axis.values(np.clip(grid, axis.low, axis.high))
+        grid = np.linspace(low, high, _POINTS)
+    return axis.values(np.clip(grid, low, high))
 
 
 def _given_values(values: Any, variable: str, is_factor: bool) -> pd.Series:
@@ -78,8 +91,11 @@ def _positions(
     scale = _scale(design, variable, grid, discrete, log)
     if discrete:
         return grid, scale, grid[:0]
-    rug = known[known.between(grid.iloc[0], grid.iloc[-1])].sort_values()
-    return _grid(observed, variable, scale) if values is None else grid, scale, rug
+    if values is None:
+        grid = _grid(observed, variable, scale)
+        if not _smooth_state(design, variable):
+            return grid, scale, known.sort_values()
+    return grid, scale, known[known.between(grid.iloc[0], grid.iloc[-1])].sort_values()
 
 
 def _on_axis(values: pd.Series) -> pd.Series:

@@ -67,9 +67,9 @@ def fit_report(fitted: PointFit, alpha: float) -> Report:
     tables, legend = _without_errors(fitted) if fitted.estimates.covariance is None else _with_errors(fitted, alpha)
     sign, *reading = model_notes(description)
     of_design, design_notes = design_facts(fitted)
-    of_smooths, smooth_notes = point_smooth_tables(fitted)
+    of_smooths, term_notes = point_smooth_tables(fitted)
     tables = [*tables[:-1], *of_smooths, tables[-1]]  # The thresholds come last.
-    notes = [sign, *legend, *smooth_notes, *_slope_notes(fitted), *reading, *design_notes, *_penalty_notes(fitted)]
+    notes = [sign, *legend, *term_notes, *_slope_notes(fitted), *reading, *design_notes, *_penalty_notes(fitted)]
     outcome, model, used, dropped, *others = data_facts(description)
     facts = dict([outcome, model, used, dropped, *_fit_facts(fitted), *of_design, describe_fit(fitted), *others])
     notes += fitted.notes + [INDEPENDENT_ROWS] * _by_selection(fitted)
@@ -192,6 +192,8 @@ def _without_errors(fitted: PointFit) -> tuple[list[Table], list[str]]:
     if not description.exists[shown][:, shown_slots(description)].all():
         meanings.append("a blank is a column that the task does not use")
     legend = "; ".join(["'.' is exactly zero", *meanings]) + "."
+    if description.design.smooths and not n_columns:
+        legend = ""
     if shown.size < n_columns:
         legend += f" The {n_columns - shown.size} columns that are zero throughout are not shown."
     if estimates.penalised:
@@ -203,4 +205,6 @@ def _without_errors(fitted: PointFit) -> tuple[list[Table], list[str]]:
         else:
             legend += " A penalised fit has no p-values: see refit() and bootstrap()."
     cuts = parameter_frame(description, fitted.params).iloc[description.user_thresholds]
-    return [table, *estimate_tables(description, cuts, {"coef": "estimate"}, {"estimate": 4})], [legend]
+    return [table, *estimate_tables(description, cuts, {"coef": "estimate"}, {"estimate": 4})], [
+        legend.strip()
+    ] if legend else []

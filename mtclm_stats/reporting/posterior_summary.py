@@ -119,10 +119,10 @@ def posterior_report(posterior: PosteriorFit, alpha: float, fdr: float) -> Repor
         )
     *of_slopes, of_thresholds = estimate_tables(description, shown, headers, digits={"P(in)": 3})
     of_intercepts = intercept_tables(posterior, alpha, "mean", "sd")
-    of_smooths, smooth_notes = posterior_smooth_tables(posterior, fdr)
+    of_smooths, term_notes = posterior_smooth_tables(posterior, fdr)
     return Report(
         f"{description.presentation.title}: Posterior",
         data_facts(description) + moved_facts + _facts(posterior),
         [*of_slopes, *of_smooths, of_thresholds, *of_intercepts, *_shared_sets(posterior), *_sharing(posterior)],
-        _notes(posterior, fdr, shortened=len(shown) < len(frame)) + smooth_notes + moved_notes,
+        _notes(posterior, fdr, shortened=len(shown) < len(frame)) + term_notes + moved_notes,
     )

@@ -12,6 +12,7 @@ from mtclm_stats._typing import Floats
 from mtclm_stats.exceptions import require_count, require_number, require_option
 from mtclm_stats.fitted.fitted import needs_data
 from mtclm_stats.fitted.posterior_fit import PosteriorFit
+from mtclm_stats.fitted.study_options import require_plain_slopes
 from mtclm_stats.fitted.uncertainty import dense_pieces
 from mtclm_stats.inference.variance_components import dispersion_names
 from mtclm_stats.limits import MAX_CELLS
@@ -40,7 +41,7 @@ def posterior_frame(posterior: PosteriorFit, alpha: float, fdr: float) -> pd.Dat
 
 
 def posterior_odds_ratios(posterior: PosteriorFit, alpha: float) -> pd.DataFrame:
-    frame = posterior_frame(posterior, alpha, fdr=0.1).iloc[posterior.description.plain_slopes]
+    frame = posterior_frame(posterior, alpha, fdr=0.1).iloc[require_plain_slopes(posterior.description)]
     with np.errstate(over="ignore"):
         ratios = np.exp(frame[["coef", "ci_lower", "ci_upper"]]).set_axis(["odds_ratio", "lower", "upper"], axis=1)
     return ratios.assign(inclusion=frame["inclusion"].to_numpy())

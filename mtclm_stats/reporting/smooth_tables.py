@@ -21,15 +21,22 @@ def _tested(fitted: PointFit) -> tuple[list[Table], list[str]]:
     prefixes = [f"{name}." if description.structure.width > 1 else "" for name in description.slot_names]
     by_slot = sorted((test.slot, test.smooth, test) for test in fitted.estimates.smooths if test.slot is not None)
     rows = [
-        [prefixes[slot] + description.design.smooths[k].name, test.edf + 1, *test.whole[:3], test.curve.pvalue]
+        [
+            prefixes[slot] + description.design.smooths[k].name,
+            test.edf + test.whole.df - test.curve.df,
+            *test.whole[:3],
+            test.curve.pvalue,
+        ]
         for slot, k, test in by_slot
     ]
     statistic = "F" if fitted.require_covariance().use_t else "chi2"
     frame = pd.DataFrame(rows, columns=["", "edf", statistic, "df", "p", "p, curve"])
     note = (
         "A smooth term's 'edf' is its effective degrees of freedom, which are 1 for a line. 'p' tests the whole "
-        "term, and 'p, curve' its departure from a line."
+        "term, along its line and some bends that 'df' counts, and 'p, curve' its departure from a line."
     )
+    if statistic == "F":
+        note += " The imputations' tests are combined by D2, which has little power with fewer than 20 or so."
     return [frame_table(_TITLE, frame, digits={"edf": 2, statistic: 2})], [note, SMOOTH_NOTE, _SEE_CURVES]
 
 
@@ -37,7 +44,7 @@ def point_smooth_tables(fitted: PointFit) -> tuple[list[Table], list[str]]:
     """The tables, and their notes."""
     description = fitted.description
     smooths = description.design.smooths
-    if fitted.estimates.smooths:
+    if fitted.estimates.smooths and fitted.has_intervals:
         return _tested(fitted)
     if not smooths:
         return [], []

@@ -81,7 +81,7 @@ class BaseResults(ValidationMethods, CurveMethods, PlotMethods, ClusterMethods):
 
         A posterior gives "none" where that is more likely than not, and otherwise the likelier of the other two. A fit
         without a penalty has no "none", and calls a curve with under half an effective degree of freedom "linear".
-        A factor that is in is "linear", and a fixed spline "smooth".
+        A factor, or a single term such as ``np.log(x)``, is "linear"; a fixed spline or a polynomial is "smooth".
 
         Returns
         -------

@@ -25,7 +25,7 @@ class WaldResults(BaseResults):
 
     @property
     def df_model(self) -> float:
-        """The number of free slopes. A tied pair counts once, and a smooth term by its effective degrees of freedom."""
+        """The number of free slopes. A tied pair counts once, and without a penalty a smooth term by its edf."""
         return self._fitted.df_model
 
     @property
@@ -115,7 +115,8 @@ class WaldResults(BaseResults):
         Returns
         -------
         DataFrame
-            A row per slope: ``odds_ratio``, its Wald limits ``lower`` and ``upper``, and ``pvalue``.
+            A row per slope outside smooth terms: ``odds_ratio``, its Wald limits ``lower`` and ``upper``, and
+            ``pvalue``.
 
         See Also
         --------

@@ -167,7 +167,7 @@ def data_of(problem: Problem, *, for_chains: bool = False) -> SamplerData:
     For the chains, a smooth term's line and curve are two candidates. In lists and credible sets they are one.
     """
     groups = problem.column_groups
-    if not for_chains:
+    if not for_chains:  # A curve's columns take the group of their line, which stands just before them.
         groups = np.maximum.accumulate(np.where(problem.sample.curves, 0, groups))
     structure = problem.structure
     predictors = structure.fitted_predictors

@@ -35,16 +35,16 @@ def _update(information: Floats, params: Floats, precisions: Floats, curves: Int
 
     `curves` numbers the curve of each parameter from 1, and has 0 for the unpenalised.
     """
-    pull = information @ params + precisions * params
-    freedoms = []
+    score = information @ params + precisions * params
+    edf = []
     for _ in range(_INNER_STEPS):
         covariance = solve_with(cholesky(information + np.diag(precisions)), np.eye(params.size))
-        freedoms.append(np.bincount(curves, 1.0 - precisions * covariance.diagonal()).clip(min=0.0))
-        squares = np.bincount(curves, (covariance @ pull) ** 2)
-        wanted = (freedoms[-1] / (squares + 1e-300))[curves]
-        highest = precisions * np.where(freedoms[-1][curves] > _STRAIGHT, 10.0, 1.0)
+        edf.append(np.bincount(curves, 1.0 - precisions * covariance.diagonal()).clip(min=0.0))
+        squares = np.bincount(curves, (covariance @ score) ** 2)
+        wanted = (edf[-1] / (squares + 1e-300))[curves]
+        highest = precisions * np.where(edf[-1][curves] > _STRAIGHT, 10.0, 1.0)
         precisions = np.where(curves > 0, np.minimum(wanted, highest).clip(min=_ROUGHEST), 0.0)
-    return precisions, float(np.abs(freedoms[-1] - freedoms[0]).max())
+    return precisions, float(np.abs(edf[-1] - edf[0]).max())
 
 
 @dataclass(frozen=True)
@@ -78,11 +78,13 @@ class SmoothProcedure:
             likelihood.evaluate(index, params[index])
             moves = []
             for task, at in by_task(likelihood, index):
-                own = index[at]
-                information = task_hessian(likelihood, task, own)
-                precisions[own], moved = _update(information, params[own], precisions[own], numbers[own])
+                entries = index[at]
+                information = task_hessian(likelihood, task, entries)
+                precisions[entries], moved = _update(
+                    information, params[entries], precisions[entries], numbers[entries]
+                )
                 moves.append(moved)
-            if max(moves) < _SETTLED or solution.diverging:
+            if max(moves) < _SETTLED:
                 notes = ()
                 break
         terms = with_ridge(precisions)

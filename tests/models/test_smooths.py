@@ -11,6 +11,7 @@ from scipy import optimize, stats
 from scipy.special import expit
 
 from mtclm_stats import CLM, DataError, FormulaError, InferenceError, MtCLM, StorageError, TreeCLM, load, pool
+from mtclm_stats.exceptions import DataWarning, SeparationWarning
 from mtclm_stats.formula.language.smooth import apply_smooth, learn_smooth
 from tests.helpers import close, draw_outcome
 
@@ -158,7 +159,10 @@ def test_few_values_give_a_line_and_a_users_own_s_wins(data):
 
 def test_an_outlier_in_training_or_new_rows_moves_nothing_else(res, data):
     wild = data.assign(line=data["line"].mask(data.index == 0, 1e9))
-    close(MtCLM.from_formula("y ~ s(.)", wild).fit().predict(data[1:]), res.predict(data[1:]), 0.03)
+    with pytest.warns(DataWarning, match="1 of the values lie far from the rest, such as 1e"):
+        found = MtCLM.from_formula("y ~ s(.)", wild).fit()
+    close(found.predict(data[1:]), res.predict(data[1:]), 0.03)
+    assert found.plot_effect("line").get_xlim()[1] < 5 and found.plot_effect("marker").get_xscale() == "log"
     close(res.predict(data[:1].assign(marker=1e12)), res.predict(data[:1].assign(marker=data["marker"].max())))
 
 
@@ -189,7 +193,8 @@ def test_each_fold_learns_its_own_smoothness(res, data):
     train, test = np.arange(150), np.arange(150, 600)
     fold = res.model._on_rows(train).fit()
     close(res.cross_validate(cv=[(train, test), (test, train)]).predict().iloc[test], fold.predict(data.iloc[test]))
-    assert abs(fold.df_model - res.df_model) > 0.5
+    own, whole = ([test.edf for test in fit._fitted.estimates.smooths] for fit in (fold, res))
+    assert np.abs(np.subtract(own, whole)).max() > 0.5
 
 
 def test_pooling_uses_one_basis(data, tmp_path):
@@ -234,6 +239,7 @@ def test_what_would_take_the_basis_for_plain_columns_is_refused(res, data):
     model = res.model
     methods = [res.refit, res.bootstrap, res.get_influence, res.test_shared_effects, res.test_proportional_odds]
     methods += [model.fit_select, model.stability_selection, lambda: model.fit(cov_type="HC0")]
+    methods += [lambda: res.t_test(np.eye(res.params.size)[3]), lambda: model.fit(start_params=res.params)]
     for method in *methods, lambda: res.conf_int(method="profile"), lambda: res.compare_lr_test(res):
         with pytest.raises(InferenceError, match=r"cannot allow for the smooth term s\(line\)\. \w"):
             method()
@@ -242,3 +248,21 @@ def test_what_would_take_the_basis_for_plain_columns_is_refused(res, data):
     wide = pd.DataFrame(np.random.default_rng(0).normal(size=(600, 112))).add_prefix("x").assign(y=data["y"])
     with pytest.raises(DataError, match="fit_cv"):
         MtCLM.from_formula("y ~ s(.)", wide).fit()
+
+
+def test_other_terms_of_a_variable_are_not_hidden_by_its_smooth(data):
+    res = MtCLM.from_formula(
+        "y ~ s(line) + I(line ** 2) + s(I(marker * (1 + dose))) + noise + I(noise ** 2)", data
+    ).fit()
+    names = res.test_nonlinearity().index.unique("variable").tolist()
+    assert names == ["s(line)", "s(I(marker * (1 + dose)))", "noise"]
+    assert set(res.shapes().loc[["line", "noise"]].to_numpy().ravel()) == {"smooth"}
+
+
+def test_separation_elsewhere_leaves_a_curve_its_degrees_of_freedom(data):
+    rows = data.assign(flag=(data["y"] > 0) & (data.index % 40 == 0))
+    with pytest.warns(SeparationWarning):
+        res = MtCLM.from_formula("y ~ s(line) + flag", rows, severity="dose").fit()
+    rest = MtCLM.from_formula("y ~ s(line)", rows, severity="dose", subset=~rows["flag"]).fit()
+    close(res.df_model, rest.df_model + 1, 0.1)
+    assert "s(line)" in str(res.summary())

@@ -15,10 +15,11 @@ from mtclm_stats._typing import Floats
 from mtclm_stats.formula.language.splines import TransformState, as_vector
 
 FEWEST_VALUES = 10  # With fewer, the term is a line.
-_MANY_VALUES = 30  # From here on a curve has eight columns, and below four.
+_MANY_VALUES = 30  # With so many a curve has eight columns; with fewer, it has four.
 _SHARES = np.linspace(0.01, 0.99, 25)
 _WIDTHS = np.append(1e4, 2.0 ** -np.arange(10))  # Of the asinh, over the variable's spread. The first is a line.
 _WORTH_WARPING = 0.02  # In the squared correlation with the normal scores.
+_WILD = 100.0  # Interquartile ranges from the median. No warp could draw in a value beyond, so none tries.
 _FARTHEST = 4.5  # Standard deviations after the asinh. Values beyond count as the last one within.
 _LINE_IN_T = 1.5  # Its standard deviation over the first curve's. A logarithm is likelier than a bend.
 
@@ -33,6 +34,8 @@ def _warp(values: Floats, weights: Floats) -> tuple[TransformState, Floats, bool
     ranks = (np.cumsum(weights) - weights / 2) / weights.sum()
     by_weight = np.searchsorted(ranks, _SHARES).clip(max=values.size - 1)
     sample = np.union1d(by_weight, (_SHARES[1:-1:2] * values.size).astype(int))  # Ties may hold nearly all the weight.
+    low, middle, high = np.quantile(values[sample], [0.25, 0.5, 0.75])
+    sample = sample[np.abs(values[sample] - middle) < _WILD * (high - low)]
     points = values[sample]
     centres, widths = (grid.ravel() for grid in np.meshgrid(np.quantile(points, [0, 0.5, 1]), np.ptp(points) * _WIDTHS))
     warped = np.arcsinh((points - centres[:, None]) / widths[:, None])
@@ -50,16 +53,16 @@ def _components(t: Floats, shares: Floats, knots: Floats) -> tuple[Floats, Float
     from scipy.interpolate import CubicSpline
 
     cardinal = CubicSpline(knots, np.eye(knots.size), bc_type="natural")
-    bends = cardinal(np.linspace(knots[0], knots[-1], 200), 2)
-    roughness, curves = np.linalg.eigh(bends.T @ bends)
+    second_derivatives = cardinal(np.linspace(knots[0], knots[-1], 200), 2)
+    roughness, curves = np.linalg.eigh(second_derivatives.T @ second_derivatives)
     curves = curves[:, 2:] / np.sqrt(roughness[2:])
     basis = cardinal(t)
     basis -= shares @ basis
     covariance = basis.T @ (basis * shares[:, None])
     line = (knots - shares @ t) / np.sqrt(knots @ covariance @ knots)
     curves -= np.outer(line, line @ covariance @ curves)
-    variances, turn = np.linalg.eigh(curves.T @ covariance @ curves)
-    curves = (curves @ turn)[:, ::-1] / np.sqrt(variances[-1])
+    variances, rotation = np.linalg.eigh(curves.T @ covariance @ curves)
+    curves = (curves @ rotation)[:, ::-1] / np.sqrt(variances[-1])
     return line, curves * np.where(curves[-1] < 0, -1.0, 1.0)
 
 
@@ -81,6 +84,18 @@ def learn_smooth(weights: Floats, x: Floats) -> TransformState:
     line, curves = _components(_warped(state, values), weights / weights.sum(), knots)
     block = np.column_stack([_LINE_IN_T * line, curves]) if is_warped else curves
     return state | {"knots": knots, "heights": block @ hadamard(size) / np.sqrt(size)}
+
+
+def far_values(state: TransformState, x: Floats) -> list[str]:
+    """A note on the training values beyond the term's ends, if there are any."""
+    low, high = state["ends"]
+    far = x[(x < low) | (x > high)]
+    if not far.size:
+        return []
+    return [
+        f"{far.size} of the values lie far from the rest, such as {far[0]:.4g}. The term is flat beyond {low:.4g} and "
+        f"{high:.4g}, so they count as those. Check them for errors and codes of missing values"
+    ]
 
 
 def _warped(state: TransformState, x: Floats) -> Floats:

@@ -98,6 +98,8 @@ def transform(trace: EvaluationLog, function: Any, args: list[Any], kwargs: Keyw
         arrays = (np.asarray(part.on(rows), dtype=float) for part in data)
         trace.states[call] = learn(trace.weights[rows], *arrays, *options, **kwargs)
     state = trace.states[call]
+    if function is smooth.s and trace.weights is not None and state:
+        trace.notes.update(smooth.far_values(state, np.asarray(data[0].on(rows), dtype=float)))
     trace.afford(np.size(state.get("knots", 0)))
     if function is patsy.bs:
         rows = rows & ~_outside(trace, data[0], state["knots"][0], state["knots"][-1])
