@@ -25,7 +25,7 @@ from tests.helpers import close
         ("C(site, contr.sum)", "C(x, Sum)"),
         ("ns(x, 3)", "cr("),
         ("splines::ns(x, 3)", "cr("),
-        ("s(x)", "cr("),
+        ("pspline(x)", "s(x)"),
         ("x + (1 + x|site)", "cluster"),
         ("x + (1 + x | visits)", "cluster"),
         ("x + (1 || site)", "cluster"),
