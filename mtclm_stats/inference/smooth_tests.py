@@ -29,9 +29,9 @@ def _chi_squared(statistic: float, df: int) -> JointTest:
 
 
 def _tests(
-    covariance: Floats, values: Floats, precisions: Floats, slots: Ints, edf: Floats
+    covariance: Floats, values: Floats, precisions: Floats, slots: Ints, edf: Floats, spare: float
 ) -> tuple[JointTest, JointTest]:
-    """Of one term's entries, sorted by slot: all of them, and the penalised ones."""
+    """Of one term's entries, sorted by slot: all of them, and the penalised ones. `spare` scales both statistics."""
     posterior_precision = np.linalg.inv(covariance)
     information = posterior_precision - np.diag(precisions)
     score = posterior_precision @ values
@@ -50,8 +50,8 @@ def _tests(
         directions.append(axes[:, -count:][:, eigenvalues[-count:] > _NO_INFORMATION * max(eigenvalues[-1], 1.0)])
     basis = block_diag(*directions)
     along = curve_score @ basis
-    of_line = float(score[line] @ inverse @ score[line])
-    of_curve = float(along @ np.linalg.solve(basis.T @ curve_information @ basis, along))
+    of_line = spare * float(score[line] @ inverse @ score[line])
+    of_curve = spare * float(along @ np.linalg.solve(basis.T @ curve_information @ basis, along))
     return _chi_squared(of_line + of_curve, int(line.sum()) + basis.shape[1]), _chi_squared(of_curve, basis.shape[1])
 
 
@@ -67,6 +67,10 @@ def smooth_tests(
     precisions = source.fit.terms(problem).table[RIDGE, index] * problem.nobs
     edf = np.where(precisions > 0, 1.0 - precisions * matrix.diagonal(), 0.0).clip(min=0.0)
     subset = layout.subset(index)
+    # Wald's statistic runs high by about the share of a task's rows that its parameters use up.
+    tasks = layout.tasks[index]
+    used = np.bincount(tasks, np.where(precisions > 0, edf, 1.0), minlength=problem.task_weights.size)
+    spare_shares = (1.0 - used / np.maximum(problem.task_weights, 1.0)).clip(min=0.0)
     found = []
     for k, smooth in enumerate(smooths):
         in_term = np.flatnonzero(np.isin(subset.columns, smooth.columns))
@@ -76,7 +80,8 @@ def smooth_tests(
             at = in_term if slot is None else in_term[subset.slots[in_term] == slot]
             tests = _UNTESTED, _UNTESTED
             if tested:
-                tests = _tests(matrix[np.ix_(at, at)], values[at], precisions[at], subset.slots[at], edf[at])
+                spare = float(spare_shares[tasks[at]].min())
+                tests = _tests(matrix[np.ix_(at, at)], values[at], precisions[at], subset.slots[at], edf[at], spare)
             found.append(SmoothTest(k, slot, float(edf[at].sum()), *tests))
     return found
 

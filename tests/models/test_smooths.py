@@ -92,7 +92,8 @@ def test_a_fit_finds_the_curve_and_never_shows_the_basis(res):
     assert ((effects["lower"] < np.exp(0.7 * 2.25)) & (np.exp(0.7 * 2.25) < effects["upper"])).all()
     curves, terms = res.test_nonlinearity()["pvalue"], res.wald_test_terms().table
     assert curves["marker"].max() < 1e-4 and curves["line"].min() > 0.05 and terms.loc["s(noise)", "pvalue"] > 0.05
-    close(terms.loc["s(line)", "statistic"], terms.loc[["screening.s(line)", "severity.s(line)"], "statistic"].sum())
+    by_task = terms.loc[["screening.s(line)", "severity.s(line)"], "statistic"].sum()
+    assert 0.95 * by_task < terms.loc["s(line)", "statistic"] <= by_task  # It has severity's small-sample factor.
     text = str(res.summary(labels={"marker": "CA-125"}))
     assert "severity.s(CA-125)" in text and ")[" not in text
     assert res.odds_ratios().index.tolist() == ["screening.dose", "severity.dose"]

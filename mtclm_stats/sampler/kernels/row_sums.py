@@ -40,15 +40,6 @@ def _cross(x: Floats, x_center: float, z: Floats, z_center: float, weights: Floa
     return total
 
 
-@kernel
-def _weigh(x: Floats, center: float, weights: Floats, out: Floats) -> float:
-    total = 0.0
-    for i in range(x.size):
-        out[i] = (x[i] - center) * weights[i]
-        total += out[i]
-    return total
-
-
 @helper
 def add_column(amount: float, x: Floats, center: float, weights: Floats, out: Floats) -> None:
     for i in range(x.size):
@@ -104,20 +95,17 @@ def fill_gram(data: SamplerData, work: SamplerWorkspace, coef: Floats, task: int
     """Write the curvature among `columns`, and the slope where their coefficients are 0, from position `at`."""
     rows = slice(data.tasks[task].first_row, data.tasks[task].end_row)
     curvature = work.curvature[task][rows]
-    weighted = work.margins[rows]
     center = data.center[task]
     exists = data.exists[task]
     for a in range(columns.size):
         column = columns[a]
         work.score[at + a], work.gram[at + a, at + a] = column_moments(data, work, task, column)
-        x = data.xt[column][rows]
-        total = _weigh(x, center[column], curvature, weighted) if a and exists[column] else 0.0
         for b in range(a):
             other = columns[b]
             value = 0.0
             if exists[column] and exists[other]:
-                z = data.xt[other][rows]
-                value = _dot(weighted, z) - total * center[other]
+                x, z = data.xt[column][rows], data.xt[other][rows]
+                value = _cross(x, center[column], z, center[other], curvature)
                 if data.clusters.size:
                     value -= absorbed(data, work, task, x, center[column], z, center[other])
             work.gram[at + a, at + b] = work.gram[at + b, at + a] = value

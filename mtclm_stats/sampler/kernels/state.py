@@ -160,7 +160,7 @@ class SamplerWorkspace(NamedTuple):
 
     selected_eta: Floats  # Tasks by rows: the linear predictor's part from used candidates and random intercepts.
     fixed_eta: Floats  # The rest of it.
-    margins: Floats  # The linear predictor less one threshold; between those draws, any values by row.
+    margins: Floats  # The linear predictor less one threshold.
     omega: Floats  # The Pólya–Gamma variables of that threshold.
     batch: VariateBatch
     curvature: Floats  # Tasks by rows: the least squares weights.
