@@ -116,7 +116,7 @@ def build_and_fit(name, data, method):
 
 def speed(repeats):
     for name, data in studies().items():
-        theirs = min(mgcv(name, data, data[:5], select=False)[1] for _ in range(repeats))
+        theirs = min(mgcv(name, data, data, select=False)[1] for _ in range(repeats))
         for method in "fit", "fit_cv":
             (ours,) = race(repeats, timer(partial(build_and_fit, name, data, method)))
             compare(f"{name}, {method}", ours, "mgcv", theirs, at_most=1)
