@@ -163,9 +163,9 @@ def cluster_notes(description: Description) -> list[str]:
         return []
     is_partial = len(random.tasks) < len(description.structure.fitted_tasks)
     start = f"In {description.random_names[0]}, coefficients" if is_partial else "Coefficients"
+    subject = f"{start} and odds ratios" if description.has_odds_ratios else start
     return [
-        f"{start}{' and odds ratios' * description.has_odds_ratios} compare rows of the same {random.grouping}. "
-        "Probabilities are averaged over the random intercepts."
+        f"{subject} compare rows of the same {random.grouping}. Probabilities are averaged over the random intercepts."
     ]
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import operator
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -95,8 +94,10 @@ def model_fault(first: Fitted, other: Fitted) -> str:
     if outcomes[0] != outcomes[1] or mine.structure != theirs.structure:
         return "they differ in their outcome, its observed levels, their tasks or their link. Fit one model to all."
     options = {name: (getattr(mine.setup, name), getattr(theirs.setup, name)) for name in ("weight_type", "prevalence")}
-    intercepts = (setup.random and replace(setup.random, n_clusters=()) for setup in (mine.setup, theirs.setup))
-    if operator.ne(*intercepts):
+    my_intercepts, their_intercepts = (
+        replace(setup.random, n_clusters=()) if setup.random else None for setup in (mine.setup, theirs.setup)
+    )
+    if my_intercepts != their_intercepts:
         return "they differ in their random intercepts. Fit one model to all, with the same correlated=."
     return _column_fault(first, other) or option_fault(options)
 

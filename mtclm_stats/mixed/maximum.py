@@ -42,7 +42,7 @@ class Maximum(NamedTuple):
     history: dict[str, list[int | float | str]]
 
 
-class _Point(NamedTuple):
+class _Iterate(NamedTuple):
     values: Floats  # The free parameters, and then the factor's lower triangle.
     n_quad: int
     found: Derivatives
@@ -74,26 +74,28 @@ class _Search:
         factor[self._triangle] = values[self._subset.size :]
         return params, factor
 
-    def at(self, values: Floats, n_quad: int) -> _Point:
+    def at(self, values: Floats, n_quad: int) -> _Iterate:
         params, factor = self.unpack(values)
         margins = self._likelihood.problem.margins(params)
         loglike, gradient, hessian = self._likelihood.derivatives(self._subset, margins, factor, n_quad, self._advance)
-        return _Point(values, n_quad, Derivatives(loglike, gradient[self.free], hessian[np.ix_(self.free, self.free)]))
+        return _Iterate(
+            values, n_quad, Derivatives(loglike, gradient[self.free], hessian[np.ix_(self.free, self.free)])
+        )
 
     def _is_admissible(self, values: Floats) -> bool:
         thresholds = values[self._subset.thresholds]
         in_order = all((np.diff(thresholds[at]) > 0).all() for at in self._likelihood.problem.structure.task_thresholds)
         return in_order and np.abs(values[self._subset.size :]).max() < _LARGEST_SD
 
-    def estimates(self, point: _Point) -> Floats:
+    def estimates(self, point: _Iterate) -> Floats:
         """The parameters and the standard deviations, which unlike the factor are always determined."""
         params, factor = self.unpack(point.values)
         return np.append(params, np.linalg.norm(factor, axis=1))
 
-    def kkt(self, point: _Point) -> float:
+    def kkt(self, point: _Iterate) -> float:
         return float(np.abs(point.found.gradient).max() / self._likelihood.problem.nobs)
 
-    def _next(self, point: _Point, step: Floats, inverse: Floats) -> _Point | None:
+    def _next(self, point: _Iterate, step: Floats, inverse: Floats) -> _Iterate | None:
         """The scores and the log-likelihood have different errors of quadrature, so either may vouch for a step."""
         loglike, gradient, _ = point.found
         for _ in range(_MOST_HALVINGS):
@@ -106,7 +108,7 @@ class _Search:
             step = step / 2
         return None
 
-    def _leave_saddle(self, point: _Point) -> _Point | None:
+    def _leave_saddle(self, point: _Iterate) -> _Iterate | None:
         """A zero on the factor's diagonal is stationary even where the likelihood rises on both sides of it."""
         curvatures, axes = np.linalg.eigh(point.found.hessian)
         for length in (0.5, -0.1, 0.02) if curvatures[-1] > 0 else ():
@@ -118,7 +120,7 @@ class _Search:
                     return trial
         return None
 
-    def climb(self, point: _Point, tol: float, most_steps: int) -> tuple[_Point, bool]:
+    def climb(self, point: _Iterate, tol: float, most_steps: int) -> tuple[_Iterate, bool]:
         """The last point, and whether it is a maximum within `tol`."""
         for _ in range(most_steps):
             inverse = _inverse_information(point.found.hessian)
@@ -140,7 +142,7 @@ class _Search:
         return point, bool(gradient @ _inverse_information(point.found.hessian) @ gradient < _NO_GAIN)
 
 
-def _refine(search: _Search, start: Floats) -> tuple[_Point, bool]:
+def _refine(search: _Search, start: Floats) -> tuple[_Iterate, bool]:
     """The rough maximum under the first rule that agrees with the one before, and whether there is one."""
     last = None
     for n_quad in POINTS:

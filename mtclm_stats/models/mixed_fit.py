@@ -11,7 +11,6 @@ from mtclm_stats.core.likelihood import null_losses
 from mtclm_stats.core.problem import Problem
 from mtclm_stats.design.training import Training
 from mtclm_stats.exceptions import ConvergenceWarning, DataError, FormulaError, Notice, warn
-from mtclm_stats.families.cumulative.family import Cumulative
 from mtclm_stats.fitted.description import Description, Presentation
 from mtclm_stats.fitted.estimates import Covariance, Estimates
 from mtclm_stats.fitted.fit_warnings import fit_warnings
@@ -51,7 +50,7 @@ def _count_clusters(training: Training, problem: Problem, task: int, name: str) 
         remedy = f"Fit one row per cluster, or leave the term out and use {_ROBUST}"
     else:
         return count
-    by_task = " A task has the term only if its right side does; see severity=." * bool(_in_task(problem, task))
+    by_task = " A task has the term only if its right side does; see severity=." if _in_task(problem, task) else ""
     raise DataError(
         f"The variance of the random intercept of {name!r} cannot be estimated{_in_task(problem, task)}: {fault}. "
         f"{remedy}.{by_task}"
@@ -61,9 +60,7 @@ def _count_clusters(training: Training, problem: Problem, task: int, name: str) 
 def read_intercepts(training: Training, problem: Problem, presentation: Presentation) -> RandomIntercepts | None:
     if (grouping := training.grouping) is None:
         return None
-    structure = problem.structure
-    is_cumulative = all(isinstance(task.family, Cumulative) for task in structure.tasks)
-    if presentation.model == "TreeCLM" or not (structure.parallel and is_cumulative):
+    if presentation.model == "TreeCLM" or not problem.structure.is_parallel_cumulative:
         raise FormulaError(
             "A random intercept needs an MtCLM, or a cumulative CLM with parallel slopes. Use one of those, or leave "
             f"the term out and use {_ROBUST}."
@@ -73,7 +70,7 @@ def read_intercepts(training: Training, problem: Problem, presentation: Presenta
             "A random intercept needs a likelihood, which sampling weights do not give. Leave the term out, and use "
             "fit(cov_type='survey', cov_kwds={'groups': ...})."
         )
-    tasks = tuple(task for task in structure.fitted_tasks if grouping.sides[task])
+    tasks = tuple(task for task in problem.structure.fitted_tasks if grouping.sides[task])
     if not tasks:
         raise DataError("Only the severity task has the random intercept, and there is one diseased level. Drop it.")
     return RandomIntercepts(

@@ -72,7 +72,9 @@ def fit_report(fitted: PointFit, alpha: float) -> Report:
     notes = [sign, *legend, *term_notes, *_slope_notes(fitted), *reading, *design_notes, *_penalty_notes(fitted)]
     outcome, model, used, dropped, *others = data_facts(description)
     facts = dict([outcome, model, used, dropped, *_fit_facts(fitted), *of_design, describe_fit(fitted), *others])
-    notes += fitted.notes + [INDEPENDENT_ROWS] * _by_selection(fitted)
+    notes += fitted.notes
+    if _by_selection(fitted):
+        notes.append(INDEPENDENT_ROWS)
     tables = [table for table in tables if table.rows] + intercept_tables(fitted, alpha, "estimate", "std err")
     return Report(description.presentation.title, list(facts.items()), tables, notes)
 
