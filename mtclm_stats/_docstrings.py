@@ -11,14 +11,21 @@ T = TypeVar("T")
 _TEXT = """
 endog/model : array, Series or str
     The outcome, or the name of its column in `exog`.
-exog : array or DataFrame
-    The predictors, without an intercept. Text and categorical columns become factors.
+exog : array, DataFrame, AnnData or [covariates, array]
+    The predictors, without an intercept. Text and categorical columns become factors. A large array may be sparse, on
+    disk or on Dask, and may have a frame of covariates beside it.
 formula : str
     Such as ``"stage ~ age + np.log(LYVE1) + C(sex)"``. ``.`` stands for all other columns, backticks quote a
     column's name, and ``offset(z)`` adds z to the linear predictor. In an `MtCLM` or a `CLM`, ``(1 | id)`` is a
     random intercept. ``s(x)`` is a smooth term, and ``s(.)`` gives one to each column with many values.
-data : DataFrame or dict
-    A table of pandas, polars or Arrow, or a dict of columns.
+data : DataFrame, dict or [covariates, array]
+    A table of pandas, polars or Arrow, or a dict of columns. With an array beside it, the formula is about the table,
+    and all the array's columns follow its terms.
+copy : bool
+    With False, an array in memory is read where it lies, and must not change while the model or its results are in
+    use. Arrays on disk and lazy ones are never copied.
+exog_names : list of str, optional
+    The names of an array's columns; by default x1, x2 and so on.
 healthy_level : label or list of labels, optional
     By default the first of `levels` or of an ordered categorical, and otherwise 0.
 levels : list, optional
@@ -124,7 +131,7 @@ progress : bool, optional
 alpha : float
     One minus the level of the intervals.
 new/predict : DataFrame, dict, Series or array, optional
-    Columns are matched by name. By default, the rows used in the fit.
+    Columns are matched by name, and a large array is given as it was to the model. By default, the rows of the fit.
 new : DataFrame or array, optional
     Rows with their outcomes. By default the rows used in the fit, which flatter it and are marked "apparent".
 endog : array, optional

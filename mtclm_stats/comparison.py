@@ -178,7 +178,14 @@ def _by_cross_validation(
         for model, recipe in pairs.values()
         for split in splits
     ]
-    done = run_jobs(_score_fold, jobs, n_jobs, progress, "comparing models")
+    done = run_jobs(
+        _score_fold,
+        jobs,
+        n_jobs,
+        progress,
+        "comparing models",
+        any(one.training.x.is_large for one in prepared.values()),
+    )
     if len({fold.prevalence for fold in done}) > 1:
         raise DataError("The recipes move their fits to different prevalences, so their scores are not comparable.")
     if groups is None and any(fold.clustered for fold in done):

@@ -10,6 +10,7 @@ import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from importlib import import_module
 from importlib.util import find_spec
 from types import FrameType
 from typing import Any, TypeVar
@@ -59,6 +60,10 @@ def note_compilation() -> None:
         print(_COMPILING, file=sys.stderr, flush=True)
 
 
+def _tqdm() -> Any:
+    return import_module("tqdm.auto" if _in_notebook() and find_spec("ipywidgets") else "tqdm").tqdm
+
+
 @contextmanager
 def progress_bar(total: int | None, label: str, progress: bool | None) -> Iterator[Callable[[int], Any]]:
     """Show a bar if asked to, or by default when work drags on in a terminal or a notebook.
@@ -69,11 +74,7 @@ def progress_bar(total: int | None, label: str, progress: bool | None) -> Iterat
         if not _is_shown(progress):
             yield lambda _: None
             return
-        if _in_notebook() and find_spec("ipywidgets"):
-            from tqdm.auto import tqdm
-        else:
-            from tqdm import tqdm
-        with tqdm(total=total, desc=label, delay=0 if progress else _QUIET_SECONDS, leave=bool(progress)) as bar:
+        with _tqdm()(total=total, desc=label, delay=0 if progress else _QUIET_SECONDS, leave=bool(progress)) as bar:
             yield bar.update
             if total is None:
                 bar.total = bar.n
@@ -84,6 +85,14 @@ def tracked(items: Iterable[T], total: int, label: str, progress: bool | None) -
         for item in items:
             advance(1)
             yield item
+
+
+def tracked_pass(items: Iterable[T], total: int) -> Iterable[T]:
+    """A pass over a large design, which shows a bar only once it drags on. The user's call may silence it."""
+    progress = _progress_options[0] if _progress_options else None
+    if not _is_shown(progress) or threading.current_thread() is not threading.main_thread():
+        return items
+    return _tqdm()(items, total=total, desc="reading the design", delay=_QUIET_SECONDS, leave=False)
 
 
 class _Recorder:

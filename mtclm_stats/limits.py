@@ -1,11 +1,43 @@
 """Size limits. Each is far above real use, and is checked before the memory is taken."""
 
+import math
+import os
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+
 MAX_OUTCOME_LEVELS = 100
 MAX_FACTOR_LEVELS = 2_000
-MAX_COLUMNS = 500_000
-MAX_CELLS = 1_000_000_000  # Rows times columns: 8 GB.
+MAX_TERMS = 500_000  # From the interactions of one formula.
+MAX_COLUMNS = 50_000_000
+MAX_CELLS = 1_000_000_000  # Of a table of results: 8 GB.
 MAX_UNPENALISED = 5_000  # Parameters in one dense Hessian and covariance.
 MAX_FILE_BYTES = 1_000_000_000  # A saved model, or a data file once unpacked.
 MAX_GRID_POINTS = 100_000
 MAX_RESAMPLES = 100_000  # Of the bootstrap or stability selection, and the folds of a cross-validation.
 MAX_BINS = 10_000
+
+_UNKNOWN_MEMORY = 16e9
+
+
+def _control_group_limit() -> float:
+    """The tightest limit of a container or a batch job that this process runs in, on Linux."""
+    limits = [math.inf]
+    with suppress(OSError):
+        for line in Path("/proc/self/cgroup").read_text().splitlines():
+            _, controller, name = line.split(":", 2)
+            file = "memory.limit_in_bytes" if controller else "memory.max"
+            for group in (Path(name), *Path(name).parents):
+                with suppress(OSError, ValueError):
+                    limits.append(int(Path(f"/sys/fs/cgroup/{controller}{group}", file).read_text()))
+    return min(limits)
+
+
+@cache
+def memory_limit() -> float:
+    """The bytes that this process may use. It counts what others use too, so that a call is refused always or never."""
+    try:
+        installed: float = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError, OSError):
+        installed = _UNKNOWN_MEMORY
+    return min(installed, _control_group_limit())

@@ -139,10 +139,13 @@ def interruptible(items: Iterable[T]) -> Iterator[T]:
 
 
 class WorkerPool:
-    """Workers for many rounds of jobs: of the `preferred` kind, unless the caller has chosen a joblib backend."""
+    """Workers for many rounds of jobs: of the `preferred` kind, unless the caller has chosen a joblib backend.
 
-    def __init__(self, n_jobs: int | None, preferred: Workers = "processes") -> None:
-        self._kind = "none" if _is_serial(n_jobs) else _chosen_workers() or preferred
+    Jobs that `share` a large design take threads whatever the backend, since a process would need its own copy.
+    """
+
+    def __init__(self, n_jobs: int | None, preferred: Workers = "processes", share: bool = False) -> None:
+        self._kind = "none" if _is_serial(n_jobs) else "threads" if share else _chosen_workers() or preferred
         self.size = 1 if self._kind == "none" else count_workers(n_jobs)
         self._n_jobs = n_jobs
         self._stack = ExitStack()
@@ -160,6 +163,10 @@ class WorkerPool:
 
     def __exit__(self, *_: object) -> None:
         self._stack.close()
+
+    def map(self, function: Callable[..., T], *arguments: Iterable[Any]) -> Iterator[T]:
+        """`run`, with the arguments of the built-in `map`."""
+        return self.run(function, list(zip(*arguments)))
 
     def run(self, function: Callable[..., T], jobs: Sequence[tuple[Any, ...]]) -> Iterator[T]:
         """`function(*job)` for each job, in order."""
@@ -182,12 +189,16 @@ def run_jobs(
     n_jobs: int | None,
     progress: bool | None,
     label: str,
+    share: bool = False,
 ) -> list[T]:
     """`function(*job)` for each job, in order, on the active joblib backend.
 
     The library's warnings in the jobs reach the caller afterwards, in the jobs' order and each distinct one once.
+    Jobs that `share` a large design take threads.
     """
-    with one_blas_thread():
+    from joblib import parallel_config
+
+    with one_blas_thread(), parallel_config("threading", n_jobs=count_workers(n_jobs)) if share else nullcontext():
         done = list(tracked(_outcomes(function, jobs, n_jobs), len(jobs), label, progress))
     for notice in dict.fromkeys(notice for _, notices in done for notice in notices):
         warn(*notice)

@@ -52,6 +52,11 @@ class Layout:
         """Some columns' coefficients in one slot."""
         return columns * self.structure.width + slot
 
+    def entries_of_columns(self, columns: Ints) -> Ints:
+        """All coefficients of some columns, and then all that are not slopes."""
+        slopes = columns[:, None] * self.structure.width + np.arange(self.structure.width)
+        return np.append(slopes, np.arange(self.n_slopes, self.size))
+
     def slot_entries(self, slot: int) -> slice:
         """Every column's coefficient in one slot."""
         return slice(slot, self.n_slopes, self.structure.width)

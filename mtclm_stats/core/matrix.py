@@ -1,6 +1,7 @@
 """The design matrix: in its original units, and as solvers see it, sorted by level, centred and scaled.
 
-Only this module knows how its numbers are held. `to_array` marks the code that needs all of them in memory.
+These classes hold dense arrays; `large_matrix` and `large_scaled` have those that read an array where it lies.
+`to_array` marks the code that needs all the numbers in memory.
 """
 
 from __future__ import annotations
@@ -16,7 +17,6 @@ from mtclm_stats.kernels import LazyKernels
 
 _FAR = 1e300
 CHUNK_CELLS = 150_000  # Blocks of this many numbers stay in the processor's cache.
-_LARGE_CELLS = 10_000_000
 _kernels = LazyKernels("mtclm_stats.kernels.vectors")
 
 
@@ -28,6 +28,9 @@ def row_chunks(n_rows: int, cells_per_row: int) -> list[slice]:
 
 class DesignMatrix:
     """Rows by columns. A cell is NaN where its value is missing or cannot be computed."""
+
+    is_large = False  # Whether it is a `LargeMatrix`.
+    is_sparse = False
 
     def __init__(self, values: Floats) -> None:
         self._values = values
@@ -59,6 +62,11 @@ class DesignMatrix:
                 eta[broken] = np.where(np.isfinite(plain), plain, np.clip(shrunk, -1.0, 1.0) * _FAR)
         return np.clip(eta, -_FAR, _FAR)
 
+    def extremes(self, columns: Ints) -> tuple[Floats, Floats]:
+        """The lowest and the highest known value of some columns."""
+        x = self.columns(columns)
+        return np.fmin.reduce(x, initial=np.inf), np.fmax.reduce(x, initial=-np.inf)
+
     def has_missing(self) -> bool:
         return bool(np.isnan(self._values.sum()))
 
@@ -88,6 +96,20 @@ class SlotRows(NamedTuple):
     slots: Records  # Each slot's linear predictors.
     spans: Records  # Each linear predictor's rows.
 
+    def by_slot(self, residual: Floats) -> Floats:
+        """Slots by rows, from linear predictors by rows: what a column is multiplied with for its gradient."""
+        return np.array([residual[first:end].sum(axis=0) for first, end in self.slots.tolist()])
+
+
+def constant_slots(low: Floats, high: Floats, seen: Bools) -> Bools:
+    """Columns by slots: whether a column is constant in the slot's rows, given its extremes as levels by columns."""
+    constant = np.ones((low.shape[1], len(seen)), dtype=bool)
+    for slot, levels in enumerate(seen):
+        if levels.any():
+            top, bottom = high[levels].max(axis=0), low[levels].min(axis=0)
+            constant[:, slot] = top - bottom <= 1e-15 * np.maximum(top, -bottom)
+    return constant
+
 
 def _scale_block(block: Floats, share: Floats, rows: SortedRows) -> tuple[Floats, Bools]:
     """Standardise some columns in place, under weights `share` that sum to 1.
@@ -96,11 +118,7 @@ def _scale_block(block: Floats, share: Floats, rows: SortedRows) -> tuple[Floats
     """
     # Levels by columns, since NumPy is slow to reduce along a short last axis.
     low, high = (extreme.reduceat(block, rows.bounds[:-1], axis=1).T.copy() for extreme in (np.minimum, np.maximum))
-    constant = np.ones((len(block), len(rows.seen)), dtype=bool)
-    for slot, levels in enumerate(rows.seen):
-        if levels.any():
-            top, bottom = high[levels].max(axis=0), low[levels].min(axis=0)
-            constant[:, slot] = top - bottom <= 1e-15 * np.maximum(top, -bottom)
+    constant = constant_slots(low, high, rows.seen)
     lowest, highest = low.min(axis=0), high.max(axis=0)
     flat = constant.all(axis=1)
     size = np.maximum(highest, -lowest)
@@ -130,7 +148,7 @@ def _scale_on_own_rows(block: Floats, rows: SortedRows, exists: Bools) -> tuple[
     return scaled
 
 
-def _gather_and_scale(x: Floats, rows: SortedRows, exists: Bools) -> tuple[Floats, Floats, Bools]:
+def gather_and_scale(x: Floats, rows: SortedRows, exists: Bools) -> tuple[Floats, Floats, Bools]:
     """The standardised columns by rows, and what `_scale_block` returns, a cache-sized block at a time."""
     n = rows.positions.size
     p = x.shape[1]
@@ -174,22 +192,27 @@ class ScaledDesign:
 
     def _build(self) -> Floats:
         x, rows, exists, shared = self._source
-        xt, measures, self.constant = _gather_and_scale(x.to_array(), rows, exists)
+        xt, measures, self.constant = gather_and_scale(x.to_array(), rows, exists)
         self.center, self.spread, self.lowest, self.highest = measures
-        self.scale = self.spread
-        if shared is not None and (np.diff(shared) == 0).any():
-            groups, members = group_members(shared, self.constant)
-            self.scale = np.exp(np.bincount(groups, np.log(self.spread) * ~self.constant.all(axis=1))[groups] / members)
+        if self._share_scales(shared):
             xt *= (self.spread / self.scale)[:, None]
         return xt
 
-    def release(self) -> None:
-        """Free a large design while other problems need the memory. It is rebuilt on its next use."""
-        if self._xt is not None and self._xt.size > _LARGE_CELLS:
-            self._xt = None
+    def _share_scales(self, shared: Ints | None) -> bool:
+        """Set `scale`, and say whether it may differ from `spread`."""
+        self.scale = self.spread
+        if shared is None or not (np.diff(shared) == 0).any():
+            return False
+        groups, members = group_members(shared, self.constant)
+        self.scale = np.exp(np.bincount(groups, np.log(self.spread) * ~self.constant.all(axis=1))[groups] / members)
+        return True
 
-    def to_array(self) -> Floats:
-        """All columns by all rows, for compiled loops that walk over the design themselves."""
+    def release(self) -> None:
+        """Free the scaled columns while other problems need the memory. They are rebuilt on their next use."""
+        self._xt = None
+
+    def to_array(self, what: str = "This call") -> Floats:
+        """All columns by all rows, for compiled loops that walk over them. `what` needs them, should they not fit."""
         xt = self._xt
         if xt is None:
             xt = self._xt = self._build()
@@ -198,6 +221,10 @@ class ScaledDesign:
     def columns(self, columns: Ints | slice, rows: slice = slice(None)) -> Floats:
         """Those columns by those rows, not to be changed."""
         return self.to_array()[columns, rows]
+
+    def on_working_set(self, index: Ints, n_slopes: int) -> tuple[Floats, Ints]:
+        """Columns by rows that include those of the first slopes in `index`, and `index` as if they were all."""
+        return self.to_array(), index
 
     def times(self, index: Ints, slopes: Floats, offsets: Floats, reach: SlotRows, out: Floats) -> None:
         """Fill `out` with the linear predictors by rows, where the first entries of `index` are these `slopes`."""

@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from mtclm_stats._typing import Bools, Floats, Ints
+from mtclm_stats.core.large_matrix import ColumnSubset, LargeMatrix
+from mtclm_stats.core.large_scaled import SparseDesign, StreamedDesign, measure_columns
 from mtclm_stats.core.layout import Layout
 from mtclm_stats.core.matrix import DesignMatrix, ScaledDesign, SlotRows, SortedRows, group_members
-from mtclm_stats.core.penalty import PenaltyTerms, Strengths
+from mtclm_stats.core.penalty import PenaltyTerms, Strengths, run_numbers
 from mtclm_stats.core.tasks import Structure
 from mtclm_stats.families.base import SortedTask
 from mtclm_stats.kernels.arrays import BARRIER, COLUMN, FUSED, GROUP, GROUP_ID, L1, PARENT, RIDGE, SPAN
@@ -40,6 +43,11 @@ class Sample:
     def group_starts(self) -> Ints:
         """The first column of each group."""
         return np.flatnonzero(np.diff(self.blocks, prepend=-1))
+
+    def on_columns(self, columns: Ints) -> Sample:
+        """The same objective with all other columns held at zero. These must be sorted, and split no group."""
+        by_column = {name: getattr(self, name)[columns] for name in ("uses", "factors", "blocks", "curves")}
+        return replace(self, x=ColumnSubset(self.x, columns), **by_column)
 
 
 class Solution(NamedTuple):
@@ -83,10 +91,12 @@ class Problem:
     bounds : where each of those starts among the rows, and the end
     reach : the rows that each slot acts on
     offsets : linear predictors by rows; it has no rows if there are no offsets
-    base_terms : the penalty at strengths of 1
     """
 
-    def __init__(self, sample: Sample, rows: Ints | None = None, weights: Floats | None = None) -> None:
+    def __init__(
+        self, sample: Sample, rows: Ints | None = None, weights: Floats | None = None, *, measured: bool = True
+    ) -> None:
+        """Unless `measured`, a large design still needs `measure_columns`, which takes many at once."""
         self._given_rows, self._given_weights = rows, weights
         rows = np.arange(sample.codes.size) if rows is None else rows
         order = _sorted_by_level(sample.codes[rows])
@@ -104,7 +114,12 @@ class Problem:
         self.layout = Layout(structure, len(self.exists))
         self._scale_losses()
         self._scale_design()
-        self._weigh_penalties()
+        if measured and isinstance(self.scaled, StreamedDesign):
+            measure_columns([self.scaled])
+
+    def on_columns(self, columns: Ints) -> Problem:
+        """The same rows of `Sample.on_columns`, held densely."""
+        return Problem(self.sample.on_columns(columns), self._given_rows, self._given_weights)
 
     def _scale_losses(self) -> None:
         structure = self.structure
@@ -134,7 +149,12 @@ class Problem:
         for (low, high), acting in zip(structure.predictor_levels, structure.loadings > 0):
             seen[acting, low:high] = True
         rows = SortedRows(self.rows, self.weights, self.bounds, seen)
-        self.scaled = ScaledDesign(sample.x, rows, self.exists, None if sample.standardize else sample.blocks)
+        shared = None if sample.standardize else sample.blocks
+        self.scaled: ScaledDesign
+        if isinstance(sample.x, LargeMatrix):
+            self.scaled = (SparseDesign if sample.x.is_sparse else StreamedDesign)(sample.x, rows, self.exists, shared)
+        else:
+            self.scaled = ScaledDesign(sample.x, rows, self.exists, shared)
         self.offsets = np.empty((0, self.rows.size))
         if sample.offsets is not None:
             self.offsets = np.nan_to_num(np.ascontiguousarray(sample.offsets[self.rows].T[structure.predictor_tasks]))
@@ -146,29 +166,42 @@ class Problem:
     def __setstate__(self, state: dict[str, Any]) -> None:
         Problem.__init__(self, **state)
 
-    def _weigh_penalties(self) -> None:
-        sample, layout, scale = self.sample, self.layout, self.scaled.scale
-        self.column_groups, members = group_members(sample.blocks, self.scaled.constant)
-        # Turns a scaled coefficient into the one that the penalty sees.
-        self.penalty_unit = np.ones(scale.size) if sample.standardize else 1.0 / scale
-        linear = sample.factors * self.penalty_unit
+    @cached_property
+    def column_groups(self) -> Ints:
+        """Each column's group, numbered from 0."""
+        return run_numbers(self.sample.blocks)
+
+    def penalty_unit(self, columns: Ints | slice = slice(None)) -> Floats:
+        """What turns a scaled coefficient into the one that the penalty sees."""
+        scale = self.scaled.scale[columns]
+        return np.ones(scale.size) if self.sample.standardize else 1.0 / scale
+
+    @cached_property
+    def base_terms(self) -> PenaltyTerms:
+        """The penalty at strengths of 1."""
+        return self._base_terms(slice(None))
+
+    def _base_terms(self, columns: Ints | slice) -> PenaltyTerms:
+        sample, exists, unit = self.sample, self.exists[columns], self.penalty_unit(columns)
+        layout = Layout(self.structure, unit.size)
+        groups, members = group_members(sample.blocks[columns], self.scaled.constant[columns])
+        linear = sample.factors[columns] * unit
         table = np.zeros((4, layout.size))
         graph = np.empty((3, layout.size), dtype=np.int64)
         for rows, row, by_column in (
             (table, L1, linear),
-            (table, RIDGE, linear * self.penalty_unit),
+            (table, RIDGE, linear * unit),
             (table, GROUP, linear * np.sqrt(members)),
-            (graph, GROUP_ID, self.column_groups),
-            (graph, COLUMN, np.arange(scale.size)),
+            (graph, GROUP_ID, groups),
+            (graph, COLUMN, np.arange(unit.size)),
         ):
             rows[row, layout.slopes] = np.repeat(by_column, self.structure.width)
         graph[[GROUP_ID, COLUMN], layout.thresholds] = -1 - np.arange(self.structure.n_thresholds)
         graph[PARENT] = np.arange(layout.size)
         for parent, slot in self.structure.fused_pairs:
-            table[FUSED, layout.slot_entries(slot)] = linear * (self.exists[:, slot] & self.exists[:, parent])
+            table[FUSED, layout.slot_entries(slot)] = linear * (exists[:, slot] & exists[:, parent])
             graph[PARENT, layout.slot_entries(slot)] -= slot - parent
-        self.base_terms = PenaltyTerms(table, graph, trees=self.structure.width > 2)
-        self._inestimable = np.flatnonzero(self.scaled.constant)
+        return PenaltyTerms(table, graph, trees=self.structure.width > 2)
 
     def task_rows(self, task: int) -> slice:
         levels = self.structure.tasks[task].bounds
@@ -200,9 +233,17 @@ class Problem:
         problem._scale_losses()
         return problem
 
-    def terms(self, strengths: Strengths | None = None) -> PenaltyTerms:
-        """Spell out a penalty for these rows; without one, only what cannot be estimated is held at zero."""
-        unit = self.base_terms.table
+    def terms(self, strengths: Strengths | None = None, columns: Ints | None = None) -> PenaltyTerms:
+        """Spell out a penalty for these rows; without one, only what cannot be estimated is held at zero.
+
+        With `columns`, it is that of `on_columns`, whose design is not read.
+        """
+        base, layout, constant = (
+            (self.base_terms, self.layout, self.scaled.constant)
+            if columns is None
+            else (self._base_terms(columns), Layout(self.structure, columns.size), self.scaled.constant[columns])
+        )
+        unit = base.table
         table = np.zeros(unit.shape)
         if strengths is not None:
             for row, strength in ((FUSED, strengths.fused), (RIDGE, strengths.ridge), (GROUP, strengths.group)):
@@ -212,11 +253,10 @@ class Problem:
                 np.multiply(unit[L1], strengths.l1[0], out=table[L1])
             else:
                 for s, slot in enumerate(self.structure.slots):
-                    at = self.layout.slot_entries(s)
+                    at = layout.slot_entries(s)
                     np.multiply(unit[L1, at], strengths.l1[slot.task], out=table[L1, at])
-        if self._inestimable.size:
-            table[L1, self._inestimable] = BARRIER
-        return PenaltyTerms(table, self.base_terms.graph, self.base_terms.trees)
+        table[L1, layout.slopes][constant.ravel()] = BARRIER
+        return PenaltyTerms(table, base.graph, base.trees)
 
     def group_weights(self, bounds: tuple[int, ...]) -> Floats:
         """The weight of each group of a task."""

@@ -14,21 +14,22 @@ import pandas as pd
 from scipy import sparse
 
 from mtclm_stats._typing import Bools, Floats, Ints
+from mtclm_stats.core.memory import require_memory
 from mtclm_stats.data.containers import arrow_frame, from_arrow, from_polars, is_arrow, is_polars, plain, polars_frame
 from mtclm_stats.data.labels import Label, suggestion
 from mtclm_stats.exceptions import DataError, listing
-from mtclm_stats.limits import MAX_CELLS, MAX_COLUMNS
 
 # In a frame's attrs: its numbers were made for it, so the design need not copy them.
 OWN_MEMORY = "mtclm_stats.own_memory"
+_BYTES_PER_CELL = 16  # In the original units, and scaled.
+_CELLS_PER_NAME = 50
 
 
 def require_size(n_rows: int, n_columns: int) -> None:
-    if n_columns > MAX_COLUMNS or n_rows * n_columns > MAX_CELLS:
-        raise DataError(
-            f"The design would have {n_rows:,} rows and about {n_columns:,} columns; the limits are "
-            f"{MAX_COLUMNS:,} columns and {MAX_CELLS:,} cells. Use fewer interactions, factor levels or rows."
-        )
+    """Before a design is built densely."""
+    what = f"A design of {n_rows:,} rows and about {n_columns:,} columns would take"
+    remedy = "Use fewer interactions, factor levels or rows. A single array of numbers is read in blocks instead."
+    require_memory(_BYTES_PER_CELL * max(n_rows, _CELLS_PER_NAME) * n_columns, what, remedy)
 
 
 def table_shape(data: Any) -> tuple[int, int]:
@@ -121,7 +122,7 @@ def _mapping_frame(data: Mapping[Any, Any]) -> pd.DataFrame:
 
 
 @lru_cache(maxsize=1)  # Simulations and scikit-learn's searches build many models of one width.
-def _numbered(count: int) -> pd.Index:
+def numbered_names(count: int) -> pd.Index:
     return pd.Index([f"x{j + 1}" for j in range(count)], dtype=object)
 
 
@@ -142,7 +143,7 @@ def array_frame(data: Any, names: list[str] | None = None) -> pd.DataFrame:
     if names is not None and array.shape[1] != len(names):
         raise DataError(f"The model has {len(names)} predictors, but the array has {array.shape[1]} columns.")
     names = names or getattr(getattr(data, "design_info", None), "column_names", None)  # A patsy matrix.
-    columns = pd.Index(names, dtype=object) if names else _numbered(array.shape[1])
+    columns = pd.Index(names, dtype=object) if names else numbered_names(array.shape[1])
     frame = pd.DataFrame(array, columns=columns, copy=False)
     if is_sparse:
         frame.attrs[OWN_MEMORY] = True

@@ -11,11 +11,13 @@ import numpy as np
 import pandas as pd
 
 from mtclm_stats._typing import Bools, Floats, Ints
+from mtclm_stats.core.large_matrix import LargeMatrix
 from mtclm_stats.core.matrix import DesignMatrix
 from mtclm_stats.data.columns import Columns
 from mtclm_stats.data.frames import array_frame, as_frame, has_names, require_size, table_shape
 from mtclm_stats.data.invalid_values import InvalidRows, not_finite, raise_first
 from mtclm_stats.data.labels import suggestion
+from mtclm_stats.data.markers import Markers, is_large, is_pair, split_off_array, split_off_columns
 from mtclm_stats.data.variables import Variable
 from mtclm_stats.exceptions import DataError, DataWarning, listing, warn
 from mtclm_stats.formula.factors import Factor
@@ -109,10 +111,14 @@ class Design:
         return replace(self, uses=uses, factor_uses=factor_uses, offset_factors=self.offset_factors * n_tasks)
 
     @cached_property
+    def split_terms(self) -> PlainTerms:
+        """`terms`, with the plain columns at their end set apart. A wide design does no work for each of those."""
+        return PlainTerms.of(self.terms)
+
+    @cached_property
     def names(self) -> list[str]:
-        if isinstance(self.terms, PlainTerms):
-            return self.terms.columns
-        return [name for term in self.terms for name in term.names]
+        terms = self.split_terms
+        return [name for term in terms.leading for name in term.names] + terms.columns
 
     @cached_property
     def index(self) -> pd.Index:
@@ -120,14 +126,24 @@ class Design:
 
     @cached_property
     def plain(self) -> list[str]:
-        if isinstance(self.terms, PlainTerms):
-            return self.terms.columns
-        return [term.column for term in self.terms if term.column is not None]
+        terms = self.split_terms
+        return [term.column for term in terms.leading if term.column is not None] + terms.columns
 
     @cached_property
     def term_of(self) -> Ints:
         """Each column's position in `terms`."""
-        return np.repeat(np.arange(len(self.terms)), [len(term.names) for term in self.terms])
+        widths = np.ones(len(self.terms), dtype=np.int64)
+        widths[: len(self.split_terms.leading)] = [len(term.names) for term in self.split_terms.leading]
+        return np.repeat(np.arange(widths.size), widths)
+
+    def with_markers(self, names: list[str], sides: Bools) -> Design:
+        """With more plain columns at its end, which these sides use."""
+        terms = PlainTerms(self.split_terms.columns + names, self.split_terms.leading)
+        return replace(self, terms=terms, uses=np.vstack([self.uses, np.tile(sides, (len(names), 1))]))
+
+    def _without_markers(self, count: int) -> Design:
+        terms = PlainTerms(self.split_terms.columns[:-count], self.split_terms.leading)
+        return replace(self, terms=terms, uses=self.uses[:-count])
 
     def columns_of_term(self, term: int) -> Ints:
         return np.arange(*np.searchsorted(self.term_of, [term, term + 1]))
@@ -140,7 +156,7 @@ class Design:
             return []
         return [
             Smooth(term.name, self.columns_of_term(t))
-            for t, term in enumerate(self.terms)
+            for t, term in enumerate(self.split_terms.leading)
             if not curved.isdisjoint(term.factors)
         ]
 
@@ -176,19 +192,23 @@ class Design:
         by_variable: dict[str, list[int]] = {}
         by_name: dict[str, list[int]] = {}
         start = 0
-        for term in self.terms:
+        for term in self.split_terms.leading:
             span = list(range(start, start + len(term.names)))
             if len(variables := self.term_variables(term)) == 1:
                 by_variable.setdefault(variables.pop(), []).extend(span)
             by_name |= {name: [j] for name, j in zip(term.names, span)} | {term.name: span}
             start += len(span)
+        for name in by_variable.keys() & set(self.split_terms.columns) if by_variable else ():
+            del by_variable[name]  # It has a term of its own name.
         return by_variable | by_name
 
     def locate(self, name: str, option: str) -> list[int]:
         """The design columns of a term, of a column, or of the terms that use one variable alone."""
-        known = self._positions
-        if name in known:
-            return known[name]
+        if name in self._positions:
+            return self._positions[name]
+        if name in self.index:
+            return [int(self.index.get_loc(name))]
+        known = self._positions | {name: [j] for j, name in enumerate(self.names) if name not in self._positions}
 
         def bare(text: str) -> str:
             return "".join(text.split()).replace("'", '"').strip("`")
@@ -203,7 +223,8 @@ class Design:
     @cached_property
     def plain_positions(self) -> Ints:
         """The design column of each of the `plain` data columns."""
-        is_plain = np.array([term.column is not None for term in self.terms], dtype=bool)
+        is_plain = np.ones(len(self.terms), dtype=bool)
+        is_plain[: len(self.split_terms.leading)] = [term.column is not None for term in self.split_terms.leading]
         return np.flatnonzero(is_plain[self.term_of])
 
     @cached_property
@@ -235,6 +256,33 @@ class Design:
             )
         return roles
 
+    def table(self, new: Any) -> tuple[pd.DataFrame, Markers | None]:
+        """New data as a frame with the training names, but for a large array, which is set apart and not copied."""
+        last = self.split_terms.columns
+        table = None
+        if isinstance(new, pd.DataFrame):
+            if self.named and is_large(len(new), len(last)) and self.uses[-len(last) :, 0].all():
+                table = split_off_columns(frame := as_frame(new), last, copy=False)
+                if table is not None:
+                    return frame, table.markers
+        elif is_pair(new) or self.formula is not None or table_shape(new)[1] == len(last) == len(self.inputs):
+            table = split_off_array(new, None, copy=False)
+        if table is None:
+            return self.frame(new), None
+        frame, markers = table
+        count = markers.array.n_columns
+        expected = pd.Index(last[-count:], dtype=object)
+        if count > len(last) or (not markers.named and expected.isin(frame.columns).any()):
+            raise DataError(f"The array has {count:,} columns, which is more than the model's array had.")
+        if markers.named and self.named and not markers.names.equals(expected):
+            raise DataError(
+                "The array's columns are not the model's, or not in its order. Select them by name, as in "
+                "adata[:, names]."
+            )
+        if not self.uses[-count:, 0].all():
+            raise DataError("This model's tasks have their own columns, so give new rows as one frame.")
+        return frame, Markers(markers.array, expected, markers.named)
+
     def frame(self, new: Any) -> pd.DataFrame:
         """New data as a frame with the training names."""
         if has_names(new) and not isinstance(new, pd.Series):  # A Series is one row.
@@ -252,13 +300,25 @@ class Design:
             frame.columns = self.inputs
         return frame
 
-    def rows(self, frame: pd.DataFrame, needed: Bools | None = None) -> DesignRows:
-        """The design on new rows.
+    def _rows_with_markers(self, frame: pd.DataFrame, needed: Bools | None, markers: Markers) -> DesignRows:
+        front = self._without_markers(markers.array.n_columns).rows(frame, needed)
+        gaps = markers.gaps(np.arange(len(frame)), frame.index)
+        wanted = front.complete[:, 0] if needed is None else front.complete[:, 0] & needed[:, 0]
+        gaps.require_finite(wanted & ~gaps.missing)
+        if lacking := gaps.describe_missing(wanted):
+            warn(f"{lacking} Those rows cannot be predicted. Impute the values.", DataWarning)
+        complete = front.complete & ~np.outer(gaps.missing | gaps.infinite, self.uses[-1])
+        return DesignRows(LargeMatrix(markers.array, front.x.to_array()), front.offsets, complete)
+
+    def rows(self, frame: pd.DataFrame, needed: Bools | None = None, markers: Markers | None = None) -> DesignRows:
+        """The design on new rows, as `table` gives them.
 
         `needed`, rows by sides, says what the caller wants. An invalid value, such as the logarithm of 0, is an
         error where it is needed and NaN elsewhere. By default the first side is needed, and invalid values in the
         others give one warning.
         """
+        if markers is not None:
+            return self._rows_with_markers(frame, needed, markers)
         n = len(frame)
         require_size(n, max(len(self.names), sum(factor.width for factor in self.factors)))
         wanted = np.broadcast_to(np.arange(self.n_tasks) == 0 if needed is None else needed, (n, self.n_tasks))
@@ -310,7 +370,7 @@ class Design:
         require_size(len(data), len(self.names))
         x = np.empty((len(data), len(self.names)), order="F")
         start = 0
-        for term in self.terms:
+        for term in self.split_terms.leading:
             span = slice(start, start + len(term.names))
             start = span.stop
             if term.column is not None:

@@ -1,4 +1,7 @@
-"""Which rows a fit leaves out, and whether enough are left."""
+"""Which rows a fit leaves out, and whether enough are left.
+
+Throughout, `where` is a sentence on the missing values in a large array, or empty.
+"""
 
 from __future__ import annotations
 
@@ -28,12 +31,16 @@ def _what_is_missing(rows: RowsUsed) -> str:
     return f"{rows.n_incomplete} of {rows.n_incomplete + rows.kept.size} rows have missing values, in {causes}"
 
 
-def require_complete(rows: RowsUsed) -> None:
+def _remedy(where: str) -> str:
+    return f"{where} {_REMEDY}".lstrip()
+
+
+def require_complete(rows: RowsUsed, where: str) -> None:
     if rows.n_incomplete:
-        raise DataError(f"{_what_is_missing(rows)}. {_REMEDY} missing='drop' leaves out those rows.")
+        raise DataError(f"{_what_is_missing(rows)}. {_remedy(where)} missing='drop' leaves out those rows.")
 
 
-def require_levels(rows: RowsUsed, outcome: Outcome, screening: bool) -> None:
+def require_levels(rows: RowsUsed, outcome: Outcome, screening: bool, where: str) -> None:
     """Refuse rows that are all of one kind. `screening` says that the model needs a healthy level."""
     healthy, *diseased = (count > 0 for count in outcome.counts)
     if not rows.kept.size:
@@ -54,13 +61,13 @@ def require_levels(rows: RowsUsed, outcome: Outcome, screening: bool) -> None:
         return
     if not rows.n_incomplete:
         raise DataError(f"{fault}.")
-    remedy = _REMEDY
+    remedy = _remedy(where)
     if screening and not healthy and any(diseased) and outcome.labels[0] in rows.dropped_by_level:
         remedy = f"A column that only the diseased have belongs in a later task's own right side. Otherwise: {remedy}"
     raise DataError(f"{fault}: {_what_is_missing(rows)}. {remedy}")
 
 
-def warn_of_losses(rows: RowsUsed, outcome: Outcome, levels: Ints, dropped: Bools, weights: Floats) -> None:
+def warn_of_losses(rows: RowsUsed, outcome: Outcome, levels: Ints, dropped: Bools, weights: Floats, where: str) -> None:
     """The arrays cover the rows before any was dropped; `weights` says how many cases each stands for."""
     labels = outcome.labels + outcome.unstaged[:1]
     known = (levels >= 0) & ~np.isnan(weights)
@@ -68,8 +75,8 @@ def warn_of_losses(rows: RowsUsed, outcome: Outcome, levels: Ints, dropped: Bool
     lost = np.bincount(levels[known & dropped], weights[known & dropped], before.size)
     much = (lost > _MANY_DROPPED * before * (1 + 1e-9)) & ((lost >= _A_FEW) | (2 * lost >= before))
     shares = [f"level {label!r} loses {lost[k]:.6g} of {before[k]:.6g}" for k, label in enumerate(labels) if much[k]]
-    if shares or rows.n_incomplete > _MANY_DROPPED * (rows.n_incomplete + rows.kept.size):
+    if shares or where or rows.n_incomplete > _MANY_DROPPED * (rows.n_incomplete + rows.kept.size):
         by_level = f" That can bias the fit: {', '.join(shares[:8])}." if shares else ""
-        warn(f"{_what_is_missing(rows)}, and are dropped.{by_level} {_REMEDY}", DataWarning)
+        warn(f"{_what_is_missing(rows)}, and are dropped.{by_level} {_remedy(where)}", DataWarning)
     if empty := [label for label, count in zip(outcome.labels, outcome.counts) if not count]:
         warn(f"The outcome level {listing(empty)} has no rows; its predicted probability is 0.", DataWarning)

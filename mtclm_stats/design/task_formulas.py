@@ -111,7 +111,7 @@ def right_sides(
     `frame`.
     """
     texts = [side.text for side in sides]
-    if main.is_dot and set(texts) == {None} and _all_real(frame, dot):
+    if main.is_dot and dot and set(texts) == {None} and _all_real(frame, dot):
         # The common wide case, which needs no work per column.
         return [RightSide([], [], np.ones(len(sides), dtype=bool), numeric=dot)], {}
     formulas: dict[str | None, Formula] = {None: main} if None in texts else {}

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from mtclm_stats._typing import Bools, Floats, Ints
+from mtclm_stats.core.large_matrix import LargeMatrix
 from mtclm_stats.core.matrix import DesignMatrix
 from mtclm_stats.data.columns import Columns, take_rows
 from mtclm_stats.data.frames import RowsUsed
@@ -18,6 +19,7 @@ from mtclm_stats.design.design import Design, DesignRows, in_any
 from mtclm_stats.design.grouping import Grouping
 from mtclm_stats.design.outcome import Outcome
 
+_BYTES_PER_VARIABLE_CELL = 32
 _LEAST_AGREEMENT = 0.15  # Beyond chance: Cohen's kappa, which is about the share of the values that were observed.
 
 
@@ -121,8 +123,11 @@ class Training:
         design = self.design
         alone = np.array([name not in self.others for name in design.plain], dtype=bool)
         names = pd.Index(design.plain, dtype=object)[alone]
+        if isinstance(self.x, LargeMatrix):
+            self.x.announce_whole(_BYTES_PER_VARIABLE_CELL)
         block = self.x.columns(design.plain_positions[alone])
-        kinds = np.array([getattr(dtype, "kind", "O") for dtype in self.rows.frame.dtypes[names]], dtype=str)
+        dtypes = self.rows.frame.dtypes.reindex(names)  # The markers of an array are no columns of the frame.
+        kinds = np.array([getattr(dtype, "kind", "O") for dtype in dtypes], dtype=str)
         exact = (np.abs(block) < 2**53).all(axis=0)
         whole = np.isin(kinds, ["i", "u"]) & exact
         flags = (kinds == "b") & exact

@@ -10,6 +10,7 @@ import pandas as pd
 
 from mtclm_stats._typing import Bools, Floats
 from mtclm_stats.core.probabilities import log_healthy
+from mtclm_stats.data.markers import Markers
 from mtclm_stats.design.design import DesignRows
 from mtclm_stats.design.training import Training
 from mtclm_stats.exceptions import DataWarning, InferenceError, listing, require_option, warn
@@ -22,7 +23,7 @@ KINDS = ("prob", "cumprob", "severity", "linpred", "disease", "class", "mean", "
 
 
 class _Drivers(NamedTuple):
-    """The columns with a coefficient, or the offsets: the values that move the linear predictors."""
+    """Columns with a coefficient, or the offsets: values that move the linear predictors."""
 
     names: pd.Index
     x: Floats  # Rows by inputs.
@@ -37,7 +38,11 @@ def _columns(fitted: Fitted, rows: DesignRows) -> _Drivers:
     used = np.flatnonzero(slopes.any(axis=1))
     center, scale = description.center[used], description.scale[used]
     low, high = center + scale * description.lowest[used], center + scale * description.highest[used]
-    return _Drivers(description.design.index[used], rows.x.columns(used), low, high, slopes[used])
+    lowest, highest = rows.x.extremes(used)
+    with np.errstate(over="ignore", invalid="ignore"):
+        far = np.maximum(highest - high, low - lowest) > _FAR * (high - low)
+    used = used[far]
+    return _Drivers(description.design.index[used], rows.x.columns(used), low[far], high[far], slopes[used])
 
 
 def _offsets(description: Description, offsets: Floats) -> _Drivers:
@@ -74,9 +79,11 @@ def warn_of_extrapolation(fitted: Fitted, rows: DesignRows, needed: Bools | None
         _warn_of(_offsets(description, rows.offsets), shown)
 
 
-def new_rows(fitted: Fitted, frame: pd.DataFrame, needed: Bools | None = None) -> DesignRows:
+def new_rows(
+    fitted: Fitted, frame: pd.DataFrame, needed: Bools | None = None, markers: Markers | None = None
+) -> DesignRows:
     """The design on a user's new data. `needed` says which tasks matter in which rows; see `Design.rows`."""
-    rows = fitted.description.design.rows(frame, needed)
+    rows = fitted.description.design.rows(frame, needed, markers)
     warn_of_extrapolation(fitted, rows, needed)
     return rows
 
@@ -97,9 +104,9 @@ def rows_to_predict(fitted: Fitted, new: Any, which: str = "prob") -> tuple[Desi
         training = needs_data(fitted.source, "Predicting without new data", "Pass the rows to predict.").training
         rows, index = training.design_rows, training.rows.index
     else:
-        frame = description.design.frame(new)
+        frame, markers = description.design.table(new)
         first_task = np.arange(len(description.structure.tasks)) == 0
-        rows = new_rows(fitted, frame, first_task[None, :] if which == "disease" else None)
+        rows = new_rows(fitted, frame, first_task[None, :] if which == "disease" else None, markers)
         index = frame.index
     return _for_disease(fitted, rows) if which == "disease" else rows, index
 

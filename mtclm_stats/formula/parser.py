@@ -15,7 +15,7 @@ from patsy.parse_formula import parse_formula
 
 from mtclm_stats.exceptions import FormulaError
 from mtclm_stats.formula import r_hints
-from mtclm_stats.limits import MAX_COLUMNS
+from mtclm_stats.limits import MAX_TERMS
 
 _QUOTED = re.compile(r"""`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'""")
 _OPERATOR = re.compile(r"[-+*/:~ ()]")
@@ -278,9 +278,9 @@ def _misplaced(node: Any, reason: str) -> FormulaError:
 
 
 def _require_few(count: int) -> None:
-    if count > MAX_COLUMNS:
+    if count > MAX_TERMS:
         raise FormulaError(
-            f"The formula expands to about {count:,} terms; the limit is {MAX_COLUMNS:,}. Use fewer interactions."
+            f"The formula expands to about {count:,} terms; the limit is {MAX_TERMS:,}. Use fewer interactions."
         )
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Iterator, Sequence
-from functools import cached_property, reduce
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -38,23 +38,31 @@ class Term(NamedTuple):
 
 
 class PlainTerms(Sequence[Term]):
-    """A term for each of some numeric columns, under its own name. A wide fit never looks at them, so they wait."""
+    """Some `leading` terms, and then one for each of many numeric `columns`, made only when it is asked for."""
 
-    def __init__(self, columns: list[str]) -> None:
-        self.columns = columns
+    def __init__(self, columns: list[str], leading: Sequence[Term] = ()) -> None:
+        self.columns, self.leading = columns, leading
 
-    @cached_property
-    def _terms(self) -> list[Term]:
-        return [Term(name, (name,), name) for name in self.columns]
+    @classmethod
+    def of(cls, terms: Sequence[Term]) -> PlainTerms:
+        if isinstance(terms, PlainTerms):
+            return terms
+        count = len(terms)
+        while count and terms[count - 1].column == terms[count - 1].name:
+            count -= 1
+        return cls([term.name for term in terms[count:]], terms[:count])
 
     def __len__(self) -> int:
-        return len(self.columns)
+        return len(self.leading) + len(self.columns)
 
     def __iter__(self) -> Iterator[Term]:
-        return iter(self._terms)
+        return itertools.chain(self.leading, map(Term, self.columns, zip(self.columns), self.columns))
 
     def __getitem__(self, position: Any) -> Any:
-        return self._terms[position]
+        if isinstance(position, slice):
+            return [self[k] for k in range(len(self))[position]]
+        k = range(len(self))[position] - len(self.leading)
+        return self.leading[k] if k < 0 else Term(self.columns[k], (self.columns[k],), self.columns[k])
 
 
 def least_width(product: tuple[int, ...], factors: list[Factor]) -> int:

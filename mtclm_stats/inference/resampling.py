@@ -94,7 +94,8 @@ def bootstrap_draws(
     n_params = Layout(resampling.sample.structure, resampling.sample.x.n_columns).size
     n_boot = require_count("n_boot", n_boot, 2, min(MAX_RESAMPLES, MAX_CELLS // n_params))
     seeds = generator(random_state).integers(2**63, size=n_boot)
-    found = run_jobs(BootstrapJob.draw, [(resampling, seed) for seed in seeds], n_jobs, progress, "bootstrap")
+    jobs = [(resampling, seed) for seed in seeds]
+    found = run_jobs(BootstrapJob.draw, jobs, n_jobs, progress, "bootstrap", resampling.sample.x.is_large)
     kept = [draw for draw in found if draw is not None]
     return np.array([params for params, _ in kept]), np.array([odds for _, odds in kept])
 

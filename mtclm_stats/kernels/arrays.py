@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mtclm_stats._typing import Floats, Records
+from mtclm_stats._typing import Floats, Ints, Records
 from mtclm_stats.limits import MAX_OUTCOME_LEVELS
 
 LANES = 32  # Single-precision columns are padded to whole vector registers.
@@ -66,6 +66,14 @@ class Downdate(NamedTuple):
 
     root: Floats  # For each slope, its column of B.
     fitted: Floats  # Scratch: B times the step.
+
+
+class SparseRoot(NamedTuple):
+    """A root as a CSR matrix, with a row for each slope."""
+
+    starts: Ints
+    positions: Ints
+    values: Floats
 
 
 def padded(length: int) -> int:

@@ -7,11 +7,11 @@ stopping rule stay in double precision.
 import math
 
 from mtclm_stats._typing import Floats, Ints, Records
-from mtclm_stats.kernels.arrays import FUSED, GROUP, L1, MOST_SWEEPS, RIDGE, Downdate, QuadraticArrays
+from mtclm_stats.kernels.arrays import FUSED, GROUP, L1, MOST_SWEEPS, RIDGE, Downdate, QuadraticArrays, SparseRoot
 from mtclm_stats.kernels.compiler import helper, kernel
 from mtclm_stats.kernels.fusion import fused_pair, soft
 from mtclm_stats.kernels.prox import block_end, block_prox
-from mtclm_stats.kernels.vectors import add_scaled, dot
+from mtclm_stats.kernels.vectors import add_scaled, dot, unsigned
 
 OVER_RELAXATION = 1.3  # Any factor below 2 still descends; this one saves about a third of the sweeps.
 _CYCLIC_UPDATES, _CYCLIC_SWEEPS = 8000, 20
@@ -57,10 +57,25 @@ def move_thresholds(coupling: Floats, inverse: Floats, pull: Floats, x: Floats, 
 
 
 @kernel
+def _sparse_dot(root: SparseRoot, v: int, fitted: Floats) -> float:
+    total = 0.0
+    for k in range(unsigned(root.starts[v]), unsigned(root.starts[v + 1])):
+        total += root.values[k] * fitted[unsigned(root.positions[k])]
+    return total
+
+
+@helper
+def _sparse_add(scale: float, root: SparseRoot, v: int, fitted: Floats) -> None:
+    for k in range(unsigned(root.starts[v]), unsigned(root.starts[v + 1])):
+        fitted[unsigned(root.positions[k])] += scale * root.values[k]
+
+
+@kernel
 def descend(
     model: QuadraticArrays,
     places: Ints | None,
     downdate: Downdate | None,
+    sparse: SparseRoot | None,
     table: Floats,
     graph: Ints,
     scratch: Floats | None,
@@ -74,7 +89,8 @@ def descend(
 
     Without `places`, `model.root` holds the root A, and `model.fitted` is A times the step. With them it holds the
     Hessian's rows, and `fitted[places[v]]` is entry v of the Hessian times the step. A `downdate` is taken from the
-    Hessian of a root. A model that is known to be `is_slow` is swept in random order from the start.
+    Hessian of a root, and with a `sparse` root, `model.root` has no columns. A model that is known to be `is_slow` is
+    swept in random order from the start.
     """
     root, extent, coupling, inverse, fitted, order, work = model
     for i in range(fitted.size):
@@ -100,7 +116,11 @@ def descend(
             bound = 1e-12
             for b in range(v, end):
                 entry = 0.0
-                if extent[a].start == extent[b].start:
+                if sparse is not None:
+                    _sparse_add(1.0, sparse, a, fitted)
+                    entry = _sparse_dot(sparse, b, fitted)
+                    _sparse_add(-1.0, sparse, a, fitted)
+                elif extent[a].start == extent[b].start:
                     if places is not None:
                         entry = root[a, places[b] - extent[b].start]
                     else:
@@ -125,6 +145,8 @@ def descend(
                 column = root[v]
                 shrink = 1.0 / (curvature[v] + table[RIDGE, v])
                 product = fitted[places[v]] if places is not None else dot(window, column)
+                if sparse is not None:
+                    product += _sparse_dot(sparse, v, fitted)
                 if downdate is not None:
                     product -= dot(downdate.fitted, downdate.root[v])
                 value = shrink * soft(curvature[v] * out[v] - linear[v] - product, table[L1, v] + table[GROUP, v])
@@ -133,6 +155,8 @@ def descend(
                 product_at_optimum[v] = product + curvature[v] * change
                 if change != 0.0:
                     add_scaled(change, column, window)
+                    if sparse is not None:
+                        _sparse_add(change, sparse, v, fitted)
                     if downdate is not None:
                         add_scaled(change, downdate.root[v], downdate.fitted)
                     largest = max(largest, abs(change) * curvature[v])
@@ -141,6 +165,8 @@ def descend(
                 product = (
                     fitted[places[a]] if places is not None else dot(fitted[extent[a].start : extent[a].stop], root[a])
                 )
+                if sparse is not None:
+                    product += _sparse_dot(sparse, a, fitted)
                 if downdate is not None:
                     product -= dot(downdate.fitted, downdate.root[a])
                 u[a] = curvature[a] * out[a] - linear[a] - product
@@ -157,6 +183,8 @@ def descend(
                 product_at_optimum[a] += curvature[a] * change
                 if change != 0.0:
                     add_scaled(change, root[a], fitted[extent[a].start : extent[a].stop])
+                    if sparse is not None:
+                        _sparse_add(change, sparse, a, fitted)
                     if downdate is not None:
                         add_scaled(change, downdate.root[a], downdate.fitted)
                     largest = max(largest, abs(change) * curvature[a])

@@ -170,7 +170,7 @@ def _adaptive_factors(first: Any, description: Description, problem: Problem) ->
         first = pd.DataFrame(first._fitted.estimates.coef, of_first.design.index, of_first.slot_names)
     elif isinstance(first, BaseResults):
         raise ValueError("adaptive takes the results of a single fit. For a posterior or pooled results, give .coef.")
-    size = _per_coefficient(first, description, "adaptive") * (problem.scaled.scale * problem.penalty_unit)[:, None]
+    size = _per_coefficient(first, description, "adaptive") * (problem.scaled.scale * problem.penalty_unit())[:, None]
     return np.where(problem.sample.factors[:, None] > 0, reciprocal(size), 1.0)
 
 

@@ -56,7 +56,7 @@ class CLM(Model):
     ----------
     %(endog/model, exog)s
     %(parallel, healthy_level/clm, levels, link, family, weights/model, weight_type/model, missing, standardize)s
-    %(unpenalized, penalty_weights, random_intercept)s
+    %(unpenalized, penalty_weights, random_intercept, copy, exog_names)s
 
     See Also
     --------
@@ -93,6 +93,8 @@ class CLM(Model):
         unpenalized: Any = (),
         penalty_weights: Mapping[str, float] | None = None,
         random_intercept: Any = None,
+        copy: bool = True,
+        exog_names: Any = None,
     ) -> None:
         options = ModelOptions(
             healthy_level=healthy_level,
@@ -105,6 +107,8 @@ class CLM(Model):
             standardize=standardize,
             unpenalized=unpenalized,
             penalty_weights=penalty_weights,
+            copy=copy,
+            exog_names=exog_names,
             random_intercept=random_intercept,
         )
         training = from_arrays(endog, exog, options)
@@ -130,6 +134,8 @@ class CLM(Model):
         penalty_weights: Mapping[str, float] | None = None,
         subset: Any = None,
         eval_env: Any = 0,
+        copy: bool = True,
+        exog_names: Any = None,
     ) -> Self:
         """Build the model from a patsy formula.
 
@@ -138,7 +144,7 @@ class CLM(Model):
         %(formula, data)s
         %(parallel, healthy_level/clm, levels, link, family, weights/model, weight_type/model, missing, standardize)s
         %(unpenalized, penalty_weights)s
-        %(subset/model, eval_env)s
+        %(subset/model, eval_env, copy, exog_names)s
 
         Returns
         -------
@@ -168,6 +174,8 @@ class CLM(Model):
             standardize=standardize,
             unpenalized=unpenalized,
             penalty_weights=penalty_weights,
+            copy=copy,
+            exog_names=exog_names,
         )
         training = from_formula(formula, data, caller_namespace(eval_env), options)
         return cls._of(_prepare(training, options, parallel=parallel, link=link, family=family))

@@ -50,7 +50,7 @@ from mtclm_stats.tuning.criteria import choose_by_criterion
 from mtclm_stats.tuning.cross_validation import ScoringOptions, choose_by_validation
 from mtclm_stats.tuning.folds import Split, counts_individuals, generator, make_splits
 from mtclm_stats.tuning.grid_search import Choice, fit_choice, weak_edges
-from mtclm_stats.tuning.paths import PathOptions, fit_grid
+from mtclm_stats.tuning.paths import LazyFit, PathOptions, fit_grid
 from mtclm_stats.tuning.smoothness import SmoothProcedure
 
 _FIT_OPTIONS = ("method", "tol", "maxiter", "start_params", "rho", "polish", "cov_type", "cov_kwds", "use_t")
@@ -234,11 +234,12 @@ def _repeatable_grid(prepared: Prepared, plan: PathOptions) -> Any:
     return plan.grid if isinstance(plan.grid, str) else [prepared.penalties.keywords(point) for point in plan.grid]
 
 
-def _path_point(model: Any, fits: list[Optimum], stages: Stages, given: Mapping[str, Any], i: int) -> Results:
+def _path_point(model: Any, fits: list[LazyFit], stages: Stages, given: Mapping[str, Any], i: int) -> Results:
     prepared = model._prepared
-    penalty = fits[i].penalty
+    optimum = fits[i]()
+    penalty = optimum.penalty
     recipe = _recipe(model, "fit", {**given, **prepared.penalties.keywords(penalty)})
-    source = _source(model, recipe, fits[i], PenalisedProcedure(penalty, stages))
+    source = _source(model, recipe, optimum, PenalisedProcedure(penalty, stages))
     return Results(assemble(prepared.description, source, quiet=True))
 
 
@@ -248,11 +249,12 @@ def fit_path(model: Any, grid: Any, progress: bool | None, given: Mapping[str, A
     points, fits = fit_grid(prepared.problem, plan)
     by_category: dict[type, list[str]] = {}
     for optimum in fits:
-        for message, category in fit_warnings(prepared.description, optimum):
+        for message, category in fit_warnings(prepared.description, optimum()):
             by_category.setdefault(category, []).append(message)
     for category, messages in by_category.items():
         warn(f"At {len(messages)} of the path's {len(fits)} points: {messages[0]}", category)
-    return Path(prepared.description, points, partial(_path_point, model, fits, plan.stages, given))
+    results = partial(_path_point, model, fits, plan.stages, given)
+    return Path(prepared.description, points, results, keeps=not prepared.training.x.is_large)
 
 
 def splits_of(prepared: Prepared, folds: Folds) -> list[Split]:

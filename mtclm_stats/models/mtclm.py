@@ -51,7 +51,7 @@ class MtCLM(Model):
     ----------
     %(endog/model, exog)s
     %(healthy_level, levels, severity, unstaged, link, weights/model, weight_type/model, missing, standardize)s
-    %(loss_scale, unpenalized, penalty_weights, group_by, random_intercept)s
+    %(loss_scale, unpenalized, penalty_weights, group_by, random_intercept, copy, exog_names)s
 
     See Also
     --------
@@ -91,6 +91,8 @@ class MtCLM(Model):
         penalty_weights: Mapping[str, float] | None = None,
         group_by: str = "column",
         random_intercept: Any = None,
+        copy: bool = True,
+        exog_names: Any = None,
     ) -> None:
         options = ModelOptions(
             healthy_level=healthy_level,
@@ -103,6 +105,8 @@ class MtCLM(Model):
             standardize=standardize,
             unpenalized=unpenalized,
             penalty_weights=penalty_weights,
+            copy=copy,
+            exog_names=exog_names,
             loss_scale=loss_scale,
             group_by=group_by,
             random_intercept=random_intercept,
@@ -132,6 +136,8 @@ class MtCLM(Model):
         group_by: str = "column",
         subset: Any = None,
         eval_env: Any = 0,
+        copy: bool = True,
+        exog_names: Any = None,
     ) -> Self:
         """Build the model from a patsy formula.
 
@@ -140,7 +146,7 @@ class MtCLM(Model):
         %(formula, data)s
         %(healthy_level, levels, severity, unstaged, link, weights/model, weight_type/model, missing, standardize)s
         %(loss_scale, unpenalized, penalty_weights, group_by)s
-        %(subset/model, eval_env)s
+        %(subset/model, eval_env, copy, exog_names)s
 
         Returns
         -------
@@ -171,6 +177,8 @@ class MtCLM(Model):
             standardize=standardize,
             unpenalized=unpenalized,
             penalty_weights=penalty_weights,
+            copy=copy,
+            exog_names=exog_names,
             loss_scale=loss_scale,
             group_by=group_by,
         )

@@ -206,7 +206,7 @@ class TreeCLM(Model):
     ----------
     %(endog/model, exog)s
     %(tasks, formulas, link, weights/model, weight_type/model, missing, standardize)s
-    %(loss_scale, unpenalized, penalty_weights, group_by)s
+    %(loss_scale, unpenalized, penalty_weights, group_by, copy, exog_names)s
 
     See Also
     --------
@@ -247,6 +247,8 @@ class TreeCLM(Model):
         unpenalized: Any = (),
         penalty_weights: Mapping[str, float] | None = None,
         group_by: str = "column",
+        copy: bool = True,
+        exog_names: Any = None,
     ) -> None:
         options = ModelOptions(
             weights=weights,
@@ -256,6 +258,8 @@ class TreeCLM(Model):
             loss_scale=loss_scale,
             unpenalized=unpenalized,
             penalty_weights=penalty_weights,
+            copy=copy,
+            exog_names=exog_names,
             group_by=group_by,
         )
         read = partial(from_arrays, endog, exog)
@@ -281,6 +285,8 @@ class TreeCLM(Model):
         group_by: str = "column",
         subset: Any = None,
         eval_env: Any = 0,
+        copy: bool = True,
+        exog_names: Any = None,
     ) -> Self:
         """Build the model from a patsy formula.
 
@@ -289,7 +295,7 @@ class TreeCLM(Model):
         %(formula, data)s
         %(tasks, formulas, link, weights/model, weight_type/model, missing, standardize)s
         %(loss_scale, unpenalized, penalty_weights, group_by)s
-        %(subset/model, eval_env)s
+        %(subset/model, eval_env, copy, exog_names)s
 
         Returns
         -------
@@ -317,6 +323,8 @@ class TreeCLM(Model):
             loss_scale=loss_scale,
             unpenalized=unpenalized,
             penalty_weights=penalty_weights,
+            copy=copy,
+            exog_names=exog_names,
             group_by=group_by,
         )
         read = partial(from_formula, formula, data, caller_namespace(eval_env))

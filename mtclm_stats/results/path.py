@@ -21,8 +21,9 @@ from mtclm_stats.tuning.grids import Grid
 class Path(Sequence[Results]):
     """The fits over a grid: ``path[i]`` is the results at its i-th point."""
 
-    def __init__(self, description: Description, grid: Grid, results: Callable[[int], Results]) -> None:
+    def __init__(self, description: Description, grid: Grid, results: Callable[[int], Results], keeps: bool) -> None:
         self._description, self._grid, self._build = description, grid, results
+        self._keeps = keeps  # A large design's results would take its columns times the points.
         self._built: dict[int, Results] = {}
 
     def __len__(self) -> int:
@@ -41,18 +42,19 @@ class Path(Sequence[Results]):
 
     def _at(self, i: int) -> Results:
         if i not in self._built:
+            if not self._keeps:
+                self._built.clear()
             self._built[i] = self._build(i)
         return self._built[i]
 
     @cached_property
     def table(self) -> pd.DataFrame:
         """A row per point: the penalties, ``df``, ``llf``, ``objective``, ``aic``, ``bic``, ``kkt``, ``converged``."""
-        fits = list(self)
         names = ["llf", "objective", "aic", "bic", "kkt", "converged"]
         if self._description.setup.weight_type == "sampling":  # A weighted likelihood gives no criteria.
             names = [name for name in names if name not in ("aic", "bic")]
-        columns = {name: [getattr(fit, name) for fit in fits] for name in names}
-        return grid_table(self._description, self._grid, df=[fit.df_model for fit in fits], **columns)
+        df, *columns = zip(*([getattr(fit, name) for name in ("df_model", *names)] for fit in self))
+        return grid_table(self._description, self._grid, df=df, **dict(zip(names, columns)))
 
     def plot(
         self, ax: Any = None, *, task: str | None = None, chain: int = 0, labels: Mapping[str, Any] | None = None

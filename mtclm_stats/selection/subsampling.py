@@ -87,6 +87,8 @@ def selection_frequencies(problem: Problem, options: StabilityOptions) -> Freque
     budget = int(options.n_selected or max(1, np.sqrt((2 * options.threshold - 1) * fewest)))
     seeds = generator(options.random_state).integers(2**63, size=int(options.n_subsamples) // 2)
     jobs = [(sample, options.sharing, budget, seed) for seed in seeds]
-    pairs = run_jobs(_complementary_pair, jobs, options.n_jobs, options.progress, "stability selection")
+    pairs = run_jobs(
+        _complementary_pair, jobs, options.n_jobs, options.progress, "stability selection", sample.x.is_large
+    )
     bounds = [false_selection_bound(min(budget, count), count, options.threshold) for count in candidates]
     return Frequencies(np.mean(pairs, axis=(0, 1)), penalised, budget, bounds)

@@ -19,11 +19,21 @@ from mtclm_stats.core.likelihood import (
 from mtclm_stats.core.penalty import PenaltyTerms
 from mtclm_stats.core.problem import Problem, Solution
 from mtclm_stats.kernels import LazyKernels
-from mtclm_stats.kernels.arrays import MOST_SWEEPS, ROUNDING, SPAN, Downdate, QuadraticArrays, aligned_array, padded
+from mtclm_stats.kernels.arrays import (
+    MOST_SWEEPS,
+    ROUNDING,
+    SPAN,
+    Downdate,
+    QuadraticArrays,
+    SparseRoot,
+    aligned_array,
+    padded,
+)
 from mtclm_stats.solvers.fast_path.branch_roots import branch_roots, pays_for_branches
 from mtclm_stats.solvers.fast_path.weighted_root import WeightedRoot
 from mtclm_stats.solvers.options import SolverOptions
 from mtclm_stats.solvers.polish import polish
+from mtclm_stats.solvers.sparse_root import sparse_model
 from mtclm_stats.solvers.working_set import grow, scatter
 
 _descent = LazyKernels("mtclm_stats.kernels.descent")
@@ -45,7 +55,10 @@ class QuadraticModel:
     def build(self, index: Ints) -> None:
         """Take the curvature at the likelihood's last point."""
         self._downdate: Downdate | None = None
-        if not self.exact and pays_for_branches(self._likelihood.problem, index):
+        self._sparse: SparseRoot | None = None
+        if self._likelihood.problem.sample.x.is_sparse:
+            self._arrays, self._downdate, self._sparse = sparse_model(self._likelihood, index)
+        elif not self.exact and pays_for_branches(self._likelihood.problem, index):
             self._arrays, self._downdate = branch_roots(self._likelihood, index)
         else:
             self._arrays = self._shortcut.build(index) or self._from_hessian(index)
@@ -78,9 +91,8 @@ class QuadraticModel:
     def minimise(self, x: Floats, gradient: Floats, terms: PenaltyTerms, tol: float) -> tuple[Floats, int]:
         """The minimiser of the model plus the penalty, and the sweeps that it took."""
         out = np.empty(x.size)
-        sweeps = _descent.descend(
-            self._arrays, None, self._downdate, terms.table, terms.graph, terms.scratch(), x, gradient, tol, False, out
-        )
+        model = self._arrays, None, self._downdate, self._sparse
+        sweeps = _descent.descend(*model, terms.table, terms.graph, terms.scratch(), x, gradient, tol, False, out)
         return out, sweeps
 
 

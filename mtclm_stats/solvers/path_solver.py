@@ -8,7 +8,7 @@ from itertools import groupby
 import numpy as np
 
 from mtclm_stats.core.penalty import Strengths
-from mtclm_stats.core.tasks import Structure
+from mtclm_stats.core.problem import Problem
 from mtclm_stats.solvers.fast_path.compiled_path import CompiledPath
 from mtclm_stats.solvers.options import SolverOptions
 from mtclm_stats.solvers.stages import Optimum, StagedSolver
@@ -21,8 +21,13 @@ def _kinds(penalty: Strengths) -> tuple[bool, ...]:
     return tuple([value > 0 for value in penalty.values])
 
 
-def takes_compiled_loop(structure: Structure, options: SolverOptions) -> bool:
-    return structure.is_parallel_cumulative and options.method == "newton"
+def runs_of_one_kind(points: list[Strengths]) -> Iterator[tuple[tuple[bool, ...], list[Strengths]]]:
+    """Runs of points that have the same kinds of penalty, and so leave the same directions unpenalised."""
+    return ((kinds, list(members)) for kinds, members in groupby(points, _kinds))
+
+
+def takes_compiled_loop(problem: Problem, options: SolverOptions) -> bool:
+    return problem.structure.is_parallel_cumulative and options.method == "newton" and not problem.sample.x.is_large
 
 
 class PathSolver:
@@ -44,12 +49,10 @@ class PathSolver:
         """
         fitter = self._fitter
         warm_starts = list(warm_starts)
-        # Which directions are unpenalised, and so need testing, is the same throughout a run.
-        for kinds, members in groupby(points, _kinds):
-            run = list(members)
+        for kinds, run in runs_of_one_kind(points):
             if kinds not in self._all_penalised:
                 terms = fitter.terms(run[0])
-                if takes_compiled_loop(fitter.problem.structure, fitter.solver.options) and terms.shrinks:
+                if takes_compiled_loop(fitter.problem, fitter.solver.options) and terms.shrinks:
                     self._all_penalised[kinds] = fitter.solver.penalises_all(terms)
             if kinds not in self._all_penalised:
                 warm_starts = yield from self._one_by_one(run, warm_starts)

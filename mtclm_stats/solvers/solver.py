@@ -7,7 +7,9 @@ import numpy as np
 from mtclm_stats._typing import Floats, Ints
 from mtclm_stats.core.active_set import ActiveSet
 from mtclm_stats.core.identifiability import aliased_entries, divergence, require_enough_rows
+from mtclm_stats.core.large_scaled import BYTES_PER_HELD_CELL
 from mtclm_stats.core.likelihood import Likelihood
+from mtclm_stats.core.memory import announce_memory
 from mtclm_stats.core.penalty import PenaltyTerms
 from mtclm_stats.core.problem import Problem, Solution
 from mtclm_stats.kernels.arrays import GROUP, L1, RIDGE
@@ -24,12 +26,22 @@ def hold_at_zero(terms: PenaltyTerms, entries: Ints | tuple[int, ...]) -> Penalt
     return terms.constrain(pinned)
 
 
+def announce_dense_solution(problem: Problem, n_columns: int) -> None:
+    """Before a fit of a large design holds so many columns, because no penalty can keep them at zero."""
+    what = (
+        f"Without an l1 or group penalty, the fit needs {n_columns:,} columns of {problem.rows.size:,} rows in memory,"
+    )
+    remedy = "With l1 or group on all of them, it holds only those that it selects."
+    announce_memory(BYTES_PER_HELD_CELL * problem.rows.size * n_columns, what, remedy)
+
+
 class Solver:
     """Solves one problem for any number of penalties."""
 
     def __init__(self, problem: Problem, options: SolverOptions) -> None:
         self.problem, self.options = problem, options
         self._newton: Newton | None = None
+        self._n_announced = 0
         # Collinearity and separation depend on which directions are unpenalised, not on the strengths.
         self._aliased: dict[bytes, Ints] = {}
         self._diverging: dict[bytes, Ints] = {}
@@ -57,6 +69,7 @@ class Solver:
         key = active.index.tobytes() + active.variables.tobytes()
         if key not in self._aliased:
             require_enough_rows(problem, active)
+            self._hold_dense_columns(terms)
             self._aliased[key] = aliased_entries(problem, active)
         aliased = self._aliased[key]
         if aliased.size:
@@ -95,7 +108,22 @@ class Solver:
             x = (x + null) / 2
         return null
 
+    def _hold_dense_columns(self, terms: PenaltyTerms) -> None:
+        """Of a large design: read the columns that cannot stay at zero in one go, or refuse before reading any."""
+        problem = self.problem
+        if not problem.sample.x.is_large:
+            return
+        if self.options.method == "cvxpy":
+            terms = problem.terms()
+        dense = np.flatnonzero(problem.layout.coef(terms.table[L1] + terms.table[GROUP] == 0).any(axis=1))
+        stays_sparse = problem.sample.x.is_sparse and self.options.method == "newton" and terms.shrinks
+        if dense.size > self._n_announced and not stays_sparse:
+            announce_dense_solution(problem, dense.size)
+            self._n_announced = dense.size
+            problem.scaled.columns(dense, slice(0))
+
     def _run(self, terms: PenaltyTerms, start: Floats, ratio: float) -> Solution:
+        self._hold_dense_columns(terms)
         if self.options.method == "newton":
             self._newton = self._newton or Newton(self.problem, self.options)
             return self._newton.solve(terms, start, ratio)

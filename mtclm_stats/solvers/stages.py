@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from mtclm_stats._typing import Bools, Floats
+from mtclm_stats._typing import Bools, Floats, Ints
 from mtclm_stats.core.active_set import ActiveSet
+from mtclm_stats.core.layout import Layout
 from mtclm_stats.core.penalty import PenaltyTerms, Strengths
 from mtclm_stats.core.problem import Problem, Solution
 from mtclm_stats.kernels.arrays import L1
@@ -116,22 +117,27 @@ class StagedSolver:
     """Fits one problem for any number of penalties, each warm-started from the last if asked."""
 
     def __init__(self, problem: Problem, options: SolverOptions, stages: Stages) -> None:
-        self.problem, self._stages = problem, stages
+        self.problem, self.stages = problem, stages
         self.solver = Solver(problem, options)
         self._later = Solver(problem, options) if stages.refits else None
         self._notes = stages.describe()
-        self._weights = None if stages.l1_weights is None else self._per_parameter(stages.l1_weights)
+        self.l1_weights = stages.l1_weights  # Columns by slots.
+        if self.l1_weights is not None:  # These rows may lack a level, and so a threshold's slopes.
+            self.l1_weights = self.l1_weights[:, problem.sample.structure.slots_among(problem.levels)]
 
-    def _per_parameter(self, weights: Floats) -> Floats:
-        problem = self.problem
-        # These rows may lack a level, and so a threshold's slopes.
-        present = weights[:, problem.sample.structure.slots_among(problem.levels)]
-        return problem.layout.pack(present, 1.0)
+    def terms(self, penalty: Strengths, columns: Ints | None = None) -> PenaltyTerms:
+        """The first stage's penalty, on all columns or on some."""
+        terms = self.problem.terms(penalty, columns)
+        if self.l1_weights is None:
+            return terms
+        weights = self.l1_weights if columns is None else self.l1_weights[columns]
+        return terms.reweight(Layout(self.problem.structure, len(weights)).pack(weights, 1.0))
 
-    def terms(self, penalty: Strengths) -> PenaltyTerms:
-        """The first stage's penalty."""
-        terms = self.problem.terms(penalty)
-        return terms if self._weights is None else terms.reweight(self._weights)
+    def on_columns(self, columns: Ints) -> StagedSolver:
+        """The solver of `Problem.on_columns`."""
+        weights = self.stages.l1_weights
+        stages = replace(self.stages, l1_weights=None if weights is None else weights[columns])
+        return StagedSolver(self.problem.on_columns(columns), self.solver.options, stages)
 
     def fit(self, penalty: Strengths, start: Floats | None = None) -> Optimum:
         terms = self.terms(penalty)
@@ -141,11 +147,11 @@ class StagedSolver:
         """The fit whose first stage is solved."""
         if self._later is None:
             return Optimum(
-                penalty, first, penalised, None if self._weights is None else self.terms(penalty), self._notes
+                penalty, first, penalised, None if self.l1_weights is None else self.terms(penalty), self._notes
             )
         terms = self.terms(penalty)
         solution = first
-        stages = self._stages
+        stages = self.stages
         notes = self._notes
         if stages.adaptive:
             size = solution.params * self._units()
@@ -164,11 +170,11 @@ class StagedSolver:
         return Optimum(penalty, solution, penalised, terms, notes, first.params)
 
     def _units(self) -> Floats:
-        return self.problem.layout.pack(self.problem.penalty_unit[:, None], 1.0)
+        return self.problem.layout.pack(self.problem.penalty_unit()[:, None], 1.0)
 
     def _concave(self, solver: Solver, base: PenaltyTerms, solution: Solution) -> tuple[PenaltyTerms, Solution, bool]:
         """Local linear approximation: each step's L1 weights are the concave penalty's slopes at the last."""
-        stages = self._stages
+        stages = self.stages
         units = self._units()
         strength = np.where(base.table[L1] > 0, base.table[L1] / units, np.inf)
         terms = base

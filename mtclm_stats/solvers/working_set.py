@@ -53,6 +53,30 @@ def scatter(problem: Problem, index: Ints, values: Floats) -> Floats:
     return params
 
 
+class SparseParams(NamedTuple):
+    """A vector of parameters, without its zeros."""
+
+    size: int
+    entries: Ints
+    values: Floats
+
+    @classmethod
+    def of(cls, params: Floats) -> SparseParams:
+        (entries,) = (params != 0).nonzero()
+        return cls(params.size, entries, params[entries])
+
+    def dense(self) -> Floats:
+        params = np.zeros(self.size)
+        params[self.entries] = self.values
+        return params
+
+    def at(self, entries: Ints) -> Floats:
+        """The values of some sorted entries, which include all that are not zero."""
+        values = np.zeros(entries.size)
+        values[np.searchsorted(entries, self.entries)] = self.values
+        return values
+
+
 class WarmStart(NamedTuple):
     """A solution that a chain has passed."""
 

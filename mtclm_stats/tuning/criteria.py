@@ -10,7 +10,8 @@ from mtclm_stats.console import progress_bar
 from mtclm_stats.core.problem import Problem
 from mtclm_stats.exceptions import ConvergenceWarning, require_number, require_option, warn
 from mtclm_stats.parallel import WorkerPool
-from mtclm_stats.tuning.grid_fits import FullDataFitter, GridFits, GridPoint
+from mtclm_stats.tuning.batched_fits import grid_fits
+from mtclm_stats.tuning.grid_fits import GridPoint
 from mtclm_stats.tuning.grid_search import Choice, GridSearch, PointScore, StoppingRule, best_point
 from mtclm_stats.tuning.paths import PathOptions, make_grid
 
@@ -40,7 +41,7 @@ def choose_by_criterion(problem: Problem, plan: PathOptions, criterion: str, gam
     require_option("criterion", criterion, CRITERIA)
     require_number("gamma", gamma, 0.0, closed=True)
     grid = make_grid(problem, plan)
-    fits = GridFits(grid, [FullDataFitter(problem, plan)], problem.sample.x.size)
+    fits = grid_fits(grid, problem, plan, [])
     search = GridSearch(grid, _RULE)
 
     def point_score(point: GridPoint) -> PointScore:

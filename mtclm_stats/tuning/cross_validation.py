@@ -12,9 +12,10 @@ from mtclm_stats.core.problem import Problem, Sample
 from mtclm_stats.exceptions import ConvergenceWarning, DataError, TuningWarning, require_option, warn
 from mtclm_stats.parallel import WorkerPool, Workers
 from mtclm_stats.solvers.path_solver import takes_compiled_loop
+from mtclm_stats.tuning.batched_fits import grid_fits
 from mtclm_stats.tuning.fold_scores import can_score, require_scoring
 from mtclm_stats.tuning.folds import Split
-from mtclm_stats.tuning.grid_fits import FoldFitter, FullDataFitter, GridFits, GridPoint
+from mtclm_stats.tuning.grid_fits import FoldFitter, GridPoint
 from mtclm_stats.tuning.grid_search import Choice, GridSearch, PointScore, StoppingRule, best_point, simplest_within
 from mtclm_stats.tuning.paths import PathOptions, make_grid
 
@@ -79,11 +80,11 @@ def _point_scores(
     return list(map(PointScore, losses.tolist(), deviances.tolist(), allowances.tolist(), saturated))
 
 
-def _best_workers(sample: Sample, plan: PathOptions, n_fits: int) -> Workers:
+def _best_workers(problem: Problem, plan: PathOptions, n_fits: int) -> Workers:
     """Threads need no start-up, but they slow each other down unless the time goes to the compiled loop."""
-    if not takes_compiled_loop(sample.structure, plan.options) or plan.stages.refits:
+    if not takes_compiled_loop(problem, plan.options) or plan.stages.refits:
         return "processes"
-    if sample.x.size >= _THREADED_CELLS:
+    if problem.sample.x.size >= _THREADED_CELLS:
         return "threads"
     return "processes" if n_fits > _QUICK_FITS else "none"
 
@@ -97,13 +98,13 @@ def choose_by_validation(problem: Problem, plan: PathOptions, options: ScoringOp
     if grid.automatic and plan.options.method == "newton":
         fold_plan = replace(plan, options=replace(plan.options, tol=_FOLD_SLACK * plan.options.tol))
     folds = [FoldFitter(sample, split, fold_plan, scoring) for split in _usable_splits(sample, options)]
-    fits = GridFits(grid, [FullDataFitter(problem, plan), *folds], sample.x.size)
+    fits = grid_fits(grid, problem, plan, folds)
     stopping = _SMOOTH if scoring == "log_loss" else _JAGGED
     if rule == "1se":  # The simplest point within the margin may be high up in any chain.
         stopping = replace(stopping, lead=len(grid.points), behind=np.inf)
     search = GridSearch(grid, stopping)
     total = None if grid.automatic else len(grid.points) * (len(folds) + 1)
-    pool = WorkerPool(options.n_jobs, _best_workers(sample, plan, len(grid.points) * len(folds)))
+    pool = WorkerPool(options.n_jobs, _best_workers(problem, plan, len(grid.points) * len(folds)), sample.x.is_large)
     with pool, progress_bar(total, "cross-validation", plan.progress) as advance:
         while segments := search.segments():
             for segment, (whole, *by_fold) in zip(segments, fits.fit_segments(segments, pool, advance)):

@@ -83,17 +83,26 @@ class FoldScorer:
             self._xt = np.concatenate([self._xt, x])
         return self._xt[self._cache_rows[used]].T
 
+    def _sparse_predictors(self, used: Ints, coef: Floats) -> Floats:
+        """Fits by rows by slots, from the coefficients of some columns as fits by columns by slots."""
+        problem = self._problem
+        slopes = np.zeros((problem.layout.n_columns, len(coef), coef.shape[2]))
+        slopes[used] = coef.swapaxes(0, 1) / problem.scaled.scale[used, None, None]
+        eta = problem.sample.x.take(self._rows).times(slopes.reshape(len(slopes), -1), problem.scaled.center)
+        return eta.reshape(len(eta), len(coef), -1).swapaxes(0, 1)
+
     def scores(self, params: Floats) -> tuple[Floats, Floats]:
         """The score and the log loss of each row of `params`."""
         structure, layout = self._problem.structure, self._problem.layout
         coef, thresholds = layout.unpack(params)
         used = np.unique(layout.locate(np.flatnonzero((params[:, layout.slopes] != 0).any(axis=0)))[0])
-        x = self._columns(used)
+        x = None if self._problem.sample.x.is_sparse else self._columns(used)
         step = max(1, _BATCH_CELLS // (self._rows.size * structure.n_levels))
         scores, log_losses = [], []
         for start in range(0, len(params), step):
             at = slice(start, start + step)
-            margins = thresholds[at, None] - structure.at_thresholds(x @ coef[at, used]) - self._offsets
+            eta = self._sparse_predictors(used, coef[at, used]) if x is None else x @ coef[at, used]
+            margins = thresholds[at, None] - structure.at_thresholds(eta) - self._offsets
             logs = log_probabilities(structure, margins)[..., : self._train_levels.size]
             log_losses.append(
                 -np.maximum(outcome_logs(self._position, logs, structure.n_healthy), -700.0) @ self._share

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from mtclm_stats._typing import Floats, Ints
 from mtclm_stats.core.matrix import DesignMatrix
@@ -176,7 +177,8 @@ def _from_splitter(
     """A splitter is shown the rows used. One that carries its own positions may mean the data as given."""
     if hasattr(splitter, "test_fold") and len(splitter.test_fold) not in (kept.size, n_given):
         raise ValueError(f"cv has {len(splitter.test_fold)} fold numbers, but the data have {n_given} rows.")
-    x = design.to_array()
+    # Splitters seldom read more than its shape, and none should take a large design into memory.
+    x = sparse.csr_array((design.n_rows, design.n_columns)) if design.is_large else design.to_array()
     try:
         if hasattr(splitter, "get_n_splits"):
             require_count("cv's number of splits", splitter.get_n_splits(x, codes, groups), 0, most_splits(kept.size))

@@ -13,13 +13,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mtclm_stats._typing import Floats, Ints
+from mtclm_stats.core.matrix import DesignMatrix
 from mtclm_stats.core.penalty import Strengths
 from mtclm_stats.core.problem import Problem, Sample
 from mtclm_stats.parallel import WorkerPool, interruptible
 from mtclm_stats.solvers.path_solver import PathSolver
-from mtclm_stats.solvers.stages import StagedSolver
-from mtclm_stats.solvers.working_set import WarmStart
+from mtclm_stats.solvers.stages import Optimum, StagedSolver
+from mtclm_stats.solvers.working_set import SparseParams, WarmStart
 from mtclm_stats.tuning.fold_scores import FoldScorer
 from mtclm_stats.tuning.folds import Split
 from mtclm_stats.tuning.grid_search import Segment
@@ -28,24 +28,8 @@ from mtclm_stats.tuning.paths import PathOptions, saturated, saturation_loss
 
 _KEPT_CELLS = 50_000_000  # Of all fitters together. Beyond it, each builds its caches anew in every round.
 _WORKSPACE_CELLS = 500_000
-
-
-class SparseParams(NamedTuple):
-    """A vector of parameters, without its zeros."""
-
-    size: int
-    entries: Ints
-    values: Floats
-
-    @classmethod
-    def of(cls, params: Floats) -> SparseParams:
-        (entries,) = (params != 0).nonzero()
-        return cls(params.size, entries, params[entries])
-
-    def dense(self) -> Floats:
-        params = np.zeros(self.size)
-        params[self.entries] = self.values
-        return params
+_RELEASED_CELLS = 10_000_000  # The model's own scaled design makes way for the folds' from this size.
+_CELLS_PER_COLUMN = 60  # What a fitter of a large design holds in place of a copy.
 
 
 class GridPoint(NamedTuple):
@@ -61,6 +45,25 @@ class GridPoint(NamedTuple):
     saturated: bool = False
 
 
+def full_data_point(problem: Problem, fit: Optimum, plan: PathOptions) -> GridPoint:
+    return GridPoint(
+        start=SparseParams.of(fit.first_params),
+        unconverged=fit.solution.kkt > plan.options.tol,
+        deviance=2 * sum(fit.solution.task_losses.tolist()),
+        df=fit.df(problem),
+        separated=bool(fit.solution.diverging),
+        saturated=isinstance(plan.grid, str) and saturated(problem, fit.solution),
+    )
+
+
+def fold_points(held_out: FoldScorer, fits: list[Optimum], plan: PathOptions) -> list[GridPoint]:
+    scores, log_losses = held_out.scores(np.array([fit.solution.params for fit in fits]))
+    return [
+        GridPoint(SparseParams.of(fit.first_params), fit.solution.kkt > plan.options.tol, score, log_loss)
+        for fit, score, log_loss in zip(fits, scores.tolist(), log_losses.tolist())
+    ]
+
+
 class _SegmentJob(NamedTuple):
     """A segment, as one fitter needs it."""
 
@@ -72,7 +75,7 @@ class SegmentFitter(ABC):
     """Fits some rows of a sample."""
 
     def __init__(self, plan: PathOptions) -> None:
-        self._plan = plan
+        self.plan = plan
         self._path_solver: PathSolver | None = None
 
     @abstractmethod
@@ -89,11 +92,11 @@ class SegmentFitter(ABC):
     def fit_segments(self, jobs: list[_SegmentJob], keep: bool) -> list[tuple[list[GridPoint], list[WarmStart]]]:
         """Each job's points, and the warm starts at its end. With `keep`, the caches stay for the next round."""
         if self._path_solver is None:
-            self._path_solver = PathSolver(StagedSolver(self._open(), self._plan.options, self._plan.stages))
+            self._path_solver = PathSolver(StagedSolver(self._open(), self.plan.options, self.plan.stages))
         results = []
         for job in jobs:
             points = self._points(self._path_solver, job)
-            goes_on = isinstance(self._plan.grid, str) and not points[-1].saturated
+            goes_on = isinstance(self.plan.grid, str) and not points[-1].saturated
             results.append((points, self._path_solver.warm_starts if goes_on else []))
         if not keep:
             self._path_solver = None
@@ -109,30 +112,22 @@ class FullDataFitter(SegmentFitter):
         self._problem = problem
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return FullDataFitter, (self._problem, self._plan)
+        return FullDataFitter, (self._problem, self.plan)
 
     def _open(self) -> Problem:
         return self._problem
 
     def _close(self) -> None:
-        self._problem.scaled.release()
+        if self._problem.sample.x.size > _RELEASED_CELLS:
+            self._problem.scaled.release()
 
     def _points(self, path_solver: PathSolver, job: _SegmentJob) -> list[GridPoint]:
         problem = self._problem
-        automatic = isinstance(self._plan.grid, str)
         points = []
-        pause_below = saturation_loss(problem) if automatic else 0.0
+        pause_below = saturation_loss(problem) if isinstance(self.plan.grid, str) else 0.0
         for fit in interruptible(path_solver.follow(job.penalties, job.warm_starts, pause_below)):
-            point = GridPoint(
-                start=SparseParams.of(fit.first_params),
-                unconverged=fit.solution.kkt > self._plan.options.tol,
-                deviance=2 * sum(fit.solution.task_losses.tolist()),
-                df=fit.df(problem),
-                separated=bool(fit.solution.diverging),
-                saturated=automatic and saturated(problem, fit.solution),
-            )
-            points.append(point)
-            if point.saturated:
+            points.append(full_data_point(problem, fit, self.plan))
+            if points[-1].saturated:
                 break
         return points
 
@@ -142,14 +137,14 @@ class FoldFitter(SegmentFitter):
 
     def __init__(self, sample: Sample, split: Split, plan: PathOptions, scoring: str) -> None:
         super().__init__(plan)
-        self._sample, self._split, self._scoring = sample, split, scoring
+        self._sample, self.split, self.scoring = sample, split, scoring
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return FoldFitter, (self._sample, self._split, self._plan, self._scoring)
+        return FoldFitter, (self._sample, self.split, self.plan, self.scoring)
 
     def _open(self) -> Problem:
-        problem = Problem(self._sample, self._split.train, self._split.train_weights)
-        self._held_out = FoldScorer(problem, self._split, self._scoring)
+        problem = Problem(self._sample, self.split.train, self.split.train_weights)
+        self._held_out = FoldScorer(problem, self.split, self.scoring)
         return problem
 
     def _close(self) -> None:
@@ -157,18 +152,14 @@ class FoldFitter(SegmentFitter):
 
     def _points(self, path_solver: PathSolver, job: _SegmentJob) -> list[GridPoint]:
         fits = list(interruptible(path_solver.follow(job.penalties, job.warm_starts)))
-        scores, log_losses = self._held_out.scores(np.array([fit.solution.params for fit in fits]))
-        return [
-            GridPoint(SparseParams.of(fit.first_params), fit.solution.kkt > self._plan.options.tol, score, log_loss)
-            for fit, score, log_loss in zip(fits, scores.tolist(), log_losses.tolist())
-        ]
+        return fold_points(self._held_out, fits, self.plan)
 
 
 class GridFits:
     """Sends segments to the fitters, and keeps the points that come back."""
 
-    def __init__(self, grid: Grid, fitters: Sequence[SegmentFitter], cells: int) -> None:
-        """`cells` is the size of the design, of which every fitter has a copy."""
+    def __init__(self, grid: Grid, fitters: Sequence[SegmentFitter], x: DesignMatrix) -> None:
+        cells = _CELLS_PER_COLUMN * x.n_columns if x.is_large else x.size
         self._grid, self._fitters = grid, fitters
         self._keep = grid.automatic and len(fitters) * (cells + _WORKSPACE_CELLS) <= _KEPT_CELLS
         self._points: list[dict[int, GridPoint]] = [{} for _ in fitters]

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mtclm_stats._typing import Floats
+from mtclm_stats._typing import Bools, Floats
 from mtclm_stats.core.likelihood import Likelihood
-from mtclm_stats.core.penalty import Strengths
+from mtclm_stats.core.penalty import PenaltyTerms, Strengths
 from mtclm_stats.core.problem import Problem
 from mtclm_stats.exceptions import DataError
 from mtclm_stats.kernels.arrays import FUSED, GROUP, L1
@@ -97,6 +97,14 @@ def has_groups(problem: Problem) -> bool:
     return bool((follows & ~problem.sample.curves).any())
 
 
+def _null_fit(fitter: StagedSolver, terms: PenaltyTerms, penalised: Bools) -> Floats:
+    """The parameters of the fit that selects nothing."""
+    problem = fitter.problem
+    if penalised[problem.layout.slopes].all() and not len(problem.offsets):
+        return problem.null_params()
+    return fitter.solver.solve(terms.scaled(0.0).constrain(penalised)).params
+
+
 def entry_strength(fitter: StagedSolver, base: Floats, gradients: dict[bytes, Floats] | None = None) -> float:
     """The smallest multiple of `base` that selects nothing; 0 if nothing can be selected.
 
@@ -108,8 +116,7 @@ def entry_strength(fitter: StagedSolver, base: Floats, gradients: dict[bytes, Fl
     gradients = {} if gradients is None else gradients
     key = penalised.tobytes()
     if key not in gradients:
-        null = fitter.solver.solve(terms.scaled(0.0).constrain(penalised))
-        gradients[key] = Likelihood(problem).at(null.params)[1]
+        gradients[key] = Likelihood(problem).at(_null_fit(fitter, terms, penalised))[1]
     pull = -gradients[key] * (penalised & ~terms.pinned)
     if np.abs(pull).max() < 1e-12:
         return 0.0

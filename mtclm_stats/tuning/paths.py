@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from mtclm_stats.core.likelihood import null_losses
 from mtclm_stats.core.penalty import Strengths
 from mtclm_stats.core.problem import Problem, Solution
 from mtclm_stats.parallel import one_blas_thread
+from mtclm_stats.solvers.batched_path import follow_in_batches, takes_batches
 from mtclm_stats.solvers.options import PATH_TOL, SolverOptions
 from mtclm_stats.solvers.path_solver import PathSolver
 from mtclm_stats.solvers.stages import Optimum, StagedSolver, Stages
@@ -21,6 +23,8 @@ from mtclm_stats.tuning.grids import Grid, Mix, along, automatic_grid, direction
 _EXPLAINED = 0.99
 _MOSTLY = 0.8
 _CROWDED = 0.4
+
+LazyFit = Callable[[], Optimum]  # On a large design, a fit's vectors of all parameters are made when they are needed.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,21 +60,31 @@ def make_grid(problem: Problem, plan: PathOptions) -> Grid:
     return listed_grid(plan.grid)
 
 
+def _follow(fitter: StagedSolver, path_solver: PathSolver, points: list[Strengths], stops: bool) -> Iterator[LazyFit]:
+    """A chain's fits; if it `stops`, up to the first that is saturated."""
+    problem = fitter.problem
+    if takes_batches(fitter):
+        for narrow in follow_in_batches(fitter, points, saturated if stops else None):
+            yield partial(narrow.widened, fitter)
+        return
+    for fit in path_solver.follow(points, pause_below=saturation_loss(problem) if stops else 0.0):
+        yield partial(Optimum, *fit)
+        if stops and saturated(problem, fit.solution):
+            return
+
+
 @one_blas_thread()
-def fit_grid(problem: Problem, plan: PathOptions) -> tuple[Grid, list[Optimum]]:
+def fit_grid(problem: Problem, plan: PathOptions) -> tuple[Grid, list[LazyFit]]:
     """The grid, and its fits in order. An automatic grid is cut where each chain saturates."""
     grid = make_grid(problem, plan)
-    path_solver = PathSolver(StagedSolver(problem, plan.options, plan.stages))
-    pause_below = saturation_loss(problem) if grid.automatic else 0.0
-
-    def every_fit() -> Iterator[tuple[int, Optimum]]:
-        for chain in grid.chains:
-            for i, fit in zip(chain, path_solver.follow([grid.points[i] for i in chain], pause_below=pause_below)):
-                yield i, fit
-                if grid.automatic and saturated(problem, fit.solution):
-                    break
-
-    fits = dict(tracked(every_fit(), len(grid.points), "path", plan.progress))
+    fitter = StagedSolver(problem, plan.options, plan.stages)
+    path_solver = PathSolver(fitter)
+    every_fit = (
+        placed
+        for chain in grid.chains
+        for placed in zip(chain, _follow(fitter, path_solver, [grid.points[i] for i in chain], grid.automatic))
+    )
+    fits = dict(tracked(every_fit, len(grid.points), "path", plan.progress))
     return grid.among(sorted(fits)), [fits[i] for i in sorted(fits)]
 
 
@@ -88,7 +102,12 @@ def first_entrants(problem: Problem, mix: Mix, budget: Ints) -> Bools:
     top = entry_strength(fitter, base)
     if not top:
         return chosen
-    for fit in PathSolver(fitter).follow(along(base, top * np.geomspace(0.95, 0.01, 60)), pause_below=np.inf):
+    points = along(base, top * np.geomspace(0.95, 0.01, 60))
+    if takes_batches(fitter):
+        fits: Iterator[Optimum] = (narrow.widened(fitter) for narrow in follow_in_batches(fitter, points, saturated))
+    else:
+        fits = PathSolver(fitter).follow(points, pause_below=np.inf)
+    for fit in fits:
         coef = problem.layout.coef(fit.solution.params) * (sample.factors > 0)[:, None]
         size = np.add.reduceat(coef**2, starts) * ~chosen
         for task in np.flatnonzero(room):

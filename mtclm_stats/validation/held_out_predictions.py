@@ -215,7 +215,7 @@ def _cross_validate(
         for data in data_sets
         for split, seed in zip(data.splits, data.seeds)
     ]
-    outcomes = run_jobs(_repeat, jobs, folding.n_jobs, folding.progress, "validation")
+    outcomes = run_jobs(_repeat, jobs, folding.n_jobs, folding.progress, "validation", trainings[0].x.is_large)
     _report_trouble(outcomes)
     held_out = []
     linear_predictors = []

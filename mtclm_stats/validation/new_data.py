@@ -11,6 +11,7 @@ import pandas as pd
 
 from mtclm_stats._typing import Bools, Floats, Ints
 from mtclm_stats.data.frames import RowsUsed, aligned, has_names, subset_mask
+from mtclm_stats.data.markers import has_row_labels, is_pair
 from mtclm_stats.design.design import DesignRows
 from mtclm_stats.design.grouping import cluster_codes
 from mtclm_stats.design.inputs import read_weights
@@ -124,9 +125,13 @@ def _score_new(
 ) -> Scored:
     description = fitted.description
     design, outcome = description.design, description.outcome
-    frame = design.frame(new)
-    by_label = isinstance(new, pd.DataFrame)
-    if endog is None and design.formula is None and not (has_names(new) and outcome.source in frame.columns):
+    frame, markers = design.table(new)
+    by_label = has_row_labels(new)
+    if (
+        endog is None
+        and design.formula is None
+        and not ((has_names(new) or is_pair(new)) and outcome.source in frame.columns)
+    ):
         raise DataError(f"The outcome is missing: pass endog=, or include the column {outcome.name!r}.")
     levels = outcome.encode(
         outcome_values(outcome.source, frame) if endog is None else aligned(endog, frame, "endog", by_label)
@@ -140,7 +145,7 @@ def _score_new(
     known = (levels >= 0) & (weights > 0)
     needed = description.seen_by(levels) & known[:, None]
     needed[:, 1:] &= not screening_only
-    rows = new_rows(fitted, frame, needed)
+    rows = new_rows(fitted, frame, needed, markers)
     kept = np.flatnonzero(known & rows.complete[:, 0])
     wanted = np.count_nonzero(weights)
     if not kept.size:

@@ -203,6 +203,7 @@ def follow_path(
                         model,
                         gram.places,
                         None,
+                        None,
                         set_table,
                         set_graph,
                         scratch,

@@ -58,7 +58,7 @@ class WeightedRoot:
         )
         row_scale = np.zeros(likelihood.residual.shape)
         basis = np.zeros((n_thresholds, self._longest), dtype=np.float32)
-        xt = problem.scaled.to_array()
+        xt, index = problem.scaled.on_working_set(index, n_slopes)
         spans = problem.reach.spans
         _kernels.build_root(xt, spans, loss.cuts, loss.edges, index, self._task_extents, row_scale, basis, model)
         return model
