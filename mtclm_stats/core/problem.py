@@ -112,6 +112,7 @@ class Problem:
         self.task_weights = np.array([self.level_weights[t.bounds[0] : t.bounds[-1]].sum() for t in structure.tasks])
         self.exists = sample.uses[:, structure.slot_tasks]
         self.layout = Layout(structure, len(self.exists))
+        self._kept_terms: PenaltyTerms | None = None
         self._scale_losses()
         self._scale_design()
         if measured and isinstance(self.scaled, StreamedDesign):
@@ -176,10 +177,12 @@ class Problem:
         scale = self.scaled.scale[columns]
         return np.ones(scale.size) if self.sample.standardize else 1.0 / scale
 
-    @cached_property
+    @property
     def base_terms(self) -> PenaltyTerms:
-        """The penalty at strengths of 1."""
-        return self._base_terms(slice(None))
+        """The penalty at strengths of 1. For a large design it is cheaper to build than to keep."""
+        terms = self._kept_terms or self._base_terms(slice(None))
+        self._kept_terms = None if self.sample.x.is_large else terms
+        return terms
 
     def _base_terms(self, columns: Ints | slice) -> PenaltyTerms:
         sample, exists, unit = self.sample, self.exists[columns], self.penalty_unit(columns)

@@ -6,6 +6,7 @@ enough to hold. A tile is a NumPy or a SciPy sparse array in the array's own typ
 
 from __future__ import annotations
 
+import math
 import mmap
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -24,6 +25,7 @@ TileWork = Callable[[Any, slice, slice], Any]
 Combine = Callable[[Any, Any], Any]  # The results of two bands of rows, the upper one first.
 
 _TILE_VALUES = 4_000_000
+_LEAST_ROWS = 250  # Of a tile. With fewer, adding up the tiles' products would cost more than taking them.
 _RESULT_VALUES = 1_500_000  # For one slab.
 _CLUSTER_RESULT_VALUES = 8_000_000  # A slab is one computation there, and must have work for many workers.
 _KEPT_BYTES = 24_000_000
@@ -31,7 +33,7 @@ _KEPT_BYTES = 24_000_000
 
 def _ranges(length: int, step: float, unit: int = 1) -> list[slice]:
     """Pieces of about `step`, in whole units."""
-    size = max(int(step // unit), 1) * unit
+    size = max(math.ceil(min(step, length) / unit), 1) * unit
     return [slice(start, min(start + size, length)) for start in range(0, length, size)]
 
 
@@ -78,10 +80,13 @@ class TiledArray:
 
     @property
     def _tile_cells(self) -> float:
-        return _TILE_VALUES * (self.n_rows * self.n_columns / max(self.array.nnz, 1) if self.is_sparse else 1.0)
+        if self.is_sparse:
+            return _TILE_VALUES * self.n_rows * self.n_columns / max(self.array.nnz, 1)
+        return math.inf if type(self.array) is np.ndarray else _TILE_VALUES  # A view costs nothing.
 
     def _slabs(self, per_column: int) -> list[slice]:
         height, width = self._chunks
+        height = max(height, min(self.n_rows, _LEAST_ROWS))
         return _ranges(self.n_columns, min(_RESULT_VALUES / per_column, self._tile_cells / height), width)
 
     def _read(self, work: TileWork, columns: slice, rows: slice) -> Any:

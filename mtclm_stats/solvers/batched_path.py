@@ -17,6 +17,7 @@ import numpy as np
 from mtclm_stats._typing import Floats, Ints
 from mtclm_stats.core.large_matrix import LargeMatrix
 from mtclm_stats.core.large_scaled import StreamedDesign, require_room
+from mtclm_stats.core.layout import Layout
 from mtclm_stats.core.likelihood import Likelihood
 from mtclm_stats.core.penalty import Strengths
 from mtclm_stats.core.problem import Problem, Solution
@@ -27,9 +28,9 @@ from mtclm_stats.solvers.solver import announce_dense_solution
 from mtclm_stats.solvers.stages import Optimum, StagedSolver
 from mtclm_stats.solvers.working_set import SparseParams, WarmStart
 
-_BATCH = 8  # Points.
-_SPARE_COLUMNS = 50, 1000  # Beside the solution's own: the fewest and the most,
-_SPARE_CELLS = 1_000_000  # and between those, as many as have so many cells.
+_BATCH = 12  # Points.
+_SPARE_COLUMNS = 50, 1500  # Beside the solution's own: the fewest and the most,
+_SPARE_CELLS = 1_500_000  # and between those, as many as have so many cells.
 _NEAR = 0.8  # Of its penalty. A column with such a gradient may soon enter, so its rank is worth finding exactly.
 
 IsLast = Callable[[Problem, Solution], bool]  # Whether a chain should end at this fit.
@@ -87,7 +88,7 @@ class _Batch:
     ----------
     vectors : points times slots, by rows: a column's products with these are its gradients, times its scale
     is_violated : by point
-    ranks : by column: about its largest gradient as a share of its penalty, and 1 more if it violates a point
+    ranks : by column: about its last gradient as a share of its penalty, and 1 more if it may violate any point
     """
 
     def __init__(self, fitter: StagedSolver, problem: Problem, columns: Ints, fits: list[Optimum]) -> None:
@@ -131,31 +132,25 @@ class _Batch:
             doubt = ((self._rounding * inverse).max(axis=0) * factors).max(axis=0) * size
             suspects = ~(shares < (1.0 - doubt).astype(products.dtype))
             suspects[:, inside] = False
+            ranks = np.nan_to_num(shares[-1])
             for k, fit in enumerate(self.fits):
-                if fit.penalty.fused or fit.penalty.group:
-                    self._refine(fit.penalty, columns.start, products[k], doubt, shares[k], suspects[k])
-            self.ranks[columns] = np.nan_to_num(shares.max(axis=0)) + suspects.any(axis=0)
+                if fit.penalty.fused or fit.penalty.group:  # Then a column may stay at zero beyond those bounds.
+                    at = np.flatnonzero(suspects[k] & (doubt < 0.5) & np.isfinite(shares[k]))
+                    suspects[k, at] = self._moves(k, columns.start + at, products[k][:, at] / (1.0 - doubt[at])) > 0
+            if self.fits[-1].penalty.fused or self.fits[-1].penalty.group:
+                at = np.flatnonzero(ranks > _NEAR)
+                ranks[at] = _NEAR + ranks[at] * self._moves(-1, columns.start + at, products[-1][:, at] / _NEAR)
+        self.ranks[columns] = ranks + suspects.any(axis=0)
         self.is_violated[suspects.any(axis=1)] = True
 
-    def _refine(
-        self, penalty: Strengths, first: int, products: Floats, doubt: Floats, shares: Floats, suspects: Any
-    ) -> None:
-        """Correct one point's `shares` and `suspects`, which ignore that its penalty joins a column's coefficients."""
-        near = np.flatnonzero(((shares > _NEAR) | suspects) & np.isfinite(shares) & (doubt < 0.5))
-        if not near.size:
-            return
-        terms = self._fitter.terms(penalty, first + near)
-        pull = np.zeros(terms.groups.size)
-        by_column = pull[: near.size * len(products)].reshape(near.size, -1)
-        by_column[:] = products[:, near].T / self._design.scale[first + near, None]
-
-        def moves(inflation: Floats) -> Floats:
-            inflated = np.append(by_column * inflation[:, None], pull[by_column.size :])
-            return np.abs(terms.prox(inflated)[: by_column.size]).reshape(by_column.shape).max(axis=1)
-
-        suspects[near] &= moves(1.0 / (1.0 - doubt[near])) > 0
-        left = moves(np.full(near.size, 1.0 / _NEAR)) / np.abs(by_column).max(axis=1)
-        shares[near] = _NEAR * (1.0 + left * shares[near])
+    def _moves(self, k: int, columns: Ints, products: Floats) -> Floats:
+        """For some columns at one point: the share of the gradient that is left after a proximal step from zero."""
+        if not columns.size:
+            return np.empty(0)
+        layout = Layout(self.problem.structure, columns.size)
+        gradient = np.nan_to_num(products / self._design.scale[columns])
+        step = self._fitter.terms(self.fits[k].penalty, columns).prox(layout.pack(gradient.T, 0.0))
+        return np.abs(layout.coef(step).T, order="C").max(axis=0) / np.abs(gradient, order="C").max(axis=0)
 
 
 class BatchedChain:
@@ -183,8 +178,9 @@ class BatchedChain:
         assert isinstance(problem.scaled, StreamedDesign)
         l1 = np.array(penalty.l1)[problem.structure.slot_tasks] > 0
         kinked = (l1 if weights is None else (l1 & (weights > 0)) | np.isinf(weights)) | (penalty.group > 0)
-        can_vanish = kinked & (problem.sample.factors > 0)[:, None] | problem.scaled.constant
-        required = np.asarray(~can_vanish.all(axis=1))
+        required = np.zeros(problem.layout.n_columns, dtype=bool)
+        for is_kinked, constant in zip(kinked.T, problem.scaled.constant.T):
+            required |= ~(is_kinked & (problem.sample.factors > 0) | constant)
         announce_dense_solution(problem, int(required.sum()))
         grouped = np.diff(problem.sample.blocks) == 0
         required[1:] |= grouped
