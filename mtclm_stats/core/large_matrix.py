@@ -25,6 +25,25 @@ def column_chunks(columns: Ints, n_rows: int) -> list[Ints]:
     return [columns[start : start + step] for start in range(0, columns.size, step)]
 
 
+def spread_over_rows(vectors: Floats, positions: Ints, n_rows: int) -> Floats:
+    """Vectors over some rows, which may repeat, as vectors over all."""
+    if positions.size == n_rows and (positions == np.arange(n_rows)).all():
+        return vectors
+    return np.array([np.bincount(positions, vector, n_rows) for vector in vectors], dtype=vectors.dtype)
+
+
+def _on_rows(matrix: Any, rows: Ints) -> Any:
+    """`matrix[rows]` for a CSC array. SciPy would sort the rows, which takes longer than a few columns do."""
+    places = np.full(matrix.shape[0], -1, dtype=np.int32)
+    places[rows] = np.arange(rows.size)
+    if np.count_nonzero(places >= 0) < rows.size:  # Some are repeated.
+        return matrix[rows]
+    positions = places[matrix.indices]
+    kept = positions >= 0
+    starts = np.append(0, np.cumsum(kept))[matrix.indptr].astype(matrix.indptr.dtype)
+    return sparse.csc_array((matrix.data[kept], positions[kept], starts), shape=(rows.size, matrix.shape[1]))
+
+
 class Gaps(NamedTuple):
     """For each row of an array, the first column with a NaN and the first with an infinite value; −1 for none."""
 
@@ -95,7 +114,7 @@ class LargeMatrix(DesignMatrix):
         rows = np.arange(self.n_rows) if rows is None else rows
         n_front = np.searchsorted(columns, self.n_covariates)
         part = sparse.csc_array(self.array.array[:, columns[n_front:] - self.n_covariates], dtype=float)
-        part = part[self._rows[rows]]
+        part = _on_rows(part, self._rows[rows])
         if not n_front:
             return part
         return sparse.hstack([sparse.csc_array(self._covariates[np.ix_(rows, columns[:n_front])]), part], format="csc")
@@ -153,10 +172,9 @@ class LargeMatrix(DesignMatrix):
         self, vectors: Floats, origin: Floats, visit: Callable[[slice, Floats], None], mapper: Callable[..., Any] = map
     ) -> None:
         """Show `visit` each slab of vectors @ (x − origin), but for the covariates, in the precision of `vectors`."""
-        on_array = np.zeros((self.array.n_rows, len(vectors)), vectors.dtype)
-        np.add.at(on_array, self._rows, vectors.T)
+        on_array = spread_over_rows(vectors, self._rows, self.array.n_rows)
         with np.errstate(over="ignore"):
-            work = partial(tile_sums.products, on_array.T, origin[self.n_covariates :].astype(vectors.dtype))
+            work = partial(tile_sums.products, on_array, origin[self.n_covariates :].astype(vectors.dtype))
         self.array.scan(work, tile_sums.add_products, self._shifted(visit), len(vectors), mapper)
 
     def scan_moments(self, row_sets: Sequence[SortedRows], visit: Callable[[slice, Floats], None]) -> None:

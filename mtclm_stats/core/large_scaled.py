@@ -14,16 +14,18 @@ import numpy as np
 from scipy import sparse
 
 from mtclm_stats._typing import Bools, Floats, Ints
-from mtclm_stats.core.large_matrix import LargeMatrix, column_chunks
+from mtclm_stats.core.large_matrix import LargeMatrix, column_chunks, spread_over_rows
 from mtclm_stats.core.matrix import ScaledDesign, SlotRows, SortedRows, constant_slots, gather_and_scale
 from mtclm_stats.core.memory import require_memory
 from mtclm_stats.core.tile_sums import MEAN, RANGES, SQUARES, WEIGHT
 from mtclm_stats.kernels import LazyKernels
+from mtclm_stats.kernels.arrays import CompressedRows
 
 _HELD_CELLS = 3_000_000  # Beyond so many, columns that are not asked for make way.
 BYTES_PER_HELD_CELL = 24  # With the copies that the solvers make.
 _FAR_MEAN = 1e4  # In standard deviations. A sparse product is centred afterwards, which would lose so many digits.
 _kernels = LazyKernels("mtclm_stats.kernels.vectors")
+_sparse_kernels = LazyKernels("mtclm_stats.kernels.sparse")
 
 
 def require_room(n_rows: int, n_columns: int) -> None:
@@ -166,10 +168,8 @@ class StreamedDesign(ScaledDesign):
     def centred_vectors(self, by_slot: Floats) -> Floats:
         """For vectors over our rows, those over the matrix's whose product with x is theirs with the centred x."""
         rows = self.rows
-        vectors = np.zeros((len(by_slot), self.x.n_rows))
         centred = by_slot - by_slot.sum(axis=1, keepdims=True) * (rows.weights / rows.weights.sum())
-        np.add.at(vectors.T, rows.positions, centred.T)
-        return vectors
+        return spread_over_rows(centred, rows.positions, self.x.n_rows)
 
     def _full_gradient(self, residual: Floats, reach: SlotRows) -> Floats:
         width = reach.slots.size
@@ -204,35 +204,39 @@ class SparseDesign(StreamedDesign):
         centred, plain = new[self._is_centred[new]], new[~self._is_centred[new]]
         xt = self.x.sparse_columns(plain, self.rows.positions).T
         xt.data = np.nan_to_num(xt.data) * np.repeat(self._factors[plain], np.diff(xt.indptr))
+        xt.sort_indices()
         parts = [(plain, xt), (centred, sparse.csr_array(self._scaled(centred)))]
         parts = parts if held is None else [(held.columns, held.xt), *parts]
         return np.concatenate([part[0] for part in parts]), sparse.vstack([part[1] for part in parts], format="csr")
 
-    def uncentred(self, columns: Ints) -> Any:
-        """Those columns by our rows, as a CSR array that `shift` centres."""
+    def uncentred(self, columns: Ints) -> tuple[CompressedRows, Ints]:
+        """Columns by our rows, and where these are among them."""
         held = self._hold(columns)
-        return held.xt[held.place[columns]]
+        xt = held.xt
+        return CompressedRows(xt.indptr.astype(np.int64), xt.indices.astype(np.int32, copy=False), xt.data), held.place[
+            columns
+        ]
 
     def columns(self, columns: Ints | slice, rows: slice = slice(None)) -> Floats:
         columns = np.arange(*columns.indices(self.x.n_columns)) if isinstance(columns, slice) else columns
         require_room(len(range(self.rows.positions.size)[rows]), columns.size)
-        return self.uncentred(columns)[:, rows].toarray() - self.shift[columns, None]
+        held = self._hold(columns)
+        return held.xt[held.place[columns], rows].toarray() - self.shift[columns, None]
 
     def _held_times(self, index: Ints, slopes: Floats, offsets: Floats, reach: SlotRows, out: Floats) -> None:
         columns, slots = np.divmod(index, reach.slots.size)
-        held = self._hold(columns)
-        coef = np.zeros((reach.slots.size, held.columns.size))
-        coef[slots, held.place[columns]] = slopes
+        by_slot = np.empty((reach.slots.size, out.shape[1]))
+        by_slot[:] = -np.bincount(slots, slopes * self.shift[columns], len(by_slot))[:, None]
+        _sparse_kernels.add_rows(*self.uncentred(columns), slopes, slots, by_slot)
         out[:] = offsets if len(offsets) else 0.0
-        for of_slot, (first, end) in zip(coef, reach.slots.tolist()):
-            out[first:end] += of_slot @ held.xt - of_slot @ self.shift[held.columns]
+        for of_slot, (first, end) in zip(by_slot, reach.slots.tolist()):
+            out[first:end] += of_slot
 
     def _held_gradient(self, residual: Floats, index: Ints, reach: SlotRows, out: Floats) -> None:
         columns, slots = np.divmod(index[: out.size], reach.slots.size)
-        held = self._hold(columns)
         by_slot = reach.by_slot(residual)
-        products = np.array([held.xt @ vector for vector in by_slot])
-        out[:] = products[slots, held.place[columns]] - by_slot.sum(axis=1)[slots] * self.shift[columns]
+        _sparse_kernels.row_dots(*self.uncentred(columns), by_slot, slots, out)
+        out -= by_slot.sum(axis=1)[slots] * self.shift[columns]
 
 
 def measure_columns(designs: Sequence[StreamedDesign]) -> None:

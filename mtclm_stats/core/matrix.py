@@ -98,6 +98,8 @@ class SlotRows(NamedTuple):
 
     def by_slot(self, residual: Floats) -> Floats:
         """Slots by rows, from linear predictors by rows: what a column is multiplied with for its gradient."""
+        if len(residual) == self.slots.size:  # No slot is shared.
+            return residual
         return np.array([residual[first:end].sum(axis=0) for first, end in self.slots.tolist()])
 
 

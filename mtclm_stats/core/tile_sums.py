@@ -12,6 +12,7 @@ from mtclm_stats._typing import Floats, Ints
 from mtclm_stats.kernels import LazyKernels
 
 SUMMED_ROWS = 1024  # The most terms that one sum has in the array's own precision.
+_FEW_VECTORS = 4  # SciPy is quicker at so many sparse products one by one.
 _PIECE_CELLS = 130_000  # So many numbers stay in the processor's cache.
 WEIGHT, MEAN, SQUARES, RANGES = range(4)  # The rows of `moments`. Each level has two from RANGES: lowest and highest.
 _kernels = LazyKernels("mtclm_stats.kernels.moments")
@@ -31,15 +32,24 @@ def has_gaps(tile: Any, rows: slice, columns: slice) -> Any:
         return ~np.isfinite(np.ones(tile.shape[0], np.result_type(tile.dtype, np.float32)) @ tile)
 
 
+def _sparse_products(vectors: Floats, origin: Floats, tile: Any) -> Floats:
+    def multiply(tile: Any, vectors: Floats) -> Floats:
+        return vectors @ tile if len(vectors) > _FEW_VECTORS else np.array([vector @ tile for vector in vectors])
+
+    tile = tile.astype(float, copy=False)
+    total = multiply(tile, vectors)
+    if not np.isfinite(total).all():
+        used = vectors.any(axis=0)
+        total = multiply(sparse.csr_array(tile)[used], vectors[:, used])
+    return total - np.outer(vectors.sum(axis=1), origin)
+
+
 def products(vectors: Floats, origin: Floats, tile: Any, rows: slice, columns: slice) -> Floats:
     """vectors @ (x − origin), in the type of `vectors`. A row where all of them are 0 may hold anything."""
     vectors, origin = vectors[:, rows], origin[columns]
-    unused = np.asarray(~vectors.any(axis=0))
     if sparse.issparse(tile):
-        if unused.any() and not np.isfinite(tile.data).all():
-            tile, vectors = sparse.csr_array(tile)[~unused], vectors[:, ~unused]
-        exact = vectors.astype(float, copy=False)
-        return np.asarray(exact @ tile - np.outer(exact.sum(axis=1), origin))
+        return _sparse_products(vectors.astype(float, copy=False), origin, tile)
+    unused = np.asarray(~vectors.any(axis=0))
     # Adding up many bands in single precision would lose what `SUMMED_ROWS` keeps.
     total = np.zeros((len(vectors), tile.shape[1]), float if len(tile) > SUMMED_ROWS else vectors.dtype)
     with np.errstate(over="ignore", invalid="ignore"):
@@ -97,7 +107,7 @@ def _dense_moments(sets: Sequence[RowSet], tile: Any, out: Floats) -> None:
 
 def _sparse_moments(found: RowSet, tile: Any, out: Floats) -> None:
     n_columns, n_levels = tile.shape[1], (len(out) - RANGES) // 2
-    part = tile[found.rows].tocoo()
+    part = (tile if np.array_equal(found.rows, np.arange(tile.shape[0])) else tile[found.rows]).tocoo()
     columns, values, weights = part.col, part.data.astype(float), found.weights[part.row]
     out[WEIGHT] = total = found.weights.sum()
     out[MEAN] = mean = np.bincount(columns, weights * values, n_columns) / total

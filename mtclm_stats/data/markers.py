@@ -120,6 +120,8 @@ def _readable(array: Any, copy: bool) -> Any:
     if copy or array.format not in ("csr", "csc") or not array.has_canonical_format:
         array = sparse.csc_array(array.tocsc(copy=True))
         array.sum_duplicates()
+        if max(array.nnz, *array.shape) < 2**31:  # A pass then reads a quarter less.
+            array.indices, array.indptr = array.indices.astype(np.int32), array.indptr.astype(np.int32)
     return (sparse.csr_array if array.format == "csr" else sparse.csc_array)(array)
 
 

@@ -68,8 +68,8 @@ class Downdate(NamedTuple):
     fitted: Floats  # Scratch: B times the step.
 
 
-class SparseRoot(NamedTuple):
-    """A root as a CSR matrix, with a row for each slope."""
+class CompressedRows(NamedTuple):
+    """The arrays of a CSR matrix."""
 
     starts: Ints
     positions: Ints

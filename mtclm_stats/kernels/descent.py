@@ -7,13 +7,15 @@ stopping rule stay in double precision.
 import math
 
 from mtclm_stats._typing import Floats, Ints, Records
-from mtclm_stats.kernels.arrays import FUSED, GROUP, L1, MOST_SWEEPS, RIDGE, Downdate, QuadraticArrays, SparseRoot
+from mtclm_stats.kernels.arrays import FUSED, GROUP, L1, MOST_SWEEPS, RIDGE, CompressedRows, Downdate, QuadraticArrays
 from mtclm_stats.kernels.compiler import helper, kernel
 from mtclm_stats.kernels.fusion import fused_pair, soft
 from mtclm_stats.kernels.prox import block_end, block_prox
-from mtclm_stats.kernels.vectors import add_scaled, dot, unsigned
+from mtclm_stats.kernels.sparse import add_row, row_dot, rows_dot
+from mtclm_stats.kernels.vectors import add_scaled, dot
 
 OVER_RELAXATION = 1.3  # Any factor below 2 still descends; this one saves about a third of the sweeps.
+_SPARSE_RELAXATION = 1.1  # Sparse columns overlap little, and are nearly solved by a plain step.
 _CYCLIC_UPDATES, _CYCLIC_SWEEPS = 8000, 20
 
 
@@ -57,25 +59,11 @@ def move_thresholds(coupling: Floats, inverse: Floats, pull: Floats, x: Floats, 
 
 
 @kernel
-def _sparse_dot(root: SparseRoot, v: int, fitted: Floats) -> float:
-    total = 0.0
-    for k in range(unsigned(root.starts[v]), unsigned(root.starts[v + 1])):
-        total += root.values[k] * fitted[unsigned(root.positions[k])]
-    return total
-
-
-@helper
-def _sparse_add(scale: float, root: SparseRoot, v: int, fitted: Floats) -> None:
-    for k in range(unsigned(root.starts[v]), unsigned(root.starts[v + 1])):
-        fitted[unsigned(root.positions[k])] += scale * root.values[k]
-
-
-@kernel
 def descend(
     model: QuadraticArrays,
     places: Ints | None,
     downdate: Downdate | None,
-    sparse: SparseRoot | None,
+    sparse: CompressedRows | None,
     table: Floats,
     graph: Ints,
     scratch: Floats | None,
@@ -117,9 +105,7 @@ def descend(
             for b in range(v, end):
                 entry = 0.0
                 if sparse is not None:
-                    _sparse_add(1.0, sparse, a, fitted)
-                    entry = _sparse_dot(sparse, b, fitted)
-                    _sparse_add(-1.0, sparse, a, fitted)
+                    entry = rows_dot(sparse, a, b, fitted)
                 elif extent[a].start == extent[b].start:
                     if places is not None:
                         entry = root[a, places[b] - extent[b].start]
@@ -128,7 +114,7 @@ def descend(
                 if downdate is not None:
                     entry -= dot(downdate.root[a], downdate.root[b])
                 bound += abs(entry)
-            curvature[a] = bound / OVER_RELAXATION
+            curvature[a] = bound / (OVER_RELAXATION if sparse is None else _SPARSE_RELAXATION)
         v = end
     sweeps = 0
     state = m
@@ -136,7 +122,7 @@ def descend(
     while sweeps < MOST_SWEEPS and largest > tol:
         sweeps += 1
         largest = 0.0
-        if is_slow or wants_shuffle(sweeps, m):
+        if is_slow or wants_shuffle(sweeps, m if sparse is None else m * 0):
             state = _shuffle(order, n_blocks, state)
         for block in range(n_blocks):
             v, end = order[block].start, order[block].stop
@@ -146,7 +132,7 @@ def descend(
                 shrink = 1.0 / (curvature[v] + table[RIDGE, v])
                 product = fitted[places[v]] if places is not None else dot(window, column)
                 if sparse is not None:
-                    product += _sparse_dot(sparse, v, fitted)
+                    product += row_dot(sparse, v, fitted)
                 if downdate is not None:
                     product -= dot(downdate.fitted, downdate.root[v])
                 value = shrink * soft(curvature[v] * out[v] - linear[v] - product, table[L1, v] + table[GROUP, v])
@@ -156,7 +142,7 @@ def descend(
                 if change != 0.0:
                     add_scaled(change, column, window)
                     if sparse is not None:
-                        _sparse_add(change, sparse, v, fitted)
+                        add_row(change, sparse, v, fitted)
                     if downdate is not None:
                         add_scaled(change, downdate.root[v], downdate.fitted)
                     largest = max(largest, abs(change) * curvature[v])
@@ -166,7 +152,7 @@ def descend(
                     fitted[places[a]] if places is not None else dot(fitted[extent[a].start : extent[a].stop], root[a])
                 )
                 if sparse is not None:
-                    product += _sparse_dot(sparse, a, fitted)
+                    product += row_dot(sparse, a, fitted)
                 if downdate is not None:
                     product -= dot(downdate.fitted, downdate.root[a])
                 u[a] = curvature[a] * out[a] - linear[a] - product
@@ -184,7 +170,7 @@ def descend(
                 if change != 0.0:
                     add_scaled(change, root[a], fitted[extent[a].start : extent[a].stop])
                     if sparse is not None:
-                        _sparse_add(change, sparse, a, fitted)
+                        add_row(change, sparse, a, fitted)
                     if downdate is not None:
                         add_scaled(change, downdate.root[a], downdate.fitted)
                     largest = max(largest, abs(change) * curvature[a])

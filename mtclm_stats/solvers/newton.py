@@ -23,9 +23,9 @@ from mtclm_stats.kernels.arrays import (
     MOST_SWEEPS,
     ROUNDING,
     SPAN,
+    CompressedRows,
     Downdate,
     QuadraticArrays,
-    SparseRoot,
     aligned_array,
     padded,
 )
@@ -55,7 +55,7 @@ class QuadraticModel:
     def build(self, index: Ints) -> None:
         """Take the curvature at the likelihood's last point."""
         self._downdate: Downdate | None = None
-        self._sparse: SparseRoot | None = None
+        self._sparse: CompressedRows | None = None
         if self._likelihood.problem.sample.x.is_sparse:
             self._arrays, self._downdate, self._sparse = sparse_model(self._likelihood, index)
         elif not self.exact and pays_for_branches(self._likelihood.problem, index):
