@@ -23,6 +23,13 @@ from mtclm_stats.models.mtclm import MtCLM
 
 __all__ = ["MtCLMClassifier"]
 
+_OWN_TYPES = [np.float64, np.float32, np.int8, np.uint8]  # Any other is converted to the first.
+
+
+def _require_size_of_copy(X: Any) -> None:
+    if not (sparse.issparse(X) or (isinstance(X, np.ndarray) and X.dtype in _OWN_TYPES)):
+        require_size(*table_shape(X))
+
 
 class _Recoding(NamedTuple):
     """Whether scikit-learn has replaced the labels by their sorted positions, and the labels if they can be seen."""
@@ -207,8 +214,8 @@ class MtCLMClassifier(ClassifierMixin, BaseEstimator):
         levels = order if self.levels is None else self.levels
         if order is not None:
             y = np.asarray(as_series(y, "y"))
-        require_size(*table_shape(X))
-        X, y = validate_data(self, X, y, dtype=np.float64, accept_sparse="csr")
+        _require_size_of_copy(X)
+        X, y = validate_data(self, X, y, dtype=_OWN_TYPES, accept_sparse=("csr", "csc"))
         check_classification_targets(y)
         weights = _read_weights(sample_weight, y)
         self.classes_, codes = np.unique(y, return_inverse=True)
@@ -257,8 +264,8 @@ class MtCLMClassifier(ClassifierMixin, BaseEstimator):
             Rows by `classes_`.
         """
         check_is_fitted(self)
-        require_size(*table_shape(X))
-        X = validate_data(self, X, dtype=np.float64, accept_sparse="csr", reset=False)
+        _require_size_of_copy(X)
+        X = validate_data(self, X, dtype=_OWN_TYPES, accept_sparse=("csr", "csc"), reset=False)
         probabilities = self.results_.predict(self._named(X))
         return np.pad(probabilities.to_numpy(), ((0, 0), (0, 1)))[:, self._columns]
 

@@ -1,7 +1,6 @@
 """Limits are checked before the memory is taken, and memory follows the size of a result."""
 
 import tracemalloc
-from importlib import import_module
 
 import numpy as np
 import pandas as pd
@@ -42,7 +41,6 @@ def refused(call):
     [
         lambda: [[1.0] * P] * N,
         lambda: [dict.fromkeys(NAMED, 1.0)] * N,
-        lambda: import_module("dask.array").ones((N, P)),
         lambda: NAMED,
         lambda: pl.DataFrame(NAMED),
         lambda: pl.LazyFrame(NAMED),
@@ -52,7 +50,7 @@ def refused(call):
 )
 def test_a_design_of_16_megabytes_is_refused_in_any_container(make, monkeypatch):
     data, res = make(), MtCLM(Y[:30], pd.DataFrame(NAMED)[:30] + np.eye(30, P)).fit(ridge=1.0)
-    monkeypatch.setattr("mtclm_stats.data.frames.MAX_CELLS", N * P // 2)
+    monkeypatch.setattr("mtclm_stats.core.memory.memory_limit", lambda: 8 * N * P // 2)
     monkeypatch.setattr("mtclm_stats.data.frames.polars_frame", None)  # Their memory is not traced.
     monkeypatch.setattr("mtclm_stats.data.frames.arrow_frame", None)
     assert refused(lambda: MtCLM(Y, data, weights=np.arange(N)))

@@ -16,6 +16,7 @@ from mtclm_stats.core.memory import announce_memory
 from mtclm_stats.core.tiles import TiledArray
 
 _READ_CELLS = 2_000_000
+_ONE_PASS_BYTES = 100e6
 _WHOLE_DESIGN = "Penalised fits with l1 or group, their paths and tuning, prediction and validation do not need that."
 
 
@@ -99,6 +100,12 @@ class LargeMatrix(DesignMatrix):
         if not self.is_sparse:
             self.array.keep(columns[columns >= self.n_covariates] - self.n_covariates)
 
+    def _read_in_chunks(self, columns: Ints) -> list[Ints]:
+        """`column_chunks`, which are read in one pass unless they are too many to keep."""
+        if columns.size * self.array.n_rows * self.array.dtype.itemsize <= _ONE_PASS_BYTES:
+            self.keep(columns)
+        return column_chunks(columns, self.n_rows)
+
     def columns(self, columns: Ints, rows: Ints | None = None) -> Floats:
         rows = np.arange(self.n_rows) if rows is None else rows
         out = np.empty((columns.size, rows.size))
@@ -132,17 +139,15 @@ class LargeMatrix(DesignMatrix):
             if np.abs(part.data).max(initial=0.0) < 1e100:  # Otherwise the dense sum knows what to do.
                 eta += part @ slopes[stored] - origin[stored] @ slopes[stored]
                 used = used[used < self.n_covariates]
-        self.keep(used)
-        for columns in column_chunks(used, self.n_rows):
+        for columns in self._read_in_chunks(used):
             eta += DesignMatrix(self.columns(columns)).times(slopes[columns], origin[columns])
         return eta
 
-    def extremes(self, columns: Ints) -> tuple[Floats, Floats]:
+    def extremes(self, columns: Ints, rows: Ints | None = None) -> tuple[Floats, Floats]:
         if self.is_sparse and columns.size:
-            part = self.sparse_columns(columns)
+            part = self.sparse_columns(columns, rows)
             return part.nanmin(axis=0).toarray().ravel(), part.nanmax(axis=0).toarray().ravel()
-        self.keep(columns)
-        ends = [DesignMatrix.extremes(self, part) for part in column_chunks(columns, self.n_rows) or [columns]]
+        ends = [DesignMatrix.extremes(self, part, rows) for part in self._read_in_chunks(columns) or [columns]]
         return np.concatenate([low for low, _ in ends]), np.concatenate([high for _, high in ends])
 
     def has_missing(self) -> bool:
@@ -203,6 +208,9 @@ class ColumnSubset(DesignMatrix):
 
     def take(self, rows: Ints | Bools) -> DesignMatrix:
         return ColumnSubset(self._whole.take(rows), self._columns)
+
+    def extremes(self, columns: Ints, rows: Ints | None = None) -> tuple[Floats, Floats]:
+        return self._whole.extremes(self._columns[columns], rows)
 
     def has_missing(self) -> bool:
         return bool(np.isnan(self.to_array()).any())

@@ -62,9 +62,9 @@ class DesignMatrix:
                 eta[broken] = np.where(np.isfinite(plain), plain, np.clip(shrunk, -1.0, 1.0) * _FAR)
         return np.clip(eta, -_FAR, _FAR)
 
-    def extremes(self, columns: Ints) -> tuple[Floats, Floats]:
-        """The lowest and the highest known value of some columns."""
-        x = self.columns(columns)
+    def extremes(self, columns: Ints, rows: Ints | None = None) -> tuple[Floats, Floats]:
+        """The lowest and the highest known value of some columns, in all rows or in some."""
+        x = self.columns(columns, rows)
         return np.fmin.reduce(x, initial=np.inf), np.fmax.reduce(x, initial=-np.inf)
 
     def has_missing(self) -> bool:

@@ -145,6 +145,13 @@ class Design:
         terms = PlainTerms(self.split_terms.columns[:-count], self.split_terms.leading)
         return replace(self, terms=terms, uses=self.uses[:-count])
 
+    def on_columns(self, columns: Ints) -> Design:
+        """Without some of the plain columns at its end. `columns` has all the others, in order."""
+        markers = self.split_terms.columns
+        n_front = len(self.uses) - len(markers)
+        terms = PlainTerms([markers[j - n_front] for j in columns[n_front:].tolist()], self.split_terms.leading)
+        return replace(self, terms=terms, uses=self.uses[columns])
+
     def columns_of_term(self, term: int) -> Ints:
         return np.arange(*np.searchsorted(self.term_of, [term, term + 1]))
 
@@ -171,13 +178,11 @@ class Design:
 
     def list_names(self, chosen: Bools | Ints) -> list[str]:
         """The names of some columns, with a smooth term's own name once in place of its columns'."""
-        names = self.index.to_numpy(dtype=object, copy=True)
-        for smooth in self.smooths:
-            names[smooth.columns] = smooth.name
-        return list(dict.fromkeys(names[chosen]))
+        terms = {j: smooth.name for smooth in self.smooths for j in smooth.columns.tolist()}
+        return list(dict.fromkeys(terms.get(j, self.names[j]) for j in np.arange(len(self.uses))[chosen].tolist()))
 
     def _marked(self, parts: Iterable[Ints]) -> Bools:
-        marks = np.zeros(len(self.names), dtype=bool)
+        marks = np.zeros(len(self.uses), dtype=bool)
         for columns in parts:
             marks[columns] = True
         return marks

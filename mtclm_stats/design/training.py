@@ -12,6 +12,7 @@ import pandas as pd
 from mtclm_stats._typing import Bools, Floats, Ints
 from mtclm_stats.core.large_matrix import LargeMatrix
 from mtclm_stats.core.matrix import DesignMatrix
+from mtclm_stats.core.memory import require_memory
 from mtclm_stats.data.columns import Columns, take_rows
 from mtclm_stats.data.frames import RowsUsed
 from mtclm_stats.data.labels import Label
@@ -125,6 +126,8 @@ class Training:
         names = pd.Index(design.plain, dtype=object)[alone]
         if isinstance(self.x, LargeMatrix):
             self.x.announce_whole(_BYTES_PER_VARIABLE_CELL)
+        what = f"This call needs {self.x.n_columns:,} columns of {self.x.n_rows:,} rows in memory,"
+        require_memory(_BYTES_PER_VARIABLE_CELL * self.x.size, what, "Use a fit with a shorter list, or fewer rows.")
         block = self.x.columns(design.plain_positions[alone])
         dtypes = self.rows.frame.dtypes.reindex(names)  # The markers of an array are no columns of the frame.
         kinds = np.array([getattr(dtype, "kind", "O") for dtype in dtypes], dtype=str)

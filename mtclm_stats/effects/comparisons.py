@@ -27,6 +27,7 @@ from mtclm_stats.effects.typical import ObservedVariables, combinations, is_sequ
 from mtclm_stats.effects.wording import exact, rounded
 from mtclm_stats.exceptions import DataError
 from mtclm_stats.fitted.fitted import Fitted
+from mtclm_stats.fitted.narrowing import default_variables
 
 _SPANS = ((0.25, 0.75), (0.05, 0.95), (0.0, 1.0))
 
@@ -80,7 +81,7 @@ class Comparer:
 
     def _read_changes(self, changes: Any) -> dict[str, Any]:
         if changes is None:
-            return dict.fromkeys(_in_written_order(self._design))
+            return dict.fromkeys(_in_written_order(self._design, default_variables(self._fitted)))
         names = list(changes) if isinstance(changes, Iterable) and not isinstance(changes, str) else [changes]
         require_variables(self._design, names, "get_effects")
         return dict(changes) if isinstance(changes, Mapping) else dict.fromkeys(names)
@@ -230,12 +231,11 @@ class Comparer:
             yield replace(comparison, held=held, strata=strata)
 
 
-def _in_written_order(design: Design) -> list[str]:
-    """The variables that have a term. The design puts factors first, but a table should follow the formula."""
+def _in_written_order(design: Design, names: list[str]) -> list[str]:
+    """The design puts factors first, but a table should follow the formula."""
     written = " ".join([(design.formula or "").partition("~")[2], *design.formulas.values()])
     words = list(dict.fromkeys(quoted or bare for quoted, bare in re.findall(r"`([^`]*)`|(\w+)", written)))
     position = {word: k for k, word in enumerate(words)}
-    names = [name for name, role in design.roles.items() if role.terms]
     return sorted(names, key=lambda name: position.get(name, len(words)))
 
 

@@ -17,6 +17,7 @@ from mtclm_stats.effects.term_subset import ColumnBlock, TermSubset, VariableRow
 from mtclm_stats.exceptions import DataWarning, warn
 from mtclm_stats.fitted.description import Description
 from mtclm_stats.fitted.fitted import Fitted
+from mtclm_stats.fitted.narrowing import left_out_notes
 from mtclm_stats.fitted.point_fit import PointFit
 from mtclm_stats.fitted.posterior_fit import PosteriorFit
 from mtclm_stats.fitted.prediction import warn_of_extrapolation
@@ -110,7 +111,7 @@ def contrasts(fitted: Fitted, changes: Any, at: Any) -> Contrasts:
             selected.append(linear.free[subset.columns].any(axis=0) | in_offset)
             moved = subset.columns[_difference(first.x[0], block.x[0]) != 0]
             forced.append(linear.always_in[moved].any(axis=0) | in_offset)
-    notes = []
+    notes = left_out_notes(fitted.description) if changes is None else []
     if linear.estimability.is_unsure:
         notes.append("The file does not say which columns are collinear, so other effects may be undetermined too.")
         warn(f"{notes[-1]} Fit the model again to find out.", DataWarning)

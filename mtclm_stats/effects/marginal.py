@@ -18,6 +18,7 @@ from mtclm_stats.effects.wording import not_estimable_notes
 from mtclm_stats.exceptions import CrossingWarning, DataWarning, listing, require_option, warn
 from mtclm_stats.fitted.description import Description
 from mtclm_stats.fitted.fitted import Fitted
+from mtclm_stats.fitted.narrowing import default_variables, left_out_notes
 from mtclm_stats.fitted.point_fit import PointFit
 from mtclm_stats.fitted.posterior_fit import PosteriorFit
 from mtclm_stats.fitted.uncertainty import Estimate, Linearised, joined
@@ -46,15 +47,16 @@ def marginal_effects(fitted: Fitted, variables: Any, at: Any) -> list[AverageEff
         require_option("at", at, ("overall", "mean", "median"))
     given = {} if isinstance(at, str) else read_held_values(observed.design, at)
     changes = _changes(observed, _chosen(fitted, variables))
+    notes = left_out_notes(fitted.description) if variables is None else []
     if isinstance(at, str) and at != "overall":
         typical = observed.typical_values(list(observed.design.roles), mean=at == "mean")
-        found = _at_values(fitted, observed, changes, typical)
+        found = _at_values(fitted, observed, changes, typical, notes)
         note = f"The effects are for one row, with numbers at their {at} and factors at their mode."
         return [replace(found, notes=[note, *found.notes])]
     listed = [name for name in given if is_sequence(at[name])]
     return [
         replace(
-            _at_values(fitted, observed, changes, held),
+            _at_values(fitted, observed, changes, held, notes),
             stratum={name: held[name] for name in listed},
             held={name: value for name, value in held.items() if name not in listed},
         )
@@ -63,10 +65,10 @@ def marginal_effects(fitted: Fitted, variables: Any, at: Any) -> list[AverageEff
 
 
 def _at_values(
-    fitted: Fitted, observed: ObservedVariables, changes: Sequence[Change], held: dict[str, Any]
+    fitted: Fitted, observed: ObservedVariables, changes: Sequence[Change], held: dict[str, Any], first_notes: list[str]
 ) -> AverageEffects:
     description = fitted.description
-    notes = []
+    notes = list(first_notes)
     populations = [Population(member, observed, held, member.study.weights) for member in fitted.members]
     by_member = [_MeanChanges(description, population, changes) for population in populations]
     estimate = fitted.estimate_over_members(by_member)
@@ -157,7 +159,7 @@ def _chosen(fitted: Fitted, variables: Any) -> list[str]:
         names = list(variables) if isinstance(variables, Iterable) and not isinstance(variables, str) else [variables]
         require_variables(design, names, "variables")
         return list(dict.fromkeys(names))
-    names = [name for name, role in design.roles.items() if role.terms]
+    names = default_variables(fitted)
     if not fitted.is_refit:
         return names
     selected = fitted.free

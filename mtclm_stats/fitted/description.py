@@ -72,6 +72,12 @@ class Description:
     lowest: Floats  # Its training range, in standard deviations from the mean, rounded outwards.
     highest: Floats
     offset_ranges: list[list[float]] = field(default_factory=list)  # By task, if any has one: rounded outwards.
+    whole_design: Design | None = None  # After `narrowed`, the design with all its markers.
+
+    @property
+    def n_left_out(self) -> int:
+        """How many of those markers `design` lacks."""
+        return 0 if self.whole_design is None else len(self.whole_design.uses) - len(self.design.uses)
 
     @property
     def named_tasks(self) -> bool:
@@ -150,7 +156,7 @@ class Description:
     @cached_property
     def layout(self) -> Layout:
         """Its extra block is the dispersion of the random intercepts."""
-        return Layout(self.structure, len(self.design.names), self.setup.random.size if self.setup.random else 0)
+        return Layout(self.structure, len(self.design.uses), self.setup.random.size if self.setup.random else 0)
 
     @cached_property
     def order(self) -> Ints:
@@ -183,11 +189,16 @@ class Description:
         return self.layout.unpack(packed)
 
     @cached_property
+    def threshold_param_names(self) -> list[str]:
+        """The last of `param_names`."""
+        if not self.named_tasks:
+            return self.threshold_names
+        return [f"{self.task_names[t]}.{name}" for t, name in zip(self.structure.threshold_tasks, self.threshold_names)]
+
+    @cached_property
     def param_names(self) -> pd.Index:
-        thresholds = self.threshold_names
-        if self.named_tasks:
-            thresholds = [f"{self.task_names[t]}.{name}" for t, name in zip(self.structure.threshold_tasks, thresholds)]
-        elif self.structure.parallel:
+        thresholds = self.threshold_param_names
+        if self.structure.parallel and not self.named_tasks:
             return pd.Index(self.design.names + thresholds)
         slopes = [
             f"{slot}.{name}"

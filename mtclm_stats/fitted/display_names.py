@@ -71,6 +71,8 @@ class DisplayNames:
         if (random := self._description.setup.random) is not None:
             variables.add(random.grouping)
         known = {*variables, *design.names, *(term.name for term in design.terms)}
+        if (whole := self._description.whole_design) is not None:
+            known.update(whole.split_terms.columns)
         none_fits = known.isdisjoint(self._texts)
         for name in self._texts.keys() - known:
             # ALP is no slip for ALT, but "agee" and "Age" are for "age".

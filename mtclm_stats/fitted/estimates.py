@@ -103,4 +103,4 @@ class Estimates:
     smooths: list[SmoothTest] = field(default_factory=list)
     n_crossing: int = 0
     notes: list[str] = field(default_factory=list)
-    redundancies: list[Redundancy] | None = None  # Filled in on saving; with the rows at hand they are found afresh.
+    redundancies: list[Redundancy] | None = None  # In a file, and after `narrowed`. Otherwise the rows tell them.

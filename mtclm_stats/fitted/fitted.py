@@ -8,7 +8,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from mtclm_stats._typing import Bools, Floats
+from mtclm_stats._typing import Bools, Floats, Ints
 from mtclm_stats.design.design import DesignRows
 from mtclm_stats.exceptions import StorageError
 from mtclm_stats.fitted.description import Description
@@ -69,9 +69,16 @@ class Fitted(ABC):
         """Whether it is maximum likelihood on variables that were selected from the same rows."""
         return False
 
-    def redundancies(self) -> list[Redundancy]:
-        """What the training rows leave undetermined."""
-        return [] if self.source is None else constant_redundancies(self.description, self.source.training, self.free)
+    def redundancies(self, among: Ints | None = None) -> list[Redundancy]:
+        """What the training rows leave undetermined, in all columns or `among` some that include the `free` ones."""
+        if self.source is None:
+            return []
+        return constant_redundancies(self.description, self.source, self._held(among))
+
+    def _held(self, among: Ints | None) -> Bools:
+        """Like `slopes`: those that a task has, but that are not `free`."""
+        held = self.description.design.uses[:, self.description.structure.predictor_tasks] & ~self.free
+        return held if among is None else held & np.isin(np.arange(len(held)), among)[:, None]
 
     @property
     def knows_redundancies(self) -> bool:

@@ -20,7 +20,7 @@ from mtclm_stats.exceptions import CrossingWarning, InferenceError, warn
 from mtclm_stats.fitted.description import Description
 from mtclm_stats.fitted.estimates import Covariance, Estimates
 from mtclm_stats.fitted.fitted import Fitted, cluster_notes, predictors_of_rows, smooth_notes
-from mtclm_stats.fitted.redundancy import Redundancy, collinear_redundancies
+from mtclm_stats.fitted.redundancy import Redundancy, collinear_redundancies, constant_redundancies
 from mtclm_stats.fitted.source import PointSource
 from mtclm_stats.fitted.uncertainty import Estimate, Linearised, Quantity, barnard_rubin, joined, rubins_rules
 from mtclm_stats.mixed.averaging import averaged_margins, averaging_jacobian
@@ -79,18 +79,18 @@ class PointFit(Fitted):
         """What is wrong with the fit, and how it was tuned or selected."""
         return [*self.estimates.notes, REFIT_NOTE] if self.is_refit else self.estimates.notes
 
-    def redundancies(self) -> list[Redundancy]:
-        if self.source is not None:  # Of pooled fits, the first stands for all.
-            constant = super().redundancies()
-            return constant + collinear_redundancies(self.description, self.source, self.free, constant)
+    def redundancies(self, among: Ints | None = None) -> list[Redundancy]:
+        held = self._held(among)
         if self.estimates.redundancies is not None:
-            return self.estimates.redundancies
+            return [found for found in self.estimates.redundancies if held[found.columns[0], found.predictor]]
+        if self.source is not None:  # Of pooled fits, the first stands for all.
+            constant = constant_redundancies(self.description, self.source, held)
+            return constant + collinear_redundancies(self.description, self.source, self.free, held, constant)
         if self.estimates.covariance is None or self.is_refit:
             return []
         # A file of format 1 tells only which coefficients an unpenalised fit could not estimate.
-        structure = self.description.structure
-        held = np.argwhere(self.description.design.uses[:, structure.predictor_tasks] & ~self.free)
-        return [Redundancy(q, np.array([j]), np.ones(1)) for j, q in held if q in structure.threshold_predictors]
+        fitted = self.description.structure.threshold_predictors
+        return [Redundancy(q, np.array([j]), np.ones(1)) for j, q in np.argwhere(held) if q in fitted]
 
     @property
     def knows_redundancies(self) -> bool:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 
 import numpy as np
@@ -16,7 +16,7 @@ from mtclm_stats.exceptions import require_number, require_option
 from mtclm_stats.fitted.description import Description
 from mtclm_stats.fitted.fitted import Fitted, cluster_notes, smooth_notes
 from mtclm_stats.fitted.source import Source
-from mtclm_stats.fitted.uncertainty import DrawnEstimate, Estimate, Quantity, dense_pieces
+from mtclm_stats.fitted.uncertainty import DrawnEstimate, Estimate, Quantity, SparseDrawnEstimate
 from mtclm_stats.mixed.averaging import averaged_margins
 from mtclm_stats.sampler.credible_sets import CredibleSet, within_fdr
 from mtclm_stats.sampler.draws import Draws, Mixing, share_in_at_least
@@ -116,7 +116,7 @@ class PosteriorFit(Fitted):
         return self.listed_by_task(fdr=0.1)
 
     def parameter_estimates(self) -> Estimate:
-        return replace(DrawnEstimate.of(partial(dense_pieces, self.param_draws()), keep=False), value=self.params)
+        return SparseDrawnEstimate.of_matrix(self.param_draws(), self.params)
 
     def estimate(self, quantity: Quantity) -> Estimate:
         return DrawnEstimate.of(partial(quantity.draws, self), keep=quantity.keeps_draws)

@@ -9,7 +9,7 @@ import numpy as np
 from mtclm_stats._typing import Bools, Floats, Ints
 from mtclm_stats.design.training import Training
 from mtclm_stats.fitted.description import Description
-from mtclm_stats.fitted.source import PointSource
+from mtclm_stats.fitted.source import PointSource, Source
 
 _ROUNDING = 1e-6
 
@@ -37,25 +37,27 @@ def _predictor_rows(description: Description, training: Training, predictor: int
     return np.flatnonzero(training.seen[:, structure.predictor_tasks[predictor]] & (level >= low) & (level < high))
 
 
-def constant_redundancies(description: Description, training: Training, free: Bools) -> list[Redundancy]:
-    """The columns that are not `free` in a linear predictor, and are constant in its rows."""
-    structure = description.structure
+def constant_redundancies(description: Description, source: Source, held: Bools) -> list[Redundancy]:
+    """The columns that are `held` at 0 in a linear predictor, and are constant in its rows."""
+    training = source.training
+    if training.x.is_large:  # That spares a pass.
+        held = held & (source.problem.scaled.constant & description.exists).any(axis=1, keepdims=True)
     found = []
-    for q in np.unique(structure.threshold_predictors).tolist():
-        held = np.flatnonzero(description.design.uses[:, structure.predictor_tasks[q]] & ~free[:, q])
-        x = training.x.columns(held, _predictor_rows(description, training, q))
-        constant = np.ptp(x, axis=0) <= 1e-15 * np.abs(x).max(axis=0)
-        found += [Redundancy(q, np.array([j]), np.ones(1)) for j in held[constant]]
+    for q in np.unique(description.structure.threshold_predictors).tolist():
+        if (columns := np.flatnonzero(held[:, q])).size:
+            low, high = training.x.extremes(columns, _predictor_rows(description, training, q))
+            constant = high - low <= 1e-15 * np.maximum(high, -low)
+            found += [Redundancy(q, np.array([j]), np.ones(1)) for j in columns[constant]]
     return found
 
 
 def collinear_redundancies(
-    description: Description, source: PointSource, free: Bools, constant: list[Redundancy]
+    description: Description, source: PointSource, free: Bools, held: Bools, constant: list[Redundancy]
 ) -> list[Redundancy]:
     """Each column that the solver held at zero for collinearity, as a combination of the `free` ones."""
     aliased = np.zeros(description.exists.shape)
     aliased[description.layout.locate(np.array(source.fit.solution.aliased, dtype=np.int64))] = 1.0
-    held = (aliased @ description.structure.loadings.T > 0) & ~free
+    held = held & (aliased @ description.structure.loadings.T > 0)
     for known in constant:
         held[known.columns, known.predictor] = False
     unpenalised = source.problem.sample.factors == 0

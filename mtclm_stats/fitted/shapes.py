@@ -11,6 +11,7 @@ from scipy.sparse import csr_array
 from mtclm_stats._typing import Bools, Floats, Ints
 from mtclm_stats.design.design import Design
 from mtclm_stats.fitted.fitted import Fitted
+from mtclm_stats.fitted.narrowing import narrowed
 from mtclm_stats.fitted.point_fit import PointFit
 from mtclm_stats.fitted.posterior_fit import PosteriorFit
 
@@ -42,7 +43,7 @@ def any_used(slopes: Sequence[csr_array], sets: Sequence[Ints]) -> Bools:
 def _bending(design: Design) -> Bools:
     """The columns of curves, of fixed splines, and of a function such as I(x ** 2) beside another term of x alone."""
     bends = design.in_curve.copy()
-    for t, term in enumerate(design.terms):
+    for t, term in enumerate(design.split_terms.leading):
         factors = [design.factors[i] for i in term.factors]
         if not factors or any(factor.has_smooth for factor in factors):
             continue
@@ -68,6 +69,8 @@ def likeliest_shapes(shares: Floats) -> np.ndarray:
 
 
 def shapes(fitted: Fitted) -> pd.DataFrame:
+    whole = fitted.description.design
+    fitted = narrowed(fitted)
     design = fitted.description.design
     sets = {
         name: np.concatenate([design.columns_of_term(t) for t in role.terms])
@@ -75,4 +78,8 @@ def shapes(fitted: Fitted) -> pd.DataFrame:
         if role.terms
     }
     found = likeliest_shapes(shape_shares(fitted, list(sets.values())))
-    return pd.DataFrame(found, pd.Index(list(sets), dtype=object), fitted.description.predictor_names.view())
+    table = pd.DataFrame(found, pd.Index(list(sets), dtype=object), fitted.description.predictor_names.view())
+    if design is whole:
+        return table
+    markers = pd.Index(whole.split_terms.columns, dtype=object)
+    return table.reindex(table.index.difference(markers, sort=False).append(markers), fill_value=SHAPES[0])

@@ -171,6 +171,33 @@ class DrawnEstimate(Estimate):
         return np.where(np.isnan(self.value), np.nan, joined((piece != 0).mean(axis=0) for piece in self.draws()))
 
 
+@dataclass(frozen=True)
+class SparseDrawnEstimate(DrawnEstimate):
+    """For values that are 0 in most draws. It costs what the other draws do."""
+
+    matrix: csc_array  # Draws by values.
+
+    @classmethod
+    def of_matrix(cls, matrix: csc_array, value: Floats) -> SparseDrawnEstimate:
+        """`value` has the means."""
+        n_draws = matrix.shape[0]
+        counts = np.diff(matrix.indptr)
+        owners = np.repeat(np.arange(value.size), counts)
+        size = np.full(value.size, np.finfo(float).tiny)  # As in `_standard_deviations`.
+        np.maximum.at(size, owners, np.abs(matrix.data))
+        mean = np.bincount(owners, matrix.data / size[owners], value.size) / n_draws
+        squares = np.bincount(owners, (matrix.data / size[owners] - mean[owners]) ** 2, value.size)
+        se = np.sqrt((squares + (n_draws - counts) * mean**2) / (n_draws - 1)) * size
+        return cls(value, se, np.full(value.size, np.inf), partial(dense_pieces, matrix), matrix)
+
+    def limits(self, alpha: float) -> tuple[Floats, Floats]:
+        in_tail = (self.matrix.shape[0] - 1) * require_number("alpha", alpha, 0.0, 1.0) / 2
+        common = np.flatnonzero(np.diff(self.matrix.indptr) >= in_tail - 1)  # The others' quantiles are 0.
+        limits = np.zeros((2, self.value.size))
+        limits[:, common] = np.hstack([equal_tailed(piece, alpha) for piece in dense_pieces(self.matrix[:, common])])
+        return limits[0], limits[1]
+
+
 def between_imputations(values: Floats, *, covariances: bool = False) -> Floats:
     """What the missing values add to each column's variance, or to their covariance matrix: Rubin's (1 + 1/m) B."""
     m = len(values)

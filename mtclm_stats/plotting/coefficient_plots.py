@@ -136,7 +136,7 @@ def plot_coefficients(
         notes.insert(0, f"Bars: {percent_level(alpha)} intervals.")
     size = coef.abs().max(axis=1).fillna(0.0).to_numpy() * ~pieces
     rows = np.flatnonzero(~pieces)
-    if (n_columns := rows.size) > top:
+    if (n_columns := rows.size + description.n_left_out) > top:
         n_used = np.count_nonzero(size)
         rows = np.argsort(-size, kind="stable")[: min(top, n_used)]
         among = f"{n_used} non-zero, among " if n_used < n_columns else ""
@@ -230,8 +230,8 @@ def plot_inclusion(posterior: PosteriorFit, ax: Any, *, top: int, fdr: float) ->
     ax.axvline(LEAST_INCLUSION, linestyle="--", **GUIDE)
     ax.set_yticks(range(columns.size), [literal(name) for name in description.design.list_names(columns)])
     label = "inclusion probability"
-    if columns.size < candidates.size:
-        label += f"\nthe {columns.size} most probable of {candidates.size} columns"
+    if columns.size < (n_columns := candidates.size + description.n_left_out):
+        label += f"\nthe {columns.size} most probable of {n_columns} columns"
     ax.set(xlim=(0, 1), ylim=(columns.size - 0.5, -0.5), xlabel=label)
     return ax
 

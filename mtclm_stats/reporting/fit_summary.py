@@ -9,6 +9,7 @@ import pandas as pd
 
 from mtclm_stats.exceptions import listing, require_number
 from mtclm_stats.families.cumulative.family import Cumulative
+from mtclm_stats.fitted.description import Description
 from mtclm_stats.fitted.point_fit import PointFit
 from mtclm_stats.inference.pooling import missing_information
 from mtclm_stats.inference.wald import wald_table
@@ -142,6 +143,13 @@ def _slope_notes(fitted: PointFit) -> list[str]:
     return notes
 
 
+def _n_slopes_left_out(description: Description) -> int:
+    if (whole := description.whole_design) is None:
+        return 0
+    by_task = whole.uses.sum(axis=0) - description.design.uses.sum(axis=0)
+    return int(by_task[description.structure.slot_tasks][shown_slots(description)].sum())
+
+
 def _with_errors(fitted: PointFit, alpha: float) -> tuple[list[Table], list[str]]:
     description = fitted.description
     frame = without_smooths(description, summary_frame(fitted, alpha))
@@ -164,9 +172,9 @@ def _with_errors(fitted: PointFit, alpha: float) -> tuple[list[Table], list[str]
             legend.append(f"Held equal {where}: {listing(names, 20)}.")
     estimated = frame["task"].isin([description.slot_names[s] for s in shown_slots(description)])
     held = (frame["kind"] == "slope") & estimated & frame["se"].isna() & (frame["coef"] == 0)
-    if held.any():
-        short = len(description.design.names) <= _ALL_ROWS_UP_TO
-        legend.append(f"{held.sum()} coefficients are held at 0{'' if short else ' and not shown'}.")
+    if n_held := held.sum() + _n_slopes_left_out(description):
+        short = len(description.design.names) + description.n_left_out <= _ALL_ROWS_UP_TO
+        legend.append(f"{n_held} coefficients are held at 0{'' if short else ' and not shown'}.")
         frame = frame if short else frame[~held]
     return estimate_tables(description, frame, headers, {"df": 1, "fmi": 3}), legend
 
@@ -186,7 +194,7 @@ def _marks(fitted: PointFit) -> tuple[dict[int, str], list[str]]:
 def _without_errors(fitted: PointFit) -> tuple[list[Table], list[str]]:
     description, estimates = fitted.description, fitted.estimates
     columns = np.flatnonzero(~description.design.in_smooth)
-    n_columns = columns.size
+    n_columns = columns.size + description.n_left_out
     selected = columns[estimates.coef[columns].any(axis=1)]
     shown = selected if n_columns > _ALL_ROWS_UP_TO else columns
     marks, meanings = _marks(fitted)

@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
 from mtclm_stats.exceptions import listing
+from mtclm_stats.fitted.display_names import labelled
+from mtclm_stats.fitted.narrowing import narrowed
 from mtclm_stats.fitted.posterior_fit import PosteriorFit
 from mtclm_stats.reporting.cells import Numeral, frame_table
 from mtclm_stats.reporting.estimate_tables import estimate_tables, intercept_tables, without_smooths
@@ -102,10 +106,12 @@ def _notes(posterior: PosteriorFit, fdr: float, shortened: bool) -> list[str]:
     return notes
 
 
-def posterior_report(posterior: PosteriorFit, alpha: float, fdr: float) -> Report:
+def posterior_report(whole: PosteriorFit, alpha: float, fdr: float, labels: Any) -> Report:
+    posterior = labelled(narrowed(whole), labels)
     description = posterior.description
     frame = without_smooths(description, posterior_frame(posterior, alpha, fdr))
-    shown = _shown(frame) if np.count_nonzero(~description.design.in_smooth) > _ALL_ROWS_UP_TO else frame
+    is_long = np.count_nonzero(~description.design.in_smooth) + description.n_left_out > _ALL_ROWS_UP_TO
+    shown = _shown(frame) if is_long else frame
     is_slope = shown["kind"] == "slope"
     is_candidate = is_slope & ~shown["variable"].isin(description.design.index[posterior.always_in.any(axis=1)])
     marks = np.select([is_candidate & shown["selected"], is_slope & shown["selected"]], ["*", "always in"], "")
@@ -122,7 +128,7 @@ def posterior_report(posterior: PosteriorFit, alpha: float, fdr: float) -> Repor
     of_smooths, term_notes = posterior_smooth_tables(posterior, fdr)
     return Report(
         f"{description.presentation.title}: Posterior",
-        data_facts(description) + moved_facts + _facts(posterior),
+        data_facts(description) + moved_facts + _facts(whole),
         [*of_slopes, *of_smooths, of_thresholds, *of_intercepts, *_shared_sets(posterior), *_sharing(posterior)],
-        _notes(posterior, fdr, shortened=len(shown) < len(frame)) + term_notes + moved_notes,
+        _notes(posterior, fdr, shortened=len(shown) < len(frame) + description.n_left_out) + term_notes + moved_notes,
     )

@@ -127,6 +127,6 @@ def to_arviz(posterior: PosteriorFit, min_inclusion: float) -> Any:
         coords={
             "column": list(description.design.index[columns]),
             "task": list(description.predictor_names[tasks]),
-            "threshold": list(description.param_names[description.user_thresholds]),
+            "threshold": list(description.threshold_param_names),
         },
     )

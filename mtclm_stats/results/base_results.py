@@ -17,6 +17,7 @@ from mtclm_stats.effects.wording import not_estimable_notes
 from mtclm_stats.exceptions import DataWarning, warn
 from mtclm_stats.fitted.cluster_effects import predict_within_clusters
 from mtclm_stats.fitted.fitted import Fitted
+from mtclm_stats.fitted.narrowing import narrowed
 from mtclm_stats.fitted.prediction import predict
 from mtclm_stats.fitted.shapes import shapes
 from mtclm_stats.inference.predictions import estimate_predictions
@@ -59,7 +60,8 @@ class BaseResults(ValidationMethods, CurveMethods, PlotMethods, ClusterMethods):
     @property
     def thresholds(self) -> pd.Series:
         """The cut points, task by task. Those of a posterior are its means."""
-        return self.params.iloc[self._fitted.description.user_thresholds]
+        description = self._fitted.description
+        return pd.Series(self._fitted.params[description.user_thresholds].copy(), description.threshold_param_names)
 
     @property
     def params(self) -> pd.Series:
@@ -141,7 +143,8 @@ class BaseResults(ValidationMethods, CurveMethods, PlotMethods, ClusterMethods):
         >>> res.get_effects({"x1": (0, 1)}).summary_frame()["task"].tolist()
         ['screening', 'severity']
         """
-        effects = self._effects_type(contrasts(self._fitted, changes, at), self._fitted.description, labels)
+        fitted = narrowed(self._fitted, changes, at)
+        effects = self._effects_type(contrasts(fitted, changes, at), fitted.description, labels)
         for note in not_estimable_notes(effects.reasons):
             warn(note, DataWarning)
         return effects
@@ -187,7 +190,8 @@ class BaseResults(ValidationMethods, CurveMethods, PlotMethods, ClusterMethods):
         >>> res.get_risks({"idp": [0, 1]}).summary_frame().columns[:4].tolist()
         ['risk', 'risk_lower', 'risk_upper', 'difference']
         """
-        return Risks(adjusted_risks(self._fitted, groups, level, at), self._fitted.description, labels)
+        fitted = narrowed(self._fitted, groups, at)
+        return Risks(adjusted_risks(fitted, groups, level, at), fitted.description, labels)
 
     def get_margeff(
         self,
@@ -228,7 +232,8 @@ class BaseResults(ValidationMethods, CurveMethods, PlotMethods, ClusterMethods):
         >>> res.get_margeff().margeff.shape
         (2, 4)
         """
-        return MarginalEffects(marginal_effects(self._fitted, variables, at), self._fitted.description, labels)
+        fitted = narrowed(self._fitted, variables, at)
+        return MarginalEffects(marginal_effects(fitted, variables, at), fitted.description, labels)
 
     def predict(self, new: Any = None, which: str = "prob", *, conditional: Any = False) -> pd.DataFrame | pd.Series:
         """Predict, with one output row per input row; incomplete rows give missing values.

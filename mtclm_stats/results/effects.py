@@ -15,13 +15,13 @@ from mtclm_stats.effects.contrast_text import ContrastText, Line
 from mtclm_stats.effects.contrasts import Contrasts
 from mtclm_stats.exceptions import require_count
 from mtclm_stats.fitted.description import Description
+from mtclm_stats.fitted.narrowing import UNLIKELY
 from mtclm_stats.fitted.uncertainty import DrawnEstimate, percent_level
 from mtclm_stats.reporting.cells import fixed, pvalue, with_intervals
 from mtclm_stats.reporting.report import Table
 from mtclm_stats.results.summary import Summary
 
 _MANY = 25  # Variables, beyond which a summary leaves out those that were not selected.
-_UNLIKELY = 0.1  # A posterior probability of an effect below which a variable counts as not selected.
 
 
 @documented
@@ -175,7 +175,7 @@ class Effects:
         every = np.ones(len(self._text.lines), dtype=bool)
         if contrasts.chosen or self._count(every) <= _MANY:
             return every
-        return self._largest_in_variable(self._inclusion()) >= _UNLIKELY
+        return self._largest_in_variable(self._inclusion()) >= UNLIKELY
 
     def plot(
         self, ax: Any = None, *, alpha: float = 0.05, top: int = 25, labels: Mapping[str, Any] | None = None
@@ -241,7 +241,7 @@ class PosteriorEffects(Effects):
     """The effects of a posterior, whose tables have the probability of an effect in place of a p-value."""
 
     _EVIDENCE = "P(effect)"
-    _WHY_HIDDEN = f"whose P(effect) is always below {_UNLIKELY}"
+    _WHY_HIDDEN = f"whose P(effect) is always below {UNLIKELY}"
 
     def _unselected(self) -> Bools:
         return np.zeros_like(self._contrasts.selected)

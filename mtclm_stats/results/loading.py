@@ -47,7 +47,7 @@ def load(
         description = read_description(document, namespace or {})
         if "posterior" in document:
             return Posterior(read_posterior(document["posterior"], description))
-        fitted = PointFit(description, read_estimates(document["estimates"], description), None)
+        fitted = PointFit(description, read_estimates(document["estimates"], description, document.get("kept")), None)
         tuning = None
         saved = document["tuning"]
         if saved is not None:

@@ -8,10 +8,12 @@ from typing import Any, overload
 
 import numpy as np
 import pandas as pd
+from scipy.sparse import csr_array
 
 from mtclm_stats._docstrings import documented
 from mtclm_stats.exceptions import require_option
 from mtclm_stats.fitted.description import Description
+from mtclm_stats.fitted.narrowing import columns_to_keep, description_on
 from mtclm_stats.results.results import Results
 from mtclm_stats.results.tuning import grid_table
 from mtclm_stats.tuning.grids import Grid
@@ -80,8 +82,11 @@ class Path(Sequence[Results]):
 
         require_option("chain", chain, range(len(self._grid.chains)))
         members = self._grid.chains[chain]
-        slopes = np.array([self[i]._fitted.slopes for i in members])
-        return plot_path(self._description, self.table.iloc[members], slopes, ax, task=task, labels=labels)
+        sparse = [csr_array(self[i]._fitted.slopes.T) for i in members]
+        columns = columns_to_keep(self._description, np.concatenate([at.indices for at in sparse]))
+        slopes = np.array([at[:, columns].toarray().T for at in sparse])
+        description = description_on(self._description, columns)
+        return plot_path(description, self.table.iloc[members], slopes, ax, task=task, labels=labels)
 
     def __repr__(self) -> str:
         return f"<Path of {len(self)} fits; see .table and .plot()>"

@@ -7,6 +7,7 @@ from typing import Any
 
 from mtclm_stats._docstrings import documented
 from mtclm_stats.fitted.fitted import Fitted
+from mtclm_stats.fitted.narrowing import narrowed
 
 
 @documented
@@ -48,7 +49,13 @@ class PlotMethods:
         from mtclm_stats.plotting.coefficient_plots import plot_coefficients
 
         return plot_coefficients(
-            self._fitted, ax, alpha=alpha, top=top, standardized=standardized, odds_ratios=odds_ratios, labels=labels
+            narrowed(self._fitted),
+            ax,
+            alpha=alpha,
+            top=top,
+            standardized=standardized,
+            odds_ratios=odds_ratios,
+            labels=labels,
         )
 
     def plot_tasks(
@@ -78,7 +85,7 @@ class PlotMethods:
         """
         from mtclm_stats.plotting.coefficient_plots import plot_tasks
 
-        return plot_tasks(self._fitted, ax, top=top, standardized=standardized, tasks=tasks, labels=labels)
+        return plot_tasks(narrowed(self._fitted), ax, top=top, standardized=standardized, tasks=tasks, labels=labels)
 
     def plot_probabilities(
         self,
@@ -118,7 +125,16 @@ class PlotMethods:
         from mtclm_stats.plotting.probability_plots import plot_probabilities
 
         return plot_probabilities(
-            self._fitted, variable, ax, at=at, which=which, alpha=alpha, values=values, log=log, rug=rug, labels=labels
+            narrowed(self._fitted, variable, at),
+            variable,
+            ax,
+            at=at,
+            which=which,
+            alpha=alpha,
+            values=values,
+            log=log,
+            rug=rug,
+            labels=labels,
         )
 
     def plot_effect(
@@ -162,7 +178,7 @@ class PlotMethods:
         from mtclm_stats.plotting.effect_curves import plot_effect
 
         return plot_effect(
-            self._fitted,
+            narrowed(self._fitted, variable, at),
             variable,
             ax,
             reference=reference,

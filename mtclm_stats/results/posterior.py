@@ -10,6 +10,7 @@ import pandas as pd
 
 from mtclm_stats._docstrings import documented
 from mtclm_stats.fitted.display_names import labelled
+from mtclm_stats.fitted.narrowing import narrowed
 from mtclm_stats.fitted.posterior_fit import PosteriorFit
 from mtclm_stats.inference.prevalence import posterior_at_prevalence
 from mtclm_stats.reporting.posterior_summary import posterior_report
@@ -157,7 +158,7 @@ class Posterior(BaseResults):
         The first rows have the worst among each task's linear predictors. Then come the coefficients with an
         inclusion probability of 0.5 or more, the thresholds, and what the prior has learnt.
         """
-        return diagnostics(self._fitted)
+        return diagnostics(narrowed(self._fitted))
 
     def to_arviz(self, min_inclusion: float = 0.0) -> Any:
         """The draws, for ArviZ. This needs arviz-base.
@@ -186,7 +187,7 @@ class Posterior(BaseResults):
         -------
         %(Summary/returned)s
         """
-        return Summary(**vars(posterior_report(labelled(self._fitted, labels), alpha, fdr)))
+        return Summary(**vars(posterior_report(self._fitted, alpha, fdr, labels)))
 
     def summary_frame(
         self, alpha: float = 0.05, fdr: float = 0.1, *, labels: Mapping[str, Any] | None = None
@@ -248,7 +249,7 @@ class Posterior(BaseResults):
         """
         from mtclm_stats.plotting.coefficient_plots import plot_inclusion
 
-        return plot_inclusion(labelled(self._fitted, labels), ax, top=top, fdr=fdr)
+        return plot_inclusion(labelled(narrowed(self._fitted), labels), ax, top=top, fdr=fdr)
 
     def __getattr__(self, name: str) -> Any:
         if not name.startswith("_") and hasattr(Results, name):

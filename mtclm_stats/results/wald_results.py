@@ -10,6 +10,7 @@ import pandas as pd
 from mtclm_stats._docstrings import documented
 from mtclm_stats.effects.nonlinearity import nonlinearity
 from mtclm_stats.fitted.display_names import DisplayNames, labelled
+from mtclm_stats.fitted.narrowing import narrowed
 from mtclm_stats.fitted.point_fit import PointFit
 from mtclm_stats.inference import wald
 from mtclm_stats.reporting.fit_summary import fit_report, summary_frame
@@ -57,7 +58,7 @@ class WaldResults(BaseResults):
         >>> res.summary().title
         'Multi-task Cumulative Logit Results'
         """
-        return Summary(**vars(fit_report(labelled(self._fitted, labels), alpha)))
+        return Summary(**vars(fit_report(labelled(narrowed(self._fitted), labels), alpha)))
 
     def summary_frame(self, alpha: float = 0.05, *, labels: Mapping[str, Any] | None = None) -> pd.DataFrame:
         """The summary's estimates, a row per parameter.
@@ -173,7 +174,7 @@ class WaldResults(BaseResults):
             As in statsmodels. Its ``table`` has rows such as ``screening.C(site)`` and, for both tasks together,
             ``C(site)``.
         """
-        return wald.wald_test_terms(labelled(self._fitted, labels))
+        return wald.wald_test_terms(labelled(narrowed(self._fitted), labels))
 
     def test_shared_effects(self, *, labels: Mapping[str, Any] | None = None) -> pd.DataFrame:
         """Wald tests that each task's coefficients equal its parent's.

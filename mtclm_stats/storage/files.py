@@ -17,9 +17,11 @@ from typing import Any
 
 import pandas as pd
 
+from mtclm_stats._typing import Ints
 from mtclm_stats._version import __version__
 from mtclm_stats.exceptions import DataWarning, StorageError, listing, warn
 from mtclm_stats.fitted.description import Description
+from mtclm_stats.fitted.narrowing import columns_to_keep
 from mtclm_stats.fitted.point_fit import PointFit
 from mtclm_stats.limits import MAX_FILE_BYTES
 from mtclm_stats.storage.codec import count_floats, decode, encode
@@ -66,9 +68,11 @@ def _require_small(n_bytes: int) -> None:
         )
 
 
-def write_file(path: str | os.PathLike[str], description: Description, **records: Any) -> None:
+def write_file(
+    path: str | os.PathLike[str], description: Description, kept: Ints | None = None, **records: Any
+) -> None:
     """Save a description, and each of `records` under its name."""
-    described, external = write_description(description)
+    described, external = write_description(description, kept)
     header = {"format": FORMAT, "format_version": FORMAT_VERSION, "library_version": __version__}
     _require_small(_BYTES_PER_FLOAT * count_floats(records))
     content = json.dumps(encode(DOCUMENT, header | described | records), allow_nan=False).encode()
@@ -133,4 +137,10 @@ def write_fit(path: str | os.PathLike[str], fitted: PointFit, tuning: dict[str, 
     estimates = fitted.estimates
     if fitted.source is not None:
         estimates = replace(estimates, redundancies=fitted.redundancies())
-    write_file(path, fitted.description, estimates=estimates, tuning=tuning)
+    kept = columns_to_keep(fitted.description, fitted.free.nonzero()[0])
+    if kept.size == len(estimates.coef):
+        write_file(path, fitted.description, estimates=estimates, tuning=tuning)
+    else:
+        write_file(
+            path, fitted.description, kept, estimates=replace(estimates, coef=estimates.coef[kept]), tuning=tuning
+        )

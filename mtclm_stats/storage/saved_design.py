@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -10,23 +11,52 @@ from typing import Any
 import numpy as np
 
 from mtclm_stats._typing import Floats
+from mtclm_stats.core.memory import require_memory
+from mtclm_stats.data.frames import numbered_names
 from mtclm_stats.design.design import Design
 from mtclm_stats.design.outcome import Outcome
 from mtclm_stats.exceptions import StorageError
 from mtclm_stats.formula.expression import Expression
 from mtclm_stats.formula.factors import Factor
-from mtclm_stats.formula.terms import MAX_CONTRAST_CELLS, Term
+from mtclm_stats.formula.terms import MAX_CONTRAST_CELLS, PlainTerms, Term
 from mtclm_stats.limits import MAX_COLUMNS, MAX_FACTOR_LEVELS, MAX_OUTCOME_LEVELS
 from mtclm_stats.storage.codec import labels, numbers, positions, require
 from mtclm_stats.storage.saved_expressions import read_source, read_variables, write_source, write_variables
 
+_MANY_MARKERS = 2_000
+_BYTES_PER_MARKER = 300  # In a loaded fit.
 _MOST_FACTORS_IN_A_TERM = 64
 _SPARE_COLUMNS = 1_000  # Of expressions that no term uses: offsets, constant factors and their partners.
 
 
+def _write_terms(design: Design) -> dict[str, Any]:
+    """Many plain columns at the end take only their names, or their number if those are x1, x2 and so on."""
+    markers = design.split_terms.columns
+    if len(markers) < _MANY_MARKERS:
+        return {"inputs": design.inputs, "terms": [_write_term(term) for term in design.terms]}
+    count = int(markers[-1][1:]) if re.fullmatch(r"x[1-9][0-9]*", markers[-1]) else 0
+    is_numbered = _MANY_MARKERS <= count <= len(markers) and markers[-count:] == numbered_names(count)
+    markers = markers[-count:] if is_numbered else markers
+    ends_inputs = design.inputs[-len(markers) :] == markers
+    return {
+        "inputs": design.inputs[: -len(markers)] if ends_inputs else design.inputs,
+        "terms": [_write_term(term) for term in design.terms[: -len(markers)]],
+        "markers": count if is_numbered else markers,
+    }
+
+
+def _read_markers(saved: int | list[str]) -> list[str]:
+    if isinstance(saved, list):
+        return saved
+    require(0 <= saved <= MAX_COLUMNS, f"it has more than the limit of {MAX_COLUMNS:,} columns")
+    require_memory(_BYTES_PER_MARKER * saved, f"The file's {saved:,} columns take", "Open it on a larger machine.")
+    return numbered_names(saved)
+
+
 def write_design(design: Design, outcome: Outcome) -> tuple[dict[str, Any], set[str]]:
     """Its entries of the document, and the names that loading will need from the caller."""
-    contrasts = [matrix for term in design.terms for part in term.parts for _, matrix in part if matrix is not None]
+    terms = design.split_terms.leading
+    contrasts = [matrix for term in terms for part in term.parts for _, matrix in part if matrix is not None]
     if sum(matrix.size for matrix in contrasts) > MAX_CONTRAST_CELLS:
         raise StorageError(
             f"The model cannot be saved: its contrast matrices have more than {MAX_CONTRAST_CELLS:,} cells. Merge "
@@ -57,11 +87,10 @@ def write_design(design: Design, outcome: Outcome) -> tuple[dict[str, Any], set[
         },
         "design": {
             "formula": design.formula,
-            "inputs": design.inputs,
             "named": design.named,
             "variables": write_variables(design.variables),
             "factors": factors,
-            "terms": [_write_term(term) for term in design.terms],
+            **_write_terms(design),
             "sides": sides,
             "formulas": design.formulas,
         },
@@ -127,8 +156,12 @@ def _read_design(saved: dict[str, Any], namespace: Mapping[str, Any], version: i
     everything = [{"unused": [], "factors": list(range(len(factors))), "offsets": []}]
     sides = saved.get("sides", everything)
     require(0 < len(sides) < MAX_OUTCOME_LEVELS, "it has too few or too many sides")
-    n_columns = _check_sizes(entries, factors, len(sides))
-    terms = [_read_term(entry) for entry in entries]
+    markers = _read_markers(saved.get("markers", []))
+    n_columns = _check_sizes(entries, factors, len(sides)) + len(markers)
+    terms = PlainTerms.of([_read_term(entry) for entry in entries])
+    inputs = saved["inputs"]
+    if saved["formula"] is None and markers and markers[-1] not in inputs:
+        inputs = inputs + markers
     uses = np.ones((n_columns, len(sides)), dtype=bool)
     factor_uses = np.zeros((len(factors), len(sides)), dtype=bool)
     for k, side in enumerate(sides):
@@ -140,14 +173,14 @@ def _read_design(saved: dict[str, Any], namespace: Mapping[str, Any], version: i
     formulas = saved.get("formulas", {})
     design = Design(
         formula=saved["formula"],
-        terms=terms,
+        terms=PlainTerms(terms.columns + markers, terms.leading),
         factors=factors,
         variables=variables,
         uses=uses,
         factor_uses=factor_uses,
         offset_factors=tuple(tuple(side["offsets"]) for side in sides),
         formulas=formulas,
-        inputs=saved["inputs"],
+        inputs=inputs,
         named=saved["named"],
     )
     _check_agreement(design)
@@ -160,7 +193,7 @@ def _check_agreement(design: Design) -> None:
     if design.formula is None:
         require({*design.plain, *design.variables} <= set(design.inputs), "a term reads a column that is no input")
     start = 0
-    for term in design.terms:
+    for term in design.split_terms.leading:
         if term.parts:
             sides = design.uses[start : start + len(term.names)].any(axis=0)
             # A column that two terms would share belongs to the first, so only the factors common to all parts count.

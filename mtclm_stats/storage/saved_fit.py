@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from mtclm_stats._typing import Floats
+from mtclm_stats._typing import Floats, Ints
 from mtclm_stats.core.tasks import SLOPES, Structure, Task
 from mtclm_stats.families import FAMILIES
 from mtclm_stats.families.cumulative.family import Cumulative
@@ -23,9 +23,14 @@ from mtclm_stats.mixed.intercepts import RandomIntercepts
 from mtclm_stats.storage.codec import require
 from mtclm_stats.storage.saved_design import read_design, write_design
 
+_BY_COLUMN = {"center": 0.0, "scale": 1.0, "lowest": 0.0, "highest": 0.0}  # With the value for an unused marker.
 
-def write_description(description: Description) -> tuple[dict[str, Any], set[str]]:
-    """Its entries of the document, and the names that loading will need from the caller."""
+
+def write_description(description: Description, kept: Ints | None) -> tuple[dict[str, Any], set[str]]:
+    """Its entries of the document, and the names that loading will need from the caller.
+
+    Only the columns that are `kept` have their centre, scale and range there; by default all.
+    """
     design, external = write_design(description.design, description.outcome)
     tasks = [
         {
@@ -43,10 +48,8 @@ def write_description(description: Description) -> tuple[dict[str, Any], set[str
         "setup": description.setup,
         "presentation": description.presentation,
         "offset_ranges": description.offset_ranges,
-        "center": description.center,
-        "scale": description.scale,
-        "lowest": description.lowest,
-        "highest": description.highest,
+        **({} if kept is None else {"kept": kept}),
+        **{key: getattr(description, key)[slice(None) if kept is None else kept] for key in _BY_COLUMN},
         "tasks": tasks,
     }, external
 
@@ -106,6 +109,16 @@ def check_dispersion(dispersion: Floats, description: Description, *draws: int) 
     require(((sd >= 0) & (sd < 1e50)).all() and (np.abs(correlation) <= 1).all(), "its variances are not valid")
 
 
+def _for_all_columns(values: Floats, kept: Ints | None, n_columns: int, unused: float) -> Floats:
+    if kept is None:
+        return values
+    in_order = kept.ndim == 1 and (np.diff(kept, prepend=-1, append=n_columns) > 0).all()
+    require(in_order and len(values) == kept.size, "its kept columns do not fit the design")
+    whole = np.full((n_columns, *values.shape[1:]), unused)
+    whole[kept] = values
+    return whole
+
+
 def read_description(document: dict[str, Any], namespace: Mapping[str, Any]) -> Description:
     design, outcome = read_design(document, namespace, document["format_version"])
     tasks = tuple(map(_read_task, document["tasks"]))
@@ -128,7 +141,10 @@ def read_description(document: dict[str, Any], namespace: Mapping[str, Any]) -> 
         presentation.n_healthy >= 1 and healthy_levels in (0, tasks[0].bounds[1]),
         "its healthy levels do not fit its tasks",
     )
-    per_column: dict[str, Floats] = {key: document[key] for key in ("center", "scale", "lowest", "highest")}
+    per_column = {
+        key: _for_all_columns(document[key], document.get("kept"), len(design.names), unused)
+        for key, unused in _BY_COLUMN.items()
+    }
     for name, values in per_column.items():
         require(values.shape == (len(design.names),) and np.isfinite(values).all(), f"{name} does not fit the design")
     require((per_column["scale"] > 0).all(), "a scale is not positive")
@@ -141,10 +157,10 @@ def read_description(document: dict[str, Any], namespace: Mapping[str, Any]) -> 
         setup=setup,
         presentation=presentation,
         offset_ranges=offset_ranges,
-        center=document["center"],
-        scale=document["scale"],
-        lowest=document["lowest"],
-        highest=document["highest"],
+        center=per_column["center"],
+        scale=per_column["scale"],
+        lowest=per_column["lowest"],
+        highest=per_column["highest"],
     )
 
 
@@ -196,10 +212,12 @@ def are_in_order(structure: Structure, thresholds: Floats) -> bool:
     return all((np.diff(thresholds[..., at]) > 0).all() for at in ordered)
 
 
-def read_estimates(estimates: Estimates, description: Description) -> Estimates:
+def read_estimates(estimates: Estimates, description: Description, kept: Ints | None) -> Estimates:
     structure, exists, thresholds = description.structure, description.exists, estimates.centred_thresholds
     if not estimates.coef.size:  # JSON cannot give the width of no rows.
         estimates = replace(estimates, coef=np.empty((0, structure.width)))
+    require(estimates.coef.shape[1:] == (structure.width,), "coef does not fit the design")
+    estimates = replace(estimates, coef=_for_all_columns(estimates.coef, kept, len(exists), 0.0))
     require(estimates.coef.shape == exists.shape and not estimates.coef[~exists].any(), "coef does not fit the design")
     require(thresholds.shape == (structure.n_thresholds,), "its thresholds do not fit its tasks")
     require(np.isfinite(estimates.coef).all() and np.isfinite(thresholds).all(), "an estimate is not finite")

@@ -339,10 +339,9 @@ def test_sparse_predictors_are_their_dense_values(convert):
     close(res.evaluate(convert(x), DATA["y"]), dense.evaluate(), 1e-12)
 
 
-def test_sparse_predictors_are_measured_first_and_made_dense_once():
+def test_small_sparse_predictors_are_made_dense_once_and_large_ones_never():
     y = np.arange(4000) % 3
-    with pytest.raises(ValueError, match="the limits are"):
-        from_arrays(y, sparse.csr_array((4000, 400_000)), ModelOptions())
+    assert peak_megabytes(lambda: from_arrays(y, sparse.csr_array((4000, 40_000)), ModelOptions())) < 16
     x = sparse.random_array((4000, 500), density=0.01, format="csr")
     assert peak_megabytes(lambda: from_arrays(y, x, ModelOptions())) < 1.25 * 16
 

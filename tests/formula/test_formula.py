@@ -191,10 +191,11 @@ def test_terms_that_depend_on_other_rows_fit_but_refuse_new_rows(df, term):
         res.predict(df[:5])
 
 
-def test_designs_past_the_limits_are_refused():
+def test_designs_past_the_limits_are_refused(monkeypatch):
+    monkeypatch.setattr("mtclm_stats.core.memory.memory_limit", lambda: 16e9)
     n = np.arange(4000)
     data = pd.DataFrame({"y": n % 3, "a": n % 1000, "b": n // 4, "c": n})
-    for right, words in ("C(a):C(b)", "columns; the limits"), ("C(c)", "4,000 levels"):
+    for right, words in ("C(a):C(b)", "limit here is 16.0 GB"), ("C(c)", "4,000 levels"):
         with pytest.raises(ValueError, match=words):
             names(f"y ~ {right}", data)
     with pytest.raises(ValueError, match="terms; the limit"):

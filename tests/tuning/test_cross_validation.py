@@ -178,7 +178,6 @@ def test_ctrl_c_stops_long_work(work):
 
 def test_freeing_a_large_design_during_the_folds_changes_nothing(sim_model, monkeypatch):
     expected = sim_model.fit_cv()
-    monkeypatch.setattr("mtclm_stats.core.matrix._LARGE_CELLS", 0)
     monkeypatch.setattr("mtclm_stats.tuning.grid_fits._KEPT_CELLS", 0)
     for n_jobs in 1, 16:  # More workers than folds share out the chains too.
         with joblib.parallel_config(backend="threading"):
