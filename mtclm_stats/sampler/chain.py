@@ -37,7 +37,7 @@ from mtclm_stats.sampler.target import candidate_of_columns, correlations
 
 _kernels = LazyKernels("mtclm_stats.sampler.kernels.sweep")
 _tree_kernels = LazyKernels("mtclm_stats.sampler.kernels.tree_sweep")
-_LONGEST_PERIOD = 8  # For a column. A term may wait twice as long.
+_LEAST_CHANCE = 1 / 64  # Of a visit to a column.
 _CHEAP_VISITS = 100  # A sweep's other moves cost as much as so many visits, so fewer would save little.
 _BUSY = 0.05  # A candidate with this inclusion probability is visited in every sweep.
 _LEADERS = 100  # The most probable columns get partners to swap with.
@@ -66,7 +66,22 @@ class Chain:
     state: ChainState
     rng: np.random.Generator
     sweeps: int = 0
+    planned_at: int = 0  # The sweep from which `state.inclusion` counts.
     kept: list[Draw] = field(default_factory=list)
+
+    @property
+    def inclusion(self) -> Floats:
+        """Candidates by uses, or in a tree by tasks: the mean conditional probabilities under the current plan."""
+        return self.state.inclusion / (self.sweeps - self.planned_at)
+
+
+def _visit_chances(data: SamplerData, probability: Floats) -> Floats:
+    """An unused candidate enters nearly as often as if every sweep visited it, while its odds are below its chance."""
+    sizes = data.candidates["size"]
+    cost = sizes * (sizes + 1) / 2  # The products in a visit.
+    least = max(_CHEAP_VISITS / max(cost.sum(), 1), _LEAST_CHANCE)
+    chances: Floats = np.maximum(probability / (_BUSY * np.sqrt(cost)), least).clip(max=1.0)
+    return chances
 
 
 def start_chain(data: SamplerData, prior: Prior, rng: np.random.Generator) -> Chain:
@@ -91,9 +106,8 @@ def start_chain(data: SamplerData, prior: Prior, rng: np.random.Generator) -> Ch
         lean=np.zeros((2, data.loadings.shape[1])),
         steps=np.ones(learnt.size),
         stretch_steps=np.full((n_tasks, 2), 0.2),
-        period=np.ones(n_candidates, dtype=np.int64),
+        visit_chance=_visit_chances(data, np.full(n_candidates, _BUSY / 8)),
         pairs=np.zeros((0, 2), dtype=np.int64),
-        visits=np.zeros(n_candidates, dtype=np.int64),
         inclusion=np.zeros((n_candidates, n_tasks if prior.is_tree else 4)),
     )
     return Chain(state, rng)
@@ -129,6 +143,7 @@ def make_work(data: SamplerData) -> SamplerWorkspace:
         options=np.zeros((2, N_OPTIONS), dtype=OPTION),
         pair_odds=np.zeros(N_OPTIONS**2),
         odds_factors=np.zeros(N_OPTIONS**2),
+        visited=np.zeros(data.candidates.size, dtype=np.int64),
         used=np.zeros(data.candidates.size, dtype=np.int64),
         component=np.zeros(data.candidates.size, dtype=np.int64),
         members=np.zeros(n_columns, dtype=np.int64),
@@ -175,19 +190,12 @@ def plan_moves(data: SamplerData, chain: Chain) -> None:
 
     The plan stays fixed while draws are kept, so every move leaves the posterior as it is.
     """
-    state = chain.state
-    probability = state.inclusion.sum(axis=1) / state.visits  # In a tree, a bound: the expected number of its tasks.
-    longest = np.clip(probability.size // _CHEAP_VISITS, 1, _LONGEST_PERIOD)
-    sizes = data.candidates["size"]
-    cost = sizes * (sizes + 1) / 2  # The products in a visit.
-    most = np.where((sizes > 1) & (longest > 1), 2 * longest, longest)
-    wanted = np.sqrt(_BUSY * cost / np.maximum(probability, _BUSY * cost / most**2)).clip(min=1)
-    period = 2 ** np.log2(wanted).round()
-    chain.state = state._replace(
-        period=period.astype(np.int64),
+    probability = chain.inclusion.sum(axis=1)  # In a tree, a bound: the expected number of its tasks.
+    chain.planned_at = chain.sweeps
+    chain.state = chain.state._replace(
+        visit_chance=_visit_chances(data, probability),
         pairs=_swap_pairs(data, probability),
-        visits=np.zeros_like(state.visits),
-        inclusion=np.zeros_like(state.inclusion),
+        inclusion=np.zeros_like(chain.state.inclusion),
     )
 
 

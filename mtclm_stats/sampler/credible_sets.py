@@ -65,14 +65,15 @@ def credible_sets(
 
     `slopes` and `inclusion` are the task's. A candidate that is that probable alone is a set of its own.
     """
-    found = []
+    firsts, sizes = data.candidates["first"], data.candidates["size"]
+    best = firsts.copy()  # Each candidate's most probable column.
+    for term in np.flatnonzero(sizes > 1):
+        best[term] += inclusion[firsts[term] : firsts[term] + sizes[term]].argmax()
+    certain = inclusion[best] >= rule.level
+    found = [CredibleSet(task, (column,), float(inclusion[column]), 1.0) for column in best[certain].tolist()]
     free = np.zeros(inclusion.size, dtype=bool)
-    for first, size in data.candidates:
-        column = first + inclusion[first : first + size].argmax()
-        if inclusion[column] >= rule.level:
-            found.append(CredibleSet(task, (int(column),), float(inclusion[column]), 1.0))
-        elif size == 1:
-            free[column] = slopes.indptr[column + 1] > slopes.indptr[column]
+    free[firsts[~certain & (sizes == 1)]] = True
+    free &= np.diff(slopes.indptr) > 0
     order = np.argsort(-inclusion, kind="stable")
     # A set's probability is at most the sum of its members', so one of them has at least an equal share of it.
     leaders = order[free[order] & (inclusion[order] >= rule.level / rule.max_size)]

@@ -30,7 +30,7 @@ from mtclm_stats.sampler.kernels.state import (
 )
 from mtclm_stats.sampler.target import candidate_of_columns
 
-MIN_DRAWS = 10  # Per chain: enough sweeps to visit every column, and for R-hat.
+MIN_DRAWS = 10  # Per chain: enough for R-hat.
 MAX_DRAWS = 1_000_000  # In all chains.
 MEASURES = ("r_hat", "ess_bulk", "ess_tail")
 R_HAT_LIMIT = 1.05
@@ -138,7 +138,7 @@ def inclusion_by_chain(data: SamplerData, prior: Prior, chains: Sequence[Chain])
 
     They are averages of conditional probabilities, which vary less than the shares of the draws.
     """
-    candidates = np.array([chain.state.inclusion / chain.state.visits[:, None] for chain in chains])
+    candidates = np.array([chain.inclusion for chain in chains])
     exists = data.exists.T
     if not prior.is_tree:
         both = candidates[:, :, BOTH]

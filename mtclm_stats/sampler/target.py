@@ -38,7 +38,9 @@ def _candidates(inputs: SamplerInputs) -> np.ndarray:
     sizes = np.diff(starts, append=labels.size)
     estimable = np.append(0, np.cumsum(inputs.exists.any(axis=0)))
     keep = (labels[starts] >= 0) & (estimable[starts + sizes] > estimable[starts])
-    return np.array(list(zip(starts[keep], sizes[keep])), dtype=CANDIDATE)
+    candidates = np.zeros(keep.sum(), dtype=CANDIDATE)
+    candidates["first"], candidates["size"] = starts[keep], sizes[keep]
+    return candidates
 
 
 def arrange(inputs: SamplerInputs) -> SamplerData:

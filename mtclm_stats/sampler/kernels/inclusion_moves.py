@@ -6,8 +6,8 @@ import math
 
 from numpy.random import Generator
 
-from mtclm_stats._typing import Floats, Records
-from mtclm_stats.kernels.compiler import helper
+from mtclm_stats._typing import Floats, Ints, Records
+from mtclm_stats.kernels.compiler import helper, pasted
 from mtclm_stats.sampler.kernels.row_sums import column_cross, column_moments, fill_gram, moments, set_coefficient
 from mtclm_stats.sampler.kernels.slab import slab_of
 from mtclm_stats.sampler.kernels.state import (
@@ -155,7 +155,7 @@ def _update_term(data: SamplerData, state: ChainState, work: SamplerWorkspace, c
         fill_gram(data, work, state.coef, task, columns, task * size)
     for c in range(slab.size):
         _, _, odds[c] = _factorise_term(work, c, size)
-    probability = logistic(normalise(odds))
+    probability = logistic(normalise(odds) - math.log(state.visit_chance[candidate]))
     _count(state.inclusion[candidate], slab, probability, odds)
     _drop(data, state, work, candidate)
     if rng.random() < probability:
@@ -181,7 +181,8 @@ def _update_column(
     """Draw a one-column candidate's use and coefficients together, given a uniform below its probability's ceiling."""
     slab = slab_of(data, state, work, candidate, ZERO)
     odds = work.odds[0][: slab.size]
-    probability = logistic(_column_evidence(slab, likelihood, odds, work.odds_factors))
+    log_odds = _column_evidence(slab, likelihood, odds, work.odds_factors)
+    probability = logistic(log_odds - math.log(state.visit_chance[candidate]))
     _count(state.inclusion[candidate], slab, probability / ceiling, odds)
     if uniform < probability:
         _draw_column(data, state, work, candidate, slab, choose(odds, rng), likelihood, rng)
@@ -195,9 +196,28 @@ def _best_ratio(slope: float, curvature: float) -> float:
     return math.exp(0.5 * slope * slope / curvature) if curvature > 0.0 else 1.0
 
 
+@pasted
+def draw_visits(state: ChainState, work: SamplerWorkspace, rng: Generator) -> Ints:
+    """The used candidates, and each unused one with its `visit_chance`.
+
+    A visit is thus evidence of use: a move must divide the odds of use against none by that chance.
+    """
+    count = 0
+    unvisited, uniform = 1.0, rng.random()  # One uniform serves until the next visit, by inverting the waiting time.
+    for candidate in range(state.use.size):
+        if state.use[candidate] == UNUSED:
+            unvisited *= 1.0 - state.visit_chance[candidate]
+            if unvisited > uniform:
+                continue
+            unvisited, uniform = 1.0, rng.random()
+        work.visited[count] = candidate
+        count += 1
+    return work.visited[:count]
+
+
 @helper
-def scan(data: SamplerData, state: ChainState, work: SamplerWorkspace, sweep: int, rng: Generator) -> None:
-    """Visit the candidates whose turn it is.
+def scan(data: SamplerData, state: ChainState, work: SamplerWorkspace, rng: Generator) -> None:
+    """Draw the uses of the candidates that this sweep visits.
 
     No slab beats the best likelihood ratio, which so puts a ceiling on a column's probability. Most uniforms fall above
     it and need no evidence. The others count with the inverse of their chance, so `inclusion` stays unbiased.
@@ -218,10 +238,7 @@ def scan(data: SamplerData, state: ChainState, work: SamplerWorkspace, sweep: in
     second_rows = slice(data.tasks[last].first_row, data.tasks[last].end_row)
     first_residual, first_curvature = work.residual[0][first_rows], work.curvature[0][first_rows]
     second_residual, second_curvature = work.residual[last][second_rows], work.curvature[last][second_rows]
-    for candidate in range(data.candidates.size):
-        if (sweep + candidate) & (state.period[candidate] - 1):
-            continue
-        state.visits[candidate] += 1
+    for candidate in draw_visits(state, work, rng):
         if data.candidates[candidate].size > 1:
             _update_term(data, state, work, candidate, rng)
             continue
@@ -239,6 +256,7 @@ def scan(data: SamplerData, state: ChainState, work: SamplerWorkspace, sweep: in
         a, b = a + a_curvature * state.coef[0, column], b + b_curvature * state.coef[1, column]
         first_ratio, second_ratio = _best_ratio(a, a_curvature), _best_ratio(b, b_curvature)
         odds = first_ratio * (first_odds + both_odds * second_ratio) + second_odds * second_ratio
+        odds /= state.visit_chance[candidate]
         uniform = rng.random()
         ceiling = odds / (1.0 + odds) if odds < 1e6 else 1.0
         if uniform < ceiling:

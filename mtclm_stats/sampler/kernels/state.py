@@ -132,10 +132,9 @@ class ChainState(NamedTuple):
     lean: Floats  # Two tasks by factors.
     steps: Floats  # The Metropolis step of each learnt parameter from CORRELATION on.
     stretch_steps: Floats  # Tasks by whether the thresholds are stretched too.
-    period: Ints  # A candidate is visited once in so many sweeps, a power of two.
+    visit_chance: Floats  # That a sweep visits a candidate while it is unused.
     pairs: Ints  # Pairs of correlated one-column candidates, which may trade places.
-    visits: Ints
-    inclusion: Floats  # Candidates by uses, or in a tree by tasks: conditional probabilities, summed over the visits.
+    inclusion: Floats  # Candidates by uses, or in a tree by tasks: conditional probabilities, summed over the sweeps.
 
 
 class DrawBuffer(NamedTuple):
@@ -174,6 +173,7 @@ class SamplerWorkspace(NamedTuple):
     options: Records  # Two rows, one for each column of a pair.
     pair_odds: Floats
     odds_factors: Floats  # What multiplies the exponential of each of those log odds.
+    visited: Ints  # The candidates that a sweep visits come first.
     used: Ints  # The used candidates come first.
     component: Ints  # Of each used candidate.
     members: Ints  # Columns waiting to be drawn jointly.

@@ -26,9 +26,9 @@ THOROUGH = 3  # The dear moves that add little to mixing are made once in so man
 
 
 @pasted
-def _change_list(data: SamplerData, state: ChainState, work: SamplerWorkspace, sweep: int, rng: Generator) -> Ints:
+def _change_list(data: SamplerData, state: ChainState, work: SamplerWorkspace, rng: Generator) -> Ints:
     """The moves that change which candidates are used. Returns those."""
-    scan(data, state, work, sweep, rng)
+    scan(data, state, work, rng)
     for pair in range(len(state.pairs)):
         one, other = state.pairs[pair, 0], state.pairs[pair, 1]
         if (state.use[one] == UNUSED) != (state.use[other] == UNUSED):
@@ -85,7 +85,7 @@ def run_sweeps(
             if data.clusters.size:
                 integrate_intercepts(data, state, work, prior, adaptation, rng)
             fill_slabs(work, state.learnt, prior, n_tasks)
-            used = _change_list(data, state, work, sweep, rng)
+            used = _change_list(data, state, work, rng)
             thorough = sweep % THOROUGH == 0
             jointly = used if thorough else used[:0]  # The fixed columns have no other move, so they never wait.
             draw_components(data, state, work, jointly, rng)

@@ -9,6 +9,7 @@ from numpy.random import Generator
 from mtclm_stats._typing import Ints
 from mtclm_stats.kernels.compiler import helper, kernel, pasted
 from mtclm_stats.sampler.kernels.coefficient_moves import draw_blocks, learn_share, stretch
+from mtclm_stats.sampler.kernels.inclusion_moves import draw_visits
 from mtclm_stats.sampler.kernels.row_sums import (
     allow_for_siblings,
     augment,
@@ -110,20 +111,17 @@ def _change_list(
     tree: TreeWorkspace,
     prior: Prior,
     task: int,
-    sweep: int,
     rng: Generator,
 ) -> Ints:
-    """Visit the candidates whose turn it is, and let correlated ones trade places. Returns those in the task."""
+    """Visit some candidates, and let correlated ones trade places. Returns those in the task."""
     count_uses(state, tree, task)
     rows = slice(data.tasks[task].first_row, data.tasks[task].end_row)
     residual, curvature = work.residual[task][rows], work.curvature[task][rows]
     share_odds = math.exp(state.learnt[SHARE])
     hump = tree.scales[task] * math.sqrt(1.0 - spread_of(state.learnt, prior) ** 2)
     variance = tree.scales[task] ** 2 - hump * hump
-    for candidate in range(data.candidates.size):
-        if (sweep + candidate) & (state.period[candidate] - 1):
-            continue
-        state.visits[candidate] += task == 0
+    for candidate in draw_visits(state, work, rng):
+        chance = 1.0 if state.use[candidate] & ~(1 << task) else state.visit_chance[candidate]
         column = data.candidates[candidate].first
         uniform = rng.random()
         if state.use[candidate] == UNUSED and data.candidates[candidate].size == 1 and data.exists[task, column]:
@@ -131,12 +129,12 @@ def _change_list(
             slope, precision = moments(data.xt[column][rows], data.center[task, column], residual, curvature)
             shrinkage = 1.0 / (1.0 + variance * precision)
             against = math.exp(0.5 * shrinkage * (precision * hump * hump - slope * slope * variance))
-            against /= math.sqrt(shrinkage) * math.cosh(min(abs(shrinkage * slope * hump), 700.0))
+            against *= chance / math.sqrt(shrinkage) / math.cosh(min(abs(shrinkage * slope * hump), 700.0))
             probability = 1.0 / (1.0 + against / odds_of_first_use(tree, prior, tree.counts[ALONE], share_odds))
             if uniform >= probability:
                 state.inclusion[candidate, task] += probability
                 continue
-        probability = logistic(_log_odds(data, state, work, tree, prior, task, candidate, rng))
+        probability = logistic(_log_odds(data, state, work, tree, prior, task, candidate, rng) - math.log(chance))
         state.inclusion[candidate, task] += probability
         if uniform < probability or state.use[candidate] >> task & 1:
             _place(data, state, work, tree, task, candidate, uniform < probability, rng)
@@ -184,7 +182,7 @@ def run_sweeps(
                 stretch(data, state, work, prior, task, sweep % 2, adaptation, rng)
                 read_learnt(state, tree, prior, task)
                 augment(data, work, state.thresholds, task, prior.threshold_sd, rng)
-                members = _change_list(data, state, work, tree, prior, task, sweep, rng)
+                members = _change_list(data, state, work, tree, prior, task, rng)
                 if sweep % THOROUGH == 0:
                     learn_task(data, state, work, tree, prior, task, members, adaptation, rng)
                 for candidate in members:
