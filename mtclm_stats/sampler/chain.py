@@ -45,7 +45,7 @@ _PARTNERS = 3
 _PARTNER_CORRELATION = 0.5
 _ADAPTATION = 0.15
 _BATCH = 256
-_TRACE_CELLS = 50_000  # The kernel hands over dense draws, so only a few at a time.
+_TRACE_CELLS = 50_000  # The coefficients that the kernel hands over at a time.
 
 Arrays = TypeVar("Arrays", SamplerData, ChainState)
 
@@ -205,6 +205,12 @@ def _writable(record: Arrays) -> Arrays:
     return type(record)(*(np.require(array, requirements=["C", "W", "E"]) for array in arrays))
 
 
+def _draw(trace: DrawBuffer, step: int) -> Draw:
+    held = slice(trace.starts[step], trace.starts[step + 1])
+    parts = trace.entries[held], trace.values[held], trace.thresholds[step], trace.learnt[step]
+    return Draw(*(part.copy() for part in parts))
+
+
 def advance(data: SamplerData, prior: Prior, chain: Chain, steps: int, thin: int, keep: bool) -> Chain:
     """Run `steps` times `thin` sweeps. Keep a draw after each step, or else adapt the moves."""
     data, state = _writable(data), _writable(chain.state)
@@ -214,21 +220,20 @@ def advance(data: SamplerData, prior: Prior, chain: Chain, steps: int, thin: int
     else:
         run_sweeps = partial(_kernels.run_sweeps, data, state, make_work(data))
     adaptation = 0.0 if keep else _ADAPTATION
-    most = max(1, _TRACE_CELLS // max(state.coef.size, 1))
-    for done in range(0, steps, most):
-        length = min(most, steps - done)
+    while steps:
         trace = DrawBuffer(
-            coef=np.zeros((length, *state.coef.shape)),
-            thresholds=np.zeros((length, state.thresholds.size)),
-            learnt=np.zeros((length, state.learnt.size)),
+            starts=np.zeros(steps + 1, dtype=np.int64),
+            entries=np.empty(_TRACE_CELLS + state.coef.size, dtype=np.int64),
+            values=np.empty(_TRACE_CELLS + state.coef.size),
+            thresholds=np.empty((steps, state.thresholds.size)),
+            learnt=np.empty((steps, state.learnt.size)),
         )
         # numba unpacks the generator by Python code, whose exceptions it ignores. Without numba, values that the
         # vectorised loops discard would warn.
         with deferred_interrupts(), np.errstate(all="ignore"):
-            run_sweeps(prior, trace, chain.sweeps, thin, adaptation, chain.rng)
-        chain.sweeps += length * thin
+            done = run_sweeps(prior, trace, chain.sweeps, thin, adaptation, chain.rng)
+        chain.sweeps += done * thin
+        steps -= done
         if keep:
-            for coef, thresholds, learnt in zip(trace.coef * data.exists, trace.thresholds, trace.learnt):
-                entries = np.flatnonzero(coef != 0)
-                chain.kept.append(Draw(entries, coef.take(entries), thresholds, learnt))
+            chain.kept += [_draw(trace, step) for step in range(done)]
     return chain

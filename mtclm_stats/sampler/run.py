@@ -23,6 +23,7 @@ _FIRST_MARGIN = 0.8  # The shortest run can agree by luck, so it must be this fa
 _BATCH_CELLS = 500_000_000  # The work between two looks at the progress bar and Ctrl-C: a quarter of a second or so.
 _CELLS_PER_VARIATE = 100
 _CELLS_PER_COLUMN = 200
+_MOST_FULLY_VISITED = 500
 _CLUSTER_COST = 5  # Sums by cluster do not vectorise.
 
 
@@ -55,7 +56,8 @@ class _Batch(NamedTuple):
 
 def _batches(data: SamplerData, steps: int, thin: int, *, keep: bool) -> list[_Batch]:
     """Cut a stage into short pieces. The draws do not depend on where the cuts fall."""
-    cells = data.xt.size + _CELLS_PER_COLUMN * len(data.xt) + _CELLS_PER_VARIATE * data.weights.sum()
+    visited = min(len(data.xt), _MOST_FULLY_VISITED) + len(data.xt) / 16  # Roughly.
+    cells = visited * (data.weights.size + _CELLS_PER_COLUMN) + _CELLS_PER_VARIATE * data.weights.sum()
     cells *= _CLUSTER_COST if data.clusters.size else 1
     sizes = data.candidates["size"].astype(float)
     cells += (sizes * (sizes - 1.0)) @ (data.weights.size + 10.0 * sizes)  # Terms' Gram matrices and factorisations.

@@ -9,7 +9,14 @@ from numpy.random import Generator
 from mtclm_stats._typing import Floats, Ints
 from mtclm_stats.kernels.compiler import helper, pasted
 from mtclm_stats.sampler.kernels.cluster_sums import absorbed, let_intercepts_follow
-from mtclm_stats.sampler.kernels.row_sums import add_column, column_cross, fill_gram, log_likelihood, set_coefficient
+from mtclm_stats.sampler.kernels.row_sums import (
+    add_column,
+    column_cross,
+    columns_of,
+    fill_gram,
+    log_likelihood,
+    set_coefficient,
+)
 from mtclm_stats.sampler.kernels.slab import (
     component_densities,
     fill_slab,
@@ -124,9 +131,7 @@ def draw_blocks(
     n_fixed = count
     for candidate in used:
         if state.use[candidate] >> task & 1:
-            for column in range(
-                data.candidates[candidate].first, data.candidates[candidate].first + data.candidates[candidate].size
-            ):
+            for column in columns_of(data, candidate):
                 work.members[count] = column
                 count += 1
     shuffle(work.members, ZERO, n_fixed, rng)
@@ -159,6 +164,7 @@ def stretch(
     work: SamplerWorkspace,
     prior: Prior,
     task: int,
+    used: Ints,
     whole: int,
     adaptation: float,
     rng: Generator,
@@ -191,8 +197,8 @@ def stretch(
         return
     for k in range(extent.first_cut, extent.end_cut):
         state.thresholds[k] *= threshold_factor
-    for column in range(state.coef.shape[1]):
-        if work.candidate_of[column] >= 0:
+    for candidate in used:
+        for column in columns_of(data, candidate):
             state.coef[task, column] *= factor
     for i in range(extent.first_row, extent.end_row):
         work.selected_eta[task, i] *= factor

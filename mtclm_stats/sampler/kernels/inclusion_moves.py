@@ -8,7 +8,14 @@ from numpy.random import Generator
 
 from mtclm_stats._typing import Floats, Ints, Records
 from mtclm_stats.kernels.compiler import helper, pasted
-from mtclm_stats.sampler.kernels.row_sums import column_cross, column_moments, fill_gram, moments, set_coefficient
+from mtclm_stats.sampler.kernels.row_sums import (
+    column_cross,
+    column_moments,
+    columns_of,
+    fill_gram,
+    moments,
+    set_coefficient,
+)
 from mtclm_stats.sampler.kernels.slab import slab_of
 from mtclm_stats.sampler.kernels.state import (
     BOTH,
@@ -95,9 +102,7 @@ def _draw_column(
 def _drop(data: SamplerData, state: ChainState, work: SamplerWorkspace, candidate: int) -> None:
     state.use[candidate] = UNUSED
     for task in range(data.tasks.size):
-        for column in range(
-            data.candidates[candidate].first, data.candidates[candidate].first + data.candidates[candidate].size
-        ):
+        for column in columns_of(data, candidate):
             set_coefficient(data, work, state.coef, task, column, 0.0)
 
 
@@ -216,8 +221,8 @@ def draw_visits(state: ChainState, work: SamplerWorkspace, rng: Generator) -> In
 
 
 @helper
-def scan(data: SamplerData, state: ChainState, work: SamplerWorkspace, rng: Generator) -> None:
-    """Draw the uses of the candidates that this sweep visits.
+def scan(data: SamplerData, state: ChainState, work: SamplerWorkspace, visited: Ints, rng: Generator) -> None:
+    """Draw the uses of the candidates that `draw_visits` has chosen.
 
     No slab beats the best likelihood ratio, which so puts a ceiling on a column's probability. Most uniforms fall above
     it and need no evidence. The others count with the inverse of their chance, so `inclusion` stays unbiased.
@@ -238,7 +243,7 @@ def scan(data: SamplerData, state: ChainState, work: SamplerWorkspace, rng: Gene
     second_rows = slice(data.tasks[last].first_row, data.tasks[last].end_row)
     first_residual, first_curvature = work.residual[0][first_rows], work.curvature[0][first_rows]
     second_residual, second_curvature = work.residual[last][second_rows], work.curvature[last][second_rows]
-    for candidate in draw_visits(state, work, rng):
+    for candidate in visited:
         if data.candidates[candidate].size > 1:
             _update_term(data, state, work, candidate, rng)
             continue

@@ -7,11 +7,16 @@ import math
 from numpy.random import Generator
 
 from mtclm_stats._typing import Floats, Ints
-from mtclm_stats.kernels.compiler import helper, kernel
+from mtclm_stats.kernels.compiler import helper, kernel, pasted
 from mtclm_stats.kernels.elementary import exp, log_of_sum
 from mtclm_stats.sampler.kernels.cluster_sums import absorbed, let_intercepts_follow
 from mtclm_stats.sampler.kernels.polya_gamma import polya_gamma
 from mtclm_stats.sampler.kernels.state import SamplerData, SamplerWorkspace
+
+
+@pasted
+def columns_of(data: SamplerData, candidate: int) -> range:
+    return range(data.candidates[candidate].first, data.candidates[candidate].first + data.candidates[candidate].size)
 
 
 @kernel
@@ -115,15 +120,21 @@ def fill_gram(data: SamplerData, work: SamplerWorkspace, coef: Floats, task: int
 
 
 @helper
-def refresh_predictors(data: SamplerData, work: SamplerWorkspace, coef: Floats, task: int) -> None:
+def refresh_predictors(data: SamplerData, work: SamplerWorkspace, coef: Floats, task: int, used: Ints) -> None:
     rows = slice(data.tasks[task].first_row, data.tasks[task].end_row)
     for i in range(rows.start, rows.stop):
         work.selected_eta[task, i] = 0.0
         work.fixed_eta[task, i] = data.offset[task, i]
-    for column in range(coef.shape[1]):
+
+    def add(column: int, eta: Floats) -> None:
         if coef[task, column] != 0.0 and data.exists[task, column]:
-            eta = work.selected_eta[task] if work.candidate_of[column] >= 0 else work.fixed_eta[task]
             add_column(coef[task, column], data.xt[column][rows], data.center[task, column], data.ones[rows], eta[rows])
+
+    for column in data.fixed:
+        add(column, work.fixed_eta[task])
+    for candidate in used:
+        for column in columns_of(data, candidate):
+            add(column, work.selected_eta[task])
 
 
 @kernel

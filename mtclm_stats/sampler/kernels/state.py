@@ -138,9 +138,11 @@ class ChainState(NamedTuple):
 
 
 class DrawBuffer(NamedTuple):
-    """The state after each step of a run."""
+    """The state after each step of a run. Of the coefficients, it holds those that are not zero."""
 
-    coef: Floats  # Steps by tasks by columns.
+    starts: Ints  # Where each step's coefficients start, and the end.
+    entries: Ints  # Positions in the array of tasks by columns.
+    values: Floats
     thresholds: Floats
     learnt: Floats
 

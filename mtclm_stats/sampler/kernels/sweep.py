@@ -17,18 +17,27 @@ from mtclm_stats.sampler.kernels.coefficient_moves import (
     learn_uses,
     stretch,
 )
-from mtclm_stats.sampler.kernels.inclusion_moves import scan, swap_columns, update_pair
+from mtclm_stats.sampler.kernels.inclusion_moves import draw_visits, scan, swap_columns, update_pair
 from mtclm_stats.sampler.kernels.intercept_moves import add_intercepts, draw_intercepts, integrate_intercepts
 from mtclm_stats.sampler.kernels.row_sums import augment, refresh_predictors
-from mtclm_stats.sampler.kernels.state import UNUSED, ChainState, DrawBuffer, Prior, SamplerData, SamplerWorkspace
+from mtclm_stats.sampler.kernels.state import BOTH, UNUSED, ChainState, DrawBuffer, Prior, SamplerData, SamplerWorkspace
 
 THOROUGH = 3  # The dear moves that add little to mixing are made once in so many sweeps.
 
 
 @pasted
+def list_used(state: ChainState, work: SamplerWorkspace, tasks: int) -> Ints:
+    """The candidates that are in one of these tasks, given as bits."""
+    count = 0
+    for candidate in range(state.use.size):
+        work.used[count] = candidate
+        count += state.use[candidate] & tasks != UNUSED
+    return work.used[:count]
+
+
+@pasted
 def _change_list(data: SamplerData, state: ChainState, work: SamplerWorkspace, rng: Generator) -> Ints:
     """The moves that change which candidates are used. Returns those."""
-    scan(data, state, work, rng)
     for pair in range(len(state.pairs)):
         one, other = state.pairs[pair, 0], state.pairs[pair, 1]
         if (state.use[one] == UNUSED) != (state.use[other] == UNUSED):
@@ -36,8 +45,10 @@ def _change_list(data: SamplerData, state: ChainState, work: SamplerWorkspace, r
         for task in range(data.tasks.size):
             if (state.use[one] | state.use[other]) >> task & 1:
                 update_pair(data, state, work, task, one, other, rng)
+    visited = draw_visits(state, work, rng)
+    scan(data, state, work, visited, rng)
     count = 0
-    for candidate in range(data.candidates.size):
+    for candidate in visited:
         work.used[count] = candidate
         count += state.use[candidate] != UNUSED
     return work.used[:count]
@@ -50,11 +61,21 @@ def _copy(values: Floats, out: Floats) -> None:
 
 
 @helper
-def record(state: ChainState, trace: DrawBuffer, step: int) -> None:
-    for task in range(len(state.coef)):
-        _copy(state.coef[task], trace.coef[step, task])
+def record(data: SamplerData, state: ChainState, trace: DrawBuffer, step: int) -> bool:
+    """Write down the state. Returns whether another is sure to fit."""
+    end = trace.starts[step]
+    n_tasks, n_columns = state.coef.shape
+    for task in range(n_tasks):
+        coef = state.coef[task]
+        for column in range(n_columns):
+            if coef[column] != 0.0 and data.exists[task, column]:
+                trace.entries[end] = task * n_columns + column
+                trace.values[end] = coef[column]
+                end += 1
+    trace.starts[step + 1] = end
     _copy(state.thresholds, trace.thresholds[step])
     _copy(state.learnt, trace.learnt[step])
+    return bool(end + state.coef.size <= trace.values.size)
 
 
 @kernel
@@ -68,19 +89,20 @@ def run_sweeps(
     thin: int,
     adaptation: float,
     rng: Generator,
-) -> None:
-    """Fill the trace with steps of `thin` sweeps, numbered from `start`.
+) -> int:
+    """Fill the trace with steps of `thin` sweeps, numbered from `start`. Returns how many steps it had room for.
 
     The Metropolis steps adapt at the rate `adaptation`, in warm-up only.
     """
     n_tasks = data.tasks.size
-    for step in range(len(trace.coef)):
+    used = list_used(state, work, BOTH)
+    for step in range(len(trace.learnt)):
         for sweep in range(start + step * thin, start + (step + 1) * thin):
             for task in range(n_tasks):
-                refresh_predictors(data, work, state.coef, task)
+                refresh_predictors(data, work, state.coef, task, used)
                 if data.clusters.size:
                     add_intercepts(data, state, work, task)
-                stretch(data, state, work, prior, task, sweep % 2, adaptation, rng)
+                stretch(data, state, work, prior, task, used, sweep % 2, adaptation, rng)
                 augment(data, work, state.thresholds, task, prior.threshold_sd, rng)
             if data.clusters.size:
                 integrate_intercepts(data, state, work, prior, adaptation, rng)
@@ -99,4 +121,6 @@ def run_sweeps(
             if thorough:
                 learn_lean(data, state, work, prior, used, rng)
                 learn_slab(data, state, work, prior, used, adaptation, rng)
-        record(state, trace, step)
+        if not record(data, state, trace, step):
+            return step + 1
+    return len(trace.learnt)

@@ -30,7 +30,7 @@ from mtclm_stats.sampler.kernels.state import (
     SamplerWorkspace,
     TreeWorkspace,
 )
-from mtclm_stats.sampler.kernels.sweep import THOROUGH, record
+from mtclm_stats.sampler.kernels.sweep import THOROUGH, list_used, record
 from mtclm_stats.sampler.kernels.tree_prior import (
     ALONE,
     ELSEWHERE,
@@ -150,11 +150,7 @@ def _change_list(
                 one = other
                 _log_odds(data, state, work, tree, prior, task, one, rng)
             _place(data, state, work, tree, task, one, True, rng)
-    count = 0
-    for candidate in range(data.candidates.size):
-        work.used[count] = candidate
-        count += state.use[candidate] >> task & 1
-    return work.used[:count]
+    return list_used(state, work, 1 << task)
 
 
 @kernel
@@ -169,17 +165,18 @@ def run_sweeps(
     thin: int,
     adaptation: float,
     rng: Generator,
-) -> None:
+) -> int:
     """Like `sweep.run_sweeps`."""
     for task in range(data.tasks.size):
-        refresh_predictors(data, work, state.coef, task)
+        refresh_predictors(data, work, state.coef, task, list_used(state, work, 1 << task))
         read_learnt(state, tree, prior, task)
-    for step in range(len(trace.coef)):
+    for step in range(len(trace.learnt)):
         for sweep in range(start + step * thin, start + (step + 1) * thin):
             for task in range(data.tasks.size):
                 if data.tasks[task].end_sibling - data.tasks[task].first_sibling > 1:
                     allow_for_siblings(data, work, state.thresholds, task, tree.largest)
-                stretch(data, state, work, prior, task, sweep % 2, adaptation, rng)
+                members = list_used(state, work, 1 << task)
+                stretch(data, state, work, prior, task, members, sweep % 2, adaptation, rng)
                 read_learnt(state, tree, prior, task)
                 augment(data, work, state.thresholds, task, prior.threshold_sd, rng)
                 members = _change_list(data, state, work, tree, prior, task, rng)
@@ -193,8 +190,10 @@ def run_sweeps(
                     upper = rng.random() < logistic(2.0 * (tilt + steepness * state.coef[task, column]))
                     work.prior_pull[column] += steepness if upper else -steepness
                 draw_blocks(data, state, work, prior, task, members, rng)
-                refresh_predictors(data, work, state.coef, task)
+                refresh_predictors(data, work, state.coef, task, members)
             if sweep % THOROUGH == 0:
                 learn_spread(data, state, work, tree, prior, adaptation, rng)
             learn_share(data, state, prior, tree.counts[ELSEWHERE] + tree.counts[ALONE], rng)
-        record(state, trace, step)
+        if not record(data, state, trace, step):
+            return step + 1
+    return len(trace.learnt)
