@@ -33,7 +33,7 @@ from mtclm_stats.sampler.kernels.state import (
     TreeWorkspace,
     VariateBatch,
 )
-from mtclm_stats.sampler.target import candidate_of_columns, correlations
+from mtclm_stats.sampler.target import candidate_of_columns, correlations, marginal_strength
 
 _kernels = LazyKernels("mtclm_stats.sampler.kernels.sweep")
 _tree_kernels = LazyKernels("mtclm_stats.sampler.kernels.tree_sweep")
@@ -43,6 +43,9 @@ _BUSY = 0.05  # A candidate with this inclusion probability is visited in every 
 _LEADERS = 100  # The most probable columns get partners to swap with.
 _PARTNERS = 3
 _PARTNER_CORRELATION = 0.5
+_WIDE = 10  # Candidates per row, from which chains start with the strongest markers.
+_STRONGEST = 5
+_OPENING_SWEEPS = 50
 _ADAPTATION = 0.15
 _BATCH = 256
 _TRACE_CELLS = 50_000  # The coefficients that the kernel hands over at a time.
@@ -118,9 +121,9 @@ def make_work(data: SamplerData) -> SamplerWorkspace:
     n_tasks = data.tasks.size
     widest = data.candidates["size"].max(initial=1)
     side = max(BLOCK + 1, 2 * widest)
-    # Each use has a wide component. Beside it, a term has one more, and a column one per pattern of signs.
+    # Each use has two wide components. Beside them, a term has one more, and a column one per pattern of signs.
     n_uses = 2 ** min(n_tasks, 2) - 1
-    n_components = n_uses + 3 ** min(n_tasks, 2) - 1
+    n_components = 2 * n_uses + 3 ** min(n_tasks, 2) - 1
     return SamplerWorkspace(
         selected_eta=np.zeros((n_tasks, n_rows)),
         fixed_eta=np.zeros((n_tasks, n_rows)),
@@ -138,7 +141,7 @@ def make_work(data: SamplerData) -> SamplerWorkspace:
         prior_pull=np.zeros(n_columns),
         column_slab=np.zeros(n_components, dtype=COMPONENT),
         own_slabs=np.zeros((2, n_components), dtype=COMPONENT),
-        term_slab=np.zeros(2 * n_uses if widest > 1 else 0, dtype=COMPONENT),
+        term_slab=np.zeros(3 * n_uses if widest > 1 else 0, dtype=COMPONENT),
         odds=np.zeros((2, N_COMPONENTS)),
         options=np.zeros((2, N_OPTIONS), dtype=OPTION),
         pair_odds=np.zeros(N_OPTIONS**2),
@@ -179,8 +182,11 @@ def _swap_pairs(data: SamplerData, probability: Floats) -> Ints:
         for leader, row in zip(task_leaders, correlations(data, task, columns[task_leaders])):
             closeness = row[columns]
             closeness[leader] = 0.0
-            near = np.flatnonzero(closeness >= _PARTNER_CORRELATION)
-            for partner in near[np.argsort(-closeness[near], kind="stable")[:_PARTNERS]]:
+            for _ in range(_PARTNERS):
+                partner = closeness.argmax()
+                if closeness[partner] < _PARTNER_CORRELATION:
+                    break
+                closeness[partner] = 0.0
                 pairs.add((single[min(leader, partner)], single[max(leader, partner)]))
     return np.array(sorted(pairs), dtype=np.int64).reshape(-1, 2)
 
@@ -237,3 +243,22 @@ def advance(data: SamplerData, prior: Prior, chain: Chain, steps: int, thin: int
         if keep:
             chain.kept += [_draw(trace, step) for step in range(done)]
     return chain
+
+
+def start_chains(data: SamplerData, prior: Prior, generators: Iterable[np.random.Generator]) -> list[Chain]:
+    """On a wide design, each chain first sweeps over the strongest markers alone.
+
+    Where one marker separates the levels, many weak ones may do so too. A chain soon leaves the one for the many if
+    those are more probable, but is slow to find its way back.
+    """
+    chains = [start_chain(data, prior, rng) for rng in generators]
+    if data.candidates.size >= _WIDE * data.weights.sum():
+        ranked = candidate_of_columns(data)[np.argsort(-marginal_strength(data), kind="stable")]
+        strongest = np.zeros(data.candidates.size)
+        strongest[ranked[ranked >= 0][:_STRONGEST]] = 1.0
+        for chain in chains:
+            usual = chain.state.visit_chance
+            chain.state = chain.state._replace(visit_chance=strongest)
+            advance(data, prior, chain, steps=1, thin=_OPENING_SWEEPS, keep=False)
+            chain.state = chain.state._replace(visit_chance=usual)
+    return chains

@@ -10,7 +10,7 @@ import numpy as np
 from mtclm_stats._typing import Floats
 from mtclm_stats.console import tracked
 from mtclm_stats.parallel import count_workers, one_blas_thread, run_jobs
-from mtclm_stats.sampler.chain import Chain, advance, plan_moves, start_chain
+from mtclm_stats.sampler.chain import Chain, advance, plan_moves, start_chain, start_chains
 from mtclm_stats.sampler.draws import Draws, Mixing, gather, inclusion_by_chain, judge_mixing, share_in_at_least
 from mtclm_stats.sampler.kernels.state import Prior, SamplerData
 
@@ -85,7 +85,7 @@ def sample(data: SamplerData, prior: Prior, settings: SamplerOptions) -> Sampler
     from joblib import parallel_config
 
     seeds = np.random.default_rng(settings.seed).spawn(settings.chains)
-    chains = [start_chain(data, prior, rng) for rng in seeds]
+    chains = start_chains(data, prior, seeds)
     workers = count_workers(settings.n_jobs)
     thin = FIRST_THIN
     label = "sampling"

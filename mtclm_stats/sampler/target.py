@@ -120,18 +120,41 @@ def candidate_of_columns(data: SamplerData) -> Ints:
     return candidate_of
 
 
+def _task_rows(data: SamplerData, task: int) -> tuple[slice, Floats]:
+    """A task's rows, and their shares of its weight."""
+    rows = slice(data.tasks[task]["first_row"], data.tasks[task]["end_row"])
+    return rows, data.weights[rows] / data.weights[rows].sum()
+
+
+def _inverse_sd(data: SamplerData, task: int, columns: Ints | slice) -> Floats:
+    rows, share = _task_rows(data, task)
+    xt = data.xt[columns, rows]
+    variance = np.einsum("ji,ji,i->j", xt, xt, share) - data.center[task, columns] ** 2
+    return np.where(data.exists[task, columns] & (variance > 0), variance, np.inf) ** -0.5
+
+
 def correlations(data: SamplerData, task: int, columns: Ints, others: Ints | slice = slice(None)) -> Floats:
     """The absolute correlations of some columns with others, in a task's rows; 0 where the task lacks either."""
-    rows = slice(data.tasks[task]["first_row"], data.tasks[task]["end_row"])
-    share = data.weights[rows] / data.weights[rows].sum()
+    rows, share = _task_rows(data, task)
+    scaled = (data.xt[columns, rows] - data.center[task, columns, None]) * _inverse_sd(data, task, columns)[:, None]
+    found: Floats = (scaled * share) @ data.xt[others, rows].T
+    found *= _inverse_sd(data, task, others)
+    return np.minimum(np.abs(found, out=found), 1.0, out=found)
 
-    def inverse_sd(which: Ints | slice) -> Floats:
-        xt = data.xt[which, rows]
-        variance = np.einsum("ji,ji,i->j", xt, xt, share) - data.center[task, which] ** 2
-        return np.where(data.exists[task, which] & (variance > 0), variance, np.inf) ** -0.5
 
-    covariance = ((data.xt[columns, rows] - data.center[task, columns, None]) * share) @ data.xt[others, rows].T
-    return (np.abs(covariance) * inverse_sd(columns)[:, None] * inverse_sd(others)).clip(max=1.0)
+@one_blas_thread()
+def marginal_strength(data: SamplerData) -> Floats:
+    """Each column's trend test statistic against the outcome, summed over the tasks."""
+    total = np.zeros(len(data.xt))
+    for task, extent in enumerate(data.tasks):
+        rows, share = _task_rows(data, task)
+        level = np.zeros(data.weights.size)
+        for cut in data.cuts[extent["first_cut"] : extent["end_cut"]]:
+            level[cut["middle"] : extent["end_row"] if cut["top"] == cut["high"] else cut["top"]] += 1.0
+        level = level[rows] - level[rows] @ share
+        covariance = data.xt[:, rows] @ (level * share) * _inverse_sd(data, task, slice(None))
+        total += data.weights[rows].sum() * covariance**2 / (level**2 @ share)
+    return total
 
 
 @one_blas_thread()

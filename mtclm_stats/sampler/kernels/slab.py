@@ -2,8 +2,8 @@
 
 A used coefficient is scale × (√(1 − spread²) × sign + spread × normal): two humps that leave zero as the spread
 falls, and one normal at a spread of 1. Signs and normals have the same correlation between the tasks. A small share
-of the candidates comes from a wide normal instead. A term of d columns has no humps, and 1/d of the variance per
-column.
+of the candidates comes from one of two wide normals instead. A term of d columns has no humps, and 1/d of the variance
+per column.
 
 A column's whole slab is moved by scale × lean · loadings, so that columns which vary together may act together.
 """
@@ -68,6 +68,7 @@ def fill_slab(slab: Records, learnt: Floats, prior: Prior, n_tasks: int, humps: 
     hump = math.sqrt(1.0 - spread * spread)
     log_narrow = -softplus(learnt[WIDE])
     log_use_total = math.log(1.0 + math.exp(learnt[FIRST_ONLY]) + math.exp(learnt[SECOND_ONLY]))
+    wide_parts = (prior.wide_factor, 1.0 - prior.dominant_share), (prior.dominant_factor, prior.dominant_share)
     c = ZERO
     for use in range(FIRST, 1 << n_tasks):
         log_odds = learnt[SHARE]
@@ -75,9 +76,10 @@ def fill_slab(slab: Records, learnt: Floats, prior: Prior, n_tasks: int, humps: 
             log_odds -= log_use_total
             if use != BOTH:
                 log_odds += learnt[FIRST_ONLY if use == FIRST else SECOND_ONLY]
-        _set_component(slab, c, use, (0.0, 0.0), (prior.wide_factor * first, prior.wide_factor * second), correlation)
-        slab[c].log_weight = log_odds + log_narrow + learnt[WIDE]
-        c += 1
+        for factor, share in wide_parts:
+            _set_component(slab, c, use, (0.0, 0.0), (factor * first, factor * second), correlation)
+            slab[c].log_weight = log_odds + log_narrow + learnt[WIDE] + math.log(share)
+            c += 1
         n_humps = 1
         if humps:
             n_humps = 4 if use == BOTH else 2

@@ -30,8 +30,8 @@ ZERO: Any = np.int64(0)
 ONE: Any = np.int64(1)
 
 BLOCK = 32  # The most coefficients that are drawn jointly, which keeps a sweep linear in the columns.
-N_COMPONENTS = 11  # The most that a slab has.
-N_OPTIONS = 6  # The spike, and the components that use both tasks.
+N_COMPONENTS = 14  # The most that a slab has.
+N_OPTIONS = 7  # The spike, and the components that use both tasks.
 
 
 def _record(fields: list[Any]) -> np.dtype[Any]:
@@ -113,6 +113,8 @@ class Prior(NamedTuple):
     most_correlation: float = 0.95
     wide_factor: float = 2.5  # The wide part's scale over the slab's.
     wide_rate: float = 12.0  # The wide part's share is Beta(1, wide_rate).
+    dominant_factor: float = 16.0  # Likewise for a marker that dwarfs the others,
+    dominant_share: float = 0.2  # and its share of the wide part.
     lean_sd: float = 3.0  # Of the slab's mean per unit of a loading, in scales.
     fixed_sd: float = 2.5
     threshold_sd: float = 10.0
