@@ -1,5 +1,6 @@
 """Timing, the peers, and the table that the benchmarks print."""
 
+import argparse
 import os
 import shutil
 import subprocess
@@ -14,11 +15,18 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from mtclm_stats import datasets
 
 LAMBDAS = np.geomspace(0.2, 0.01, 50)
 Timer = Callable[[], float]
+_CORES = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
+
+
+def use_cores(count: int) -> None:
+    if _CORES:
+        os.sched_setaffinity(0, _CORES[-count:])
 
 
 def timer(work: Callable[[], Any]) -> Timer:
@@ -94,13 +102,18 @@ def adelie_peer(work: str, y: np.ndarray, x: np.ndarray) -> AbstractContextManag
 
 @contextmanager
 def _peer(program: str | None, script: str, work: str, y: np.ndarray, x: np.ndarray) -> Iterator[tuple[Timer, float]]:
-    """A timer for a peer's warm process, and its optimality violation; both give NaN without the program."""
+    """A timer for a peer's warm process, and its optimality violation; both give NaN without the program.
+
+    A sparse `x` is in CSC format.
+    """
     if not program:
         yield lambda: np.nan, np.nan
         return
     with tempfile.TemporaryDirectory() as folder:
         file = Path(folder, "data")
-        np.concatenate([y, x.ravel(order="F")]).tofile(file)
+        with file.open("wb") as stream:
+            for part in [y, x.indptr, x.indices, x.data] if sparse.issparse(x) else [y, *x.T]:
+                part.astype(float).tofile(stream)
         command = [program, Path(__file__).with_name(script), work, file, *map(str, x.shape)]
         with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as process:
 
@@ -147,3 +160,18 @@ def compare(
         f"{peer}: {duration(theirs)}",
         *(("", target, "") if np.isnan(ratio) else (shown, target, verdict)),
     )
+
+
+def run_sections(description: str, sections: list[Callable[[], None]]) -> None:
+    """Print the table of the sections that the command line names, or of all."""
+    by_name = {section.__name__: section for section in sections}
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("sections", nargs="*", metavar="section", help=f"any of {', '.join(by_name)}; by default all")
+    chosen = parser.parse_args().sections or list(by_name)
+    if unknown := set(chosen) - set(by_name):
+        parser.error(f"unknown section {unknown.pop()!r}; choose from {', '.join(by_name)}")
+    row("work", "ours", "peer", "ratio", "target", "met")
+    row(*["---"] * 6)
+    for name in chosen:
+        use_cores(1)  # For us and for the peers.
+        by_name[name]()

@@ -11,7 +11,6 @@ import os
 for variable in "OMP", "OPENBLAS", "MKL", "NUMBA", "RAYON":  # Before NumPy loads; R inherits them.
     os.environ[f"{variable}_NUM_THREADS"] = "1"
 
-import argparse
 import tempfile
 import tracemalloc
 import warnings
@@ -32,7 +31,9 @@ from harness import (
     race,
     real_problems,
     row,
+    run_sections,
     timer,
+    use_cores,
 )
 
 from mtclm_stats import CLM, MtCLM, TuningWarning, datasets
@@ -43,7 +44,6 @@ SHARING: dict[str, dict[str, float]] = {
     "L1 + group": {"group": 0.01},
 }
 SIZES = [(300, 450), (700, 581), (500, 10_000), (50_000, 100)]
-CORES = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set()
 build = partial(MtCLM, loss_scale="per_task")
 
 
@@ -82,8 +82,7 @@ def default_tuning() -> None:
 
 
 def workers() -> None:
-    if CORES:
-        os.sched_setaffinity(0, CORES)
+    use_cores(2)
     for name, (y, x) in _problems().items():
         if "nodes" in name or "10,000" in name:
             one, two = race(8, *(timer(partial(_tune, y, x, n_jobs=n_jobs)) for n_jobs in (1, 2)), seconds=6)
@@ -274,37 +273,24 @@ def start_up() -> None:
         )
 
 
-SECTIONS = {
-    f.__name__: f
-    for f in (
-        default_tuning,
-        default_paths,
-        workers,
-        adelie,
-        links,
-        paths,
-        cross_validation,
-        single_fits,
-        maximum_likelihood,
-        skglm,
-        scaling,
-        memory,
-        formulas,
-        start_up,
-    )
-}
+SECTIONS = [
+    default_tuning,
+    default_paths,
+    workers,
+    adelie,
+    links,
+    paths,
+    cross_validation,
+    single_fits,
+    maximum_likelihood,
+    skglm,
+    scaling,
+    memory,
+    formulas,
+    start_up,
+]
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("sections", nargs="*", metavar="section", help=f"any of {', '.join(SECTIONS)}; by default all")
-    chosen = parser.parse_args().sections or list(SECTIONS)
-    if unknown := set(chosen) - set(SECTIONS):
-        parser.error(f"unknown section {unknown.pop()!r}; choose from {', '.join(SECTIONS)}")
     warnings.simplefilter("ignore", TuningWarning)
     _tune(*arrays(100, 20))  # Compiles, which would use up a contestant's time.
-    row("work", "ours", "peer", "ratio", "target", "met")
-    row(*["---"] * 6)
-    for name in chosen:
-        if CORES:  # One core for us and for the peers.
-            os.sched_setaffinity(0, {max(CORES)})
-        SECTIONS[name]()
+    run_sections(__doc__, SECTIONS)

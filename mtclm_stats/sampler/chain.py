@@ -37,9 +37,9 @@ from mtclm_stats.sampler.target import candidate_of_columns, correlations, margi
 
 _kernels = LazyKernels("mtclm_stats.sampler.kernels.sweep")
 _tree_kernels = LazyKernels("mtclm_stats.sampler.kernels.tree_sweep")
-_LEAST_CHANCE = 1 / 64  # Of a visit to a column.
+_LEAST_CHANCE = 1 / 128  # Of a visit to a column.
 _CHEAP_VISITS = 100  # A sweep's other moves cost as much as so many visits, so fewer would save little.
-_BUSY = 0.05  # A candidate with this inclusion probability is visited in every sweep.
+_BUSY = 0.2  # A candidate with this inclusion probability is visited in every sweep.
 _LEADERS = 100  # The most probable columns get partners to swap with.
 _PARTNERS = 3
 _PARTNER_CORRELATION = 0.5

@@ -44,8 +44,9 @@ def draw_prior(rng, prior, count, sizes, n_fixed, n_thresholds, loadings):
             signs = np.column_stack([sign, np.where(rng.random(count) < (1 + correlation) / 2, sign, -sign)])
             narrow = (np.sqrt(1 - spread**2)[:, None] * signs)[:, :, None] + spread[:, None, None] * normal
         wide = (rng.random(count) < wide_share)[:, None, None]
+        factor = np.where(rng.random(count) < prior.dominant_share, prior.dominant_factor, prior.wide_factor)
         mean = lean @ loadings[first : first + size].T
-        parts.append((mean + np.where(wide, prior.wide_factor * normal, narrow)) * (scale * used)[:, :, None])
+        parts.append((mean + np.where(wide, factor[:, None, None] * normal, narrow)) * (scale * used)[:, :, None])
     parts.append(prior.fixed_sd * rng.standard_normal((count, 2, n_fixed)))
     learnt = [share, scale[:, :n_tasks], spread, wide_share, *([uses, correlation] if n_tasks > 1 else [])]
     thresholds = [np.sort(prior.threshold_sd * rng.standard_normal((count, k)), axis=1) for k in n_thresholds]
