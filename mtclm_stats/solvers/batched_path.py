@@ -99,7 +99,7 @@ class _Batch:
         by_slot = []
         for fit in fits:
             likelihood.move_to(likelihood.all_entries, fit.first_params)
-            by_slot.append(problem.reach.by_slot(likelihood.residual))
+            by_slot.append(problem.reach.by_slot(likelihood.residual).copy())
         vectors = design.centred_vectors(np.concatenate(by_slot))
         self.vectors = vectors.astype(design.precision)
         # By Cauchy and Schwarz, rounding moves a product by at most this times the root mean square of its column.
@@ -181,7 +181,7 @@ class BatchedChain:
         required = np.zeros(problem.layout.n_columns, dtype=bool)
         for is_kinked, constant in zip(kinked.T, problem.scaled.constant.T):
             required |= ~(is_kinked & (problem.sample.factors > 0) | constant)
-        announce_dense_solution(problem, int(required.sum()))
+        announce_dense_solution(problem, int(required.sum()), self.fitter.solver.options.method)
         grouped = np.diff(problem.sample.blocks) == 0
         required[1:] |= grouped
         required[:-1] |= grouped

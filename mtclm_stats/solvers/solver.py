@@ -26,12 +26,13 @@ def hold_at_zero(terms: PenaltyTerms, entries: Ints | tuple[int, ...]) -> Penalt
     return terms.constrain(pinned)
 
 
-def announce_dense_solution(problem: Problem, n_columns: int) -> None:
-    """Before a fit of a large design holds so many columns, because no penalty can keep them at zero."""
-    what = (
-        f"Without an l1 or group penalty, the fit needs {n_columns:,} columns of {problem.rows.size:,} rows in memory,"
-    )
-    remedy = "With l1 or group on all of them, it holds only those that it selects."
+def announce_dense_solution(problem: Problem, n_columns: int, method: str) -> None:
+    """Before a fit of a large design holds so many columns, because nothing lets it leave them out."""
+    cause, cure = "Without an l1 or group penalty", "l1 or group on all of them"
+    if method == "cvxpy":
+        cause, cure = "With cvxpy", "another method, and l1 or group"
+    what = f"{cause}, the fit needs {n_columns:,} columns of {problem.rows.size:,} rows in memory,"
+    remedy = f"With {cure}, it holds only those that it selects."
     announce_memory(BYTES_PER_HELD_CELL * problem.rows.size * n_columns, what, remedy)
 
 
@@ -118,7 +119,7 @@ class Solver:
         dense = np.flatnonzero(problem.layout.coef(terms.table[L1] + terms.table[GROUP] == 0).any(axis=1))
         stays_sparse = problem.sample.x.is_sparse and self.options.method == "newton" and terms.shrinks
         if dense.size > self._n_announced and not stays_sparse:
-            announce_dense_solution(problem, dense.size)
+            announce_dense_solution(problem, dense.size, self.options.method)
             self._n_announced = dense.size
             problem.scaled.columns(dense, slice(0))
 

@@ -90,7 +90,7 @@ def test_a_container_gives_the_dense_fit(make, dense, tmp_path):
 
 
 @each(CONTAINERS)
-def test_a_missing_or_infinite_value_is_named_by_row_and_column(make, dense, tmp_path_factory):
+def test_a_missing_or_infinite_value_is_named_by_row_and_column(make, tmp_path_factory):
     def with_value(value):
         x = X.copy()
         x[117, 52] = x[140, 8] = value
@@ -105,9 +105,10 @@ def test_a_missing_or_infinite_value_is_named_by_row_and_column(make, dense, tmp
             MtCLM(Y, with_value(np.nan), missing="raise")
         with pytest.warns(DataWarning, match=f"missing values {where}"):
             model = MtCLM(Y, with_value(np.nan))
-        close(model.fit_cv("l1", cv=3).params, expected.params, 1e-6)
+        res = model.fit_cv("l1", cv=3)
+        close(res.params, expected.params, 1e-6)
         with pytest.warns(DataWarning, match=f"missing values {where}"):
-            predicted = dense[0].predict(with_value(np.nan), "disease")
+            predicted = res.predict(with_value(np.nan), "disease")
     assert np.flatnonzero(predicted.isna()).tolist() == [117, 140]
 
 
@@ -125,10 +126,11 @@ def test_by_default_later_changes_cannot_reach_the_model(convert, dense):
 
 def test_covariates_stand_beside_an_array():
     frame = frame_of(COVARIATES, X).assign(y=Y)
-    expected = MtCLM.from_formula("y ~ np.log(age) + site + . - age", frame, unpenalized="site").fit_cv("l1")
+    expected = MtCLM.from_formula("y ~ np.log(age) + site + . - age", frame, unpenalized="site")
+    expected = expected.fit_cv("l1", tol=1e-8)
     data = [COVARIATES.assign(y=Y), X.astype(np.int8)]
     with small_blocks():
-        found = MtCLM.from_formula("y ~ np.log(age) + site", data, unpenalized="site").fit_cv("l1")
+        found = MtCLM.from_formula("y ~ np.log(age) + site", data, unpenalized="site").fit_cv("l1", tol=1e-8)
         close(found.params[expected.params.index], expected.params, 1e-6)
         for new in data, frame:
             close(found.predict(new), expected.predict(), 1e-6)

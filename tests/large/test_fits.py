@@ -11,7 +11,7 @@ from tests.helpers import close
 from tests.large.helpers import frame_of, small_blocks, study
 
 pytestmark = pytest.mark.filterwarnings(
-    "ignore::mtclm_stats.TuningWarning", "ignore::mtclm_stats.CollinearityWarning", "ignore::mtclm_stats.CrossingWarning"
+    *(f"ignore::mtclm_stats.{kind}Warning" for kind in ("Tuning", "Collinearity", "Crossing"))
 )
 RNG = np.random.default_rng(0)
 TREE = {"screening": {"none": 0, "mild": 1, "bad": [2, 3]}, "grade": [2, 3]}
@@ -41,9 +41,11 @@ ARRAYS = {"float32": np.float32, "float64": np.float64, "sparse": sparse.csr_arr
 def both_models(kind, options, array, seed, right="age + site"):
     """The dense model, and a function that builds the large one."""
     y, covariates, x = study(seed)
-    x[:, 11], x[:, 12], x[:, 13] = 2.0, x[:, 12] * (y == 0), x[:, 13] + 2**20
+    x[:, 11], x[:, 12], x[:, 13] = 2.0, x[:, 12] * (y < 2), x[:, 13] + 2**20
     data = covariates.assign(y=y, exposure=np.linspace(-0.5, 0.5, y.size))
     model, own = MODELS[kind]
+    if model is CLM:
+        options = {name: value for name, value in options.items() if name != "group_by"}
     formula = " + ".join([f"y ~ {right}", *(f"x{j + 1}" for j in range(x.shape[1]))])
     dense = model.from_formula(formula, frame_of(data, x), **own, **options)
     return dense, lambda: model.from_formula(f"y ~ {right}", [data, ARRAYS[array](x)], **own, **options)

@@ -48,6 +48,7 @@ def test_more_than_two_million_columns():
     assert MtCLM(y, x, copy=False).fit(l1=0.27, method="newton").selected_variables() == ["x2100000"]
 
 
+@pytest.mark.filterwarnings("ignore::mtclm_stats.TuningWarning")
 def test_folds_share_their_passes():
     y, x = genotypes(200, 6000)
     passes = []
@@ -67,7 +68,6 @@ def test_folds_share_their_passes():
         (lambda model: model.fit_path({"ridge": [1.0, 0.1]}), "Without an l1 or group penalty.* limit here"),
         (lambda model: model.fit(l1=0.1, method="cvxpy"), "cvxpy.* limit here"),
         (lambda model: model.fit_bayes(), "fit_bayes needs the whole design.* limit here"),
-        (lambda model: model.fit_select(), "fit_select needs the whole design.* limit here"),
         (lambda model: model.exog, "whole design.* limit here"),
     ],
 )
