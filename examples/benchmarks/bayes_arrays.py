@@ -34,7 +34,9 @@ def expression(name: str) -> tuple[np.ndarray, np.ndarray]:
     with tempfile.TemporaryDirectory() as folder:
         file = Path(folder, "data")
         write = "writeBin(c(nrow(set), rbind(level, exprs(set))), commandArgs(TRUE))"
-        subprocess.run(["Rscript", "-e", f"suppressMessages(library(Biobase)); {ARRAYS[name]}; {write}", file], check=True)
+        subprocess.run(
+            ["Rscript", "-e", f"suppressMessages(library(Biobase)); {ARRAYS[name]}; {write}", file], check=True
+        )
         values = np.fromfile(file)
     table = values[1:].reshape(-1, int(values[0]) + 1)
     table = table[~np.isnan(table[:, 0])]

@@ -265,7 +265,7 @@ class Design:
         """New data as a frame with the training names, but for a large array, which is set apart and not copied."""
         last = self.split_terms.columns
         table = None
-        if isinstance(new, pd.DataFrame):
+        if has_names(new) and len(getattr(new, "shape", ())) == 2:
             if self.named and is_large(len(new), len(last)) and self.uses[-len(last) :, 0].all():
                 table = split_off_columns(frame := as_frame(new), last, copy=False)
                 if table is not None:

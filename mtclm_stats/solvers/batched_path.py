@@ -140,7 +140,7 @@ class _Batch:
             if self.fits[-1].penalty.fused or self.fits[-1].penalty.group:
                 at = np.flatnonzero(ranks > _NEAR)
                 ranks[at] = _NEAR + ranks[at] * self._moves(-1, columns.start + at, products[-1][:, at] / _NEAR)
-        self.ranks[columns] = ranks + suspects.any(axis=0)
+            self.ranks[columns] = ranks + suspects.any(axis=0)
         self.is_violated[suspects.any(axis=1)] = True
 
     def _moves(self, k: int, columns: Ints, products: Floats) -> Floats:

@@ -11,7 +11,7 @@ from tests.helpers import close
 from tests.large.helpers import frame_of, small_blocks, study
 
 pytestmark = pytest.mark.filterwarnings(
-    *(f"ignore::mtclm_stats.{kind}Warning" for kind in ("Tuning", "Collinearity", "Crossing"))
+    *(f"ignore::mtclm_stats.{kind}Warning" for kind in ("Tuning", "Collinearity", "Crossing", "Separation"))
 )
 RNG = np.random.default_rng(0)
 TREE = {"screening": {"none": 0, "mild": 1, "bad": [2, 3]}, "grade": [2, 3]}
@@ -71,16 +71,16 @@ cases = st.tuples(
 @given(cases, st.sampled_from([{}, {"fused": 0.01}, {"group": 0.02}, {"ridge": 0.1}]), st.sampled_from(STAGES))
 def test_single_fits_and_paths(case, sharing, stages):
     dense, build = both_models(*case)
-    if case[0] in ("CLM", "multinomial"):
+    if MODELS[case[0]][0] is CLM:
         sharing = {"ridge": 0.1}
     grid = {"l1": np.geomspace(0.12, 0.04, 5), **sharing}
-    expected = dense.fit_path(grid, tol=1e-8, **stages)
+    expected = dense.fit_path(grid, tol=1e-10, **stages)
     with small_blocks():
         model = build()
-        for found, reference in zip(model.fit_path(grid, tol=1e-8, **stages), expected, strict=True):
+        for found, reference in zip(model.fit_path(grid, tol=1e-10, **stages), expected, strict=True):
             assert_same_optimum(found, reference)
         for method in "admm", "newton":
-            assert_same_optimum(model.fit(l1=0.04, method=method, tol=1e-8, **sharing, **stages), expected[-1])
+            assert_same_optimum(model.fit(l1=0.04, method=method, tol=1e-10, **sharing, **stages), expected[-1])
 
 
 @pytest.mark.slow
@@ -88,9 +88,9 @@ def test_single_fits_and_paths(case, sharing, stages):
 @given(cases, st.sampled_from([{}, {"rule": "1se"}, {"n_jobs": 2}, {"groups": np.arange(150) // 5}, {"relax": 0.5}]))
 def test_tuning(case, options):
     dense, build = both_models(*case)
-    expected = dense.fit_cv(cv=3, **options)
+    expected = dense.fit_cv(cv=3, tol=1e-8, **options)
     with small_blocks():
-        found = build().fit_cv(cv=3, **options)
+        found = build().fit_cv(cv=3, tol=1e-8, **options)
     close(found.tuning.table["score"], expected.tuning.table["score"], 1e-3)
     assert_same_optimum(found, expected)
 
