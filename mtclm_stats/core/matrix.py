@@ -18,6 +18,7 @@ from mtclm_stats.kernels import LazyKernels
 _FAR = 1e300
 CHUNK_CELLS = 150_000  # Blocks of this many numbers stay in the processor's cache.
 _kernels = LazyKernels("mtclm_stats.kernels.vectors")
+_moments = LazyKernels("mtclm_stats.kernels.moments")
 
 
 def row_chunks(n_rows: int, cells_per_row: int) -> list[slice]:
@@ -119,21 +120,17 @@ def _scale_block(block: Floats, share: Floats, rows: SortedRows) -> tuple[Floats
     Returns their centres, spreads, lowest and highest values as four rows, and `constant`.
     """
     # Levels by columns, since NumPy is slow to reduce along a short last axis.
-    low, high = (extreme.reduceat(block, rows.bounds[:-1], axis=1).T.copy() for extreme in (np.minimum, np.maximum))
+    low, high = np.empty((2, rows.bounds.size - 1, len(block)))
+    _moments.find_ranges(block, rows.bounds, low, high)
     constant = constant_slots(low, high, rows.seen)
     lowest, highest = low.min(axis=0), high.max(axis=0)
-    flat = constant.all(axis=1)
     size = np.maximum(highest, -lowest)
     # Squares of very large or very small numbers would leave the floating-point range.
     unit = np.where((size > 1e100) | ((size < 1e-100) & (size > 0)), size, 1.0)
     if (unit != 1.0).any():
         block /= unit[:, None]
-    mean = block @ share
-    block -= mean[:, None]
-    unweighted = (share == share[0]).all()
-    variance = np.vecdot(block, block) / share.size if unweighted else block**2 @ share
-    deviation = np.where(flat, 1.0, np.sqrt(variance))
-    block *= (~flat / deviation)[:, None]
+    mean, deviation = np.empty((2, len(block)))
+    _moments.standardise(block, share, constant.all(axis=1), mean, deviation)
     return np.array([mean * unit, deviation * unit, lowest, highest]), constant
 
 

@@ -277,10 +277,13 @@ class Problem:
                 thresholds[task.thresholds] += np.average(offsets, weights=self.weights[task.rows])
         return params
 
+    @cached_property
+    def _entry_scales(self) -> Floats:
+        return self.layout.pack(self.scaled.scale[:, None], 1.0)
+
     def unscale(self, params: Floats) -> tuple[Floats, Floats]:
         """Coefficients in the original units, and the thresholds that apply to centred columns."""
-        coef, thresholds = self.layout.unpack(params)
-        return coef / self.scaled.scale[:, None], thresholds.copy()
+        return self.layout.unpack(params[: self.layout.size] / self._entry_scales)
 
     def rescale(self, coef: Floats, thresholds: Floats) -> Floats:
         """The scaled parameters for coefficients and thresholds in the original units."""

@@ -122,8 +122,8 @@ def _mapping_frame(data: Mapping[Any, Any]) -> pd.DataFrame:
 
 
 @lru_cache(maxsize=1)  # Simulations and scikit-learn's searches build many models of one width.
-def numbered_names(count: int) -> list[str]:
-    return [f"x{j}" for j in range(1, count + 1)]
+def numbered_names(count: int) -> pd.Index:
+    return pd.Index([f"x{j}" for j in range(1, count + 1)], dtype=object)
 
 
 def array_frame(data: Any, names: list[str] | None = None) -> pd.DataFrame:
@@ -143,7 +143,7 @@ def array_frame(data: Any, names: list[str] | None = None) -> pd.DataFrame:
     if names is not None and array.shape[1] != len(names):
         raise DataError(f"The model has {len(names)} predictors, but the array has {array.shape[1]} columns.")
     names = names or getattr(getattr(data, "design_info", None), "column_names", None)  # A patsy matrix.
-    columns = pd.Index(names or numbered_names(array.shape[1]), dtype=object)
+    columns = pd.Index(names, dtype=object) if names else numbered_names(array.shape[1])
     frame = pd.DataFrame(array, columns=columns, copy=False)
     if is_sparse:
         frame.attrs[OWN_MEMORY] = True

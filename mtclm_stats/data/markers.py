@@ -136,7 +136,7 @@ def _markers(array: Any, names: Any, copy: bool) -> Markers:
         raise DataError(f"The array's shape is {array.shape}; it needs a known number of rows and columns above 0.")
     if n_columns > MAX_COLUMNS:
         raise DataError(f"The array has {n_columns:,} columns, and the limit is {MAX_COLUMNS:,}. Filter them first.")
-    index = pd.Index(numbered_names(n_columns), dtype=object) if names is None else text_names(names, n_columns)
+    index = numbered_names(n_columns) if names is None else text_names(names, n_columns)
     return Markers(tiled(_readable(array, copy)), index, named=names is not None)
 
 

@@ -92,8 +92,10 @@ def model_clusters(rows: RowsUsed, setup: Setup, groups: Any, strata: Any) -> Cl
 
 def with_lonely_psu(rows: RowsUsed, clusters: Clusters | None, setups: Sequence[Setup]) -> Clusters | None:
     """A fit's option holds for the strata that were lone in it, and not for those that are lone in held-out rows."""
+    if clusters is None:
+        return None
     stated = [setup for setup in setups if setup.lonely_psu != "fail"]
-    if clusters is None or len({setup.lonely_psu for setup in stated}) != 1:
+    if len({setup.lonely_psu for setup in stated}) != 1:
         return clusters
     lone = set(map(str, lone_strata(rows, clusters)))
     known = all(lone.issubset(setup.lone_strata) for setup in stated)

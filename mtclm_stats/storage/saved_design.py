@@ -35,7 +35,7 @@ def _write_terms(design: Design) -> dict[str, Any]:
     if len(markers) < _MANY_MARKERS:
         return {"inputs": design.inputs, "terms": [_write_term(term) for term in design.terms]}
     count = int(markers[-1][1:]) if re.fullmatch(r"x[1-9][0-9]*", markers[-1]) else 0
-    is_numbered = _MANY_MARKERS <= count <= len(markers) and markers[-count:] == numbered_names(count)
+    is_numbered = _MANY_MARKERS <= count <= len(markers) and markers[-count:] == numbered_names(count).tolist()
     markers = markers[-count:] if is_numbered else markers
     ends_inputs = design.inputs[-len(markers) :] == markers
     return {
@@ -50,7 +50,7 @@ def _read_markers(saved: int | list[str]) -> list[str]:
         return saved
     require(0 <= saved <= MAX_COLUMNS, f"it has more than the limit of {MAX_COLUMNS:,} columns")
     require_memory(_BYTES_PER_MARKER * saved, f"The file's {saved:,} columns take", "Open it on a larger machine.")
-    return numbered_names(saved)
+    return numbered_names(saved).tolist()
 
 
 def write_design(design: Design, outcome: Outcome) -> tuple[dict[str, Any], set[str]]:
