@@ -77,7 +77,7 @@ def columns() -> None:
 
 
 def marker(first_seed: int = FIRST_SEED) -> None:
-    """24 training rows of three levels, and 11,000 columns. Only x1 tells: its levels are 8 standard deviations apart."""
+    """24 training rows and 11,000 columns. Only x1 tells: the three levels are 8 standard deviations apart in it."""
     for name in "normal", "leukaemia":
         runs = []
         for seed in range(first_seed, first_seed + RUNS):

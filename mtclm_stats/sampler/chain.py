@@ -33,7 +33,7 @@ from mtclm_stats.sampler.kernels.state import (
     TreeWorkspace,
     VariateBatch,
 )
-from mtclm_stats.sampler.target import candidate_of_columns, correlations, marginal_strength
+from mtclm_stats.sampler.target import candidate_of_columns, correlations
 
 _kernels = LazyKernels("mtclm_stats.sampler.kernels.sweep")
 _tree_kernels = LazyKernels("mtclm_stats.sampler.kernels.tree_sweep")
@@ -43,8 +43,7 @@ _BUSY = 0.2  # A candidate with this inclusion probability is visited in every s
 _LEADERS = 100  # The most probable columns get partners to swap with.
 _PARTNERS = 3
 _PARTNER_CORRELATION = 0.5
-_WIDE = 10  # Candidates per row, from which chains start with the strongest markers.
-_STRONGEST = 5
+_STRONGEST = 3  # Of each task.
 _OPENING_SWEEPS = 50
 _ADAPTATION = 0.15
 _BATCH = 256
@@ -116,7 +115,7 @@ def start_chain(data: SamplerData, prior: Prior, rng: np.random.Generator) -> Ch
     return Chain(state, rng)
 
 
-def make_work(data: SamplerData) -> SamplerWorkspace:
+def make_work(data: SamplerData, state: ChainState) -> SamplerWorkspace:
     n_columns, n_rows = data.xt.shape
     n_tasks = data.tasks.size
     widest = data.candidates["size"].max(initial=1)
@@ -146,6 +145,7 @@ def make_work(data: SamplerData) -> SamplerWorkspace:
         options=np.zeros((2, N_OPTIONS), dtype=OPTION),
         pair_odds=np.zeros(N_OPTIONS**2),
         odds_factors=np.zeros(N_OPTIONS**2),
+        visit_hazards=np.cumsum(-np.log((1.0 - state.visit_chance).clip(min=1e-30))),
         visited=np.zeros(data.candidates.size, dtype=np.int64),
         used=np.zeros(data.candidates.size, dtype=np.int64),
         component=np.zeros(data.candidates.size, dtype=np.int64),
@@ -222,9 +222,9 @@ def advance(data: SamplerData, prior: Prior, chain: Chain, steps: int, thin: int
     data, state = _writable(data), _writable(chain.state)
     chain.state = state
     if prior.is_tree:
-        run_sweeps = partial(_tree_kernels.run_sweeps, data, state, make_work(data), _tree_work(data, prior))
+        run_sweeps = partial(_tree_kernels.run_sweeps, data, state, make_work(data, state), _tree_work(data, prior))
     else:
-        run_sweeps = partial(_kernels.run_sweeps, data, state, make_work(data))
+        run_sweeps = partial(_kernels.run_sweeps, data, state, make_work(data, state))
     adaptation = 0.0 if keep else _ADAPTATION
     while steps:
         trace = DrawBuffer(
@@ -252,10 +252,9 @@ def start_chains(data: SamplerData, prior: Prior, generators: Iterable[np.random
     those are more probable, but is slow to find its way back.
     """
     chains = [start_chain(data, prior, rng) for rng in generators]
-    if data.candidates.size >= _WIDE * data.weights.sum():
-        ranked = candidate_of_columns(data)[np.argsort(-marginal_strength(data), kind="stable")]
+    if data.rivals.size:
         strongest = np.zeros(data.candidates.size)
-        strongest[ranked[ranked >= 0][:_STRONGEST]] = 1.0
+        strongest[candidate_of_columns(data)[data.rivals[:, :_STRONGEST]]] = 1.0
         for chain in chains:
             usual = chain.state.visit_chance
             chain.state = chain.state._replace(visit_chance=strongest)

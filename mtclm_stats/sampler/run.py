@@ -13,11 +13,15 @@ from mtclm_stats.parallel import count_workers, one_blas_thread, run_jobs
 from mtclm_stats.sampler.chain import Chain, advance, plan_moves, start_chain, start_chains
 from mtclm_stats.sampler.draws import Draws, Mixing, gather, inclusion_by_chain, judge_mixing, share_in_at_least
 from mtclm_stats.sampler.kernels.state import Prior, SamplerData
+from mtclm_stats.sampler.target import strongest_columns
 
 DEFAULT_DRAWS = 500
 FIRST_THIN = 3
 LAST_THIN = 24
-LAST_TREE_THIN = 48  # A candidate joins a tree's tasks one at a time, which is slow where they all share it.
+# A candidate joins a tree's tasks one at a time, and on a wide design a few markers may hold a chain for long.
+LAST_SLOW_THIN = 48
+_WIDE = 10  # Candidates per row, from which single markers compete to explain the outcome.
+_RIVALS = 100
 _LEAST_WARM_UP = 50  # Steps in each of its two halves.
 _FIRST_MARGIN = 0.8  # The shortest run can agree by luck, so it must be this far inside the diagnostics' limits.
 _BATCH_CELLS = 500_000_000  # The work between two looks at the progress bar and Ctrl-C: a quarter of a second or so.
@@ -84,10 +88,13 @@ def sample(data: SamplerData, prior: Prior, settings: SamplerOptions) -> Sampler
     """Warm up and draw. While the chains disagree, double their length and keep every other draw."""
     from joblib import parallel_config
 
+    if data.candidates.size >= _WIDE * data.weights.sum():
+        data = data._replace(rivals=strongest_columns(data, _RIVALS))
     seeds = np.random.default_rng(settings.seed).spawn(settings.chains)
     chains = start_chains(data, prior, seeds)
     workers = count_workers(settings.n_jobs)
     thin = FIRST_THIN
+    last_thin = LAST_SLOW_THIN if prior.is_tree or data.rivals.size else LAST_THIN
     label = "sampling"
     _compile(data, prior)
     half_warm_up = _batches(data, max(_LEAST_WARM_UP, settings.draws // 10), thin, keep=False)
@@ -102,7 +109,7 @@ def sample(data: SamplerData, prior: Prior, settings: SamplerOptions) -> Sampler
             inclusion = inclusion_by_chain(data, prior, chains)
             mixing = judge_mixing(data, draws, inclusion)
             allowed = _FIRST_MARGIN if thin == FIRST_THIN else 1.0
-            if mixing.shortfall() < allowed or thin >= (LAST_TREE_THIN if prior.is_tree else LAST_THIN):
+            if mixing.shortfall() < allowed or thin >= last_thin:
                 mean = inclusion.mean(axis=0)
                 in_all = mean[:, -1]
                 if prior.is_tree:

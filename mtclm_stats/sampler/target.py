@@ -44,7 +44,7 @@ def _candidates(inputs: SamplerInputs) -> np.ndarray:
 
 
 def arrange(inputs: SamplerInputs) -> SamplerData:
-    """The sampler's data with empty `loadings` and `clusters`, which only the chains need."""
+    """The sampler's data with empty `loadings`, `rivals` and `clusters`, which only the chains need."""
     n_columns, n_rows = inputs.xt.shape
     n_tasks = len(inputs.bounds)
     center, offset, offset_means = np.zeros((n_tasks, n_columns)), np.zeros((n_tasks, n_rows)), np.zeros(n_tasks)
@@ -83,6 +83,7 @@ def arrange(inputs: SamplerInputs) -> SamplerData:
         candidates=_candidates(inputs),
         fixed=np.flatnonzero(inputs.fixed),
         loadings=np.zeros((n_columns, 0)),
+        rivals=np.zeros((n_tasks, 0), dtype=np.int64),
         clusters=np.zeros(0, dtype=np.int64),
     )
 
@@ -143,18 +144,21 @@ def correlations(data: SamplerData, task: int, columns: Ints, others: Ints | sli
 
 
 @one_blas_thread()
-def marginal_strength(data: SamplerData) -> Floats:
-    """Each column's trend test statistic against the outcome, summed over the tasks."""
-    total = np.zeros(len(data.xt))
+def strongest_columns(data: SamplerData, count: int) -> Ints:
+    """Tasks by up to `count` one-column candidates, in the order of their correlations with the task's level."""
+    columns = data.candidates["first"][data.candidates["size"] == 1]
+    count = min(count, data.exists[: data.tasks.size, columns].sum(axis=1).min())
+    strongest = np.empty((data.tasks.size, count), dtype=np.int64)
     for task, extent in enumerate(data.tasks):
         rows, share = _task_rows(data, task)
         level = np.zeros(data.weights.size)
         for cut in data.cuts[extent["first_cut"] : extent["end_cut"]]:
             level[cut["middle"] : extent["end_row"] if cut["top"] == cut["high"] else cut["top"]] += 1.0
         level = level[rows] - level[rows] @ share
-        covariance = data.xt[:, rows] @ (level * share) * _inverse_sd(data, task, slice(None))
-        total += data.weights[rows].sum() * covariance**2 / (level**2 @ share)
-    return total
+        strength = np.abs(data.xt[:, rows] @ (level * share)) * _inverse_sd(data, task, slice(None))
+        in_task = columns[data.exists[task, columns]]
+        strongest[task] = in_task[np.argsort(-strength[in_task], kind="stable")[:count]]
+    return strongest
 
 
 @one_blas_thread()

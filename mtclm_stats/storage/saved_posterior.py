@@ -11,7 +11,7 @@ from scipy.sparse import csr_array
 from mtclm_stats.fitted.description import Description
 from mtclm_stats.fitted.posterior_fit import PosteriorFit, SelectionSummary
 from mtclm_stats.sampler.draws import MAX_DRAWS, MEASURES, MIN_DRAWS, Draws, learnt_names
-from mtclm_stats.sampler.run import LAST_TREE_THIN
+from mtclm_stats.sampler.run import LAST_SLOW_THIN
 from mtclm_stats.sampler.target import has_tree_prior, why_no_posterior
 from mtclm_stats.storage.codec import require
 from mtclm_stats.storage.saved_fit import are_in_order, check_dispersion
@@ -55,7 +55,7 @@ def _read_draws(saved: dict[str, Any], description: Description) -> Draws:
     count = len(thresholds)
     require(saved["chains"] >= 1 and count % saved["chains"] == 0, "its draws do not fit its chains")
     require(
-        MIN_DRAWS * saved["chains"] <= count <= MAX_DRAWS and 1 <= saved["thin"] <= LAST_TREE_THIN,
+        MIN_DRAWS * saved["chains"] <= count <= MAX_DRAWS and 1 <= saved["thin"] <= LAST_SLOW_THIN,
         "its run is not valid",
     )
     n_imputations = saved.get("n_imputations", 1)

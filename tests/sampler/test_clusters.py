@@ -31,7 +31,7 @@ def test_ranks_of_the_truth_among_the_draws_are_uniform():
 )
 def test_with_many_rows_the_posterior_is_the_likelihood(data, kind, formula, options):
     model = kind.from_formula(formula, data, unpenalized=["x", "z"], **options)
-    res, posterior = model.fit(), model.fit_bayes()
+    res, posterior = model.fit(), model.fit_bayes(draws=1000)
     assert posterior.converged
     close((posterior.params - res.params) / res.bse, 0 * res.params, 0.35)
     close(posterior.bse / res.bse, 1 + 0 * res.bse, 0.12)

@@ -36,8 +36,13 @@ def test_polya_gamma_variates_have_the_right_mean_and_laplace_transform(count, m
         assert abs(np.exp(-t * drawn).mean() - laplace) < 4 * stats.sem(np.exp(-t * drawn))
 
 
+@pytest.mark.parametrize("as_if_wide", [False, True])
 @pytest.mark.parametrize("n_tasks", [1, 2])
-def test_posterior_equals_integration_over_the_prior(n_tasks):
+def test_posterior_equals_integration_over_the_prior(n_tasks, as_if_wide, monkeypatch):
+    if as_if_wide:  # The leaders change, and most sweeps pass over an unused candidate.
+        monkeypatch.setattr("mtclm_stats.sampler.run._WIDE", 0)
+        monkeypatch.setattr("mtclm_stats.sampler.chain._CHEAP_VISITS", 1)
+        monkeypatch.setattr("mtclm_stats.sampler.chain._BUSY", 2.0)
     reference = json.loads(FILE.read_text())[str(n_tasks)]
     run = sample(arrange(small_problem(n_tasks))._replace(loadings=LOADINGS), PRIOR, SamplerOptions(draws=6000))
     coef = np.hstack([own.toarray() for own in run.draws.slopes])

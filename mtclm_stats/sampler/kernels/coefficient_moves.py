@@ -49,7 +49,7 @@ _ACCEPTANCE = 0.4
 
 
 @helper
-def _unit_density(data: SamplerData, state: ChainState, work: SamplerWorkspace, candidate: int) -> tuple[float, Floats]:
+def slab_density(data: SamplerData, state: ChainState, work: SamplerWorkspace, candidate: int) -> tuple[float, Floats]:
     """The slab's log density at a used candidate, and its components' probabilities."""
     slab = slab_of(data, state, work, candidate, ZERO)
     odds = work.odds[0][: slab.size]
@@ -63,7 +63,7 @@ def _unit_density(data: SamplerData, state: ChainState, work: SamplerWorkspace, 
 def draw_components(data: SamplerData, state: ChainState, work: SamplerWorkspace, used: Ints, rng: Generator) -> None:
     """Given its component, a candidate's prior is normal."""
     for candidate in used:
-        _, odds = _unit_density(data, state, work, candidate)
+        _, odds = slab_density(data, state, work, candidate)
         work.component[candidate] = choose(odds, rng)
 
 
@@ -222,7 +222,7 @@ def _log_prior(data: SamplerData, state: ChainState, work: SamplerWorkspace, pri
         state.learnt, prior, data.tasks.size, data.candidates.size
     )
     for candidate in used:
-        density, _ = _unit_density(data, state, work, candidate)
+        density, _ = slab_density(data, state, work, candidate)
         total += density
     return total
 

@@ -8,6 +8,7 @@ from numpy.random import Generator
 
 from mtclm_stats._typing import Floats, Ints, Records
 from mtclm_stats.kernels.compiler import helper, pasted
+from mtclm_stats.kernels.vectors import unsigned
 from mtclm_stats.sampler.kernels.row_sums import (
     column_cross,
     column_moments,
@@ -40,6 +41,7 @@ from mtclm_stats.sampler.kernels.variates import (
     pair_integral,
 )
 
+_RUN = 16  # Candidates that are passed over at once, if none of them is due.
 Moments = tuple[float, float, float, float]  # The likelihood's slope at zero and its curvature, in each task.
 
 
@@ -208,15 +210,22 @@ def draw_visits(state: ChainState, work: SamplerWorkspace, rng: Generator) -> In
     A visit is thus evidence of use: a move must divide the odds of use against none by that chance.
     """
     count = 0
-    unvisited, uniform = 1.0, rng.random()  # One uniform serves until the next visit, by inverting the waiting time.
-    for candidate in range(state.use.size):
-        if state.use[candidate] == UNUSED:
-            unvisited *= 1.0 - state.visit_chance[candidate]
-            if unvisited > uniform:
+    use, hazards = state.use, work.visit_hazards
+    next_visit = rng.standard_exponential()  # A waiting time spares a random number for each candidate.
+    for start in range(0, use.size, _RUN):
+        stop = min(start + _RUN, use.size)
+        uses = UNUSED
+        for candidate in range(unsigned(start), unsigned(stop)):
+            uses |= use[candidate]
+        if uses == UNUSED and hazards[stop - 1] <= next_visit:
+            continue
+        for candidate in range(start, stop):
+            if hazards[candidate] > next_visit:
+                next_visit = hazards[candidate] + rng.standard_exponential()
+            elif use[candidate] == UNUSED:
                 continue
-            unvisited, uniform = 1.0, rng.random()
-        work.visited[count] = candidate
-        count += 1
+            work.visited[count] = candidate
+            count += 1
     return work.visited[:count]
 
 

@@ -38,7 +38,7 @@ def _dot(x: Floats, z: Floats) -> float:
 
 
 @kernel
-def _cross(x: Floats, x_center: float, z: Floats, z_center: float, weights: Floats) -> float:
+def cross(x: Floats, x_center: float, z: Floats, z_center: float, weights: Floats) -> float:
     total = 0.0
     for i in range(x.size):
         total += (x[i] - x_center) * (z[i] - z_center) * weights[i]
@@ -73,7 +73,7 @@ def column_cross(data: SamplerData, work: SamplerWorkspace, task: int, column: i
     rows = slice(data.tasks[task].first_row, data.tasks[task].end_row)
     z, z_center = (data.xt[other], data.center[task, other]) if other >= 0 else (data.ones, 0.0)
     x, center = data.xt[column][rows], data.center[task, column]
-    curvature = _cross(x, center, z[rows], z_center, work.curvature[task][rows])
+    curvature = cross(x, center, z[rows], z_center, work.curvature[task][rows])
     if data.clusters.size:
         curvature -= absorbed(data, work, task, x, center, z[rows], z_center)
     return curvature
@@ -110,7 +110,7 @@ def fill_gram(data: SamplerData, work: SamplerWorkspace, coef: Floats, task: int
             value = 0.0
             if exists[column] and exists[other]:
                 x, z = data.xt[column][rows], data.xt[other][rows]
-                value = _cross(x, center[column], z, center[other], curvature)
+                value = cross(x, center[column], z, center[other], curvature)
                 if data.clusters.size:
                     value -= absorbed(data, work, task, x, center[column], z, center[other])
             work.gram[at + a, at + b] = work.gram[at + b, at + a] = value

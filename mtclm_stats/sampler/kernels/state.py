@@ -95,6 +95,7 @@ class SamplerData(NamedTuple):
     candidates: Records
     fixed: Ints  # The columns that are always in.
     loadings: Floats  # Columns by the factors that they have in common.
+    rivals: Ints  # Tasks by the columns that are strongest on their own, in order; empty unless the design is wide.
     clusters: Ints  # Each row's; empty without random intercepts.
 
 
@@ -177,6 +178,7 @@ class SamplerWorkspace(NamedTuple):
     options: Records  # Two rows, one for each column of a pair.
     pair_odds: Floats
     odds_factors: Floats  # What multiplies the exponential of each of those log odds.
+    visit_hazards: Floats  # The running sum of −log(1 − `visit_chance`).
     visited: Ints  # The candidates that a sweep visits come first.
     used: Ints  # The used candidates come first.
     component: Ints  # Of each used candidate.

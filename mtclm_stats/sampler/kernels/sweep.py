@@ -19,6 +19,7 @@ from mtclm_stats.sampler.kernels.coefficient_moves import (
 )
 from mtclm_stats.sampler.kernels.inclusion_moves import draw_visits, scan, swap_columns, update_pair
 from mtclm_stats.sampler.kernels.intercept_moves import add_intercepts, draw_intercepts, integrate_intercepts
+from mtclm_stats.sampler.kernels.leader_moves import change_leader
 from mtclm_stats.sampler.kernels.row_sums import augment, refresh_predictors
 from mtclm_stats.sampler.kernels.state import BOTH, UNUSED, ChainState, DrawBuffer, Prior, SamplerData, SamplerWorkspace
 
@@ -103,6 +104,8 @@ def run_sweeps(
                 if data.clusters.size:
                     add_intercepts(data, state, work, task)
                 stretch(data, state, work, prior, task, used, sweep % 2, adaptation, rng)
+                if data.rivals.size:
+                    change_leader(data, state, work, prior, task, used, rng)
                 augment(data, work, state.thresholds, task, prior.threshold_sd, rng)
             if data.clusters.size:
                 integrate_intercepts(data, state, work, prior, adaptation, rng)
