@@ -7,7 +7,7 @@ only, and those whose squares would leave the floating-point range.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -201,6 +201,8 @@ class SparseDesign(StreamedDesign):
         self.shift = np.where(self._factors > 0, self.center, 0.0) * self._factors
 
     def _extended(self, held: _Held | None, wanted: Ints, new: Ints) -> tuple[Ints, Any]:
+        if held is None and self.x.array.array.nnz + self._is_centred.sum() * self.x.n_rows <= _HELD_CELLS:
+            new = np.arange(self.x.n_columns)  # Quicker than a few columns at a time.
         centred, plain = new[self._is_centred[new]], new[~self._is_centred[new]]
         xt = self.x.sparse_columns(plain, self.rows.positions).T
         xt.data = np.nan_to_num(xt.data) * np.repeat(self._factors[plain], np.diff(xt.indptr))
@@ -212,10 +214,8 @@ class SparseDesign(StreamedDesign):
     def uncentred(self, columns: Ints) -> tuple[CompressedRows, Ints]:
         """Columns by our rows, and where these are among them."""
         held = self._hold(columns)
-        xt = held.xt
-        return CompressedRows(xt.indptr.astype(np.int64), xt.indices.astype(np.int32, copy=False), xt.data), held.place[
-            columns
-        ]
+        starts, positions = held.xt.indptr.astype(np.int64), held.xt.indices.astype(np.int32, copy=False)
+        return CompressedRows(starts, positions, held.xt.data), held.place[columns]
 
     def columns(self, columns: Ints | slice, rows: slice = slice(None)) -> Floats:
         columns = np.arange(*columns.indices(self.x.n_columns)) if isinstance(columns, slice) else columns
@@ -223,20 +223,30 @@ class SparseDesign(StreamedDesign):
         held = self._hold(columns)
         return held.xt[held.place[columns], rows].toarray() - self.shift[columns, None]
 
-    def _held_times(self, index: Ints, slopes: Floats, offsets: Floats, reach: SlotRows, out: Floats) -> None:
+    def _slots(self, index: Ints, reach: SlotRows) -> Iterator[tuple[slice, int, Ints, Ints]]:
+        """Each slot's linear predictors and first row, and the positions and columns of its entries in `index`.
+
+        One slot at a time keeps its vector in the processor's cache.
+        """
         columns, slots = np.divmod(index, reach.slots.size)
-        by_slot = np.empty((reach.slots.size, out.shape[1]))
-        by_slot[:] = -np.bincount(slots, slopes * self.shift[columns], len(by_slot))[:, None]
-        _sparse_kernels.add_rows(*self.uncentred(columns), slopes, slots, by_slot)
+        for slot, (first, end) in enumerate(reach.slots.tolist()):
+            at = np.flatnonzero(slots == slot)
+            if end > first:
+                yield slice(first, end), int(reach.spans["start"][first:end].min()), at, columns[at]
+
+    def _held_times(self, index: Ints, slopes: Floats, offsets: Floats, reach: SlotRows, out: Floats) -> None:
         out[:] = offsets if len(offsets) else 0.0
-        for of_slot, (first, end) in zip(by_slot, reach.slots.tolist()):
-            out[first:end] += of_slot
+        for predictors, first_row, at, columns in self._slots(index, reach):
+            eta = np.full(out.shape[1], -slopes[at] @ self.shift[columns])
+            _sparse_kernels.add_rows(*self.uncentred(columns), slopes[at], first_row, eta)
+            out[predictors] += eta
 
     def _held_gradient(self, residual: Floats, index: Ints, reach: SlotRows, out: Floats) -> None:
-        columns, slots = np.divmod(index[: out.size], reach.slots.size)
-        by_slot = reach.by_slot(residual)
-        _sparse_kernels.row_dots(*self.uncentred(columns), by_slot, slots, out)
-        out -= by_slot.sum(axis=1)[slots] * self.shift[columns]
+        out[:] = 0.0
+        for predictors, first_row, at, columns in self._slots(index[: out.size], reach):
+            vector, products = residual[predictors].sum(axis=0), np.empty(at.size)
+            _sparse_kernels.row_dots(*self.uncentred(columns), first_row, vector, products)
+            out[at] = products - vector.sum() * self.shift[columns]
 
 
 def measure_columns(designs: Sequence[StreamedDesign]) -> None:

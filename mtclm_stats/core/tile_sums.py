@@ -18,12 +18,14 @@ WEIGHT, MEAN, SQUARES, RANGES = range(4)  # The rows of `moments`. Each level ha
 _kernels = LazyKernels("mtclm_stats.kernels.moments")
 
 
-def _pieces(n_rows: int, n_columns: int) -> Iterator[tuple[slice, list[slice]]]:
-    """Bands of rows, each with its runs of columns."""
-    width = max(_PIECE_CELLS // min(n_rows, SUMMED_ROWS), 1)
+def _pieces(tile: Any) -> Iterator[tuple[slice, list[slice]]]:
+    """Bands of rows, each with its runs of columns. They are long in the direction in which the tile is stored."""
+    n_rows, n_columns = tile.shape
+    height = SUMMED_ROWS if tile.strides[0] < tile.strides[1] else SUMMED_ROWS // 4
+    width = max(_PIECE_CELLS // min(n_rows, height), 1)
     runs = [slice(start, min(start + width, n_columns)) for start in range(0, n_columns, width)]
-    for start in range(0, n_rows, SUMMED_ROWS):
-        yield slice(start, min(start + SUMMED_ROWS, n_rows)), runs
+    for start in range(0, n_rows, height):
+        yield slice(start, min(start + height, n_rows)), runs
 
 
 def has_gaps(tile: Any, rows: slice, columns: slice) -> Any:
@@ -53,7 +55,7 @@ def products(vectors: Floats, origin: Floats, tile: Any, rows: slice, columns: s
     # Adding up many bands in single precision would lose what `SUMMED_ROWS` keeps.
     total = np.zeros((len(vectors), tile.shape[1]), float if len(tile) > SUMMED_ROWS else vectors.dtype)
     with np.errstate(over="ignore", invalid="ignore"):
-        for band, runs in _pieces(*tile.shape):
+        for band, runs in _pieces(tile):
             in_band, blank = np.ascontiguousarray(vectors[:, band]), np.flatnonzero(unused[band])
             for run in runs:
                 piece = np.subtract(tile[band, run], origin[run], dtype=vectors.dtype)
@@ -89,7 +91,7 @@ def _no_moments(n_sets: int, n_levels: int, n_columns: int) -> Floats:
 def _dense_moments(sets: Sequence[RowSet], tile: Any, out: Floats) -> None:
     # Distances from a row of the set lose few digits, however far the column's mean is from 0.
     origins = [tile[found.rows[found.weights.argmax()]].astype(float) if found.rows.size else None for found in sets]
-    for band, runs in _pieces(*tile.shape):
+    for band, runs in _pieces(tile):
         in_band = [found.within(band) for found in sets]
         for run in runs:
             piece = np.array(tile[band, run], dtype=float, order="C")

@@ -20,10 +20,9 @@ def _first_from(matrix: CompressedRows, row: int, position: int) -> int:
 
 
 @helper
-def row_dot(matrix: CompressedRows, row: int, vector: Floats) -> float:
+def _dot(matrix: CompressedRows, start: int, stop: int, vector: Floats) -> float:
     """Two running sums hide the additions' latency. Vector instructions would be slower, since they must gather."""
     even = odd = vector.dtype.type(0)
-    start, stop = matrix.starts[row], matrix.starts[row + 1]
     for pair in range((stop - start) >> 1):
         k = unsigned(start + 2 * pair)
         even += matrix.values[k] * vector[unsigned(matrix.positions[k])]
@@ -35,10 +34,20 @@ def row_dot(matrix: CompressedRows, row: int, vector: Floats) -> float:
 
 
 @helper
-def add_row(scale: float, matrix: CompressedRows, row: int, vector: Floats) -> None:
+def _add(scale: float, matrix: CompressedRows, start: int, stop: int, vector: Floats) -> None:
     factor = vector.dtype.type(scale)
-    for k in range(unsigned(matrix.starts[row]), unsigned(matrix.starts[row + 1])):
+    for k in range(unsigned(start), unsigned(stop)):
         vector[unsigned(matrix.positions[k])] += factor * matrix.values[k]
+
+
+@helper
+def row_dot(matrix: CompressedRows, row: int, vector: Floats) -> float:
+    return _dot(matrix, matrix.starts[row], matrix.starts[row + 1], vector)
+
+
+@helper
+def add_row(scale: float, matrix: CompressedRows, row: int, vector: Floats) -> None:
+    _add(scale, matrix, matrix.starts[row], matrix.starts[row + 1], vector)
 
 
 @kernel
@@ -56,18 +65,18 @@ def rows_dot(matrix: CompressedRows, one: int, other: int, zeros: Floats) -> flo
 
 
 @kernel
-def add_rows(matrix: CompressedRows, rows: Ints, scales: Floats, targets: Ints, out: Floats) -> None:
-    """Add each of some rows, times its scale, to its target among the rows of `out`."""
+def add_rows(matrix: CompressedRows, rows: Ints, scales: Floats, first: int, out: Floats) -> None:
+    """Add each of some rows, times its scale, to `out`. Positions before `first` are left out."""
     for v in range(rows.size):
         if scales[v] != 0.0:
-            add_row(scales[v], matrix, rows[v], out[targets[v]])
+            _add(scales[v], matrix, _first_from(matrix, rows[v], first), matrix.starts[rows[v] + 1], out)
 
 
 @kernel
-def row_dots(matrix: CompressedRows, rows: Ints, vectors: Floats, partners: Ints, out: Floats) -> None:
-    """Multiply each of some rows with its partner among `vectors`."""
+def row_dots(matrix: CompressedRows, rows: Ints, first: int, vector: Floats, out: Floats) -> None:
+    """Multiply each of some rows with a vector that is zero before `first`."""
     for v in range(rows.size):
-        out[v] = row_dot(matrix, rows[v], vectors[partners[v]])
+        out[v] = _dot(matrix, _first_from(matrix, rows[v], first), matrix.starts[rows[v] + 1], vector)
 
 
 @kernel

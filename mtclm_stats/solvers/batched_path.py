@@ -28,7 +28,7 @@ from mtclm_stats.solvers.solver import announce_dense_solution
 from mtclm_stats.solvers.stages import Optimum, StagedSolver
 from mtclm_stats.solvers.working_set import SparseParams, WarmStart
 
-_BATCH = 12  # Points.
+_BATCH = 12  # Points. A chain's last few join the batch before them, which spares a pass.
 _SPARE_COLUMNS = 50, 1500  # Beside the solution's own: the fewest and the most,
 _SPARE_CELLS = 1_500_000  # and between those, as many as have so many cells.
 _NEAR = 0.8  # Of its penalty. A column with such a gradient may soon enter, so its rank is worth finding exactly.
@@ -127,7 +127,10 @@ class _Batch:
             unit = whole.sample.factors[columns] * whole.penalty_unit(columns) * design.scale[columns]
             factors = np.where(design.constant[columns].T, 0.0, 1.0 / unit)
             inverse = (1.0 / self._bounds(columns).clip(min=1e-30)).astype(products.dtype)
-            shares = (np.abs(products) * inverse * factors.astype(products.dtype)).max(axis=1)
+            shares = np.abs(products)
+            shares *= inverse
+            shares *= factors.astype(products.dtype, order="C")
+            shares = shares.max(axis=1)
             size = np.hypot(design.spread[columns], design.center[columns] - origin[columns])
             doubt = ((self._rounding * inverse).max(axis=0) * factors).max(axis=0) * size
             suspects = ~(shares < (1.0 - doubt).astype(products.dtype))
@@ -205,7 +208,8 @@ class BatchedChain:
             warm_starts = [WarmStart(start.strengths, start.params.at(whole.layout.entries_of_columns(columns)))]
         _, points = next(runs_of_one_kind(self._points))
         if columns.size < whole.layout.n_columns:  # Until a pass has ranked the columns, more points would be wasted.
-            points = points[: _BATCH if self._promising.size else 1]
+            size = len(points) if len(points) <= 1.25 * _BATCH else _BATCH
+            points = points[: size if self._promising.size else 1]
         fits = []
         for fit in PathSolver(fitter).follow(points, warm_starts, np.inf if self._is_last else 0.0):
             fits.append(fit)
@@ -259,7 +263,9 @@ def advance(chains: Sequence[BatchedChain], mapper: Callable[..., Any] = map) ->
     return [chain.conclude(batch) for chain, batch in zip(chains, batches)]
 
 
-def follow_in_batches(fitter: StagedSolver, points: list[Strengths], is_last: IsLast | None) -> Iterator[NarrowFit]:
-    chain = BatchedChain(fitter, points, is_last=is_last)
+def follow_in_batches(
+    fitter: StagedSolver, points: list[Strengths], is_last: IsLast | None = None, start: Start | None = None
+) -> Iterator[NarrowFit]:
+    chain = BatchedChain(fitter, points, start, is_last)
     while not chain.is_done:
         yield from advance([chain])[0]

@@ -114,11 +114,12 @@ class Newton:
         x, gradient = self._predict(terms, start, ratio)
         warm = bool(self._warm_starts)
         index = None
+        margin = 1.05 if problem.sample.x.is_large else 1.015  # There, a missed entry costs another pass.
         goal = tol if warm else 1e-3
         while True:
             last = index
             if warm:
-                index = grow(problem, terms, x, gradient, inflation=1.015, keep=last, violators_first=last is not None)
+                index = grow(problem, terms, x, gradient, margin, keep=last, violators_first=last is not None)
             else:
                 index = grow(problem, terms, x, gradient, inflation=1.1, keep=None, violators_first=last is not None)
             set_terms = terms.restrict(index)

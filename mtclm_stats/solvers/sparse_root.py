@@ -54,7 +54,7 @@ def sparse_model(likelihood: Likelihood, index: Ints) -> tuple[QuadraticArrays, 
     for k, task in enumerate(structure.threshold_tasks):
         slopes = np.flatnonzero(structure.slot_tasks[slots] == task)
         products = np.empty(slopes.size)
-        _kernels.row_dots(root, slopes, threshold_factors, np.full(slopes.size, k), products)
+        _kernels.row_dots(root, slopes, 0, threshold_factors[k], products)
         crossed[k, slopes] = products
     uncentred, inverse = eliminate_thresholds(np.hstack([crossed, among_thresholds]), n_slopes)
     # The thresholds' step is for centred columns. The slopes' Hessian is the same for either.

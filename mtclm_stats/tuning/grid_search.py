@@ -17,10 +17,11 @@ import numpy as np
 from mtclm_stats._typing import Bools, Floats
 from mtclm_stats.core.problem import Problem
 from mtclm_stats.parallel import one_blas_thread
+from mtclm_stats.solvers.batched_path import Start, follow_in_batches, takes_batches
 from mtclm_stats.solvers.options import FIT_TOL
 from mtclm_stats.solvers.path_solver import PathSolver
 from mtclm_stats.solvers.stages import Optimum, StagedSolver
-from mtclm_stats.solvers.working_set import WarmStart
+from mtclm_stats.solvers.working_set import SparseParams, WarmStart
 from mtclm_stats.tuning.grids import Grid, no_stronger
 from mtclm_stats.tuning.paths import PathOptions
 
@@ -189,6 +190,11 @@ def fit_choice(problem: Problem, plan: PathOptions, choice: Choice) -> Optimum:
     options = replace(plan.options, tol=min(plan.options.tol, FIT_TOL))
     fitter = StagedSolver(problem, options, plan.stages)
     penalty = choice.grid.points[choice.chosen]
+    if takes_batches(fitter):
+        used = np.flatnonzero(problem.layout.coef(choice.start).any(axis=1))
+        start = Start(penalty.values, SparseParams.of(choice.start), used)
+        (narrow,) = follow_in_batches(fitter, [penalty], start=start)
+        return narrow.widened(fitter)
     if options.method != "newton":
         return fitter.fit(penalty)
     (fit,) = PathSolver(fitter).follow([penalty], [WarmStart(penalty.values, choice.start)])
