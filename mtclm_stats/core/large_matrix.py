@@ -206,6 +206,9 @@ class ColumnSubset(DesignMatrix):
     def columns(self, columns: Ints, rows: Ints | None = None) -> Floats:
         return self._whole.columns(self._columns[columns], rows)
 
+    def transposed(self, rows: Ints) -> Floats:
+        return self._whole.columns(self._columns, rows).T
+
     def take(self, rows: Ints | Bools) -> DesignMatrix:
         return ColumnSubset(self._whole.take(rows), self._columns)
 

@@ -15,7 +15,7 @@ from scipy import sparse
 
 from mtclm_stats._typing import Bools, Floats, Ints
 from mtclm_stats.core.large_matrix import LargeMatrix, column_chunks, spread_over_rows
-from mtclm_stats.core.matrix import ScaledDesign, SlotRows, SortedRows, constant_slots, gather_and_scale
+from mtclm_stats.core.matrix import ScaledDesign, SlotRows, SortedRows, constant_slots, scale_columns
 from mtclm_stats.core.memory import require_memory
 from mtclm_stats.core.tile_sums import MEAN, RANGES, SQUARES, WEIGHT
 from mtclm_stats.kernels import LazyKernels
@@ -89,7 +89,8 @@ class StreamedDesign(ScaledDesign):
         self._share_scales(self._shared)
 
     def _standardised(self, columns: Ints) -> tuple[Floats, Floats, Bools]:
-        return gather_and_scale(self.x.columns(columns), self.rows, self._exists[columns])
+        xt = self.x.columns(columns, self.rows.positions).T
+        return xt, *scale_columns(xt, self.rows, self._exists[columns])
 
     def _scaled(self, columns: Ints) -> Floats:
         """Some columns by our rows, from the matrix."""

@@ -42,6 +42,15 @@ class DesignMatrix:
         """A dense copy of some columns, in all rows or in some."""
         return self._values[:, columns] if rows is None else self._values.T[columns[:, None], rows].T
 
+    def transposed(self, rows: Ints) -> Floats:
+        """A contiguous copy, as columns by some rows."""
+        x, xt = self._values, np.empty((self.n_columns, rows.size))
+        if x.strides[0] < x.strides[1]:
+            return np.take(x.T, rows, axis=1, out=xt, mode="clip")
+        for part in row_chunks(rows.size, self.n_columns):
+            xt[:, part] = x[rows[part]].T
+        return xt
+
     def take(self, rows: Ints | Bools) -> DesignMatrix:
         """Some of the rows."""
         # Gathering along the axis that is contiguous in memory is several times quicker on wide designs.
@@ -147,15 +156,9 @@ def _scale_on_own_rows(block: Floats, rows: SortedRows, exists: Bools) -> tuple[
     return scaled
 
 
-def gather_and_scale(x: Floats, rows: SortedRows, exists: Bools) -> tuple[Floats, Floats, Bools]:
-    """The standardised columns by rows, and what `_scale_block` returns, a cache-sized block at a time."""
-    n = rows.positions.size
-    p = x.shape[1]
-    xt = np.empty((p, n))
-    by_column = x.strides[0] < x.strides[1]
-    if not by_column:
-        for part in row_chunks(n, p):
-            xt[:, part] = x[rows.positions[part]].T
+def scale_columns(xt: Floats, rows: SortedRows, exists: Bools) -> tuple[Floats, Bools]:
+    """`_scale_block` for any columns by `rows`, a cache-sized block at a time."""
+    p, n = xt.shape
     measures = np.empty((4, p))
     constant = np.ones(exists.shape, dtype=bool)
     step = max(1, CHUNK_CELLS // n)
@@ -163,13 +166,11 @@ def gather_and_scale(x: Floats, rows: SortedRows, exists: Bools) -> tuple[Floats
     changes = np.flatnonzero((exists[1:] != exists[:-1]).any(axis=1)) + 1
     for start, stop in pairwise(sorted({*range(0, p, step), *changes.tolist(), p})):
         at = slice(start, stop)
-        if by_column:
-            np.take(x.T[at], rows.positions, axis=1, out=xt[at], mode="clip")
         if exists[start].all():
             measures[:, at], constant[at] = _scale_block(xt[at], share, rows)
         else:
             measures[:, at], constant[at] = _scale_on_own_rows(xt[at], rows, exists[start])
-    return xt, measures, constant
+    return measures, constant
 
 
 class ScaledDesign:
@@ -191,7 +192,8 @@ class ScaledDesign:
 
     def _build(self) -> Floats:
         x, rows, exists, shared = self._source
-        xt, measures, self.constant = gather_and_scale(x.to_array(), rows, exists)
+        xt = x.transposed(rows.positions)
+        measures, self.constant = scale_columns(xt, rows, exists)
         self.center, self.spread, self.lowest, self.highest = measures
         if self._share_scales(shared):
             xt *= (self.spread / self.scale)[:, None]

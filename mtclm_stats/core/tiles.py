@@ -29,6 +29,7 @@ _LEAST_ROWS = 250  # Of a tile. With fewer, adding up the tiles' products would 
 _RESULT_VALUES = 1_500_000  # For one slab.
 _CLUSTER_RESULT_VALUES = 8_000_000  # A slab is one computation there, and must have work for many workers.
 _KEPT_BYTES = 24_000_000
+_MAPPED_BYTES = 100_000_000
 
 
 def _ranges(length: int, step: float, unit: int = 1) -> list[slice]:
@@ -107,7 +108,10 @@ class TiledArray:
                 owner.madvise(mmap.MADV_DONTNEED)
 
     def _over_rows(self, work: TileWork, combine: Combine, columns: slice) -> Any:
-        bands = _ranges(self.n_rows, self._tile_cells / (columns.stop - columns.start), self._chunks[0])
+        height = self._tile_cells / (columns.stop - columns.start)
+        if isinstance(self.array, np.memmap):  # The system may map megabytes around each row that is touched.
+            height = min(height, max(_MAPPED_BYTES / max(abs(self.array.strides[0]), 1), _LEAST_ROWS / 2))
+        bands = _ranges(self.n_rows, height, self._chunks[0])
         return _in_pairs(bands, partial(self._read, work, columns), combine)
 
     def scan(
