@@ -33,8 +33,6 @@ from scipy import sparse
 from mtclm_stats import MtCLM, TuningWarning, datasets
 from mtclm_stats.core.tiles import TiledArray
 
-MEMORY_CAP = 1e9
-
 
 def outcome(x: Any, effects: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """As in the paper's scenarios, from the effects of evenly spaced columns."""
@@ -70,8 +68,8 @@ def path(y: np.ndarray, x: Any, strengths: np.ndarray | None = LAMBDAS, **option
     return max(fit.kkt for fit in (model.fit_path() if strengths is None else model.fit_path({"l1": strengths})))
 
 
-def tune(y: np.ndarray, x: Any, **options: Any) -> Any:
-    return MtCLM(y, x, **options).fit_cv()
+def tune(y: np.ndarray, x: Any, grid: str = "auto", **options: Any) -> Any:
+    return MtCLM(y, x, **options).fit_cv(grid)
 
 
 def _status_bytes(field: str) -> float:
@@ -149,23 +147,31 @@ def sparse_matrix() -> None:
         memory_row("the whole process's peak", in_new_process(_memory_of, sparse_problem, work)[0], 1e9)
 
 
-def _tune_under_cap(y: np.ndarray, file: Path) -> tuple[float, float, Counter]:
+def _tune_file(y: np.ndarray, file: Path, grid: str, cap: float) -> tuple[float, float, Counter]:
     """The limit makes any allocation beyond the cap fail. The peak counts the file's mapped pages too."""
-    resource.setrlimit(resource.RLIMIT_DATA, (int(MEMORY_CAP), int(MEMORY_CAP)))
+    resource.setrlimit(resource.RLIMIT_DATA, (int(cap), int(cap)))
     with counted_passes() as counts:
-        seconds = timer(partial(tune, y, np.load(file, mmap_mode="r")))()
+        seconds = timer(partial(tune, y, np.load(file, mmap_mode="r"), grid))()
     return seconds, _status_bytes("VmHWM"), counts
 
 
+def _from_file(n: int, p: int, dtype: type, grid: str, cap: float) -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        file = Path(folder, "x.npy")
+        y = dense_problem(n, p, file, dtype)[0]
+        seconds, peak, counts = in_new_process(_tune_file, y, file, grid, cap)
+        name = f"`fit_cv({grid!r})`, {n:,} × {p:,} {dtype.__name__} in a file of {file.stat().st_size / 1e9:.1f} GB"
+    row(name, duration(seconds), passes_text(counts), "", "", "")
+    memory_row("the whole process's peak", peak, cap)
+
+
 def on_disk() -> None:
-    for n, p, dtype in (1200, 865_918, np.float32), (20_000, 200_000, np.int8):
-        with tempfile.TemporaryDirectory() as folder:
-            file = Path(folder, "x.npy")
-            y = dense_problem(n, p, file, dtype)[0]
-            seconds, peak, counts = in_new_process(_tune_under_cap, y, file)
-            name = f"`fit_cv()`, {n:,} × {p:,} {dtype.__name__} in a file of {file.stat().st_size / 1e9:.1f} GB"
-        row(name, duration(seconds), passes_text(counts), "", "", "")
-        memory_row("the whole process's peak", peak, MEMORY_CAP)
+    _from_file(1200, 865_918, np.float32, "auto", cap=1e9)
+
+
+def genotypes() -> None:
+    """On many rows, the working set takes most of the memory."""
+    _from_file(20_000, 100_000, np.int8, "l1", cap=4e9)
 
 
 def cluster() -> None:
@@ -197,4 +203,4 @@ def cluster() -> None:
 if __name__ == "__main__":
     warnings.simplefilter("ignore", TuningWarning)
     tune(*dense_problem(100, 3000), copy=False)  # Compiles, which would use up a contestant's time.
-    run_sections(__doc__, [in_memory, sparse_matrix, on_disk, cluster])
+    run_sections(__doc__, [in_memory, sparse_matrix, on_disk, genotypes, cluster])

@@ -16,13 +16,14 @@ import numpy as np
 
 from mtclm_stats._typing import Floats, Ints
 from mtclm_stats.core.large_matrix import LargeMatrix
-from mtclm_stats.core.large_scaled import StreamedDesign, require_room
+from mtclm_stats.core.large_scaled import BYTES_PER_HELD_CELL, StreamedDesign, require_room
 from mtclm_stats.core.layout import Layout
 from mtclm_stats.core.likelihood import Likelihood
 from mtclm_stats.core.penalty import Strengths
 from mtclm_stats.core.problem import Problem, Solution
 from mtclm_stats.core.tile_sums import SUMMED_ROWS
 from mtclm_stats.kernels.arrays import BARRIER, L1
+from mtclm_stats.limits import memory_limit
 from mtclm_stats.solvers.path_solver import PathSolver, runs_of_one_kind
 from mtclm_stats.solvers.solver import announce_dense_solution
 from mtclm_stats.solvers.stages import Optimum, StagedSolver
@@ -30,7 +31,8 @@ from mtclm_stats.solvers.working_set import SparseParams, WarmStart
 
 _BATCH = 12  # Points. A chain's last few join the batch before them, which spares a pass.
 _SPARE_COLUMNS = 50, 1500  # Beside the solution's own: the fewest and the most,
-_SPARE_CELLS = 1_500_000  # and between those, as many as have so many cells.
+_SPARE_CELLS = 1_500_000  # and between those, as many as have so many cells,
+_SPARE_SHARE = 0.01  # or this share of the design's. A spare column that spares a pass has paid for itself.
 _NEAR = 0.8  # Of its penalty. A column with such a gradient may soon enter, so its rank is worth finding exactly.
 
 IsLast = Callable[[Problem, Solution], bool]  # Whether a chain should end at this fit.
@@ -173,7 +175,9 @@ class BatchedChain:
 
     @cached_property
     def _n_spare(self) -> int:
-        return int(np.clip(_SPARE_CELLS // self.fitter.problem.rows.size, *_SPARE_COLUMNS))
+        problem = self.fitter.problem
+        cells = max(_SPARE_CELLS, _SPARE_SHARE * problem.rows.size * problem.layout.n_columns)
+        return int(np.clip(min(cells, memory_limit() / BYTES_PER_HELD_CELL / 4) // problem.rows.size, *_SPARE_COLUMNS))
 
     def _required_columns(self, penalty: Strengths) -> Ints:
         """Those that a pass cannot judge one by one, and those that nothing holds at zero."""
@@ -227,7 +231,8 @@ class BatchedChain:
         # A working set that gained nothing grows, so every point is accepted in the end.
         self._tried = batch.columns[in_use] if accepted else batch.columns
         batch.ranks[self._tried] = -1.0
-        count = min(max(self._n_spare, self._tried.size), layout.n_columns)
+        count = self._tried.size if accepted else min(self._tried.size, 2 * int((batch.ranks >= 1.0).sum()))
+        count = min(max(count, self._n_spare), layout.n_columns)
         self._promising = np.union1d(np.argpartition(batch.ranks, -count)[-count:], batch.columns[in_use])
         entries = layout.entries_of_columns(batch.columns)
         found = []
