@@ -13,6 +13,7 @@ nav:
       - guide/tasks.md
       - guide/branches.md
       - guide/smooths.md
+      - guide/large.md
       - guide/inference.md
       - guide/designs.md
       - guide/clusters.md
@@ -31,6 +32,7 @@ nav:
       - reference/file-format.md
   - Evidence:
       - evidence/performance.md
+      - evidence/large.md
       - evidence/intervals.md
       - evidence/lists.md
       - evidence/scores.md

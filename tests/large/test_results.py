@@ -1,6 +1,7 @@
 """The results of a large design equal those of the dense one, and their size follows the list."""
 
 import json
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -76,6 +77,16 @@ def test_plots_name_the_selected_markers(plot):
         ax = getattr(large_model().fit(l1=0.07), plot)()
     shown = {text.get_text() for text in [*ax.texts, *ax.get_yticklabels()]}
     assert {"x4", "x34"} <= shown and "x2" not in shown
+
+
+def test_a_saved_fit_of_many_markers_still_opens_and_saves_again(tmp_path):
+    expected = json.loads(Path(__file__).with_name("format_3_expected.json").read_text())
+    res, markers = load(Path(__file__).with_name("format_3_markers.json")), np.ones((4, 50_000))
+    markers[:, expected["columns"]] = expected["values"]
+    res.save(tmp_path / "fit.json")
+    for fit in res, load(tmp_path / "fit.json"):
+        assert fit.selected_variables() == expected["selected"] and len(fit.coef) == 50_001
+        close(fit.predict([pd.DataFrame({"age": expected["age"]}), markers]), expected["prob"], 1e-12)
 
 
 def test_a_summary_and_a_file_do_not_grow_with_unused_columns(tmp_path):
