@@ -23,7 +23,7 @@ data : DataFrame, dict or [covariates, array]
     and all the array's columns follow its terms.
 copy : bool
     With False, an array in memory is read where it lies, and must not change while the model or its results are in
-    use. Arrays on disk and lazy ones are never copied.
+    use. Large arrays on disk or on Dask are never copied.
 exog_names : list of str, optional
     The names of an array's columns; by default x1, x2 and so on.
 healthy_level : label or list of labels, optional

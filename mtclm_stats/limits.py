@@ -35,7 +35,7 @@ def _control_group_limit() -> float:
 
 @cache
 def memory_limit() -> float:
-    """The bytes that this process may use. It counts what others use too, so that a call is refused always or never."""
+    """The bytes that this process may use. It ignores what is in use now, so that a call is refused always or never."""
     try:
         installed: float = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (AttributeError, ValueError, OSError):

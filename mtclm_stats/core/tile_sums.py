@@ -30,8 +30,15 @@ def _pieces(tile: Any) -> Iterator[tuple[slice, list[slice]]]:
 
 def has_gaps(tile: Any, rows: slice, columns: slice) -> Any:
     """The columns that may hold a NaN or an infinite value. A sum that overflows is a false alarm."""
+    ones = np.ones(tile.shape[0], np.result_type(tile.dtype, np.float32))
     with np.errstate(over="ignore", invalid="ignore"):
-        return ~np.isfinite(np.ones(tile.shape[0], np.result_type(tile.dtype, np.float32)) @ tile)
+        if sparse.issparse(tile) or (tile.dtype == ones.dtype and tile.itemsize in tile.strides):
+            return ~np.isfinite(ones @ tile)
+        sums = np.zeros(tile.shape[1])  # BLAS would take a copy of any other tile.
+        for band, runs in _pieces(tile):
+            for run in runs:
+                sums[run] += ones[band] @ tile[band, run]
+    return ~np.isfinite(sums)
 
 
 def _sparse_products(vectors: Floats, origin: Floats, tile: Any) -> Floats:
@@ -98,7 +105,7 @@ def _dense_moments(sets: Sequence[RowSet], tile: Any, out: Floats) -> None:
             for found, origin, moments in zip(in_band, origins, out):
                 if origin is not None:
                     sums = moments[MEAN:, run].copy()
-                    _kernels.add_rows(piece, *found, origin[run], sums)
+                    _kernels.add_to_moments(piece, *found, origin[run], sums)
                     moments[MEAN:, run] = sums
     for found, origin, moments in zip(sets, origins, out):
         if origin is not None:

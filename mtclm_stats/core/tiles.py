@@ -126,7 +126,7 @@ class TiledArray:
 
         `mapper` may take the slabs in threads.
         """
-        slabs = self._slabs(per_column)
+        slabs = self._slabs(per_column) if self.n_rows else []
         done = mapper(lambda columns: visit(columns, self._over_rows(work, combine, columns)), slabs)
         for _ in tracked_pass(done, len(slabs)):
             pass
@@ -154,7 +154,8 @@ class TiledArray:
         grown = np.empty((merged.size, self.n_rows), self.dtype)
         for place, row in zip(np.searchsorted(merged, kept[staying]).tolist(), staying.tolist()):
             grown[place] = values[row]
-        grown[np.searchsorted(merged, new)] = self._gather(new).T
+        if self.n_rows:
+            grown[np.searchsorted(merged, new)] = self._gather(new).T
         self._kept = merged, grown
         return merged, grown
 

@@ -22,6 +22,7 @@ _LARGE_CELLS = 20_000_000
 _LARGE_COLUMNS = 2_000
 _CELLS_PER_COLUMN = 400  # What a column costs the solvers even if it has fewer rows.
 _LARGE_SPARSE_CELLS = 5_000_000
+_LARGE_LAZY_CELLS = 1_000_000  # With a copy of fewer, the user may close the file or the cluster.
 
 
 def is_large(n_rows: int, n_columns: int) -> bool:
@@ -41,6 +42,14 @@ def _is_lazy(array: Any) -> bool:
     if isinstance(array, np.ndarray):
         return getattr(array, "filename", None) is not None
     return not sparse.issparse(array)
+
+
+def _stays_in_place(array: Any) -> bool:
+    """Whether a lone array is too large to be worth a dense copy in double precision."""
+    n_rows, n_columns = table_shape(array)
+    if sparse.issparse(array):
+        return n_rows * n_columns >= _LARGE_SPARSE_CELLS
+    return is_large(n_rows, n_columns) or (_is_lazy(array) and n_rows * n_columns >= _LARGE_LAZY_CELLS)
 
 
 def _is_anndata(data: Any) -> bool:
@@ -131,9 +140,9 @@ def _markers(array: Any, names: Any, copy: bool) -> Markers:
             f"The array must hold real numbers of one type, as rows by columns; got {type(array).__name__} of "
             f"{getattr(array, 'dtype', 'several types')}. Put other columns in the covariates: [covariates, array]."
         )
-    n_rows, n_columns = table_shape(array)
-    if not (n_rows and n_columns):
-        raise DataError(f"The array's shape is {array.shape}; it needs a known number of rows and columns above 0.")
+    n_columns = table_shape(array)[1]
+    if not n_columns:
+        raise DataError(f"The array's shape is {array.shape}; it needs some columns, and a known number of rows.")
     if n_columns > MAX_COLUMNS:
         raise DataError(f"The array has {n_columns:,} columns, and the limit is {MAX_COLUMNS:,}. Filter them first.")
     index = numbered_names(n_columns) if names is None else text_names(names, n_columns)
@@ -153,7 +162,7 @@ def _labelled(data: Any) -> tuple[Any, Any, pd.Index | None]:
     if _is_anndata(data):
         return data.X, data.var_names, data.obs_names
     if not has_names(data):
-        return data, None, None
+        return data.data if hasattr(data, "dims") else data, None, None  # xarray wraps one of the other kinds.
     frame = as_frame(data)
     dtypes = set(frame.dtypes)
     if all(isinstance(dtype, pd.SparseDtype) and dtype.fill_value == 0 for dtype in dtypes):
@@ -186,9 +195,7 @@ def split_off_array(data: Any, names: Any, *, copy: bool, always: bool = False) 
             raise DataError("In [covariates, array], the covariates must have named columns, as a DataFrame has.")
     elif _is_anndata(data) or (_is_numeric_array(data) and 0 not in data.shape):
         covariates, container = None, data
-        n_rows, n_columns = table_shape(data)
-        large = n_rows * n_columns >= _LARGE_SPARSE_CELLS if sparse.issparse(data) else is_large(n_rows, n_columns)
-        if not (always or large or _is_anndata(data) or _is_lazy(data)):
+        if not (always or _is_anndata(data) or _stays_in_place(_labelled(data)[0])):
             return None
     else:
         return None

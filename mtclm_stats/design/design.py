@@ -87,6 +87,7 @@ class Design:
     formulas: dict[str, str] = field(default_factory=dict)  # The tasks' own right sides.
     inputs: list[str] = field(default_factory=list)  # Without a formula: the columns of an array, in order.
     named: bool = True  # Whether those names are the user's own.
+    n_markers: int | None = None  # The last columns, if they came as one array.
 
     @property
     def n_tasks(self) -> int:
@@ -116,6 +117,12 @@ class Design:
         return PlainTerms.of(self.terms)
 
     @cached_property
+    def markers(self) -> list[str]:
+        """The columns of the array. Without one, all plain columns at the end."""
+        plain = self.split_terms.columns
+        return plain if self.n_markers is None else plain[len(plain) - self.n_markers :]
+
+    @cached_property
     def names(self) -> list[str]:
         terms = self.split_terms
         return [name for term in terms.leading for name in term.names] + terms.columns
@@ -139,18 +146,20 @@ class Design:
     def with_markers(self, names: list[str], sides: Bools) -> Design:
         """With more plain columns at its end, which these sides use."""
         terms = PlainTerms(self.split_terms.columns + names, self.split_terms.leading)
-        return replace(self, terms=terms, uses=np.vstack([self.uses, np.tile(sides, (len(names), 1))]))
+        uses = np.vstack([self.uses, np.tile(sides, (len(names), 1))])
+        return replace(self, terms=terms, uses=uses, n_markers=len(names))
 
     def _without_markers(self, count: int) -> Design:
         terms = PlainTerms(self.split_terms.columns[:-count], self.split_terms.leading)
-        return replace(self, terms=terms, uses=self.uses[:-count])
+        return replace(self, terms=terms, uses=self.uses[:-count], n_markers=None)
 
     def on_columns(self, columns: Ints) -> Design:
-        """Without some of the plain columns at its end. `columns` has all the others, in order."""
-        markers = self.split_terms.columns
-        n_front = len(self.uses) - len(markers)
-        terms = PlainTerms([markers[j - n_front] for j in columns[n_front:].tolist()], self.split_terms.leading)
-        return replace(self, terms=terms, uses=self.uses[columns])
+        """Without some of the markers. `columns` has all the others, in order."""
+        plain = self.split_terms.columns
+        n_front = len(self.uses) - len(plain)
+        terms = PlainTerms([plain[j - n_front] for j in columns[n_front:].tolist()], self.split_terms.leading)
+        n_markers = len(self.markers) - (len(self.uses) - columns.size)
+        return replace(self, terms=terms, uses=self.uses[columns], n_markers=n_markers)
 
     def columns_of_term(self, term: int) -> Ints:
         return np.arange(*np.searchsorted(self.term_of, [term, term + 1]))
@@ -277,6 +286,8 @@ class Design:
         frame, markers = table
         count = markers.array.n_columns
         expected = pd.Index(last[-count:], dtype=object)
+        if self.n_markers not in (None, count) and not (markers.named and self.named):
+            raise DataError(f"The array has {count:,} columns, but the model's had {self.n_markers:,}.")
         if count > len(last) or (not markers.named and expected.isin(frame.columns).any()):
             raise DataError(f"The array has {count:,} columns, which is more than the model's array had.")
         if markers.named and self.named and not markers.names.equals(expected):

@@ -124,6 +124,15 @@ def _require_markers_without_copy(table: SplitData | None, options: ModelOptions
         )
 
 
+def _refuse_named_markers(formula: Formula, covariates: pd.DataFrame, markers: Markers) -> None:
+    unknown = {atom.text for atom in formula.named_atoms() if atom.is_column} - set(covariates.columns)
+    if named := [name for name in sorted(unknown) if name in markers.names]:
+        raise FormulaError(
+            f"The formula names {listing(named)}, but the array's columns all enter as they are. To transform one or "
+            "give it an interaction, move it to the covariates."
+        )
+
+
 def from_formula(text: str, data: Any, environment: Mapping[str, Any], options: ModelOptions) -> Training:
     table = split_off_array(data, options.exog_names, copy=options.copy) if is_pair(data) else None
     if table is None:
@@ -157,6 +166,8 @@ def from_formula(text: str, data: Any, environment: Mapping[str, Any], options: 
         frame=frame,
         markers=None if table is None else table.markers,
     )
+    if is_pair(data) and given.markers is not None:
+        _refuse_named_markers(formula, frame, given.markers)
     training = _build(given, options)
     if formula.dotted:
         _warn_of_identifiers(training)

@@ -40,7 +40,7 @@ def _names_in(arguments: Iterable[Any]) -> list[str]:
 def columns_to_keep(description: Description, used: Ints, named: Iterable[Any] = ()) -> Ints:
     """All columns of a small design. Of a large one, all but the markers that are neither `used` nor `named`."""
     design = description.design
-    n_markers = len(design.split_terms.columns)
+    n_markers = len(design.markers)
     kept = np.ones(len(design.uses), dtype=bool)
     if not is_large(description.setup.n_rows, n_markers):
         return np.flatnonzero(kept)
@@ -127,7 +127,7 @@ def default_variables(fitted: Fitted) -> list[str]:
     design = fitted.description.design
     unlikely = set()
     if isinstance(fitted, PosteriorFit) and fitted.description.n_left_out:
-        unlikely = set(design.index[fitted.findings.inclusion.max(axis=1) < UNLIKELY]) & set(design.split_terms.columns)
+        unlikely = set(design.index[fitted.findings.inclusion.max(axis=1) < UNLIKELY]) & set(design.markers)
     return [name for name, role in design.roles.items() if role.terms and name not in unlikely]
 
 

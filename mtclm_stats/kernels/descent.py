@@ -11,7 +11,7 @@ from mtclm_stats.kernels.arrays import FUSED, GROUP, L1, MOST_SWEEPS, RIDGE, Com
 from mtclm_stats.kernels.compiler import helper, kernel
 from mtclm_stats.kernels.fusion import fused_pair, soft
 from mtclm_stats.kernels.prox import block_end, block_prox
-from mtclm_stats.kernels.sparse import add_row, row_dot, rows_dot
+from mtclm_stats.kernels.sparse import add_row, product_of_rows, row_dot
 from mtclm_stats.kernels.vectors import add_scaled, dot
 
 OVER_RELAXATION = 1.3  # Any factor below 2 still descends; this one saves about a third of the sweeps.
@@ -105,7 +105,7 @@ def descend(
             for b in range(v, end):
                 entry = 0.0
                 if sparse is not None:
-                    entry = rows_dot(sparse, a, b, fitted)
+                    entry = product_of_rows(sparse, a, b, fitted)
                 elif extent[a].start == extent[b].start:
                     if places is not None:
                         entry = root[a, places[b] - extent[b].start]

@@ -50,7 +50,7 @@ def standardise(block: Floats, share: Floats, flat: Bools, means: Floats, deviat
 
 
 @kernel
-def add_rows(tile: Floats, rows: Ints, weights: Floats, levels: Ints, origin: Floats, sums: Floats) -> None:
+def add_to_moments(tile: Floats, rows: Ints, weights: Floats, levels: Ints, origin: Floats, sums: Floats) -> None:
     """Add some rows to `sums`: Σ w d and Σ w d² for d = x − origin, then each level's lowest and highest value."""
     first, second = sums[0], sums[1]
     for k in range(rows.size):

@@ -51,7 +51,7 @@ def add_row(scale: float, matrix: CompressedRows, row: int, vector: Floats) -> N
 
 
 @kernel
-def rows_dot(matrix: CompressedRows, one: int, other: int, zeros: Floats) -> float:
+def product_of_rows(matrix: CompressedRows, one: int, other: int, zeros: Floats) -> float:
     """The product of two rows. `zeros` is scratch, and is left as it was."""
     if one == other:
         total = 0.0

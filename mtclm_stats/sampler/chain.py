@@ -213,8 +213,12 @@ def _writable(record: Arrays) -> Arrays:
 
 def _draw(trace: DrawBuffer, step: int) -> Draw:
     held = slice(trace.starts[step], trace.starts[step + 1])
-    parts = trace.entries[held], trace.values[held], trace.thresholds[step], trace.learnt[step]
-    return Draw(*(part.copy() for part in parts))
+    return Draw(
+        entries=trace.entries[held].copy(),
+        values=trace.values[held].copy(),
+        thresholds=trace.thresholds[step].copy(),
+        learnt=trace.learnt[step].copy(),
+    )
 
 
 def advance(data: SamplerData, prior: Prior, chain: Chain, steps: int, thin: int, keep: bool) -> Chain:
@@ -253,8 +257,9 @@ def start_chains(data: SamplerData, prior: Prior, generators: Iterable[np.random
     """
     chains = [start_chain(data, prior, rng) for rng in generators]
     if data.rivals.size:
+        data = data._replace(rivals=data.rivals[:, :_STRONGEST])
         strongest = np.zeros(data.candidates.size)
-        strongest[candidate_of_columns(data)[data.rivals[:, :_STRONGEST]]] = 1.0
+        strongest[candidate_of_columns(data)[data.rivals]] = 1.0
         for chain in chains:
             usual = chain.state.visit_chance
             chain.state = chain.state._replace(visit_chance=strongest)

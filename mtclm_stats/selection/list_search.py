@@ -180,9 +180,8 @@ class SelectionProcedure:
         penalised = problem.sample.factors > 0
         if (penalised & ~problem.scaled.constant.all(axis=1)).any():
             jobs = [(problem, mix, (self.seed, k)) for k, mix in enumerate(_STARTS)]
-            _, chosen = max(
-                run_jobs(_search, jobs, self.n_jobs, self.progress, "selection"), key=lambda found: found[0]
-            )
+            searches = run_jobs(_search, jobs, self.n_jobs, self.progress, "selection", problem.sample.x.is_large)
+            _, chosen = max(searches, key=lambda found: found[0])
             by_column = chosen[problem.column_groups]
             problem.layout.coef(held)[:, problem.structure.fitted_tasks] = ~by_column & penalised[:, None]
         return _estimate(problem, held)

@@ -30,9 +30,10 @@ from mtclm_stats.solvers.stages import Optimum, StagedSolver
 from mtclm_stats.solvers.working_set import SparseParams, WarmStart
 
 _BATCH = 12  # Points. A chain's last few join the batch before them, which spares a pass.
-_SPARE_COLUMNS = 50, 1500  # Beside the solution's own: the fewest and the most,
-_SPARE_CELLS = 1_500_000  # and between those, as many as have so many cells,
-_SPARE_SHARE = 0.01  # or this share of the design's. A spare column that spares a pass has paid for itself.
+# A working set has spare columns beside the solution's own, which save passes.
+_SPARE_COLUMNS = 50, 1500  # The fewest and the most.
+_SPARE_CELLS = 1_500_000  # Their size between those limits.
+_SPARE_SHARE = 0.01  # Their share of the design, if that is more.
 _NEAR = 0.8  # Of its penalty. A column with such a gradient may soon enter, so its rank is worth finding exactly.
 
 IsLast = Callable[[Problem, Solution], bool]  # Whether a chain should end at this fit.

@@ -121,7 +121,7 @@ class Solver:
         if dense.size > self._n_announced and not stays_sparse:
             announce_dense_solution(problem, dense.size, self.options.method)
             self._n_announced = dense.size
-            problem.scaled.columns(dense, slice(0))
+            problem.scaled.on_working_set(problem.layout.entries(dense, 0), dense.size)
 
     def _run(self, terms: PenaltyTerms, start: Floats, ratio: float) -> Solution:
         self._hold_dense_columns(terms)

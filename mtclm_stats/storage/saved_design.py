@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import re
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -30,18 +29,16 @@ _SPARE_COLUMNS = 1_000  # Of expressions that no term uses: offsets, constant fa
 
 
 def _write_terms(design: Design) -> dict[str, Any]:
-    """Many plain columns at the end take only their names, or their number if those are x1, x2 and so on."""
-    markers = design.split_terms.columns
+    """Many markers take only their names, or their number if those are x1, x2 and so on."""
+    markers = design.markers
     if len(markers) < _MANY_MARKERS:
         return {"inputs": design.inputs, "terms": [_write_term(term) for term in design.terms]}
-    count = int(markers[-1][1:]) if re.fullmatch(r"x[1-9][0-9]*", markers[-1]) else 0
-    is_numbered = _MANY_MARKERS <= count <= len(markers) and markers[-count:] == numbered_names(count).tolist()
-    markers = markers[-count:] if is_numbered else markers
+    is_numbered = markers[0] == "x1" and markers == numbered_names(len(markers)).tolist()
     ends_inputs = design.inputs[-len(markers) :] == markers
     return {
         "inputs": design.inputs[: -len(markers)] if ends_inputs else design.inputs,
         "terms": [_write_term(term) for term in design.terms[: -len(markers)]],
-        "markers": count if is_numbered else markers,
+        "markers": len(markers) if is_numbered else markers,
     }
 
 
@@ -182,6 +179,7 @@ def _read_design(saved: dict[str, Any], namespace: Mapping[str, Any], version: i
         formulas=formulas,
         inputs=inputs,
         named=saved["named"],
+        n_markers=len(markers) or None,
     )
     _check_agreement(design)
     return design

@@ -5,12 +5,12 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cache
 from itertools import islice
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from mtclm_stats._typing import Floats, Ints
 from mtclm_stats.core.matrix import DesignMatrix
@@ -171,14 +171,30 @@ def _from_list(splits: Iterable[Any], kept: Ints, n_given: int) -> list[Ints]:
     return parts if covers_used else _among_used(parts, kept)
 
 
+class _UnreadDesign:
+    """A large design as a splitter sees it. Few need more than its shape, so it is read only for those."""
+
+    def __init__(self, design: DesignMatrix) -> None:
+        self.shape = design.n_rows, design.n_columns
+        self._read = cache(design.to_array)
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __getitem__(self, key: Any) -> Any:
+        return self._read()[key]
+
+    def __array__(self, *_: Any, **__: Any) -> Any:
+        return self._read()
+
+
 def _from_splitter(
     splitter: Any, design: DesignMatrix, codes: Ints, groups: Ints | None, kept: Ints, n_given: int
 ) -> list[Ints]:
     """A splitter is shown the rows used. One that carries its own positions may mean the data as given."""
     if hasattr(splitter, "test_fold") and len(splitter.test_fold) not in (kept.size, n_given):
         raise ValueError(f"cv has {len(splitter.test_fold)} fold numbers, but the data have {n_given} rows.")
-    # Splitters seldom read more than its shape, and none should take a large design into memory.
-    x = sparse.csr_array((design.n_rows, design.n_columns)) if design.is_large else design.to_array()
+    x = _UnreadDesign(design) if design.is_large else design.to_array()
     try:
         if hasattr(splitter, "get_n_splits"):
             require_count("cv's number of splits", splitter.get_n_splits(x, codes, groups), 0, most_splits(kept.size))

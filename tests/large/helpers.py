@@ -21,6 +21,7 @@ _SMALL_BLOCKS = {
     "data.markers._LARGE_COLUMNS": 40,
     "data.markers._LARGE_CELLS": 0,
     "data.markers._LARGE_SPARSE_CELLS": 0,
+    "data.markers._LARGE_LAZY_CELLS": 0,
     "storage.saved_design._MANY_MARKERS": 40,
 }
 

@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
+import xarray
 from scipy import sparse
 
-from mtclm_stats import DataError, DataWarning, MtCLM
+from mtclm_stats import DataError, DataWarning, FormulaError, MtCLM
 from mtclm_stats.estimator import MtCLMClassifier
 from tests.helpers import close
 from tests.large.helpers import frame_of, small_blocks, study
@@ -172,7 +173,7 @@ def test_new_markers_in_another_order_or_number_are_refused():
     with pytest.raises(DataError, match="not in its order"):
         res.predict([COVARIATES, markers[NAMES[::-1]]])
     for array in X[:, 1:], np.hstack([X, X[:, :1]]):
-        with pytest.raises(DataError, match="column"):
+        with pytest.raises(DataError, match="columns, but the model.s had 70"):
             res.predict([COVARIATES, array])
 
 
@@ -183,3 +184,28 @@ def test_a_pickle_and_the_classifier_take_a_large_design(dense):
         close(model.fit(l1=0.04, fused=0.01).params, dense[0].params, 1e-6)
         for x in X.astype(np.int8), sparse.csr_array(X):
             close(MtCLMClassifier(l1=0.04).fit(x, Y).predict_proba(x), expected, 1e-6)
+
+
+def test_a_small_array_on_disk_is_copied(dense, tmp_path):
+    np.save(tmp_path / "x.npy", X)
+    x = np.load(tmp_path / "x.npy", mmap_mode="r+")
+    model = MtCLM(Y, x)
+    x *= -1
+    close(model.fit(l1=0.04, fused=0.01).params, dense[0].params, 1e-12)
+
+
+def test_an_xarray_in_memory_is_copied(dense):
+    x = xarray.DataArray(X.copy())
+    with small_blocks():
+        model = MtCLM(Y, x)
+        x *= -1
+        close(model.fit(l1=0.04, fused=0.01).params, dense[0].params, 1e-6)
+
+
+def test_new_rows_may_be_none_and_a_formula_cannot_name_a_marker():
+    data = COVARIATES.assign(y=Y)
+    assert MtCLM.from_formula("y ~ age", [data, X]).fit(l1=0.05).predict([data[:0], X[:0]]).shape == (0, 4)
+    with pytest.raises(FormulaError, match=r"'x1'.*move it to the covariates"):
+        MtCLM.from_formula("y ~ age * x1", [data, X])
+    with pytest.raises(DataError, match="No rows"):
+        MtCLM.from_formula("y ~ age", [data[:0], X[:0]])

@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import sparse
+from sklearn.model_selection import KFold
 
 from mtclm_stats import CLM, MtCLM, TreeCLM
 from tests.helpers import close
@@ -144,3 +145,34 @@ def test_results_do_not_depend_on_the_number_of_workers():
     with small_blocks():
         model = MtCLM(y, x.astype(np.float32))
         close(model.fit_cv(n_jobs=2).params, model.fit_cv().params, 0)
+
+
+def test_a_splitter_may_read_the_design():
+    class BySign:
+        def split(self, x, *_):
+            high = np.asarray(x)[:, 0] > 0
+            assert np.array_equal(high, x[:, 0] > 0) and len(x) == high.size
+            return [(np.flatnonzero(side), np.flatnonzero(~side)) for side in (high, ~high)]
+
+    y, _, x = study()
+    for cv in BySign(), KFold(3):
+        expected = MtCLM(y, x).fit_cv("l1", cv=cv).params
+        with small_blocks():
+            close(MtCLM(y, x).fit_cv("l1", cv=cv).params, expected, 1e-6)
+
+
+def test_workers_share_an_array_that_cannot_be_pickled():
+    y, _, x = study()
+
+    class OpenFile:
+        shape, dtype = x.shape, x.dtype
+
+        def __getitem__(self, key):
+            return x[key]
+
+        def __reduce__(self):
+            raise TypeError("An open file cannot be pickled.")
+
+    with small_blocks():
+        model = MtCLM(y, OpenFile())
+        close(model.fit_select(n_jobs=2).params, model.fit_select().params, 0)

@@ -99,3 +99,12 @@ def test_a_summary_and_a_file_do_not_grow_with_unused_columns(tmp_path):
     assert np.max(sizes) < 5000
     assert json.loads((tmp_path / "fit.json").read_text())["design"]["markers"] == 100_070
     pd.testing.assert_frame_equal(load(tmp_path / "fit.json").coef, res.coef)
+
+
+def test_covariates_are_shown_even_if_they_are_not_selected(tmp_path):
+    with small_blocks():
+        res = MtCLM.from_formula("y ~ site + age", [COVARIATES.assign(y=Y), X]).fit(l1=0.13)
+        res.save(tmp_path / "fit.json")
+        assert "age" not in res.selected_variables()
+        assert {"site", "age"} <= set(res.get_effects().summary_frame()["variable"])
+        assert str(load(tmp_path / "fit.json").summary()) == str(res.summary())

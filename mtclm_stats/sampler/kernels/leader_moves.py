@@ -80,11 +80,12 @@ def change_leader(
         one, other = rivals[rank], rivals[new_rank]
         _exchange(data, state, work, task, one, other)
         proposed = log_likelihood(data, work, state.thresholds, task, 1.0, 1.0)
-        if proposed - current + _log_chance(rank) - _log_chance(new_rank) > -rng.standard_exponential():
-            fill_slabs(work, state.learnt, prior, data.tasks.size)
-            gain = _log_prior(data, state, work, one, other)
+        if not proposed - current + _log_chance(rank) - _log_chance(new_rank) > -rng.standard_exponential():
+            _exchange(data, state, work, task, one, other)  # Back.
+            continue
+        fill_slabs(work, state.learnt, prior, data.tasks.size)
+        new_prior = _log_prior(data, state, work, one, other)
+        _exchange(data, state, work, task, one, other)  # Back, for the old prior.
+        if new_prior - _log_prior(data, state, work, one, other) >= -rng.standard_exponential():
             _exchange(data, state, work, task, one, other)
-            if gain - _log_prior(data, state, work, one, other) < -rng.standard_exponential():
-                continue
             rank, current = new_rank, proposed
-        _exchange(data, state, work, task, one, other)
