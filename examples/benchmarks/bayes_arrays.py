@@ -1,6 +1,6 @@
-"""fit_bayes on whole arrays: its mixing, its time beside fit_cv's, and one overwhelming marker.
+"""fit_bayes on whole arrays: its mixing, its time beside fit_cv's, one overwhelming marker, and effects' sizes.
 
-OPENBLAS_NUM_THREADS=1 python examples/benchmarks/bayes_arrays.py [arrays] [columns] [marker]
+OPENBLAS_NUM_THREADS=1 python examples/benchmarks/bayes_arrays.py [arrays] [columns] [marker] [sizes]
 
 The arrays come from R's ALL and bladderbatch (Debian: r-bioc-all r-bioc-bladderbatch).
 """
@@ -88,8 +88,24 @@ def marker(first_seed: int = FIRST_SEED) -> None:
         report(f"one marker among {name} columns", runs)
 
 
+def sizes() -> None:
+    """Among 10,000 normal columns, x1 and x2 have a coefficient of 1.5 in both tasks."""
+    for n in 80, 300:
+        found = []
+        for seed in range(FIRST_SEED, FIRST_SEED + RUNS):
+            rng = np.random.default_rng(seed)
+            x = rng.normal(size=(n, 10_000))
+            onset, grade = 1.5 * (x[:, 0] + x[:, 1]) + rng.logistic(size=(2, n))
+            post = MtCLM((onset > 0) * (1 + np.digitize(grade, [0.5, 2.5])), x).fit_bayes()
+            listed = [f"screening.{name}" for name in post.selected_variables("screening") if name in ("x1", "x2")]
+            noted = "nearly separate" in " ".join(post._fitted.findings.notes)
+            for name, (low, high) in post.conf_int().loc[listed].iterrows():
+                found.append({"mean": post.params[name], "covers": low <= 1.5 <= high, "noted": noted})
+        print(f"listed screening effects in {n} rows", pd.DataFrame(found).astype(float).describe().round(2), sep="\n")
+
+
 if __name__ == "__main__":
-    sections = {section.__name__: section for section in (arrays, columns, marker)}
+    sections = {section.__name__: section for section in (arrays, columns, marker, sizes)}
     if not set(sys.argv[1:]) <= set(sections):
         sys.exit(__doc__)
     warnings.simplefilter("ignore", MtCLMWarning)

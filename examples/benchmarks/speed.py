@@ -78,7 +78,7 @@ def default_tuning() -> None:
     for name, (y, x) in _problems().items():
         with r_peer("plain_cv", y, x) as (glmnet, _):
             theirs, ours = race(12, glmnet, timer(partial(_tune, y, x)), seconds=2)
-        compare(f"`fit_cv()`, {name}", ours, "cv.glmnet", theirs, 1)
+        compare(f"`fit_cv()`, {name}", ours, "cv.glmnet", theirs, 0.8)
 
 
 def workers() -> None:
@@ -95,7 +95,7 @@ def adelie() -> None:
         with adelie_peer("default", y, x) as (default, loose), adelie_peer("tight", y, x) as (tight, close):
             ours, *times = race(100, timer(partial(path, y, x)), default, tight, seconds=2)
         work = f"path {n:,} × {p:,}, L1 (kkt {path(y, x):.0e})"
-        compare(work, ours, f"adelie (kkt {loose:.0e})", times[0], 1)
+        compare(work, ours, f"adelie (kkt {loose:.0e})", times[0], 0.8)
         compare(work, ours, f"adelie, tighter (kkt {close:.0e})", times[1])
 
 

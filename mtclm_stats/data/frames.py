@@ -93,7 +93,10 @@ def has_names(data: Any) -> bool:
 def as_frame(data: Any) -> pd.DataFrame:
     """Named columns as a frame with text names. A Series or a dict of scalars is one row."""
     if not has_names(data):
-        raise DataError(f"The data must have named columns, such as a DataFrame or a dict; got {type(data).__name__}.")
+        raise DataError(
+            f"The data must have named columns, such as a DataFrame or a dict; got {type(data).__name__}. An array "
+            "of rows by columns, or an AnnData object, can stand beside a frame: [covariates, array]."
+        )
     if isinstance(data, pd.DataFrame):
         frame = data.copy(deep=False)
     elif isinstance(data, pd.Series):

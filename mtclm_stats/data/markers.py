@@ -33,8 +33,8 @@ def is_large(n_rows: int, n_columns: int) -> bool:
 def _is_numeric_array(data: Any) -> bool:
     dtype = getattr(data, "dtype", None)
     is_numeric = isinstance(dtype, np.dtype) and dtype.kind in "fiub" and dtype.itemsize <= 8
-    is_special = isinstance(data, np.ndarray) and type(data) not in (np.ndarray, np.memmap)  # Such as a masked one.
-    return is_numeric and not is_special and len(getattr(data, "shape", ())) == 2
+    has_more = isinstance(data, np.ma.MaskedArray) or hasattr(data, "design_info")  # A mask, or patsy's names.
+    return is_numeric and not has_more and len(getattr(data, "shape", ())) == 2
 
 
 def _is_lazy(array: Any) -> bool:
@@ -125,7 +125,7 @@ def _readable(array: Any, copy: bool) -> Any:
     if not sparse.issparse(array):
         if copy:
             require_memory(2 * array.nbytes, "The array and the model's copy of it take", "Give copy=False.")
-        return np.array(array, order="K") if copy else array
+        return np.array(array, order="K") if copy else np.asarray(array)
     if copy or array.format not in ("csr", "csc") or not array.has_canonical_format:
         array = sparse.csc_array(array.tocsc(copy=True))
         array.sum_duplicates()
@@ -135,6 +135,8 @@ def _readable(array: Any, copy: bool) -> Any:
 
 
 def _markers(array: Any, names: Any, copy: bool) -> Markers:
+    if isinstance(array, np.ma.MaskedArray):
+        raise DataError("The array has a mask. Impute the masked values, or give array.astype('f4').filled(np.nan).")
     if not _is_numeric_array(array):
         raise DataError(
             f"The array must hold real numbers of one type, as rows by columns; got {type(array).__name__} of "
@@ -162,7 +164,8 @@ def _labelled(data: Any) -> tuple[Any, Any, pd.Index | None]:
     if _is_anndata(data):
         return data.X, data.var_names, data.obs_names
     if not has_names(data):
-        return data.data if hasattr(data, "dims") else data, None, None  # xarray wraps one of the other kinds.
+        is_xarray = hasattr(data, "dims") and hasattr(data, "coords")  # It wraps one of the other kinds.
+        return data.data if is_xarray else data, None, None
     frame = as_frame(data)
     dtypes = set(frame.dtypes)
     if all(isinstance(dtype, pd.SparseDtype) and dtype.fill_value == 0 for dtype in dtypes):
@@ -209,7 +212,12 @@ def split_off_array(data: Any, names: Any, *, copy: bool, always: bool = False) 
     if len(frame) != markers.array.n_rows:
         raise DataError(f"The covariates have {len(frame):,} rows, but the array has {markers.array.n_rows:,}.")
     if labels is not None and isinstance(covariates, pd.DataFrame) and not labels.equals(frame.index):
-        raise DataError("The covariates and the markers have different row labels. Put them in the same order.")
+        row = int((labels.to_numpy(object) != frame.index.to_numpy(object)).argmax())
+        ours, theirs = (index[[row]].tolist()[0] for index in (frame.index, labels))
+        raise DataError(
+            f"The covariates and the markers have different row labels: {ours!r} and {theirs!r} in row {row}. Give "
+            "them the same labels, in the same order."
+        )
     frame.index = frame.index if labels is None else labels
     return SplitData(frame, markers)
 

@@ -368,6 +368,8 @@ class Design:
             return
         essential = [name for name in lacking if absent[name][0]]
         hint = suggestion((essential or lacking)[0], present - self.roles.keys())
+        if essential and self.n_markers and not hint:
+            hint = " Give new rows as the training rows were, such as [covariates, array] with all the markers."
         if essential:
             raise DataError(f"The data lack the column {listing(essential)}, which the model needs.{hint}")
         warn(f"The data lack the column {listing(lacking)}, so whatever depends on it is missing.{hint}", DataWarning)

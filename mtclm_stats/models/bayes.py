@@ -17,9 +17,9 @@ from mtclm_stats.fitted.shapes import any_used
 from mtclm_stats.fitted.source import Recipe, Source
 from mtclm_stats.fitted.study_options import intercept_clusters, with_clusters
 from mtclm_stats.sampler.credible_sets import SetRule, find_sets
-from mtclm_stats.sampler.draws import MAX_DRAWS, MIN_DRAWS, Draws, Mixing
+from mtclm_stats.sampler.draws import MAX_DRAWS, MIN_DRAWS, Draws, Mixing, probed_predictors
 from mtclm_stats.sampler.kernels.state import SamplerData
-from mtclm_stats.sampler.run import DEFAULT_DRAWS, SamplerOptions, sample
+from mtclm_stats.sampler.run import DEFAULT_DRAWS, SamplerOptions, is_wide, sample
 from mtclm_stats.sampler.target import (
     candidate_of_columns,
     common_factors,
@@ -33,6 +33,7 @@ from mtclm_stats.tuning.folds import generator
 _MAX_INDIVIDUALS = 10_000_000  # A row of weight w costs as much as w rows.
 _MAX_TERM_COLUMNS = 200  # A term's draw is cubic in its columns.
 _MAX_OFFSET = 1e4
+_SEPARATING_SD = 5.0  # Of a linear predictor between rows. It then has 88% of the latent outcome's variance.
 
 
 def read_settings(
@@ -105,6 +106,17 @@ def _mixing_notes(mixing: Mixing, settings: SamplerOptions) -> list[str]:
     ]
 
 
+def _separation_notes(data: SamplerData, draws: Draws) -> list[str]:
+    """Among very many columns, a list can explain the noise too, and every coefficient then grows."""
+    spreads = (np.median(probed_predictors(data, draws, task).std(axis=1)) for task in range(data.tasks.size))
+    if not is_wide(data) or max(spreads) < _SEPARATING_SD:
+        return []
+    return [
+        "Most draws nearly separate the levels, as so many columns can in so few rows. The prior then sets the "
+        "effects' sizes, and they may be several times too large, intervals included. Estimate them on new rows."
+    ]
+
+
 def _join_lines_and_curves(
     description: Description, draws: Draws, candidates: Ints, inclusion: Floats, in_both: Floats
 ) -> None:
@@ -154,6 +166,6 @@ def fit_posterior(model: Any, settings: SamplerOptions) -> PosteriorFit:
         sets=find_sets(data, draws, inclusion, SetRule()),
         mixing=run.mixing,
         expected_size=expected_size,
-        notes=notes,
+        notes=notes + _separation_notes(data, run.draws),
     )
     return PosteriorFit(description, draws, findings, source)

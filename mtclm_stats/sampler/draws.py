@@ -202,11 +202,16 @@ def _split_variance_ratio(series: Floats) -> Floats:
         return np.asarray(means.var(axis=0) / within)
 
 
-def _worst_predictor(data: SamplerData, draws: Draws, task: int) -> Floats:
+def probed_predictors(data: SamplerData, draws: Draws, task: int) -> Floats:
+    """Draws by some of a task's rows: its centred linear predictor."""
     first, end = data.tasks[task]["first_row"], data.tasks[task]["end_row"]
     rows = np.unique(np.linspace(first, end - 1, min(_PROBED_ROWS, _PROBED_CELLS // len(draws))).astype(np.int64))
     used = np.unique(draws.slopes[task].indices)
-    series = draws.by_chain(draws.slopes[task][:, used] @ (data.xt[np.ix_(used, rows)] - data.center[task, used, None]))
+    return np.asarray(draws.slopes[task][:, used] @ (data.xt[np.ix_(used, rows)] - data.center[task, used, None]))
+
+
+def _worst_predictor(data: SamplerData, draws: Draws, task: int) -> Floats:
+    series = draws.by_chain(probed_predictors(data, draws, task))
     worst = np.argsort(-_split_variance_ratio(_comparable(series)), kind="stable")[:_RANKED_ROWS]
     r_hat, bulk, tail = chain_statistics(series[:, :, worst]).T
     return np.array([np.fmax.reduce(r_hat), np.fmin.reduce(bulk), np.fmin.reduce(tail)])

@@ -58,6 +58,10 @@ class _Batch(NamedTuple):
     then_plan: bool
 
 
+def is_wide(data: SamplerData) -> bool:
+    return bool(data.candidates.size >= _WIDE * data.weights.sum())
+
+
 def _batches(data: SamplerData, steps: int, thin: int, *, keep: bool) -> list[_Batch]:
     """Cut a stage into short pieces. The draws do not depend on where the cuts fall."""
     visited = min(len(data.xt), _MOST_FULLY_VISITED) + len(data.xt) / 16  # Roughly.
@@ -88,7 +92,7 @@ def sample(data: SamplerData, prior: Prior, settings: SamplerOptions) -> Sampler
     """Warm up and draw. While the chains disagree, double their length and keep every other draw."""
     from joblib import parallel_config
 
-    if data.candidates.size >= _WIDE * data.weights.sum():
+    if is_wide(data):
         data = data._replace(rivals=strongest_columns(data, _RIVALS))
     seeds = np.random.default_rng(settings.seed).spawn(settings.chains)
     chains = start_chains(data, prior, seeds)

@@ -35,6 +35,10 @@ def in_zarr(x, folder):
     return zarr.create_array(folder / "x.zarr", data=x, chunks=(75, 35))
 
 
+class View(np.ndarray):
+    """As the `X` of a sliced AnnData object is."""
+
+
 def on_dask(x, _):
     import dask.array as da
 
@@ -49,6 +53,7 @@ CONTAINERS = {
     "float64": lambda x, _: x,
     "float32 by columns": lambda x, _: np.asfortranarray(x, dtype=np.float32),
     "float16": lambda x, _: x.astype(np.float16),
+    "subclass": lambda x, _: x.view(View),
     "big-endian": lambda x, _: x.astype(">f4"),
     "strided": lambda x, _: np.repeat(x[::-1], 2, axis=1)[::-1, ::2],
     "frame": lambda x, _: pd.DataFrame(x, columns=NAMES, dtype=np.float32),
@@ -209,3 +214,13 @@ def test_new_rows_may_be_none_and_a_formula_cannot_name_a_marker():
         MtCLM.from_formula("y ~ age * x1", [data, X])
     with pytest.raises(DataError, match="No rows"):
         MtCLM.from_formula("y ~ age", [data[:0], X[:0]])
+
+
+def test_likely_first_mistakes_name_the_remedy():
+    res = MtCLM(Y, [COVARIATES, X]).fit(l1=0.05)
+    with pytest.raises(DataError, match=r"\[covariates, array\] with all the markers"):
+        res.predict(COVARIATES)
+    with pytest.raises(DataError, match="has a mask"):
+        MtCLM(Y, [COVARIATES, np.ma.masked_equal(X, 0)])
+    with pytest.raises(DataError, match="labels: 0 and '0' in row 0"):
+        MtCLM(Y, [COVARIATES, pd.DataFrame(X, COVARIATES.index.astype(str), NAMES)])

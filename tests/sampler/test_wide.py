@@ -55,3 +55,11 @@ def test_one_overwhelming_marker_gives_confident_predictions():
     post = MtCLM(y[:24], x[:24]).fit_bayes()
     assert post.converged and post.selected_variables() == ["x8"]
     assert post.evaluate(x[24:], y[24:])["log_loss"] < 0.1
+    assert "nearly separate" in str(post.summary())
+
+
+def test_a_modest_marker_gets_no_note_on_separation():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(120, 1200))
+    post = MtCLM(np.digitize(1.5 * x[:, 0] + rng.logistic(size=120), [-1, 1]), x).fit_bayes(expected_size=2)
+    assert "nearly separate" not in str(post.summary())
