@@ -145,7 +145,7 @@ class TiledArray:
     def keep(self, columns: Ints) -> tuple[Ints, Any]:
         """Have these columns at hand. Returns all that are, sorted, and their values as columns by rows."""
         kept, values = self._kept
-        new = np.setdiff1d(columns, kept)
+        new = np.unique(columns[~np.isin(columns, kept)])
         if not new.size:
             return kept, values
         is_full = (kept.size + new.size) * self.n_rows * self.dtype.itemsize > _KEPT_BYTES

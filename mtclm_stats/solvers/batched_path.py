@@ -128,11 +128,11 @@ class _Batch:
         # Columns without a penalty or with extreme values give anything here. They are in every working set.
         with np.errstate(all="ignore"):
             unit = whole.sample.factors[columns] * whole.penalty_unit(columns) * design.scale[columns]
-            factors = np.where(design.constant[columns].T, 0.0, 1.0 / unit)
+            factors = np.where(np.ascontiguousarray(design.constant[columns].T), 0.0, 1.0 / unit)
             inverse = (1.0 / self._bounds(columns).clip(min=1e-30)).astype(products.dtype)
             shares = np.abs(products)
             shares *= inverse
-            shares *= factors.astype(products.dtype, order="C")
+            shares *= factors.astype(products.dtype)
             shares = shares.max(axis=1)
             size = np.hypot(design.spread[columns], design.center[columns] - origin[columns])
             doubt = ((self._rounding * inverse).max(axis=0) * factors).max(axis=0) * size
@@ -140,7 +140,8 @@ class _Batch:
             suspects[:, inside] = False
             ranks = np.nan_to_num(shares[-1])
             for k, fit in enumerate(self.fits):
-                if fit.penalty.fused or fit.penalty.group:  # Then a column may stay at zero beyond those bounds.
+                # With these penalties, a column may stay at zero beyond those bounds.
+                if (fit.penalty.fused or fit.penalty.group) and suspects[k].any():
                     at = np.flatnonzero(suspects[k] & (doubt < 0.5) & np.isfinite(shares[k]))
                     suspects[k, at] = self._moves(k, columns.start + at, products[k][:, at] / (1.0 - doubt[at])) > 0
             if self.fits[-1].penalty.fused or self.fits[-1].penalty.group:
