@@ -33,7 +33,7 @@ from mtclm_stats.tuning.folds import generator
 _MAX_INDIVIDUALS = 10_000_000  # A row of weight w costs as much as w rows.
 _MAX_TERM_COLUMNS = 200  # A term's draw is cubic in its columns.
 _MAX_OFFSET = 1e4
-_SEPARATING_SD = 5.0  # Of a linear predictor between rows. It then has 88% of the latent outcome's variance.
+_SEPARATING_SD = 4.0  # Of a linear predictor between rows. It then has 83% of the latent outcome's variance.
 
 
 def read_settings(
