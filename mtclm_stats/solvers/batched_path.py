@@ -45,7 +45,7 @@ def takes_batches(fitter: StagedSolver) -> bool:
     return x.is_large and not x.is_sparse and not fitter.stages.concave and fitter.solver.options.method != "cvxpy"
 
 
-class Start(NamedTuple):
+class ChainStart(NamedTuple):
     """Where a chain may go on from."""
 
     strengths: tuple[float, ...]
@@ -59,7 +59,7 @@ class NarrowFit(NamedTuple):
     problem: Problem
     columns: Ints
     optimum: Optimum
-    start: Start
+    start: ChainStart
 
     def widened(self, fitter: StagedSolver) -> Optimum:
         """The same fit of the whole problem."""
@@ -84,7 +84,7 @@ class NarrowFit(NamedTuple):
         return fit._replace(solution=solution, last_terms=last_terms, first_stage=first_stage)
 
 
-class _Batch:
+class _SolvedBatch:
     """Some points' fits on a working set, and what a pass finds out about them.
 
     Attributes
@@ -164,7 +164,11 @@ class BatchedChain:
     """One chain of penalties on one problem. `advance` moves it."""
 
     def __init__(
-        self, fitter: StagedSolver, points: list[Strengths], start: Start | None = None, is_last: IsLast | None = None
+        self,
+        fitter: StagedSolver,
+        points: list[Strengths],
+        start: ChainStart | None = None,
+        is_last: IsLast | None = None,
     ) -> None:
         self.fitter, self._points, self._start, self._is_last = fitter, points, start, is_last
         self._tried = np.empty(0, dtype=np.int64)  # Columns that the next working set must have again.
@@ -205,7 +209,7 @@ class BatchedChain:
         first = np.arange(n_columns if n_columns <= self._n_spare else 1)  # A problem needs some column.
         return np.unique(np.concatenate([first, self._required[kinds], self._tried, self._promising]))
 
-    def solve(self, columns: Ints) -> _Batch:
+    def solve(self, columns: Ints) -> _SolvedBatch:
         whole = self.fitter.problem
         require_room(whole.rows.size, columns.size)
         fitter = self.fitter.on_columns(columns)
@@ -221,11 +225,11 @@ class BatchedChain:
             fits.append(fit)
             if self._is_last is not None and self._is_last(fitter.problem, fit.solution):
                 break
-        batch = _Batch(self.fitter, fitter.problem, columns, fits)
+        batch = _SolvedBatch(self.fitter, fitter.problem, columns, fits)
         fitter.problem.scaled.release()
         return batch
 
-    def conclude(self, batch: _Batch) -> list[NarrowFit]:
+    def conclude(self, batch: _SolvedBatch) -> list[NarrowFit]:
         """Accept the fits up to the first that the pass found wanting."""
         layout, problem = self.fitter.problem.layout, batch.problem
         accepted = batch.fits[: int(np.append(batch.is_violated, True).argmax())]
@@ -241,7 +245,7 @@ class BatchedChain:
         for fit in accepted:
             used = np.flatnonzero(fit.first_params)
             params = SparseParams(layout.size, entries[used], fit.first_params[used])
-            self._start = Start(fit.penalty.values, params, self._promising)
+            self._start = ChainStart(fit.penalty.values, params, self._promising)
             found.append(NarrowFit(problem, batch.columns, fit, self._start))
         ends = accepted and self._is_last is not None and self._is_last(problem, accepted[-1].solution)
         self._points = [] if ends else self._points[len(accepted) :]
@@ -271,7 +275,7 @@ def advance(chains: Sequence[BatchedChain], mapper: Callable[..., Any] = map) ->
 
 
 def follow_in_batches(
-    fitter: StagedSolver, points: list[Strengths], is_last: IsLast | None = None, start: Start | None = None
+    fitter: StagedSolver, points: list[Strengths], is_last: IsLast | None = None, start: ChainStart | None = None
 ) -> Iterator[NarrowFit]:
     chain = BatchedChain(fitter, points, start, is_last)
     while not chain.is_done:

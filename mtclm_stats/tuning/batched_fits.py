@@ -9,7 +9,7 @@ from mtclm_stats.core.large_scaled import StreamedDesign, measure_columns
 from mtclm_stats.core.memory import require_memory
 from mtclm_stats.core.problem import Problem
 from mtclm_stats.parallel import WorkerPool
-from mtclm_stats.solvers.batched_path import BatchedChain, NarrowFit, Start, advance, takes_batches
+from mtclm_stats.solvers.batched_path import BatchedChain, ChainStart, NarrowFit, advance, takes_batches
 from mtclm_stats.solvers.stages import StagedSolver
 from mtclm_stats.tuning.fold_scores import FoldScorer
 from mtclm_stats.tuning.grid_fits import FoldFitter, FullDataFitter, GridFits, GridPoint, fold_points, full_data_point
@@ -37,7 +37,7 @@ class BatchedFits:
             StagedSolver(of_fold, fold.plan.options, plan.stages) for of_fold, fold in zip(problems, folds)
         ]
         self._points: list[dict[int, GridPoint]] = [{} for _ in self._fitters]
-        self._starts: list[dict[int, Start]] = [{} for _ in self._fitters]
+        self._starts: list[dict[int, ChainStart]] = [{} for _ in self._fitters]
 
     def _chain(self, fitter: int, segment: Segment) -> BatchedChain:
         return BatchedChain(

@@ -17,7 +17,7 @@ import numpy as np
 from mtclm_stats._typing import Bools, Floats
 from mtclm_stats.core.problem import Problem
 from mtclm_stats.parallel import one_blas_thread
-from mtclm_stats.solvers.batched_path import Start, follow_in_batches, takes_batches
+from mtclm_stats.solvers.batched_path import ChainStart, follow_in_batches, takes_batches
 from mtclm_stats.solvers.options import FIT_TOL
 from mtclm_stats.solvers.path_solver import PathSolver
 from mtclm_stats.solvers.stages import Optimum, StagedSolver
@@ -192,7 +192,7 @@ def fit_choice(problem: Problem, plan: PathOptions, choice: Choice) -> Optimum:
     penalty = choice.grid.points[choice.chosen]
     if takes_batches(fitter):
         used = np.flatnonzero(problem.layout.coef(choice.start).any(axis=1))
-        start = Start(penalty.values, SparseParams.of(choice.start), used)
+        start = ChainStart(penalty.values, SparseParams.of(choice.start), used)
         (narrow,) = follow_in_batches(fitter, [penalty], start=start)
         return narrow.widened(fitter)
     if options.method != "newton":
