@@ -160,6 +160,10 @@ class _SolvedBatch:
         return np.abs(layout.coef(step).T, order="C").max(axis=0) / np.abs(gradient, order="C").max(axis=0)
 
 
+def _are_one_mix(one: tuple[float, ...], other: tuple[float, ...]) -> bool:
+    return np.allclose(np.multiply(one, sum(other)), np.multiply(other, sum(one)), atol=0.0)
+
+
 class BatchedChain:
     """One chain of penalties on one problem. `advance` moves it."""
 
@@ -174,6 +178,9 @@ class BatchedChain:
         self._tried = np.empty(0, dtype=np.int64)  # Columns that the next working set must have again.
         self._promising = np.empty(0, dtype=np.int64) if start is None else start.promising
         self._required: dict[tuple[bool, ...], Ints] = {}
+        # Ranks from another mix of penalties would fail most of a batch. So the first pass only renews them, at the
+        # batch's last point.
+        self._needs_ranks = start is not None and bool(points) and not _are_one_mix(start.strengths, points[0].values)
 
     @property
     def is_done(self) -> bool:
@@ -220,24 +227,29 @@ class BatchedChain:
         if columns.size < whole.layout.n_columns:  # Until a pass has ranked the columns, more points would be wasted.
             size = len(points) if len(points) <= 1.25 * _BATCH else _BATCH
             points = points[: size if self._promising.size else 1]
+        self._needs_ranks &= len(points) > 2 and columns.size < whole.layout.n_columns
+        if self._needs_ranks:
+            points = points[(len(points) - 1) % 2 :: 2]  # Long steps to the last one.
         fits = []
         for fit in PathSolver(fitter).follow(points, warm_starts, np.inf if self._is_last else 0.0):
             fits.append(fit)
             if self._is_last is not None and self._is_last(fitter.problem, fit.solution):
                 break
-        batch = _SolvedBatch(self.fitter, fitter.problem, columns, fits)
+        batch = _SolvedBatch(self.fitter, fitter.problem, columns, fits[-1:] if self._needs_ranks else fits)
         fitter.problem.scaled.release()
         return batch
 
     def conclude(self, batch: _SolvedBatch) -> list[NarrowFit]:
         """Accept the fits up to the first that the pass found wanting."""
         layout, problem = self.fitter.problem.layout, batch.problem
-        accepted = batch.fits[: int(np.append(batch.is_violated, True).argmax())]
+        accepted = [] if self._needs_ranks else batch.fits[: int(np.append(batch.is_violated, True).argmax())]
+        is_stuck = not (accepted or self._needs_ranks)
+        self._needs_ranks = False
         in_use = np.any([problem.layout.coef(fit.first_params).any(axis=1) for fit in batch.fits], axis=0)
         # A working set that gained nothing grows, so every point is accepted in the end.
-        self._tried = batch.columns[in_use] if accepted else batch.columns
+        self._tried = batch.columns if is_stuck else batch.columns[in_use]
         batch.ranks[self._tried] = -1.0
-        count = self._tried.size if accepted else min(self._tried.size, 2 * int((batch.ranks >= 1.0).sum()))
+        count = min(self._tried.size, 2 * int((batch.ranks >= 1.0).sum())) if is_stuck else self._tried.size
         count = min(max(count, self._n_spare), layout.n_columns)
         self._promising = np.union1d(np.argpartition(batch.ranks, -count)[-count:], batch.columns[in_use])
         entries = layout.entries_of_columns(batch.columns)
