@@ -21,7 +21,9 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
+from llvmlite.binding import Linkage
 from numba.core import event
+from numba.core.compiler import Compiler
 
 from mtclm_stats.console import deferred_interrupts, note_compilation
 
@@ -145,6 +147,30 @@ class _BetweenPasses(event.Listener):
         """The next start is soon enough."""
 
 
+class _WithOwnCallees(Compiler):
+    """Makes a kernel call its own copies of the functions that it uses.
+
+    numba lets any loaded copy of the same name stand in, and the names depend on what a process compiled before. Copies
+    may order a sum differently, so two processes that filled the cache together would disagree in the last digits.
+    """
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        library = self.state.targetctx.codegen().create_library(_PACKAGE)
+        with suppress(AttributeError):  # A numba that links otherwise.
+            library.enable_object_caching()
+            library._finalize_final_module = partial(self._hide_callees, library, library._finalize_final_module)
+            self.state.library = library
+
+    @staticmethod
+    def _hide_callees(library: Any, finalize: Callable[[], None]) -> None:
+        for name in [function.name for function in library.get_defined_functions()]:
+            function = library.get_function(name)
+            if function.linkage == Linkage.linkonce_odr:
+                function.linkage = Linkage.internal
+        finalize()
+
+
 def _compile_safely(compile_kernel: Callable[[Any], Any], signature: Any) -> Any:
     with deferred_interrupts() as deliver, event.install_listener("numba:run_pass", _BetweenPasses(deliver)):
         return compile_kernel(signature)
@@ -152,7 +178,7 @@ def _compile_safely(compile_kernel: Callable[[Any], Any], signature: Any) -> Any
 
 def kernel(function: F) -> F:
     """Compile a function that Python calls."""
-    compiled = numba.njit(fastmath=_REORDER, **_COMMON)(function)
+    compiled = numba.njit(fastmath=_REORDER, pipeline_class=_WithOwnCallees, **_COMMON)(function)
     if numba.config.DISABLE_JIT:
         return compiled
     compiled.compile = partial(_compile_safely, compiled.compile)  # Its first call with new types comes here.

@@ -85,6 +85,20 @@ def test_without_the_compiler(package):
     assert package.run(NUMBA_DISABLE_JIT="1") == "123 fresh" and not package.cache.exists()
 
 
+def test_a_cached_kernel_calls_its_own_callees_and_not_a_loaded_namesake(package):
+    # Recursion keeps the helper from being inlined, and `numbering` gives both versions of it one symbol.
+    recursive = "{} * x if x < 5 else scale(x - 1) * scale(x - 2)"
+    numbering = "import itertools, numba; numba.core.bytecode.FunctionIdentity._unique_ids = itertools.repeat(1)"
+    package.edit("core/kernels/inner.py", "3 * x", recursive.format(3))
+    assert package.run(after=f"{numbering}\nprint(total(5))").splitlines() == ["228", "123 fresh"]
+    namesake = (
+        f"{numbering}\nfrom tiny.core.kernels import inner\n"
+        f"exec('@helper\\ndef scale(x): return {recursive.format(7)}', vars(inner))\n"
+        "inner.scale.compile((numba.int64,))\nprint(total(5))"
+    )
+    assert package.run(after=namesake).splitlines() == ["228", "123 cached"]
+
+
 TERMINAL = "import sys; sys.stderr = sys.stdout; sys.modules['ipykernel'] = sys"
 
 
