@@ -164,9 +164,8 @@ class _WithOwnCallees(Compiler):
 
     @staticmethod
     def _hide_callees(library: Any, finalize: Callable[[], None]) -> None:
-        for name in [function.name for function in library.get_defined_functions()]:
-            function = library.get_function(name)
-            if function.linkage == Linkage.linkonce_odr:
+        for function in library.get_defined_functions():
+            if function.linkage == Linkage.linkonce_odr:  # LLVM's mark of a copy that another may replace.
                 function.linkage = Linkage.internal
         finalize()
 

@@ -85,18 +85,24 @@ def test_without_the_compiler(package):
     assert package.run(NUMBA_DISABLE_JIT="1") == "123 fresh" and not package.cache.exists()
 
 
+# numba numbers its symbols. With one number for all, two versions of a helper get the same name.
+SAME_SYMBOLS = "import itertools, numba; numba.core.bytecode.FunctionIdentity._unique_ids = itertools.repeat(1)"
+LOAD_NAMESAKE = """
+from tiny.core.kernels.compiler import helper
+
+def scale(x): return 7 * x if x < 5 else scale(x - 1) * scale(x - 2)
+
+scale.__module__ = __name__ = "tiny.core.kernels.inner"
+scale = helper(scale)
+scale.compile((numba.int64,))
+"""
+
+
 def test_a_cached_kernel_calls_its_own_callees_and_not_a_loaded_namesake(package):
-    # Recursion keeps the helper from being inlined, and `numbering` gives both versions of it one symbol.
-    recursive = "{} * x if x < 5 else scale(x - 1) * scale(x - 2)"
-    numbering = "import itertools, numba; numba.core.bytecode.FunctionIdentity._unique_ids = itertools.repeat(1)"
-    package.edit("core/kernels/inner.py", "3 * x", recursive.format(3))
-    assert package.run(after=f"{numbering}\nprint(total(5))").splitlines() == ["228", "123 fresh"]
-    namesake = (
-        f"{numbering}\nfrom tiny.core.kernels import inner\n"
-        f"exec('@helper\\ndef scale(x): return {recursive.format(7)}', vars(inner))\n"
-        "inner.scale.compile((numba.int64,))\nprint(total(5))"
-    )
-    assert package.run(after=namesake).splitlines() == ["228", "123 cached"]
+    never_inlined = "3 * x if x < 5 else scale(x - 1) * scale(x - 2)"
+    package.edit("core/kernels/inner.py", "3 * x", never_inlined)
+    assert package.run(after=f"{SAME_SYMBOLS}\nprint(total(5))").splitlines() == ["228", "123 fresh"]
+    assert package.run(after=f"{SAME_SYMBOLS}\n{LOAD_NAMESAKE}\nprint(total(5))").splitlines() == ["228", "123 cached"]
 
 
 TERMINAL = "import sys; sys.stderr = sys.stdout; sys.modules['ipykernel'] = sys"
