@@ -17,6 +17,7 @@ from mtclm_stats.exceptions import (
     SolverError,
     StorageError,
     TuningWarning,
+    ValidationWarning,
 )
 from mtclm_stats.models.clm import CLM
 from mtclm_stats.models.mtclm import MtCLM
@@ -47,6 +48,7 @@ __all__ = [
     "StorageError",
     "TreeCLM",
     "TuningWarning",
+    "ValidationWarning",
     "__version__",
     "compare_models",
     "datasets",

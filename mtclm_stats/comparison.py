@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import replace
@@ -20,6 +21,7 @@ from mtclm_stats.exceptions import (
     DataError,
     MtCLMWarning,
     Notice,
+    ValidationWarning,
     collect_warnings,
     listing,
     require_number,
@@ -35,7 +37,7 @@ from mtclm_stats.models.prepared import Prepared
 from mtclm_stats.parallel import run_jobs
 from mtclm_stats.results.base_results import BaseResults
 from mtclm_stats.results.score_table import ScoreTable
-from mtclm_stats.tuning.folds import Split
+from mtclm_stats.tuning.folds import Split, count_units, generator, read_repeats
 from mtclm_stats.validation.differences import ModelScores, comparison_measures, differences_table, scores_table
 from mtclm_stats.validation.measures import NO_ORDER, ORDINAL_MEASURES
 from mtclm_stats.validation.new_data import StudyOptions, in_subset, score_rows, score_training, with_new_clusters
@@ -48,8 +50,12 @@ from mtclm_stats.validation.scored import (
     predict_fold,
     score_folds,
 )
+from mtclm_stats.validation.scored_sets import ScoredSets
+from mtclm_stats.validation.unseen_levels import require_seen_levels
 
 FitFunction = Callable[[Any], Any]
+_STEADY_ROWS = 3_000  # By default, the folds are drawn until so many rows have been held out.
+_MOST_DEFAULT_REPEATS = 10
 
 
 class _ScoredFold(NamedTuple):
@@ -60,6 +66,7 @@ class _ScoredFold(NamedTuple):
     clustered: bool  # Whether the recipe gave its fit clusters.
     apparent: dict[str, float]  # The fit's measures on its own rows.
     notices: list[Notice]
+    caveats: tuple[str, ...]  # Those of its recipe.
 
 
 def _is_fitted(candidate: Any) -> bool:
@@ -78,12 +85,14 @@ def _score_fold(model: Model, recipe: FitFunction, split: Split, subset: Any) ->
         results = recipe(part)
         if not _is_fitted(results) or getattr(results._fitted.source, "model", None) is not part:
             raise ValueError("A recipe must return a fit of the model that it is given, as in lambda m: m.fit_cv().")
-        predictions = predict_fold(results._fitted, model._prepared.training, model._prepared.description.center, split)
+        predictions = predict_fold(results._fitted, model._prepared.training, model._prepared.description, split)
     apparent = {}
     with collect_warnings(), suppress(DataError):  # The subset may have none of the training rows.
         apparent = ModelScores(comparison_measures(in_subset(score_training(results._fitted), subset))).values
     setup = results._fitted.description.setup
-    return _ScoredFold(predictions, setup.prevalence, setup.clustered, apparent, notices)
+    return _ScoredFold(
+        predictions, setup.prevalence, setup.clustered, apparent, notices, results._fitted.source.recipe.caveats
+    )
 
 
 def _require_same_outcome(descriptions: dict[Any, Description]) -> None:
@@ -101,9 +110,9 @@ def _recoded(levels: Ints, description: Description, like: Description) -> Ints:
     return np.array([*map(labels.index, description.outcome.labels), len(labels)])[levels]
 
 
-def _with_origin(table: pd.DataFrame, origin: str) -> ScoreTable:
+def _with_origin(table: pd.DataFrame, origin: str, notes: list[str]) -> ScoreTable:
     table = ScoreTable(table)
-    table.attrs = {"title": "Comparison of models", "origin": origin}
+    table.attrs = {"title": "Comparison of models", "origin": origin, "notes": list(dict.fromkeys(notes))}
     return table
 
 
@@ -125,18 +134,20 @@ def _on_test_set(
             raise DataError("The models read different outcomes from the data. Pass the one to score as endog=.")
         if not np.array_equal(other.counts, first.counts) or other.study.frequencies != first.study.frequencies:
             raise DataError("The models weight the test rows differently. Say how with weights= and weight_type=.")
-    scores = {name: ModelScores(comparison_measures(in_subset(rows, options.subset))) for name, rows in scored.items()}
-    origins = [in_subset(rows, options.subset).origin for rows in scored.values()]
+    subsets = [in_subset(rows, options.subset) for rows in scored.values()]
+    origins = [rows.origin for rows in subsets]
+    notes = [note for description, rows in zip(descriptions, subsets) for note in ScoredSets(description, [rows]).notes]
+    scores = {name: ModelScores(comparison_measures(rows)) for name, rows in zip(scored, subsets)}
     origin = min(origins, key=[APPARENT, GIVEN_ROWS, NEW_ROWS].index)
     if reference is None:
         for name, value in ("groups", options.groups), ("strata", options.strata):
             if isinstance(value, str):  # They bear only on the intervals, but a wrong name is still a mistake.
                 aligned(value, first.rows.frame, name)
-        return _with_origin(scores_table(scores), origin)
+        return _with_origin(scores_table(scores), origin, notes)
     clustered = with_new_clusters(first, [description.setup for description in descriptions], options)
     sampling = in_subset(clustered, options.subset).sampling
     sampling.check()
-    return _with_origin(scores_table(scores).join(differences_table(scores, reference, sampling, alpha)), origin)
+    return _with_origin(scores_table(scores).join(differences_table(scores, reference, sampling, alpha)), origin, notes)
 
 
 def _require_same_rows(prepared: dict[Any, Prepared]) -> None:
@@ -159,10 +170,23 @@ def _common_clusters(prepared: list[Prepared], groups: Any, strata: Any) -> Clus
     return clusters_of((mixed or prepared)[0], groups, strata)
 
 
+def _repeated_splits(prepared: Prepared, folds: Folds, n_repeats: int | None) -> list[Split]:
+    sample = prepared.problem.sample
+    n_units = count_units(sample.weights, groups_of(folds.clusters), sample.frequencies)
+    steady = min(math.ceil(_STEADY_ROWS / prepared.problem.nobs), _MOST_DEFAULT_REPEATS)
+    count = read_repeats(n_repeats, folds.cv, n_units, sample.weights.size, default=steady)
+    drawn = replace(folds, random_state=generator(folds.random_state)) if count > 1 else folds
+    splits = splits_of(prepared, drawn, ValidationWarning)
+    with collect_warnings():  # The first draw gave the same ones.
+        splits += [split for _ in range(count - 1) for split in splits_of(prepared, drawn, ValidationWarning)]
+    return [split for split in splits if split.test.size]
+
+
 def _by_cross_validation(
     pairs: dict[Any, tuple[Model, FitFunction | None]],
     folds: Folds,
     *,
+    n_repeats: int | None,
     subset: Any,
     reference: Any,
     alpha: float,
@@ -171,7 +195,9 @@ def _by_cross_validation(
 ) -> pd.DataFrame:
     prepared = {name: model._prepared for name, (model, _) in pairs.items()}
     _require_same_rows(prepared)
-    splits = [split for split in splits_of(next(iter(prepared.values())), folds) if split.test.size]
+    splits = _repeated_splits(next(iter(prepared.values())), folds, n_repeats)
+    for one in prepared.values():
+        require_seen_levels(one.training, splits)
     groups = groups_of(folds.clusters)
     jobs = [
         (model, recipe or partial(_tuned, None if groups is None else groups[split.train]), split, subset)
@@ -193,23 +219,28 @@ def _by_cross_validation(
     total = next(iter(prepared.values())).training.weights.sum()
     held_out_share = float(1 - np.mean([split.train_weights.sum() for split in splits]) / total)
     scores = {}
+    notes = []
     remaining = iter(done)
     for name, model_data in prepared.items():
         fits = list(islice(remaining, len(splits)))
         if messages := [notice.message for fold in fits for notice in fold.notices]:
-            warn(f"{name}: {len(messages)} warnings in the folds. The first: {messages[0]}", MtCLMWarning)
+            warn(f"{name}: {len(messages)} warnings in the folds. The first: {messages[0]}", ValidationWarning)
+        caveats = list(dict.fromkeys(caveat for fold in fits for caveat in fold.caveats))
+        for caveat in caveats:
+            warn(f"{name}: {caveat}", ValidationWarning)
         study = replace(
             training_study(model_data.description, model_data.training, folds.clusters), prevalence=done[0].prevalence
         )
         scored = score_folds(model_data.training, study, model_data.description, [fold.predictions for fold in fits])
         scored = in_subset(scored, subset)
+        notes += ScoredSets(model_data.description, [scored], caveats=[f"{name}: {text}" for text in caveats]).notes
         apparent = pd.DataFrame([fold.apparent for fold in fits]).mean().to_dict() or None
         scores[name] = ModelScores(comparison_measures(scored), apparent, held_out_share)
     scored.sampling.check()
     table = scores_table(scores, scored.sampling)
     if reference is not None:
         table = table.join(differences_table(scores, reference, scored.sampling, alpha))
-    return _with_origin(table, CROSS_VALIDATED)
+    return _with_origin(table, CROSS_VALIDATED, notes)
 
 
 @documented
@@ -226,12 +257,13 @@ def compare_models(
     prevalence: float | None = None,
     subset: Any = None,
     cv: Any = 5,
+    n_repeats: int | None = None,
     groups: Any = None,
     random_state: Any = 0,
     n_jobs: int | None = None,
     progress: bool | None = None,
 ) -> pd.DataFrame:
-    """One table of the `evaluate` metrics, a row per model.
+    """One table of the `evaluate` metrics and the c-index of severity, a row per model.
 
     Parameters
     ----------
@@ -254,6 +286,9 @@ def compare_models(
     %(subset)s
     cv : int, splitter, or list of (train, test)
         For unfitted models: the outer folds, which all models share.
+    n_repeats : int, optional
+        How often random outer folds are drawn, so that the results depend less on the seed. By default, as often as it
+        takes to hold out 3,000 rows in all, and at most ten times.
     groups : array or column name, optional
         Clusters or sampling units, which the outer folds and the default inner ones keep whole. Those of a test set
         are by default the ones that any of the fits names.
@@ -298,6 +333,8 @@ def compare_models(
         "weight_type": weight_type,
         "prevalence": prevalence,
     }
+    if fitted and n_repeats is not None:
+        raise ValueError("n_repeats draws folds, and fitted models are compared on a test set. Leave it out.")
     if fitted:
         options = StudyOptions(
             weights=weights, weight_type=weight_type, groups=groups, strata=strata, prevalence=prevalence, subset=subset
@@ -311,12 +348,19 @@ def compare_models(
         clusters = _common_clusters([model._prepared for model, _ in pairs.values()], groups, strata)
         folds = Folds(cv=cv, clusters=clusters, random_state=random_state)
         table = _by_cross_validation(
-            pairs, folds, subset=subset, reference=reference, alpha=alpha, n_jobs=n_jobs, progress=progress
+            pairs,
+            folds,
+            n_repeats=n_repeats,
+            subset=subset,
+            reference=reference,
+            alpha=alpha,
+            n_jobs=n_jobs,
+            progress=progress,
         )
     if len({description.outcome.labels for description in descriptions.values()}) > 1:
         table.loc[:, table.columns.str.startswith(ORDINAL_MEASURES)] = np.nan
     if not all(description.structure.is_ordered for description in descriptions.values()):
-        table.attrs["notes"] = [NO_ORDER]
+        table.attrs["notes"].append(NO_ORDER)
     return table.rename_axis("model")
 
 

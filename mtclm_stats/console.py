@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import ctypes
 import math
 import multiprocessing
+import os
 import signal
 import sys
 import threading
@@ -19,6 +21,7 @@ from mtclm_stats.exceptions import require_option
 
 T = TypeVar("T")
 _QUIET_SECONDS = 2.0
+_SIGACTION_BYTES = 512  # More than C's `struct sigaction` has on any system.
 _NOTICE_SECONDS = 10.0  # After so long without compiling, the notice is given again.
 _COMPILING = "mtclm_stats is compiling its numerical code for this first use, which can take half a minute."
 
@@ -112,6 +115,21 @@ class _Recorder:
 
 
 @contextmanager
+def _native_handler_kept() -> Iterator[None]:
+    """A library such as polars handles SIGINT in C. Python cannot see that handler, and `signal.signal` replaces it."""
+    if os.name != "posix":
+        yield
+        return
+    sigaction = ctypes.CDLL(None).sigaction
+    action = ctypes.create_string_buffer(_SIGACTION_BYTES)
+    sigaction(signal.SIGINT, None, action)
+    try:
+        yield
+    finally:
+        sigaction(signal.SIGINT, action, None)
+
+
+@contextmanager
 def deferred_interrupts() -> Iterator[Callable[[], None]]:
     """Ctrl-C takes effect at the end of the block, or earlier where the block calls the function that this yields.
 
@@ -125,9 +143,10 @@ def deferred_interrupts() -> Iterator[Callable[[], None]]:
         yield handler.deliver
     else:
         recorder = _Recorder(handler)
-        try:
-            signal.signal(signal.SIGINT, recorder)
-            yield recorder.deliver
-        finally:
-            signal.signal(signal.SIGINT, handler)
-            recorder.deliver()
+        with _native_handler_kept():
+            try:
+                signal.signal(signal.SIGINT, recorder)
+                yield recorder.deliver
+            finally:
+                signal.signal(signal.SIGINT, handler)
+                recorder.deliver()

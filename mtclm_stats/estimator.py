@@ -16,7 +16,9 @@ from sklearn.utils.validation import check_array, check_consistent_length, check
 
 from mtclm_stats._docstrings import documented
 from mtclm_stats._typing import Floats
-from mtclm_stats.data.frames import as_series, require_size, table_shape
+from mtclm_stats.data.backends import library_of
+from mtclm_stats.data.containers import Array, Table, recognise, table_shape
+from mtclm_stats.data.frames import as_series, require_size
 from mtclm_stats.data.labels import as_label, match
 from mtclm_stats.exceptions import DataError, DataWarning, listing, warn
 from mtclm_stats.models.mtclm import MtCLM
@@ -26,9 +28,17 @@ __all__ = ["MtCLMClassifier"]
 _OWN_TYPES = [np.float64, np.float32, np.int8, np.uint8]  # Any other is converted to the first.
 
 
-def _require_size_of_copy(X: Any) -> None:
+def _for_scikit_learn(X: Any) -> Any:
+    """The same data, with their names and gaps where scikit-learn sees them."""
     if not (sparse.issparse(X) or (isinstance(X, np.ndarray) and X.dtype in _OWN_TYPES)):
         require_size(*table_shape(X))
+    if isinstance(X, np.ma.MaskedArray) or library_of(X) in ("xarray", "dask", "dask_expr", "anndata"):
+        given = recognise(X)
+        if isinstance(given, Table):
+            return given.frame
+        if isinstance(given, Array):
+            return given.to_frame().to_numpy() if given.names is None else given.to_frame()
+    return X
 
 
 class _Recoding(NamedTuple):
@@ -56,7 +66,7 @@ def _recoding() -> _Recoding:
 
 def _declared_order(y: Any) -> list[Any] | None:
     """The levels of an ordered categorical from pandas, Arrow or polars."""
-    if not type(y).__module__.startswith(("pandas", "polars", "pyarrow")) or np.shape(y)[1:] not in ((), (1,)):
+    if library_of(y) not in ("pandas", "polars", "pyarrow") or np.shape(y)[1:] not in ((), (1,)):
         return None
     dtype = as_series(y, "y").dtype
     return list(dtype.categories) if isinstance(dtype, pd.CategoricalDtype) and dtype.ordered else None
@@ -214,8 +224,7 @@ class MtCLMClassifier(ClassifierMixin, BaseEstimator):
         levels = order if self.levels is None else self.levels
         if order is not None:
             y = np.asarray(as_series(y, "y"))
-        _require_size_of_copy(X)
-        X, y = validate_data(self, X, y, dtype=_OWN_TYPES, accept_sparse=("csr", "csc"))
+        X, y = validate_data(self, _for_scikit_learn(X), y, dtype=_OWN_TYPES, accept_sparse=("csr", "csc"))
         check_classification_targets(y)
         weights = _read_weights(sample_weight, y)
         self.classes_, codes = np.unique(y, return_inverse=True)
@@ -264,8 +273,7 @@ class MtCLMClassifier(ClassifierMixin, BaseEstimator):
             Rows by `classes_`.
         """
         check_is_fitted(self)
-        _require_size_of_copy(X)
-        X = validate_data(self, X, dtype=_OWN_TYPES, accept_sparse=("csr", "csc"), reset=False)
+        X = validate_data(self, _for_scikit_learn(X), dtype=_OWN_TYPES, accept_sparse=("csr", "csc"), reset=False)
         probabilities = self.results_.predict(self._named(X))
         return np.pad(probabilities.to_numpy(), ((0, 0), (0, 1)))[:, self._columns]
 

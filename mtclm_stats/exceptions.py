@@ -10,7 +10,7 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from types import FrameType
-from typing import Any, NamedTuple, ParamSpec, TypeVar
+from typing import Any, NamedTuple, ParamSpec, TypeVar, cast
 
 import numpy as np
 
@@ -32,6 +32,14 @@ class InferenceError(ValueError):
 
 class StorageError(ValueError):
     """A saved model cannot be written or opened, or lacks what a method needs."""
+
+
+class UnavailableStatistic(InferenceError, AttributeError):
+    """An attribute that this fit cannot give. `hasattr` and `inspect` pass over it."""
+
+
+class UnavailableData(StorageError, AttributeError):
+    """Likewise for one that needs the training rows."""
 
 
 class SolverError(RuntimeError):
@@ -60,6 +68,10 @@ class CollinearityWarning(DataWarning):
 
 class TuningWarning(MtCLMWarning):
     """The grid or the folds limit what tuning can find."""
+
+
+class ValidationWarning(TuningWarning):
+    """The folds or the rows limit what a validated score says."""
 
 
 class CrossingWarning(MtCLMWarning):
@@ -163,3 +175,18 @@ def refusing_unknown_keywords(function: Callable[P, T]) -> Callable[P, T]:
         return function(*args, **keywords)
 
     return checked
+
+
+def optional_property(getter: Callable[[Any], T]) -> T:
+    """A property that only some fits have."""
+
+    @functools.wraps(getter)
+    def checked(self: Any) -> T:
+        try:
+            return getter(self)
+        except InferenceError as error:
+            raise UnavailableStatistic(*error.args) from None
+        except StorageError as error:
+            raise UnavailableData(*error.args) from None
+
+    return cast(T, property(checked))

@@ -1,7 +1,6 @@
 """Size limits. Each is far above real use, and is checked before the memory is taken."""
 
 import math
-import os
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -16,8 +15,7 @@ MAX_FILE_BYTES = 1_000_000_000  # A saved model, or a data file once unpacked.
 MAX_GRID_POINTS = 100_000
 MAX_RESAMPLES = 100_000  # Of the bootstrap or stability selection, and the folds of a cross-validation.
 MAX_BINS = 10_000
-
-_UNKNOWN_MEMORY = 16e9
+MAX_SAMPLED_TASKS = 62  # Linear predictors in `fit_bayes`, whose sampler holds a column's uses in one integer.
 
 
 def _control_group_limit() -> float:
@@ -36,8 +34,6 @@ def _control_group_limit() -> float:
 @cache
 def memory_limit() -> float:
     """The bytes that this process may use. It ignores what is in use now, so that a call is refused always or never."""
-    try:
-        installed: float = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError, OSError):
-        installed = _UNKNOWN_MEMORY
-    return min(installed, _control_group_limit())
+    import psutil
+
+    return min(psutil.virtual_memory().total, _control_group_limit())

@@ -51,10 +51,11 @@ def refused(call):
 def test_a_design_of_16_megabytes_is_refused_in_any_container(make, monkeypatch):
     data, res = make(), MtCLM(Y[:30], pd.DataFrame(NAMED)[:30] + np.eye(30, P)).fit(ridge=1.0)
     monkeypatch.setattr("mtclm_stats.core.memory.memory_limit", lambda: 8 * N * P // 2)
-    monkeypatch.setattr("mtclm_stats.data.frames.polars_frame", None)  # Their memory is not traced.
-    monkeypatch.setattr("mtclm_stats.data.frames.arrow_frame", None)
+    monkeypatch.setattr("mtclm_stats.data.containers.polars_frame", None)  # Their memory is not traced.
+    monkeypatch.setattr("mtclm_stats.data.containers.arrow_frame", None)
     assert refused(lambda: MtCLM(Y, data, weights=np.arange(N)))
-    assert refused(lambda: MtCLM.from_formula("x0 ~ . - x1", data))
+    if not (isinstance(data, list) and isinstance(data[0], list)):  # A formula needs names.
+        assert refused(lambda: MtCLM.from_formula("x0 ~ . - x1", data))
     assert refused(lambda: MtCLMClassifier().fit(data, Y))
     assert refused(lambda: res.predict(data))
 

@@ -72,14 +72,20 @@ def aliased_entries(problem: Problem, active: ActiveSet) -> Ints:
     return active.index[np.isin(active.variables, dropped)]
 
 
+def _gradient(likelihood: Likelihood, active: ActiveSet, x: Floats) -> Floats:
+    """In the entries of `active`, which spares a large design a pass."""
+    index = np.union1d(active.index, np.flatnonzero(x))
+    return likelihood.evaluate(index, x[index])[1][np.searchsorted(index, active.index)]
+
+
 def _newton_step(likelihood: Likelihood, active: ActiveSet, x: Floats) -> tuple[Floats, float, Floats, float]:
     """The step on `active`, the most that it moves a margin, the Hessian, and the least curvature in it."""
-    gradient = likelihood.at(x)[1]
+    gradient = _gradient(likelihood, active, x)
     curvature = active.reduce(hessian(likelihood, active.index))
     before = likelihood.eta.copy()
     factor = cholesky(curvature)
     step = np.zeros(x.size)
-    step[active.index] = -solve_with(factor, active.reduce(gradient[active.index]))[active.variables]
+    step[active.index] = -solve_with(factor, active.reduce(gradient))[active.variables]
     likelihood.move_to(likelihood.all_entries, x + step)
     problem = likelihood.problem
     change = likelihood.eta - before
@@ -108,7 +114,7 @@ def divergence(problem: Problem, active: ActiveSet, params: Floats) -> tuple[Int
         if moved < _SMALL_MOVE:
             return nothing, None
         floor = floor or min(1e-4 * least, 0.01 * _FLAT)  # Nearly collinear columns are flat from the start.
-        loss = likelihood.at(x)[0]
+        loss = likelihood.move_to(likelihood.all_entries, x)[0]
         if least < floor or loss < 1e-12:
             break
         while likelihood.move_to(likelihood.all_entries, x + step)[0] > loss * (1 + 1e-12) and step.any():

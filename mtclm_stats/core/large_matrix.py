@@ -14,6 +14,7 @@ from mtclm_stats.core import tile_sums
 from mtclm_stats.core.matrix import DesignMatrix, SortedRows
 from mtclm_stats.core.memory import announce_memory
 from mtclm_stats.core.tiles import TiledArray
+from mtclm_stats.exceptions import DataError
 
 _READ_CELLS = 2_000_000
 _ONE_PASS_BYTES = 100e6
@@ -46,7 +47,7 @@ def _on_rows(matrix: Any, rows: Ints) -> Any:
 
 
 class Gaps(NamedTuple):
-    """For each row of an array, the first column with a NaN and the first with an infinite value; −1 for none."""
+    """By sets of columns and by rows: the first column with a NaN, and the first with an infinite value; or −1."""
 
     missing: Ints
     infinite: Ints
@@ -63,22 +64,34 @@ def _first_columns(tile: Any, is_bad: Callable[[Any], Any]) -> Ints:
     return np.where(first < tile.shape[1], first, -1)
 
 
-def find_gaps(array: TiledArray) -> Gaps:
-    gaps = Gaps(np.full(array.n_rows, -1), np.full(array.n_rows, -1))
+def find_gaps(array: TiledArray, sets: Bools | None = None) -> Gaps:
+    """`sets` is sets by columns; by default there is one, of all."""
+    among = np.ones((1, array.n_columns), dtype=bool) if sets is None else sets
+    gaps = Gaps(*np.full((2, len(among), array.n_rows), -1))
 
     def locate(slab: slice, has_gaps: Bools) -> None:
-        suspects = slab.start + np.flatnonzero(has_gaps)
-        for columns in [suspects] if array.is_sparse else column_chunks(suspects, array.n_rows):
-            if not columns.size:
-                continue
-            values = array.array[:, columns] if array.is_sparse else array.columns(columns).T
-            for known, is_bad in (gaps.missing, np.isnan), (gaps.infinite, np.isinf):
-                first = _first_columns(values, is_bad)
-                np.copyto(known, columns[first], where=(known < 0) & (first >= 0))
+        for k, in_set in enumerate(among):
+            suspects = slab.start + np.flatnonzero(has_gaps & in_set[slab])
+            for columns in [suspects] if array.is_sparse else column_chunks(suspects, array.n_rows):
+                if not columns.size:
+                    continue
+                values = array.array[:, columns] if array.is_sparse else array.columns(columns).T
+                for known, is_bad in (gaps.missing[k], np.isnan), (gaps.infinite[k], np.isinf):
+                    first = _first_columns(values, is_bad)
+                    np.copyto(known, columns[first], where=(known < 0) & (first >= 0))
 
     if array.dtype.kind == "f":
         array.scan(tile_sums.has_gaps, np.logical_or, locate, per_column=1)
     return gaps
+
+
+def require_unchanged(sums: Floats) -> None:
+    """Sums over columns that held ordinary numbers when the model was built."""
+    if not np.isfinite(sums).all():
+        raise DataError(
+            "The array has missing or infinite values that it did not have when the model was built. Build the model "
+            "again, and leave the array unchanged while it is in use."
+        )
 
 
 class LargeMatrix(DesignMatrix):
@@ -151,7 +164,7 @@ class LargeMatrix(DesignMatrix):
         return np.concatenate([low for low, _ in ends]), np.concatenate([high for _, high in ends])
 
     def has_missing(self) -> bool:
-        return bool(np.isnan(self._covariates).any() or (find_gaps(self.array).missing[self._rows] >= 0).any())
+        return bool(np.isnan(self._covariates).any() or (find_gaps(self.array).missing[0, self._rows] >= 0).any())
 
     def announce_whole(self, bytes_per_cell: int, what: str = "This call") -> None:
         """Refuse, or else warn, before a call takes all of it into memory."""
@@ -196,7 +209,7 @@ class LargeMatrix(DesignMatrix):
 
 
 class ColumnSubset(DesignMatrix):
-    """A working set of a large matrix's columns. It holds no numbers, so that keeping it costs nothing."""
+    """Some of a large matrix's columns, in any order. It holds no numbers, so that keeping it costs nothing."""
 
     def __init__(self, whole: DesignMatrix, columns: Ints) -> None:
         self._whole, self._columns = whole, columns
@@ -211,6 +224,11 @@ class ColumnSubset(DesignMatrix):
 
     def take(self, rows: Ints | Bools) -> DesignMatrix:
         return ColumnSubset(self._whole.take(rows), self._columns)
+
+    def times(self, slopes: Floats, center: Floats | float) -> Floats:
+        all_slopes, origin = np.zeros((self._whole.n_columns, slopes.shape[1])), np.zeros(self._whole.n_columns)
+        all_slopes[self._columns], origin[self._columns] = slopes, center
+        return self._whole.times(all_slopes, origin)
 
     def extremes(self, columns: Ints, rows: Ints | None = None) -> tuple[Floats, Floats]:
         return self._whole.extremes(self._columns[columns], rows)

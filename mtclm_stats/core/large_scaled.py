@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from mtclm_stats._typing import Bools, Floats, Ints
-from mtclm_stats.core.large_matrix import LargeMatrix, column_chunks, spread_over_rows
+from mtclm_stats.core.large_matrix import LargeMatrix, column_chunks, require_unchanged, spread_over_rows
 from mtclm_stats.core.matrix import ScaledDesign, SlotRows, SortedRows, constant_slots, scale_columns
 from mtclm_stats.core.memory import require_memory
 from mtclm_stats.core.tile_sums import MEAN, RANGES, SQUARES, WEIGHT
@@ -47,7 +47,7 @@ class StreamedDesign(ScaledDesign):
     Attributes
     ----------
     x : the matrix in its original units
-    resident : the columns that a pass leaves out
+    resident, is_resident : the columns that a pass leaves out
     """
 
     def __init__(self, x: LargeMatrix, rows: SortedRows, exists: Bools, shared: Ints | None) -> None:
@@ -82,10 +82,11 @@ class StreamedDesign(ScaledDesign):
         if not self._exists.all():
             usual &= (self._exists[n_covariates:] @ self.rows.seen).all(axis=1)
         resident[n_covariates:] = ~usual
-        self.resident = np.flatnonzero(resident)
+        self.is_resident, self.resident = resident, np.flatnonzero(resident)
         require_room(self.x.n_rows, self.resident.size)
         for columns in column_chunks(self.resident, self.x.n_rows):
             _, self._measures[:, columns], self.constant[columns] = self._standardised(columns)
+        require_unchanged(self.center)
         self._share_scales(self._shared)
 
     def _standardised(self, columns: Ints) -> tuple[Floats, Floats, Bools]:
@@ -177,6 +178,7 @@ class StreamedDesign(ScaledDesign):
         gradient = np.empty((self.x.n_columns, width))
 
         def visit(columns: slice, products: Floats) -> None:
+            require_unchanged(products[:, ~self.is_resident[columns]])
             factors = ~self.constant[columns].all(axis=1) / self.scale[columns]
             gradient[columns] = np.nan_to_num(products.T) * factors[:, None]
 

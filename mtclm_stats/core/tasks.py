@@ -217,6 +217,12 @@ class Structure:
         splits_below = any(task.n_thresholds and not task.family.is_ordered for task in self.tasks[1:])
         return not (splits_below or self.has_siblings)
 
+    @property
+    def is_screening_and_severity(self) -> bool:
+        """Whether one task parts a healthy level from the rest, and a second orders those, as in an `MtCLM`."""
+        first, *others = self.tasks
+        return len(others) == 1 and first.bounds == (0, 1, self.n_levels) and others[0].bounds[0] == 1
+
     @cached_property
     def has_siblings(self) -> bool:
         """Whether some unordered task has several linear predictors. One of two branches is an ordinary split."""

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 import mmap
+import os
 from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import pairwise
@@ -18,6 +19,7 @@ from scipy import sparse
 
 from mtclm_stats._typing import Ints
 from mtclm_stats.console import tracked_pass
+from mtclm_stats.exceptions import DataError
 
 T = TypeVar("T")
 # From a tile and its rows and columns in the array, to an array whose last axis is those columns.
@@ -46,13 +48,58 @@ def _in_pairs(parts: Sequence[T], leaf: Callable[[T], Any], combine: Combine) ->
     return combine(_in_pairs(parts[:half], leaf, combine), _in_pairs(parts[half:], leaf, combine))
 
 
-def _dense(tile: Any) -> Any:
+def dense(tile: Any) -> Any:
     return tile.toarray() if sparse.issparse(tile) else np.asarray(tile)
+
+
+def unmasked(array: Any) -> Any:
+    """A masked array with NaN for what it hides. Whole numbers become the narrowest floats that hold them."""
+    if not np.ma.is_masked(array):
+        return np.ma.getdata(array)
+    return array.astype(np.result_type(array.dtype, np.float32) if array.dtype.kind in "fiub" else object).filled(
+        np.nan
+    )
+
+
+def plain_tile(tile: Any) -> Any:
+    """A slice of any array, in NumPy or as a CSR or CSC array that holds each cell once."""
+    if isinstance(tile, np.ma.MaskedArray):
+        if np.ma.is_masked(tile) and tile.dtype.kind in "iub":
+            raise DataError("The array hides some values behind a mask. Convert it to floats, with NaN for those.")
+        return unmasked(tile)
+    if hasattr(tile, "to_scipy_sparse"):  # Of pydata's sparse.
+        tile = tile.to_scipy_sparse() if tile.fill_value == 0 else tile.todense()
+    if not sparse.issparse(tile):
+        return np.asarray(tile)
+    if tile.format not in ("csr", "csc") or not tile.has_canonical_format:
+        tile = sparse.csr_array(tile, copy=True)
+        tile.sum_duplicates()
+    return tile
+
+
+class HdfDataset:
+    """An h5py dataset that can be pickled. Once it is closed or unpickled, each slice opens its file again."""
+
+    def __init__(self, dataset: Any) -> None:
+        self._open = dataset
+        self._path, self._name = os.path.abspath(dataset.file.filename), dataset.name
+        self.shape, self.dtype, self.chunks = dataset.shape, dataset.dtype, dataset.chunks
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_open": None}
+
+    def __getitem__(self, at: Any) -> Any:
+        import h5py
+
+        if self._open:
+            return self._open[at]
+        with h5py.File(self._path) as file:
+            return file[self._name][at]
 
 
 def _pick(wanted: Ints, tile: Any, rows: slice, columns: slice) -> Any:
     at = wanted - columns.start
-    return tile.take(at, axis=1) if isinstance(tile, np.ndarray) and tile.flags.c_contiguous else _dense(tile[:, at])
+    return tile.take(at, axis=1) if isinstance(tile, np.ndarray) and tile.flags.c_contiguous else dense(tile[:, at])
 
 
 class TiledArray:
@@ -94,7 +141,7 @@ class TiledArray:
         array = self.array
         is_all = self.is_sparse and array.shape == (rows.stop - rows.start, columns.stop - columns.start)
         tile = array if is_all else array[rows, columns]
-        result = work(tile if sparse.issparse(tile) else np.asarray(tile), rows, columns)
+        result = work(tile if self.is_sparse else plain_tile(tile), rows, columns)
         self._release_pages()
         return result
 
@@ -196,7 +243,7 @@ class DaskArray(TiledArray):
         return np.concatenate(compute(*results), axis=-1)
 
     def _gather(self, columns: Ints) -> Any:
-        return _dense(self.array[:, columns].compute())
+        return self.array[:, columns].map_blocks(dense, meta=self.array._meta).compute()
 
 
 def tiled(array: Any) -> TiledArray:

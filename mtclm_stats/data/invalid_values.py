@@ -6,10 +6,11 @@ from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from mtclm_stats._typing import Bools, Ints
+from mtclm_stats._typing import Bools, Floats, Ints
 from mtclm_stats.data.labels import Label, loose
-from mtclm_stats.exceptions import DataError, listing
+from mtclm_stats.exceptions import DataError, DataWarning, listing, warn
 
 
 class InvalidRows(NamedTuple):
@@ -55,3 +56,13 @@ def unseen_level(name: str, levels: tuple[Label, ...], unseen: list[Label]) -> s
         f"{name} has the value {listing(unseen)}, which is not among the model's levels ({listing(levels)})."
         f"{hint} Recode it, or set it to missing."
     )
+
+
+def warn_of_missing_codes(names: pd.Index, lowest: Floats, highest: Floats) -> None:
+    """Readers of genotypes mark a gap in int8 by −127. A column that is truly so low seldom stays so near 0 above."""
+    if (coded := (lowest == -127) & (highest < 64)).any():
+        warn(
+            f"Column {listing(names[coded], 4)} holds -127, which is taken as a number. If it marks a missing value, "
+            "as in genotypes that were read as int8, give np.ma.masked_equal(array, -127), or set it to NaN.",
+            DataWarning,
+        )

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from mtclm_stats._typing import Ints
-from mtclm_stats.exceptions import DataError
+from mtclm_stats.exceptions import DataError, DataWarning, listing, warn
 
 Label: TypeAlias = str | int | float | bool
 
@@ -48,6 +48,8 @@ def as_number(label: Label) -> float | None:
 def loose(label: Label) -> str | float:
     """What is left of a label without its case, outer spaces and type."""
     number = as_number(label)
+    if number is not None and abs(number) >= 2**53 and str(label).strip().isdigit():
+        return str(label).strip()  # As floats, long identifiers would merge.
     if number is not None:
         return number
     text = " ".join(str(label).split()).casefold()
@@ -78,6 +80,29 @@ def distinct(values: Any) -> tuple[Ints, list[Label], list[Any]]:
     return renumbered[codes], list(compress(labels, kept)), list(compress(found, kept))
 
 
+def warn_of_alike_labels(name: str, labels: Iterable[Label], what: str) -> None:
+    """`what` is what the labels stand for, in the plural."""
+    spellings: dict[object, list[Label]] = {}
+    for label in labels:
+        spellings.setdefault(loose(label), []).append(label)
+    if alike := [label for group in spellings.values() if len(group) > 1 for label in group]:
+        warn(
+            f"{name} has labels that differ only in case, spaces or spelling of a number: {listing(alike)}. They are "
+            f"separate {what}; to merge them, use .str.strip().str.lower().",
+            DataWarning,
+        )
+
+
+def identifiers(values: pd.Series, name: str) -> tuple[Ints, list[Label]]:
+    """`factorize` for the labels of groups. As in a factor, the number 7 is the text "7", and other texts differ."""
+    codes, labels = factorize(values)
+    if any(isinstance(label, str) for label in labels):
+        merged, texts = pd.factorize(np.array([label_text(label) for label in labels], dtype=object))
+        codes, labels = np.append(merged, -1)[codes], texts.tolist()
+        warn_of_alike_labels(name, labels, "groups")
+    return codes, labels
+
+
 def match(labels: Iterable[Label], levels: Sequence[Label], ignore_case: bool) -> Ints:
     """Each label's position in `levels`, or −1. A looser spelling counts if it fits just one level."""
     exact = {level: i for i, level in enumerate(levels)}
@@ -91,7 +116,9 @@ def match(labels: Iterable[Label], levels: Sequence[Label], ignore_case: bool) -
         if label in exact:
             return exact[label]
         key = loose(label)
-        if key in similar and (ignore_case or isinstance(key, float)):
+        if similar.get(key, 0) < 0 and (text := label_text(label).strip()) in exact:
+            return exact[text]
+        if key in similar and (ignore_case or isinstance(key, float) or key.isdigit()):
             return similar[key]
         return next((exact[other] for other in _other_spellings(label) if other in exact), -1)
 

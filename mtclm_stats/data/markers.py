@@ -2,18 +2,23 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from mtclm_stats._typing import Bools, Ints
-from mtclm_stats.core.large_matrix import Gaps, find_gaps
+from mtclm_stats._typing import Bools, Floats, Ints
+from mtclm_stats.core.large_matrix import ColumnSubset, Gaps, LargeMatrix, find_gaps
+from mtclm_stats.core.matrix import DesignMatrix
 from mtclm_stats.core.memory import require_memory
 from mtclm_stats.core.tiles import TiledArray, tiled
-from mtclm_stats.data.frames import as_frame, has_names, numbered_names, require_distinct, table_shape
+from mtclm_stats.data.backends import library_of
+from mtclm_stats.data.columns import Columns
+from mtclm_stats.data.containers import Array, Pair, Table, numbered_names, text_names
+from mtclm_stats.data.frames import OPTIONAL_LABELS, matching_rows, require_size
+from mtclm_stats.data.invalid_values import InvalidRows, raise_first
 from mtclm_stats.exceptions import DataError
 from mtclm_stats.limits import MAX_COLUMNS
 
@@ -30,11 +35,9 @@ def is_large(n_rows: int, n_columns: int) -> bool:
     return n_columns >= _LARGE_COLUMNS and n_columns * max(n_rows, _CELLS_PER_COLUMN) >= _LARGE_CELLS
 
 
-def _is_numeric_array(data: Any) -> bool:
-    dtype = getattr(data, "dtype", None)
-    is_numeric = isinstance(dtype, np.dtype) and dtype.kind in "fiub" and dtype.itemsize <= 8
-    has_more = isinstance(data, np.ma.MaskedArray) or hasattr(data, "design_info")  # A mask, or patsy's names.
-    return is_numeric and not has_more and len(getattr(data, "shape", ())) == 2
+def _is_numeric(array: Any) -> bool:
+    dtype = getattr(array, "dtype", None)
+    return isinstance(dtype, np.dtype) and dtype.kind in "fiub" and dtype.itemsize <= 8 and len(array.shape) == 2
 
 
 def _is_lazy(array: Any) -> bool:
@@ -44,40 +47,55 @@ def _is_lazy(array: Any) -> bool:
     return not sparse.issparse(array)
 
 
-def _stays_in_place(array: Any) -> bool:
-    """Whether a lone array is too large to be worth a dense copy in double precision."""
-    n_rows, n_columns = table_shape(array)
-    if sparse.issparse(array):
+def is_read_in_blocks(array: Array, *, always: bool = False) -> bool:
+    """Whether a lone array is too large to be worth a dense copy in double precision. `always` asks if it can be."""
+    n_rows, n_columns = array.shape
+    if array.library == "anndata":
+        return True
+    if not (_is_numeric(array.values) and n_rows and n_columns):
+        return False
+    if always:
+        return True
+    if sparse.issparse(array.values):
         return n_rows * n_columns >= _LARGE_SPARSE_CELLS
-    return is_large(n_rows, n_columns) or (_is_lazy(array) and n_rows * n_columns >= _LARGE_LAZY_CELLS)
-
-
-def _is_anndata(data: Any) -> bool:
-    return all(hasattr(type(data), name) for name in ("X", "var_names", "obs_names"))
-
-
-def is_pair(data: Any) -> bool:
-    """Whether it is ``[covariates, array]``."""
-    return isinstance(data, list | tuple) and len(data) == 2 and len(getattr(data[1], "shape", ())) == 2
-
-
-def has_row_labels(data: Any) -> bool:
-    """Whether a Series beside these data is matched by its index."""
-    return any(isinstance(part, pd.DataFrame) or _is_anndata(part) for part in (data if is_pair(data) else [data]))
+    return is_large(n_rows, n_columns) or (_is_lazy(array.values) and n_rows * n_columns >= _LARGE_LAZY_CELLS)
 
 
 @dataclass(frozen=True)
 class Markers:
-    """An array of numbers with its columns' names."""
+    """Columns of an array of numbers, with their names."""
 
     array: TiledArray
-    names: pd.Index
+    names: pd.Index  # Of all the array's columns.
     named: bool  # Whether the names are the user's own.
+    rows: Ints  # The array's row for each of the data's.
+    chosen: Ints | None = None  # Of new data: the columns that a design reads, in its order, unless that is all.
 
-    def gaps(self, rows: Ints, index: pd.Index) -> MarkerGaps:
-        """What some of the rows lack. `index` has the labels of all."""
-        missing, infinite = find_gaps(self.array)
-        return MarkerGaps(self, Gaps(missing[rows], infinite[rows]), rows, index)
+    @property
+    def size(self) -> int:
+        return self.array.n_columns if self.chosen is None else self.chosen.size
+
+    def beside(self, covariates: Floats, rows: Ints | slice = slice(None)) -> DesignMatrix:
+        """The design of some of the data's rows, whose other columns are given."""
+        matrix = LargeMatrix(self.array, covariates, self.rows[rows])
+        if self.chosen is None:
+            return matrix
+        return ColumnSubset(matrix, np.append(np.arange(matrix.n_covariates), matrix.n_covariates + self.chosen))
+
+    def read(self, names: list[str]) -> Floats:
+        """Some columns by name, in memory."""
+        require_size(self.rows.size, len(names))
+        return LargeMatrix(self.array, rows=self.rows).columns(self.names.get_indexer(pd.Index(names, dtype=object)))
+
+    def gaps(self, rows: Ints, index: pd.Index, uses: Bools | None = None) -> list[MarkerGaps]:
+        """What some of the rows lack, for each side in `uses`, or else once. `index` has the labels of all rows."""
+        sets = None
+        if uses is not None:
+            sets = np.zeros((uses.shape[1], self.array.n_columns), dtype=bool)
+            sets[:, slice(None) if self.chosen is None else self.chosen] = uses.T
+        at = self.rows[rows]
+        found = zip(*find_gaps(self.array, sets))
+        return [MarkerGaps(self, Gaps(missing[at], infinite[at]), rows, index) for missing, infinite in found]
 
 
 class MarkerGaps(NamedTuple):
@@ -110,12 +128,15 @@ class MarkerGaps(NamedTuple):
         first = self._first(self.columns.missing, among)
         return f"The array has missing values in {among.sum():,} of its rows, the first in {first}."
 
-    def require_finite(self, needed: Bools) -> None:
-        if (among := needed & self.infinite).any():
-            raise DataError(
+    @property
+    def invalid(self) -> InvalidRows:
+        def error(among: Bools) -> DataError:
+            return DataError(
                 f"The array has infinite values in {among.sum():,} of its rows, the first in "
                 f"{self._first(self.columns.infinite, among)}. Correct them, or set them to missing."
             )
+
+        return InvalidRows(self.infinite, error)
 
 
 def _readable(array: Any, copy: bool) -> Any:
@@ -135,96 +156,97 @@ def _readable(array: Any, copy: bool) -> Any:
 
 
 def _markers(array: Any, names: Any, copy: bool) -> Markers:
-    if isinstance(array, np.ma.MaskedArray):
-        raise DataError("The array has a mask. Impute the masked values, or give array.astype('f4').filled(np.nan).")
-    if not _is_numeric_array(array):
+    if not _is_numeric(array):
         raise DataError(
             f"The array must hold real numbers of one type, as rows by columns; got {type(array).__name__} of "
             f"{getattr(array, 'dtype', 'several types')}. Put other columns in the covariates: [covariates, array]."
         )
-    n_columns = table_shape(array)[1]
+    n_rows, n_columns = map(int, array.shape)
     if not n_columns:
-        raise DataError(f"The array's shape is {array.shape}; it needs some columns, and a known number of rows.")
+        raise DataError(f"The array's shape is {array.shape}; it needs some columns.")
     if n_columns > MAX_COLUMNS:
         raise DataError(f"The array has {n_columns:,} columns, and the limit is {MAX_COLUMNS:,}. Filter them first.")
     index = numbered_names(n_columns) if names is None else text_names(names, n_columns)
-    return Markers(tiled(_readable(array, copy)), index, named=names is not None)
+    return Markers(tiled(_readable(array, copy)), index, named=names is not None, rows=np.arange(n_rows))
 
 
-def text_names(names: Any, n_columns: int) -> pd.Index:
-    if not pd.api.types.is_list_like(names, allow_sets=False) or len(names) != n_columns:
-        raise DataError(f"exog_names must be a list with a name for each of the array's {n_columns:,} columns.")
-    index = pd.Index([str(name) for name in pd.Index(names, tupleize_cols=False).tolist()], dtype=object)
-    require_distinct(index)
-    return index
-
-
-def _labelled(data: Any) -> tuple[Any, Any, pd.Index | None]:
-    """The array in a container, with its columns' names and its rows' labels if it has them."""
-    if _is_anndata(data):
-        return data.X, data.var_names, data.obs_names
-    if not has_names(data):
-        is_xarray = hasattr(data, "dims") and hasattr(data, "coords")  # It wraps one of the other kinds.
-        return data.data if is_xarray else data, None, None
-    frame = as_frame(data)
-    dtypes = set(frame.dtypes)
+def _as_array(table: Table) -> Array:
+    """A table of numbers. One of several types, or of a type that is not NumPy's, is converted to floats."""
+    frame = table.frame
+    dtypes = frame.dtypes.unique()
     if all(isinstance(dtype, pd.SparseDtype) and dtype.fill_value == 0 for dtype in dtypes):
         values = frame.sparse.to_coo()
+    elif dtypes.size == 1 and isinstance(dtypes[0], np.dtype) and dtypes[0].kind in "fiub":
+        values = frame.to_numpy()
     else:
-        values = frame.to_numpy() if len(dtypes) == 1 else frame
-    return values, frame.columns, frame.index if isinstance(data, pd.DataFrame) else None
+        require_size(*frame.shape)
+        columns = Columns.read(frame, frame.columns.tolist(), {})
+        raise_first(columns.unreadable(columns.names))
+        values = columns.block
+    library = "pandas" if isinstance(table.data, pd.DataFrame) else library_of(table.data)
+    return Array(values, frame.columns, frame.index if table.by_label else None, library)
 
 
-def refuse_second_names(names: Any) -> None:
-    if names is not None:
+def refuse_second_names(names: Any, own: Any = ()) -> None:
+    if names is not None and not np.array_equal(names, own):
         raise ValueError("exog_names is for an array without names, and these columns have their own. Leave it out.")
 
 
 class SplitData(NamedTuple):
-    """The user's data, with a large array set apart."""
+    """The user's data, with any large array set apart."""
 
-    covariates: pd.DataFrame
-    markers: Markers
+    frame: pd.DataFrame
+    markers: Markers | None
+    by_label: bool  # Whether the frame's index is the user's own.
 
 
-def split_off_array(data: Any, names: Any, *, copy: bool, always: bool = False) -> SplitData | None:
-    """The parts of a pair, of an AnnData object, or of an array that is to be read in blocks. Otherwise None.
+def _rows_beside(covariates: Table, array: Array) -> Ints:
+    """The array's row for each of the covariates'. Where both have labels, those decide."""
+    frame, labels = covariates.frame, array.labels
+    rows = None
+    if labels is not None and covariates.by_label:
+        rows = matching_rows(labels, frame, insist=array.insists_on_labels)
+    if rows is not None:
+        return rows
+    if len(frame) != array.shape[0]:
+        raise DataError(f"The covariates have {len(frame):,} rows, but the array has {array.shape[0]:,}.")
+    if labels is None or not covariates.by_label:
+        return np.arange(len(frame))
+    row = int((labels.to_numpy(object) != frame.index.to_numpy(object)).argmax())
+    ours, theirs = (index[[row]].tolist()[0] for index in (frame.index, labels))
+    raise DataError(
+        f"The covariates and the markers have different row labels: {ours!r} and {theirs!r} in row {row}. Give them "
+        "the same labels."
+    )
 
-    An array in memory is read in blocks if it is large, or `always`.
-    """
-    if is_pair(data):
-        covariates, container = data
-        if not has_names(covariates):
-            raise DataError("In [covariates, array], the covariates must have named columns, as a DataFrame has.")
-    elif _is_anndata(data) or (_is_numeric_array(data) and 0 not in data.shape):
-        covariates, container = None, data
-        if not (always or _is_anndata(data) or _stays_in_place(_labelled(data)[0])):
-            return None
+
+def split_off_array(given: Pair | Array, names: Any, *, copy: bool) -> SplitData:
+    """The rows come in the covariates' order."""
+    covariates, array = given if isinstance(given, Pair) else (None, given)
+    if isinstance(array, Table):
+        array = _as_array(array)
+    if array.names is not None:
+        refuse_second_names(names, array.names)
+    markers = _markers(array.values, names if array.names is None else array.names, copy)
+    if covariates is None:
+        frame = pd.DataFrame(index=pd.RangeIndex(markers.rows.size))
     else:
-        return None
-    array, own_names, labels = _labelled(container)
-    if own_names is not None:
-        refuse_second_names(names)
-    markers = _markers(array, names if own_names is None else own_names, copy)
-    if isinstance(covariates, pd.Series):
-        covariates = covariates.to_frame()
-    frame = pd.DataFrame(index=pd.RangeIndex(markers.array.n_rows)) if covariates is None else as_frame(covariates)
-    if len(frame) != markers.array.n_rows:
-        raise DataError(f"The covariates have {len(frame):,} rows, but the array has {markers.array.n_rows:,}.")
-    if labels is not None and isinstance(covariates, pd.DataFrame) and not labels.equals(frame.index):
-        row = int((labels.to_numpy(object) != frame.index.to_numpy(object)).argmax())
-        ours, theirs = (index[[row]].tolist()[0] for index in (frame.index, labels))
-        raise DataError(
-            f"The covariates and the markers have different row labels: {ours!r} and {theirs!r} in row {row}. Give "
-            "them the same labels, in the same order."
-        )
-    frame.index = frame.index if labels is None else labels
-    return SplitData(frame, markers)
+        frame, markers = covariates.frame, replace(markers, rows=_rows_beside(covariates, array))
+        if covariates.by_label:
+            return SplitData(frame, markers, by_label=True)
+    if array.labels is not None:
+        frame.index = array.labels
+        if not array.insists_on_labels:
+            frame.attrs[OPTIONAL_LABELS] = True
+    return SplitData(frame, markers, array.by_label)
 
 
-def split_off_columns(frame: pd.DataFrame, names: list[str], *, copy: bool, always: bool = False) -> SplitData | None:
+def split_off_columns(table: Table, names: list[str], *, copy: bool, always: bool = False) -> SplitData | None:
     """Set apart the last of some columns, as far as they are neighbours in the frame and numbers of one type."""
-    if not names or not (always or is_large(len(frame), len(names))) or not frame.columns.is_unique:
+    if not names or not (always or is_large(table.shape[0], len(names))):
+        return None
+    frame = table.frame
+    if not frame.columns.is_unique:
         return None
     positions = frame.columns.get_indexer(pd.Index(names, dtype=object))
     dtypes = frame.dtypes.to_numpy()[positions]
@@ -236,4 +258,4 @@ def split_off_columns(frame: pd.DataFrame, names: list[str], *, copy: bool, alwa
         return None
     run = slice(positions[-1] + 1 - count, positions[-1] + 1)
     markers = _markers(frame.iloc[:, run].to_numpy(), names[-count:], copy)
-    return SplitData(frame.iloc[:, np.r_[: run.start, run.stop : frame.shape[1]]], markers)
+    return SplitData(frame.iloc[:, np.r_[: run.start, run.stop : frame.shape[1]]], markers, table.by_label)

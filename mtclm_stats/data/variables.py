@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import datetime
 import re
+from collections.abc import Sequence
 from enum import IntEnum
 from functools import partial
 from typing import Any, NamedTuple
@@ -11,12 +12,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from mtclm_stats._typing import Floats
+from mtclm_stats._typing import Floats, Ints
 from mtclm_stats.data.invalid_values import InvalidRows, bad_labels, unseen_level
 from mtclm_stats.data.labels import Label, as_number, distinct, factorize, label_text, loose, match
 from mtclm_stats.exceptions import DataError, listing
 
-_NEARLY_A_NUMBER = re.compile(r"\s*[<>≤≥~=]*\s*[-+−]?\s*[\d.,]*\d[\d.,' ]*([eE][-+]?\d+)?\s*%?\s*")
+_NEARLY_A_NUMBER = re.compile(r"\s*[<>≤≥~=*]*\s*[-+−]?\s*[\d.,]*\d[\d.,' ]*([eE][-+]?\d+)?\s*%?\s*")
+_MEASUREMENT = re.compile(r"\W*\d*[.,]\d+([eE][-+]?\d+)?\D*")  # A fraction, perhaps with a mark or a unit.
+_MANY_NUMERALS = 10
+_FEW_UNREPEATED = 3  # So many fractions that each occur once are measurements, even among few rows.
 _YEAR_FIRST = re.compile(r"\s*\d{4}[-/]\d\d?[-/]\d\d?([ T].*)?\s*")
 ZONE = re.compile(r"(?!dateutil)[A-Za-z][\w/+:-]{0,63}")
 _MOST_SPELLINGS = 100
@@ -142,14 +146,33 @@ def _text_variable(name: str, series: pd.Series, use: Use, content: str) -> Vari
     if parsed.all():
         return Variable("integer" if content == "integer" else "number")
     nearly = parsed | [bool(_NEARLY_A_NUMBER.fullmatch(str(label))) for label in labels]
-    if use >= Use.NUMBERS and nearly[codes[codes >= 0]].mean() >= 0.5:
+    counts = np.bincount(codes[codes >= 0], minlength=len(labels))
+    is_mostly = 2 * counts[nearly].sum() >= counts.sum()
+    has_many = nearly.sum() >= _MANY_NUMERALS or _count_unrepeated(labels, counts) >= _FEW_UNREPEATED
+    if use >= Use.NUMBERS and (is_mostly or has_many):
+        strays = [labels[k] for k in np.argsort(-counts, kind="stable") if not parsed[k]]
         raise DataError(
-            f"Column {name!r} is mostly numbers, but also holds {listing(np.array(labels, object)[~parsed], 3)} "
-            f"(in {(~parsed[codes[codes >= 0]]).sum()} rows). Replace such values with numbers or NaN (read "
-            f"decimal commas with decimal=','); or write C({quoted(name)}) to make it a factor; or, if they "
-            f"mark an event such as a mutation, recode it as data[{name!r}].astype(str) != '0'."
+            f"Column {name!r} {'is mostly' if is_mostly else 'has many'} numbers, but also holds {listing(strays, 3)} "
+            f"(in {counts[~parsed].sum()} rows). Replace such values with numbers or NaN (read decimal commas with "
+            f"decimal=','); or write C({quoted(name)}) to make it a factor; or, if they mark an event such as a "
+            f"mutation, recode it as data[{name!r}].astype(str) != '0'."
         )
     return text
+
+
+def _count_unrepeated(labels: Sequence[Label], counts: Ints) -> int:
+    """How many of the texts that occur once look like measurements."""
+    once = (labels[k] for k in np.flatnonzero(counts == 1).tolist())
+    return sum(isinstance(label, str) and bool(_MEASUREMENT.fullmatch(label)) for label in once)
+
+
+def require_labels(name: str, levels: Sequence[Label], codes: Ints) -> None:
+    """Refuse a factor of measurements that came as a categorical, or through a function of text."""
+    if _count_unrepeated(levels, np.bincount(codes, minlength=len(levels))) >= _MANY_NUMERALS:
+        raise DataError(
+            f"{name} has {len(levels):,} levels, and many are numbers that occur once. Convert it to numbers, as with "
+            "pd.to_numeric; or write C(...) around it to make it a factor."
+        )
 
 
 def read_numbers(name: str, series: pd.Series) -> tuple[Floats, list[InvalidRows]]:

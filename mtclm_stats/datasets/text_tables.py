@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import codecs
 import csv
 import gzip
 import io
@@ -33,12 +32,7 @@ _GROUPED = {
     for mark, other in _OTHER_MARK.items()
 }
 _MISSING = ("", "na", "n/a", "#n/a", "nan", "null")
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "cp1252"]
 _TITLE_LINES = 50
 
 
@@ -121,19 +115,12 @@ def _from_zip(archive: zipfile.ZipFile, path: Path) -> bytes:
 
 
 def _decode(content: bytes, path: Path, encoding: str | None) -> str:
-    marked = next((name for mark, name in _MARKS if content.startswith(mark)), None)
-    if marked is None and b"\0" in content[:200]:
-        marked = "utf-16-le" if content[1:2] == b"\0" else "utf-16-be"
-    if marked is None and content.startswith(codecs.BOM_UTF8):
-        marked = "utf-8"
-    known = encoding or marked
-    candidates = [known] if known else ["utf-8", "cp1252"]
-    for candidate in candidates:
-        try:
-            return content.decode(candidate).lstrip("\ufeff")
-        except (UnicodeError, LookupError):
-            continue
-    raise DataError(f"{path} is not text in {listing(candidates)}. Pass its encoding=, or save it as UTF-8.")
+    from charset_normalizer import from_bytes
+
+    encodings = _ENCODINGS if encoding is None else [encoding]
+    if (text := from_bytes(content, cp_isolation=encodings, threshold=1.0).best()) is None:
+        raise DataError(f"{path} is not text in {listing(encodings)}. Pass its encoding=, or save it as UTF-8.")
+    return str(text)
 
 
 def key(name: str) -> str:

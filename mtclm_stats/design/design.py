@@ -11,13 +11,13 @@ import numpy as np
 import pandas as pd
 
 from mtclm_stats._typing import Bools, Floats, Ints
-from mtclm_stats.core.large_matrix import LargeMatrix
 from mtclm_stats.core.matrix import DesignMatrix
 from mtclm_stats.data.columns import Columns
-from mtclm_stats.data.frames import array_frame, as_frame, has_names, require_size, table_shape
+from mtclm_stats.data.containers import Array, Table, recognise, require_table
+from mtclm_stats.data.frames import require_size
 from mtclm_stats.data.invalid_values import InvalidRows, not_finite, raise_first
 from mtclm_stats.data.labels import suggestion
-from mtclm_stats.data.markers import Markers, is_large, is_pair, split_off_array, split_off_columns
+from mtclm_stats.data.markers import Markers, SplitData, is_read_in_blocks, split_off_array, split_off_columns
 from mtclm_stats.data.variables import Variable
 from mtclm_stats.exceptions import DataError, DataWarning, listing, warn
 from mtclm_stats.formula.factors import Factor
@@ -270,61 +270,82 @@ class Design:
             )
         return roles
 
-    def table(self, new: Any) -> tuple[pd.DataFrame, Markers | None]:
-        """New data as a frame with the training names, but for a large array, which is set apart and not copied."""
+    def table(self, new: Any) -> SplitData:
+        """New data as a frame with the training names. A large array is set apart too, and is not copied."""
+        given = recognise(new)
         last = self.split_terms.columns
-        table = None
-        if has_names(new) and len(getattr(new, "shape", ())) == 2:
-            if self.named and is_large(len(new), len(last)) and self.uses[-len(last) :, 0].all():
-                table = split_off_columns(frame := as_frame(new), last, copy=False)
-                if table is not None:
-                    return frame, table.markers
-        elif is_pair(new) or self.formula is not None or table_shape(new)[1] == len(last) == len(self.inputs):
-            table = split_off_array(new, None, copy=False)
-        if table is None:
-            return self.frame(new), None
-        frame, markers = table
-        count = markers.array.n_columns
-        expected = pd.Index(last[-count:], dtype=object)
-        if self.n_markers not in (None, count) and not (markers.named and self.named):
-            raise DataError(f"The array has {count:,} columns, but the model's had {self.n_markers:,}.")
-        if count > len(last) or (not markers.named and expected.isin(frame.columns).any()):
-            raise DataError(f"The array has {count:,} columns, which is more than the model's array had.")
-        if markers.named and self.named and not markers.names.equals(expected):
-            raise DataError(
-                "The array's columns are not the model's, or not in its order. Select them by name, as in "
-                "adata[:, names]."
-            )
-        if not self.uses[-count:, 0].all():
-            raise DataError("This model's tasks have their own columns, so give new rows as one frame.")
-        return frame, Markers(markers.array, expected, markers.named)
+        if isinstance(given, Table):
+            if self.named and (split := split_off_columns(given, last, copy=False)):
+                return split._replace(frame=given.frame)
+        elif not isinstance(given, Array) or self._reads_in_blocks(given):
+            return self._with_matched_markers(split_off_array(given, None, copy=False))
+        assert isinstance(given, Table | Array)
+        return SplitData(self.frame(given), None, given.by_label)
+
+    def _reads_in_blocks(self, array: Array) -> bool:
+        if self.formula is not None:
+            return is_read_in_blocks(array, always=bool(self.n_markers))
+        is_all = array.shape[1] == len(self.split_terms.columns) == len(self.inputs)
+        return (is_all or array.names is not None) and is_read_in_blocks(array)
 
     def frame(self, new: Any) -> pd.DataFrame:
-        """New data as a frame with the training names."""
-        if has_names(new) and not isinstance(new, pd.Series):  # A Series is one row.
-            require_size(table_shape(new)[0], len(self.names))
-        if self.formula is not None:
-            return as_frame(new)
-        if isinstance(new, pd.Series) and len(self.inputs) == 1 and self.inputs[0] not in new.index:
-            return new.to_frame(self.inputs[0])
-        if not has_names(new):
-            return array_frame(new, self.inputs)
-        frame = as_frame(new)
+        """New data in memory, as a frame with the training names."""
+        given = recognise(new)
+        if isinstance(given, Array) and self.formula is None:
+            frame = given.to_frame(self.inputs)
+        else:
+            table = require_table(given)
+            if not isinstance(table.data, pd.Series):  # That is one row,
+                require_size(table.shape[0], len(self.names))
+            elif len(self.inputs) == 1 and self.inputs[0] not in table.data.index:  # or else the only column.
+                return table.data.to_frame(self.inputs[0])
+            frame = table.frame
         if not self.named and not frame.columns.isin(self.inputs).any():
             if frame.shape[1] != len(self.inputs):
                 raise DataError(f"The model has {len(self.inputs)} predictors, but the data have {frame.shape[1]}.")
             frame.columns = self.inputs
         return frame
 
+    def _with_matched_markers(self, data: SplitData) -> SplitData:
+        """The array's columns are matched by name, or by position where it or the model's had no names."""
+        frame, markers, by_label = data
+        assert markers is not None
+        last = pd.Index(self.split_terms.columns, dtype=object)
+        if self.n_markers is None and set(frame.columns).issuperset([*self.plain, *self.variables]):
+            return SplitData(frame, None, by_label)
+        are_numbered = self.markers[-1:] == [f"x{len(self.markers)}"]
+        if not markers.named or (are_numbered and not markers.names.isin(last).any()):
+            count = markers.array.n_columns
+            if self.n_markers not in (None, count):
+                raise DataError(f"The array has {count:,} columns, but the model's had {self.n_markers:,}.")
+            if count > len(last) or last[-count:].isin(frame.columns).any():
+                raise DataError(f"The array has {count:,} columns, which is more than the model's array had.")
+            return SplitData(frame, replace(markers, names=last[-count:]), by_label)
+        if markers.names.equals(last[len(last) - (self.n_markers or len(last)) :]):
+            return data
+        places = markers.names.get_indexer(last)
+        if (places < 0).any():
+            self._check_columns(frame.columns.append(markers.names), np.arange(self.n_tasks) == 0)
+        # The design's last columns stay in the array. Any others that it holds, as a transform may need, are read.
+        count = int(np.append((places >= 0)[::-1], False).argmin())
+        count = min(count, self.n_markers or count)
+        front = dict.fromkeys([*self.plain[: len(self.plain) - count], *self.variables])
+        if read := [name for name in front if name in markers.names and name not in frame.columns]:
+            frame = pd.concat([frame, pd.DataFrame(markers.read(read), frame.index, read)], axis=1)
+            frame.attrs = data.frame.attrs
+        return SplitData(frame, replace(markers, chosen=places[-count:]) if count else None, by_label)
+
     def _rows_with_markers(self, frame: pd.DataFrame, needed: Bools | None, markers: Markers) -> DesignRows:
-        front = self._without_markers(markers.array.n_columns).rows(frame, needed)
-        gaps = markers.gaps(np.arange(len(frame)), frame.index)
-        wanted = front.complete[:, 0] if needed is None else front.complete[:, 0] & needed[:, 0]
-        gaps.require_finite(wanted & ~gaps.missing)
-        if lacking := gaps.describe_missing(wanted):
+        front = self._without_markers(markers.size).rows(frame, needed)
+        sides = np.eye(self.n_tasks, dtype=bool)
+        gaps = markers.gaps(np.arange(len(frame)), frame.index, self.uses[-markers.size :])
+        wanted = front.complete & (sides[0] if needed is None else needed)
+        known = front.complete & ~np.column_stack([of_side.missing for of_side in gaps])
+        faults = [(side, of_side.invalid) for side, of_side in zip(sides, gaps)]
+        invalid = refuse_invalid(faults, wanted & known, known if needed is None else None)
+        if lacking := gaps[0].describe_missing(wanted[:, 0]):
             warn(f"{lacking} Those rows cannot be predicted. Impute the values.", DataWarning)
-        complete = front.complete & ~np.outer(gaps.missing | gaps.infinite, self.uses[-1])
-        return DesignRows(LargeMatrix(markers.array, front.x.to_array()), front.offsets, complete)
+        return DesignRows(markers.beside(front.x.to_array()), front.offsets, known & ~invalid)
 
     def rows(self, frame: pd.DataFrame, needed: Bools | None = None, markers: Markers | None = None) -> DesignRows:
         """The design on new rows, as `table` gives them.
@@ -338,7 +359,7 @@ class Design:
         n = len(frame)
         require_size(n, max(len(self.names), sum(factor.width for factor in self.factors)))
         wanted = np.broadcast_to(np.arange(self.n_tasks) == 0 if needed is None else needed, (n, self.n_tasks))
-        self._check_columns(frame, wanted)
+        self._check_columns(frame.columns, np.asarray(wanted.any(axis=0)) if n else np.arange(self.n_tasks) == 0)
         data = Columns.read(frame, self.plain, self.variables)
         missing = np.zeros((n, self.n_tasks), dtype=bool)
         faults = InvalidByTask()
@@ -356,13 +377,12 @@ class Design:
         invalid = refuse_invalid(faults + overflows, wanted & ~missing, ~missing if needed is None else None)
         return DesignRows(DesignMatrix(x), offsets, ~missing & ~invalid)
 
-    def _check_columns(self, frame: pd.DataFrame, wanted: Bools) -> None:
+    def _check_columns(self, columns: pd.Index, in_demand: Bools) -> None:
         """Only the later sides may lack a column."""
-        present = set(frame.columns.tolist())
+        present = set(columns.tolist())
         if present.issuperset(self.plain) and present.issuperset(self.variables):
             return
         absent = {name: role.sides for name, role in self.roles.items() if name not in present}
-        in_demand = wanted.any(axis=0) if len(frame) else np.arange(self.n_tasks) == 0
         lacking = [name for name, sides in absent.items() if (in_demand & np.array(sides)).any()]
         if not lacking:
             return

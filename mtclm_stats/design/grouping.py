@@ -10,7 +10,7 @@ import pandas as pd
 
 from mtclm_stats._typing import Bools, Ints
 from mtclm_stats.data.frames import aligned, column_name
-from mtclm_stats.data.labels import Label, factorize
+from mtclm_stats.data.labels import Label, identifiers
 from mtclm_stats.design.task_formulas import RightSide
 from mtclm_stats.exceptions import FormulaError, listing
 from mtclm_stats.formula.r_hints import RANDOM_EFFECT
@@ -33,7 +33,7 @@ class Grouping:
 
 def cluster_codes(values: pd.Series) -> tuple[Ints, list[Label]]:
     """The `codes` and `labels` of a `Grouping`."""
-    codes, labels = factorize(values)
+    codes, labels = identifiers(values, str(values.name or "The grouping"))
     return np.where(codes < 0, len(labels) + np.arange(codes.size), codes), labels
 
 

@@ -13,30 +13,26 @@ import pandas as pd
 from mtclm_stats._typing import Bools, Floats
 from mtclm_stats.core.large_matrix import LargeMatrix
 from mtclm_stats.core.tiles import TiledArray
+from mtclm_stats.data.containers import Array, Container, Pair, Table, as_column, recognise, require_table, text_names
 from mtclm_stats.data.frames import (
     RowsUsed,
     aligned,
-    array_frame,
-    as_frame,
     as_series,
     column,
-    has_names,
+    has_labels,
     require_distinct,
     require_size,
     subset_mask,
-    table_shape,
 )
 from mtclm_stats.data.invalid_values import raise_first
 from mtclm_stats.data.markers import (
     Markers,
     SplitData,
-    has_row_labels,
     is_large,
-    is_pair,
+    is_read_in_blocks,
     refuse_second_names,
     split_off_array,
     split_off_columns,
-    text_names,
 )
 from mtclm_stats.data.variables import quoted, read_numbers
 from mtclm_stats.design import dropped_rows
@@ -47,7 +43,7 @@ from mtclm_stats.design.outcome import learn_outcome, training_outcome
 from mtclm_stats.design.task_formulas import Binder, TaskFormula, right_sides, rows_seen
 from mtclm_stats.design.training import Training
 from mtclm_stats.exceptions import DataError, DataWarning, FormulaError, listing, require_option, warn
-from mtclm_stats.formula.expression import Expression, columns_of
+from mtclm_stats.formula.expression import Expression, UnknownColumn, columns_of
 from mtclm_stats.formula.parser import Atom, Formula
 
 _DOT = re.compile(r"(?:^|[~+*:(])\s*\.\s*(?:$|[-+*:)])")
@@ -96,9 +92,9 @@ class _Input:
     markers: Markers | None
 
 
-def _require_size_of_dot(data: Any, formulas: list[Any]) -> None:
+def _require_size_of_dot(shape: tuple[int, int], formulas: list[Any]) -> None:
     """Refuse a table that is too large for '.' before it is converted, which may copy it."""
-    n_rows, n_columns = table_shape(data)
+    n_rows, n_columns = shape
     for text in formulas:
         if isinstance(text, str) and _DOT.search(text):
             # The formula may take out any name that it has, and '.' leaves out the weights.
@@ -109,37 +105,34 @@ def _has_own_formulas(options: ModelOptions) -> bool:
     return any(side.formula is not None for side in options.sides)
 
 
-def _split_frame(frame: pd.DataFrame, predictors: list[str], options: ModelOptions) -> SplitData | None:
-    if _has_own_formulas(options):  # They may name any column.
-        return None
-    return split_off_columns(frame, predictors, copy=options.copy, always=not options.copy)
+def _split_table(table: Table, predictors: list[str], options: ModelOptions) -> SplitData:
+    split = None
+    if not _has_own_formulas(options):  # They may name any column.
+        split = split_off_columns(table, predictors, copy=options.copy, always=not options.copy)
+    return split or SplitData(table.frame, None, table.by_label)
 
 
-def _require_markers_without_copy(table: SplitData | None, options: ModelOptions) -> None:
+def _require_markers_without_copy(markers: Markers | None, options: ModelOptions) -> None:
     require_option("copy", options.copy, (True, False))
-    if table is None and not options.copy:
+    if markers is None and not options.copy:
         raise ValueError(
             "copy=False needs an array of numbers, or a frame that ends in columns of one type, which no formula or "
             "option names. Give the columns that are named apart from the others, as [covariates, array]."
         )
 
 
-def _refuse_named_markers(formula: Formula, covariates: pd.DataFrame, markers: Markers) -> None:
-    unknown = {atom.text for atom in formula.named_atoms() if atom.is_column} - set(covariates.columns)
-    if named := [name for name in sorted(unknown) if name in markers.names]:
-        raise FormulaError(
-            f"The formula names {listing(named)}, but the array's columns all enter as they are. To transform one or "
-            "give it an interaction, move it to the covariates."
-        )
-
-
 def from_formula(text: str, data: Any, environment: Mapping[str, Any], options: ModelOptions) -> Training:
-    table = split_off_array(data, options.exog_names, copy=options.copy) if is_pair(data) else None
-    if table is None:
+    container = recognise(data)
+    texts = [text, *(side.text for side in options.sides)]
+    if isinstance(container, Pair):
+        split = split_off_array(container, options.exog_names, copy=options.copy)
+    else:
+        table = require_table(container)
         refuse_second_names(options.exog_names)
-        if not isinstance(data, pd.DataFrame):
-            _require_size_of_dot(data, [text, *(side.text for side in options.sides)])
-    frame = as_frame(data) if table is None else table.covariates
+        if not isinstance(table.data, pd.DataFrame):
+            _require_size_of_dot(table.shape, texts)
+        split = SplitData(table.frame, None, table.by_label)
+    frame = split.frame
     require_distinct(frame.columns)
     binder = Binder(frame, environment)
     formula = Formula(text, binder.columns)
@@ -147,13 +140,13 @@ def from_formula(text: str, data: Any, environment: Mapping[str, Any], options: 
     weights = options.weights if isinstance(options.weights, str) else getattr(options.weights, "name", None)
     taken = {*columns_of(left), weights}
     dot = [name for name in binder.columns if name not in taken]
-    if table is None and formula.is_dot and dot and frame[dot[-1]].dtype != bool:  # There, a flag is a factor.
-        table = _split_frame(frame, dot, options)
-    _require_markers_without_copy(table, options)
-    if table is None:
-        _require_size_of_dot(frame, [text, *(side.text for side in options.sides)])
-    elif table.covariates is not frame:
-        binder, dot = Binder(table.covariates, environment), dot[: -table.markers.array.n_columns]
+    if split.markers is None and formula.is_dot and dot and frame[dot[-1]].dtype != bool:  # There, a flag is a factor.
+        split = _split_table(table, dot, options)
+    _require_markers_without_copy(split.markers, options)
+    if split.markers is None:
+        _require_size_of_dot(frame.shape, texts)
+    elif split.frame is not frame:
+        binder, dot = Binder(split.frame, environment), dot[: -split.markers.size]
     given = _Input(
         text=text,
         formula=formula,
@@ -162,58 +155,63 @@ def from_formula(text: str, data: Any, environment: Mapping[str, Any], options: 
         name=formula.outcome.text,
         source=left,
         values=training_outcome(left, frame),
-        by_label=has_row_labels(data),
+        by_label=split.by_label,
         frame=frame,
-        markers=None if table is None else table.markers,
+        markers=split.markers,
     )
-    if is_pair(data) and given.markers is not None:
-        _refuse_named_markers(formula, frame, given.markers)
     training = _build(given, options)
     if formula.dotted:
         _warn_of_identifiers(training)
     return training
 
 
-def _read_exog(exog: Any, taken: set[str], options: ModelOptions) -> tuple[pd.DataFrame, SplitData | None, bool]:
-    """The frame, its parts if it has markers, and whether the columns' names are the user's own."""
+def _read_exog(given: Container, taken: set[str], options: ModelOptions) -> tuple[pd.DataFrame, SplitData, bool]:
+    """The frame, its parts, and whether the columns' names are the user's own."""
     names = options.exog_names
-    table = None
-    if is_pair(exog) or not (taken or _has_own_formulas(options)):  # Otherwise a marker may be named.
-        table = split_off_array(exog, names, copy=options.copy, always=not options.copy)
-    if table is not None:
-        return table.covariates, table, table.markers.named or is_pair(exog)
-    n_rows, n_columns = table_shape(exog)
-    if not isinstance(exog, pd.DataFrame):
-        require_size(n_rows, n_columns - len(taken))
-    if not has_names(exog):
-        frame = array_frame(exog)
+    may_name_a_column = bool(taken) or _has_own_formulas(options)
+    if isinstance(given, Pair) or (
+        isinstance(given, Array) and not may_name_a_column and is_read_in_blocks(given, always=not options.copy)
+    ):
+        split = split_off_array(given, names, copy=options.copy)
+        return split.frame, split, isinstance(given, Pair) or names is not None or given.names is not None
+    n_rows, n_columns = given.shape
+    if isinstance(given, Array):
+        if given.names is not None and given.library != "patsy":
+            refuse_second_names(names, given.names)
+        frame = given.to_frame()
         if names is not None:
             frame.columns = text_names(names, frame.shape[1])
-        return frame, None, names is not None
+        named = names is not None or (given.names is not None and given.library != "patsy")
+        return frame, SplitData(frame, None, given.by_label), named
     refuse_second_names(names)
-    frame = as_frame(exog)
-    table = _split_frame(frame, [name for name in frame.columns.tolist() if name not in taken], options)
-    if table is None:
+    if not isinstance(given.data, pd.DataFrame):
         require_size(n_rows, n_columns - len(taken))
-    return frame, table, True
+    split = _split_table(given, [name for name in given.frame.columns.tolist() if name not in taken], options)
+    if split.markers is None:
+        require_size(n_rows, n_columns - len(taken))
+    return given.frame, split, True
+
+
+def _is_among_predictors(outcome: pd.Series, frame: pd.DataFrame, markers: Markers | None) -> bool:
+    name = str(outcome.name)
+    if name in frame.columns:
+        return bool(column(frame, name).equals(outcome))
+    if markers is None or name not in markers.names:
+        return False
+    return np.array_equal(markers.read([name]).ravel(), read_numbers(name, outcome)[0], equal_nan=True)
 
 
 def from_arrays(endog: Any, exog: Any, options: ModelOptions) -> Training:
-    if hasattr(exog, "name") and len(getattr(exog, "shape", ())) == 1:
-        series = as_series(exog, "exog")
-        exog = series.to_frame("x1" if series.name is None else series.name)
     taken = {value for value in (endog, options.weights, options.random_intercept) if isinstance(value, str)}
-    frame, table, named = _read_exog(exog, taken, options)
-    _require_markers_without_copy(table, options)
+    frame, (covariates, markers, by_label), named = _read_exog(as_column(exog), taken, options)
+    _require_markers_without_copy(markers, options)
     require_distinct(frame.columns)
-    covariates, markers = (frame, None) if table is None else table
-    by_label = has_row_labels(exog)
-    if not by_label and isinstance(endog, pd.Series) and len(endog) == len(frame):
-        frame.index = covariates.index = endog.index
-        by_label = True
+    if not by_label and not isinstance(endog, str) and len(index := as_series(endog, "endog").index) == len(frame):
+        frame.index = covariates.index = index
+        by_label = isinstance(endog, pd.Series) or has_labels(index)
     values = aligned(endog, frame, "endog", by_label)
     name = "y" if values.name is None else str(values.name)
-    if values.name is not None and name in frame.columns and name not in taken and column(frame, name).equals(values):
+    if values.name is not None and name not in taken and _is_among_predictors(values, frame, markers):
         raise DataError(f"The outcome {name!r} is also a column of exog; drop it from the predictors.")
     binder = Binder(covariates, {})
     dot = [column_name for column_name in binder.columns if column_name not in taken]
@@ -254,7 +252,7 @@ def _with_large_matrix(training: Training, given: _Input, options: ModelOptions)
         require_distinct(
             pd.Index(training.design.names).append(markers.names[markers.names.isin(training.design.names)])
         )
-        x = LargeMatrix(markers.array, rows.x.to_array(), training.rows.kept)
+        x = markers.beside(rows.x.to_array(), training.rows.kept)
     elif is_large(rows.x.n_rows, rows.x.n_columns):
         x = LargeMatrix(TiledArray(rows.x.to_array()))
     else:
@@ -263,6 +261,18 @@ def _with_large_matrix(training: Training, given: _Input, options: ModelOptions)
 
 
 def _build(given: _Input, options: ModelOptions) -> Training:
+    try:
+        return _with_large_matrix(_read_rows(given, options), given, options)
+    except UnknownColumn as error:
+        if given.markers is None or error.column not in given.markers.names:
+            raise
+        raise FormulaError(
+            f"The formula names {error.column!r}, but the array's columns all enter as they are. To transform a "
+            "marker, give it an interaction or leave it out of a task, move it to the covariates."
+        ) from None
+
+
+def _read_rows(given: _Input, options: ModelOptions) -> Training:
     require_option("missing", options.missing, ("drop", "raise"))
     frame = given.binder.frame
     weights = read_weights(options.weights, frame, given.by_label)
@@ -301,7 +311,7 @@ def _build(given: _Input, options: ModelOptions) -> Training:
     grouping = read_grouping(options.random_intercept, rights, frame, given.by_label)
     if grouping is not None:
         masks.append((grouping.name, grouping.missing[chosen] & in_any(counted, grouping.sides)))
-    gaps = None if given.markers is None else given.markers.gaps(chosen, frame.index)
+    gaps = None if given.markers is None else given.markers.gaps(chosen, frame.index)[0]
     if gaps is not None:
         masks.append(("the array", gaps.missing))
     dropped = np.any([mask for _, mask in masks], axis=0)
@@ -321,7 +331,7 @@ def _build(given: _Input, options: ModelOptions) -> Training:
         dropped_rows.require_complete(rows, where)
     dropped_rows.require_levels(rows, outcome, options.screening, where)
     if gaps is not None:
-        gaps.require_finite(~dropped)
+        raise_first([gaps.invalid], ~dropped)
     predictors.require_valid(data, seen & ~dropped[:, None])
     sampling = options.weight_type == "sampling"
     dropped_rows.warn_of_losses(rows, outcome, levels, dropped, np.ones(levels.size) if sampling else weights, where)
@@ -334,7 +344,7 @@ def _build(given: _Input, options: ModelOptions) -> Training:
     design, design_rows, values = predictors.learn(data, seen, _for_learning(weights, options), counts=not sampling)
     if own_formulas := {side.task: side.text for side in options.sides if side.text is not None}:
         design = replace(design, formulas=own_formulas)
-    training = Training(
+    return Training(
         design=design,
         outcome=outcome,
         rows=rows,
@@ -346,7 +356,6 @@ def _build(given: _Input, options: ModelOptions) -> Training:
         unrepeatable={i: values[i] for i, factor in enumerate(design.factors) if not factor.rowwise},
         grouping=grouping,
     )
-    return _with_large_matrix(training, given, options)
 
 
 def _for_learning(weights: Floats, options: ModelOptions) -> Floats:

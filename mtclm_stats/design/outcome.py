@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import islice
@@ -14,7 +15,7 @@ from mtclm_stats._typing import Floats, Ints
 from mtclm_stats.data.columns import Columns
 from mtclm_stats.data.frames import as_series, column
 from mtclm_stats.data.invalid_values import raise_first
-from mtclm_stats.data.labels import Label, as_label, as_number, factorize, loose, match
+from mtclm_stats.data.labels import Label, as_label, as_number, factorize, loose, match, warn_of_alike_labels
 from mtclm_stats.data.variables import Variable
 from mtclm_stats.exceptions import DataError, DataWarning, FormulaError, listing, warn
 from mtclm_stats.formula import row_independence, usage
@@ -57,12 +58,25 @@ class Outcome:
                 f"The outcome {self.name!r} has the label {listing(unknown)}, which is not among its levels "
                 f"({listing(known, 12)}). {remedy}"
             )
+        for label, level in zip(labels, (known[position] for position in positions)):
+            if _are_two_spellings(label, level):
+                warn(
+                    f"The outcome {self.name!r} has the label {label!r}, which is taken as the level {level!r}. If "
+                    "they differ, list both in levels=; if not, spell them alike.",
+                    DataWarning,
+                )
         return np.append(np.clip(positions - len(self.healthy) + 1, 0, len(self.labels)), -1)[codes]
 
     def counted(self, levels: Ints, weights: Floats) -> Outcome:
         """The same outcome with the counts of these rows."""
         *counts, n_unstaged = np.bincount(levels, weights, len(self.labels) + 1).tolist()
         return replace(self, counts=tuple(counts), n_unstaged=n_unstaged)
+
+
+def _are_two_spellings(first: Label, second: Label) -> bool:
+    """Whether they are different texts for one number, as the diagnosis codes "250.1" and "250.10" are."""
+    are_texts = isinstance(first, str) and isinstance(second, str)
+    return are_texts and as_number(first) is not None and str(first).strip() != str(second).strip()
 
 
 def outcome_values(source: str | Expression, frame: pd.DataFrame) -> pd.Series:
@@ -183,6 +197,13 @@ def _set_apart(name: str, unstaged: Any, present: list[Label], declared: list[La
     return labels
 
 
+def _code_key(labels: list[Label]) -> Callable[[Label], Any]:
+    """Like `loose`, but numerals that are written differently stay apart. A number goes with the first of those."""
+    numerals = [label for label in reversed(labels) if isinstance(label, str) and as_number(label) is not None]
+    first = {loose(label): label.strip() for label in numerals}
+    return lambda label: label.strip() if label in numerals else first.get(loose(label), loose(label))
+
+
 def learn_outcome(
     name: str,
     source: str | Expression,
@@ -212,7 +233,11 @@ def learn_outcome(
         ]
         if not present:
             raise DataError(f"Every row of {name!r} is unstaged, and the model needs healthy and staged rows too.")
-    distinct = declared or list({loose(label): label for label in reversed(present)}.values())[::-1]
+    # Without an order, codes such as "250.1" and "250.10" name classes. In an order they would have one place.
+    key = loose if ordered else _code_key(present)
+    distinct = declared or list({key(label): label for label in reversed(present)}.values())[::-1]
+    if not (declared or ordered):
+        warn_of_alike_labels(f"The outcome {name!r}", distinct, "levels")
     if len(distinct) > MAX_OUTCOME_LEVELS:
         raise DataError(
             f"The outcome {name!r} has {len(distinct):,} distinct values; the limit is {MAX_OUTCOME_LEVELS} "

@@ -19,6 +19,7 @@ from mtclm_stats.fitted.fitted import Fitted, needs_data
 from mtclm_stats.fitted.point_fit import PointFit
 from mtclm_stats.fitted.posterior_fit import PosteriorFit
 from mtclm_stats.fitted.prediction import filled, label_logs, new_rows, tasks_deciding
+from mtclm_stats.fitted.support import require_support
 from mtclm_stats.fitted.uncertainty import Estimate, Linearised
 from mtclm_stats.inference.predictions import Probabilities, probability_draws
 from mtclm_stats.parallel import one_blas_thread
@@ -41,10 +42,10 @@ def _with_comparisons(risks: Floats) -> Floats:
         return np.concatenate([risks, risks - risks[..., :1], np.log(risks / risks[..., :1])], axis=-1)
 
 
-def _comparisons_jacobian(risks: Floats) -> Floats:
-    own = np.eye(risks.size)
-    relative = own / np.maximum(risks, 1e-300)
-    return np.vstack([own, own - own[0], relative - relative[0]])
+def _of_comparisons(risks: Floats, changes: Floats) -> Floats:
+    """From small changes in the risks, one risk a row, those in `_with_comparisons`."""
+    relative = changes / np.maximum(risks, 1e-300)[:, None]
+    return np.vstack([changes, changes - changes[0], relative - relative[0]])
 
 
 class _MeanRisks:
@@ -89,24 +90,26 @@ class _MeanRisks:
         return total
 
     def linearised(self, fit: PointFit) -> Iterator[Linearised]:
-        by_setting, gradients = [], []
+        means, by_setting, gradients = [], [], []
         for rows in self._rows():
             values = np.exp(label_logs(fit, rows))
-            by_setting.append(values[:, self._event].sum(axis=1))
+            by_row = values[:, self._event].sum(axis=1)
+            means.append(self._shares @ by_row)
+            if _is_survey(fit):
+                by_setting.append(by_row)
             if fit.has_intervals:
                 gradients.append(self._mean_gradient(fit, Probabilities(rows, values, "prob")))
-        by_row = np.column_stack(by_setting)
-        risks = self._shares @ by_row
+        risks = np.array(means)
         if not fit.has_intervals:
             yield Linearised(_with_comparisons(risks), None)
             return
-        jacobian = _comparisons_jacobian(risks)
-        of_mean = np.zeros(len(jacobian))
+        of_mean = np.zeros(3 * risks.size)
         if _is_survey(fit) and (clusters := fit.study.clusters) is not None:
-            everybody = np.arange(len(by_row))
-            covariance = clusters.variance([(everybody, self._shares[:, None] * (by_row - risks))], risks.size)
-            of_mean = ((jacobian @ covariance) * jacobian).sum(axis=1).clip(min=0) * clusters.lonely_factor(everybody)
-        yield Linearised(_with_comparisons(risks), jacobian @ gradients, of_mean)
+            everybody = np.arange(self._shares.size)
+            deviations = _of_comparisons(risks, (np.array(by_setting) - risks[:, None]) * self._shares)
+            of_mean[:] = [clusters.variance([(everybody, values[:, None])], 1).item() for values in deviations]
+            of_mean = of_mean.clip(min=0) * clusters.lonely_factor(everybody)
+        yield Linearised(_with_comparisons(risks), _of_comparisons(risks, np.array(gradients)), of_mean)
 
     def draws(self, posterior: PosteriorFit) -> Iterator[Floats]:
         risks = np.zeros((len(posterior.draws), len(self._settings)))
@@ -136,6 +139,7 @@ def _all_levels(fitted: Fitted, name: str) -> list[Any]:
 @one_blas_thread()
 def adjusted_risks(fitted: Fitted, groups: Any, level: Any, at: Any) -> AdjustedRisks:
     fitted.require_estimates("get_risks")
+    require_support("get_risks", fitted)
     description = fitted.description
     if isinstance(groups, str):
         groups = {groups: None}

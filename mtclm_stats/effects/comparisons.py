@@ -51,7 +51,9 @@ class Comparer:
 
     def __init__(self, fitted: Fitted, at: Any) -> None:
         self._fitted, self._design = fitted, fitted.description.design
-        self._acting = fitted.free
+        self._acting = np.asarray(fitted.free.any(axis=1))
+        if not fitted.is_shrunk:  # A term that the rows cannot estimate still decides which effect is asked for.
+            self._acting[[found.columns[0] for found in fitted.redundancies()]] = True
         self._at = read_held_values(self._design, at)
         self.typical: dict[str, Any] = {}  # The variables that were held at their median or mode.
         self.spans: dict[str, tuple[float, float]] = {}  # The numbers that were compared between these quantiles.
@@ -210,7 +212,7 @@ class Comparer:
         design = self._design
         subset = comparison.subset
         setting = comparison.states[0].setting
-        acting = set(design.term_of[subset.columns[self._acting[subset.columns].any(axis=1)]].tolist())
+        acting = set(design.term_of[subset.columns[self._acting[subset.columns]]].tolist())
         factors = [i for t in sorted(acting) for i in design.terms[t].factors] + [i for _, i in subset.offsets]
         names = [name for i in factors if i not in setting.factors for name in design.factors[i].columns]
         return [name for name in dict.fromkeys(names) if name not in setting.variables]

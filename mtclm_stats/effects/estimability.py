@@ -13,6 +13,7 @@ from mtclm_stats.exceptions import listing
 from mtclm_stats.fitted.fitted import Fitted
 from mtclm_stats.fitted.redundancy import Redundancy
 
+_DIVERGED = "Separation makes the estimates of that task diverge."
 _ROUNDING = 1e-6
 _CANCELLED = 1e-3  # Derivatives of float32 columns are no more exact than this.
 
@@ -24,6 +25,8 @@ class Estimability:
         self._description = fitted.description
         self._found = fitted.redundancies()
         self.is_unsure = bool(self._found) and not fitted.knows_redundancies  # Whether it may miss some obstacles.
+        tasks = fitted.description.structure.predictor_tasks
+        self._diverged = {q: fitted.free[:, q] for q, task in enumerate(tasks) if task in fitted.diverged_tasks}
         self._by_column: dict[int, list[Redundancy]] = defaultdict(list)
         for redundancy in self._found:
             for j in redundancy.columns.tolist():
@@ -34,7 +37,7 @@ class Estimability:
 
     def obstacles(self, columns: Ints, moves: Floats) -> dict[int, str]:
         """For each linear predictor that cannot tell the effect of these moves (rows by `columns`), the reason."""
-        reasons: dict[int, str] = {}
+        reasons = {q: _DIVERGED for q, free in self._diverged.items() if moves[:, free[columns]].any()}
         scale = self._description.scale
         for redundancy in self.touching(columns):
             weights = redundancy.on(columns)

@@ -21,6 +21,7 @@ from mtclm_stats.fitted.fitted import Fitted
 from mtclm_stats.fitted.narrowing import default_variables, left_out_notes
 from mtclm_stats.fitted.point_fit import PointFit
 from mtclm_stats.fitted.posterior_fit import PosteriorFit
+from mtclm_stats.fitted.support import require_support
 from mtclm_stats.fitted.uncertainty import Estimate, Linearised, joined
 from mtclm_stats.parallel import one_blas_thread
 
@@ -42,6 +43,7 @@ class AverageEffects:
 def marginal_effects(fitted: Fitted, variables: Any, at: Any) -> list[AverageEffects]:
     """The effects at each combination of the held values."""
     fitted.require_estimates("get_margeff")
+    require_support("get_margeff", fitted)
     observed = ObservedVariables.of(fitted, "get_margeff")
     if isinstance(at, str):
         require_option("at", at, ("overall", "mean", "median"))

@@ -20,6 +20,7 @@ from mtclm_stats.exceptions import listing
 from mtclm_stats.fitted.fitted import Fitted, needs_data
 from mtclm_stats.fitted.prediction import warn_of_extrapolation
 
+_HEAP = 0.25  # A share of the rows.
 _NUDGE = 1e-5  # In standard deviations of the design columns.
 
 
@@ -187,6 +188,8 @@ class Population:
                 place = exact(rows.frame[name][steep].iloc[0])
                 reason = f"The model has no finite slope at {name} = {place}. Use get_effects() for a stated change."
                 return (None, [EffectRow(name, words, None, {0: reason})])
+            if reason := self._heap_under_curve(name, x, weights):
+                return (None, [EffectRow(name, words, None, {0: reason})])
             weights = weights * ~steep  # Such rows sit on a jump, which has its own effect.
             if axis.is_time:
                 unit = axis.unit
@@ -201,6 +204,19 @@ class Population:
         step = subset.columns, ColumnBlock(2 * half_step.x, 2 * half_step.offsets)
         words += ", between steps" if slope.has_jumps else ""
         return (start, [self._effect_row(name, words, gaps, step, weights, 2 * half / unit)])
+
+    def _heap_under_curve(self, name: str, x: Floats, weights: Floats) -> str:
+        """Why a smooth term has no average slope, if many rows share its lowest or highest value."""
+        if len(x) == 1 or not any(self._design.factors[i].has_smooth for i in self._design.roles[name].factors):
+            return ""
+        axis = self._observed.axis(name)
+        for end in axis.low, axis.high:
+            if (share := np.average(x == end, weights=weights)) >= _HEAP:
+                return (
+                    f"{name} is {exact(end)} in {share:.0%} of the rows, and they do not tell the curve's slope there. "
+                    "Use get_effects() or get_risks() for a stated change."
+                )
+        return ""
 
     def _effect_row(
         self, name: str, words: str, gaps: _MissingCells, step: tuple[Ints, ColumnBlock], weights: Floats, length: Any

@@ -41,9 +41,8 @@ class ObservedVariables:
         self.rows = VariableRows(design, frame, None if others else first)
         self._seen = np.vstack([training.seen for training in trainings])
         self._weights = np.concatenate([study.weights for study in studies])
-        self._weights_are_counts = (
-            studies[0].frequencies and studies[0].prevalence is None and bool((self._weights % 1 == 0).all())
-        )
+        # Weights to a prevalence keep the sum of the counts.
+        self._weights_are_counts = all(study.frequencies and (study.counts % 1 == 0).all() for study in studies)
         self._discrete: dict[str, bool] = {}
 
     @classmethod

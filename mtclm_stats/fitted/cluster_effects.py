@@ -13,7 +13,6 @@ from mtclm_stats.core.matrix import row_chunks
 from mtclm_stats.core.probabilities import log_probabilities
 from mtclm_stats.data.frames import aligned
 from mtclm_stats.data.labels import factorize, match
-from mtclm_stats.data.markers import has_row_labels
 from mtclm_stats.design.design import DesignRows
 from mtclm_stats.design.training import Training
 from mtclm_stats.exceptions import DataError, DataWarning, require_option, warn
@@ -75,11 +74,11 @@ def _clusters_of(fitted: Fitted, training: Training, new: Any, given: Any) -> In
         if given is not True:
             raise ValueError("conditional= has labels for new rows; pass those rows too, or use conditional=True.")
         return training.clusters
-    frame, _ = fitted.description.design.table(new)
+    frame, _, by_label = fitted.description.design.table(new)
     if given is True and (given := training.grouping.column) not in frame.columns:
         remedy = "Give their labels" if given is None else "Add that column to the rows, or give their labels"
         raise DataError(f"conditional=True needs each row's {training.grouping.name}. {remedy} as conditional=.")
-    codes, labels = factorize(aligned(given, frame, "conditional", has_row_labels(new)))
+    codes, labels = factorize(aligned(given, frame, "conditional", by_label))
     known = training.cluster_labels
     places = match(labels, known, ignore_case=False)
     # The number 7 is the text "7", but "1.10" and "1.1" are two patients.

@@ -13,7 +13,7 @@ from mtclm_stats._typing import Bools, Floats, Ints
 from mtclm_stats.core.layout import Layout
 from mtclm_stats.core.penalty import Strengths
 from mtclm_stats.core.tasks import Structure, Task
-from mtclm_stats.data.labels import as_label, match
+from mtclm_stats.data.labels import Label, as_label, as_number, match
 from mtclm_stats.design.design import Design
 from mtclm_stats.design.outcome import Outcome
 from mtclm_stats.exceptions import listing
@@ -235,10 +235,17 @@ class Description:
         one_scale = any(
             set(range(first, last + 2)) <= set(task.bounds) and task.family.is_ordered for task in self.structure.tasks
         )
-        numbers = [label for label in labels if isinstance(label, int | float)]
-        if len(names) > 1 and one_scale and numbers in (sorted(numbers), sorted(numbers, reverse=True)):
+        if len(names) > 1 and one_scale and self._reads_as_range(labels):
             return f"{names[0]} to {names[-1]}"
         return ", ".join(names)
+
+    def _reads_as_range(self, labels: list[Label]) -> bool:
+        """Whether the numbers among some labels run one way, with no other label between their ends."""
+        numbers = [number for number in map(as_number, labels) if number is not None]
+        others = [as_number(label) for label in (*self.outcome.labels, *self.outcome.unstaged) if label not in labels]
+        others += [] if self.outcome.labels[0] in labels else map(as_number, self.outcome.healthy)
+        between = numbers and any(min(numbers) < other < max(numbers) for other in others if other is not None)
+        return numbers in (sorted(numbers), sorted(numbers, reverse=True)) and not between
 
     def labels_of(self, levels: range) -> range:
         """From levels of `structure`, which has only those with rows, to positions among the outcome's labels."""
@@ -282,7 +289,8 @@ class Description:
     def name_event(self, levels: range) -> str:
         """A tree's later levels may lie in other parts of it, so there each is named."""
         labels = [str(self.outcome.labels[level]) for level in levels]
-        if self.presentation.model != "TreeCLM" and self.structure.is_ordered:
+        structure = self.structure
+        if structure.is_ordered and (len(structure.tasks) == 1 or structure.is_screening_and_severity):
             return f"{labels[0]} or worse"
         return labels[0] if len(labels) == 1 else f"{', '.join(labels[:-1])} or {labels[-1]}"
 

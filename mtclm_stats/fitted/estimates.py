@@ -9,6 +9,7 @@ import numpy as np
 
 from mtclm_stats._typing import Floats, Ints
 from mtclm_stats.core.penalty import Strengths
+from mtclm_stats.fitted.description import Description
 from mtclm_stats.fitted.redundancy import Redundancy
 from mtclm_stats.fitted.uncertainty import missing_share
 
@@ -25,7 +26,7 @@ def _variances(matrix: Floats, gradients: Floats) -> Floats:
 
 @dataclass(frozen=True, kw_only=True)
 class Covariance:
-    """Of the parameters at the entries `index`, with thresholds for centred columns."""
+    """Of the parameters at the entries `index`, with thresholds for centred columns. It is 0 where it is unknown."""
 
     index: Ints
     matrix: Floats
@@ -104,3 +105,10 @@ class Estimates:
     n_crossing: int = 0
     notes: list[str] = field(default_factory=list)
     redundancies: list[Redundancy] | None = None  # In a file, and after `narrowed`. Otherwise the rows tell them.
+
+    def diverged_tasks(self, description: Description) -> list[int]:
+        """Those that separation left without standard errors, while the others have theirs."""
+        if self.converged or self.covariance is None:
+            return []
+        tasks = description.layout.tasks[self.covariance.index]
+        return np.setdiff1d(tasks, tasks[self.covariance.matrix.diagonal() > 0]).tolist()

@@ -14,7 +14,7 @@ from mtclm_stats.exceptions import (
     listing,
 )
 from mtclm_stats.fitted.description import Description
-from mtclm_stats.sampler.target import why_no_posterior
+from mtclm_stats.fitted.support import supports
 from mtclm_stats.solvers.stages import Optimum
 
 
@@ -72,7 +72,7 @@ def _separation(description: Description, optimum: Optimum) -> Notice:
         message += " No penalty acts on the columns in unpenalized."
     if description.setup.weight_type == "frequency":
         whole_counts = all(count % 1 == 0 for count in description.outcome.counts)
-        if whole_counts and not description.setup.penalty_weights and not why_no_posterior(description.structure):
+        if whole_counts and not description.setup.penalty_weights and supports("fit_bayes", description):
             message += " fit_bayes() gives finite estimates with intervals."
         if not optimum.penalised and not is_mixed:
             message += " conf_int(method='profile') gives one-sided limits."

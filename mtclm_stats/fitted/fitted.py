@@ -105,6 +105,11 @@ class Fitted(ABC):
     def has_intervals(self) -> bool:
         return True
 
+    @property
+    def diverged_tasks(self) -> list[int]:
+        """Those without finite estimates, in a fit whose other tasks have intervals."""
+        return []
+
     def require_intervals(self, what: str) -> None:
         """Raise an `InferenceError` that says why there are none, if so."""
         return

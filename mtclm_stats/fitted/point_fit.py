@@ -22,6 +22,7 @@ from mtclm_stats.fitted.estimates import Covariance, Estimates
 from mtclm_stats.fitted.fitted import Fitted, cluster_notes, predictors_of_rows, smooth_notes
 from mtclm_stats.fitted.redundancy import Redundancy, collinear_redundancies, constant_redundancies
 from mtclm_stats.fitted.source import PointSource
+from mtclm_stats.fitted.support import require_support
 from mtclm_stats.fitted.uncertainty import Estimate, Linearised, Quantity, barnard_rubin, joined, rubins_rules
 from mtclm_stats.mixed.averaging import averaged_margins, averaging_jacobian
 
@@ -158,16 +159,23 @@ class PointFit(Fitted):
         return self.estimates.covariance is not None
 
     def require_covariance(self, what: str = "Inference") -> Covariance:
-        if self.estimates.penalised and self.description.design.smooths:
-            raise InferenceError(f"{what} is not valid for a penalised fit. Use fit() without one, or fit_bayes().")
         if self.estimates.penalised:
-            raise InferenceError(
-                f"{what} is not valid for a penalised fit. Use refit() for maximum likelihood on the selected "
-                "variables, or bootstrap() for selection frequencies and intervals."
-            )
+            require_support("Inference", self, what)
         if self.estimates.covariance is None:
             raise InferenceError(f"{what} needs a fit that converged. {' '.join(self.notes)}")
         return self.estimates.covariance
+
+    @cached_property
+    def diverged_tasks(self) -> list[int]:
+        return self.estimates.diverged_tasks(self.description)
+
+    def depends_on_diverged(self, gradients: Floats) -> Bools:
+        """Which functions move with the estimates of a task that diverged, and so have no standard error."""
+        if not self.diverged_tasks:
+            return np.zeros(len(gradients), dtype=bool)
+        diverged = np.isin(self.description.layout.tasks[self.estimated.index], self.diverged_tasks)
+        squares = gradients**2
+        return np.asarray(squares[:, diverged].sum(axis=1) > _TOUCHED * squares.sum(axis=1))
 
     def require_intervals(self, what: str) -> None:
         self.require_covariance(what)
@@ -206,7 +214,7 @@ class PointFit(Fitted):
                 dfs.append(np.full(value.size, np.inf))
             else:
                 error = np.hypot(self.require_covariance().errors(gradients), np.sqrt(other_variance))
-                errors.append(np.where(np.isnan(value), np.nan, error))
+                errors.append(np.where(np.isnan(value) | self.depends_on_diverged(gradients), np.nan, error))
                 dfs.append((df_of or self.degrees_of_freedom)(gradients))
         return Estimate(joined(values), joined(errors), joined(dfs))
 
@@ -230,6 +238,7 @@ class PointFit(Fitted):
         of_slopes = np.sqrt(covariance.matrix.diagonal()[slopes.argmax(axis=1)])
         se, df = np.full(params.size, np.nan), np.full(params.size, np.nan if covariance.use_t else np.inf)
         se[positions] = np.append(np.where(of_slopes > 0, of_slopes, np.nan), covariance.errors(others))
+        se[positions[self.depends_on_diverged(gradients)]] = np.nan
         df[positions] = self.degrees_of_freedom(gradients)
         return Estimate(params, se, df)
 
@@ -252,7 +261,7 @@ class PointFit(Fitted):
             notes.append(SMOOTH_NOTE)
         if self.is_refit:
             notes.append(REFIT_NOTE)
-        return notes
+        return [*notes, *self.estimates.notes] if self.diverged_tasks else notes
 
 
 @dataclass(frozen=True)

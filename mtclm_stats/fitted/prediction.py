@@ -10,12 +10,14 @@ import pandas as pd
 
 from mtclm_stats._typing import Bools, Floats
 from mtclm_stats.core.probabilities import log_healthy
+from mtclm_stats.data.invalid_values import warn_of_missing_codes
 from mtclm_stats.data.markers import Markers
 from mtclm_stats.design.design import DesignRows
 from mtclm_stats.design.training import Training
 from mtclm_stats.exceptions import DataWarning, InferenceError, listing, require_option, warn
 from mtclm_stats.fitted.description import Description
 from mtclm_stats.fitted.fitted import Fitted, needs_data, predictors_of_rows
+from mtclm_stats.fitted.support import require_support
 
 _FAR = 3.0  # Widths of the training range.
 _MATTERS = 3.0  # What the part beyond that range adds to a linear predictor.
@@ -39,6 +41,7 @@ def _columns(fitted: Fitted, rows: DesignRows) -> _Drivers:
     center, scale = description.center[used], description.scale[used]
     low, high = center + scale * description.lowest[used], center + scale * description.highest[used]
     lowest, highest = rows.x.extremes(used)
+    warn_of_missing_codes(description.design.index[used], lowest, high)
     with np.errstate(over="ignore", invalid="ignore"):
         far = np.maximum(highest - high, low - lowest) > _FAR * (high - low)
     used = used[far]
@@ -104,7 +107,7 @@ def rows_to_predict(fitted: Fitted, new: Any, which: str = "prob") -> tuple[Desi
         training = needs_data(fitted.source, "Predicting without new data", "Pass the rows to predict.").training
         rows, index = training.design_rows, training.rows.index
     else:
-        frame, markers = description.design.table(new)
+        frame, markers, _ = description.design.table(new)
         first_task = np.arange(len(description.structure.tasks)) == 0
         rows = new_rows(fitted, frame, first_task[None, :] if which == "disease" else None, markers)
         index = frame.index
@@ -150,11 +153,6 @@ def branch_probabilities(description: Description, logs: Floats, complete: Bools
             for levels in description.branches.values()
         ]
     )
-
-
-def require_order(description: Description, what: str) -> None:
-    if not description.structure.is_ordered:
-        raise ValueError(f"{what} needs one order over all labels, and unordered branches have none.")
 
 
 def on_labels(fitted: Fitted, logs: Floats) -> Floats:
@@ -203,7 +201,7 @@ def from_label_logs(description: Description, logs: Floats, index: pd.Index, whi
     """The kinds of prediction that follow from all labels' log probabilities."""
     labels = pd.Index(description.outcome.labels)
     if which in ("cumprob", "mean"):
-        require_order(description, f"which={which!r}")
+        require_support("predict with which='cumprob' or 'mean'", description, f"which={which!r}")
     if which == "prob":
         return pd.DataFrame(np.exp(logs), index, labels)
     if which == "severity":

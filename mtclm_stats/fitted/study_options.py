@@ -11,25 +11,26 @@ import pandas as pd
 
 from mtclm_stats._typing import Ints
 from mtclm_stats.data.frames import RowsUsed, aligned, as_series, column_name
+from mtclm_stats.data.labels import identifiers
 from mtclm_stats.design.training import Training
 from mtclm_stats.exceptions import DataError, DataWarning, InferenceError, listing, warn
 from mtclm_stats.fitted.description import Description, Setup
 from mtclm_stats.fitted.study import Clusters, Labels, Study
 from mtclm_stats.mixed.intercepts import RandomIntercepts
 
-_FIXED_CURVE = "Use a fixed curve, such as cr(x, df=3, constraints='center')."
-
 
 def _read_labels(rows: RowsUsed, given: Any, what: str) -> tuple[Ints, pd.Index]:
     """Codes for all rows of the data, with −1 for none, and their labels. `given` may cover only the rows used."""
     if not isinstance(given, str) and len(as_series(given, what)) == rows.kept.size < len(rows.frame):
         codes = np.full(len(rows.frame), -1)
-        codes[rows.kept], labels = pd.factorize(aligned(given, rows.frame.iloc[rows.kept, :0], what, rows.by_label))
+        codes[rows.kept], labels = identifiers(
+            aligned(given, rows.frame.iloc[rows.kept, :0], what, rows.by_label), what
+        )
     else:
-        codes, labels = pd.factorize(aligned(given, rows.frame, what, rows.by_label))
+        codes, labels = identifiers(aligned(given, rows.frame, what, rows.by_label), what)
     if count := np.count_nonzero(codes[rows.kept] < 0):
         raise DataError(f"{what} is missing in {count} of the rows used. Fill it, or drop them.")
-    return codes, labels
+    return codes, pd.Index(labels)
 
 
 def _to_keep(rows: RowsUsed, given: Any, codes: Ints) -> Labels:
@@ -190,18 +191,6 @@ def training_study(description: Description, training: Training, clusters: Clust
     )
 
 
-def refuse_sampling_weights(description: Description, what: str, remedy: str) -> None:
-    """Refuse a method that needs a true likelihood."""
-    if description.setup.weight_type == "sampling":
-        raise InferenceError(f"{what} needs a likelihood, which sampling weights do not give. {remedy}")
-
-
-def refuse_random_intercepts(description: Description, what: str, remedy: str) -> None:
-    """Refuse a method that needs a likelihood which is a sum over rows."""
-    if (random := description.setup.random) is not None:
-        raise InferenceError(f"{what} cannot allow for the random intercept of {random.grouping!r}. {remedy}")
-
-
 def require_random_intercepts(description: Description, what: str) -> RandomIntercepts:
     if description.setup.random is None:
         raise InferenceError(f"{what} needs a random intercept, and this model has none. Add a term such as (1 | id).")
@@ -221,14 +210,10 @@ def intercept_clusters(training: Training) -> Clusters | None:
     )
 
 
-def refuse_smooths(description: Description, what: str, remedy: str = _FIXED_CURVE) -> None:
-    """Refuse a method that would take a curve's columns for ordinary ones."""
-    if smooths := description.design.smooths:
-        raise InferenceError(f"{what} cannot allow for the smooth term {smooths[0].name}. {remedy}")
-
-
 def require_plain_slopes(description: Description) -> Ints:
     """The positions among the parameters of the slopes that have an odds ratio."""
-    if not description.plain_slopes.size:
-        refuse_smooths(description, "odds_ratios", "Use get_effects() for stated changes, or plot_effect().")
+    if description.design.smooths and not description.plain_slopes.size:
+        raise InferenceError(
+            "Every term is smooth, so none has one odds ratio. Use get_effects() for stated changes, or plot_effect()."
+        )
     return description.plain_slopes

@@ -39,13 +39,21 @@ _SELECTIVE = FILLING | {
 }
 
 
+class UnknownColumn(FormulaError):
+    """A formula names a `column` that the data lack."""
+
+    column = ""
+
+
 def unknown_column(name: str, columns: Collection[str]) -> FormulaError:
     dotted = [column for column in columns if column.startswith(f"{name}.")]
     hint = f" Inside a function, quote a name with a dot: `{dotted[0]}`." if dotted else suggestion(name, columns)
-    return FormulaError(
+    error = UnknownColumn(
         f"The formula uses {name!r}, which is not a column of the data.{r_hints.name_advice(name) or hint} "
         "Predictors come from the data alone."
     )
+    error.column = name
+    return error
 
 
 class Evaluation(NamedTuple):

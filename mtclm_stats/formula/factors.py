@@ -13,9 +13,9 @@ import pandas as pd
 from mtclm_stats._typing import Bools, Floats, Ints
 from mtclm_stats.data.columns import Columns, take_rows
 from mtclm_stats.data.invalid_values import InvalidRows, bad_labels, not_finite, raise_first, unseen_level
-from mtclm_stats.data.labels import Label, as_label, as_number, distinct, factorize, loose, match
-from mtclm_stats.data.variables import Variable, quoted, read_numbers
-from mtclm_stats.exceptions import DataError, DataWarning, FormulaError, listing, warn
+from mtclm_stats.data.labels import Label, as_label, as_number, distinct, factorize, match, warn_of_alike_labels
+from mtclm_stats.data.variables import Variable, quoted, read_numbers, require_labels
+from mtclm_stats.exceptions import DataError, FormulaError, listing
 from mtclm_stats.formula import row_independence
 from mtclm_stats.formula.expression import Evaluation, Expression, columns_of, known_rows
 from mtclm_stats.formula.language import smooth
@@ -103,6 +103,8 @@ class Factor:
             self.width = found.value.width
         coded = self._encode(found)
         raise_first(coded.faults)
+        if self.levels is not None and not isinstance(value, Labelled):
+            require_labels(self.name, self.levels, coded.values)
         values = coded.values
         if not its_rows.all():
             values = self.evaluate(data, its_rows).values
@@ -165,16 +167,7 @@ class Factor:
                 f"{self.name} has {len(levels):,} levels; the limit is {MAX_FACTOR_LEVELS:,}. Merge rare "
                 f"levels, or leave it out with '- {column}'."
             )
-        spellings: dict[object, list[Label]] = {}
-        for level in levels:
-            spellings.setdefault(loose(level), []).append(level)
-        alike = [level for group in spellings.values() if len(group) > 1 for level in group]
-        if alike:
-            warn(
-                f"{self.name} has labels that differ only in case, spaces or spelling of a number: "
-                f"{listing(alike)}. They are separate levels; to merge them, use .str.strip().str.lower().",
-                DataWarning,
-            )
+        warn_of_alike_labels(self.name, levels, "levels")
 
     def evaluate(self, data: Columns, needed: Bools) -> Coded:
         """The factor on new rows. A row that makes its code raise costs no other row its value."""

@@ -19,7 +19,8 @@ from mtclm_stats.fitted.fit_warnings import fit_warnings
 from mtclm_stats.fitted.fitted import needs_data
 from mtclm_stats.fitted.point_fit import PointFit
 from mtclm_stats.fitted.source import PointSource
-from mtclm_stats.fitted.study_options import refuse_random_intercepts, refuse_smooths, with_clusters
+from mtclm_stats.fitted.study_options import with_clusters
+from mtclm_stats.fitted.support import require_support
 from mtclm_stats.inference.covariance import covariance_of, covariance_warnings
 from mtclm_stats.inference.covariance_options import read_covariance_options
 from mtclm_stats.inference.prevalence import with_prevalence
@@ -50,9 +51,13 @@ def assemble(
     description = with_clusters(description, source.training.rows, source.clusters)
     notices = fit_warnings(description, fit)
     covariance = None
-    if not fit.penalised and not solution.diverging and solution.kkt < 1e-5:
-        covariance = covariance_of(problem, fit, fit.active_set(problem), source.covariance)
-        notices += covariance_warnings(description, covariance)
+    diverged = np.unique(problem.layout.tasks[list(solution.diverging)]).tolist()
+    if not fit.penalised and solution.kkt < 1e-5:
+        active = fit.active_set(problem)
+        # Without ties the likelihood is a product over the tasks, so separation in one leaves the others as they are.
+        if not diverged or (len(diverged) < len(structure.fitted_tasks) and not active.has_ties):
+            covariance = covariance_of(problem, fit, active, source.covariance, diverged)
+            notices += covariance_warnings(description, covariance, diverged)
     if not quiet:
         for notice in notices:
             warn(*notice)
@@ -61,9 +66,10 @@ def assemble(
     smooths = []
     if description.design.smooths and not fit.penalised:
         active = fit.active_set(problem)
-        # A fit that diverged elsewhere has no covariance, but its curves have their degrees of freedom.
-        matrix = covariance or covariance_of(problem, fit, active, source.covariance)
-        smooths = smooth_tests(description.design.smooths, source, matrix, tested=covariance is not None)
+        # A task that diverged has no tests, but its curves have their degrees of freedom.
+        whole = covariance if covariance and not diverged else covariance_of(problem, fit, active, source.covariance)
+        tested = [] if covariance is None else np.setdiff1d(structure.fitted_tasks, diverged).tolist()
+        smooths = smooth_tests(description.design.smooths, source, whole, tested=tested)
         df_model -= int(description.design.in_curve[problem.layout.subset(active.index).columns].sum())
     estimates = Estimates(
         coef=coef,
@@ -94,8 +100,7 @@ def assemble(
 def refit(
     fitted: PointFit, cov_type: str | None, cov_kwds: Mapping[str, Any] | None, use_t: bool | None = None
 ) -> PointFit:
-    refuse_random_intercepts(fitted.description, "refit", "Call the model's fit(), which takes use_t too.")
-    refuse_smooths(fitted.description, "refit", "Use fit() on a formula with the terms that you want to keep.")
+    require_support("refit", fitted)
     source = needs_data(fitted.source, "refit")
     request = read_covariance_options(source.training.rows, fitted.description.setup, cov_type, cov_kwds, use_t, source)
     problem = source.problem.pooled()

@@ -20,7 +20,7 @@ from mtclm_stats.fitted.description import Description
 from mtclm_stats.fitted.fitted import needs_data
 from mtclm_stats.fitted.point_fit import PointFit
 from mtclm_stats.fitted.source import CovarianceOptions
-from mtclm_stats.fitted.study_options import refuse_random_intercepts, refuse_smooths
+from mtclm_stats.fitted.support import require_support
 from mtclm_stats.inference.covariance import correction, score_variance
 from mtclm_stats.inference.joint import joint_table, wald
 from mtclm_stats.inference.wald import by_term, free_columns
@@ -201,9 +201,7 @@ def _warn_of_separation(description: Description, task: int, columns: Ints, slop
 
 @one_blas_thread()
 def proportional_odds(fitted: PointFit, task: str | None) -> pd.DataFrame:
-    refuse_smooths(fitted.description, "test_proportional_odds")
-    remedy = "Leave the term out, and test a fit with cov_type='cluster'."
-    refuse_random_intercepts(fitted.description, "test_proportional_odds", remedy)
+    require_support("test_proportional_odds", fitted)
     covariance = fitted.require_covariance("test_proportional_odds")
     description = fitted.description
     source = needs_data(fitted.source, "test_proportional_odds")

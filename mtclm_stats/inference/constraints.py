@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import patsy
+from patsy.constraint import linear_constraint
 
 from mtclm_stats._typing import Floats
 from mtclm_stats.exceptions import listing
@@ -68,31 +69,41 @@ def _by_name(matrix: pd.Series | pd.DataFrame, names: pd.Index) -> Any:
     return frame.reindex(columns=names, fill_value=0.0).to_numpy()
 
 
-def _parse(constraints: Any, names: pd.Index) -> Any:
+def _parse_texts(texts: Sequence[str], names: pd.Index) -> tuple[Floats, Floats]:
+    """Reading takes time for every name, so it gets only the first and those that the texts hold."""
+    written = ", ".join(texts)
+    used = np.union1d(np.flatnonzero([name in written for name in names.tolist()]), 0)
+    try:
+        parsed = linear_constraint(
+            [_spell_out(text, names[used]) for text in texts], [f"p{k}_" for k in range(used.size)]
+        )
+    except patsy.PatsyError as error:
+        raise ValueError(f"{error.message}, in {written!r}.") from None
+    matrix = np.zeros((len(parsed.coefs), names.size))
+    matrix[:, used] = parsed.coefs
+    return matrix, parsed.constants
+
+
+def _parse(constraints: Any, names: pd.Index) -> tuple[Floats, Floats]:
     if isinstance(constraints, str):
         constraints = [constraints]
-    is_text = isinstance(constraints, list | tuple) and all(isinstance(item, str) for item in constraints)
-    if is_text and constraints:
-        stand_ins = patsy.DesignInfo([f"p{position}_" for position in range(len(names))])
-        try:
-            return stand_ins.linear_constraint([_spell_out(text, names) for text in constraints])
-        except patsy.PatsyError as error:
-            raise ValueError(f"{error.message}, in {', '.join(constraints)!r}.") from None
+    if isinstance(constraints, list | tuple) and constraints and all(isinstance(item, str) for item in constraints):
+        return _parse_texts(constraints, names)
     if isinstance(constraints, pd.Series | pd.DataFrame):
         constraints = _by_name(constraints, names)
     elif isinstance(constraints, tuple) and len(constraints) == 2 and hasattr(constraints[0], "iloc"):
         constraints = _by_name(constraints[0], names), constraints[1]
-    labels = list(names) if isinstance(constraints, Mapping) else [str(position) for position in range(len(names))]
-    return patsy.DesignInfo(labels).linear_constraint(constraints)
+    parsed = linear_constraint(constraints, names.tolist())
+    return parsed.coefs, parsed.constants
 
 
 def read_constraints(constraints: Any, names: pd.Index) -> tuple[Floats, Floats]:
     """The matrix and the values, from text, a list of texts, a dict, a matrix or such a pair."""
     try:
         with np.errstate(divide="ignore", invalid="ignore"):
-            parsed = _parse(constraints, names)
-        if not (np.isfinite(parsed.coefs).all() and np.isfinite(parsed.constants).all()):
+            matrix, values = _parse(constraints, names)
+        if not (np.isfinite(matrix).all() and np.isfinite(values).all()):
             raise ValueError("it has a number that is not finite.")
     except (patsy.PatsyError, ValueError, TypeError, ZeroDivisionError) as error:
         raise ValueError(f"The constraint cannot be read: {error}\nThe parameters are {listing(names)}.") from None
-    return parsed.coefs, parsed.constants.ravel()
+    return matrix, values.ravel()

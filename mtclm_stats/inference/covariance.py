@@ -114,7 +114,10 @@ def _sandwich(bread: Floats, meat: Floats, mean_weight: float) -> Floats:
     return matrix * np.outer(known, known)
 
 
-def covariance_of(problem: Problem, fit: Optimum, active: ActiveSet, request: CovarianceOptions) -> Covariance:
+def covariance_of(
+    problem: Problem, fit: Optimum, active: ActiveSet, request: CovarianceOptions, left_out: Sequence[int] = ()
+) -> Covariance:
+    """It is 0 in the tasks that are `left_out`, which may have no ties to the others."""
     structure, sample, clusters = problem.structure, problem.sample, request.clusters
     tasks = problem.layout.tasks[active.index]
     task_rows = [problem.rows[problem.task_rows(t)] for t in range(len(structure.tasks))]
@@ -132,7 +135,10 @@ def covariance_of(problem: Problem, fit: Optimum, active: ActiveSet, request: Co
     information = information_matrix(problem, fit, active, expected=uses_expected_information(request.kind, structure))
     if fit.last_terms is not None:  # With the curves' ridge, this is their posterior covariance.
         information = information + np.diag(active.reduce(fit.last_terms.table[RIDGE, active.index]) * problem.nobs)
-    matrix = solve_with(cholesky(information), np.eye(len(information)))
+    known = active.reduce(1.0 * np.isin(tasks, left_out)) == 0
+    block = np.ix_(known, known)
+    matrix: Floats = np.zeros(information.shape)
+    matrix[block] = solve_with(cholesky(information[block]), np.eye(known.sum()))
     if request.kind != "nonrobust":
         meat = score_variance(request, sample, _scores(problem, fit.solution.params, active), active.index.size)
         factors = np.ones(active.index.size)
@@ -170,7 +176,7 @@ def text_by_task(description: Description, values: Sequence[float]) -> str:
     return ", ".join(f"{value:.10g} ({name})" for name, value in named.items())
 
 
-def covariance_warnings(description: Description, covariance: Covariance) -> list[Notice]:
+def covariance_warnings(description: Description, covariance: Covariance, left_out: Sequence[int]) -> list[Notice]:
     """The warnings for standard errors that cannot be trusted."""
     messages = []
     tasks = description.structure.fitted_tasks
@@ -187,6 +193,7 @@ def covariance_warnings(description: Description, covariance: Covariance) -> lis
         elif df + 1 < FEW_CLUSTERS and not covariance.use_t:
             messages.append(f"{few}, so normal intervals and p-values are too optimistic. Fit with use_t=True.")
     vanished = covariance.index[covariance.matrix.diagonal() == 0]
+    vanished = vanished[~np.isin(description.layout.tasks[vanished], left_out)]
     if vanished.size and covariance.kind != "nonrobust":
         names = description.param_names[np.isin(description.order, vanished)]
         messages.append(

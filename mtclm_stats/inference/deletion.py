@@ -21,7 +21,7 @@ from mtclm_stats.exceptions import DataError, collect_warnings
 from mtclm_stats.fitted.fitted import needs_data
 from mtclm_stats.fitted.point_fit import PointFit
 from mtclm_stats.fitted.source import CovarianceOptions
-from mtclm_stats.fitted.study_options import refuse_random_intercepts, refuse_smooths
+from mtclm_stats.fitted.support import require_support
 from mtclm_stats.inference.assembly import fit_again
 from mtclm_stats.inference.covariance import information_matrix
 from mtclm_stats.parallel import one_blas_thread
@@ -50,8 +50,7 @@ def _share_changes(fitted: PointFit) -> Floats:
 @one_blas_thread()
 def deletion_diagnostics(fitted: PointFit) -> tuple[Floats, Floats]:
     """Rows by `params`: the estimates less those without the row. And each row's Cook's distance."""
-    refuse_smooths(fitted.description, "get_influence")
-    refuse_random_intercepts(fitted.description, "get_influence", "plot_random_effects() shows unusual clusters.")
+    require_support("get_influence", fitted)
     fitted.require_covariance("Influence")
     source = needs_data(fitted.source, "get_influence")
     problem, structure = source.problem, source.problem.structure

@@ -110,6 +110,8 @@ def quiet_test(fitted: PointFit, effect: Floats, gradients: Floats) -> JointTest
     covariance = fitted.require_covariance()
     gradients = without_ties(fitted, gradients)
     rows = independent_rows(gradients)
+    if fitted.depends_on_diverged(gradients).any():
+        return JointTest(np.nan, rows.size, np.nan, obstacle="separation makes some of the estimates diverge")
     used = np.flatnonzero(gradients.any(axis=0))
     independent = gradients[np.ix_(rows, used)]
     block = np.ix_(used, used)

@@ -10,7 +10,7 @@ from mtclm_stats.core.tasks import Structure
 from mtclm_stats.exceptions import InferenceError
 from mtclm_stats.fitted.fitted import needs_data
 from mtclm_stats.fitted.point_fit import PointFit
-from mtclm_stats.fitted.study_options import refuse_sampling_weights, refuse_smooths
+from mtclm_stats.fitted.support import require_support
 
 _NO_GAIN = 1e-6  # A statistic below this is rounding.
 
@@ -20,10 +20,8 @@ def likelihood_ratio(fitted: PointFit, restricted: PointFit) -> tuple[float, flo
     from scipy.special import chdtrc
 
     for fit in fitted, restricted:
-        refuse_smooths(fit.description, "A likelihood-ratio test", "Use wald_test_terms() or test_nonlinearity().")
-        refuse_sampling_weights(fit.description, "A likelihood-ratio test", "Use wald_test() or wald_test_terms().")
-    if {fit.require_covariance("A likelihood-ratio test").kind for fit in (fitted, restricted)} != {"nonrobust"}:
-        raise InferenceError("A likelihood-ratio test ignores robust covariances; use wald_test() instead.")
+        require_support("compare_lr_test", fit, "A likelihood-ratio test")
+        fit.require_covariance("A likelihood-ratio test")
     mine, theirs = (needs_data(fit.source, "compare_lr_test").training for fit in (fitted, restricted))
     orders = [fit.description.outcome.labels for fit in (fitted, restricted)]
     if orders[0] != orders[1] and set(orders[0]) == set(orders[1]):

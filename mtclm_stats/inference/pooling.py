@@ -16,6 +16,7 @@ from mtclm_stats.fitted.description import Description
 from mtclm_stats.fitted.estimates import Covariance
 from mtclm_stats.fitted.fitted import Fitted
 from mtclm_stats.fitted.point_fit import PointFit, PooledFit
+from mtclm_stats.fitted.support import require_support
 from mtclm_stats.fitted.uncertainty import between_imputations
 from mtclm_stats.formula.factors import Factor
 from mtclm_stats.inference.smooth_tests import pooled_smooth_tests
@@ -130,11 +131,7 @@ def _covariance_fault(first: PointFit, other: PointFit) -> str:
 
 def require_poolable(fits: list[PointFit]) -> None:
     for number, fit in enumerate(fits):
-        if fit.estimates.penalised:
-            raise InferenceError(
-                f"Fit {number} is penalised, and has no standard errors to pool. Pool the results of fit_bayes(); or "
-                "choose the variables once, and fit() those to every imputation."
-            )
+        require_support("pool", fit, f"Pooling fit {number}")
         if fit.require_covariance(f"Pooling fit {number}").n_imputations:
             raise InferenceError(f"Fit {number} is pooled already. Pool the fits to all imputations at once.")
 

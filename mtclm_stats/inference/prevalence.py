@@ -15,14 +15,9 @@ from mtclm_stats.fitted.description import Description
 from mtclm_stats.fitted.estimates import Covariance
 from mtclm_stats.fitted.point_fit import PointFit, PooledFit
 from mtclm_stats.fitted.posterior_fit import PooledPosteriorFit, PosteriorFit
-from mtclm_stats.fitted.study_options import refuse_random_intercepts
+from mtclm_stats.fitted.support import REWEIGHT, require_support
 from mtclm_stats.inference.pooling import pool_fits
 from mtclm_stats.inference.posterior_pooling import pool_posteriors
-
-_REWEIGHT = (
-    "give each case the weight prevalence / (share of cases) and each control (1 - prevalence) / (share of controls), "
-    "with weight_type='sampling'"
-)
 
 
 def sample_sizes(description: Description) -> tuple[float, float]:
@@ -44,18 +39,13 @@ def at_prevalence(description: Description, prevalence: float) -> tuple[Descript
     """The description at another prevalence, and what to add to those thresholds."""
     prevalence = require_number("prevalence", prevalence, 0.0, 1.0)
     structure = description.structure
-    refuse_random_intercepts(description, "with_prevalence", "Sampling cases changes its distribution; leave it out.")
-    if structure.link != "logit":
-        raise InferenceError(
-            f"with_prevalence needs the logit link: with link={structure.link!r}, sampling cases changes the slopes "
-            f"too. Use the logit, or {_REWEIGHT}."
-        )
+    require_support("with_prevalence", description)
     if not all(sample_sizes(description)):
         raise InferenceError("with_prevalence needs a fit to both healthy and diseased rows.")
     if not structure.n_screening_thresholds:
         raise InferenceError(
             "with_prevalence needs a task that only parts the healthy from the diseased: in an ordered model of "
-            f"more groups, sampling cases changes the slopes too. Use MtCLM, or {_REWEIGHT}."
+            f"more groups, sampling cases changes the slopes too. Use MtCLM, or {REWEIGHT}."
         )
     moved = replace(description, setup=replace(description.setup, prevalence=prevalence))
     return moved, threshold_shift(moved) - threshold_shift(description)

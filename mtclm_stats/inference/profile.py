@@ -16,11 +16,11 @@ from mtclm_stats.core.active_set import ActiveSet, cholesky, solve_with
 from mtclm_stats.core.identifiability import is_unbounded, likelier_moves
 from mtclm_stats.core.likelihood import Likelihood, hessian
 from mtclm_stats.core.problem import Problem
-from mtclm_stats.exceptions import ConvergenceWarning, InferenceError, listing, warn
+from mtclm_stats.exceptions import ConvergenceWarning, listing, warn
 from mtclm_stats.fitted.fitted import needs_data
 from mtclm_stats.fitted.point_fit import PointFit
 from mtclm_stats.fitted.source import PointSource
-from mtclm_stats.fitted.study_options import refuse_random_intercepts, refuse_sampling_weights, refuse_smooths
+from mtclm_stats.fitted.support import require_support
 from mtclm_stats.fitted.uncertainty import critical_value
 from mtclm_stats.parallel import one_blas_thread
 
@@ -122,17 +122,10 @@ def _limit(surface: _Surface, best: Floats, direction: Floats, critical: float) 
 
 def _source(fitted: PointFit) -> PointSource:
     what = "A profile interval"
-    remedy = "Use method='wald', or bootstrap()."
-    refuse_sampling_weights(fitted.description, what, remedy)
-    refuse_smooths(fitted.description, what)
-    refuse_random_intercepts(fitted.description, what, "Use method='wald', or compare_lr_test().")
+    require_support(what, fitted)
     source = needs_data(fitted.source, what)
-    if fitted.estimates.penalised or not source.fit.solution.diverging:
+    if not source.fit.solution.diverging:
         fitted.require_covariance(what)
-    if source.covariance.kind != "nonrobust":
-        raise InferenceError(f"{what} ignores cov_type={source.covariance.kind!r}. {remedy}")
-    if source.covariance.use_t:
-        raise InferenceError(f"{what} rests on chi-squared, and ignores use_t=True. Fit without it.")
     return source
 
 

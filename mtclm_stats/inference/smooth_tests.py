@@ -56,9 +56,9 @@ def _tests(
 
 
 def smooth_tests(
-    smooths: Sequence[Smooth], source: PointSource, covariance: Covariance, *, tested: bool
+    smooths: Sequence[Smooth], source: PointSource, covariance: Covariance, *, tested: Sequence[int]
 ) -> list[SmoothTest]:
-    """For each term: the slots that have it, and then all of those together if there are several."""
+    """For each term: the slots that have it, and then all of those together. `tested` has the tasks to test."""
     problem, index = source.problem, covariance.index
     layout = problem.layout
     scales = layout.pack(problem.scaled.scale[:, None], 1.0)[index]
@@ -79,7 +79,7 @@ def smooth_tests(
         for slot in [*slots, None] if len(slots) > 1 else slots:
             at = in_term if slot is None else in_term[subset.slots[in_term] == slot]
             tests = _UNTESTED, _UNTESTED
-            if tested:
+            if np.isin(tasks[at], tested).all():
                 spare = float(spare_shares[tasks[at]].min())
                 tests = _tests(matrix[np.ix_(at, at)], values[at], precisions[at], subset.slots[at], edf[at], spare)
             found.append(SmoothTest(k, slot, float(edf[at].sum()), *tests))

@@ -13,7 +13,8 @@ from mtclm_stats.exceptions import InferenceError, MtCLMWarning, listing, warn
 from mtclm_stats.fitted.description import Description
 from mtclm_stats.fitted.estimates import JointTest
 from mtclm_stats.fitted.point_fit import PointFit
-from mtclm_stats.fitted.study_options import refuse_smooths, require_plain_slopes
+from mtclm_stats.fitted.study_options import require_plain_slopes
+from mtclm_stats.fitted.support import require_support
 from mtclm_stats.fitted.uncertainty import Linearised
 from mtclm_stats.inference.constraints import read_constraints
 from mtclm_stats.inference.joint import independent_rows, joint_table, joint_test, quiet_test, without_ties
@@ -22,6 +23,8 @@ from mtclm_stats.inference.joint import independent_rows, joint_table, joint_tes
 def cov_params(fitted: PointFit) -> pd.DataFrame:
     positions, gradients = fitted.parameter_gradients()
     matrix = gradients @ fitted.require_covariance().matrix @ gradients.T
+    diverged = fitted.depends_on_diverged(gradients)
+    matrix[diverged] = matrix[:, diverged] = np.nan
     names = fitted.description.param_names
     return pd.DataFrame((matrix + matrix.T) / 2, names[positions], names[positions])
 
@@ -38,12 +41,7 @@ def wald_table(fitted: PointFit, alpha: float = 0.05) -> pd.DataFrame:
 
 
 def odds_ratios(fitted: PointFit, alpha: float) -> pd.DataFrame:
-    structure = fitted.description.structure
-    if not fitted.description.has_odds_ratios:
-        raise InferenceError(
-            f"Odds ratios need the logit link; with link={structure.link!r}, the exponential of a coefficient is not "
-            "one. Use conf_int() for the coefficients, or get_margeff() for effects on the probabilities."
-        )
+    require_support("odds_ratios", fitted)
     table = wald_table(fitted, alpha)
     with np.errstate(over="ignore"):
         ratios = np.exp(
@@ -63,7 +61,7 @@ def _contrast(fitted: PointFit, r_matrix: Any) -> tuple[Floats, Floats, Floats]:
     design, slopes = fitted.description.design, fitted.description.user_slopes
     columns, _ = fitted.description.layout.locate(fitted.description.order[slopes])
     if matrix[:, slopes][:, design.in_smooth[columns]].any():
-        refuse_smooths(fitted.description, "A test of its columns", "Use wald_test_terms() or test_nonlinearity().")
+        require_support("A test of a curve's columns", fitted)
     gradients = without_ties(fitted, matrix[:, positions] @ gradients)
     if not gradients.any(axis=1).all():
         raise InferenceError("A constraint holds by construction in this fit (a tie), so it cannot be tested.")
@@ -160,7 +158,7 @@ def shared_effects(fitted: PointFit) -> pd.DataFrame:
     structure = description.structure
     if len(structure.tasks) == 1:
         raise InferenceError("test_shared_effects compares the tasks of an MtCLM or a TreeCLM; a CLM has one.")
-    refuse_smooths(description, "test_shared_effects")
+    require_support("test_shared_effects", fitted)
     pairs = []
     for parent, slot in structure.fused_pairs:
         both = np.intersect1d(free_columns(fitted, parent), free_columns(fitted, slot))

@@ -65,6 +65,17 @@ class _Search:
         self._triangle = np.tril_indices(len(random.tasks))
         self.free = np.append(np.ones(index.size, dtype=bool), (np.equal(*self._triangle) | random.correlated))
         self.history: dict[str, list[int | float | str]] = {"objective": [], "kkt": [], "n_quad": []}
+        # Nearly collinear columns, such as a year and its square, have huge slopes that cancel. So changes in the
+        # slopes are measured as if the columns were uncorrelated.
+        x = likelihood.problem.scaled.columns(self._subset.columns)
+        slots = self._subset.slots
+        self._whitening = np.linalg.cholesky(
+            (x @ x.T / x.shape[1]) * (slots[:, None] == slots) + 1e-14 * np.eye(slots.size)
+        ).T
+
+    def whitened(self, values: Floats) -> Floats:
+        slopes = self._subset.slopes
+        return np.append(self._whitening @ values[slopes], values[slopes.stop :])
 
     def unpack(self, values: Floats) -> tuple[Floats, Floats]:
         """The problem's parameters, and the factor."""
@@ -89,8 +100,8 @@ class _Search:
 
     def estimates(self, point: _Iterate) -> Floats:
         """The parameters and the standard deviations, which unlike the factor are always determined."""
-        params, factor = self.unpack(point.values)
-        return np.append(params, np.linalg.norm(factor, axis=1))
+        factor = self.unpack(point.values)[1]
+        return np.append(self.whitened(point.values)[: self._subset.size], np.linalg.norm(factor, axis=1))
 
     def kkt(self, point: _Iterate) -> float:
         return float(np.abs(point.found.gradient).max() / self._likelihood.problem.nobs)
@@ -126,7 +137,7 @@ class _Search:
             inverse = _inverse_information(point.found.hessian)
             step = np.zeros(self.free.size)
             step[self.free] = inverse @ point.found.gradient
-            length = np.abs(step).max()
+            length = np.abs(self.whitened(step)).max()
             self.history["objective"].append(-point.found.loglike / self._likelihood.problem.nobs)
             self.history["kkt"].append(self.kkt(point))
             self.history["n_quad"].append(point.n_quad)

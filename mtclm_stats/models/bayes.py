@@ -16,6 +16,7 @@ from mtclm_stats.fitted.posterior_fit import PosteriorFit, SelectionSummary
 from mtclm_stats.fitted.shapes import any_used
 from mtclm_stats.fitted.source import Recipe, Source
 from mtclm_stats.fitted.study_options import intercept_clusters, with_clusters
+from mtclm_stats.fitted.support import require_support
 from mtclm_stats.sampler.credible_sets import SetRule, find_sets
 from mtclm_stats.sampler.draws import MAX_DRAWS, MIN_DRAWS, Draws, Mixing, probed_predictors
 from mtclm_stats.sampler.kernels.state import SamplerData
@@ -26,7 +27,6 @@ from mtclm_stats.sampler.target import (
     data_of,
     has_tree_prior,
     make_prior,
-    why_no_posterior,
 )
 from mtclm_stats.tuning.folds import generator
 
@@ -53,13 +53,7 @@ def read_settings(
 
 def _refuse_inexact(description: Description, problem: Problem) -> None:
     weights = problem.weights
-    if needs := why_no_posterior(description.structure):
-        raise ValueError(f"fit_bayes needs {needs.replace('fit_cv() or ', '') if description.setup.random else needs}")
-    if not problem.sample.frequencies:
-        raise ValueError(
-            "fit_bayes cannot take sampling weights, which give no likelihood. Use fit() for design-based intervals, "
-            "or fit_cv() to predict."
-        )
+    require_support("fit_bayes", description)
     if (weights % 1).any():
         raise DataError(
             f"fit_bayes needs weights that count individuals, and {weights[weights % 1 > 0][0]:.10g} is not a whole "

@@ -15,6 +15,7 @@ from mtclm_stats.exceptions import (
     DataError,
     InferenceError,
     TuningWarning,
+    collect_warnings,
     listing,
     refuse_unknown,
     require_count,
@@ -27,11 +28,9 @@ from mtclm_stats.fitted.study import Clusters, groups_of
 from mtclm_stats.fitted.study_options import (
     intercept_clusters,
     model_clusters,
-    refuse_random_intercepts,
-    refuse_sampling_weights,
-    refuse_smooths,
     require_random_intercepts,
 )
+from mtclm_stats.fitted.support import require_support
 from mtclm_stats.inference.assembly import assemble
 from mtclm_stats.inference.covariance_options import default_covariance_options, read_covariance_options
 from mtclm_stats.mixed.maximum import MOST_POINTS, POINTS
@@ -52,14 +51,11 @@ from mtclm_stats.tuning.folds import Split, counts_individuals, generator, make_
 from mtclm_stats.tuning.grid_search import Choice, fit_choice, weak_edges
 from mtclm_stats.tuning.paths import LazyFit, PathOptions, fit_grid
 from mtclm_stats.tuning.smoothness import SmoothProcedure
+from mtclm_stats.validation.unseen_levels import unseen_factor_levels
 
 _FIT_OPTIONS = ("method", "tol", "maxiter", "start_params", "rho", "polish", "cov_type", "cov_kwds", "use_t")
 _MIXED_OPTIONS = ("n_quad", "correlated", "progress")
 _MOST_SMOOTH_COLUMNS = 1_000  # Their covariance is inverted some hundred times.
-_NO_PENALTY = (
-    "fit_bayes() selects and shrinks beside it. Or leave the term out, and use fit_cv(groups=...), which keeps the "
-    "clusters whole."
-)
 _FIXED_WEIGHTS = (
     "The adaptive weights stay as given in every fold. If they were estimated from any of these rows, the estimates "
     "are far too optimistic: take them from a fit of this model, or use adaptive=True."
@@ -112,12 +108,40 @@ def _source(
     )
 
 
+def _first_stage(options: Mapping[str, Any]) -> PointSource | None:
+    """The live fit that gives the adaptive weights, if one does."""
+    first_stage = options.get("adaptive")
+    return first_stage._fitted.source if isinstance(first_stage, Results) else None
+
+
+def _without_held_out_rows(model: Any, options: Mapping[str, Any]) -> Mapping[str, Any]:
+    """In a fold, adaptive weights from a fit of the whole model give way to those of the same fit of the fold."""
+    source, prepared = _first_stage(options), model._prepared
+    if source is None or not prepared.is_fold or source.model is model or source.recipe.obstacle:
+        return options
+    is_same_model = source.training.design is prepared.training.design
+    return {**options, "adaptive": source.recipe(model)} if is_same_model else options
+
+
+def _stages_in_fold(model: Any, options: Mapping[str, Any], split: Split) -> Stages:
+    """With the adaptive weights that the split's training rows give."""
+    description = model._prepared.description
+    with collect_warnings():  # The fit to all rows gave the same ones.
+        first_stage = (
+            options["adaptive"]._fitted.source.recipe(model._on_rows(split.train, split.train_weights))._fitted
+        )
+    levels = np.searchsorted(description.outcome.observed, first_stage.description.outcome.observed)
+    coef = np.zeros(description.exists.shape)
+    coef[:, description.structure.slots_among(levels)] = first_stage.estimates.coef
+    return read_stages({**options, "adaptive": coef}, description, model._prepared.problem)
+
+
 def _recipe(model: Any, method: str, options: Mapping[str, Any]) -> Recipe:
     """The recipe of one call. Adaptive weights from a fit of these rows saw the outcome, so they join it."""
     first_stage = options.get("adaptive")
     if first_stage is None or isinstance(first_stage, bool):
         return Recipe(steps=(Step(method, options),))
-    source = first_stage._fitted.source if isinstance(first_stage, Results) else None
+    source = _first_stage(options)
     if source is None or not source.training.same_rows(model._prepared.training):
         return Recipe(caveats=(_FIXED_WEIGHTS,)).then(method, **options)
     if source.model is model:
@@ -146,11 +170,7 @@ def _fit_mixed(
 def _fit_smooth(model: Any, options: SolverOptions, request: CovarianceOptions) -> Results:
     prepared: Prepared = model._prepared
     description, problem = prepared.description, prepared.problem.pooled()
-    if description.setup.random is not None:
-        refuse_smooths(description, "With a random intercept, fit()", "Use fit_bayes(), or a fixed curve such as cr().")
-    refuse_sampling_weights(description, "Choosing the smoothness", "Use fit_cv(), or a fixed curve such as cr().")
-    if request.kind != "nonrobust" or request.use_t:
-        refuse_smooths(description, "A fit with cov_type or use_t")
+    require_support("fit with s()", description, "fit() with a smooth term")
     if (size := description.exists.sum(axis=0).max()) > _MOST_SMOOTH_COLUMNS:
         raise DataError(
             f"With its smooth terms the model has {size:,} columns, and fit() takes {_MOST_SMOOTH_COLUMNS:,}. Use "
@@ -179,31 +199,34 @@ def fit(
     problem, description = prepared.problem, prepared.description
     refuse_unknown(given, prepared.penalties.names + STAGE_OPTIONS + _FIT_OPTIONS + _MIXED_OPTIONS)
     penalty = prepared.penalties.read({name: value for name, value in given.items() if name not in STAGE_OPTIONS})
+    given = _without_held_out_rows(model, given)
     stages = read_stages(given, description, problem)
     _require_l1(stages, [penalty])
-    if any(penalty.values):
-        refuse_random_intercepts(description, "A penalised fit", _NO_PENALTY)
-    if start_params is not None or options not in (SolverOptions("admm"), SolverOptions("newton")):
-        what = "A solver with its own method, tol, maxiter or start"
-        refuse_random_intercepts(description, what, "Leave those out; n_quad sets the accuracy.")
-    if cov_type not in (None, "nonrobust"):
-        refuse_random_intercepts(description, f"cov_type={cov_type!r}", "Leave out one or the other.")
+    is_penalised = any(penalty.values)
+    is_robust = cov_type not in (None, "nonrobust")
+    if is_penalised and (is_robust or use_t):
+        raise InferenceError("cov_type and use_t apply to unpenalised fits; after a penalty, use refit(cov_type=...).")
+    asked = {
+        "fit with a penalty": is_penalised,
+        "fit with a robust cov_type": is_robust,
+        "fit with use_t": use_t,
+        "fit with method, tol or maxiter": options not in (SolverOptions("admm"), SolverOptions("newton")),
+        "fit with start_params and no penalty": start_params is not None and not is_penalised,
+    }
+    for call in filter(asked.get, asked):
+        require_support(call, description)
     require_option("correlated", correlated, (True, False))
     if n_quad is not None or not correlated:
         require_random_intercepts(description, "n_quad or correlated")
     request = read_covariance_options(prepared.training.rows, description.setup, cov_type, cov_kwds, use_t)
-    if any(penalty.values) and (cov_type not in (None, "nonrobust") or use_t):
-        raise InferenceError("cov_type and use_t apply to unpenalised fits; after a penalty, use refit(cov_type=...).")
-    if description.design.smooths and not any(penalty.values):
-        if start_params is not None:
-            refuse_smooths(description, "start_params", "Leave it out: the search for the smoothness finds its own.")
+    if description.design.smooths and not is_penalised:
         return _fit_smooth(model, options, request)
     fitter = StagedSolver(problem, options, stages)
     start = None
     if start_params is not None:
         scaled = problem.rescale(*read_params(start_params, description, "start_params"))
         start = fitter.solver.admissible(fitter.terms(penalty), scaled)
-    recipe = _recipe(model, "fit", {**given, "method": "newton" if any(penalty.values) else "admm"})
+    recipe = _recipe(model, "fit", {**given, "method": "newton" if is_penalised else "admm"})
     found = fitter.fit(penalty, start)
     if description.setup.random is not None:
         return _fit_mixed(model, found, request, n_quad=n_quad, correlated=correlated, progress=progress)
@@ -214,14 +237,13 @@ def fit(
 
 @one_blas_thread()
 def compare_solvers(prepared: Prepared, given: Mapping[str, Any], tol: float) -> pd.DataFrame:
-    refuse_random_intercepts(prepared.description, "compare_solvers", "Compare fits with different n_quad instead.")
+    require_support("compare_solvers", prepared.description)
     rows = race_solvers(prepared.problem, prepared.problem.terms(prepared.penalties.read(given)), tol)
     columns = ["objective", "kkt", "max_coef_diff", "iterations", "seconds", "converged", "status"]
     return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="solver"), columns)
 
 
 def _read_path_options(prepared: Prepared, grid: Any, progress: bool | None, given: Mapping[str, Any]) -> PathOptions:
-    refuse_random_intercepts(prepared.description, "A penalised fit", _NO_PENALTY)
     options = SolverOptions(given["method"], given["tol"], given["maxiter"])
     stages = read_stages(given, prepared.description, prepared.problem)
     points = prepared.penalties.read_grid(grid)
@@ -245,6 +267,8 @@ def _path_point(model: Any, fits: list[LazyFit], stages: Stages, given: Mapping[
 
 def fit_path(model: Any, grid: Any, progress: bool | None, given: Mapping[str, Any]) -> Path:
     prepared: Prepared = model._prepared
+    require_support("fit_path", prepared.description)
+    given = _without_held_out_rows(model, given)
     plan = _read_path_options(prepared, grid, progress, given)
     points, fits = fit_grid(prepared.problem, plan)
     by_category: dict[type, list[str]] = {}
@@ -257,7 +281,7 @@ def fit_path(model: Any, grid: Any, progress: bool | None, given: Mapping[str, A
     return Path(prepared.description, points, results, keeps=not prepared.training.x.is_large)
 
 
-def splits_of(prepared: Prepared, folds: Folds) -> list[Split]:
+def splits_of(prepared: Prepared, folds: Folds, category: type[TuningWarning]) -> list[Split]:
     rows, sample, outcome = prepared.training.rows, prepared.problem.sample, prepared.description.outcome
     splits = make_splits(
         folds.cv,
@@ -283,7 +307,7 @@ def splits_of(prepared: Prepared, folds: Folds) -> list[Split]:
             f"The outcome level {listing(outcome.labels[k] for k in outcome.observed[rare])} has too few rows "
             f"({listing(counts[rare])}) to appear in every fold. Where a fold's training rows lack a level, it is "
             "scored as its nearest level. Consider merging it with a neighbour.",
-            TuningWarning,
+            category,
         )
     return splits
 
@@ -316,11 +340,22 @@ def fit_cv(
     progress: bool | None,
 ) -> Results:
     prepared: Prepared = model._prepared
+    require_support("fit_cv", prepared.description)
+    given = _without_held_out_rows(model, given)
     plan = _read_path_options(prepared, grid, progress, given)
-    splits = splits_of(prepared, folds)
+    splits = splits_of(prepared, folds, TuningWarning)
     groups = groups_of(folds.clusters)
-    validation = ScoringOptions(splits=splits, scoring=scoring, rule=rule, n_jobs=n_jobs)
+    if (unseen := unseen_factor_levels(prepared.training, splits)) and unseen.is_most:
+        warn(f"{unseen.words} The tuning scores them as if they had another. {unseen.remedy}", TuningWarning)
+    first_stage = _first_stage(given)
+    is_repeatable = first_stage is not None and first_stage.model is model and not first_stage.recipe.obstacle
+    stages_of = partial(_stages_in_fold, model, given) if is_repeatable else None
+    validation = ScoringOptions(splits=splits, scoring=scoring, rule=rule, n_jobs=n_jobs, stages_of=stages_of)
     choice = choose_by_validation(prepared.problem, plan, validation)
+    if not (is_repeatable or isinstance(given.get("adaptive"), bool | None)):
+        choice = replace(choice, note=f"{choice.note} {_FIXED_WEIGHTS}")
+        if first_stage is not None and first_stage.training.same_rows(prepared.training):
+            warn(_FIXED_WEIGHTS, TuningWarning)
     # On other rows: as many random folds, with the groups given for every row of the data.
     again: dict[str, Any] = {
         "cv": len(splits) if len(splits) > 1 else 5,
@@ -343,7 +378,8 @@ def fit_ic(
     model: Any, grid: Any, given: Mapping[str, Any], *, criterion: str, gamma: float, progress: bool | None
 ) -> Results:
     prepared: Prepared = model._prepared
-    refuse_sampling_weights(prepared.description, "fit_ic", "Use fit_cv(), with groups= for sampling units.")
+    require_support("fit_ic", prepared.description)
+    given = _without_held_out_rows(model, given)
     plan = _read_path_options(prepared, grid, progress, given)
     choice = choose_by_criterion(prepared.problem, plan, criterion, gamma)
     options = {**given, "grid": _repeatable_grid(prepared, plan), "criterion": criterion, "gamma": gamma}
@@ -352,12 +388,7 @@ def fit_ic(
 
 def fit_select(model: Any, *, random_state: Any, n_jobs: int | None, progress: bool | None) -> Results:
     prepared: Prepared = model._prepared
-    refuse_random_intercepts(prepared.description, "fit_select", "Use fit_bayes().")
-    refuse_smooths(prepared.description, "fit_select", "Use fit_bayes().")
-    if not prepared.description.has_odds_ratios:
-        raise ValueError("fit_select needs the logit link, since its priors are on log odds ratios. Use fit_cv().")
-    remedy = "Use fit_cv(), with groups= for sampling units, or wald_test_terms()."
-    refuse_sampling_weights(prepared.description, "fit_select", remedy)
+    require_support("fit_select", prepared.description)
     seed = int(generator(random_state).integers(2**63))
     with one_blas_thread():
         selected = SelectionProcedure(seed, n_jobs, progress)(prepared.problem)

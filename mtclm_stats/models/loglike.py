@@ -9,14 +9,14 @@ import numpy as np
 from mtclm_stats._typing import Floats
 from mtclm_stats.core.likelihood import Likelihood, hessian
 from mtclm_stats.exceptions import DataError
-from mtclm_stats.fitted.study_options import refuse_random_intercepts
+from mtclm_stats.fitted.support import require_support
 from mtclm_stats.limits import MAX_CELLS
 from mtclm_stats.models.arguments import read_params
 from mtclm_stats.models.prepared import Prepared
 
 
 def _evaluate(prepared: Prepared, params: Any) -> tuple[Likelihood, float, Floats]:
-    refuse_random_intercepts(prepared.description, "A likelihood at given params", "Use the llf of fit().")
+    require_support("loglike, score or hessian", prepared.description, "A likelihood at given params")
     likelihood = Likelihood(prepared.problem, summed=True)
     loss, gradient = likelihood.at(prepared.problem.rescale(*read_params(params, prepared.description, "params")))
     return likelihood, loss, gradient

@@ -10,13 +10,14 @@ from mtclm_stats.console import progress_bar
 from mtclm_stats.core.likelihood import null_losses
 from mtclm_stats.core.problem import Problem
 from mtclm_stats.design.training import Training
-from mtclm_stats.exceptions import ConvergenceWarning, DataError, FormulaError, Notice, warn
-from mtclm_stats.fitted.description import Description, Presentation
+from mtclm_stats.exceptions import ConvergenceWarning, DataError, Notice, warn
+from mtclm_stats.fitted.description import Description
 from mtclm_stats.fitted.estimates import Covariance, Estimates
 from mtclm_stats.fitted.fit_warnings import fit_warnings
 from mtclm_stats.fitted.point_fit import PointFit
 from mtclm_stats.fitted.source import PointSource
 from mtclm_stats.fitted.study_options import with_clusters
+from mtclm_stats.fitted.support import require_support
 from mtclm_stats.inference.covariance import FEW_CLUSTERS
 from mtclm_stats.mixed.intercepts import RandomIntercepts
 from mtclm_stats.mixed.likelihood import MarginalLikelihood
@@ -57,19 +58,10 @@ def _count_clusters(training: Training, problem: Problem, task: int, name: str) 
     )
 
 
-def read_intercepts(training: Training, problem: Problem, presentation: Presentation) -> RandomIntercepts | None:
+def read_intercepts(training: Training, problem: Problem, description: Description) -> RandomIntercepts | None:
     if (grouping := training.grouping) is None:
         return None
-    if presentation.model == "TreeCLM" or not problem.structure.is_parallel_cumulative:
-        raise FormulaError(
-            "A random intercept needs an MtCLM, or a cumulative CLM with parallel slopes. Use one of those, or leave "
-            f"the term out and use {_ROBUST}."
-        )
-    if not problem.sample.frequencies:
-        raise DataError(
-            "A random intercept needs a likelihood, which sampling weights do not give. Leave the term out, and use "
-            "fit(cov_type='survey', cov_kwds={'groups': ...})."
-        )
+    require_support("(1 | g)", description, "A random intercept")
     tasks = tuple(task for task in problem.structure.fitted_tasks if grouping.sides[task])
     if not tasks:
         raise DataError("Only the severity task has the random intercept, and there is one diseased level. Drop it.")

@@ -15,7 +15,7 @@ from mtclm_stats.exceptions import refusing_unknown_keywords, require_option
 from mtclm_stats.families.cumulative.family import Cumulative
 from mtclm_stats.families.links import LINKS
 from mtclm_stats.fitted.description import Presentation
-from mtclm_stats.fitted.study_options import refuse_random_intercepts, refuse_smooths
+from mtclm_stats.fitted.support import require_support
 from mtclm_stats.models import fits
 from mtclm_stats.models.arguments import caller_namespace
 from mtclm_stats.models.model import Model
@@ -250,8 +250,7 @@ class MtCLM(Model):
         ----------
         .. [1] Shah, R. D. and Samworth, R. J. (2013). Journal of the Royal Statistical Society B 75, 55-80.
         """
-        refuse_smooths(self._prepared.description, "stability_selection", "Use fit_bayes().")
-        refuse_random_intercepts(self._prepared.description, "stability_selection", "Use fit_bayes().")
+        require_support("stability_selection", self._prepared.description)
         options = StabilityOptions(
             n_subsamples=n_subsamples,
             threshold=threshold,

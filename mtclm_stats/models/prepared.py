@@ -13,6 +13,7 @@ from mtclm_stats._typing import Floats, Ints
 from mtclm_stats.core.problem import Problem, Sample
 from mtclm_stats.core.tasks import Structure
 from mtclm_stats.data.frames import column_name
+from mtclm_stats.data.invalid_values import warn_of_missing_codes
 from mtclm_stats.design.design import Design
 from mtclm_stats.design.inputs import ModelOptions
 from mtclm_stats.design.training import Training
@@ -153,7 +154,7 @@ def _prepare(training: Training, tasks: Structure, presentation: Presentation, s
         design=training.design,
         outcome=training.outcome,
         structure=sample.structure,
-        setup=replace(setup, random=read_intercepts(training, problem, presentation)),
+        setup=setup,
         presentation=presentation,
         center=problem.scaled.center,
         scale=problem.scaled.spread,
@@ -162,6 +163,8 @@ def _prepare(training: Training, tasks: Structure, presentation: Presentation, s
         highest=np.ceil((problem.scaled.highest - problem.scaled.center) / problem.scaled.spread * 10) / 10,
         offset_ranges=_offset_ranges(training),
     )
+    if (random := read_intercepts(training, problem, description)) is not None:
+        description = replace(description, setup=replace(setup, random=random))
     for notice in constant_columns(description, problem.scaled.constant):
         warn(*notice)
     penalties = PenaltyReader.of(tasks)
@@ -170,7 +173,10 @@ def _prepare(training: Training, tasks: Structure, presentation: Presentation, s
 
 def prepare(training: Training, tasks: Structure, presentation: Presentation, options: ModelOptions) -> Prepared:
     training, weight_type = read_weight_type(training, options.weights is not None, options.weight_type)
-    return _prepare(training, tasks, presentation, _read_setup(options, training, weight_type))
+    prepared = _prepare(training, tasks, presentation, _read_setup(options, training, weight_type))
+    scaled = prepared.problem.scaled
+    warn_of_missing_codes(training.design.index, scaled.lowest, scaled.highest)
+    return prepared
 
 
 def on_rows(prepared: Prepared, rows: Ints, weights: Floats | None) -> Prepared:

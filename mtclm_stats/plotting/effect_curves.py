@@ -5,11 +5,14 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from mtclm_stats._typing import Floats
+from mtclm_stats._typing import Bools, Floats
+from mtclm_stats.design.design import Design
+from mtclm_stats.effects.comparisons import Comparison
 from mtclm_stats.effects.contrast_text import ContrastText
 from mtclm_stats.effects.contrasts import Contrasts, contrasts
-from mtclm_stats.effects.term_subset import require_variables
+from mtclm_stats.effects.term_subset import VariableRows, require_variables
 from mtclm_stats.effects.typical import ObservedVariables
 from mtclm_stats.effects.wording import exact, rounded
 from mtclm_stats.exceptions import DataWarning, warn
@@ -36,6 +39,19 @@ def _draw_curves(ax: Any, x: Any, numbers: Floats, found: Contrasts, text: Contr
             if np.isfinite(lower).any():
                 ax.fill_between(x, lower, upper, color=shade, **BAND)
     ax.legend(**BESIDE)
+
+
+def _beyond_smooth(design: Design, comparison: Comparison) -> Bools:
+    """The values at either end of the axis that s() counts as the last one that it knows, which would draw a plateau."""
+    subset, states = comparison.subset, comparison.states[1:]
+    lines = np.isin(subset.columns, [smooth.line for smooth in design.smooths])
+    if not lines.any():
+        return np.zeros(len(states), dtype=bool)
+    row = VariableRows(design, pd.DataFrame(index=range(1))).holding(comparison.held)
+    x = np.array([subset.block(row, state.setting).x[0, lines] for state in states])
+    repeats = (np.diff(x, axis=0) == 0).any(axis=1)
+    leading, trailing = np.cumprod(repeats), np.cumprod(repeats[::-1])[::-1]
+    return np.append(leading, 0) + np.append(0, trailing) > 0
 
 
 def plot_effect(
@@ -72,6 +88,10 @@ def plot_effect(
     limits = np.full((2, estimate.value.size), np.nan) if alpha is None else estimate.limits(alpha)
     numbers = np.where(found.present.ravel(), [estimate.value, *limits], np.nan)
     numbers = numbers.reshape(3, -1, len(axis.values), len(text.tasks))
+    clipped = _beyond_smooth(description.design, found.comparisons[0])
+    numbers[:, :, clipped] = np.nan
+    is_extreme = (np.abs(numbers[0]) > _LARGEST_LOG) & description.has_odds_ratios
+    numbers[:, is_extreme] = np.nan
     curves, everything = np.append(numbers[0], 0.0), np.append(numbers, 0.0)
     bottom = max(np.nanmin(everything), np.nanmin(curves) - _BAND_REACH)
     top = min(np.nanmax(everything), np.nanmax(curves) + _BAND_REACH)
@@ -87,5 +107,7 @@ def plot_effect(
     ax.set(xlabel=wrapped(axis.title, 50), ylabel=wrapped(f"{measure} against {shown}", 50), ylim=span)
     bands = f"With {percent_level(alpha)} intervals." if alpha is not None and fitted.has_intervals else ""
     outside = "Some values lie outside the training data." if found.outside else ""
-    footnote(ax, " ".join(filter(None, [bands, text.held_note, outside])))
+    left_out = "The curve is not drawn where s() has no data to follow." if clipped.any() else ""
+    extreme = "Odds ratios beyond 1e±21 are not drawn." if is_extreme.any() else ""
+    footnote(ax, " ".join(filter(None, [bands, text.held_note, outside, left_out, extreme])))
     return ax

@@ -14,7 +14,7 @@ from mtclm_stats.effects.adjusted_risks import adjusted_risks
 from mtclm_stats.effects.contrasts import contrasts
 from mtclm_stats.effects.marginal import marginal_effects
 from mtclm_stats.effects.wording import not_estimable_notes
-from mtclm_stats.exceptions import DataWarning, warn
+from mtclm_stats.exceptions import DataWarning, optional_property, warn
 from mtclm_stats.fitted.cluster_effects import predict_within_clusters
 from mtclm_stats.fitted.fitted import Fitted
 from mtclm_stats.fitted.narrowing import narrowed
@@ -73,7 +73,7 @@ class BaseResults(ValidationMethods, CurveMethods, PlotMethods, ClusterMethods):
         """The number of rows used, or the sum of their frequency weights."""
         return self._fitted.nobs
 
-    @property
+    @optional_property
     def bse(self) -> pd.Series:
         """Standard errors, with NaN for a coefficient that is held at zero; or a posterior's standard deviations."""
         return self._by_parameter(self._fitted.parameter_estimates().se)

@@ -15,7 +15,7 @@ from mtclm_stats.fitted.description import Description
 from mtclm_stats.fitted.display_names import DisplayNames
 from mtclm_stats.fitted.fitted import needs_data
 from mtclm_stats.fitted.point_fit import PointFit
-from mtclm_stats.fitted.study_options import refuse_random_intercepts, refuse_smooths
+from mtclm_stats.fitted.support import require_support
 from mtclm_stats.fitted.uncertainty import equal_tailed
 from mtclm_stats.inference.resampling import (
     BootstrapJob,
@@ -126,8 +126,7 @@ def bootstrap(
     groups: Any = None,
     strata: Any = None,
 ) -> Bootstrap:
-    refuse_smooths(fitted.description, "bootstrap", "fit_bayes() gives inclusion probabilities and intervals.")
-    refuse_random_intercepts(fitted.description, "bootstrap", "Use conf_int(), or fit_bayes().")
+    require_support("bootstrap", fitted)
     source = needs_data(fitted.source, "bootstrap")
     description = fitted.description
     problem = source.problem

@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 
 from mtclm_stats._docstrings import documented
+from mtclm_stats.exceptions import optional_property
 from mtclm_stats.fitted.cluster_effects import cluster_effects
 from mtclm_stats.fitted.fitted import Fitted
 from mtclm_stats.inference.variance_components import covariance_of_intercepts, variance_components
@@ -18,12 +19,12 @@ class ClusterMethods:
 
     _fitted: Fitted
 
-    @property
+    @optional_property
     def cov_re(self) -> pd.DataFrame:
         """The random intercepts' covariance, for the tasks that have one, from the estimates in the summary."""
         return covariance_of_intercepts(self._fitted)
 
-    @property
+    @optional_property
     def random_effects(self) -> pd.DataFrame:
         """Clusters by tasks: the mean of each intercept, given the cluster's rows. A saved file does not hold them."""
         return cluster_effects(self._fitted)[0]

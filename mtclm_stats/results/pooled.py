@@ -92,6 +92,8 @@ class PooledResults(WaldResults):
         write_fit(path, self._fitted)
 
     def __getattr__(self, name: str) -> Any:
+        if hasattr(type(self), name):  # A property that this fit cannot give, and which says why.
+            return object.__getattribute__(self, name)
         if not name.startswith("_") and hasattr(Results, name):
             raise AttributeError(f"{name} cannot be pooled. Take it from each imputation's fit, in .fits.")
         raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")

@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from mtclm_stats._docstrings import documented
-from mtclm_stats.exceptions import require_option
+from mtclm_stats.exceptions import optional_property, require_option
 from mtclm_stats.fitted.display_names import labelled
 from mtclm_stats.fitted.fitted import needs_data
 from mtclm_stats.fitted.point_fit import PointFit
-from mtclm_stats.fitted.study_options import refuse_random_intercepts, refuse_sampling_weights
+from mtclm_stats.fitted.support import require_support
 from mtclm_stats.inference import assembly, brant, likelihood_ratio
 from mtclm_stats.inference.prevalence import with_prevalence
 from mtclm_stats.inference.profile import profile_intervals
@@ -98,10 +98,10 @@ class Results(WaldResults):
         """The log-likelihood with thresholds alone."""
         return self._fitted.estimates.llnull
 
-    @property
+    @optional_property
     def prsquared(self) -> float:
         """McFadden's pseudo R-squared."""
-        refuse_random_intercepts(self._fitted.description, "prsquared", "It would count the clusters as explained.")
+        require_support("prsquared", self._fitted)
         return self._fitted.prsquared
 
     @property
@@ -109,16 +109,16 @@ class Results(WaldResults):
         """`nobs` less the free slopes, the thresholds and any variances and correlation."""
         return self._fitted.nobs - self._fitted.n_params
 
-    @property
+    @optional_property
     def aic(self) -> float:
         """Akaike's criterion, counting the parameters that `df_resid` does."""
-        refuse_sampling_weights(self._fitted.description, "AIC", "Use wald_test(), or compare_models().")
+        require_support("AIC or BIC", self._fitted, "AIC")
         return self._fitted.aic
 
-    @property
+    @optional_property
     def bic(self) -> float:
         """Schwarz's criterion, counting the parameters that `df_resid` does."""
-        refuse_sampling_weights(self._fitted.description, "BIC", "Use wald_test(), or compare_models().")
+        require_support("AIC or BIC", self._fitted, "BIC")
         return self._fitted.bic
 
     @property
@@ -170,7 +170,7 @@ class Results(WaldResults):
         >>> MtCLM.from_formula("y ~ .", data).fit(l1=0.05, fused=0.01).check().ok
         True
         """
-        refuse_random_intercepts(self._fitted.description, "check", "Repeat the fit with a larger n_quad instead.")
+        require_support("check", self._fitted)
         source = needs_data(self._fitted.source, "check")
         penalty = source.fit.terms(source.problem)
         return check_solution(source.problem, penalty, source.fit.solution, coef_tol, objective_tol)

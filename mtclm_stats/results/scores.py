@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mtclm_stats._docstrings import documented
-from mtclm_stats.exceptions import require_number, require_option
+from mtclm_stats.exceptions import ValidationWarning, require_number, require_option, warn
 from mtclm_stats.fitted.display_names import DisplayNames
 from mtclm_stats.results.score_table import ScoreTable
 from mtclm_stats.validation.accuracy import accuracy_table, read_cutoff
@@ -24,7 +24,12 @@ from mtclm_stats.validation.diagnostics import confusion_table
 from mtclm_stats.validation.events import Event
 from mtclm_stats.validation.measures import NO_ORDER, evaluation
 from mtclm_stats.validation.scored import APPARENT
-from mtclm_stats.validation.scored_sets import ScoredSets, validation_table
+from mtclm_stats.validation.scored_sets import CHOSEN_BY_OUTCOME, ScoredSets, validation_table
+
+
+def _warn_if_chosen_by_outcome(scores: ScoredSets) -> None:
+    if scores.chosen_by_outcome:
+        warn(CHOSEN_BY_OUTCOME, ValidationWarning)
 
 
 def _sizes(event: Event) -> tuple[float, float]:
@@ -55,7 +60,7 @@ def _described(table: pd.DataFrame, title: str, event: Event, alpha: float) -> S
         notes.append("The whole study is weighted to that prevalence of disease; a subgroup then has its own.")
     if len(sets) > 1:
         about["n_imputations"] = len(sets)
-    notes += event.scores.caveats
+    notes += [*table.attrs.get("notes", ()), *event.scores.notes]
     described = ScoreTable(table)
     described.attrs = {**table.attrs, **about, "alpha": alpha, "notes": notes}
     return described
@@ -80,6 +85,7 @@ class Scores:
         fitted = fitted or {description.outcome.name: 0, scores.description.outcome.name: 0}
         require_option("task", task, fitted)
         chosen = description.structure.tasks[fitted[task]]
+        _warn_if_chosen_by_outcome(scores)
         tables, events = [], []
         for levels, all_groups, binary in scores.for_task(fitted[task]):
             binary.sets[0].sampling.check()
@@ -107,6 +113,12 @@ class Scores:
         scores = self._scores.narrowed(subset, prevalence)
         scores.sets[0].sampling.check()
         return self._event(scores, level, DisplayNames(scores.description, labels))
+
+    def _calibrated_event(self, level: Any, alpha: float, subset: Any, prevalence: float | None, labels: Any) -> Event:
+        """For a curve that depends on how common the event is."""
+        event = self._checked_event(level, alpha, subset, prevalence, labels)
+        _warn_if_chosen_by_outcome(event.scores)
+        return event
 
     def _by_subgroup(
         self,
@@ -171,6 +183,7 @@ class Scores:
         """
 
         def table_of(scores: ScoredSets, event: Event) -> pd.DataFrame:
+            _warn_if_chosen_by_outcome(scores)
             return validation_table(scores, event.scores, alpha)
 
         scores = self._scores.narrowed(subset, prevalence)
@@ -209,13 +222,23 @@ class Scores:
         cutoff = read_cutoff(threshold, sensitivity, specificity)
 
         def table_of(_: ScoredSets, event: Event) -> pd.DataFrame:
+            if cutoff.name != "threshold" and (event.happened.all() or not event.happened.any()):
+                warn(
+                    f"Some rows are all of one kind ({event.name}, or not), so no threshold can be set on them, and "
+                    "their table is NaN. For a sensitivity by stage, take the threshold from all rows, and give it "
+                    "as threshold=.",
+                    ValidationWarning,
+                )
             return accuracy_table(event, cutoff, alpha)
 
         title = f"Accuracy at a {cutoff.name} of {cutoff.value:.4g}"
         scores = self._scores.narrowed(subset, prevalence)
         table = self._by_subgroup(title, table_of, scores, level=level, by=by, alpha=alpha, labels=labels)
         if cutoff.name != "threshold":
-            table.attrs["notes"].append(f"The threshold was chosen on these rows to reach that {cutoff.name}.")
+            table.attrs["notes"].append(
+                f"The threshold was chosen on these rows to reach that {cutoff.name}. The intervals of the predictive "
+                "values are for this threshold; that of the other rate allows for choosing it anew."
+            )
             if np.isin(table["upper" if cutoff.name == "specificity" else "lower"], [0.0, np.inf]).any():
                 table.attrs["notes"].append("A limit of 0 means that the rows are too few to bound that threshold.")
         if "prevalence" not in table.attrs:
@@ -310,7 +333,7 @@ class Scores:
         -------
         %(ScoreTable/benefit)s
         """
-        event = self._checked_event(level, alpha, subset, prevalence, labels)
+        event = self._calibrated_event(level, alpha, subset, prevalence, labels)
         return _described(net_benefit_table(event, read_thresholds(thresholds), alpha), "Net benefit", event, alpha)
 
     def calibration_curve(
@@ -332,7 +355,7 @@ class Scores:
         -------
         %(ScoreTable/curve)s
         """
-        event = self._checked_event(level, alpha, subset, prevalence, labels)
+        event = self._calibrated_event(level, alpha, subset, prevalence, labels)
         return _described(smooth_calibration_table(event, alpha), "Calibration curve", event, alpha)
 
     def calibration(
@@ -355,7 +378,7 @@ class Scores:
         -------
         %(ScoreTable/bins)s
         """
-        event = self._checked_event(level, alpha, subset, prevalence, labels)
+        event = self._calibrated_event(level, alpha, subset, prevalence, labels)
         return _described(calibration_bins(event, bins, alpha), "Calibration", event, alpha)
 
     def plot_roc(
@@ -408,7 +431,7 @@ class Scores:
         """
         from mtclm_stats.plotting.performance_plots import draw_calibration
 
-        event = self._checked_event(level, alpha, subset, prevalence, labels)
+        event = self._calibrated_event(level, alpha, subset, prevalence, labels)
         return draw_calibration(event, ax, bins=bins, label=label, alpha=alpha)
 
     def plot_decision_curve(
@@ -436,6 +459,6 @@ class Scores:
         """
         from mtclm_stats.plotting.performance_plots import draw_decision_curve
 
-        event = self._checked_event(level, alpha, subset, prevalence, labels)
+        event = self._calibrated_event(level, alpha, subset, prevalence, labels)
         label = event.name if label is None and level is not None else label
         return draw_decision_curve(event, ax, thresholds=thresholds, label=label, band=band, alpha=alpha)

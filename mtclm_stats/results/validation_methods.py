@@ -9,8 +9,9 @@ import pandas as pd
 
 from mtclm_stats._docstrings import documented
 from mtclm_stats.exceptions import refusing_unknown_keywords, require_number
-from mtclm_stats.fitted.fitted import Fitted, needs_data
-from mtclm_stats.fitted.prediction import require_one_data_set, require_order
+from mtclm_stats.fitted.fitted import Fitted
+from mtclm_stats.fitted.prediction import require_one_data_set
+from mtclm_stats.fitted.support import require_support
 from mtclm_stats.parallel import one_blas_thread
 from mtclm_stats.results.held_out import HeldOut
 from mtclm_stats.results.score_table import ScoreTable
@@ -87,7 +88,7 @@ class ValidationMethods:
         >>> held.roc_curve().attrs["origin"]
         'cross-validated'
         """
-        needs_data(self._fitted.source, "Validation without new data", "Pass rows with their outcomes to validate().")
+        require_support("cross_validate", self._fitted, "Validation without new data")
         options = StudyOptions(groups=groups, strata=strata, prevalence=prevalence, subset=subset)
         folds = FoldOptions(cv=cv, n_repeats=n_repeats, random_state=random_state, n_jobs=n_jobs, progress=progress)
         return HeldOut(*cross_validate(self._fitted, options, folds), subset)
@@ -200,7 +201,7 @@ class ValidationMethods:
         Series
             A residual for each row that can be scored.
         """
-        require_order(self._fitted.description, "resid_quantile")
+        require_support("resid_quantile", self._fitted)
         if new is None:
             require_one_data_set(self._fitted)
         scored = score_rows(self._fitted, new, endog, StudyOptions(), uses_weights=False)

@@ -9,6 +9,7 @@ import pandas as pd
 
 from mtclm_stats._docstrings import documented
 from mtclm_stats.effects.nonlinearity import nonlinearity
+from mtclm_stats.exceptions import optional_property
 from mtclm_stats.fitted.display_names import DisplayNames, labelled
 from mtclm_stats.fitted.narrowing import narrowed
 from mtclm_stats.fitted.point_fit import PointFit
@@ -76,12 +77,12 @@ class WaldResults(BaseResults):
         """
         return summary_frame(labelled(self._fitted, labels), alpha)
 
-    @property
+    @optional_property
     def cov_type(self) -> str:
         """The kind of covariance behind the standard errors."""
         return self._fitted.require_covariance().kind
 
-    @property
+    @optional_property
     def use_t(self) -> bool:
         """Whether tests and intervals use t and F, rather than the normal and chi-squared."""
         return self._fitted.require_covariance().use_t
@@ -96,12 +97,12 @@ class WaldResults(BaseResults):
         """
         return wald.cov_params(self._fitted)
 
-    @property
+    @optional_property
     def tvalues(self) -> pd.Series:
         """Estimates over their standard errors."""
         return self.params / self.bse
 
-    @property
+    @optional_property
     def pvalues(self) -> pd.Series:
         """Two-sided p-values: normal, or from t if `use_t`."""
         return self._by_parameter(self._fitted.parameter_estimates().pvalue)

@@ -10,10 +10,8 @@ import numpy as np
 from mtclm_stats._typing import Bools, Floats, Ints
 from mtclm_stats.core.problem import Problem
 from mtclm_stats.core.tasks import Structure
-from mtclm_stats.families.cumulative.family import Cumulative
-from mtclm_stats.families.softmax.family import Multinomial
 from mtclm_stats.parallel import one_blas_thread
-from mtclm_stats.sampler.kernels.state import CANDIDATE, MOST_TASKS, SAMPLER_CUT, TASK, Prior, SamplerData
+from mtclm_stats.sampler.kernels.state import CANDIDATE, SAMPLER_CUT, TASK, Prior, SamplerData
 
 MOST_FACTORS = 3
 
@@ -91,19 +89,6 @@ def arrange(inputs: SamplerInputs) -> SamplerData:
 def has_tree_prior(structure: Structure) -> bool:
     """Whether the model needs more than the prior of one or two tasks that can be updated together."""
     return structure.has_siblings or len(structure.fitted_predictors) > 2
-
-
-def why_no_posterior(structure: Structure) -> str:
-    """What the sampler would need of these tasks, and the remedy; empty if it can take them."""
-    if structure.link != "logit":
-        return f"the logit link, not {structure.link!r}. Use that, or fit_cv() or fit()."
-    if not all(isinstance(task.family, Cumulative | Multinomial) for task in structure.tasks):
-        return "the cumulative or the multinomial family. Use one of those, or fit_cv() or fit()."
-    if structure.has_threshold_slopes:
-        return "parallel slopes. Use parallel=True or MtCLM, or else fit_cv() or fit()."
-    if len(structure.fitted_predictors) > MOST_TASKS:
-        return f"at most {MOST_TASKS} linear predictors. Merge some levels, or use fit_cv()."
-    return ""
 
 
 def make_prior(n_candidates: int, expected_size: float | None, is_tree: bool = False) -> Prior:

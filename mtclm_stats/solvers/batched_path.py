@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mtclm_stats._typing import Floats, Ints
-from mtclm_stats.core.large_matrix import LargeMatrix
+from mtclm_stats.core.large_matrix import LargeMatrix, require_unchanged
 from mtclm_stats.core.large_scaled import BYTES_PER_HELD_CELL, StreamedDesign, require_room
 from mtclm_stats.core.layout import Layout
 from mtclm_stats.core.likelihood import Likelihood
@@ -97,7 +97,7 @@ class _SolvedBatch:
     def __init__(self, fitter: StagedSolver, problem: Problem, columns: Ints, fits: list[Optimum]) -> None:
         self._fitter, self.problem, self.columns, self.fits = fitter, problem, columns, fits
         assert isinstance(fitter.problem.scaled, StreamedDesign)
-        self._design = design = fitter.problem.scaled
+        self.design = design = fitter.problem.scaled
         likelihood = Likelihood(problem)
         by_slot = []
         for fit in fits:
@@ -122,7 +122,7 @@ class _SolvedBatch:
 
     def inspect(self, columns: slice, products: Floats, origin: Floats) -> None:
         """Take the products of `vectors` with a slab of columns, from which `origin` was subtracted."""
-        design, whole = self._design, self._fitter.problem
+        design, whole = self.design, self._fitter.problem
         products = products.reshape(len(self.fits), -1, products.shape[1])
         inside = self.columns[slice(*np.searchsorted(self.columns, [columns.start, columns.stop]))] - columns.start
         # Columns without a penalty or with extreme values give anything here. They are in every working set.
@@ -155,7 +155,7 @@ class _SolvedBatch:
         if not columns.size:
             return np.empty(0)
         layout = Layout(self.problem.structure, columns.size)
-        gradient = np.nan_to_num(products / self._design.scale[columns])
+        gradient = np.nan_to_num(products / self.design.scale[columns])
         step = self._fitter.terms(self.fits[k].penalty, columns).prox(layout.pack(gradient.T, 0.0))
         return np.abs(layout.coef(step).T, order="C").max(axis=0) / np.abs(gradient, order="C").max(axis=0)
 
@@ -276,8 +276,10 @@ def advance(chains: Sequence[BatchedChain], mapper: Callable[..., Any] = map) ->
     x.keep(np.concatenate(working_sets))
     batches = list(mapper(BatchedChain.solve, chains, working_sets))
     ends = np.cumsum([len(batch.vectors) for batch in batches])
+    is_resident = np.any([batch.design.is_resident for batch in batches], axis=0)
 
     def visit(columns: slice, products: Floats) -> None:
+        require_unchanged(products.sum(axis=0, dtype=float)[~is_resident[columns]])
         for batch, of_batch in zip(batches, np.split(products, ends[:-1])):
             batch.inspect(columns, of_batch, design.center)
 

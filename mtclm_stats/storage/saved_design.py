@@ -11,7 +11,7 @@ import numpy as np
 
 from mtclm_stats._typing import Floats
 from mtclm_stats.core.memory import require_memory
-from mtclm_stats.data.frames import numbered_names
+from mtclm_stats.data.containers import numbered_names
 from mtclm_stats.design.design import Design
 from mtclm_stats.design.outcome import Outcome
 from mtclm_stats.exceptions import StorageError

@@ -10,9 +10,10 @@ from scipy.sparse import csr_array
 
 from mtclm_stats.fitted.description import Description
 from mtclm_stats.fitted.posterior_fit import PosteriorFit, SelectionSummary
+from mtclm_stats.fitted.support import supports
 from mtclm_stats.sampler.draws import MAX_DRAWS, MEASURES, MIN_DRAWS, Draws, learnt_names
 from mtclm_stats.sampler.run import LAST_SLOW_THIN
-from mtclm_stats.sampler.target import has_tree_prior, why_no_posterior
+from mtclm_stats.sampler.target import has_tree_prior
 from mtclm_stats.storage.codec import require
 from mtclm_stats.storage.saved_fit import are_in_order, check_dispersion
 
@@ -104,7 +105,7 @@ def _read_findings(findings: SelectionSummary, description: Description) -> Sele
 
 
 def read_posterior(saved: dict[str, Any], description: Description) -> PosteriorFit:
-    require(not why_no_posterior(description.structure), "its model has no posterior")
+    require(supports("fit_bayes", description), "its model has no posterior")
     return PosteriorFit(
         description, _read_draws(saved, description), _read_findings(saved["findings"], description), None
     )

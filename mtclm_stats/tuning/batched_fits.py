@@ -34,7 +34,7 @@ class BatchedFits:
             measure_columns([of_fold.scaled for of_fold in problems if isinstance(of_fold.scaled, StreamedDesign)])
         self._fitters = [StagedSolver(problem, plan.options, plan.stages)]
         self._fitters += [
-            StagedSolver(of_fold, fold.plan.options, plan.stages) for of_fold, fold in zip(problems, folds)
+            StagedSolver(of_fold, fold.plan.options, fold.plan.stages) for of_fold, fold in zip(problems, folds)
         ]
         self._points: list[dict[int, GridPoint]] = [{} for _ in self._fitters]
         self._starts: list[dict[int, ChainStart]] = [{} for _ in self._fitters]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,6 +13,7 @@ from mtclm_stats.core.problem import Problem, Sample
 from mtclm_stats.exceptions import ConvergenceWarning, DataError, TuningWarning, require_option, warn
 from mtclm_stats.parallel import WorkerPool, Workers
 from mtclm_stats.solvers.path_solver import takes_compiled_loop
+from mtclm_stats.solvers.stages import Stages
 from mtclm_stats.tuning.batched_fits import grid_fits
 from mtclm_stats.tuning.fold_scores import can_score, require_scoring
 from mtclm_stats.tuning.folds import Split
@@ -36,6 +38,7 @@ class ScoringOptions:
     scoring: str
     rule: str
     n_jobs: int | None
+    stages_of: Callable[[Split], Stages] | None = None  # If each fold has adaptive weights of its own.
 
 
 def _usable_splits(sample: Sample, options: ScoringOptions) -> list[Split]:
@@ -97,7 +100,10 @@ def choose_by_validation(problem: Problem, plan: PathOptions, options: ScoringOp
     fold_plan = plan
     if grid.automatic and plan.options.method == "newton":
         fold_plan = replace(plan, options=replace(plan.options, tol=_FOLD_SLACK * plan.options.tol))
-    folds = [FoldFitter(sample, split, fold_plan, scoring) for split in _usable_splits(sample, options)]
+    folds = []
+    for split in _usable_splits(sample, options):
+        stages = plan.stages if options.stages_of is None else options.stages_of(split)
+        folds.append(FoldFitter(sample, split, replace(fold_plan, stages=stages), scoring))
     fits = grid_fits(grid, problem, plan, folds)
     stopping = _SMOOTH if scoring == "log_loss" else _JAGGED
     if rule == "1se":  # The simplest point within the margin may be high up in any chain.

@@ -263,3 +263,15 @@ def make_splits(
         if groups is not None and np.isin(groups[split.test], groups[split.train]).any():
             raise ValueError("cv splits a group; use a splitter that respects groups, or a number of folds.")
     return splits
+
+
+def read_repeats(n_repeats: Any, cv: Any, n_units: int, n_rows: int, default: int = 1) -> int:
+    """How often to draw the folds. Only random ones can be drawn again."""
+    are_random = isinstance(cv, int | np.integer) and cv != n_units
+    if n_repeats is None:
+        return default if are_random else 1
+    if require_count("n_repeats", n_repeats, 1) == 1:
+        return 1
+    if not are_random:
+        raise ValueError("n_repeats needs random folds, and these would be the same each time. Leave it out.")
+    return require_count("n_repeats", n_repeats, 1, most_splits(n_rows) // require_count("cv", cv, 2))

@@ -85,6 +85,18 @@ def _at_threshold(event: Event, threshold: float, alpha: float) -> dict[str, Flo
     return rows
 
 
+def _rate_at_quantile(rate: float, size: float, df: float, alpha: float) -> Floats:
+    """The triple of a class's true rate at a threshold that one of its `size` rows set, which follows a beta law."""
+    from scipy.special import betaincinv, ndtr
+
+    hits, misses = rate * size, (1 - rate) * size
+    tail = ndtr(-critical_value(df, alpha))  # Few clusters widen it, as t does.
+    if misses < _ROUNDING * size:  # No limit lies above 1, so all of the error is allowed below.
+        return np.array([rate, betaincinv(hits, 1.0, 2 * tail), 1.0])
+    lower, upper = betaincinv(hits, misses + 1.0, [tail, 1 - tail])
+    return np.array([rate, min(lower, rate), max(upper, rate)])
+
+
 def _at_stated_rate(event: Event, cutoff: Cutoff, alpha: float) -> dict[str, Floats]:
     """The threshold is a quantile of one class's risks, and its error adds to that of the other class's rate."""
     stated, target = cutoff
@@ -101,10 +113,11 @@ def _at_stated_rate(event: Event, cutoff: Cutoff, alpha: float) -> dict[str, Flo
     half = critical_value(df, alpha) * np.sqrt(target * (1 - target) / size)
     ends = pd.DataFrame([first_reaching(target - half), first_reaching(target + half)])  # Woodruff's limits.
     rows["threshold"][1:] = np.sort(ends["threshold"])
+    # The predictive values are those of the threshold that was chosen, whose own rates are not known exactly.
+    at_chosen = {other: rows[other], stated: _rate_at_quantile(rows[stated][0], size, df, alpha)}
+    rows |= _by_bayes_rule(event, at_chosen["sensitivity"], at_chosen["specificity"], alpha)
     rows[other] = _combined(rows[other][0], [rows[other][1:], ends[other].to_numpy()])
-    # At the population's threshold the stated rate is exact, so it adds no error to the predictive values.
-    rates = {stated: np.full(3, rows[stated][0]), other: rows[other]}
-    return rows | _by_bayes_rule(event, rates["sensitivity"], rates["specificity"], alpha)
+    return rows
 
 
 def accuracy_table(event: Event, cutoff: Cutoff, alpha: float) -> pd.DataFrame:

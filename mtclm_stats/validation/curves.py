@@ -12,6 +12,7 @@ from mtclm_stats.core.metrics import merge_near_ties
 from mtclm_stats.exceptions import DataWarning, require_count, warn
 from mtclm_stats.limits import MAX_BINS
 from mtclm_stats.validation.events import Event
+from mtclm_stats.validation.measures import auc
 from mtclm_stats.validation.recalibration import logistic_regression
 from mtclm_stats.validation.sampling_error import mean_of
 
@@ -19,6 +20,7 @@ _KNOTS = {4: (0.05, 0.35, 0.65, 0.95), 3: (0.1, 0.5, 0.9)}  # Harrell's quantile
 _EVENTS_FOR_FOUR_KNOTS = 50
 _LOOSEST = 3.0  # The largest standard error of the log odds at a knot.
 _CURVE_POINTS = 100
+_WORTH_A_NOTE = 0.005  # A difference between two AUCs.
 
 
 def operating_points(event: Event) -> pd.DataFrame:
@@ -45,6 +47,12 @@ def roc_table(event: Event, alpha: float) -> pd.DataFrame:
     area = event.area_under_curve(alpha)
     lower, upper = np.clip([area.lower, area.upper], 0, 1).tolist()
     table.attrs.update(auc=area.estimate, auc_lower=lower, auc_upper=upper)
+    validated = np.mean([auc(scored).value for scored in event.scores.sets])
+    if abs(validated - area.estimate) > _WORTH_A_NOTE:
+        table.attrs["notes"] = [
+            f"The curve pools the folds' risks as they were predicted. validate() gives an AUC of {validated:.3f}, "
+            "since it leaves out the differences between the folds' base rates."
+        ]
     return table
 
 

@@ -58,13 +58,12 @@ class ModelScores:
 
 
 def scores_table(models: dict[Any, ModelScores], sampling: SamplingError | None = None) -> pd.DataFrame:
-    """A row per model: the measures of `evaluate`, and given their `sampling`, their standard errors."""
+    """A row per model: its measures, and given their `sampling`, their standard errors."""
     rows = {}
     for model, scores in models.items():
-        shown = {name: estimate for name, estimate in scores.measures.items() if name != "severity_c_index"}
-        rows[model] = {name: estimate.value for name, estimate in shown.items()}
+        rows[model] = scores.values
         if sampling is not None:
-            for name, estimate in shown.items():
+            for name, estimate in scores.measures.items():
                 rows[model][f"{name}_se"] = np.sqrt(sampling.variance(estimate) * scores.widening(name))
     return pd.DataFrame(rows).T
 

@@ -50,8 +50,9 @@ class Event:
         return self.scores.widening(RATES)
 
     def area_under_curve(self, alpha: float) -> Interval:
-        """As `validate` gives it."""
-        return self.scores.interval([auc(scored) for scored in self.scores.sets], alpha, self.scores.widening("auc"))
+        """Of the risks as they were predicted. After cross-validation, `validate` ranks each fold on its own."""
+        areas = [auc(scored.as_one_fit()) for scored in self.scores.sets]
+        return self.scores.interval(areas, alpha, self.scores.widening("auc"))
 
     def variance(self, measure: Measure) -> tuple[float, float]:
         """With its degrees of freedom. To first order, a set's own estimate is off by m times its contributions."""

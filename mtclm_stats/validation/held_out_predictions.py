@@ -19,10 +19,9 @@ from mtclm_stats.exceptions import (
     CrossingWarning,
     DataError,
     DataWarning,
-    TuningWarning,
+    ValidationWarning,
     collect_warnings,
     listing,
-    require_count,
     require_option,
     warn,
 )
@@ -44,11 +43,12 @@ from mtclm_stats.tuning.folds import (
     generator,
     listed_splits,
     make_splits,
-    most_splits,
+    read_repeats,
 )
 from mtclm_stats.validation.new_data import StudyOptions, in_subset, score_study
 from mtclm_stats.validation.scored import FoldPredictions, Scored, predict_fold, score_folds
 from mtclm_stats.validation.scored_sets import ScoredSets, require_same_order
+from mtclm_stats.validation.unseen_levels import require_seen_levels
 
 _ROWS_PER_COLUMN = 10  # Of the healthy or the diseased, whichever are fewer.
 _PLENTY = 2_500
@@ -106,14 +106,10 @@ def _splits(scored: Scored, source: Source, folding: FoldOptions, rng: np.random
     if source.training.grouping is not None and groups is not None:
         pairs = np.unique(np.column_stack([source.training.clusters, groups]), axis=0)
         if len(pairs) > source.training.clusters.max() + 1:
-            warn("The groups divide clusters of the random intercept, which flatters the fit.", TuningWarning)
+            warn("The groups divide clusters of the random intercept, which flatters the fit.", ValidationWarning)
     if cv is None:
         cv = min(_default_folds(scored, source), n_units)
-    n_repeats = 1 if folding.n_repeats is None else require_count("n_repeats", folding.n_repeats, 1)
-    if n_repeats > 1 and not (isinstance(cv, int | np.integer) and cv != n_units):
-        raise ValueError("n_repeats needs random folds, and these would be the same each time. Leave it out.")
-    if n_repeats > 1:
-        require_count("n_repeats", n_repeats, 1, most_splits(scored.counts.size) // require_count("cv", cv, 2))
+    n_repeats = read_repeats(folding.n_repeats, cv, n_units, scored.counts.size)
     return [
         split
         for _ in range(n_repeats)
@@ -139,7 +135,7 @@ def _repeat(model: Any, recipe: Any, split: Split, seed: int) -> _Repeat | DataE
             fitted = recipe(model._on_rows(split.train, split.train_weights), seed)._fitted
         except DataError as error:
             return error
-        predictions = predict_fold(fitted, model._prepared.training, model._prepared.description.center, split)
+        predictions = predict_fold(fitted, model._prepared.training, model._prepared.description, split)
     serious = (message for message, category in notices if issubclass(category, ConvergenceWarning | CrossingWarning))
     return _Repeat(predictions, next(serious, ""))
 
@@ -153,13 +149,13 @@ def _report_trouble(outcomes: list[_Repeat | DataError]) -> None:
         warn(
             f"{len(failures)} of the {len(outcomes)} repeated fits failed and are left out, which may flatter the "
             f"estimates. The first: {failures[0]}",
-            TuningWarning,
+            ValidationWarning,
         )
     if troubles := [repeat.trouble for repeat in done if repeat.trouble]:
         warn(
             f"{len(troubles)} of the {len(outcomes)} repeated fits warned. They are scored as they are, and one that "
             f"diverges dominates log_loss and the calibration. The first: {troubles[0]}",
-            TuningWarning,
+            ValidationWarning,
         )
 
 
@@ -170,7 +166,7 @@ def _report_unseen_levels(held_out: list[Scored], labels: tuple[Any, ...]) -> No
         warn(
             f"Some folds' training rows lack the outcome level {listing(labels[k] for k in unseen)}; for brier and "
             "log_loss it counts as its nearest in the model's levels. Consider merging it with a similar one.",
-            TuningWarning,
+            ValidationWarning,
         )
 
 
@@ -182,6 +178,7 @@ def _data_set(fitted: Fitted, options: StudyOptions, folding: FoldOptions) -> _D
         raise ValueError(f"{source.recipe.obstacle} Or validate on new data.")
     scored = score_study(fitted, None, None, options)
     splits = _splits(scored, source, folding, rng)
+    require_seen_levels(source.training, splits)
     return _DataSet(source, scored, splits, rng.integers(2**31, size=len(splits)).tolist())
 
 
@@ -209,7 +206,7 @@ def _cross_validate(
     with collect_warnings():  # A refusal comes before the wait; a warning comes with the intervals.
         in_subset(data_sets[0].apparent, options.subset).sampling.check()
     for caveat in data_sets[0].source.recipe.caveats:
-        warn(caveat, TuningWarning)
+        warn(caveat, ValidationWarning)
     jobs = [
         (data.source.model, data.source.recipe, split, seed)
         for data in data_sets

@@ -10,8 +10,7 @@ import numpy as np
 import pandas as pd
 
 from mtclm_stats._typing import Bools, Floats, Ints
-from mtclm_stats.data.frames import RowsUsed, aligned, has_names, subset_mask
-from mtclm_stats.data.markers import has_row_labels, is_pair
+from mtclm_stats.data.frames import RowsUsed, aligned, subset_mask
 from mtclm_stats.design.design import DesignRows
 from mtclm_stats.design.grouping import cluster_codes
 from mtclm_stats.design.inputs import read_weights
@@ -23,6 +22,8 @@ from mtclm_stats.fitted.fitted import Fitted, needs_data
 from mtclm_stats.fitted.prediction import label_and_healthy_logs, new_rows
 from mtclm_stats.fitted.study import Clusters, Labels, Study, labels_of
 from mtclm_stats.validation.scored import APPARENT, Scored, filled_label_logs, origin_of
+
+_SURELY_PRESENT = 7  # Rows. Where so many are expected, chance gives none once in a thousand times.
 
 
 @dataclass(frozen=True)
@@ -88,13 +89,16 @@ def _recognised(given: pd.Series, own: pd.Series) -> Bools:
 
 
 def _seen_by_fit(fitted: Fitted, given: pd.Series) -> Bools | None:
-    """None for a loaded fit, which holds no rows."""
+    """None for a loaded fit, which holds no rows, and for one whose file of markers is gone."""
     seen = []
     for member in fitted.members:
         if member.source is None:
             return None
         training = member.source.training
-        own = _fingerprints(training.design_rows, training.levels, member.study, training.rows.index)
+        try:
+            own = _fingerprints(training.design_rows, training.levels, member.study, training.rows.index)
+        except OSError:
+            return None
         seen.append(_recognised(given, own))
     return np.asarray(np.any(seen, axis=0))
 
@@ -125,13 +129,8 @@ def _score_new(
 ) -> Scored:
     description = fitted.description
     design, outcome = description.design, description.outcome
-    frame, markers = design.table(new)
-    by_label = has_row_labels(new)
-    if (
-        endog is None
-        and design.formula is None
-        and not ((has_names(new) or is_pair(new)) and outcome.source in frame.columns)
-    ):
+    frame, markers, by_label = design.table(new)
+    if endog is None and design.formula is None and outcome.source not in frame.columns:
         raise DataError(f"The outcome is missing: pass endog=, or include the column {outcome.name!r}.")
     levels = outcome.encode(
         outcome_values(outcome.source, frame) if endog is None else aligned(endog, frame, "endog", by_label)
@@ -244,13 +243,26 @@ def with_new_clusters(scored: Scored, setups: Sequence[Setup], options: StudyOpt
     return replace(scored, study=replace(study, clusters=clusters))
 
 
+def _follows_outcome(scored: Scored, chosen: Bools) -> bool:
+    """Whether some rows lack a level that the others have, and that their predictions make all but certain."""
+    levels, n_labels = scored.true_levels, scored.logs.shape[1]
+    lacking = np.setdiff1d(levels[levels < n_labels], levels[chosen])
+    if not np.isin(levels[chosen], levels[~chosen]).any():  # The level alone decides.
+        return bool(lacking.size)
+    expected = scored.counts[chosen] @ np.exp(scored.filled_logs[np.ix_(chosen, lacking)])
+    return bool(np.nansum(expected) > _SURELY_PRESENT)
+
+
 def in_subset(scored: Scored, subset: Any) -> Scored:
     if subset is None:
         return scored
     chosen = subset_mask(subset, scored.rows.frame)[scored.rows.kept][scored.positions]
     if not chosen.any():
         raise DataError("subset keeps none of the rows that can be scored. Widen it.")
-    scored, study = scored.take(chosen), scored.study
+    study = scored.study
+    scored = replace(
+        scored.take(chosen), chosen_by_outcome=scored.chosen_by_outcome or _follows_outcome(scored, chosen)
+    )
     if study.clusters is None or study.clusters.count(scored.positions)[0] > 1:
         return scored
     return _as_independent(scored)

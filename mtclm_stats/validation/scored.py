@@ -80,6 +80,7 @@ class Scored:
     origin: str
     seen: Bools | None = None  # Which of the rows that a live fit was given are recognisably its own.
     folds: FoldInfo | None = None
+    chosen_by_outcome: bool = False  # Whether a subset has left out some of the outcome's levels.
 
     @property
     def diseased(self) -> Bools:
@@ -188,7 +189,7 @@ class Scored:
         )
 
     def as_one_fit(self) -> Scored:
-        """The same predictions, if they all come from one fold."""
+        """The same predictions, as if they all came from one fold."""
         return replace(self, folds=None)
 
     def require_levels(self, what: str) -> None:
@@ -218,8 +219,8 @@ def filled_label_logs(fitted: Fitted, rows: DesignRows, logs: Floats) -> Floats:
         return logs if rows.complete.all() else label_logs(fitted, filled(rows))
 
 
-def predict_fold(fitted: Fitted, training: Training, center: Floats, split: Split) -> FoldPredictions:
-    """`fitted` is a fit to the split's part of the `training` rows, whose mean is `center`."""
+def predict_fold(fitted: Fitted, training: Training, whole: Description, split: Split) -> FoldPredictions:
+    """`fitted` is a fit to the split's part of the `training` rows, whose model is `whole`."""
     description = fitted.description
     levels = training.levels[split.test]
     outcome, n_healthy = description.outcome, description.n_healthy
@@ -229,8 +230,13 @@ def predict_fold(fitted: Fitted, training: Training, center: Floats, split: Spli
     rows = training.design_rows.take(split.test)
     logs, log_healthy = label_and_healthy_logs(fitted, rows)
     linear_predictors = predicted(fitted, rows, pd.Index(split.test), "linpred")
+    for t, (task, in_whole) in enumerate(zip(description.structure.tasks, whole.structure.tasks)):
+        if not task.family.is_ordered and description.group_names(task)[0] != whole.group_names(in_whole)[0]:
+            linear_predictors.loc[:, np.equal(description.structure.predictor_tasks, t)] = np.nan  # Another reference.
     with collect_warnings():
-        center_logs = label_logs(fitted, DesignRows.without_offsets(center[None, :], description.design.n_tasks))[0]
+        center_logs = label_logs(fitted, DesignRows.without_offsets(whole.center[None, :], description.design.n_tasks))[
+            0
+        ]
     filled_logs = filled_label_logs(fitted, rows, logs)
     return FoldPredictions(split, levels, logs, log_healthy, filled_logs, linear_predictors, center_logs)
 

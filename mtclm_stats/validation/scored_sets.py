@@ -12,6 +12,7 @@ import pandas as pd
 
 from mtclm_stats._typing import Bools
 from mtclm_stats.data.frames import aligned
+from mtclm_stats.data.labels import identifiers
 from mtclm_stats.design.training import Training
 from mtclm_stats.exceptions import DataError, listing
 from mtclm_stats.fitted.description import Description
@@ -26,6 +27,11 @@ from mtclm_stats.validation.sampling_error import Interval, Measure, wald_interv
 from mtclm_stats.validation.scored import Scored
 
 _MOST_SUBGROUPS = 500
+CHOSEN_BY_OUTCOME = (
+    "The subset lacks some levels of the outcome, as if it were chosen by it. The predictions still expect those "
+    "levels, so calibration, losses, net benefit and predictive values are distorted; the AUC, sensitivity and "
+    "specificity are not."
+)
 
 
 def require_same_order(trainings: Sequence[Training], given: Mapping[str, Any]) -> None:
@@ -39,6 +45,14 @@ def require_same_order(trainings: Sequence[Training], given: Mapping[str, Any]) 
                 f"{listing(vectors)} cannot be matched to the rows of all the imputed data sets, which are in "
                 "different orders. Give a column's name instead, or for cv a number."
             )
+
+
+def _as_groups(values: pd.Series) -> pd.Series:
+    """Text follows the rules for the labels of clusters."""
+    if not (values.dtype == object or isinstance(values.dtype, pd.StringDtype)):
+        return values
+    codes, labels = identifiers(values, "by")
+    return pd.Series(np.array([*labels, None], dtype=object)[codes])
 
 
 @dataclass(frozen=True)
@@ -55,6 +69,23 @@ class ScoredSets:
     def origin(self) -> str:
         return self.sets[0].origin
 
+    @property
+    def chosen_by_outcome(self) -> bool:
+        return any(scored.chosen_by_outcome for scored in self.sets)
+
+    @property
+    def notes(self) -> list[str]:
+        """What every table of these predictions must say."""
+        notes = list(self.caveats)
+        if self.chosen_by_outcome:
+            notes.append(CHOSEN_BY_OUTCOME)
+        if (random := self.description.setup.random) is not None:
+            notes.append(
+                f"The predictions are averaged over the random intercept, as for a new {random.grouping}. They ignore "
+                "the earlier rows of one that the fit knows, which predict(conditional=True) uses."
+            )
+        return notes
+
     def _mapped(self, change: Callable[[int, Scored], Scored]) -> ScoredSets:
         """`change` takes a set's number and its predictions."""
         sets, apparent = (list(starmap(change, enumerate(each))) for each in (self.sets, self.apparent))
@@ -70,7 +101,7 @@ class ScoredSets:
         if isinstance(by, list | tuple) and len(by) != len(self.sets[0].rows.frame):
             raise ValueError("by takes one column's name, or a value for each row. To cross columns, join them in one.")
         require_same_order(self.trainings, {"by": by})
-        columns = [aligned(by, scored.rows.frame, "by") for scored in self.sets]
+        columns = [_as_groups(aligned(by, scored.rows.frame, "by")) for scored in self.sets]
         present = pd.concat(
             [column.iloc[scored.rows.kept[scored.positions]] for column, scored in zip(columns, self.sets)]
         )

@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 from mtclm_stats import MtCLM
-from mtclm_stats.data import containers
+from mtclm_stats.data import backends
 from mtclm_stats.data.frames import as_series
 from mtclm_stats.design.inputs import ModelOptions, from_arrays
 from mtclm_stats.fitted.study_options import read_clusters
@@ -230,8 +230,8 @@ def test_merged_categories_keep_their_order():
 
 def test_unused_columns_are_never_converted(monkeypatch):
     converted = []
-    original = containers.from_polars
-    monkeypatch.setattr(containers, "from_polars", lambda column: converted.append(column.name) or original(column))
+    original = backends.from_polars
+    monkeypatch.setattr(backends, "from_polars", lambda column: converted.append(column.name) or original(column))
     frame = polars_frame().with_columns(big=pl.Series([1] * N, dtype=pl.Int128), notes=pl.Series([[1, 2]] * N))
     training = train("y ~ x + g", frame, subset=DATA["age"].to_numpy() > 40)
     on(training.design, frame)

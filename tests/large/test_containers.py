@@ -158,7 +158,7 @@ def test_a_frame_that_ends_in_markers_is_read_like_a_pair():
         ([COVARIATES[1:], X], {}, "149 rows, but the array has 150"),
         ([COVARIATES.to_numpy(), X], {}, "must have named columns"),
         ([COVARIATES.rename(columns={"age": "x2"}), X], {}, "both have a column 'x2'"),
-        ([COVARIATES[::-1], pd.DataFrame(X)], {}, "different row labels"),
+        ([COVARIATES.set_axis(COVARIATES.index + 1), pd.DataFrame(X)], {}, "different row labels"),
         ([COVARIATES, X.astype(complex)], {}, "real numbers of one type"),
         ([COVARIATES, X], {"exog_names": NAMES[1:]}, "a name for each"),
         ([COVARIATES, X], {"exog_names": ["a", *NAMES[2:], "a"]}, "'a'"),
@@ -172,11 +172,12 @@ def test_what_cannot_be_read_is_refused(exog, options, words):
         MtCLM(Y, exog, **options)
 
 
-def test_new_markers_in_another_order_or_number_are_refused():
+def test_new_markers_are_matched_by_name_or_else_by_their_number():
     markers = pd.DataFrame(X, columns=NAMES)
     res = MtCLM(Y, [COVARIATES, markers]).fit(l1=0.05)
-    with pytest.raises(DataError, match="not in its order"):
-        res.predict([COVARIATES, markers[NAMES[::-1]]])
+    close(res.predict([COVARIATES, markers[NAMES[::-1]].assign(other=np.nan)]), res.predict())
+    with pytest.raises(DataError, match="lack the column 'x7'"):
+        res.predict([COVARIATES, markers.drop(columns="x7")])
     for array in X[:, 1:], np.hstack([X, X[:, :1]]):
         with pytest.raises(DataError, match="columns, but the model.s had 70"):
             res.predict([COVARIATES, array])
@@ -220,7 +221,5 @@ def test_likely_first_mistakes_name_the_remedy():
     res = MtCLM(Y, [COVARIATES, X]).fit(l1=0.05)
     with pytest.raises(DataError, match=r"\[covariates, array\] with all the markers"):
         res.predict(COVARIATES)
-    with pytest.raises(DataError, match="has a mask"):
-        MtCLM(Y, [COVARIATES, np.ma.masked_equal(X, 0)])
     with pytest.raises(DataError, match="labels: 0 and '0' in row 0"):
         MtCLM(Y, [COVARIATES, pd.DataFrame(X, COVARIATES.index.astype(str), NAMES)])

@@ -130,6 +130,11 @@ def apply_cubic(basis: Any, state: TransformState, x: Floats, *options: Any, **n
 
 
 def learn_te(weights: Floats, *bases: Floats, constraints: Any = None) -> TransformState:
+    if all(basis.size == len(basis) for basis in bases):
+        raise ValueError(
+            "it multiplies bases, and of plain columns gives only their product. For a surface as in mgcv, write "
+            "te(cr(x, df=3), cr(z, df=3), constraints='center'); for the product, x:z"
+        )
     if _is_center(constraints):
         return {"constraints": _mean_row(patsy.te(*bases), weights)}
     return {"constraints": None if constraints is None else np.atleast_2d(np.asarray(constraints, dtype=float))}

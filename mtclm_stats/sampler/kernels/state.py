@@ -23,7 +23,6 @@ SHARE, FIRST_ONLY, SECOND_ONLY, CORRELATION, SPREAD, WIDE, SCALE = range(7)
 N_LEARNT = SCALE + 2
 # With random intercepts, their dispersion follows. A task's log standard deviation is at INTERCEPT_SD + task.
 INTERCEPT_SD, INTERCEPT_CORRELATION = N_LEARNT, N_LEARNT + 2
-MOST_TASKS = 62  # A use is one integer.
 
 # As arguments of helpers. numba compiles a helper once more for each plain integer literal that it is given.
 ZERO: Any = np.int64(0)

@@ -1,0 +1,273 @@
+"""The table of what combines: each call, with the features that it does not take, the reason and the remedy.
+
+`require_support` words its errors from `REFUSALS`. The page docs/reference/combinations.md is made from it, and the
+crossed tests hold every call to it.
+"""
+
+from __future__ import annotations
+
+from enum import Enum
+from typing import TYPE_CHECKING, NamedTuple
+
+from mtclm_stats.exceptions import DataError, FormulaError, InferenceError, StorageError
+from mtclm_stats.families.cumulative.family import Cumulative
+from mtclm_stats.families.softmax.family import Multinomial
+from mtclm_stats.fitted.description import Description
+from mtclm_stats.limits import MAX_SAMPLED_TASKS
+
+if TYPE_CHECKING:
+    from mtclm_stats.fitted.fitted import Fitted
+
+
+class Feature(Enum):
+    """Something that a model or a fit has. Its value names it in messages and in the docs."""
+
+    RANDOM = "a random intercept"
+    SMOOTH = "a smooth term"
+    SAMPLING = "sampling weights"
+    LINK = "another link than the logit"
+    TREE = "a tree with more than screening and severity"
+    UNORDERED = "unordered branches"
+    MULTINOMIAL = "the multinomial family"
+    SEQUENTIAL = "the continuation-ratio or the adjacent-category family"
+    NONPARALLEL = "slopes that differ between thresholds"
+    MANY_TASKS = f"over {MAX_SAMPLED_TASKS} linear predictors"
+    PENALISED = "a penalised fit"
+    ROBUST = "robust standard errors"
+    USE_T = "use_t=True"
+    DIVERGED = "separation in some task"
+    LOADED = "a saved model"
+
+
+class Refusal(NamedTuple):
+    """Why a call does not take a feature, and what to do instead."""
+
+    reason: str
+    remedy: str = ""
+    instead: tuple[str, ...] = ()  # Other fits. A message offers those that take the model at hand.
+    error: type[ValueError] = InferenceError
+
+
+F = Feature
+_CLUSTER_ERRORS = "Leave the term out, and use fit(cov_type='cluster', cov_kwds={'groups': ...})."
+_FIXED_CURVE = "Use a fixed curve, such as cr(x, df=3, constraints='center')."
+_TERM_TESTS = "Use wald_test_terms() or test_nonlinearity()."
+REWEIGHT = (
+    "give each case the weight prevalence / (share of cases) and each control (1 - prevalence) / (share of controls), "
+    "with weight_type='sampling'"
+)
+_NOT_BY_ROW = "it needs a likelihood that is a sum over rows"
+_SHRUNK_CURVE = "it would take the curve's shrunken columns for ordinary ones"
+_NO_LIKELIHOOD = "it needs a likelihood, which they do not give"
+
+_NEEDS_ROWS = {
+    F.LOADED: Refusal(
+        "it needs the training data, which a file does not hold", "Fit the model again to use it.", error=StorageError
+    )
+}
+_NEEDS_ERRORS = {
+    F.PENALISED: Refusal(
+        "standard errors and tests are not valid for penalised estimates",
+        "Use refit() for maximum likelihood on the selected variables, or bootstrap() for selection frequencies and "
+        "intervals.",
+        ("fit_bayes",),
+    )
+}
+_NEEDS_OPTIMUM = {
+    F.DIVERGED: Refusal("it needs a fit that converged in every task", "Drop the separating columns, or merge levels.")
+}
+_NO_PENALTY = {
+    F.RANDOM: Refusal(
+        "a penalised fit needs a likelihood that is a sum over rows",
+        "Leave the term out, and use fit_cv(groups=...), which keeps the clusters whole.",
+        ("fit_bayes",),
+    )
+}
+_NOT_MIXED = Refusal("it needs an MtCLM, or a cumulative CLM with parallel slopes", _CLUSTER_ERRORS, error=FormulaError)
+_NO_ORDER = {F.UNORDERED: Refusal("it needs one order over all labels", "Use predict(), or validate(task=...).")}
+
+REFUSALS: dict[str, dict[Feature, Refusal]] = {
+    # Models
+    "(1 | g)": {
+        **dict.fromkeys((F.TREE, F.MULTINOMIAL, F.SEQUENTIAL, F.NONPARALLEL), _NOT_MIXED),
+        F.SAMPLING: Refusal(
+            _NO_LIKELIHOOD,
+            "Leave the term out, and use fit(cov_type='survey', cov_kwds={'groups': ...}).",
+            error=DataError,
+        ),
+    },
+    # Fits
+    "fit": {},
+    "fit with s()": {
+        F.RANDOM: Refusal("the search for the smoothness needs a sum over rows", _FIXED_CURVE, ("fit_bayes",)),
+        F.SAMPLING: Refusal(_NO_LIKELIHOOD, _FIXED_CURVE, ("fit_cv",)),
+    },
+    "fit with a penalty": _NO_PENALTY,
+    "fit with a robust cov_type": {
+        F.RANDOM: Refusal(_NOT_BY_ROW, "Leave out one or the other."),
+        F.SMOOTH: Refusal(_SHRUNK_CURVE, _FIXED_CURVE),
+    },
+    "fit with use_t": {F.SMOOTH: Refusal(_SHRUNK_CURVE, _FIXED_CURVE)},
+    "fit with method, tol or maxiter": {
+        F.RANDOM: Refusal("the marginal likelihood has its own optimiser", "Leave those out; n_quad sets the accuracy.")
+    },
+    "fit with start_params and no penalty": {
+        F.RANDOM: Refusal("the marginal likelihood has its own optimiser", "Leave start_params out."),
+        F.SMOOTH: Refusal("the search for the smoothness finds its own start", "Leave start_params out."),
+    },
+    "fit_path": _NO_PENALTY,
+    "fit_cv": _NO_PENALTY,
+    "fit_ic": {
+        **_NO_PENALTY,
+        F.SAMPLING: Refusal(_NO_LIKELIHOOD, "Use fit_cv(), with groups= for sampling units."),
+    },
+    "fit_select": {
+        F.RANDOM: Refusal(_NOT_BY_ROW, instead=("fit_bayes", "fit")),
+        F.SMOOTH: Refusal(_SHRUNK_CURVE, instead=("fit_bayes", "fit_cv")),
+        F.LINK: Refusal("it needs the logit link, as its priors are on log odds ratios", instead=("fit_cv",)),
+        F.SAMPLING: Refusal(_NO_LIKELIHOOD, "Use fit_cv(), with groups= for sampling units, or wald_test_terms()."),
+    },
+    "fit_bayes": {
+        F.LINK: Refusal("its sampler needs the logit link", instead=("fit_cv", "fit")),
+        F.SEQUENTIAL: Refusal("it needs the cumulative or the multinomial family", instead=("fit_cv", "fit")),
+        F.NONPARALLEL: Refusal("it needs parallel slopes", "Give parallel=True.", ("fit_cv", "fit")),
+        F.MANY_TASKS: Refusal("its sampler keeps a bit for each", "Merge some levels.", ("fit_cv",)),
+        F.SAMPLING: Refusal(_NO_LIKELIHOOD, instead=("fit_cv", "fit")),
+    },
+    "stability_selection": {
+        F.RANDOM: Refusal(_NOT_BY_ROW, instead=("fit_bayes", "fit")),
+        F.SMOOTH: Refusal(_SHRUNK_CURVE, instead=("fit_bayes", "fit_cv")),
+    },
+    "compare_solvers": {F.RANDOM: Refusal(_NOT_BY_ROW, "Compare fits with different n_quad instead.")},
+    "loglike, score or hessian": {F.RANDOM: Refusal(_NOT_BY_ROW, "Use the llf of fit().")},
+    # Methods of results
+    "Inference": _NEEDS_ERRORS,
+    "AIC or BIC": {F.SAMPLING: Refusal(_NO_LIKELIHOOD, "Use wald_test(), or compare_models().")},
+    "prsquared": {F.RANDOM: Refusal("it would count the clusters as explained", "Use validate().")},
+    "odds_ratios": {
+        F.LINK: Refusal(
+            "the exponential of a coefficient is an odds ratio only with the logit link",
+            "Use conf_int() for the coefficients, or get_margeff() for effects on the probabilities.",
+        ),
+        **_NEEDS_ERRORS,
+    },
+    "A test of a curve's columns": {F.SMOOTH: Refusal(_SHRUNK_CURVE, _TERM_TESTS)},
+    "A profile interval": {
+        F.SAMPLING: Refusal(_NO_LIKELIHOOD, "Use method='wald', or bootstrap()."),
+        F.SMOOTH: Refusal(_SHRUNK_CURVE, _FIXED_CURVE),
+        F.RANDOM: Refusal(_NOT_BY_ROW, "Use method='wald', or compare_lr_test()."),
+        **_NEEDS_ROWS,
+        **_NEEDS_ERRORS,
+        F.ROBUST: Refusal("it ignores cov_type", "Use method='wald', or bootstrap()."),
+        F.USE_T: Refusal("it rests on chi-squared", "Fit without use_t."),
+    },
+    "compare_lr_test": {
+        F.SMOOTH: Refusal(_SHRUNK_CURVE, _TERM_TESTS),
+        F.SAMPLING: Refusal(_NO_LIKELIHOOD, "Use wald_test() or wald_test_terms()."),
+        **_NEEDS_ERRORS,
+        **_NEEDS_OPTIMUM,
+        F.ROBUST: Refusal("a likelihood ratio ignores robust covariances", "Use wald_test()."),
+        **_NEEDS_ROWS,
+    },
+    "test_proportional_odds": {
+        F.SMOOTH: Refusal(_SHRUNK_CURVE, _FIXED_CURVE),
+        F.RANDOM: Refusal(_NOT_BY_ROW, _CLUSTER_ERRORS),
+        **_NEEDS_ERRORS,
+        **_NEEDS_OPTIMUM,
+        **_NEEDS_ROWS,
+    },
+    "test_shared_effects": {**_NEEDS_ERRORS, F.SMOOTH: Refusal(_SHRUNK_CURVE, _FIXED_CURVE)},
+    "get_influence": {
+        F.SMOOTH: Refusal(_SHRUNK_CURVE, _FIXED_CURVE),
+        F.RANDOM: Refusal(_NOT_BY_ROW, "plot_random_effects() shows unusual clusters."),
+        **_NEEDS_ERRORS,
+        **_NEEDS_OPTIMUM,
+        **_NEEDS_ROWS,
+    },
+    "refit": {
+        F.RANDOM: Refusal(_NOT_BY_ROW, "Call the model's fit(), which takes use_t too."),
+        F.SMOOTH: Refusal(_SHRUNK_CURVE, "Use fit() on a formula with the terms that you want to keep."),
+        **_NEEDS_ROWS,
+    },
+    "bootstrap": {
+        F.SMOOTH: Refusal(_SHRUNK_CURVE, instead=("fit_bayes", "fit")),
+        F.RANDOM: Refusal(_NOT_BY_ROW, "Use conf_int()."),
+        **_NEEDS_ROWS,
+    },
+    "check": {F.RANDOM: Refusal(_NOT_BY_ROW, "Repeat the fit with a larger n_quad instead."), **_NEEDS_ROWS},
+    "pool": {
+        F.PENALISED: Refusal(
+            "penalised estimates have no standard errors to pool",
+            "Choose the variables once, and fit() those to every imputation.",
+            ("fit_bayes",),
+        ),
+        **_NEEDS_OPTIMUM,
+    },
+    "with_prevalence": {
+        F.RANDOM: Refusal("sampling cases changes its distribution", "Leave the term out."),
+        F.LINK: Refusal(
+            "it needs the logit link; with any other, sampling cases changes the slopes too",
+            f"Use the logit, or {REWEIGHT}.",
+        ),
+    },
+    "get_margeff": _NEEDS_ROWS,
+    "get_risks": _NEEDS_ROWS,
+    "cross_validate": {F.LOADED: _NEEDS_ROWS[F.LOADED]._replace(remedy="Pass rows with their outcomes to validate().")},
+    "resid_quantile": _NO_ORDER,
+    "predict with which='cumprob' or 'mean'": _NO_ORDER,
+}
+
+
+def features_of(subject: Description | Fitted) -> dict[Feature, str]:
+    """Those of a model or of a fit, each with its name in a message."""
+    description = subject if isinstance(subject, Description) else subject.description
+    structure, setup = description.structure, description.setup
+    families = [task.family for task in structure.tasks]
+    has = {
+        F.SAMPLING: setup.weight_type == "sampling",
+        F.TREE: len(structure.tasks) > 2 or (len(structure.tasks) == 2 and not structure.is_screening_and_severity),
+        F.UNORDERED: not structure.is_ordered,
+        F.MULTINOMIAL: any(isinstance(family, Multinomial) for family in families),
+        F.SEQUENTIAL: not all(isinstance(family, Cumulative | Multinomial) for family in families),
+        F.NONPARALLEL: structure.has_threshold_slopes,
+        F.MANY_TASKS: len(structure.fitted_predictors) > MAX_SAMPLED_TASKS,
+    }
+    if not isinstance(subject, Description):
+        has[F.LOADED] = subject.source is None
+        if (estimates := getattr(subject, "estimates", None)) is not None:  # A posterior has none.
+            covariance = estimates.covariance
+            has[F.PENALISED] = estimates.penalised
+            has[F.DIVERGED] = covariance is not None and bool(estimates.diverged_tasks(description))
+            if (errors := covariance or getattr(subject.source, "covariance", None)) is not None:  # Or as requested.
+                has[F.ROBUST], has[F.USE_T] = errors.kind != "nonrobust", errors.use_t
+    found = {feature: feature.value for feature, present in has.items() if present}
+    if setup.random is not None:
+        found[F.RANDOM] = f"the random intercept of {setup.random.grouping!r}"
+    if smooths := description.design.smooths:
+        found[F.SMOOTH] = f"the smooth term {smooths[0].name}"
+    if structure.link != "logit":
+        found[F.LINK] = f"link={structure.link!r}"
+    return found
+
+
+def supports(call: str, subject: Description | Fitted) -> bool:
+    return REFUSALS[call].keys().isdisjoint(features_of(subject))
+
+
+def advice(refusal: Refusal, subject: Description | Fitted | None = None) -> str:
+    """The remedy, and those other fits that take the subject's model."""
+    description = subject if isinstance(subject, Description | None) else subject.description
+    fits = " or ".join(f"{fit}()" for fit in refusal.instead if description is None or supports(fit, description))
+    if not fits:
+        return refusal.remedy or "Simplify the model."
+    return f"{refusal.remedy} Or use {fits}." if refusal.remedy else f"Use {fits}."
+
+
+def require_support(call: str, subject: Description | Fitted, name: str | None = None) -> None:
+    """Refuse a model or a fit that has a feature which the call does not take. `name` is what the user called."""
+    features = features_of(subject)
+    for feature, refusal in REFUSALS[call].items():
+        if feature in features:
+            raise refusal.error(
+                f"{name or call} cannot allow for {features[feature]}: {refusal.reason}. {advice(refusal, subject)}"
+            )
