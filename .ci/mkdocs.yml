@@ -29,6 +29,7 @@ nav:
       - guide/migrating.md
   - Reference:
       - api.md
+      - reference/combinations.md
       - reference/file-format.md
   - Evidence:
       - evidence/performance.md

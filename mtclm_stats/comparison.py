@@ -55,7 +55,7 @@ from mtclm_stats.validation.unseen_levels import require_seen_levels
 
 FitFunction = Callable[[Any], Any]
 _STEADY_ROWS = 3_000  # By default, the folds are drawn until so many rows have been held out.
-_MOST_DEFAULT_REPEATS = 10
+_MOST_REPEATS = 10
 
 
 class _ScoredFold(NamedTuple):
@@ -173,8 +173,10 @@ def _common_clusters(prepared: list[Prepared], groups: Any, strata: Any) -> Clus
 def _repeated_splits(prepared: Prepared, folds: Folds, n_repeats: int | None) -> list[Split]:
     sample = prepared.problem.sample
     n_units = count_units(sample.weights, groups_of(folds.clusters), sample.frequencies)
-    steady = min(math.ceil(_STEADY_ROWS / prepared.problem.nobs), _MOST_DEFAULT_REPEATS)
-    count = read_repeats(n_repeats, folds.cv, n_units, sample.weights.size, default=steady)
+    default = 1
+    if folds.cv is None:
+        folds, default = replace(folds, cv=5), min(math.ceil(_STEADY_ROWS / prepared.problem.nobs), _MOST_REPEATS)
+    count = read_repeats(n_repeats, folds.cv, n_units, sample.weights.size, default)
     drawn = replace(folds, random_state=generator(folds.random_state)) if count > 1 else folds
     splits = splits_of(prepared, drawn, ValidationWarning)
     with collect_warnings():  # The first draw gave the same ones.
@@ -256,14 +258,14 @@ def compare_models(
     strata: Any = None,
     prevalence: float | None = None,
     subset: Any = None,
-    cv: Any = 5,
+    cv: Any = None,
     n_repeats: int | None = None,
     groups: Any = None,
     random_state: Any = 0,
     n_jobs: int | None = None,
     progress: bool | None = None,
 ) -> pd.DataFrame:
-    """One table of the `evaluate` metrics and the c-index of severity, a row per model.
+    """One table of the `evaluate` metrics, a row per model.
 
     Parameters
     ----------
@@ -285,10 +287,10 @@ def compare_models(
         Weight a test set that is a case-control sample to this share of disease.
     %(subset)s
     cv : int, splitter, or list of (train, test)
-        For unfitted models: the outer folds, which all models share.
+        For unfitted models: the outer folds, which all models share. By default five, drawn as often as it takes to
+        hold out 3,000 rows in all, and at most ten times, so that on small data the results do not hang on the seed.
     n_repeats : int, optional
-        How often random outer folds are drawn, so that the results depend less on the seed. By default, as often as it
-        takes to hold out 3,000 rows in all, and at most ten times.
+        How often random outer folds are drawn. If you give `cv`, the default is once.
     groups : array or column name, optional
         Clusters or sampling units, which the outer folds and the default inner ones keep whole. Those of a test set
         are by default the ones that any of the fits names.
@@ -300,8 +302,9 @@ def compare_models(
         With folds, each metric is their mean, and a column such as ``auc_se`` holds its standard error over
         samples like this one.
         `reference` adds ``auc_diff``, ``auc_diff_lower``, ``auc_diff_upper`` and ``auc_diff_pvalue``, and the same
-        for ``log_loss``, ``brier`` and ``severity_c_index``. If the models put the labels in different orders,
-        as trees may, the measures that depend on the order are NaN: ``mae``, ``kendall_tau`` and the c-index.
+        for ``log_loss``, ``brier`` and ``severity_c_index``, with that c-index itself. If the models put the labels in
+        different orders, as trees may, the measures that depend on the order are NaN: ``mae``, ``kendall_tau`` and the
+        c-index.
 
     See Also
     --------

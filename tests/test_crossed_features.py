@@ -1,7 +1,7 @@
 """Every feature with every other, and with every method of results.
 
-A cell equals a plain computation from `predict`, or is a refusal that is expected here. A new feature joins `FEATURES`
-and `Case`; a new method joins `CHECKS`.
+A cell equals a plain computation from `predict`, or is a refusal: one from the table of what combines, or one that is
+listed here. A new feature joins `FEATURES` and `Case`; a new method joins `CHECKS`.
 """
 
 import warnings
@@ -16,31 +16,52 @@ from scipy.special import expit, logit
 from sklearn.metrics import f1_score, roc_auc_score
 from sklearn.model_selection import GroupKFold
 
-from mtclm_stats import MtCLM, compare_models, load, pool
+from mtclm_stats import CLM, MtCLM, TreeCLM, compare_models, load, pool
+from mtclm_stats.fitted.support import REFUSALS, Feature
 from tests.helpers import close
 
-FEATURES = (
-    *("own formula", "unstaged", "offset", "counts", "sampling weights", "clusters", "prevalence", "pooled", "saved"),
-    *("strata", "lasso", "posterior"),
-)
+# Each feature, with what the table calls it.
+FEATURES = {
+    **dict.fromkeys(("own formula", "unstaged", "offset", "counts", "clusters", "strata", "prevalence"), ()),
+    **dict.fromkeys(("pooled", "posterior", "markers", "one task"), ()),
+    "sampling weights": (Feature.SAMPLING,),
+    "saved": (Feature.LOADED,),
+    "lasso": (Feature.PENALISED,),
+    "branches": (Feature.UNORDERED, Feature.MULTINOMIAL),
+    "random intercept": (Feature.RANDOM,),
+    "smooth": (Feature.SMOOTH,),
+}
+# Options that contradict each other, or that the other kind of model or fit does not have.
 EXCLUSIVE = [
-    {"counts", "sampling weights"},
-    *({"posterior", other} for other in ("sampling weights", "clusters", "strata", "lasso")),
-    {"counts", "strata"},
-    {"lasso", "pooled"},
+    *({"counts", other} for other in ("sampling weights", "strata")),
+    *({"posterior", other} for other in ("clusters", "strata", "lasso")),
+    {"branches", "unstaged"},
+    *({"one task", other} for other in ("own formula", "unstaged", "branches", "prevalence")),
 ]
-PREVALENCE, UNSTAGED, LEVELS = 0.1, 9, [0, 1, 2, 3]
+PREVALENCE, UNSTAGED, LEVELS, MARKERS = 0.1, 9, [0, 1, 2, 3], ["g1", "g2"]
 pytestmark = pytest.mark.filterwarnings(
     "ignore:The imputation saw", "ignore:Not estimable", "ignore:The chains", "ignore:.*repeated fits warned"
 )
 
 
-def feature_sets():
-    """All pairs, and some larger sets at random."""
-    rng = np.random.default_rng(0)
-    larger = [tuple(name for name in FEATURES if rng.random() < 0.55) for _ in range(60)]
-    candidates = dict.fromkeys([(), *combinations(FEATURES, 2), *larger])
-    return [names for names in candidates if not any(pair <= set(names) for pair in EXCLUSIVE)]
+def refusals(call, features):
+    """The reasons for which the table refuses a call."""
+    return [REFUSALS[call][named].reason for name in features for named in FEATURES[name] if named in REFUSALS[call]]
+
+
+def can_be_fitted(features):
+    is_plain_fit = features.isdisjoint({"posterior", "lasso"})
+    calls = {
+        "(1 | g)": "random intercept" in features,
+        "fit_bayes": "posterior" in features,
+        "fit_cv": "lasso" in features,
+        "fit with s()": is_plain_fit and "smooth" in features,
+        "fit with a robust cov_type": is_plain_fit and not features.isdisjoint({"clusters", "strata"}),
+        "with_prevalence": "prevalence" in features,
+        "pool": "pooled" in features,
+    }
+    refused = any(refusals(call, features) for call, is_made in calls.items() if is_made)
+    return not refused and not any(pair <= features for pair in EXCLUSIVE)
 
 
 class Case:
@@ -53,6 +74,8 @@ class Case:
             self.sets = [data.assign(x=data["x"].mask(data.index % 4 == 0, values)) for values in noise]
         self.members = [self.fit(rows) for rows in self.sets]
         self.res = pool(self.members) if self.has("pooled") else self.members[0]
+        if self.has("pooled") and self.has("smooth"):  # Pooling has fitted them again, with the same knots.
+            self.members = [type(self.members[0])(member) for member in self.res._fitted.members]
         if self.has("saved"):
             self.res.save(folder / "fit.json")
             self.res = load(folder / "fit.json")
@@ -70,6 +93,7 @@ class Case:
             y = np.where(ill & (rng.random(n) < 0.2), UNSTAGED, y)
         w = rng.integers(1, 4, n) if self.has("counts") else rng.uniform(1, 4, n) if self.has("sampling weights") else 1
         size = np.where(np.isin(y, LEVELS[1:]), size, np.nan)
+        markers = dict(zip(MARKERS, rng.normal(size=(2, n)) + 0.3 * ill))
         return pd.DataFrame(
             {
                 "y": y,
@@ -80,18 +104,42 @@ class Case:
                 "w": w,
                 "centre": centre,
                 "region": centre % 4,
+                **markers,
             }
         )
 
+    def model(self, rows, options):
+        terms = ("s(x) + flag" if self.has("smooth") else "x + flag") + " + (1 | centre)" * self.has("random intercept")
+        formula = f"y ~ {terms}" + " + offset(o)" * self.has("offset")
+        own = f"{terms} + size" if self.has("own formula") else None
+        data = [rows.drop(columns=MARKERS), rows[MARKERS]] if self.has("markers") else rows
+        if self.has("branches"):
+            tasks = {"screening": [0, [1, 2, 3]], "kind": {"A": 1, "B": 2, "C": 3}}
+            return TreeCLM.from_formula(formula, data, tasks, formulas=own and {"kind": own}, **options)
+        if self.has("one task"):
+            return CLM.from_formula(formula, data, levels=LEVELS, **options)
+        return MtCLM.from_formula(formula, data, levels=LEVELS, severity=own, **options)
+
+    @property
+    def has_clusters(self):
+        return self.has("clusters", "random intercept")
+
+    @property
+    def is_refit_alike(self):
+        """A fold's fit by hand is then only like the library's: it has its own draws, or its own knots."""
+        return self.has("posterior", "smooth")
+
+    def within_knots(self, rows):
+        """In its tails, a curve depends on the knots and varies much between draws."""
+        return (rows["x"].abs() < (1.5 if self.has("smooth") else np.inf)).to_numpy()
+
     def fit(self, rows):
-        options = {"levels": LEVELS}
-        if self.has("own formula"):
-            options["severity"] = "x + flag + size"
+        options = {}
         if self.has("unstaged"):
             options["unstaged"] = UNSTAGED
         if self.has("counts", "sampling weights"):
             options |= {"weights": "w", "weight_type": "frequency" if self.has("counts") else "sampling"}
-        model = MtCLM.from_formula("y ~ x + flag" + " + offset(o)" * self.has("offset"), rows, **options)
+        model = self.model(rows, options)
         design = {"groups": "centre"} if self.has("clusters") else {}
         design |= {"strata": "region"} if self.has("strata") else {}
         if self.has("posterior"):
@@ -115,10 +163,10 @@ class Case:
     def standard_error(self, values):
         """Of a weighted mean over the new rows, with its degrees of freedom."""
         w = self.new["w"].to_numpy()
-        if not self.has("clusters", "strata", "sampling weights"):
+        if not (self.has_clusters or self.has("strata", "sampling weights")):
             return stats.sem(np.repeat(values, w)), np.inf
         deviations = pd.Series(w * (values - np.average(values, weights=w)) / w.sum())
-        units = self.new["centre"] if self.has("clusters") else self.new.index
+        units = self.new["centre"] if self.has_clusters else self.new.index
         strata = deviations.groupby([self.new["region"] * self.has("strata"), units]).sum().groupby(level=0)
         return np.sqrt((strata.size() * strata.var()).sum()), (strata.size() - 1).sum()
 
@@ -127,6 +175,12 @@ def losses(res, rows):
     """Each row's negative log probability of what is known of its outcome."""
     own = res.predict(rows).to_numpy()[np.arange(len(rows)), rows["y"].clip(upper=3)]
     return -np.log(np.where(rows["y"] == UNSTAGED, res.predict(rows, "disease"), own))
+
+
+def screening_names(case):
+    """The columns of the first task, and the names of their slopes and of its first threshold."""
+    columns = ["x", "flag", *MARKERS * case.has("markers")]
+    return columns, [("" if case.has("one task") else "screening.") + name for name in [*columns, "0/1"]]
 
 
 def calibration_line(ill, risk, weights):
@@ -146,7 +200,8 @@ def check_evaluate(case):
         assert found[["accuracy", "mae", "kendall_tau", "brier"]].isna().all()
         return
     probabilities = case.res.predict(staged)
-    close(found["mae"], np.average((probabilities.idxmax(axis=1) - staged["y"]).abs(), weights=staged["w"]))
+    errors = (probabilities.idxmax(axis=1) - staged["y"]).abs()
+    close(found["mae"], np.nan if case.has("branches") else np.average(errors, weights=staged["w"]), equal_nan=True)
     close(found["brier"], np.average(((probabilities - np.eye(4)[staged["y"]]) ** 2).sum(axis=1), weights=staged["w"]))
 
 
@@ -159,7 +214,8 @@ def check_validate_on_new_rows(case):
     staged = new[new["y"].between(1, 3)]
     worse, score = staged["y"].to_numpy(), case.res.predict(staged, "severity").to_numpy() @ np.arange(3)
     pairs = np.outer(staged["w"], staged["w"]) * (worse[:, None] > worse)
-    close(table.loc["severity_c_index", "estimate"], np.average(score[:, None] > score, weights=pairs))
+    c_index = np.nan if case.has("branches") else np.average(score[:, None] > score, weights=pairs)
+    close(table.loc["severity_c_index", "estimate"], c_index, equal_nan=True)
     older = new["x"] > 0
     close(
         case.res.validate(new, subset=older)["estimate"],
@@ -179,9 +235,8 @@ def check_validate_in_folds(case):
             risk[test], loss[test] = fit.predict(data.iloc[test], "disease"), losses(fit, data.iloc[test])
         expected.append([*calibration_line(data["y"] > 0, risk, weights), np.average(loss, weights=weights)])
     found, expected = found[["calibration_intercept", "calibration_slope", "log_loss"]], np.mean(expected, axis=0)
-    # Each fold of a posterior has draws of its own.
-    close(found[:2], expected[:2], 0.1 if case.has("posterior") else 1e-5)
-    close(found["log_loss"], expected[2], 0.01 if case.has("posterior") else 1e-5)
+    close(found[:2], expected[:2], 0.1 if case.is_refit_alike else 1e-5)
+    close(found["log_loss"], expected[2], 0.01 if case.is_refit_alike else 1e-5)
 
 
 def check_held_out_predictions(case):
@@ -191,8 +246,9 @@ def check_held_out_predictions(case):
         parts = [case.fit(data.iloc[train]).predict(data.iloc[test], "disease") for train, test in splits]
         each.append(pd.concat(parts).sort_index())
         rates.append(np.average(each[-1], weights=case.population_weights(data)))
-    close(held.predict("disease"), np.mean(each, axis=0), 0.1 if case.has("posterior") else 1e-5)
-    close(held.calibration(bins=1)["predicted"], np.mean(rates), 0.01 if case.has("posterior") else 1e-5)
+    usual = case.within_knots(case.sets[0])
+    close(held.predict("disease")[usual], np.mean(each, axis=0)[usual], 0.1 if case.is_refit_alike else 1e-5)
+    close(held.calibration(bins=1)["predicted"], np.mean(rates), 0.01 if case.is_refit_alike else 1e-5)
 
 
 def check_accuracy(case):
@@ -239,7 +295,8 @@ def check_thresholds(case):
 def check_a_level_or_worse(case):
     new = case.new
     found = case.res.roc_curve(new, level=2).attrs["auc"]
-    close(found, roc_auc_score(new["y"] >= 2, case.res.predict(new)[[2, 3]].sum(axis=1), sample_weight=new["w"]))
+    worse = [2] if case.has("branches") else [2, 3]
+    close(found, roc_auc_score(new["y"].isin(worse), case.res.predict(new)[worse].sum(axis=1), sample_weight=new["w"]))
 
 
 def check_pred_table(case):
@@ -260,15 +317,15 @@ def check_compare_models(case):
 def check_get_prediction(case):
     table = case.res.get_prediction(case.new, "disease").summary_frame()
     close(table["predicted"], case.res.predict(case.new, "disease"))
-    if not case.has("posterior"):
-        x = np.column_stack([case.new[["x", "flag"]], -np.ones(len(case.new))])
-        names = ["screening.x", "screening.flag", "screening.0/1"]
+    if not case.has("posterior", "random intercept", "smooth"):
+        columns, names = screening_names(case)
+        x = np.column_stack([case.new[columns], -np.ones(len(case.new))])
         variances = ((x @ case.res.cov_params().loc[names, names].to_numpy()) * x).sum(axis=1)
         close(table["se"], np.sqrt(variances) * table["predicted"] * (1 - table["predicted"]))
 
 
 def check_get_effects(case):
-    rows = pd.DataFrame({"x": [0.0, 0.0, 2.0], "flag": [0, 1, 0], "size": 0.0, "o": 0.0})
+    rows = pd.DataFrame({"x": [0.0, 0.0, 2.0], "flag": [0, 1, 0], "size": 0.0, "o": 0.0, "g1": 0.0, "g2": 0.0})
     eta = case.res.predict(rows, "linpred").to_numpy()
     close(
         np.log(case.res.get_effects({"flag": 1, "x": (0, 2)}).summary_frame()["odds_ratio"]), (eta[1:] - eta[0]).ravel()
@@ -280,7 +337,8 @@ def check_get_margeff(case):
     found = [case.res.get_margeff("flag", at=at).margeff.loc["flag", 0] for at in ("overall", "mean")]
     everybody = pd.concat(case.sets)
     weights = np.concatenate([case.population_weights(data) / data["w"].mean() for data in case.sets])
-    typical = pd.DataFrame([np.average(everybody[["x", "o"]], axis=0, weights=weights)], columns=["x", "o"])
+    numbers = ["x", "o", *MARKERS]
+    typical = pd.DataFrame([np.average(everybody[numbers], axis=0, weights=weights)], columns=numbers)
     for member, data in zip(case.members, case.sets):
         for rows, w, out in (data, case.population_weights(data), averages), (typical, None, at_means):
             before, after = (member.predict(rows.assign(flag=flag), "disease") for flag in (0, 1))
@@ -315,50 +373,79 @@ def check_a_refit_keeps_the_design(case):
 
 
 def check_predictions_follow_the_parameters(case):
-    new, params = case.new, case.res.params
-    eta = new["x"] * params["screening.x"] + new["flag"] * params["screening.flag"] + new["o"] * case.has("offset")
-    close(
-        case.res.predict(new, "disease"), expit(eta - params["screening.0/1"]), 0.02 if case.has("posterior") else 1e-9
-    )
+    new, (columns, names) = case.new, screening_names(case)
+    eta = case.res.predict(new, "linpred").iloc[:, 0].to_numpy()
+    if not case.has("smooth"):
+        close(eta, new[columns] @ case.res.params[names[:-1]].to_numpy() + new["o"] * case.has("offset"))
+    sd = case.res.variance_components()["estimate"].iloc[0] if case.has("random intercept") else 0.0
+    nodes, weights = np.polynomial.hermite_e.hermegauss(40)
+    risk = expit((eta - case.res.params[names[-1]])[:, None] + sd * nodes) @ weights / weights.sum()
+    usual = case.within_knots(new)
+    close(case.res.predict(new, "disease")[usual], risk[usual], 0.02 if case.has("posterior") else 1e-6 if sd else 1e-9)
 
 
-# Each check, with the features under which its method refuses, and the words of the refusal.
+def check_markers_in_any_order(case):
+    new = case.new
+    pair = [new.drop(columns=MARKERS), new[MARKERS[::-1]].sample(frac=1, random_state=0)]
+    close(case.res.predict(pair), case.res.predict(new), equal_nan=True)
+    close(case.res.evaluate(pair), case.res.evaluate(new), equal_nan=True)
+
+
+NO_SINGLE_FIT = {"pooled": "cannot be pooled", "posterior": "has no"}
+# Each check, with its calls in the table; and other features under which it is refused, with the refusal's words.
 CHECKS = {
-    check_predictions_follow_the_parameters: {},
-    check_evaluate: {},
-    check_validate_on_new_rows: {},
-    check_validate_in_folds: {"saved": "needs the training data"},
-    check_held_out_predictions: {"saved": "needs the training data"},
-    check_accuracy: {},
-    check_get_risks: {"saved": "needs the training data"},
-    check_get_influence: {
-        "saved": "needs the training",
-        "pooled": "cannot be pooled",
-        "posterior": "has no",
-        "lasso": "penalised",
-    },
-    check_thresholds: {},
-    check_a_level_or_worse: {"own formula": "lack a column", "unstaged": "Unstaged rows"},
-    check_pred_table: {"own formula": "lack a column"},
-    check_compare_models: {},
-    check_get_prediction: {"lasso": "penalised"},
-    check_get_effects: {},
-    check_cases_that_lack_a_severity_column: {},
-    check_a_refit_keeps_the_design: {
-        "saved": "needs the training",
-        "pooled": "cannot be pooled",
-        "posterior": "has no",
-    },
-    check_get_margeff: {"saved": "needs the training data"},
+    check_predictions_follow_the_parameters: ((), {}),
+    check_markers_in_any_order: ((), {}),
+    check_evaluate: ((), {}),
+    check_validate_on_new_rows: ((), {}),
+    check_validate_in_folds: (("cross_validate",), {}),
+    check_held_out_predictions: (("cross_validate",), {}),
+    check_accuracy: ((), {}),
+    check_get_risks: (("get_risks",), {}),
+    check_get_influence: (("get_influence",), NO_SINGLE_FIT),
+    check_thresholds: ((), {}),
+    check_a_level_or_worse: ((), {"own formula": "lack a column", "unstaged": "Unstaged rows"}),
+    check_pred_table: ((), {"own formula": "lack a column"}),
+    check_compare_models: ((), {}),
+    check_get_prediction: (("Inference",), {}),
+    check_get_effects: ((), {}),
+    check_cases_that_lack_a_severity_column: ((), {}),
+    check_a_refit_keeps_the_design: (("refit", "bootstrap"), NO_SINGLE_FIT),
+    check_get_margeff: (("get_margeff",), {}),
 }
+
+
+def words_of_refusal(check, features):
+    calls, others = CHECKS[check]
+    listed = [words for name, words in others.items() if name in features]
+    return listed + [reason for call in calls for reason in refusals(call, features)]
+
+
+def feature_sets():
+    """Few sets, among which each check runs on every pair of features that can meet in it."""
+
+    def cells(features):
+        pairs = list(combinations(sorted(features), 2))
+        return {(check, pair) for check in CHECKS if not words_of_refusal(check, features) for pair in pairs}
+
+    rng = np.random.default_rng(0)
+    drawn = [frozenset(name for name in FEATURES if rng.random() < 0.3) for _ in range(3000)]
+    candidates = {
+        found: cells(found) for found in [*map(frozenset, combinations(FEATURES, 2)), *drawn] if can_be_fitted(found)
+    }
+    chosen, covered = [frozenset()], set()
+    while candidates := {found: its for found, its in candidates.items() if not its <= covered}:
+        chosen.append(max(candidates, key=lambda found: len(candidates[found] - covered)))
+        covered |= candidates[chosen[-1]]
+    return [sorted(found) for found in chosen]
 
 
 @pytest.mark.parametrize("features", feature_sets(), ids=" + ".join)
 @pytest.mark.slow
 def test_each_method_equals_a_plain_computation_or_is_refused(features, tmp_path):
     case = Case(features, tmp_path)
-    for check, refusals in CHECKS.items():
-        if words := [words for feature, words in refusals.items() if case.has(feature)]:
+    for check in CHECKS:
+        if words := words_of_refusal(check, features):
             with pytest.raises((ValueError, AttributeError), match="|".join(words)):
                 check(case)
         else:

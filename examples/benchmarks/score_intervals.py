@@ -72,7 +72,7 @@ def covers(table, truth, lower, upper):
 
 
 @threadpool_limits.wrap(1)
-def one_data_set(design, setting, seed):
+def one_data_set(design, setting, seed, n_repeats):
     warnings.simplefilter("ignore")  # The population has no weights.
     rng, options, everybody = np.random.default_rng(seed), DESIGNS[design], population(design, setting)
     train, test = sample(design, setting, rng), sample(design, setting, rng)
@@ -90,12 +90,15 @@ def one_data_set(design, setting, seed):
         truth = fits["full"].accuracy(everybody, weight_type="frequency", **{cutoff: value})["estimate"]
         on_test = fits["full"].accuracy(test, **options, **{cutoff: value})
         for call, table in ("accuracy(new)", on_test), ("held.accuracy()", held.accuracy(**{cutoff: value})):
+            # The predictive values are about the threshold that was chosen.
+            at_chosen = fits["full"].accuracy(everybody, weight_type="frequency", threshold=table["estimate"].iloc[0])
+            truth[["ppv", "npv"]] = at_chosen["estimate"]
             found[f"{call}, {cutoff}"] = covers(table, truth, "lower", "upper").drop(cutoff)
 
     truth = compare_models(fits, everybody, reference="full", weight_type="frequency")
     on_test = compare_models(fits, test, reference="full", **options)
     pairs = {name: (model, recipe) for name, model in models.items()}
-    in_folds = compare_models(pairs, reference="full", random_state=seed, **options)
+    in_folds = compare_models(pairs, reference="full", n_repeats=n_repeats, random_state=seed, **options)
     for call, table in ("test set", on_test), ("folds", in_folds):
         for model in "too small", "true":
             differences, row = truth.loc[model].filter(regex="_diff$"), table.loc[model]
@@ -112,11 +115,14 @@ if __name__ == "__main__":
     parser.add_argument("--data-sets", type=int, default=500)
     parser.add_argument("--setting", choices=SETTINGS, default="plain")
     parser.add_argument("--first-seed", type=int, default=10_000)
+    parser.add_argument("--repeats", type=int, help="of compare_models' folds; by default its own")
     arguments = parser.parse_args()
     seeds = range(arguments.first_seed, arguments.first_seed + arguments.data_sets)
     coverage = {}
     with Parallel(n_jobs=-1, backend="multiprocessing") as parallel:
         for design in DESIGNS:
-            runs = parallel(delayed(one_data_set)(design, SETTINGS[arguments.setting], seed) for seed in seeds)
+            runs = parallel(
+                delayed(one_data_set)(design, SETTINGS[arguments.setting], seed, arguments.repeats) for seed in seeds
+            )
             coverage[design] = 100 * pd.DataFrame(runs).astype(float).mean()
     print(pd.DataFrame(coverage).round(1).to_string())

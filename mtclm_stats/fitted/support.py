@@ -31,7 +31,7 @@ class Feature(Enum):
     MULTINOMIAL = "the multinomial family"
     SEQUENTIAL = "the continuation-ratio or the adjacent-category family"
     NONPARALLEL = "slopes that differ between thresholds"
-    MANY_TASKS = f"over {MAX_SAMPLED_TASKS} linear predictors"
+    MANY_TASKS = "a very large tree"
     PENALISED = "a penalised fit"
     ROBUST = "robust standard errors"
     USE_T = "use_t=True"
@@ -56,35 +56,37 @@ REWEIGHT = (
     "give each case the weight prevalence / (share of cases) and each control (1 - prevalence) / (share of controls), "
     "with weight_type='sampling'"
 )
-_NOT_BY_ROW = "it needs a likelihood that is a sum over rows"
-_SHRUNK_CURVE = "it would take the curve's shrunken columns for ordinary ones"
-_NO_LIKELIHOOD = "it needs a likelihood, which they do not give"
+_NOT_BY_ROW = "It needs a likelihood that is a sum over rows."
+_SHRUNK_CURVE = "It would take the curve's shrunken columns for ordinary ones."
+_NO_LIKELIHOOD = "It needs a likelihood, which they do not give."
 
 _NEEDS_ROWS = {
     F.LOADED: Refusal(
-        "it needs the training data, which a file does not hold", "Fit the model again to use it.", error=StorageError
+        "It needs the training data, which a file does not hold.", "Fit the model again to use it.", error=StorageError
     )
 }
 _NEEDS_ERRORS = {
     F.PENALISED: Refusal(
-        "standard errors and tests are not valid for penalised estimates",
+        "Standard errors and tests are not valid for penalised estimates.",
         "Use refit() for maximum likelihood on the selected variables, or bootstrap() for selection frequencies and "
         "intervals.",
         ("fit_bayes",),
     )
 }
 _NEEDS_OPTIMUM = {
-    F.DIVERGED: Refusal("it needs a fit that converged in every task", "Drop the separating columns, or merge levels.")
+    F.DIVERGED: Refusal("It needs a fit that converged in every task.", "Drop the separating columns, or merge levels.")
 }
 _NO_PENALTY = {
     F.RANDOM: Refusal(
-        "a penalised fit needs a likelihood that is a sum over rows",
+        "A penalised fit needs a likelihood that is a sum over rows.",
         "Leave the term out, and use fit_cv(groups=...), which keeps the clusters whole.",
         ("fit_bayes",),
     )
 }
-_NOT_MIXED = Refusal("it needs an MtCLM, or a cumulative CLM with parallel slopes", _CLUSTER_ERRORS, error=FormulaError)
-_NO_ORDER = {F.UNORDERED: Refusal("it needs one order over all labels", "Use predict(), or validate(task=...).")}
+_NOT_MIXED = Refusal(
+    "It needs an MtCLM, or a cumulative CLM with parallel slopes.", _CLUSTER_ERRORS, error=FormulaError
+)
+_NO_ORDER = {F.UNORDERED: Refusal("It needs one order over all labels.", "Use predict(), or validate(task=...).")}
 
 REFUSALS: dict[str, dict[Feature, Refusal]] = {
     # Models
@@ -99,7 +101,7 @@ REFUSALS: dict[str, dict[Feature, Refusal]] = {
     # Fits
     "fit": {},
     "fit with s()": {
-        F.RANDOM: Refusal("the search for the smoothness needs a sum over rows", _FIXED_CURVE, ("fit_bayes",)),
+        F.RANDOM: Refusal("The search for the smoothness needs a sum over rows.", _FIXED_CURVE, ("fit_bayes",)),
         F.SAMPLING: Refusal(_NO_LIKELIHOOD, _FIXED_CURVE, ("fit_cv",)),
     },
     "fit with a penalty": _NO_PENALTY,
@@ -109,11 +111,13 @@ REFUSALS: dict[str, dict[Feature, Refusal]] = {
     },
     "fit with use_t": {F.SMOOTH: Refusal(_SHRUNK_CURVE, _FIXED_CURVE)},
     "fit with method, tol or maxiter": {
-        F.RANDOM: Refusal("the marginal likelihood has its own optimiser", "Leave those out; n_quad sets the accuracy.")
+        F.RANDOM: Refusal(
+            "The marginal likelihood has its own optimiser.", "Leave those out; n_quad sets the accuracy."
+        )
     },
     "fit with start_params and no penalty": {
-        F.RANDOM: Refusal("the marginal likelihood has its own optimiser", "Leave start_params out."),
-        F.SMOOTH: Refusal("the search for the smoothness finds its own start", "Leave start_params out."),
+        F.RANDOM: Refusal("The marginal likelihood has its own optimiser.", "Leave start_params out."),
+        F.SMOOTH: Refusal("The search for the smoothness finds its own start.", "Leave start_params out."),
     },
     "fit_path": _NO_PENALTY,
     "fit_cv": _NO_PENALTY,
@@ -124,14 +128,16 @@ REFUSALS: dict[str, dict[Feature, Refusal]] = {
     "fit_select": {
         F.RANDOM: Refusal(_NOT_BY_ROW, instead=("fit_bayes", "fit")),
         F.SMOOTH: Refusal(_SHRUNK_CURVE, instead=("fit_bayes", "fit_cv")),
-        F.LINK: Refusal("it needs the logit link, as its priors are on log odds ratios", instead=("fit_cv",)),
+        F.LINK: Refusal("It needs the logit link, as its priors are on log odds ratios.", instead=("fit_cv",)),
         F.SAMPLING: Refusal(_NO_LIKELIHOOD, "Use fit_cv(), with groups= for sampling units, or wald_test_terms()."),
     },
     "fit_bayes": {
-        F.LINK: Refusal("its sampler needs the logit link", instead=("fit_cv", "fit")),
-        F.SEQUENTIAL: Refusal("it needs the cumulative or the multinomial family", instead=("fit_cv", "fit")),
-        F.NONPARALLEL: Refusal("it needs parallel slopes", "Give parallel=True.", ("fit_cv", "fit")),
-        F.MANY_TASKS: Refusal("its sampler keeps a bit for each", "Merge some levels.", ("fit_cv",)),
+        F.LINK: Refusal("Its sampler needs the logit link.", instead=("fit_cv", "fit")),
+        F.SEQUENTIAL: Refusal("It needs the cumulative or the multinomial family.", instead=("fit_cv", "fit")),
+        F.NONPARALLEL: Refusal("It needs parallel slopes.", "Give parallel=True.", ("fit_cv", "fit")),
+        F.MANY_TASKS: Refusal(
+            f"Its sampler takes at most {MAX_SAMPLED_TASKS} linear predictors.", "Merge some levels.", ("fit_cv",)
+        ),
         F.SAMPLING: Refusal(_NO_LIKELIHOOD, instead=("fit_cv", "fit")),
     },
     "stability_selection": {
@@ -143,10 +149,10 @@ REFUSALS: dict[str, dict[Feature, Refusal]] = {
     # Methods of results
     "Inference": _NEEDS_ERRORS,
     "AIC or BIC": {F.SAMPLING: Refusal(_NO_LIKELIHOOD, "Use wald_test(), or compare_models().")},
-    "prsquared": {F.RANDOM: Refusal("it would count the clusters as explained", "Use validate().")},
+    "prsquared": {F.RANDOM: Refusal("It would count the clusters as explained.", "Use validate().")},
     "odds_ratios": {
         F.LINK: Refusal(
-            "the exponential of a coefficient is an odds ratio only with the logit link",
+            "Odds ratios need the logit link.",
             "Use conf_int() for the coefficients, or get_margeff() for effects on the probabilities.",
         ),
         **_NEEDS_ERRORS,
@@ -158,15 +164,15 @@ REFUSALS: dict[str, dict[Feature, Refusal]] = {
         F.RANDOM: Refusal(_NOT_BY_ROW, "Use method='wald', or compare_lr_test()."),
         **_NEEDS_ROWS,
         **_NEEDS_ERRORS,
-        F.ROBUST: Refusal("it ignores cov_type", "Use method='wald', or bootstrap()."),
-        F.USE_T: Refusal("it rests on chi-squared", "Fit without use_t."),
+        F.ROBUST: Refusal("It ignores cov_type.", "Use method='wald', or bootstrap()."),
+        F.USE_T: Refusal("It rests on chi-squared.", "Fit without use_t."),
     },
     "compare_lr_test": {
         F.SMOOTH: Refusal(_SHRUNK_CURVE, _TERM_TESTS),
         F.SAMPLING: Refusal(_NO_LIKELIHOOD, "Use wald_test() or wald_test_terms()."),
         **_NEEDS_ERRORS,
         **_NEEDS_OPTIMUM,
-        F.ROBUST: Refusal("a likelihood ratio ignores robust covariances", "Use wald_test()."),
+        F.ROBUST: Refusal("A likelihood ratio ignores robust covariances.", "Use wald_test()."),
         **_NEEDS_ROWS,
     },
     "test_proportional_odds": {
@@ -197,16 +203,16 @@ REFUSALS: dict[str, dict[Feature, Refusal]] = {
     "check": {F.RANDOM: Refusal(_NOT_BY_ROW, "Repeat the fit with a larger n_quad instead."), **_NEEDS_ROWS},
     "pool": {
         F.PENALISED: Refusal(
-            "penalised estimates have no standard errors to pool",
+            "Penalised estimates have no standard errors to pool.",
             "Choose the variables once, and fit() those to every imputation.",
             ("fit_bayes",),
         ),
         **_NEEDS_OPTIMUM,
     },
     "with_prevalence": {
-        F.RANDOM: Refusal("sampling cases changes its distribution", "Leave the term out."),
+        F.RANDOM: Refusal("Sampling cases changes its distribution.", "Leave the term out."),
         F.LINK: Refusal(
-            "it needs the logit link; with any other, sampling cases changes the slopes too",
+            "It needs the logit link; with any other, sampling cases changes the slopes too.",
             f"Use the logit, or {REWEIGHT}.",
         ),
     },
@@ -269,5 +275,5 @@ def require_support(call: str, subject: Description | Fitted, name: str | None =
     for feature, refusal in REFUSALS[call].items():
         if feature in features:
             raise refusal.error(
-                f"{name or call} cannot allow for {features[feature]}: {refusal.reason}. {advice(refusal, subject)}"
+                f"{name or call} cannot allow for {features[feature]}. {refusal.reason} {advice(refusal, subject)}"
             )

@@ -42,7 +42,7 @@ def _draw_curves(ax: Any, x: Any, numbers: Floats, found: Contrasts, text: Contr
 
 
 def _beyond_smooth(design: Design, comparison: Comparison) -> Bools:
-    """The values at either end of the axis that s() counts as the last one that it knows, which would draw a plateau."""
+    """The values at either end of the axis that s() counts as the last one that it knows: a false plateau."""
     subset, states = comparison.subset, comparison.states[1:]
     lines = np.isin(subset.columns, [smooth.line for smooth in design.smooths])
     if not lines.any():

@@ -241,6 +241,8 @@ class Scores:
             )
             if np.isin(table["upper" if cutoff.name == "specificity" else "lower"], [0.0, np.inf]).any():
                 table.attrs["notes"].append("A limit of 0 means that the rows are too few to bound that threshold.")
+        if table.loc[table.index.get_level_values(-1).isin(["ppv", "npv"]), "estimate"].hasnans:
+            table.attrs["notes"].append("A predictive value is NaN where no row gets that call. It takes more rows.")
         if "prevalence" not in table.attrs:
             table.attrs["notes"].append("The predictive values hold where the event is as common as in these rows.")
             if (moved := scores.description.setup.prevalence) is not None:

@@ -208,4 +208,4 @@ class WaldResults(BaseResults):
             ``linear_in`` says what the line is straight in: for ``bs(np.log(x), df=4)``, that is ``np.log(x)``.
         """
         names = DisplayNames(self._fitted.description, labels)
-        return nonlinearity(self._fitted).rename(index=names.variable, level=0)
+        return nonlinearity(narrowed(self._fitted)).rename(index=names.variable, level=0)

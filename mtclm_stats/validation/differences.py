@@ -58,12 +58,13 @@ class ModelScores:
 
 
 def scores_table(models: dict[Any, ModelScores], sampling: SamplingError | None = None) -> pd.DataFrame:
-    """A row per model: its measures, and given their `sampling`, their standard errors."""
+    """A row per model: the measures of `evaluate`, and given their `sampling`, their standard errors."""
     rows = {}
     for model, scores in models.items():
-        rows[model] = scores.values
+        shown = {name: estimate for name, estimate in scores.measures.items() if name != "severity_c_index"}
+        rows[model] = {name: estimate.value for name, estimate in shown.items()}
         if sampling is not None:
-            for name, estimate in scores.measures.items():
+            for name, estimate in shown.items():
                 rows[model][f"{name}_se"] = np.sqrt(sampling.variance(estimate) * scores.widening(name))
     return pd.DataFrame(rows).T
 
@@ -77,6 +78,8 @@ def differences_table(
     for model, scores in models.items():
         row = {}
         for name in _PAIRED:
+            if name == "severity_c_index":  # `scores_table` has the others.
+                row[name] = scores.measures[name].value
             difference = scores.measures[name].minus(baseline.measures[name])
             multiplier = max(scores.widening(name, paired=True), baseline.widening(name, paired=True))
             optimism = scores.optimism(name) - baseline.optimism(name)

@@ -8,7 +8,8 @@ import pandas as pd
 import pytest
 from scipy import sparse
 
-from mtclm_stats import MtCLM, compare_models, load
+from mtclm_stats import MtCLM, SeparationWarning, compare_models, load
+from mtclm_stats.core.tiles import TiledArray
 from tests.helpers import close
 from tests.large.helpers import frame_of, small_blocks, study
 
@@ -108,3 +109,14 @@ def test_covariates_are_shown_even_if_they_are_not_selected(tmp_path):
         assert "age" not in res.selected_variables()
         assert {"site", "age"} <= set(res.get_effects().summary_frame()["variable"])
         assert str(load(tmp_path / "fit.json").summary()) == str(res.summary())
+
+
+def test_a_separated_refit_reads_only_its_columns(monkeypatch):
+    y, _, x = study(n=60, p=200)
+    passes, scan = [], TiledArray.scan
+    with small_blocks():
+        res = MtCLM(y, x).fit(l1=0.05, method="newton")
+        monkeypatch.setattr(TiledArray, "scan", lambda *args, **options: passes.append(1) or scan(*args, **options))
+        with pytest.warns(SeparationWarning):
+            res.refit()
+    assert len(passes) <= 4

@@ -156,3 +156,10 @@ def test_a_flat_ridge_beside_a_tiny_variance_is_converged(n_quad):
     res = MtCLM.from_formula(FORMULA, data).fit(n_quad=n_quad)
     assert res.converged and res.variance_components().loc["screening.sd", "ci_upper"] < 2
     close(res.llf, grid_posteriors(res, data)[0], 1e-4)
+
+
+def test_a_quadratic_in_the_calendar_year_is_that_in_the_visit(df):
+    data = df.assign(id=df.index // 4, visit=df.index % 4, year=2020 + df.index % 4)
+    near, far = (MtCLM.from_formula(f"y ~ {t} + I({t} ** 2) + (1 | id)", data).fit() for t in ("visit", "year"))
+    close(far.predict(), near.predict(), 1e-5)
+    close(far.bse.filter(like="** 2"), near.bse.filter(like="** 2"), 1e-5)

@@ -75,11 +75,14 @@ def test_separation_is_named_and_never_converged(df, method, task, complete):
     top = df["y"] > 0 if task == "screening" else df["y"] == 3
     leak = df["y"] + df["x"] / 10 if task == "severity" else top * 10 + df["x"]
     df["leak"] = leak.where(df["y"] > 0, df["x"] + 2) if complete else (top & (df["x"] > 0.5)) * 1.0
-    with pytest.warns(SeparationWarning, match=f"'leak'.* in the {task} task.*penalty"):
+    with pytest.warns(SeparationWarning, match=f"'leak'.* in the {task} task.*penalty") as caught:
         res = MtCLM.from_formula("y ~ age + leak", df).fit(method=method)
     assert not res.converged and "Separation" in str(res.summary())
-    with pytest.raises(InferenceError, match="Separation"):
-        _ = res.bse
+    if "screening task and" in str(caught[0].message):
+        with pytest.raises(InferenceError, match="Separation"):
+            _ = res.bse
+    else:
+        assert res.bse.isna().tolist() == res.bse.index.str.startswith(task).tolist()
     assert res.model.fit(ridge=0.01).converged
 
 

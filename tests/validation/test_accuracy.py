@@ -10,7 +10,7 @@ from scipy import stats
 from scipy.special import logit
 from sklearn.metrics import roc_auc_score
 
-from mtclm_stats import MtCLM
+from mtclm_stats import MtCLM, ValidationWarning
 from tests.helpers import clinic, close, reference
 
 R = reference("reports.json")
@@ -120,4 +120,5 @@ def test_bad_requests(fit, new):
     ):
         with pytest.raises(ValueError, match=message):
             fit.accuracy(new, **options)
-    assert fit.accuracy(new[new["ill"]], sensitivity=0.9).isna().all(axis=None)
+    with pytest.warns(ValidationWarning, match="all of one kind"):
+        assert fit.accuracy(new[new["ill"]], sensitivity=0.9).isna().all(axis=None)

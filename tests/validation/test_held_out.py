@@ -49,8 +49,8 @@ def test_tables_are_those_of_the_held_out_predictions_and_fit_nothing(df, monkey
     held, table = res.cross_validate(), res.validate()
     monkeypatch.setattr(MtCLM, "fit", None)
     close(held.validate(), table)
-    close([held.roc_curve().attrs[key] for key in ("auc", "auc_lower", "auc_upper")], table.loc["auc"][:3])
     risk, ill = held.predict("disease"), df["y"] > 0
+    close(held.roc_curve().attrs["auc"], roc_auc_score(ill, risk))
     close(held.accuracy(threshold=0.4).loc["sensitivity", "estimate"], (risk[ill] >= 0.4).mean())
     close(held.screening_performance(threshold=0.4), held.accuracy(threshold=0.4)["estimate"][1:])
     close(held.net_benefit(thresholds=0.2)["net_benefit"], ((risk >= 0.2) * np.where(ill, 1, -0.25)).mean())
@@ -87,7 +87,7 @@ def test_imputations_are_combined_by_rubins_rules(df):
     members = [RECIPES["plain"](data) for data in imputations(df)]
     held, each = pool(members).cross_validate(), [res.cross_validate() for res in members]
     close(held.predict(), sum(one.predict() for one in each) / 3)
-    close(held.roc_curve(level=2).attrs["auc_lower"], held.validate(level=2).loc["auc", "lower"])
+    close(held.roc_curve(level=2).attrs["auc"], np.mean([one.roc_curve(level=2).attrs["auc"] for one in each]))
     pooled = pool(members)
     found = pooled.net_benefit(thresholds=0.3, level=2).iloc[0]
     rows = pd.concat([pooled.net_benefit(data, thresholds=0.3, level=2) for data in imputations(df)])
