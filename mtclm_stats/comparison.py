@@ -50,7 +50,7 @@ from mtclm_stats.validation.scored import (
     predict_fold,
     score_folds,
 )
-from mtclm_stats.validation.scored_sets import ScoredSets
+from mtclm_stats.validation.scored_sets import CHOSEN_BY_OUTCOME, ScoredSets
 from mtclm_stats.validation.unseen_levels import require_seen_levels
 
 FitFunction = Callable[[Any], Any]
@@ -360,6 +360,8 @@ def compare_models(
             n_jobs=n_jobs,
             progress=progress,
         )
+    if CHOSEN_BY_OUTCOME in table.attrs["notes"]:
+        warn(CHOSEN_BY_OUTCOME, ValidationWarning)
     if len({description.outcome.labels for description in descriptions.values()}) > 1:
         table.loc[:, table.columns.str.startswith(ORDINAL_MEASURES)] = np.nan
     if not all(description.structure.is_ordered for description in descriptions.values()):

@@ -407,7 +407,7 @@ CHECKS = {
     check_a_level_or_worse: ((), {"own formula": "lack a column", "unstaged": "Unstaged rows"}),
     check_pred_table: ((), {"own formula": "lack a column"}),
     check_compare_models: ((), {}),
-    check_get_prediction: (("Inference",), {}),
+    check_get_prediction: (("bse, pvalues, conf_int and tests",), {}),
     check_get_effects: ((), {}),
     check_cases_that_lack_a_severity_column: ((), {}),
     check_a_refit_keeps_the_design: (("refit", "bootstrap"), NO_SINGLE_FIT),

@@ -82,7 +82,7 @@ OF_MODELS = {
 }
 # These take the results, and those of the same fit with another term.
 OF_RESULTS = {
-    "Inference": lambda res, _: res.bse,
+    "bse, pvalues, conf_int and tests": lambda res, _: res.bse,
     "AIC or BIC": lambda res, _: (res.aic, res.bic),
     "prsquared": lambda res, _: res.prsquared,
     "odds_ratios": lambda res, _: res.odds_ratios(),
@@ -110,7 +110,7 @@ NOTHING_TO_DO = {
     "test_proportional_odds": (("tree", "branches", "nonparallel"), "at least three levels"),
     "test_shared_effects": (("sequential", "nonparallel"), "a CLM has one"),
     "with_prevalence": (("nonparallel",), "only parts the healthy"),
-    "A test of a curve's columns": (("penalised",), "not valid for penalised"),
+    "A test of a curve's columns": (("penalised",), "not valid for a penalised"),
     "get_risks": (("nonparallel",), "curves cross"),
     "bootstrap": (("separated",), "Merge rare levels"),
 }

@@ -7,8 +7,8 @@ read here or not at all. None of the containers' own libraries is imported.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping, Sized
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence, Sized
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from numbers import Integral
 from typing import Any, NamedTuple
@@ -19,7 +19,16 @@ from scipy import sparse
 
 from mtclm_stats.core.tiles import HdfDataset, dense, plain_tile, unmasked
 from mtclm_stats.data.backends import arrow_frame, library_of, polars_frame
-from mtclm_stats.data.frames import OPTIONAL_LABELS, OWN_MEMORY, as_series, has_labels, require_distinct, require_size
+from mtclm_stats.data.frames import (
+    OPTIONAL_LABELS,
+    OWN_MEMORY,
+    as_series,
+    computed,
+    has_index,
+    has_labels,
+    require_distinct,
+    require_size,
+)
 from mtclm_stats.exceptions import DataError
 
 # An object that has one of these holds more than its numbers, which NumPy would drop.
@@ -51,14 +60,21 @@ class Table:
         for dtype in frame.dtypes.unique():
             if isinstance(dtype, np.dtype) and not dtype.isnative:
                 frame = frame.astype(dict.fromkeys(frame.columns[frame.dtypes == dtype], dtype.newbyteorder("=")))
-        if not isinstance(self.data, pd.DataFrame) and has_labels(frame.index):
+        if not isinstance(self.data, pd.DataFrame) and (self._has_index or has_labels(frame.index)):
             frame.attrs[OPTIONAL_LABELS] = True
         return frame
 
     @property
     def by_label(self) -> bool:
         """Whether the rows' labels are the user's own, so that a Series beside them is matched by its index."""
-        return isinstance(self.data, pd.DataFrame) or has_labels(self.frame.index)
+        return self._has_index or has_labels(self.frame.index)
+
+    @property
+    def _has_index(self) -> bool:
+        """Even an index that counts from 0 then says which row is which. That of one row names its columns."""
+        if self.convert is _one_row:
+            return False
+        return any(map(has_index, self.data.values() if isinstance(self.data, Mapping) else [self.data]))
 
 
 @dataclass(frozen=True)
@@ -82,6 +98,11 @@ class Array:
     def insists_on_labels(self) -> bool:
         """Whether rows beside these need the same labels, and cannot be matched by position for lack of any."""
         return self.library in ("pandas", "anndata")
+
+    def without_counted_names(self) -> Array:
+        """xarray numbers the columns of a frame that had no names. Such numbers give way to any other names."""
+        is_counted = self.library == "xarray" and self.names is not None and not has_labels(self.names)
+        return replace(self, names=None) if is_counted else self
 
     def to_frame(self, names: Any = None) -> pd.DataFrame:
         """All of it in memory. Columns without names of their own get `names`, or else x1, x2, ..."""
@@ -118,12 +139,16 @@ def recognise(data: Any) -> Container:
     """What kind of data these are. Any container that is not listed here is refused."""
     if isinstance(data, Container):
         return data
-    if isinstance(data, list | tuple) and len(data) == 2 and len(getattr(data[1], "shape", ())) == 2:
+    if isinstance(data, list | tuple) and len(data) == 2 and any(map(_has_rows_and_columns, data)):
         first = as_column(data[0])
         if not isinstance(first, Table):
             raise DataError("In [covariates, array], the covariates must have named columns, as a DataFrame has.")
         return Pair(first, _as_table(data[1]) or _as_array(data[1]))
     return _as_table(data) or _as_array(data)
+
+
+def _has_rows_and_columns(data: Any) -> bool:
+    return hasattr(type(data), "columns") or len(getattr(data, "shape", ())) == 2
 
 
 def as_column(data: Any) -> Container:
@@ -140,14 +165,14 @@ def _as_table(data: Any) -> Table | None:
     has_columns = hasattr(type(data), "columns")  # Of the class, since a lazy polars frame warns if it is asked.
     if isinstance(data, pd.DataFrame):
         return Table(data, lambda frame: frame.copy(deep=False))
-    if isinstance(data, pd.Series) or (library == "xarray" and getattr(data, "ndim", 0) == 1 and data.indexes):
-        return Table(data, _one_row)
+    if has_index(data) and data.ndim == 1:
+        return Table(as_series(data, "The data"), _one_row)
     if library == "polars" and has_columns:
         return Table(data, polars_frame)
     if library == "pyarrow" and has_columns:
         return Table(data, arrow_frame)
     if library in ("dask", "dask_expr") and has_columns:
-        return Table(data, _dask_frame)
+        return Table(data, computed)
     if isinstance(data, Mapping) and not sparse.issparse(data):  # One of SciPy's formats is a dict.
         return Table(data, _mapping_frame)
     if isinstance(data, np.ndarray) and data.dtype.names:
@@ -176,6 +201,8 @@ def _values(array: Any) -> Any:
         return unmasked(array)
     if isinstance(array, np.ndarray | list | tuple | range) or sparse.issparse(array):
         return array
+    if isinstance(array, Sequence) and not isinstance(array, str | bytes):
+        return list(array)
     if library_of(array) == "sparse":
         return plain_tile(array)
     if library_of(array) == "dask" and hasattr(array, "map_blocks"):
@@ -223,15 +250,8 @@ def _in_memory(values: Any) -> Any:
     return array if array.dtype.isnative else array.astype(array.dtype.newbyteorder("="))
 
 
-def _one_row(values: Any) -> pd.DataFrame:
-    series = values if isinstance(values, pd.Series) else values.to_series()
+def _one_row(series: pd.Series) -> pd.DataFrame:
     return series.to_frame(0 if series.name is None else series.name).T.infer_objects()
-
-
-def _dask_frame(data: Any) -> pd.DataFrame:
-    """Partitions that each count their rows from 0 have no labels."""
-    frame = data.compute()
-    return frame if frame.index.is_unique else frame.reset_index(drop=True)
 
 
 def _mapping_frame(data: Mapping[Any, Any]) -> pd.DataFrame:
@@ -239,7 +259,7 @@ def _mapping_frame(data: Mapping[Any, Any]) -> pd.DataFrame:
         if isinstance(values, pd.Series | list | tuple | Mapping) or type(values) is np.ndarray or not np.ndim(values):
             return values
         series = as_series(values, name)
-        return series if has_labels(series.index) else series.array
+        return series if has_index(values) else series.array
 
     if all(not pd.api.types.is_list_like(value) for value in data.values()):
         return pd.DataFrame([data])

@@ -30,6 +30,15 @@ def require_size(n_rows: int, n_columns: int) -> None:
     require_memory(_BYTES_PER_CELL * max(n_rows, _CELLS_PER_NAME) * n_columns, what, remedy)
 
 
+def computed(data: Any) -> Any:
+    """A Dask array, Series or frame in memory. Partitions that each count their own rows give no labels."""
+    found = data.compute()
+    if not isinstance(found, pd.Series | pd.DataFrame) or found.index.is_unique or found.index.dtype.kind != "i":
+        return found
+    restarts = np.count_nonzero(np.diff(found.index) <= 0)
+    return found.reset_index(drop=True) if restarts < data.npartitions else found
+
+
 def as_series(values: Any, what: str) -> pd.Series:
     """One column with a plain pandas type and any labels that it has, from any one-dimensional container."""
     if isinstance(values, pd.Series):
@@ -40,8 +49,7 @@ def as_series(values: Any, what: str) -> pd.Series:
     if library == "pyarrow":
         return from_arrow(values) if hasattr(values, "type") else as_series(arrow_frame(values), what)
     if library in ("dask", "dask_expr"):
-        series = as_series(values.compute(), what)
-        return series if series.index.is_unique else series.reset_index(drop=True)
+        return as_series(computed(values), what)
     if library == "xarray" and values.ndim in (1, 2):
         series = as_series(values.to_masked_array(), what).rename(values.name)
         return series.set_axis(values.indexes.get(values.dims[0], series.index))
@@ -72,6 +80,13 @@ def has_labels(index: pd.Index) -> bool:
     return not index.equals(pd.RangeIndex(len(index)))
 
 
+def has_index(values: Any) -> bool:
+    """Whether a container labels its rows."""
+    if library_of(values) == "xarray":
+        return bool(getattr(values, "ndim", 0)) and values.dims[0] in values.indexes
+    return isinstance(values, pd.Series | pd.DataFrame) or hasattr(type(values), "divisions")  # The last is Dask's.
+
+
 def matching_rows(labels: pd.Index, frame: pd.DataFrame, *, insist: bool) -> Ints | None:
     """Where the rows of `frame` are among some others that have these `labels`; None if some are not.
 
@@ -95,8 +110,8 @@ def aligned(values: Any, frame: pd.DataFrame, what: str, by_label: bool = True) 
             raise DataError(f"{what}={values!r} is not a column of the data.{suggestion(values, frame.columns)}")
         return column(frame, values)
     series = as_series(values, what)
-    is_pandas = isinstance(values, pd.Series | pd.DataFrame)
-    if by_label and (is_pandas or has_labels(series.index)) and not series.index.equals(frame.index):
+    if by_label and has_index(values) and not series.index.equals(frame.index):
+        is_pandas = isinstance(values, pd.Series | pd.DataFrame)
         if (rows := matching_rows(series.index, frame, insist=is_pandas)) is None:
             raise DataError(
                 f"The index of {what} does not match the data's. Align them, or pass {what}.to_numpy() to "

@@ -59,7 +59,7 @@ def unseen_level(name: str, levels: tuple[Label, ...], unseen: list[Label]) -> s
 
 
 def warn_of_missing_codes(names: pd.Index, lowest: Floats, highest: Floats) -> None:
-    """Readers of genotypes mark a gap in int8 by −127. A column that is truly so low seldom stays so near 0 above."""
+    """Readers of genotypes mark a gap in int8 by −127. Real values that reach so far below 0 would reach far above."""
     if (coded := (lowest == -127) & (highest < 64)).any():
         warn(
             f"Column {listing(names[coded], 4)} holds -127, which is taken as a number. If it marks a missing value, "

@@ -17,7 +17,7 @@ from mtclm_stats.core.tiles import TiledArray, tiled
 from mtclm_stats.data.backends import library_of
 from mtclm_stats.data.columns import Columns
 from mtclm_stats.data.containers import Array, Pair, Table, numbered_names, text_names
-from mtclm_stats.data.frames import OPTIONAL_LABELS, matching_rows, require_size
+from mtclm_stats.data.frames import OPTIONAL_LABELS, has_labels, matching_rows, require_size
 from mtclm_stats.data.invalid_values import InvalidRows, raise_first
 from mtclm_stats.exceptions import DataError
 from mtclm_stats.limits import MAX_COLUMNS
@@ -48,7 +48,7 @@ def _is_lazy(array: Any) -> bool:
 
 
 def is_read_in_blocks(array: Array, *, always: bool = False) -> bool:
-    """Whether a lone array is too large to be worth a dense copy in double precision. `always` asks if it can be."""
+    """Whether a lone array is too large to be worth a dense copy. With `always`, any array of numbers counts."""
     n_rows, n_columns = array.shape
     if array.library == "anndata":
         return True
@@ -170,7 +170,7 @@ def _markers(array: Any, names: Any, copy: bool) -> Markers:
     return Markers(tiled(_readable(array, copy)), index, named=names is not None, rows=np.arange(n_rows))
 
 
-def _as_array(table: Table) -> Array:
+def _numbers_of(table: Table) -> Array:
     """A table of numbers. One of several types, or of a type that is not NumPy's, is converted to floats."""
     frame = table.frame
     dtypes = frame.dtypes.unique()
@@ -204,7 +204,8 @@ def _rows_beside(covariates: Table, array: Array) -> Ints:
     """The array's row for each of the covariates'. Where both have labels, those decide."""
     frame, labels = covariates.frame, array.labels
     rows = None
-    if labels is not None and covariates.by_label:
+    # Covariates that count from 0 were perhaps renumbered, so they cannot pick some of the array's rows.
+    if labels is not None and covariates.by_label and (has_labels(frame.index) or len(frame) == len(labels)):
         rows = matching_rows(labels, frame, insist=array.insists_on_labels)
     if rows is not None:
         return rows
@@ -224,7 +225,9 @@ def split_off_array(given: Pair | Array, names: Any, *, copy: bool) -> SplitData
     """The rows come in the covariates' order."""
     covariates, array = given if isinstance(given, Pair) else (None, given)
     if isinstance(array, Table):
-        array = _as_array(array)
+        array = _numbers_of(array)
+    if names is not None:
+        array = array.without_counted_names()
     if array.names is not None:
         refuse_second_names(names, array.names)
     markers = _markers(array.values, names if array.names is None else array.names, copy)

@@ -19,6 +19,7 @@ from mtclm_stats.exceptions import DataError, listing
 
 _NEARLY_A_NUMBER = re.compile(r"\s*[<>≤≥~=*]*\s*[-+−]?\s*[\d.,]*\d[\d.,' ]*([eE][-+]?\d+)?\s*%?\s*")
 _MEASUREMENT = re.compile(r"\W*\d*[.,]\d+([eE][-+]?\d+)?\D*")  # A fraction, perhaps with a mark or a unit.
+_WITH_UNIT = re.compile(r"\W*\d+ \D+")
 _MANY_NUMERALS = 10
 _FEW_UNREPEATED = 3  # So many fractions that each occur once are measurements, even among few rows.
 _YEAR_FIRST = re.compile(r"\s*\d{4}[-/]\d\d?[-/]\d\d?([ T].*)?\s*")
@@ -148,7 +149,7 @@ def _text_variable(name: str, series: pd.Series, use: Use, content: str) -> Vari
     nearly = parsed | [bool(_NEARLY_A_NUMBER.fullmatch(str(label))) for label in labels]
     counts = np.bincount(codes[codes >= 0], minlength=len(labels))
     is_mostly = 2 * counts[nearly].sum() >= counts.sum()
-    has_many = nearly.sum() >= _MANY_NUMERALS or _count_unrepeated(labels, counts) >= _FEW_UNREPEATED
+    has_many = nearly.sum() >= _MANY_NUMERALS or _count_unrepeated(labels, counts, _MEASUREMENT) >= _FEW_UNREPEATED
     if use >= Use.NUMBERS and (is_mostly or has_many):
         strays = [labels[k] for k in np.argsort(-counts, kind="stable") if not parsed[k]]
         raise DataError(
@@ -160,17 +161,23 @@ def _text_variable(name: str, series: pd.Series, use: Use, content: str) -> Vari
     return text
 
 
-def _count_unrepeated(labels: Sequence[Label], counts: Ints) -> int:
-    """How many of the texts that occur once look like measurements."""
+def _count_unrepeated(labels: Sequence[Label], counts: Ints, pattern: re.Pattern[str]) -> int:
+    """How many of the texts that occur once fit the pattern."""
     once = (labels[k] for k in np.flatnonzero(counts == 1).tolist())
-    return sum(isinstance(label, str) and bool(_MEASUREMENT.fullmatch(label)) for label in once)
+    return sum(isinstance(label, str) and bool(pattern.fullmatch(label)) for label in once)
 
 
 def require_labels(name: str, levels: Sequence[Label], codes: Ints) -> None:
     """Refuse a factor of measurements that came as a categorical, or through a function of text."""
-    if _count_unrepeated(levels, np.bincount(codes, minlength=len(levels))) >= _MANY_NUMERALS:
+    counts = np.bincount(codes, minlength=len(levels))
+    numerals = np.array([isinstance(level, str) and as_number(level) is not None for level in levels], dtype=bool)
+    has_marks = _MANY_NUMERALS <= numerals.sum() < numerals.size and (counts[numerals] == 1).sum() >= _FEW_UNREPEATED
+    if (
+        has_marks
+        or sum(_count_unrepeated(levels, counts, kind) for kind in (_MEASUREMENT, _WITH_UNIT)) >= _MANY_NUMERALS
+    ):
         raise DataError(
-            f"{name} has {len(levels):,} levels, and many are numbers that occur once. Convert it to numbers, as with "
+            f"{name} has {len(levels):,} levels, and many are numbers that seldom repeat. Convert it to numbers, as with "
             "pd.to_numeric; or write C(...) around it to make it a factor."
         )
 

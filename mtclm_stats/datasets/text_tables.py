@@ -117,10 +117,15 @@ def _from_zip(archive: zipfile.ZipFile, path: Path) -> bytes:
 def _decode(content: bytes, path: Path, encoding: str | None) -> str:
     from charset_normalizer import from_bytes
 
-    encodings = _ENCODINGS if encoding is None else [encoding]
-    if (text := from_bytes(content, cp_isolation=encodings, threshold=1.0).best()) is None:
-        raise DataError(f"{path} is not text in {listing(encodings)}. Pass its encoding=, or save it as UTF-8.")
-    return str(text)
+    try:
+        if encoding is not None:
+            return content.decode(encoding).lstrip("\ufeff")
+        if (text := from_bytes(content, cp_isolation=_ENCODINGS, threshold=1.0).best()) is not None:
+            return str(text)
+    except (UnicodeError, LookupError):
+        pass
+    encodings = listing([encoding] if encoding else _ENCODINGS)
+    raise DataError(f"{path} is not text in {encodings}. Pass its encoding=, or save it as UTF-8.")
 
 
 def key(name: str) -> str:

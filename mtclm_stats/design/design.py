@@ -13,7 +13,7 @@ import pandas as pd
 from mtclm_stats._typing import Bools, Floats, Ints
 from mtclm_stats.core.matrix import DesignMatrix
 from mtclm_stats.data.columns import Columns
-from mtclm_stats.data.containers import Array, Table, recognise, require_table
+from mtclm_stats.data.containers import Array, Pair, Table, recognise, require_table
 from mtclm_stats.data.frames import require_size
 from mtclm_stats.data.invalid_values import InvalidRows, not_finite, raise_first
 from mtclm_stats.data.labels import suggestion
@@ -274,6 +274,10 @@ class Design:
         """New data as a frame with the training names. A large array is set apart too, and is not copied."""
         given = recognise(new)
         last = self.split_terms.columns
+        if isinstance(given, Array) and "0" not in self.index:
+            given = given.without_counted_names()
+        elif isinstance(given, Pair) and isinstance(given.markers, Array) and "0" not in self.index:
+            given = given._replace(markers=given.markers.without_counted_names())
         if isinstance(given, Table):
             if self.named and (split := split_off_columns(given, last, copy=False)):
                 return split._replace(frame=given.frame)
@@ -308,32 +312,38 @@ class Design:
 
     def _with_matched_markers(self, data: SplitData) -> SplitData:
         """The array's columns are matched by name, or by position where it or the model's had no names."""
-        frame, markers, by_label = data
+        markers = data.markers
         assert markers is not None
-        last = pd.Index(self.split_terms.columns, dtype=object)
-        if self.n_markers is None and set(frame.columns).issuperset([*self.plain, *self.variables]):
-            return SplitData(frame, None, by_label)
+        if self.n_markers is None and set(data.frame.columns).issuperset([*self.plain, *self.variables]):
+            return data._replace(markers=None)
         are_numbered = self.markers[-1:] == [f"x{len(self.markers)}"]
-        if not markers.named or (are_numbered and not markers.names.isin(last).any()):
-            count = markers.array.n_columns
-            if self.n_markers not in (None, count):
-                raise DataError(f"The array has {count:,} columns, but the model's had {self.n_markers:,}.")
-            if count > len(last) or last[-count:].isin(frame.columns).any():
-                raise DataError(f"The array has {count:,} columns, which is more than the model's array had.")
-            return SplitData(frame, replace(markers, names=last[-count:]), by_label)
-        if markers.names.equals(last[len(last) - (self.n_markers or len(last)) :]):
+        if markers.named and (not are_numbered or markers.names.isin(self.markers).any()):
+            return self._markers_by_name(data, markers)
+        return data._replace(markers=self._markers_by_position(data.frame, markers))
+
+    def _markers_by_position(self, frame: pd.DataFrame, markers: Markers) -> Markers:
+        count = markers.array.n_columns
+        names = pd.Index(self.split_terms.columns[-count:], dtype=object)
+        if self.n_markers not in (None, count):
+            raise DataError(f"The array has {count:,} columns, but the model's had {self.n_markers:,}.")
+        if count > names.size or names.isin(frame.columns).any():
+            raise DataError(f"The array has {count:,} columns, which is more than the model's array had.")
+        return replace(markers, names=names)
+
+    def _markers_by_name(self, data: SplitData, markers: Markers) -> SplitData:
+        """The design's last columns stay in the array. Any others that it holds, as a transform may need, are read."""
+        frame, wanted = data.frame, pd.Index(self.markers, dtype=object)
+        if markers.names.equals(wanted):
             return data
-        places = markers.names.get_indexer(last)
+        places = markers.names.get_indexer(wanted)
         if (places < 0).any():
             self._check_columns(frame.columns.append(markers.names), np.arange(self.n_tasks) == 0)
-        # The design's last columns stay in the array. Any others that it holds, as a transform may need, are read.
-        count = int(np.append((places >= 0)[::-1], False).argmin())
-        count = min(count, self.n_markers or count)
-        front = dict.fromkeys([*self.plain[: len(self.plain) - count], *self.variables])
-        if read := [name for name in front if name in markers.names and name not in frame.columns]:
+        n_in_array = int(np.append((places >= 0)[::-1], False).argmin())
+        others = dict.fromkeys([*self.plain[: len(self.plain) - n_in_array], *self.variables])
+        if read := [name for name in others if name in markers.names and name not in frame.columns]:
             frame = pd.concat([frame, pd.DataFrame(markers.read(read), frame.index, read)], axis=1)
             frame.attrs = data.frame.attrs
-        return SplitData(frame, replace(markers, chosen=places[-count:]) if count else None, by_label)
+        return SplitData(frame, replace(markers, chosen=places[-n_in_array:]) if n_in_array else None, data.by_label)
 
     def _rows_with_markers(self, frame: pd.DataFrame, needed: Bools | None, markers: Markers) -> DesignRows:
         front = self._without_markers(markers.size).rows(frame, needed)

@@ -19,7 +19,7 @@ from mtclm_stats.data.frames import (
     aligned,
     as_series,
     column,
-    has_labels,
+    has_index,
     require_distinct,
     require_size,
     subset_mask,
@@ -176,6 +176,7 @@ def _read_exog(given: Container, taken: set[str], options: ModelOptions) -> tupl
         return split.frame, split, isinstance(given, Pair) or names is not None or given.names is not None
     n_rows, n_columns = given.shape
     if isinstance(given, Array):
+        given = given if names is None else given.without_counted_names()
         if given.names is not None and given.library != "patsy":
             refuse_second_names(names, given.names)
         frame = given.to_frame()
@@ -208,7 +209,7 @@ def from_arrays(endog: Any, exog: Any, options: ModelOptions) -> Training:
     require_distinct(frame.columns)
     if not by_label and not isinstance(endog, str) and len(index := as_series(endog, "endog").index) == len(frame):
         frame.index = covariates.index = index
-        by_label = isinstance(endog, pd.Series) or has_labels(index)
+        by_label = has_index(endog)
     values = aligned(endog, frame, "endog", by_label)
     name = "y" if values.name is None else str(values.name)
     if values.name is not None and name not in taken and _is_among_predictors(values, frame, markers):

@@ -16,7 +16,7 @@ from mtclm_stats._typing import Bools, Floats, Ints
 from mtclm_stats.core import probabilities
 from mtclm_stats.core.layout import ParameterSubset
 from mtclm_stats.design.design import DesignRows
-from mtclm_stats.exceptions import CrossingWarning, InferenceError, warn
+from mtclm_stats.exceptions import CrossingWarning, InferenceError, SeparationWarning, warn
 from mtclm_stats.fitted.description import Description
 from mtclm_stats.fitted.estimates import Covariance, Estimates
 from mtclm_stats.fitted.fitted import Fitted, cluster_notes, predictors_of_rows, smooth_notes
@@ -31,6 +31,10 @@ REFIT_NOTE = (
     "and are too optimistic."
 )
 SMOOTH_NOTE = "Smoothness was chosen by marginal likelihood. A curve's intervals hold on average along it."
+_DIVERGED = (
+    "Separation makes one task's estimates diverge, so the values that depend on them are not reliable, and have no "
+    "standard errors. Drop the separating columns, or merge rare levels."
+)
 _TOUCHED = 1e-20  # A task's share of a variance below this is rounding.
 
 
@@ -160,7 +164,7 @@ class PointFit(Fitted):
 
     def require_covariance(self, what: str = "Inference") -> Covariance:
         if self.estimates.penalised:
-            require_support("Inference", self, what)
+            require_support("bse, pvalues, conf_int and tests", self, what)
         if self.estimates.covariance is None:
             raise InferenceError(f"{what} needs a fit that converged. {' '.join(self.notes)}")
         return self.estimates.covariance
@@ -207,6 +211,7 @@ class PointFit(Fitted):
     def delta_method(self, pieces: Iterable[Linearised], df_of: Callable[[Floats], Floats] | None = None) -> Estimate:
         """Standard errors from gradients. `df_of` takes the place of `degrees_of_freedom`."""
         values, errors, dfs = [], [], []
+        any_diverged = False
         for value, gradients, other_variance in pieces:
             values.append(value)
             if gradients is None:
@@ -214,8 +219,12 @@ class PointFit(Fitted):
                 dfs.append(np.full(value.size, np.inf))
             else:
                 error = np.hypot(self.require_covariance().errors(gradients), np.sqrt(other_variance))
-                errors.append(np.where(np.isnan(value) | self.depends_on_diverged(gradients), np.nan, error))
+                diverged = self.depends_on_diverged(gradients) & ~np.isnan(value)
+                any_diverged |= bool(diverged.any())
+                errors.append(np.where(np.isnan(value) | diverged, np.nan, error))
                 dfs.append((df_of or self.degrees_of_freedom)(gradients))
+        if any_diverged:
+            warn(_DIVERGED, SeparationWarning)
         return Estimate(joined(values), joined(errors), joined(dfs))
 
     def estimate(self, quantity: Quantity) -> Estimate:

@@ -19,6 +19,7 @@ from mtclm_stats.fitted.description import Description
 from mtclm_stats.fitted.fitted import Fitted, needs_data, predictors_of_rows
 from mtclm_stats.fitted.support import require_support
 
+_BROKEN = 1e-3  # In standard deviations.
 _FAR = 3.0  # Widths of the training range.
 _MATTERS = 3.0  # What the part beyond that range adds to a linear predictor.
 KINDS = ("prob", "cumprob", "severity", "linpred", "disease", "class", "mean", "branch")
@@ -82,12 +83,33 @@ def warn_of_extrapolation(fitted: Fitted, rows: DesignRows, needed: Bools | None
         _warn_of(_offsets(description, rows.offsets), shown)
 
 
+def _warn_of_empty_cells(fitted: Fitted, rows: DesignRows) -> None:
+    """Rows that break a relation between columns which held in all training rows, as those of an empty cell do."""
+    if fitted.is_shrunk or fitted.is_refit:
+        return
+    description = fitted.description
+    for redundancy in fitted.redundancies():
+        columns, weights = redundancy.columns, redundancy.weights
+        if description.structure.predictor_levels[redundancy.predictor] != (0, description.structure.n_levels):
+            continue
+        away = (rows.x.columns(columns) - description.center[columns]) @ weights
+        if count := np.count_nonzero(np.abs(away) > _BROKEN * np.abs(weights) @ description.scale[columns]):
+            warn(
+                f"{count} of {len(rows)} rows have values of {listing(description.design.index[columns], 4)} unlike "
+                "any training row's, as in an empty cell. The data do not determine their predictions, which take "
+                f"the coefficient of {description.design.names[columns[0]]!r} as 0. Simplify the model.",
+                DataWarning,
+            )
+            return
+
+
 def new_rows(
     fitted: Fitted, frame: pd.DataFrame, needed: Bools | None = None, markers: Markers | None = None
 ) -> DesignRows:
     """The design on a user's new data. `needed` says which tasks matter in which rows; see `Design.rows`."""
     rows = fitted.description.design.rows(frame, needed, markers)
     warn_of_extrapolation(fitted, rows, needed)
+    _warn_of_empty_cells(fitted, rows)
     return rows
 
 

@@ -6,6 +6,7 @@ crossed tests hold every call to it.
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from enum import Enum
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -67,11 +68,13 @@ _NEEDS_ROWS = {
 }
 _NEEDS_ERRORS = {
     F.PENALISED: Refusal(
-        "Standard errors and tests are not valid for penalised estimates.",
-        "Use refit() for maximum likelihood on the selected variables, or bootstrap() for selection frequencies and "
-        "intervals.",
-        ("fit_bayes",),
+        "A penalty shrinks the estimates, so they have no standard errors.",
+        "Fit without a penalty.",
+        ("refit", "bootstrap", "fit_bayes"),
     )
+}
+_ERRORS_AFTER_PENALTY = {
+    F.PENALISED: Refusal("cov_type and use_t apply to unpenalised fits.", "After a penalty, use refit(cov_type=...).")
 }
 _NEEDS_OPTIMUM = {
     F.DIVERGED: Refusal("It needs a fit that converged in every task.", "Drop the separating columns, or merge levels.")
@@ -106,10 +109,11 @@ REFUSALS: dict[str, dict[Feature, Refusal]] = {
     },
     "fit with a penalty": _NO_PENALTY,
     "fit with a robust cov_type": {
+        **_ERRORS_AFTER_PENALTY,
         F.RANDOM: Refusal(_NOT_BY_ROW, "Leave out one or the other."),
         F.SMOOTH: Refusal(_SHRUNK_CURVE, _FIXED_CURVE),
     },
-    "fit with use_t": {F.SMOOTH: Refusal(_SHRUNK_CURVE, _FIXED_CURVE)},
+    "fit with use_t": {**_ERRORS_AFTER_PENALTY, F.SMOOTH: Refusal(_SHRUNK_CURVE, _FIXED_CURVE)},
     "fit with method, tol or maxiter": {
         F.RANDOM: Refusal(
             "The marginal likelihood has its own optimiser.", "Leave those out; n_quad sets the accuracy."
@@ -147,7 +151,7 @@ REFUSALS: dict[str, dict[Feature, Refusal]] = {
     "compare_solvers": {F.RANDOM: Refusal(_NOT_BY_ROW, "Compare fits with different n_quad instead.")},
     "loglike, score or hessian": {F.RANDOM: Refusal(_NOT_BY_ROW, "Use the llf of fit().")},
     # Methods of results
-    "Inference": _NEEDS_ERRORS,
+    "bse, pvalues, conf_int and tests": _NEEDS_ERRORS,
     "AIC or BIC": {F.SAMPLING: Refusal(_NO_LIKELIHOOD, "Use wald_test(), or compare_models().")},
     "prsquared": {F.RANDOM: Refusal("It would count the clusters as explained.", "Use validate().")},
     "odds_ratios": {
@@ -269,11 +273,17 @@ def advice(refusal: Refusal, subject: Description | Fitted | None = None) -> str
     return f"{refusal.remedy} Or use {fits}." if refusal.remedy else f"Use {fits}."
 
 
-def require_support(call: str, subject: Description | Fitted, name: str | None = None) -> None:
-    """Refuse a model or a fit that has a feature which the call does not take. `name` is what the user called."""
-    features = features_of(subject)
+def require_support(
+    call: str, subject: Description | Fitted, name: str | None = None, *, also: Collection[Feature] = ()
+) -> None:
+    """Refuse a model or a fit that has a feature which the call does not take.
+
+    `name` is what the user called, and `also` has the features that its arguments add.
+    """
+    features = features_of(subject) | {feature: feature.value for feature in also}
     for feature, refusal in REFUSALS[call].items():
         if feature in features:
+            verb = "is not valid for" if feature is F.PENALISED else "cannot allow for"
             raise refusal.error(
-                f"{name or call} cannot allow for {features[feature]}. {refusal.reason} {advice(refusal, subject)}"
+                f"{name or call} {verb} {features[feature]}. {refusal.reason} {advice(refusal, subject)}"
             )

@@ -74,9 +74,9 @@ def t_test(fitted: PointFit, r_matrix: Any) -> Any:
     effect, target, gradients = _contrast(fitted, r_matrix)
     estimate = fitted.delta_method([Linearised(effect, gradients)])
     se = estimate.se
-    if np.isnan(se).any():
+    if (vanished := np.isnan(se) & ~fitted.depends_on_diverged(gradients)).any():
         warn(
-            f"The variance of constraint {listing(np.flatnonzero(np.isnan(se)))} (counted from 0) is zero, as when a "
+            f"The variance of constraint {listing(np.flatnonzero(vanished))} (counted from 0) is zero, as when a "
             "column varies in only a few rows or clusters. Its test is not valid, and is NaN.",
             MtCLMWarning,
         )

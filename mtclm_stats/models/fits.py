@@ -13,7 +13,6 @@ import pandas as pd
 from mtclm_stats.core.penalty import Strengths
 from mtclm_stats.exceptions import (
     DataError,
-    InferenceError,
     TuningWarning,
     collect_warnings,
     listing,
@@ -30,7 +29,7 @@ from mtclm_stats.fitted.study_options import (
     model_clusters,
     require_random_intercepts,
 )
-from mtclm_stats.fitted.support import require_support
+from mtclm_stats.fitted.support import Feature, require_support
 from mtclm_stats.inference.assembly import assemble
 from mtclm_stats.inference.covariance_options import default_covariance_options, read_covariance_options
 from mtclm_stats.mixed.maximum import MOST_POINTS, POINTS
@@ -203,18 +202,15 @@ def fit(
     stages = read_stages(given, description, problem)
     _require_l1(stages, [penalty])
     is_penalised = any(penalty.values)
-    is_robust = cov_type not in (None, "nonrobust")
-    if is_penalised and (is_robust or use_t):
-        raise InferenceError("cov_type and use_t apply to unpenalised fits; after a penalty, use refit(cov_type=...).")
     asked = {
         "fit with a penalty": is_penalised,
-        "fit with a robust cov_type": is_robust,
+        "fit with a robust cov_type": cov_type not in (None, "nonrobust"),
         "fit with use_t": use_t,
         "fit with method, tol or maxiter": options not in (SolverOptions("admm"), SolverOptions("newton")),
         "fit with start_params and no penalty": start_params is not None and not is_penalised,
     }
     for call in filter(asked.get, asked):
-        require_support(call, description)
+        require_support(call, description, also=[Feature.PENALISED] if is_penalised else [])
     require_option("correlated", correlated, (True, False))
     if n_quad is not None or not correlated:
         require_random_intercepts(description, "n_quad or correlated")

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from mtclm_stats._typing import Bools, Floats
-from mtclm_stats.design.design import Design
 from mtclm_stats.effects.comparisons import Comparison
 from mtclm_stats.effects.contrast_text import ContrastText
 from mtclm_stats.effects.contrasts import Contrasts, contrasts
@@ -24,6 +23,7 @@ from mtclm_stats.plotting.variable_axis import draw_axis, variable_axis
 
 _BAND_REACH = 2.0  # How far beyond the curves the axis follows their bands, on the scale of the link.
 _LARGEST_LOG = 50.0
+_REAL_PLATEAU = 0.05  # A share of the rows.
 
 
 def _draw_curves(ax: Any, x: Any, numbers: Floats, found: Contrasts, text: ContrastText) -> None:
@@ -41,8 +41,9 @@ def _draw_curves(ax: Any, x: Any, numbers: Floats, found: Contrasts, text: Contr
     ax.legend(**BESIDE)
 
 
-def _beyond_smooth(design: Design, comparison: Comparison) -> Bools:
+def _beyond_smooth(fitted: Fitted, comparison: Comparison) -> Bools:
     """The values at either end of the axis that s() counts as the last one that it knows: a false plateau."""
+    design = fitted.description.design
     subset, states = comparison.subset, comparison.states[1:]
     lines = np.isin(subset.columns, [smooth.line for smooth in design.smooths])
     if not lines.any():
@@ -50,6 +51,9 @@ def _beyond_smooth(design: Design, comparison: Comparison) -> Bools:
     row = VariableRows(design, pd.DataFrame(index=range(1))).holding(comparison.held)
     x = np.array([subset.block(row, state.setting).x[0, lines] for state in states])
     repeats = (np.diff(x, axis=0) == 0).any(axis=1)
+    if fitted.source is not None:  # The plateau of s(np.maximum(x, 0)) is real, and many rows lie on it.
+        known = fitted.source.training.x.columns(subset.columns[lines])
+        repeats &= [(known == values).mean() < _REAL_PLATEAU for values in x[1:]]
     leading, trailing = np.cumprod(repeats), np.cumprod(repeats[::-1])[::-1]
     return np.append(leading, 0) + np.append(0, trailing) > 0
 
@@ -68,6 +72,7 @@ def plot_effect(
     labels: Any,
 ) -> Any:
     description = fitted.description
+    fitted.require_estimates("plot_effect")
     require_variables(description.design, [variable], "variable")
     title = DisplayNames(description, labels).variable(variable)
     observed = None
@@ -88,7 +93,7 @@ def plot_effect(
     limits = np.full((2, estimate.value.size), np.nan) if alpha is None else estimate.limits(alpha)
     numbers = np.where(found.present.ravel(), [estimate.value, *limits], np.nan)
     numbers = numbers.reshape(3, -1, len(axis.values), len(text.tasks))
-    clipped = _beyond_smooth(description.design, found.comparisons[0])
+    clipped = _beyond_smooth(fitted, found.comparisons[0])
     numbers[:, :, clipped] = np.nan
     is_extreme = (np.abs(numbers[0]) > _LARGEST_LOG) & description.has_odds_ratios
     numbers[:, is_extreme] = np.nan
@@ -109,5 +114,5 @@ def plot_effect(
     outside = "Some values lie outside the training data." if found.outside else ""
     left_out = "The curve is not drawn where s() has no data to follow." if clipped.any() else ""
     extreme = "Odds ratios beyond 1e±21 are not drawn." if is_extreme.any() else ""
-    footnote(ax, " ".join(filter(None, [bands, text.held_note, outside, left_out, extreme])))
+    footnote(ax, " ".join(filter(None, [bands, reason, text.held_note, outside, left_out, extreme])))
     return ax

@@ -234,9 +234,8 @@ def predict_fold(fitted: Fitted, training: Training, whole: Description, split: 
         if not task.family.is_ordered and description.group_names(task)[0] != whole.group_names(in_whole)[0]:
             linear_predictors.loc[:, np.equal(description.structure.predictor_tasks, t)] = np.nan  # Another reference.
     with collect_warnings():
-        center_logs = label_logs(fitted, DesignRows.without_offsets(whole.center[None, :], description.design.n_tasks))[
-            0
-        ]
+        mean_row = DesignRows.without_offsets(whole.center[None, :], description.design.n_tasks)
+        center_logs = label_logs(fitted, mean_row)[0]
     filled_logs = filled_label_logs(fitted, rows, logs)
     return FoldPredictions(split, levels, logs, log_healthy, filled_logs, linear_predictors, center_logs)
 

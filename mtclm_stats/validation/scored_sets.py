@@ -49,7 +49,7 @@ def require_same_order(trainings: Sequence[Training], given: Mapping[str, Any]) 
 
 def _as_groups(values: pd.Series) -> pd.Series:
     """Text follows the rules for the labels of clusters."""
-    if not (values.dtype == object or isinstance(values.dtype, pd.StringDtype)):
+    if isinstance(values.dtype, pd.CategoricalDtype) or not any(isinstance(value, str) for value in values.unique()):
         return values
     codes, labels = identifiers(values, "by")
     return pd.Series(np.array([*labels, None], dtype=object)[codes])

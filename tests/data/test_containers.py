@@ -228,6 +228,9 @@ def test_dask_chunks_of_unknown_size_or_with_repeated_cells(monkeypatch):
 def test_the_partitions_of_a_dask_frame_are_no_labels():
     parts = dask_frame(GENES).reset_index(drop=True)
     close(fit(pd.Series(Y), parts).params, fit(Y, GENES).params)
+    counted, shuffled = GENES.reset_index(drop=True), pd.Series(Y).sample(frac=1, random_state=0)
+    for y, x in (shuffled, dask_frame(counted)), (shuffled, dict(counted)), (dask_frame(pd.Series(Y)), counted[::-1]):
+        close(fit(y, x).params, fit(Y, GENES).params)
 
 
 @pytest.mark.slow
@@ -273,3 +276,22 @@ with deferred_interrupts():
 assert handler() == before
 """
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_numbered_columns_of_xarray_are_names_until_others_are_given():
+    numbered = xr.DataArray(pd.DataFrame(X))
+    res, named = fit(Y, numbered), fit(Y, numbered, exog_names=GENES.columns)
+    for found in res.predict(numbered[:, ::-1]), named.predict(numbered):
+        close(found, res.predict())
+
+
+def test_renumbered_covariates_cannot_pick_rows_of_the_markers():
+    with pytest.raises(DataError, match="88 rows, but the array has 90"):
+        MtCLM(Y[2:], [COVARIATES[2:].reset_index(drop=True), pd.DataFrame(X)])
+
+
+@pytest.mark.slow
+def test_repeated_labels_of_a_dask_frame_are_still_labels():
+    visits = np.arange(len(Y)) // 2
+    with pytest.raises(DataError, match="does not match"):
+        fit(pd.Series(Y, visits)[::-1], dask_frame(GENES.set_axis(visits)))

@@ -23,10 +23,11 @@ def test_measurements_among_marks_are_no_factor_whatever_their_share(df, mark, s
     assert len(CLM.from_formula("y ~ C(level)", data).exog_names) == data["level"].nunique() - 1
 
 
-@pytest.mark.parametrize("term", ["category", "text.str.strip()", "text.fillna('none')", "with_unit"])
+@pytest.mark.parametrize("term", ["category", "text.str.strip()", "text.fillna('none')", "with_unit", "whole"])
 def test_measurements_are_no_factor_by_another_route(df, term):
     text = pd.Series(marked(df["marker"], "ND", 0.6))
     data = df.assign(text=text, category=text.astype("category"), with_unit=text + " ng/ml")
+    data["whole"] = (20 * df["marker"]).astype(int).astype(str).mask(text == "ND", "ND").astype("category")
     with pytest.raises(DataError, match=r"C\("):
         MtCLM.from_formula(f"y ~ {term}", data)
 

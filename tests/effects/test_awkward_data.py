@@ -18,6 +18,8 @@ def test_an_empty_cell_costs_only_its_own_effect(df, empty):
     odds = data.groupby(["site", "sex"])["y"].agg(lambda ill: ill.sum() / (~ill).sum()).unstack()
     found = res.get_effects("sex", at={"site": list(odds.index)}).summary_frame()["odds_ratio"]
     close(found, odds["M"] / odds["F"], 1e-5, equal_nan=True)
+    with pytest.warns(DataWarning, match="1 of 6 rows .* as in an empty cell"):
+        res.predict(df.drop_duplicates(["site", "sex"]))
 
 
 def test_a_smooth_term_has_no_average_slope_at_a_heap(df):
@@ -62,6 +64,8 @@ def test_a_tensor_product_needs_bases(df):
 @pytest.mark.filterwarnings("ignore::mtclm_stats.DataWarning")
 def test_a_curve_ends_where_it_would_be_clipped(df):
     data = df.assign(marker=df["marker"].mask(df.index == 0, 1e-9))
+    hinge = MtCLM.from_formula("y ~ s(np.maximum(x, 0))", df).fit().plot_effect("x")
+    assert np.isfinite(hinge.lines[0].get_ydata()).all()
     steep = MtCLM.from_formula("y ~ x", df).fit().plot_effect("x", values=np.linspace(-200, 200, 41))
     for ax in MtCLM.from_formula("y ~ s(np.log(marker))", data).fit().plot_effect("marker"), steep:
         severity = next(line for line in ax.lines if "everity" in line.get_label()).get_ydata()

@@ -32,7 +32,7 @@ def test_screening_is_the_logistic_regression(data, cov_type, tmp_path):
 
 def test_nothing_that_needs_the_other_task_gets_an_error_or_a_test(data):
     res = separated(data)
-    with pytest.warns(MtCLMWarning, match="not valid"):
+    with pytest.warns(SeparationWarning, match="no standard errors"):
         assert np.isnan(res.t_test("screening.age = severity.age").pvalue)
     with pytest.warns(MtCLMWarning, match="separation"):
         assert res.wald_test_terms().table["pvalue"].notna().tolist() == [True, False, False] * 2

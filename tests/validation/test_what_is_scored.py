@@ -68,6 +68,9 @@ def test_a_held_out_level_gets_no_other_levels_coefficient_in_silence(centres):
             call()
     with pytest.warns(TuningWarning, match="a level of 'site'"):
         model.fit_cv({"l1": [0.02]}, groups="site", cv=3)
+    dummies = pd.get_dummies(centres[["age", "site"]], drop_first=True, dtype=float)
+    with pytest.raises(DataError, match="'site_north'"):
+        MtCLM(centres["y"], dummies).fit().validate(groups=centres["site"])
     rare = centres.assign(site=centres["site"].mask(centres.index == centres.index[0], "south"))
     with pytest.warns(ValidationWarning, match="1 of .* have a level of 'site'"):
         CLM.from_formula("y ~ age + site", rare).fit(ridge=0.01).cross_validate(cv=3)
