@@ -244,13 +244,14 @@ def with_new_clusters(scored: Scored, setups: Sequence[Setup], options: StudyOpt
 
 
 def _follows_outcome(scored: Scored, chosen: Bools) -> bool:
-    """Whether some rows lack a level that the others have, and that their predictions make all but certain."""
+    """Whether some rows lack a level that both their predictions and its share of all rows make all but certain."""
     levels, n_labels = scored.true_levels, scored.logs.shape[1]
     lacking = np.setdiff1d(levels[levels < n_labels], levels[chosen])
     if not np.isin(levels[chosen], levels[~chosen]).any():  # The level alone decides.
         return bool(lacking.size)
-    expected = scored.counts[chosen] @ np.exp(scored.filled_logs[np.ix_(chosen, lacking)])
-    return bool(np.nansum(expected) > _SURELY_PRESENT)
+    predicted = np.nansum(scored.counts[chosen] @ np.exp(scored.filled_logs[np.ix_(chosen, lacking)]))
+    by_shares = scored.counts[chosen].sum() * np.average(np.isin(levels, lacking), weights=scored.counts)
+    return bool(min(predicted, by_shares) > _SURELY_PRESENT)
 
 
 def in_subset(scored: Scored, subset: Any) -> Scored:
