@@ -26,6 +26,7 @@ FEATURES = {
     **dict.fromkeys(("pooled", "posterior", "markers", "one task"), ()),
     "sampling weights": (Feature.SAMPLING,),
     "saved": (Feature.LOADED,),
+    "given": (Feature.GIVEN,),
     "lasso": (Feature.PENALISED,),
     "branches": (Feature.UNORDERED, Feature.MULTINOMIAL),
     "random intercept": (Feature.RANDOM,),
@@ -35,6 +36,7 @@ FEATURES = {
 EXCLUSIVE = [
     *({"counts", other} for other in ("sampling weights", "strata")),
     *({"posterior", other} for other in ("clusters", "strata", "lasso")),
+    *({"given", other} for other in ("posterior", "lasso", "clusters", "strata")),
     {"branches", "unstaged"},
     *({"one task", other} for other in ("own formula", "unstaged", "branches", "prevalence")),
 ]
@@ -59,6 +61,7 @@ def can_be_fitted(features):
         "fit with a robust cov_type": is_plain_fit and not features.isdisjoint({"clusters", "strata"}),
         "with_prevalence": "prevalence" in features,
         "pool": "pooled" in features,
+        "results_at": "given" in features,
     }
     refused = any(refusals(call, features) for call, is_made in calls.items() if is_made)
     return not refused and not any(pair <= features for pair in EXCLUSIVE)
@@ -152,6 +155,8 @@ class Case:
             res = model.fit(cov_type="cluster", cov_kwds={"groups": "centre"}, use_t=True)
         else:
             res = model.fit()
+        if self.has("given"):
+            res = model.results_at(res.params)
         return res.with_prevalence(PREVALENCE) if self.has("prevalence") else res
 
     def population_weights(self, rows):
@@ -391,6 +396,13 @@ def check_markers_in_any_order(case):
     close(case.res.evaluate(pair), case.res.evaluate(new), equal_nan=True)
 
 
+def check_the_gap_and_the_cvxpy_problem(case):
+    gap = case.res.duality_gap
+    assert np.isnan(gap) if case.has("random intercept") else gap < 1e-8 or (case.has("given") and case.has("smooth"))
+    if case.has("lasso"):
+        close(case.res.model.to_cvxpy(l1=0.01).problem.solve(), case.res.objective, 1e-7)
+
+
 NO_SINGLE_FIT = {"pooled": "cannot be pooled", "posterior": "has no"}
 # Each check, with its calls in the table; and other features under which it is refused, with the refusal's words.
 CHECKS = {
@@ -411,6 +423,7 @@ CHECKS = {
     check_get_effects: ((), {}),
     check_cases_that_lack_a_severity_column: ((), {}),
     check_a_refit_keeps_the_design: (("refit", "bootstrap"), NO_SINGLE_FIT),
+    check_the_gap_and_the_cvxpy_problem: ((), NO_SINGLE_FIT | {"saved": "training data"}),
     check_get_margeff: (("get_margeff",), {}),
 }
 

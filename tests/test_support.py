@@ -62,6 +62,7 @@ KINDS = {
         lambda more="": mtclm(more, DATA.assign(y=(DATA["y"] > 0) * (1 + (DATA["x"] > 0)))),
         fit,
     ),
+    "given": ((F.GIVEN,), mtclm, lambda model, _: model.results_at(model.fit().params)),
     "saved": ((F.LOADED,), mtclm, lambda model, folder: saved(model.fit(), folder)),
 }
 OF_MODELS = {
@@ -71,6 +72,11 @@ OF_MODELS = {
     "fit with use_t": lambda m: m.fit(use_t=True),
     "fit with method, tol or maxiter": lambda m: m.fit(tol=1e-5),
     "fit with start_params and no penalty": lambda m: m.fit(start_params=m.fit().params),
+    "fit with method='cvxpy'": lambda m: m.fit(method="cvxpy"),
+    "fit with method='admm_paper'": lambda m: m.fit(method="admm_paper", tol=1e-2),
+    "results_at": lambda m: m.results_at(m.fit().params),
+    "to_cvxpy": lambda m: m.to_cvxpy(l1=0.05),
+    "to_cvxpy without a penalty": lambda m: m.to_cvxpy(),
     "fit_path": lambda m: m.fit_path({"l1": [0.05]}),
     "fit_cv": lambda m: m.fit_cv({"l1": [0.05]}, cv=2),
     "fit_ic": lambda m: m.fit_ic({"l1": [0.05]}),
@@ -105,12 +111,18 @@ OF_RESULTS = {
 }
 # These take the function that builds the model.
 OF_FORMULAS = {"(1 | g)": lambda build: build("+ (1 | id)"), "fit with s()": lambda build: build("+ s(marker)").fit()}
+# Calls that make others, whose refusals come first.
+ALSO_CALLS = {
+    "fit with method='cvxpy'": ["fit with method, tol or maxiter"],
+    "fit with method='admm_paper'": ["fit with method, tol or maxiter"],
+    "to_cvxpy without a penalty": ["to_cvxpy"],
+}
 # Calls that these data or models give nothing to work on, with the words that say so.
 NOTHING_TO_DO = {
     "test_proportional_odds": (("tree", "branches", "nonparallel"), "at least three levels"),
     "test_shared_effects": (("sequential", "nonparallel"), "a CLM has one"),
     "with_prevalence": (("nonparallel",), "only parts the healthy"),
-    "A test of a curve's columns": (("penalised",), "not valid for a penalised"),
+    "A test of a curve's columns": (("penalised", "given"), "no standard errors"),
     "get_risks": (("nonparallel",), "curves cross"),
     "bootstrap": (("separated",), "Merge rare levels"),
 }
@@ -124,6 +136,7 @@ def test_every_call_of_the_table_is_tried():
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_call_works_unless_the_table_refuses_it(kind, tmp_path):
     features, build, fitted = KINDS[kind]
+    features += (F.BEYOND_PAPER,) * (kind not in ("plain", "markers", "separated"))
     res, larger = fitted(build(), tmp_path), fitted(build("+ sex"), tmp_path)
     calls = {call: (make, (res, larger)) for call, make in OF_RESULTS.items()}
     if fitted is fit:  # The others' models are plain.
@@ -131,6 +144,8 @@ def test_a_call_works_unless_the_table_refuses_it(kind, tmp_path):
         calls |= {call: (make, (build,)) for call, make in OF_FORMULAS.items()}
     for call, (make, arguments) in calls.items():
         refusals = [refusal for feature, refusal in REFUSALS[call].items() if feature in features]
+        for first in ALSO_CALLS.get(call, ()):
+            refusals = [refusal for feature, refusal in REFUSALS[first].items() if feature in features] or refusals
         kinds, words = NOTHING_TO_DO.get(call, ((), ""))
         if refusals:
             with pytest.raises(

@@ -60,7 +60,9 @@ def differences(seeds):
             eta = effect * x[:, :, :3].sum(axis=(0, 2))
             y = (eta + rng.logistic(size=n) > 0) * (1 + np.digitize(eta / 2 + rng.logistic(size=n), [0, 1.5]))
             recipe = methodcaller("fit", l1=0.06 if p > 5 else 1e-4, method="newton")
-            table = compare_models([(MtCLM(y, own), recipe) for own in x], reference="model 1", random_state=seed)
+            table = compare_models(
+                [(MtCLM(y, own), recipe) for own in x], reference="model 1", n_repeats=1, random_state=seed
+            )
             pvalues.append(table.loc["model 2"].filter(like="pvalue"))
         print(f"{n} x {p}, effects of {effect}:", (pd.DataFrame(pvalues) < 0.05).mean().round(3).to_dict())
 

@@ -77,13 +77,13 @@ def draw_simulation(table: pd.DataFrame, folder: Path) -> None:
 
 
 def draw_convergence(folder: Path) -> None:
-    """The paper's setting: ADMM with step 1 and no polishing, beside this library's defaults."""
+    """The paper's setting: its own ADMM with step 1, beside this library's defaults."""
     model = MtCLM.from_formula("y ~ .", datasets.make_scenario("similar").train, loss_scale="per_task")
     figure, grid = plt.subplots(2, 3, figsize=(11, 5.6), sharex="col", sharey="row", layout="constrained")
     for (top, bottom), (name, sharing) in zip(
         grid.T, {"L1": {}, "L1 + fused": {"fused": 0.01}, "L1 + group": {"group": 0.01}}.items()
     ):
-        for label, options in ("step 1, no polishing", {"rho": 1.0, "polish": False}), ("default", {}):
+        for label, options in ("the paper's, step 1", {"method": "admm_paper"}), ("default", {}):
             res = model.fit(l1=0.05, **sharing, **options)
             lagrangian = res.history["augmented_lagrangian"]
             top.plot(lagrangian, label=f"{label}: {res.iterations} iterations")

@@ -177,8 +177,8 @@ def require_labels(name: str, levels: Sequence[Label], codes: Ints) -> None:
         or sum(_count_unrepeated(levels, counts, kind) for kind in (_MEASUREMENT, _WITH_UNIT)) >= _MANY_NUMERALS
     ):
         raise DataError(
-            f"{name} has {len(levels):,} levels, and many are numbers that seldom repeat. Convert it to numbers, as with "
-            "pd.to_numeric; or write C(...) around it to make it a factor."
+            f"{name} has {len(levels):,} levels, and many are numbers that seldom repeat. Convert it to numbers, as "
+            "with pd.to_numeric; or write C(...) around it to make it a factor."
         )
 
 

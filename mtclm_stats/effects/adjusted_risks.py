@@ -18,7 +18,7 @@ from mtclm_stats.exceptions import DataError, InferenceError, listing
 from mtclm_stats.fitted.fitted import Fitted, needs_data
 from mtclm_stats.fitted.point_fit import PointFit
 from mtclm_stats.fitted.posterior_fit import PosteriorFit
-from mtclm_stats.fitted.prediction import filled, label_logs, new_rows, tasks_deciding
+from mtclm_stats.fitted.prediction import filled, label_logs, tasks_deciding, warn_of_extrapolation
 from mtclm_stats.fitted.support import require_support
 from mtclm_stats.fitted.uncertainty import Estimate, Linearised
 from mtclm_stats.inference.predictions import Probabilities, probability_draws
@@ -68,7 +68,8 @@ class _MeanRisks:
         estimability = Estimability(fitted)
         needed = np.isin(np.arange(training.design.n_tasks), self._tasks)[None, :]
         for setting in self._settings:
-            rows = new_rows(fitted, variables.holding(setting).frame, needed)
+            rows = fitted.description.design.rows(variables.holding(setting).frame, needed)
+            warn_of_extrapolation(fitted, rows, needed)
             if count := np.count_nonzero(~rows.complete[:, self._tasks].all(axis=1)):
                 raise DataError(
                     f"{count} rows lack a value that this risk needs, such as a column of the severity task. Hold "

@@ -69,6 +69,11 @@ class Fitted(ABC):
         """Whether it is maximum likelihood on variables that were selected from the same rows."""
         return False
 
+    @property
+    def is_given(self) -> bool:
+        """Whether the user gave the parameters, so that nobody knows which rows they saw."""
+        return False
+
     def redundancies(self, among: Ints | None = None) -> list[Redundancy]:
         """What the training rows leave undetermined, in all columns or `among` some that include the `free` ones."""
         if self.source is None:

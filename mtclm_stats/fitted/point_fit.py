@@ -18,7 +18,7 @@ from mtclm_stats.core.layout import ParameterSubset
 from mtclm_stats.design.design import DesignRows
 from mtclm_stats.exceptions import CrossingWarning, InferenceError, SeparationWarning, warn
 from mtclm_stats.fitted.description import Description
-from mtclm_stats.fitted.estimates import Covariance, Estimates
+from mtclm_stats.fitted.estimates import GIVEN, Covariance, Estimates
 from mtclm_stats.fitted.fitted import Fitted, cluster_notes, predictors_of_rows, smooth_notes
 from mtclm_stats.fitted.redundancy import Redundancy, collinear_redundancies, constant_redundancies
 from mtclm_stats.fitted.source import PointSource
@@ -30,6 +30,7 @@ REFIT_NOTE = (
     "Refitted on variables that were selected from these data: its p-values and intervals ignore the selection, "
     "and are too optimistic."
 )
+GIVEN_NOTE = "The parameters were given and not estimated here, so they have no standard errors."
 SMOOTH_NOTE = "Smoothness was chosen by marginal likelihood. A curve's intervals hold on average along it."
 _DIVERGED = (
     "Separation makes one task's estimates diverge, so the values that depend on them are not reliable, and have no "
@@ -80,11 +81,17 @@ class PointFit(Fitted):
         return self.estimates.selection == "refit"
 
     @property
+    def is_given(self) -> bool:
+        return self.estimates.method == GIVEN
+
+    @property
     def notes(self) -> list[str]:
         """What is wrong with the fit, and how it was tuned or selected."""
         return [*self.estimates.notes, REFIT_NOTE] if self.is_refit else self.estimates.notes
 
     def redundancies(self, among: Ints | None = None) -> list[Redundancy]:
+        if self.is_given:  # A given 0 is a value like any other.
+            return []
         held = self._held(among)
         if self.estimates.redundancies is not None:
             return [found for found in self.estimates.redundancies if held[found.columns[0], found.predictor]]
@@ -252,6 +259,8 @@ class PointFit(Fitted):
         return Estimate(params, se, df)
 
     def uncertainty_notes(self) -> list[str]:
+        if self.is_given:
+            return [GIVEN_NOTE, *smooth_notes(self.description)]
         if self.estimates.penalised:
             other = "fit()" if self.description.design.smooths else "refit(), which ignores the selection"
             notes = [

@@ -33,7 +33,9 @@ class Feature(Enum):
     SEQUENTIAL = "the continuation-ratio or the adjacent-category family"
     NONPARALLEL = "slopes that differ between thresholds"
     MANY_TASKS = "a very large tree"
+    BEYOND_PAPER = "anything that the paper's model lacks"
     PENALISED = "a penalised fit"
+    GIVEN = "parameters from results_at"
     ROBUST = "robust standard errors"
     USE_T = "use_t=True"
     DIVERGED = "separation in some task"
@@ -66,12 +68,19 @@ _NEEDS_ROWS = {
         "It needs the training data, which a file does not hold.", "Fit the model again to use it.", error=StorageError
     )
 }
+_NOT_ESTIMATED = {F.GIVEN: Refusal("They were not estimated here, so they have no standard errors.", "Use fit().")}
+_NOT_REPEATABLE = Refusal("There is no fit to repeat on other rows.", "Pass rows with their outcomes to validate().")
+_NO_CONIC_FORM = Refusal(
+    "cvxpy has an exact form only for the logit link.",
+    "Use fit() and then check(), which verifies any link with cvxpy.",
+)
 _NEEDS_ERRORS = {
+    **_NOT_ESTIMATED,
     F.PENALISED: Refusal(
         "A penalty shrinks the estimates, so they have no standard errors.",
         "Fit without a penalty.",
         ("refit", "bootstrap", "fit_bayes"),
-    )
+    ),
 }
 _ERRORS_AFTER_PENALTY = {
     F.PENALISED: Refusal("cov_type and use_t apply to unpenalised fits.", "After a penalty, use refit(cov_type=...).")
@@ -123,6 +132,13 @@ REFUSALS: dict[str, dict[Feature, Refusal]] = {
         F.RANDOM: Refusal("The marginal likelihood has its own optimiser.", "Leave start_params out."),
         F.SMOOTH: Refusal("The search for the smoothness finds its own start.", "Leave start_params out."),
     },
+    "fit with method='cvxpy'": {F.LINK: _NO_CONIC_FORM},
+    "fit with method='admm_paper'": {
+        F.BEYOND_PAPER: Refusal(
+            "The paper has an MtCLM with the logit link, rows of equal weight, and the same penalties on every column.",
+            "Use method='admm'.",
+        )
+    },
     "fit_path": _NO_PENALTY,
     "fit_cv": _NO_PENALTY,
     "fit_ic": {
@@ -149,6 +165,11 @@ REFUSALS: dict[str, dict[Feature, Refusal]] = {
         F.SMOOTH: Refusal(_SHRUNK_CURVE, instead=("fit_bayes", "fit_cv")),
     },
     "compare_solvers": {F.RANDOM: Refusal(_NOT_BY_ROW, "Compare fits with different n_quad instead.")},
+    "results_at": {F.RANDOM: Refusal("Its variance is not among the params.", "Leave the term out.")},
+    "to_cvxpy": {F.LINK: _NO_CONIC_FORM, F.RANDOM: Refusal("The marginal likelihood is not convex.", "Leave it out.")},
+    "to_cvxpy without a penalty": {
+        F.SMOOTH: Refusal("fit() then chooses a penalty for each curve.", "Give a penalty, such as ridge=0.01.")
+    },
     "loglike, score or hessian": {F.RANDOM: Refusal(_NOT_BY_ROW, "Use the llf of fit().")},
     # Methods of results
     "bse, pvalues, conf_int and tests": _NEEDS_ERRORS,
@@ -202,10 +223,12 @@ REFUSALS: dict[str, dict[Feature, Refusal]] = {
     "bootstrap": {
         F.SMOOTH: Refusal(_SHRUNK_CURVE, instead=("fit_bayes", "fit")),
         F.RANDOM: Refusal(_NOT_BY_ROW, "Use conf_int()."),
+        F.GIVEN: _NOT_REPEATABLE._replace(remedy="Use fit()."),
         **_NEEDS_ROWS,
     },
     "check": {F.RANDOM: Refusal(_NOT_BY_ROW, "Repeat the fit with a larger n_quad instead."), **_NEEDS_ROWS},
     "pool": {
+        **_NOT_ESTIMATED,
         F.PENALISED: Refusal(
             "Penalised estimates have no standard errors to pool.",
             "Choose the variables once, and fit() those to every imputation.",
@@ -214,6 +237,7 @@ REFUSALS: dict[str, dict[Feature, Refusal]] = {
         **_NEEDS_OPTIMUM,
     },
     "with_prevalence": {
+        F.GIVEN: Refusal("The share of disease behind them is unknown.", "Move the first threshold yourself."),
         F.RANDOM: Refusal("Sampling cases changes its distribution.", "Leave the term out."),
         F.LINK: Refusal(
             "It needs the logit link; with any other, sampling cases changes the slopes too.",
@@ -222,7 +246,10 @@ REFUSALS: dict[str, dict[Feature, Refusal]] = {
     },
     "get_margeff": _NEEDS_ROWS,
     "get_risks": _NEEDS_ROWS,
-    "cross_validate": {F.LOADED: _NEEDS_ROWS[F.LOADED]._replace(remedy="Pass rows with their outcomes to validate().")},
+    "cross_validate": {
+        F.LOADED: _NEEDS_ROWS[F.LOADED]._replace(remedy=_NOT_REPEATABLE.remedy),
+        F.GIVEN: _NOT_REPEATABLE,
+    },
     "resid_quantile": _NO_ORDER,
     "predict with which='cumprob' or 'mean'": _NO_ORDER,
 }
@@ -243,10 +270,10 @@ def features_of(subject: Description | Fitted) -> dict[Feature, str]:
         F.MANY_TASKS: len(structure.fitted_predictors) > MAX_SAMPLED_TASKS,
     }
     if not isinstance(subject, Description):
-        has[F.LOADED] = subject.source is None
+        has[F.LOADED], has[F.GIVEN] = subject.source is None, subject.is_given
         if (estimates := getattr(subject, "estimates", None)) is not None:  # A posterior has none.
             covariance = estimates.covariance
-            has[F.PENALISED] = estimates.penalised
+            has[F.PENALISED] = estimates.penalised and not subject.is_given
             has[F.DIVERGED] = covariance is not None and bool(estimates.diverged_tasks(description))
             if (errors := covariance or getattr(subject.source, "covariance", None)) is not None:  # Or as requested.
                 has[F.ROBUST], has[F.USE_T] = errors.kind != "nonrobust", errors.use_t
@@ -257,7 +284,24 @@ def features_of(subject: Description | Fitted) -> dict[Feature, str]:
         found[F.SMOOTH] = f"the smooth term {smooths[0].name}"
     if structure.link != "logit":
         found[F.LINK] = f"link={structure.link!r}"
+    if extras := [*found.values(), *_beyond_paper(description)] if isinstance(subject, Description) else []:
+        found[F.BEYOND_PAPER] = extras[0]
     return found
+
+
+def _beyond_paper(description: Description) -> list[str]:
+    """What a model has that the paper's lacks, and that is no feature of its own."""
+    setup, design = description.setup, description.design
+    has = {
+        "a model with one task": len(description.structure.tasks) == 1,
+        "weights": setup.weighted,
+        "an offset": any(design.has_offset),
+        "a task's own formula": bool(design.formulas),
+        "unstaged rows": bool(description.outcome.n_unstaged),
+        "unpenalized or penalty_weights": bool(setup.unpenalized or setup.penalty_weights),
+        "group_by='term'": setup.group_by == "term",
+    }
+    return [name for name, present in has.items() if present]
 
 
 def supports(call: str, subject: Description | Fitted) -> bool:

@@ -14,7 +14,7 @@ from mtclm_stats.core.probabilities import crossing
 from mtclm_stats.core.problem import Problem
 from mtclm_stats.exceptions import warn
 from mtclm_stats.fitted.description import Description
-from mtclm_stats.fitted.estimates import Estimates
+from mtclm_stats.fitted.estimates import GIVEN, Estimates
 from mtclm_stats.fitted.fit_warnings import fit_warnings
 from mtclm_stats.fitted.fitted import needs_data
 from mtclm_stats.fitted.point_fit import PointFit
@@ -49,7 +49,7 @@ def assemble(
     problem, fit = source.problem, source.fit
     solution, structure = fit.solution, problem.structure
     description = with_clusters(description, source.training.rows, source.clusters)
-    notices = fit_warnings(description, fit)
+    notices = [] if solution.method == GIVEN else fit_warnings(description, fit)
     covariance = None
     diverged = np.unique(problem.layout.tasks[list(solution.diverging)]).tolist()
     if not fit.penalised and solution.kkt < 1e-5:

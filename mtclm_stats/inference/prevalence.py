@@ -66,6 +66,7 @@ def with_prevalence(fitted: PointFit, prevalence: float) -> PointFit:
     if isinstance(fitted, PooledFit):  # Each imputation may have its own share of cases.
         with collect_warnings():  # Pooling them gave the same ones.
             return pool_fits([with_prevalence(member, prevalence) for member in fitted.imputations])
+    require_support("with_prevalence", fitted)
     description, shift = at_prevalence(fitted.description, prevalence)
     estimates, source = fitted.estimates, fitted.source
     thresholds = estimates.centred_thresholds.copy()

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mtclm_stats._typing import Floats, Ints
+from mtclm_stats.core.history import History
 from mtclm_stats.mixed.intercepts import dispersion_of
 from mtclm_stats.mixed.likelihood import Derivatives, MarginalLikelihood
 
@@ -64,7 +65,7 @@ class _Search:
         random = likelihood.random
         self._triangle = np.tril_indices(len(random.tasks))
         self.free = np.append(np.ones(index.size, dtype=bool), (np.equal(*self._triangle) | random.correlated))
-        self.history: dict[str, list[int | float | str]] = {"objective": [], "kkt": [], "n_quad": []}
+        self.history = History()
         # Nearly collinear columns, such as a year and its square, have huge slopes that cancel. So changes in the
         # slopes are measured as if the columns were uncorrelated.
         x = likelihood.problem.scaled.columns(self._subset.columns)
@@ -138,9 +139,8 @@ class _Search:
             step = np.zeros(self.free.size)
             step[self.free] = inverse @ point.found.gradient
             length = np.abs(self.whitened(step)).max()
-            self.history["objective"].append(-point.found.loglike / self._likelihood.problem.nobs)
-            self.history["kkt"].append(self.kkt(point))
-            self.history["n_quad"].append(point.n_quad)
+            objective = -point.found.loglike / self._likelihood.problem.nobs
+            self.history.add(objective=objective, kkt=self.kkt(point), n_quad=point.n_quad)
             following = self._leave_saddle(point) if length < _ROUGH else None
             if following is None and length < tol:
                 return point, True
@@ -185,5 +185,12 @@ def maximise(
         jacobian[index.size :, index.size :] = by_factor
         covariance = jacobian[:, search.free] @ _inverse_information(point.found.hessian) @ jacobian[:, search.free].T
     return Maximum(
-        params, dispersion, covariance, point.found.loglike, search.kkt(point), point.n_quad, settled, search.history
+        params,
+        dispersion,
+        covariance,
+        point.found.loglike,
+        search.kkt(point),
+        point.n_quad,
+        settled,
+        search.history.columns,
     )

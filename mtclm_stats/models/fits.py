@@ -8,7 +8,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from mtclm_stats.core.penalty import Strengths
 from mtclm_stats.exceptions import (
@@ -37,12 +36,11 @@ from mtclm_stats.models.arguments import STAGE_OPTIONS, read_params, read_stages
 from mtclm_stats.models.mixed_fit import fit_intercepts
 from mtclm_stats.models.prepared import Prepared
 from mtclm_stats.parallel import one_blas_thread
-from mtclm_stats.results.check import race_solvers
 from mtclm_stats.results.path import Path
 from mtclm_stats.results.results import Results
 from mtclm_stats.results.tuning import tuning_of
 from mtclm_stats.selection.list_search import SELECTION_NOTE, SelectionProcedure
-from mtclm_stats.solvers.options import SolverOptions
+from mtclm_stats.solvers.options import METHODS, SolverOptions
 from mtclm_stats.solvers.stages import Optimum, PenalisedProcedure, Procedure, StagedSolver, Stages
 from mtclm_stats.tuning.criteria import choose_by_criterion
 from mtclm_stats.tuning.cross_validation import ScoringOptions, choose_by_validation
@@ -82,7 +80,7 @@ def clusters_of(prepared: Prepared, groups: Any = None, strata: Any = None) -> C
     return model_clusters(prepared.training.rows, prepared.description.setup, groups, strata)
 
 
-def _source(
+def point_source(
     model: Any,
     recipe: Recipe,
     fit: Optimum,
@@ -151,9 +149,19 @@ def _recipe(model: Any, method: str, options: Mapping[str, Any]) -> Recipe:
     )
 
 
-def _require_l1(stages: Stages, points: list[Strengths]) -> None:
+def require_l1(stages: Stages, points: list[Strengths]) -> None:
     if stages.reweights and not any(any(point.l1) for point in points):
         raise ValueError("l1_weights, adaptive and concave act on the L1 penalty; give l1 too.")
+
+
+def require_paper(prepared: Prepared, penalty: Strengths, stages: Stages, start_params: Any = None) -> None:
+    """Refuse a model or a penalty that the paper's algorithms do not have."""
+    require_support("fit with method='admm_paper'", prepared.description, "method='admm_paper'")
+    if penalty.ridge or (penalty.fused and penalty.group) or stages.describe() or start_params is not None:
+        raise ValueError(
+            "method='admm_paper' starts at zero, and takes l1 with either fused or group. For ridge, both of those, "
+            "start_params, l1_weights, adaptive, concave or relax, use method='admm'."
+        )
 
 
 def _fit_mixed(
@@ -161,7 +169,7 @@ def _fit_mixed(
 ) -> Results:
     n_quad = None if n_quad is None else require_count("n_quad", n_quad, POINTS[0], MOST_POINTS)
     recipe = Recipe().then("fit", n_quad=n_quad, correlated=correlated, use_t=request.use_t, progress=False)
-    source = _source(model, recipe, start, PenalisedProcedure(start.penalty, Stages()), covariance=request)
+    source = point_source(model, recipe, start, PenalisedProcedure(start.penalty, Stages()), covariance=request)
     description = model._prepared.description
     return Results(fit_intercepts(description, source, n_quad=n_quad, correlated=correlated, progress=progress))
 
@@ -176,7 +184,7 @@ def _fit_smooth(model: Any, options: SolverOptions, request: CovarianceOptions) 
             "fit_cv() or fit_bayes(), which select among them."
         )
     procedure = SmoothProcedure(tuple(smooth.curve for smooth in description.design.smooths), options)
-    source = _source(model, Recipe().then("fit"), procedure(problem), procedure, covariance=request)
+    source = point_source(model, Recipe().then("fit"), procedure(problem), procedure, covariance=request)
     return Results(assemble(description, replace(source, problem=problem)))
 
 
@@ -200,17 +208,20 @@ def fit(
     penalty = prepared.penalties.read({name: value for name, value in given.items() if name not in STAGE_OPTIONS})
     given = _without_held_out_rows(model, given)
     stages = read_stages(given, description, problem)
-    _require_l1(stages, [penalty])
+    require_l1(stages, [penalty])
     is_penalised = any(penalty.values)
     asked = {
         "fit with a penalty": is_penalised,
         "fit with a robust cov_type": cov_type not in (None, "nonrobust"),
         "fit with use_t": use_t,
         "fit with method, tol or maxiter": options not in (SolverOptions("admm"), SolverOptions("newton")),
+        "fit with method='cvxpy'": options.method == "cvxpy",
         "fit with start_params and no penalty": start_params is not None and not is_penalised,
     }
     for call in filter(asked.get, asked):
         require_support(call, description, also=[Feature.PENALISED] if is_penalised else [])
+    if options.method == "admm_paper":
+        require_paper(prepared, penalty, stages, start_params)
     require_option("correlated", correlated, (True, False))
     if n_quad is not None or not correlated:
         require_random_intercepts(description, "n_quad or correlated")
@@ -227,24 +238,19 @@ def fit(
     if description.setup.random is not None:
         return _fit_mixed(model, found, request, n_quad=n_quad, correlated=correlated, progress=progress)
     procedure = PenalisedProcedure(penalty, stages)
-    source = _source(model, recipe, found, procedure, clusters=request.clusters, covariance=request)
+    source = point_source(model, recipe, found, procedure, clusters=request.clusters, covariance=request)
     return Results(assemble(description, source))
 
 
-@one_blas_thread()
-def compare_solvers(prepared: Prepared, given: Mapping[str, Any], tol: float) -> pd.DataFrame:
-    require_support("compare_solvers", prepared.description)
-    rows = race_solvers(prepared.problem, prepared.problem.terms(prepared.penalties.read(given)), tol)
-    columns = ["objective", "kkt", "max_coef_diff", "iterations", "seconds", "converged", "status"]
-    return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="solver"), columns)
-
-
 def _read_path_options(prepared: Prepared, grid: Any, progress: bool | None, given: Mapping[str, Any]) -> PathOptions:
+    require_option("method", given["method"], METHODS)
+    if given["method"] == "cvxpy":
+        require_support("fit with method='cvxpy'", prepared.description)
     options = SolverOptions(given["method"], given["tol"], given["maxiter"])
     stages = read_stages(given, prepared.description, prepared.problem)
     points = prepared.penalties.read_grid(grid)
     if not isinstance(points, str):
-        _require_l1(stages, points)
+        require_l1(stages, points)
     return PathOptions(grid=points, options=options, stages=stages, progress=progress)
 
 
@@ -257,7 +263,7 @@ def _path_point(model: Any, fits: list[LazyFit], stages: Stages, given: Mapping[
     optimum = fits[i]()
     penalty = optimum.penalty
     recipe = _recipe(model, "fit", {**given, **prepared.penalties.keywords(penalty)})
-    source = _source(model, recipe, optimum, PenalisedProcedure(penalty, stages))
+    source = point_source(model, recipe, optimum, PenalisedProcedure(penalty, stages))
     return Results(assemble(prepared.description, source, quiet=True))
 
 
@@ -320,7 +326,7 @@ def _tuned(model: Any, plan: PathOptions, choice: Choice, recipe: Recipe, cluste
         )
         warn(notes[-1], TuningWarning)
     best = fit_choice(prepared.problem, plan, choice)
-    source = _source(model, recipe, best, PenalisedProcedure(best.penalty, plan.stages), clusters=clusters)
+    source = point_source(model, recipe, best, PenalisedProcedure(best.penalty, plan.stages), clusters=clusters)
     return Results(assemble(description, source, tuple(notes)), tuning_of(description, choice))
 
 
@@ -389,5 +395,5 @@ def fit_select(model: Any, *, random_state: Any, n_jobs: int | None, progress: b
     with one_blas_thread():
         selected = SelectionProcedure(seed, n_jobs, progress)(prepared.problem)
     recipe = Recipe().then("fit_select", random_state=seed, n_jobs=1, progress=False)
-    source = _source(model, recipe, selected, SelectionProcedure(seed))
+    source = point_source(model, recipe, selected, SelectionProcedure(seed))
     return Results(assemble(prepared.description, source, (SELECTION_NOTE,), selection="fit_select"))

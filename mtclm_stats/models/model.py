@@ -2,24 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
-
-import pandas as pd
 
 from mtclm_stats._docstrings import documented
 from mtclm_stats._typing import Floats, Ints
 from mtclm_stats.console import progress_option
 from mtclm_stats.design.design import Design
 from mtclm_stats.exceptions import listing, refusing_unknown_keywords
-from mtclm_stats.models import fits
+from mtclm_stats.models import fits, solver_bench
 from mtclm_stats.models.bayes import fit_posterior, read_settings
 from mtclm_stats.models.loglike import hessian_at, loglike_at, score_at
 from mtclm_stats.models.prepared import Prepared, on_rows, with_design
+from mtclm_stats.results.conic_model import ConicModel
 from mtclm_stats.results.path import Path
 from mtclm_stats.results.posterior import Posterior
 from mtclm_stats.results.results import Results
-from mtclm_stats.solvers.options import FIT_TOL, PATH_TOL, SolverOptions
+from mtclm_stats.results.solver_table import SolverTable
+from mtclm_stats.solvers.options import FIT_TOL, METHODS, PATH_TOL, SolverOptions
 
 
 def _read_only(array: Any) -> Any:
@@ -131,7 +131,7 @@ class Model:
         tol: float = FIT_TOL,
         maxiter: int | None = None,
         start_params: Any = None,
-        rho: float | None = None,
+        rho: float | tuple[float, float] | None = None,
         polish: bool = True,
         cov_type: str | None = None,
         cov_kwds: Mapping[str, Any] | None = None,
@@ -153,11 +153,15 @@ class Model:
 
         Parameters
         ----------
-        %(penalties, method, tol, maxiter)s
+        %(penalties)s
+        method : {"admm", "newton", "cvxpy", "admm_paper"}
+            The solver. All find the same optimum. The last is the paper's algorithm as written, which is slow and takes
+            only the paper's model.
+        %(tol, maxiter)s
         start_params : array or Series, optional
             Laid out like ``res.params``. A start that is worse than the null fit is drawn towards it.
-        rho : float, optional
-            Fixes the ADMM step, which otherwise adapts.
+        rho : float or pair, optional
+            Fixes the ADMM step, which otherwise adapts. For "admm_paper" it is μ or the pair (μ_F, μ₁), by default 1.
         polish : bool
             Whether ADMM finishes with Newton steps on its support.
         %(cov_type, cov_kwds, use_t, stages)s
@@ -221,26 +225,113 @@ class Model:
         group: float | None = None,
         ridge: float | None = None,
         tol: float = FIT_TOL,
+        methods: Sequence[str] = METHODS,
         **l1_by_task: float,
-    ) -> pd.DataFrame:
+    ) -> SolverTable:
         """Solve one problem with every solver.
 
         With a link other than the logit, cvxpy solves the quadratic model at ADMM's answer, as in `Results.check`.
 
         Parameters
         ----------
-        %(penalties, tol, l1_by_task)s
+        %(penalties, tol)s
+        methods : list of str
+            The solvers, as `fit` names them. "admm_paper" runs only if you list it.
+        %(l1_by_task)s
 
         Returns
         -------
-        DataFrame
-            A row per solver: ``objective``, ``kkt``, ``max_coef_diff`` (from cvxpy, on standardised columns; NaN if
-            cvxpy failed), ``iterations``, ``seconds``, ``converged`` and ``status``.
+        SolverTable
+            A DataFrame with a row per solver: ``objective``, ``kkt``, ``max_coef_diff`` (from cvxpy, on standardised
+            columns; NaN without cvxpy's answer), ``iterations``, ``seconds``, ``converged``, ``status`` and
+            ``duality_gap``. Its `plot_convergence` draws them in one figure.
         """
         penalties = _given(
             l1=l1, l1_screening=l1_screening, l1_severity=l1_severity, fused=fused, group=group, ridge=ridge
         )
-        return fits.compare_solvers(self._prepared, penalties | l1_by_task, tol)
+        return solver_bench.compare_solvers(self._prepared, penalties | l1_by_task, methods, tol)
+
+    def results_at(
+        self,
+        params: Any,
+        *,
+        l1: float | Mapping[str, float] | None = None,
+        l1_screening: float | None = None,
+        l1_severity: float | None = None,
+        fused: float | None = None,
+        group: float | None = None,
+        ridge: float | None = None,
+        l1_weights: Any = None,
+        **l1_by_task: float,
+    ) -> Results:
+        """Results at anyone's parameters, such as another solver's or those of a published equation.
+
+        Nothing is fitted. The penalties bear only on `objective`, `kkt`, `duality_gap` and `check`.
+
+        Parameters
+        ----------
+        %(params, penalties, l1_weights, l1_by_task)s
+
+        Returns
+        -------
+        Results
+            They predict, validate on given rows and save. They have no standard errors, and cannot be cross-validated.
+
+        See Also
+        --------
+        to_cvxpy : A problem whose solution this takes.
+
+        Examples
+        --------
+        >>> from mtclm_stats import MtCLM, datasets
+        >>> model = MtCLM.from_formula("y ~ x1 + x6", datasets.make_scenario("similar", n=300, p=20).train)
+        >>> rounded = model.fit(l1=0.02).params.round(1)
+        >>> 0 < model.results_at(rounded, l1=0.02).duality_gap < 0.01
+        True
+        """
+        penalties = _given(
+            l1=l1, l1_screening=l1_screening, l1_severity=l1_severity, fused=fused, group=group, ridge=ridge
+        )
+        return solver_bench.results_at(self, params, penalties | _given(l1_weights=l1_weights) | l1_by_task)
+
+    def to_cvxpy(
+        self,
+        *,
+        l1: float | Mapping[str, float] | None = None,
+        l1_screening: float | None = None,
+        l1_severity: float | None = None,
+        fused: float | None = None,
+        group: float | None = None,
+        ridge: float | None = None,
+        l1_weights: Any = None,
+        **l1_by_task: float,
+    ) -> ConicModel:
+        """The objective as a cvxpy problem, to solve as it is or with constraints of your own. It needs the logit link.
+
+        Parameters
+        ----------
+        %(penalties, l1_weights, l1_by_task)s
+
+        Returns
+        -------
+        ConicModel
+            With the `problem`, and `coef`, `thresholds` and `params` as cvxpy expressions.
+
+        See Also
+        --------
+        results_at : Turns its solution into results.
+
+        Examples
+        --------
+        >>> from mtclm_stats import MtCLM, datasets
+        >>> model = MtCLM.from_formula("y ~ x1 + x6", datasets.make_scenario("similar", n=300, p=20).train)
+        >>> bool(abs(model.to_cvxpy(l1=0.02).problem.solve() - model.fit(l1=0.02).objective) < 1e-7)
+        True
+        """
+        penalties = _given(
+            l1=l1, l1_screening=l1_screening, l1_severity=l1_severity, fused=fused, group=group, ridge=ridge
+        )
+        return solver_bench.to_cvxpy(self._prepared, penalties | _given(l1_weights=l1_weights) | l1_by_task)
 
     @refusing_unknown_keywords
     def fit_path(

@@ -182,8 +182,8 @@ def plot_path(
     return coefficient_path(table, coef, labelled.design.names, panels, ax, unit=coefficient_scale(description))
 
 
-def plot_convergence(history: pd.DataFrame, ax: Any) -> Any:
-    if history.empty:
+def plot_convergence(history: pd.DataFrame, method: str, ax: Any) -> Any:
+    if history.empty or method == "cvxpy":
         raise ValueError("This fit has no iterations to plot: cvxpy records none, and the start may have been optimal.")
     ax = axes(ax)
     last = history["objective"].iloc[-1]
@@ -202,4 +202,21 @@ def plot_convergence(history: pd.DataFrame, ax: Any) -> Any:
     ax.set(xlabel="iteration", yscale="log" if any_shown else "linear")
     ax.xaxis.get_major_locator().set_params(integer=True)
     ax.legend(frameon=False, fontsize=8, loc="lower left")
+    return ax
+
+
+def plot_solvers(histories: Mapping[str, Mapping[str, Any]], bound: float, ax: Any, *, x: str, y: str) -> Any:
+    """`bound` is a lower bound on the objective."""
+    require_option("x", x, ("seconds", "iteration"))
+    require_option("y", y, ("objective", "kkt"))
+    ax = axes(ax)
+    for shade, (method, history) in zip(COLOURS, histories.items()):
+        if not history or (method == "cvxpy" and x == "iteration"):
+            continue
+        values = np.maximum(np.array(history[y]) - (bound if y == "objective" else 0.0), _ROUNDING)
+        at = history["seconds"] if x == "seconds" else np.arange(1, values.size + 1)
+        ax.plot(at, values, color=shade, label=method, marker="o", markersize=5, markevery=[-1])
+    ylabel = "duality gap" if y == "objective" else "optimality violation (kkt)"
+    ax.set(xlabel=x, ylabel=ylabel, xscale="log", yscale="log")
+    ax.legend(**BESIDE)
     return ax

@@ -10,7 +10,7 @@ import pandas as pd
 from mtclm_stats.exceptions import listing, require_number
 from mtclm_stats.families.cumulative.family import Cumulative
 from mtclm_stats.fitted.description import Description
-from mtclm_stats.fitted.point_fit import PointFit
+from mtclm_stats.fitted.point_fit import GIVEN_NOTE, PointFit
 from mtclm_stats.inference.pooling import missing_information
 from mtclm_stats.inference.wald import wald_table
 from mtclm_stats.reporting.cells import Numeral, numeral
@@ -96,13 +96,14 @@ def _fit_facts(fitted: PointFit) -> list[Fact]:
     ]
     if description.setup.random is not None:  # Against thresholds alone, the clusters would count as explained.
         facts = [facts[0], ("Quadrature points", Numeral(estimates.n_quad)), facts[2]]
-    if description.setup.weight_type == "frequency":
+    if description.setup.weight_type == "frequency" and not fitted.is_given:
         facts += [("AIC", numeral(fitted.aic, 3)), ("BIC", numeral(fitted.bic, 3))]
-    facts += [
-        ("Solver", estimates.method + (f" ({estimates.status})" if estimates.status else "")),
-        ("Iterations", Numeral(estimates.iterations)),
-        ("Converged", f"{estimates.converged} (kkt {estimates.kkt:.0e})"),
-    ]
+    verdict = f"{estimates.converged} (kkt {estimates.kkt:.0e})"
+    if fitted.is_given:
+        facts += [("Parameters", "given"), ("Optimal", verdict)]
+    else:
+        solver = estimates.method + (f" ({estimates.status})" if estimates.status else "")
+        facts += [("Solver", solver), ("Iterations", Numeral(estimates.iterations)), ("Converged", verdict)]
     if estimates.penalised and not _by_selection(fitted):
         facts += [("Objective", numeral(estimates.objective, 6)), ("Standardized", str(description.setup.standardize))]
         if len(description.structure.tasks) > 1:
@@ -206,7 +207,9 @@ def _without_errors(fitted: PointFit) -> tuple[list[Table], list[str]]:
         legend = ""
     if shown.size < n_columns:
         legend += f" The {n_columns - shown.size} columns that are zero throughout are not shown."
-    if estimates.penalised:
+    if fitted.is_given:
+        legend += f" {GIVEN_NOTE}"
+    elif estimates.penalised:
         table = replace(table, title=f"Coefficients ({selected.size} of {n_columns} columns selected)")
         if _by_selection(fitted):
             legend += " Selected estimates have no p-values: see fit_bayes() and bootstrap()."

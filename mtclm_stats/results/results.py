@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from mtclm_stats._docstrings import documented
@@ -17,6 +19,7 @@ from mtclm_stats.fitted.support import require_support
 from mtclm_stats.inference import assembly, brant, likelihood_ratio
 from mtclm_stats.inference.prevalence import with_prevalence
 from mtclm_stats.inference.profile import profile_intervals
+from mtclm_stats.parallel import one_blas_thread
 from mtclm_stats.reporting.estimate_tables import selected_variables
 from mtclm_stats.reporting.fit_summary import describe_fit
 from mtclm_stats.results.bootstrap import Bootstrap, bootstrap
@@ -25,6 +28,7 @@ from mtclm_stats.results.influence import Influence
 from mtclm_stats.results.penalties import Penalty, TreePenalty, public_penalty
 from mtclm_stats.results.tuning import Tuning
 from mtclm_stats.results.wald_results import WaldResults
+from mtclm_stats.solvers.duality import lower_bound
 from mtclm_stats.storage.files import write_fit
 
 
@@ -38,7 +42,7 @@ class LikelihoodRatio(NamedTuple):
 
 @documented
 class Results(WaldResults):
-    """A fitted model, as `fit`, `fit_cv`, `fit_ic`, `fit_select` and `load` return it.
+    """A fitted model, as `fit`, `fit_cv`, `fit_ic`, `fit_select`, `results_at` and `load` return it.
 
     See Also
     --------
@@ -126,6 +130,21 @@ class Results(WaldResults):
         """The largest violation of the optimality conditions on the scaled problem."""
         return self._fitted.estimates.kkt
 
+    @optional_property
+    def duality_gap(self) -> float:
+        """The `objective` is at most this far above the optimum. It is NaN under separation, or if not convex."""
+        return self._duality_gap
+
+    @cached_property
+    @one_blas_thread()
+    def _duality_gap(self) -> float:
+        source = needs_data(self._fitted.source, "duality_gap")
+        stages = getattr(source.procedure, "stages", None)
+        if self._fitted.description.setup.random is not None or (stages is not None and stages.concave):
+            return np.nan  # Those objectives are not convex.
+        bound = lower_bound(source.problem, source.fit.terms(source.problem), source.fit.solution.params)
+        return float(np.maximum(self.objective - bound, 0.0))
+
     @property
     def method(self) -> str:
         """The algorithm that ran."""
@@ -138,12 +157,12 @@ class Results(WaldResults):
 
     @property
     def history(self) -> pd.DataFrame:
-        """A row per iteration. ADMM records the objective, augmented Lagrangian, residuals and step."""
+        """A row per iteration: the ``objective``, ``kkt`` and ``seconds``, and whatever else the solver records."""
         frame = pd.DataFrame(self._fitted.estimates.history)
         return frame.set_axis(pd.RangeIndex(1, len(frame) + 1, name="iteration"))
 
     def check(self, coef_tol: float = 1e-4, objective_tol: float = 1e-7) -> Check:
-        """Solve the same convex problem with cvxpy, and compare.
+        """Solve the same convex problem with cvxpy, and compare. A fit by cvxpy is compared with ADMM's.
 
         After adaptive weights, MCP, SCAD, a relaxed refit or `fit_select`, that is the last convex step.
 
@@ -372,7 +391,7 @@ class Results(WaldResults):
         """
         from mtclm_stats.plotting.path_plots import plot_convergence
 
-        return plot_convergence(self.history, ax)
+        return plot_convergence(self.history, self.method, ax)
 
     def __repr__(self) -> str:
         kind, value = describe_fit(self._fitted)

@@ -1,16 +1,16 @@
-"""ADMM: a smooth step and a proximal step on a growing working set, finished by Newton on the support."""
+"""ADMM: a smooth step and one proximal step for all penalties, on a growing working set, finished by Newton."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
 from itertools import islice
-from typing import Any
 
 import numpy as np
 
 from mtclm_stats._typing import Floats, Ints
 from mtclm_stats.core.active_set import cholesky, solve_with
+from mtclm_stats.core.history import History
 from mtclm_stats.core.likelihood import Likelihood, by_task, root_blocks, root_length, task_hessian
 from mtclm_stats.core.penalty import PenaltyTerms
 from mtclm_stats.core.problem import Problem, Solution
@@ -22,15 +22,6 @@ from mtclm_stats.solvers.working_set import grow, scatter
 Solve = Callable[[Floats], Floats]
 # Thresholds get no ρ, and a rare level's can stray to where the loss is linear; this bounds its way back.
 _DAMPING = 1e-7
-HISTORY = (
-    "objective",
-    "augmented_lagrangian",
-    "primal_residual",
-    "dual_residual",
-    "rho",
-    "working_set",
-    "phase",
-)
 _FIRST_RHO = 0.05  # A typical curvature of the scaled loss.
 _MOST_RHO_CHANGES = 50  # Per working set; ADMM's convergence proof needs a step that settles.
 
@@ -135,20 +126,29 @@ class _Run:
         self.likelihood = Likelihood(problem)
         self.options = options
         self.rho = options.rho or _FIRST_RHO
-        self.records: list[tuple[Any, ...]] = []
+        self.history = History()
         self.patience = 3  # Iterations with an unchanged support before polishing.
 
     @property
     def left(self) -> int:
-        return self.options.limit - len(self.records)
+        return self.options.limit - len(self.history)
 
     def finish(self, index: Ints, z: Floats, terms: PenaltyTerms) -> Floats:
         """Polish well past the tolerance, which costs one step and makes the coefficients exact too."""
         steps = polish(self.likelihood, index, z, terms, min(1e-3 * self.options.tol, 1e-10))
         size = self.likelihood.problem.layout.count_slopes(index)
-        for better, objective in islice(steps, min(self.left, 200)):
+        for better, objective, kkt in islice(steps, min(self.left, 200)):
             z = better
-            self.records.append((objective, objective, 0.0, 0.0, self.rho, size, "newton"))
+            self.history.add(
+                objective=objective,
+                augmented_lagrangian=objective,
+                primal_residual=0.0,
+                dual_residual=0.0,
+                rho=self.rho,
+                working_set=size,
+                phase="newton",
+                kkt=kkt,
+            )
         return z
 
     def iterate(self, index: Ints, z: Floats, terms: PenaltyTerms, goal: float) -> Floats:
@@ -176,12 +176,22 @@ class _Run:
             loss, gradient = self.likelihood.evaluate(index, z)
             penalty = terms.value(z)
             lagrangian = smooth.loss + penalty + multiplier @ apart + rho / 2 * primal**2
-            self.records.append((loss + penalty, lagrangian, primal, dual, rho, size, "admm"))
+            kkt = terms.kkt(z, gradient)
+            self.history.add(
+                objective=loss + penalty,
+                augmented_lagrangian=lagrangian,
+                primal_residual=primal,
+                dual_residual=dual,
+                rho=rho,
+                working_set=size,
+                phase="admm",
+                kkt=kkt,
+            )
             improved = loss + penalty <= lowest * (1 + ROUNDING)
             if improved:
                 best = z
                 lowest = loss + penalty
-                if terms.kkt(z, gradient) <= goal:
+                if kkt <= goal:
                     break
             elif count == 1:  # That blind move overshot. Keep its multiplier, but aim from where it began.
                 z = previous
@@ -229,7 +239,7 @@ def solve_by_admm(problem: Problem, terms: PenaltyTerms, start: Floats, options:
         task_losses=likelihood.task_losses(),
         kkt=kkt,
         converged=kkt <= options.tol,
-        iterations=len(run.records),
+        iterations=len(run.history),
         method=method,
-        history={name: [record[i] for record in run.records] for i, name in enumerate(HISTORY)},
+        history=run.history.columns,
     )

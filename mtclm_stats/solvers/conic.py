@@ -91,8 +91,8 @@ def _penalty(terms: PenaltyTerms, params: Any) -> Any:
     return total
 
 
-def solve_conic(problem: Problem, terms: PenaltyTerms, max_iter: int, point: Floats | None = None) -> ConicAnswer:
-    """Minimise the loss, or its quadratic model at `point`, plus the penalty, as tightly as Clarabel certifies."""
+def conic_programme(problem: Problem, terms: PenaltyTerms, point: Floats | None = None) -> tuple[Any, list[Any], Any]:
+    """The objective, the constraints and the scaled parameters. With `point`, the loss is its quadratic model there."""
     # Entries held at zero get no variable, and entries held equal share one.
     variable = np.arange(terms.groups.size)
     for entry in np.flatnonzero(terms.tied):
@@ -100,10 +100,15 @@ def solve_conic(problem: Problem, terms: PenaltyTerms, max_iter: int, point: Flo
     live = ~np.isin(variable, variable[terms.pinned])
     _, columns = np.unique(variable[live], return_inverse=True)
     spread = sparse.csr_array((np.ones(columns.size), (np.flatnonzero(live), columns)), (live.size, columns.max() + 1))
-    free = cp.Variable(spread.shape[1])
-    params = spread @ free
+    params = spread @ cp.Variable(spread.shape[1])
     smooth, constraints = _loss(problem, params, point)
-    programme = _QuietProgramme(cp.Minimize(smooth + _penalty(terms, params)), constraints)
+    return cp.Minimize(smooth + _penalty(terms, params)), constraints, params
+
+
+def solve_conic(problem: Problem, terms: PenaltyTerms, max_iter: int, point: Floats | None = None) -> ConicAnswer:
+    """Solve `conic_programme` as tightly as Clarabel certifies."""
+    objective, constraints, params = conic_programme(problem, terms, point)
+    programme = _QuietProgramme(objective, constraints)
     answer = ConicAnswer(None, np.nan, "solver_error", 0)
     for tolerance, fraction, equilibrate in _ATTEMPTS:
         settings = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), tolerance)
@@ -113,10 +118,10 @@ def solve_conic(problem: Problem, terms: PenaltyTerms, max_iter: int, point: Flo
                 programme.solve(cp.CLARABEL, warm_start=False, **settings)
         except cp.SolverError:
             continue
-        values = None if free.value is None else spread @ free.value
+        values = params.value
         if values is not None or answer.params is None:
-            objective = np.nan if values is None else float(programme.value)
-            answer = ConicAnswer(values, objective, programme.status, programme.solution.attr["num_iters"])
+            value = np.nan if values is None else float(programme.value)
+            answer = ConicAnswer(values, value, programme.status, programme.solution.attr["num_iters"])
         if programme.status in (cp.OPTIMAL, cp.USER_LIMIT):
             break
     return answer

@@ -5,12 +5,13 @@ from __future__ import annotations
 import numpy as np
 
 from mtclm_stats._typing import Floats
+from mtclm_stats.core.history import History
 from mtclm_stats.core.likelihood import Likelihood
 from mtclm_stats.core.penalty import PenaltyTerms, tie_leaders
 from mtclm_stats.core.problem import Problem, Solution
 from mtclm_stats.exceptions import SolverError
 from mtclm_stats.kernels.arrays import FUSED, GROUP, L1
-from mtclm_stats.solvers.conic import ConicAnswer, solve_conic
+from mtclm_stats.solvers.conic import solve_conic
 from mtclm_stats.solvers.options import SolverOptions
 
 _DUST = 1e-7  # An interior-point method only approaches zeros and ties.
@@ -27,20 +28,17 @@ def _round_to_kinks(params: Floats, terms: PenaltyTerms) -> Floats:
 
 def solve_by_cvxpy(problem: Problem, terms: PenaltyTerms, start: Floats, options: SolverOptions) -> Solution:
     """The estimates and the objective are cvxpy's own; only `kkt` is measured by the shared code."""
-    if not problem.structure.is_conic:
-        raise ValueError(
-            f"method='cvxpy' needs the logit link: cvxpy has no exact form for link={problem.structure.link!r}. Use "
-            "method='admm' or 'newton', and then check(), which verifies any link with cvxpy."
-        )
-    return _solution(problem, terms, solve_conic(problem, terms, options.limit), options)
+    return _solution(problem, terms, options)
 
 
 def step_from(problem: Problem, terms: PenaltyTerms, point: Floats, options: SolverOptions) -> Solution:
     """The minimiser of the penalised quadratic model at `point`, which is `point` exactly if that is optimal."""
-    return _solution(problem, terms, solve_conic(problem, terms, options.limit, point), options)
+    return _solution(problem, terms, options, point)
 
 
-def _solution(problem: Problem, terms: PenaltyTerms, answer: ConicAnswer, options: SolverOptions) -> Solution:
+def _solution(problem: Problem, terms: PenaltyTerms, options: SolverOptions, point: Floats | None = None) -> Solution:
+    history = History()
+    answer = solve_conic(problem, terms, options.limit, point)
     if answer.params is None:
         raise SolverError(
             f"cvxpy returned no solution (status {answer.status!r}). That says nothing about the other "
@@ -50,6 +48,7 @@ def _solution(problem: Problem, terms: PenaltyTerms, answer: ConicAnswer, option
     likelihood = Likelihood(problem)
     loss, gradient = likelihood.at(x)
     kkt = terms.kkt(x, gradient) if np.isfinite(loss) else np.inf
+    history.add(objective=answer.objective, kkt=kkt)  # cvxpy reports only the last point.
     return Solution(
         params=x,
         objective=answer.objective,
@@ -58,6 +57,6 @@ def _solution(problem: Problem, terms: PenaltyTerms, answer: ConicAnswer, option
         converged=kkt <= options.tol,
         iterations=answer.iterations,
         method="cvxpy",
-        history={},
+        history=history.columns,
         status=answer.status,
     )

@@ -9,6 +9,7 @@ import numpy as np
 
 from mtclm_stats._typing import Floats, Ints
 from mtclm_stats.core.active_set import cholesky
+from mtclm_stats.core.history import History
 from mtclm_stats.core.likelihood import (
     Likelihood,
     eliminate_thresholds,
@@ -109,8 +110,7 @@ class Newton:
     def solve(self, terms: PenaltyTerms, start: Floats, ratio: float = 0.0) -> Solution:
         """Solve from `start`. If that is the last solution, `ratio` is this move's length over the last's."""
         problem, likelihood, tol = self._problem, self._likelihood, self._options.tol
-        self._objectives: list[float] = []
-        self._violations: list[float] = []
+        self._history = History()
         x, gradient = self._predict(terms, start, ratio)
         warm = bool(self._warm_starts)
         index = None
@@ -123,7 +123,7 @@ class Newton:
             else:
                 index = grow(problem, terms, x, gradient, inflation=1.1, keep=None, violators_first=last is not None)
             set_terms = terms.restrict(index)
-            before = len(self._objectives)
+            before = len(self._history)
             values, objective, known = self._converge(index, x[index], set_terms, max(goal, tol))
             if not math.isfinite(objective):  # The prediction put thresholds out of order.
                 self._warm_starts = []
@@ -131,25 +131,24 @@ class Newton:
             x = scatter(problem, index, values)
             gradient = known if index.size == x.size else likelihood.full_gradient(known)
             kkt = terms.kkt(x, gradient)
-            stuck = len(self._objectives) == before and goal <= tol and last is not None and last.size == index.size
-            if kkt <= tol or len(self._objectives) >= self._options.limit or stuck:
+            stuck = len(self._history) == before and goal <= tol and last is not None and last.size == index.size
+            if kkt <= tol or len(self._history) >= self._options.limit or stuck:
                 break
-            warm = warm or kkt < 5e-3 or len(self._objectives) == before
+            warm = warm or kkt < 5e-3 or len(self._history) == before
             goal = tol if warm else 1e-3
         self._warm_starts = [*self._warm_starts[-2:], (x, gradient)]
         support = int(np.count_nonzero(values))
         self._steady = self._steady + 1 if support == self._support else 0
         self._support = support
-        history = {"objective": self._objectives, "kkt": self._violations}
         return Solution(
             params=x,
             objective=objective,
             task_losses=likelihood.task_losses(),
             kkt=kkt,
             converged=kkt <= tol,
-            iterations=len(self._objectives),
+            iterations=len(self._history),
             method="newton",
-            history=history,
+            history=self._history.columns,
         )
 
     def _predict(self, terms: PenaltyTerms, start: Floats, ratio: float) -> tuple[Floats, Floats]:
@@ -178,7 +177,7 @@ class Newton:
         stale = True
         model.exact = False
         caution = 1.0
-        while kkt > tol and len(self._objectives) < self._options.limit:
+        while kkt > tol and len(self._history) < self._options.limit:
             if stale:
                 model.build(index)
             # Solving the model beyond its own error, which is quadratic in the step, would be wasted. A sweep
@@ -195,7 +194,7 @@ class Newton:
             x, objective, gradient = moved
             if sweeps == MOST_SWEEPS:  # Too ill-conditioned for coordinate descent alone.
                 for polished in islice(polish(likelihood, index, x, terms, 0.1 * tol), 30):
-                    x, objective = polished
+                    x, objective, _ = polished
                 gradient = likelihood.evaluate(index, x)[1]
             previous = kkt
             kkt = terms.kkt(x, gradient)
@@ -203,8 +202,7 @@ class Newton:
             if kkt > 0.5 * previous or accuracy <= 1.2 * tol:  # Among correlated columns, sweeps see too little.
                 caution = max(0.2 * caution, 1e-4)
             stale = kkt > 0.1 * previous or previous > 1e-2
-            self._objectives.append(objective)
-            self._violations.append(kkt)
+            self._history.add(objective=objective, kkt=kkt)
         return x, objective, gradient
 
     def _search(

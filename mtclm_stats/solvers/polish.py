@@ -78,8 +78,8 @@ class _Kinks:
 
 def polish(
     likelihood: Likelihood, index: Ints, values: Floats, terms: PenaltyTerms, tol: float
-) -> Iterator[tuple[Floats, float]]:
-    """Yield ever better values of the entries `index`, with their objective, until the gradient is below `tol`.
+) -> Iterator[tuple[Floats, float, float]]:
+    """Yield ever better values of the entries `index`, their objective and their violation, until that is below `tol`.
 
     A step past a kink is projected onto it, so zeros and ties are gained but never lost. A penalised active set above
     `_MOST_ACTIVE_ENTRIES` yields nothing. On tall problems the first Hessians are rough (single precision, and a share
@@ -137,4 +137,4 @@ def polish(
         objective = reached
         values = np.zeros(index.size)
         values[active.index] = x
-        yield values, objective
+        yield values, objective, active_terms.kkt(x, gradient)

@@ -14,6 +14,7 @@ from mtclm_stats.core.penalty import PenaltyTerms
 from mtclm_stats.core.problem import Problem, Solution
 from mtclm_stats.kernels.arrays import GROUP, L1, RIDGE
 from mtclm_stats.solvers.admm import solve_by_admm
+from mtclm_stats.solvers.admm_paper import solve_as_in_paper
 from mtclm_stats.solvers.newton import Newton
 from mtclm_stats.solvers.options import SolverOptions
 
@@ -29,8 +30,8 @@ def hold_at_zero(terms: PenaltyTerms, entries: Ints | tuple[int, ...]) -> Penalt
 def announce_dense_solution(problem: Problem, n_columns: int, method: str) -> None:
     """Before a fit of a large design holds so many columns, because nothing lets it leave them out."""
     cause, cure = "Without an l1 or group penalty", "l1 or group on all of them"
-    if method == "cvxpy":
-        cause, cure = "With cvxpy", "another method, and l1 or group"
+    if method in ("cvxpy", "admm_paper"):
+        cause, cure = f"With {method}", "another method, and l1 or group"
     what = f"{cause}, the fit needs {n_columns:,} columns of {problem.rows.size:,} rows in memory,"
     remedy = f"With {cure}, it holds only those that it selects."
     announce_memory(BYTES_PER_HELD_CELL * problem.rows.size * n_columns, what, remedy)
@@ -114,7 +115,7 @@ class Solver:
         problem = self.problem
         if not problem.sample.x.is_large:
             return
-        if self.options.method == "cvxpy":
+        if self.options.method in ("cvxpy", "admm_paper"):
             terms = problem.terms()
         dense = np.flatnonzero(problem.layout.coef(terms.table[L1] + terms.table[GROUP] == 0).any(axis=1))
         stays_sparse = problem.sample.x.is_sparse and self.options.method == "newton" and terms.shrinks
@@ -130,6 +131,8 @@ class Solver:
             return self._newton.solve(terms, start, ratio)
         if self.options.method == "admm":
             return solve_by_admm(self.problem, terms, start, self.options)
+        if self.options.method == "admm_paper":
+            return solve_as_in_paper(self.problem, terms, self.options)
         from mtclm_stats.solvers.cvxpy_solver import solve_by_cvxpy
 
         return solve_by_cvxpy(self.problem, terms, start, self.options)

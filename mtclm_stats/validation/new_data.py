@@ -21,7 +21,7 @@ from mtclm_stats.fitted.description import Setup
 from mtclm_stats.fitted.fitted import Fitted, needs_data
 from mtclm_stats.fitted.prediction import label_and_healthy_logs, new_rows
 from mtclm_stats.fitted.study import Clusters, Labels, Study, labels_of
-from mtclm_stats.validation.scored import APPARENT, Scored, filled_label_logs, origin_of
+from mtclm_stats.validation.scored import APPARENT, GIVEN_ROWS, Scored, filled_label_logs, origin_of
 
 _SURELY_PRESENT = 7  # Rows. Where so many are expected, chance gives none once in a thousand times.
 
@@ -58,7 +58,8 @@ def _scored(fitted: Fitted, rows: RowsUsed, design_rows: DesignRows, levels: Int
 
 def score_training(fitted: Fitted) -> Scored:
     training = needs_data(fitted.source, "Scoring without new data", "Pass rows with their outcomes.").training
-    return _scored(fitted, training.rows, training.design_rows, training.levels, fitted.study, APPARENT)
+    origin = GIVEN_ROWS if fitted.is_given else APPARENT
+    return _scored(fitted, training.rows, training.design_rows, training.levels, fitted.study, origin)
 
 
 def _fingerprints(rows: DesignRows, levels: Ints, study: Study, index: pd.Index) -> pd.Series:
@@ -89,10 +90,10 @@ def _recognised(given: pd.Series, own: pd.Series) -> Bools:
 
 
 def _seen_by_fit(fitted: Fitted, given: pd.Series) -> Bools | None:
-    """None for a loaded fit, which holds no rows, and for one whose file of markers is gone."""
+    """None if that is unknown: for a loaded fit, for given parameters, and if the file of markers is gone."""
     seen = []
     for member in fitted.members:
-        if member.source is None:
+        if member.source is None or member.is_given:
             return None
         training = member.source.training
         try:

@@ -272,7 +272,7 @@ def test_what_cannot_allow_for_the_intercepts_is_refused(res, data):
         with pytest.raises(FormulaError, match="needs an MtCLM"):
             CLM.from_formula(FORMULA, data, **options)
     with pytest.raises(FormulaError, match="needs an MtCLM"):
-        TreeCLM.from_formula(FORMULA, data, tasks={"first": [0, [1, 2, 3]], "second": [1, 2, 3]})
+        TreeCLM.from_formula(FORMULA, data, tasks={"a": [0, [1, 2, 3]], "b": [1, [2, 3]], "c": [2, 3]})
     plain = MtCLM.from_formula("y ~ x", data)
     for method in (
         lambda: plain.fit(n_quad=9),

@@ -226,7 +226,7 @@ class CompiledPath:
                     converged=True,
                     iterations=count,
                     method="newton",
-                    history={"objective": objectives, "kkt": violations},
+                    history={"objective": objectives, "kkt": violations, "seconds": [np.nan] * count},  # No clock here.
                 )
 
     def warm_starts(self) -> list[WarmStart]:

@@ -1,0 +1,62 @@
+"""Newton's method for a small, smooth and convex function."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+from mtclm_stats._typing import Floats
+from mtclm_stats.core.active_set import cholesky, solve_with
+
+_MOST_STEPS = 200
+_MOST_HALVINGS = 60
+_ROUNDING = 1e-14
+
+
+class Iterate(NamedTuple):
+    """A point, with Newton's step from it."""
+
+    x: Floats
+    value: float
+    gradient: Floats
+    hessian: Floats
+    step: Floats
+
+    @property
+    def decrement(self) -> float:
+        """Twice the fall in value that the step promises."""
+        return float(-self.gradient @ self.step)
+
+
+def newton_iterates(
+    value_at: Callable[[Floats], float], derivatives_at: Callable[[Floats], tuple[Floats, Floats]], x: Floats
+) -> Iterator[Iterate]:
+    """Each point from `x` on, until the caller has enough or no step helps. The value is infinite outside the domain.
+
+    `derivatives_at` gives the gradient and the Hessian. It is always called at the point that `value_at` saw last.
+    """
+    value = value_at(x)
+    for _ in range(_MOST_STEPS):
+        gradient, hessian = derivatives_at(x)
+        step = -solve_with(cholesky(hessian), gradient)
+        yield Iterate(x, value, gradient, hessian, step)
+        for halvings in range(_MOST_HALVINGS):
+            trial = x + step / 2**halvings
+            if (reached := value_at(trial)) <= value + _ROUNDING * abs(value):
+                break
+        else:
+            return
+        x, value = trial, reached
+
+
+def minimise(
+    value_at: Callable[[Floats], float],
+    derivatives_at: Callable[[Floats], tuple[Floats, Floats]],
+    x: Floats,
+    tol: float,
+) -> Iterate:
+    """The first point whose `decrement` is under `tol`, or else the last."""
+    for point in newton_iterates(value_at, derivatives_at, x):
+        if point.decrement < tol:
+            break
+    return point
