@@ -173,7 +173,10 @@ REFUSALS: dict[str, dict[Feature, Refusal]] = {
     "loglike, score or hessian": {F.RANDOM: Refusal(_NOT_BY_ROW, "Use the llf of fit().")},
     # Methods of results
     "bse, pvalues, conf_int and tests": _NEEDS_ERRORS,
-    "AIC or BIC": {F.SAMPLING: Refusal(_NO_LIKELIHOOD, "Use wald_test(), or compare_models().")},
+    "AIC or BIC": {
+        F.SAMPLING: Refusal(_NO_LIKELIHOOD, "Use wald_test(), or compare_models()."),
+        F.GIVEN: Refusal("It charges for parameters that were estimated from these rows.", "Use llf."),
+    },
     "prsquared": {F.RANDOM: Refusal("It would count the clusters as explained.", "Use validate().")},
     "odds_ratios": {
         F.LINK: Refusal(
@@ -218,6 +221,7 @@ REFUSALS: dict[str, dict[Feature, Refusal]] = {
     "refit": {
         F.RANDOM: Refusal(_NOT_BY_ROW, "Call the model's fit(), which takes use_t too."),
         F.SMOOTH: Refusal(_SHRUNK_CURVE, "Use fit() on a formula with the terms that you want to keep."),
+        F.GIVEN: Refusal("Nothing selected their variables here.", "Use fit() on a formula with the terms to keep."),
         **_NEEDS_ROWS,
     },
     "bootstrap": {

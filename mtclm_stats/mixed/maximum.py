@@ -65,7 +65,7 @@ class _Search:
         random = likelihood.random
         self._triangle = np.tril_indices(len(random.tasks))
         self.free = np.append(np.ones(index.size, dtype=bool), (np.equal(*self._triangle) | random.correlated))
-        self.history = History()
+        self.history = History("n_quad")
         # Nearly collinear columns, such as a year and its square, have huge slopes that cancel. So changes in the
         # slopes are measured as if the columns were uncorrelated.
         x = likelihood.problem.scaled.columns(self._subset.columns)

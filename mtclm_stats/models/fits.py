@@ -222,6 +222,8 @@ def fit(
         require_support(call, description, also=[Feature.PENALISED] if is_penalised else [])
     if options.method == "admm_paper":
         require_paper(prepared, penalty, stages, start_params)
+        if penalty.group and isinstance(options.rho, tuple):
+            raise ValueError("The paper's algorithm for the group penalty has one step. Give rho as one number.")
     require_option("correlated", correlated, (True, False))
     if n_quad is not None or not correlated:
         require_random_intercepts(description, "n_quad or correlated")

@@ -62,6 +62,11 @@ class Model:
         return list(self._prepared.description.design.names)
 
     @property
+    def param_names(self) -> list[str]:
+        """The names of the slopes and the thresholds, in the order of the results' ``params``."""
+        return list(self._prepared.description.param_names)
+
+    @property
     def levels(self) -> list[Any]:
         """The outcome's labels, from healthy to most severe."""
         return list(self._prepared.description.outcome.labels)

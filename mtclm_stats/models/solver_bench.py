@@ -12,7 +12,7 @@ from scipy import sparse
 from mtclm_stats.core.likelihood import Likelihood
 from mtclm_stats.core.penalty import PenaltyTerms, Strengths
 from mtclm_stats.core.problem import Solution
-from mtclm_stats.exceptions import listing, refuse_unknown, require_option
+from mtclm_stats.exceptions import DataWarning, listing, refuse_unknown, require_option, warn
 from mtclm_stats.fitted.estimates import GIVEN
 from mtclm_stats.fitted.source import Recipe
 from mtclm_stats.fitted.support import require_support
@@ -47,7 +47,12 @@ def results_at(model: Any, params: Any, given: Mapping[str, Any]) -> Results:
     params = pd.Series(params) if isinstance(params, Mapping) else params
     names = params.index if isinstance(params, pd.Series) and not isinstance(params.index, pd.RangeIndex) else ()
     if unknown := [name for name in names if name not in description.param_names]:
-        raise ValueError(f"params has {listing(unknown)}, but the model's are {listing(description.param_names)}.")
+        wanted = [name for name in description.param_names if name not in names]
+        instead = f" It has {listing(wanted)}." if wanted else ""
+        raise ValueError(
+            f"params has {listing(unknown)}, but the model does not.{instead} It has only the levels and labels that "
+            "are in its rows: to validate on a cohort that lacks one, build it on rows that have them all."
+        )
     x = problem.rescale(*read_params(params, description, "params"))
     likelihood = Likelihood(problem)
     loss, gradient = likelihood.at(x)
@@ -64,7 +69,14 @@ def results_at(model: Any, params: Any, given: Mapping[str, Any]) -> Results:
     solution = Solution(x, loss + terms.value(free), likelihood.task_losses(), kkt, kkt <= FIT_TOL, 0, GIVEN, {})
     point = Optimum(penalty, solution, penalised=True, last_terms=terms if stages.reweights else None)
     source = point_source(model, Recipe(obstacle=_NOT_REPEATABLE), point, PenalisedProcedure(penalty, stages))
-    return Results(assemble(description, source))
+    notes = []
+    if learnt := [f.name for f in description.design.factors if not isinstance(f.source, str) and f.source.states]:
+        notes.append(
+            f"{listing(learnt)} learnt its centre, scale or knots from these rows. Parameters from other rows then "
+            "mean something else: write their constants into the formula, as in I(age - 60)."
+        )
+        warn(notes[0], DataWarning)
+    return Results(assemble(description, source, tuple(notes)))
 
 
 def to_cvxpy(prepared: Prepared, given: Mapping[str, Any]) -> ConicModel:

@@ -184,7 +184,7 @@ def plot_path(
 
 def plot_convergence(history: pd.DataFrame, method: str, ax: Any) -> Any:
     if history.empty or method == "cvxpy":
-        raise ValueError("This fit has no iterations to plot: cvxpy records none, and the start may have been optimal.")
+        raise ValueError("There are no iterations to plot: cvxpy, results_at and an optimal start leave none.")
     ax = axes(ax)
     last = history["objective"].iloc[-1]
     curves = {"objective − its last value": history["objective"] - last}

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from mtclm_stats.fitted.estimates import GIVEN
 from dataclasses import dataclass
 
 import numpy as np
@@ -66,7 +67,8 @@ def check_solution(
 ) -> Check:
     require_number("coef_tol", coef_tol, 0.0)
     require_number("objective_tol", objective_tol, 0.0)
-    if solution.diverging:
+    is_given = solution.method == GIVEN
+    if solution.diverging or (is_given and Solver(problem, SolverOptions("newton")).solve(terms).diverging):
         return Check(False, np.nan, np.nan, "not run", "The data are separated, so there is no optimum to check.")
     other = "ADMM" if solution.method == "cvxpy" else "cvxpy"
     try:
@@ -87,6 +89,8 @@ def check_solution(
             f"No verdict: {other}'s answer is inaccurate (status {exact.status!r}, kkt {exact.kkt:.1e}; "
             f"the fit's is {solution.kkt:.1e})."
         )
+    elif is_given:
+        ok, message = False, f"The parameters lie up to {apart:.1e} from cvxpy's optimum, on standardised columns."
     elif abs(gap) <= objective_tol:
         ok = False
         message = (

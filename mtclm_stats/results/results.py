@@ -132,7 +132,7 @@ class Results(WaldResults):
 
     @optional_property
     def duality_gap(self) -> float:
-        """The `objective` is at most this far above the optimum. It is NaN under separation, or if not convex."""
+        """The `objective` is at most this far above the optimum. It is NaN where that cannot be certified."""
         return self._duality_gap
 
     @cached_property
@@ -142,6 +142,8 @@ class Results(WaldResults):
         stages = getattr(source.procedure, "stages", None)
         if self._fitted.description.setup.random is not None or (stages is not None and stages.concave):
             return np.nan  # Those objectives are not convex.
+        if source.fit.solution.aliased:
+            return np.nan
         bound = lower_bound(source.problem, source.fit.terms(source.problem), source.fit.solution.params)
         return float(np.maximum(self.objective - bound, 0.0))
 
@@ -180,7 +182,7 @@ class Results(WaldResults):
 
         See Also
         --------
-        mtclm_stats.MtCLM.compare_solvers : All three solvers side by side.
+        mtclm_stats.MtCLM.compare_solvers : The solvers side by side.
 
         Examples
         --------
@@ -396,4 +398,6 @@ class Results(WaldResults):
     def __repr__(self) -> str:
         kind, value = describe_fit(self._fitted)
         model = self._fitted.description.presentation.model
+        if self._fitted.is_given:
+            return f"<{model} results at given parameters; see .summary()>"
         return f"<{model} results: {round(self.df_model, 1)} free slopes, {kind.lower()} {value}; see .summary()>"

@@ -50,6 +50,8 @@ class SolverTable(pd.DataFrame):
         """
         from mtclm_stats.plotting.path_plots import plot_solvers
 
+        if "history" not in self.attrs:
+            raise ValueError("A table that was joined from several has no histories. Plot each of those.")
         histories = {name: history for name, history in self.attrs["history"].items() if name in self.index}
         return plot_solvers(histories, self.attrs["lower_bound"], ax, x=x, y=y)
 

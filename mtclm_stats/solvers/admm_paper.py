@@ -81,10 +81,12 @@ def solve_as_in_paper(problem: Problem, terms: PenaltyTerms, options: SolverOpti
     μ = 1.0 if options.rho is None else options.rho
     μ_F, μ_1 = μ if isinstance(μ, tuple) else (μ if λ_F else 0.0, μ)
     p = problem.layout.n_columns
-    a, u = np.zeros((2, p))
-    B, V = np.zeros((2, p, 2))
+    a: Floats = np.zeros(p)
+    B: Floats = np.zeros((p, 2))
+    u, V = a.copy(), B.copy()
     smooth_step = _SmoothStep(problem, Q=μ_F * np.outer(d, d) + μ_1 * np.eye(2))
-    likelihood, history = Likelihood(problem), History()
+    likelihood = Likelihood(problem)
+    history = History("augmented_lagrangian", "primal_residual", "dual_residual", "phase")
 
     for _ in range(options.limit):
         a_before, B_before = a, B

@@ -9,6 +9,7 @@ and the least value of the right side follows from the penalty's proximal map. A
 
 from __future__ import annotations
 
+from mtclm_stats.exceptions import DataError
 import numpy as np
 
 from mtclm_stats._typing import Floats
@@ -18,10 +19,10 @@ from mtclm_stats.core.penalty import PenaltyTerms
 from mtclm_stats.core.problem import Problem
 from mtclm_stats.kernels.arrays import RIDGE
 from mtclm_stats.solvers.options import SolverOptions
-from mtclm_stats.solvers.solver import Solver, hold_at_zero
+from mtclm_stats.solvers.solver import Solver
 
 _TIGHT = SolverOptions("admm", tol=1e-11, maxiter=1000)
-_STATIONARY = 1e-8  # A gradient that counts as 0 where no penalty acts. The bound then errs by about its square.
+_STATIONARY = 1e-8  # A gradient that counts as 0 where no penalty acts. The error is its square over the curvature.
 _ROUNDING = 1e-15
 _SCALES = np.append(1.0, 1.0 - np.geomspace(1e-13, 1.0, 40))
 
@@ -37,12 +38,14 @@ def _least_value(terms: PenaltyTerms, slope: Floats) -> float:
 
 
 def lower_bound(problem: Problem, terms: PenaltyTerms, near: Floats) -> float:
-    """No parameters have a lower objective. It is NaN under separation, where there is no optimum."""
+    """No parameters have a lower objective. It is NaN under separation, and for collinear unpenalised columns."""
     solver = Solver(problem, _TIGHT)
-    found = solver.solve(terms, solver.admissible(terms, near))
-    if found.diverging:
+    try:
+        found = solver.solve(terms, solver.admissible(terms, near))
+    except DataError:  # More unpenalised columns than rows.
         return np.nan
-    terms = hold_at_zero(terms, found.aliased)
+    if found.diverging or found.aliased:  # Along a nearly flat direction, the objective can still fall far.
+        return np.nan
     loss, gradient = Likelihood(problem).at(found.params)
     free = ActiveSet.unpenalised(terms)
     left = free.reduce(gradient[free.index]) / np.bincount(free.variables)

@@ -1,5 +1,6 @@
 """The duality gap, results at given parameters, and the problem for cvxpy."""
 
+from mtclm_stats.solvers.solver import Solver
 import cvxpy as cp
 import numpy as np
 import pandas as pd
@@ -53,13 +54,39 @@ def test_the_fit_and_its_gap_against_a_literal_programme(seed, strengths, option
 
 @pytest.mark.parametrize("penalty", [{"l1": 0.02}, {"ridge": 0.02}, {"group": 0.02, "fused": 0.01}, {"fused": 0.02}])
 def test_the_bound_holds_however_poor_the_solver_behind_it(penalty, monkeypatch):
-    from mtclm_stats.solvers.options import SolverOptions
-
     model = MtCLM(Y, X)
     best = model.fit(**penalty)
-    monkeypatch.setattr("mtclm_stats.solvers.duality._TIGHT", SolverOptions("admm", maxiter=2, polish=False))
-    poor = model.results_at(0.5 * best.params, **penalty)
-    assert poor.objective - best.objective + 1e-6 < poor.duality_gap <= poor.objective
+    solve = Solver.solve
+    for factor in 0.5, 2.0:  # The optimum of another penalty is stationary wherever no penalty acts.
+        with monkeypatch.context() as patch:
+            patch.setattr(Solver, "solve", lambda self, terms, start, f=factor: solve(self, terms.scaled(f), start))
+            gap = model.results_at(best.params, **penalty).duality_gap
+        assert 1e-6 < gap < 0.9 * best.objective
+
+
+def test_nearly_collinear_columns_get_no_certificate():
+    model = MtCLM(Y, np.column_stack([X[:, 0], X[:, 0] + 1e-6 * X[:, 1]]))
+    with pytest.warns(UserWarning, match="Collinear"):
+        res = model.fit()
+    assert np.isnan(res.duality_gap) and np.isnan(model.results_at(res.params).duality_gap)
+    wide = MtCLM(Y[:30], np.random.default_rng(0).normal(size=(30, 40)))
+    assert np.isnan(wide.results_at(wide.fit(l1=0.1).params).duality_gap)
+
+
+def test_given_parameters_are_not_mistaken_for_a_fit(df):
+    model = MtCLM(Y, X)
+    res = model.fit(l1=0.02)
+    assert model.param_names == list(res.params.index)
+    assert list(model.fit(l1=10).history)[:2] == list(res.history)[:2] == ["objective", "augmented_lagrangian"]
+    assert "from cvxpy's optimum" in model.results_at(res.params.round(2), l1=0.02).check().message
+    for wrong in res, None, model.to_cvxpy().params:
+        with pytest.raises(ValueError, match="must be numbers"):
+            model.results_at(wrong)
+    with pytest.raises(ValueError, match="one step"):
+        model.fit(group=0.01, method="admm_paper", rho=(1, 2))
+    centred = MtCLM.from_formula("y ~ center(x)", df)
+    with pytest.warns(UserWarning, match="learnt its centre"):
+        centred.results_at(centred.fit().params)
 
 
 def test_the_gap_is_lazy_and_says_where_there_is_none(df, monkeypatch, tmp_path):
