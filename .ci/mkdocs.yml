@@ -21,6 +21,7 @@ nav:
       - guide/tuning.md
       - guide/selection.md
       - guide/posterior.md
+      - guide/panels.md
       - guide/validation.md
       - guide/comparing.md
       - guide/reporting.md
@@ -36,6 +37,7 @@ nav:
       - evidence/large.md
       - evidence/intervals.md
       - evidence/lists.md
+      - evidence/panels.md
       - evidence/scores.md
       - evidence/branches.md
       - evidence/clusters.md

@@ -124,6 +124,8 @@ def _on_test_set(
             "Fitted models are compared on a test set: pass data=. For cross-validation, pass unfitted models."
         )
     descriptions = [results._fitted.description for results in models.values()]
+    required = frozenset(name for results in models.values() for name in results._fitted.required)
+    options = replace(options, also_required=required)
     scored = {name: score_rows(results._fitted, data, endog, options) for name, results in models.items()}
     first = next(iter(scored.values()))
     for other, description in zip(scored.values(), descriptions):

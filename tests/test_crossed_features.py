@@ -28,6 +28,7 @@ FEATURES = {
     "saved": (Feature.LOADED,),
     "given": (Feature.GIVEN,),
     "lasso": (Feature.PENALISED,),
+    "panel": (Feature.PANEL, Feature.PENALISED),
     "branches": (Feature.UNORDERED, Feature.MULTINOMIAL),
     "random intercept": (Feature.RANDOM,),
     "smooth": (Feature.SMOOTH,),
@@ -37,6 +38,7 @@ EXCLUSIVE = [
     *({"counts", other} for other in ("sampling weights", "strata")),
     *({"posterior", other} for other in ("clusters", "strata", "lasso")),
     *({"given", other} for other in ("posterior", "lasso", "clusters", "strata")),
+    *({"panel", other} for other in ("posterior", "lasso", "given")),
     {"branches", "unstaged"},
     *({"one task", other} for other in ("own formula", "unstaged", "branches", "prevalence")),
 ]
@@ -52,11 +54,12 @@ def refusals(call, features):
 
 
 def can_be_fitted(features):
-    is_plain_fit = features.isdisjoint({"posterior", "lasso"})
+    is_plain_fit = features.isdisjoint({"posterior", "lasso", "panel"})
     calls = {
         "(1 | g)": "random intercept" in features,
         "fit_bayes": "posterior" in features,
         "fit_cv": "lasso" in features,
+        "fit_panel": "panel" in features,
         "fit with s()": is_plain_fit and "smooth" in features,
         "fit with a robust cov_type": is_plain_fit and not features.isdisjoint({"clusters", "strata"}),
         "with_prevalence": "prevalence" in features,
@@ -130,7 +133,7 @@ class Case:
     @property
     def is_refit_alike(self):
         """A fold's fit by hand is then only like the library's: it has its own draws, or its own knots."""
-        return self.has("posterior", "smooth")
+        return self.has("posterior", "smooth", "panel")
 
     def within_knots(self, rows):
         """In its tails, a curve depends on the knots and varies much between draws."""
@@ -149,6 +152,8 @@ class Case:
             res = model.fit_bayes(chains=1, draws=100)
         elif self.has("lasso"):
             res = model.fit_cv([{"l1": 0.01}], cv=2, **design)
+        elif self.has("panel"):
+            res = model.fit_panel(9, reference="fit_cv", **design)
         elif self.has("strata"):
             res = model.fit(cov_type="survey", cov_kwds=design)
         elif self.has("clusters"):
@@ -396,9 +401,20 @@ def check_markers_in_any_order(case):
     close(case.res.evaluate(pair), case.res.evaluate(new), equal_nan=True)
 
 
+def check_only_the_required_columns_matter(case):
+    needed = case.res.required_columns
+    assert needed == [name for name in case.new if name in needed] and ("o" in needed) == case.has("offset")
+    close(case.res.predict(case.new[needed]), case.res.predict(case.new), equal_nan=True)
+    for name in set(needed) - {"size"}:
+        with pytest.raises(ValueError, match="lack the column"):
+            case.res.predict(case.new.drop(columns=name))
+
+
 def check_the_gap_and_the_cvxpy_problem(case):
     gap = case.res.duality_gap
-    assert np.isnan(gap) if case.has("random intercept") else gap < 1e-8 or (case.has("given") and case.has("smooth"))
+    assert (
+        np.isnan(gap) if case.has("random intercept", "panel") else gap < 1e-8 or case.features >= {"given", "smooth"}
+    )
     if case.has("lasso"):
         close(case.res.model.to_cvxpy(l1=0.01).problem.solve(), case.res.objective, 1e-7)
 
@@ -408,6 +424,7 @@ NO_SINGLE_FIT = {"pooled": "cannot be pooled", "posterior": "has no"}
 CHECKS = {
     check_predictions_follow_the_parameters: ((), {}),
     check_markers_in_any_order: ((), {}),
+    check_only_the_required_columns_matter: ((), {}),
     check_evaluate: ((), {}),
     check_validate_on_new_rows: ((), {}),
     check_validate_in_folds: (("cross_validate",), {}),

@@ -62,6 +62,7 @@ KINDS = {
         lambda more="": mtclm(more, DATA.assign(y=(DATA["y"] > 0) * (1 + (DATA["x"] > 0)))),
         fit,
     ),
+    "panel": ((F.PANEL, F.PENALISED), mtclm, lambda model, _: model.fit_panel(2, reference="fit_cv")),
     "given": ((F.GIVEN,), mtclm, lambda model, _: model.results_at(model.fit().params)),
     "saved": ((F.LOADED,), mtclm, lambda model, folder: saved(model.fit(), folder)),
 }
@@ -82,6 +83,8 @@ OF_MODELS = {
     "fit_ic": lambda m: m.fit_ic({"l1": [0.05]}),
     "fit_select": lambda m: m.fit_select() if isinstance(m, MtCLM) else NotImplemented,
     "fit_bayes": lambda m: m.fit_bayes(chains=1, draws=100),
+    "fit_panel": lambda m: m.fit_panel(1, reference="fit_cv"),
+    "test_univariate": lambda m: m.test_univariate(),
     "stability_selection": lambda m: m.stability_selection(4) if isinstance(m, MtCLM) else NotImplemented,
     "compare_solvers": lambda m: m.compare_solvers(l1=0.05),
     "loglike, score or hessian": lambda m: m.loglike(m.fit().params),
@@ -122,7 +125,7 @@ NOTHING_TO_DO = {
     "test_proportional_odds": (("tree", "branches", "nonparallel"), "at least three levels"),
     "test_shared_effects": (("sequential", "nonparallel"), "a CLM has one"),
     "with_prevalence": (("nonparallel",), "only parts the healthy"),
-    "A test of a curve's columns": (("penalised", "given"), "no standard errors"),
+    "A test of a curve's columns": (("penalised", "panel", "given"), "no standard errors"),
     "get_risks": (("nonparallel",), "curves cross"),
     "bootstrap": (("separated",), "Merge rare levels"),
 }

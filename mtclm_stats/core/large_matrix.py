@@ -227,7 +227,7 @@ class ColumnSubset(DesignMatrix):
 
     def times(self, slopes: Floats, center: Floats | float) -> Floats:
         all_slopes, origin = np.zeros((self._whole.n_columns, slopes.shape[1])), np.zeros(self._whole.n_columns)
-        all_slopes[self._columns], origin[self._columns] = slopes, center
+        all_slopes[self._columns], origin[self._columns] = slopes, center  # A column that repeats has no slopes.
         return self._whole.times(all_slopes, origin)
 
     def extremes(self, columns: Ints, rows: Ints | None = None) -> tuple[Floats, Floats]:

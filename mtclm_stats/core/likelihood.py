@@ -13,8 +13,9 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from mtclm_stats._typing import Floats, Ints
-from mtclm_stats.core.active_set import cholesky, solve_with
+from mtclm_stats.core.active_set import cholesky
 from mtclm_stats.core.matrix import CHUNK_CELLS
+from mtclm_stats.core.minimise import minimise
 from mtclm_stats.core.problem import Problem
 from mtclm_stats.families.base import HessianRoot, Loss, SortedTask
 
@@ -198,17 +199,13 @@ def _from_shares(problem: Problem) -> Floats:
 
 
 def _with_offsets(problem: Problem) -> Floats:
-    """Damped Newton steps in the thresholds."""
     likelihood = Likelihood(problem)
     index = np.arange(problem.layout.n_slopes, problem.layout.size)
-    thresholds = problem.null_params()[index]
-    loss, gradient = likelihood.evaluate(index, thresholds)
-    for _ in range(500):
-        if np.abs(gradient).max() < 1e-10:
-            break
-        step = -solve_with(cholesky(hessian(likelihood, index)), gradient)
-        while likelihood.evaluate(index, thresholds + step)[0] > loss * (1 + 1e-14):
-            step /= 2
-        thresholds = thresholds + step
-        loss, gradient = likelihood.evaluate(index, thresholds)
+    least = minimise(
+        lambda thresholds: likelihood.evaluate(index, thresholds)[0],
+        lambda thresholds: (likelihood.evaluate(index, thresholds)[1], cholesky(hessian(likelihood, index))),
+        problem.null_params()[index],
+        tol=1e-18,
+    )
+    likelihood.evaluate(index, least.x)
     return likelihood.task_losses()

@@ -6,10 +6,10 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from mtclm_stats._typing import Floats
-from mtclm_stats.core.active_set import cholesky, solve_with
+from mtclm_stats.core.active_set import solve_with
 
-_MOST_STEPS = 200
-_MOST_HALVINGS = 60
+_MOST_STEPS = 500
+_MOST_HALVINGS = 200
 _ROUNDING = 1e-14
 
 
@@ -19,7 +19,7 @@ class Iterate(NamedTuple):
     x: Floats
     value: float
     gradient: Floats
-    hessian: Floats
+    factor: Floats  # Cholesky's, of the Hessian.
     step: Floats
 
     @property
@@ -33,15 +33,15 @@ def newton_iterates(
 ) -> Iterator[Iterate]:
     """Each point from `x` on, until the caller has enough or no step helps. The value is infinite outside the domain.
 
-    `derivatives_at` gives the gradient and the Hessian. It is always called at the point that `value_at` saw last.
+    `derivatives_at` gives the gradient and the Hessian's factor, always at the point that `value_at` saw last.
     """
     value = value_at(x)
     for _ in range(_MOST_STEPS):
-        gradient, hessian = derivatives_at(x)
-        step = -solve_with(cholesky(hessian), gradient)
-        yield Iterate(x, value, gradient, hessian, step)
+        gradient, factor = derivatives_at(x)
+        step = -solve_with(factor, gradient)
+        yield Iterate(x, value, gradient, factor, step)
         for halvings in range(_MOST_HALVINGS):
-            trial = x + step / 2**halvings
+            trial = x + step * 0.5**halvings
             if (reached := value_at(trial)) <= value + _ROUNDING * abs(value):
                 break
         else:

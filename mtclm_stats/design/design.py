@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from mtclm_stats._typing import Bools, Floats, Ints
+from mtclm_stats.core.large_matrix import ColumnSubset
 from mtclm_stats.core.matrix import DesignMatrix
 from mtclm_stats.data.columns import Columns
 from mtclm_stats.data.containers import Array, Pair, Table, recognise, require_table
@@ -201,6 +202,31 @@ class Design:
             return {term.column}
         return {name for i in term.factors for name in self.factors[i].columns}
 
+    def variables_in(self, columns: Bools) -> set[str]:
+        """The user's columns that some design columns are made from."""
+        return {name for t in np.unique(self.term_of[columns]).tolist() for name in self.term_variables(self.terms[t])}
+
+    @property
+    def offset_variables(self) -> set[str]:
+        return {name for factors in self.offset_factors for i in factors for name in self.factors[i].columns}
+
+    def reading_only(self, names: set[str]) -> Design:
+        """The design for new rows of which only these columns matter. The other terms may be NaN there."""
+        reads_term = np.append(
+            [self.term_variables(term) <= names for term in self.split_terms.leading],
+            [name in names for name in self.split_terms.columns],
+        ).astype(bool)
+        if reads_term.all():
+            return self
+        reads_factor = np.array([names.issuperset(factor.columns) for factor in self.factors], dtype=bool)
+        uses, factor_uses = self.uses & reads_term[self.term_of, None], self.factor_uses & reads_factor[:, None]
+        return replace(self, uses=uses, factor_uses=factor_uses)
+
+    @cached_property
+    def _unread_markers(self) -> Bools:
+        """The design columns of markers that no side uses."""
+        return ~self.uses.any(axis=1) & (np.arange(len(self.uses)) >= len(self.uses) - len(self.markers))
+
     @cached_property
     def _positions(self) -> dict[str, list[int]]:
         by_variable: dict[str, list[int]] = {}
@@ -304,7 +330,7 @@ class Design:
             elif len(self.inputs) == 1 and self.inputs[0] not in table.data.index:  # or else the only column.
                 return table.data.to_frame(self.inputs[0])
             frame = table.frame
-        if not self.named and not frame.columns.isin(self.inputs).any():
+        if not self.named and frame.shape[1] and not frame.columns.isin(self.inputs).any():
             if frame.shape[1] != len(self.inputs):
                 raise DataError(f"The model has {len(self.inputs)} predictors, but the data have {frame.shape[1]}.")
             frame.columns = self.inputs
@@ -336,10 +362,14 @@ class Design:
         if markers.names.equals(wanted):
             return data
         places = markers.names.get_indexer(wanted)
-        if (places < 0).any():
-            self._check_columns(frame.columns.append(markers.names), np.arange(self.n_tasks) == 0)
         n_in_array = int(np.append((places >= 0)[::-1], False).argmin())
-        others = dict.fromkeys([*self.plain[: len(self.plain) - n_in_array], *self.variables])
+        plain = self.plain[: len(self.plain) - n_in_array]
+        if (places < 0).any():
+            needed = self.on_columns(np.flatnonzero(~self._unread_markers))
+            needed._check_columns(frame.columns.append(markers.names), np.arange(self.n_tasks) == 0)
+            if self._unread_markers.any():
+                n_in_array, plain = 0, needed.plain
+        others = dict.fromkeys([*plain, *self.variables])
         if read := [name for name in others if name in markers.names and name not in frame.columns]:
             frame = pd.concat([frame, pd.DataFrame(markers.read(read), frame.index, read)], axis=1)
             frame.attrs = data.frame.attrs
@@ -357,6 +387,12 @@ class Design:
             warn(f"{lacking} Those rows cannot be predicted. Impute the values.", DataWarning)
         return DesignRows(markers.beside(front.x.to_array()), front.offsets, known & ~invalid)
 
+    def _rows_without(self, absent: Bools, frame: pd.DataFrame, needed: Bools | None) -> DesignRows:
+        """All the `absent` markers share one column of NaN, so that a panel costs what its own columns do."""
+        rows = self.on_columns(np.flatnonzero(~absent)).rows(frame, needed)
+        x = DesignMatrix(np.column_stack([np.full(len(frame), np.nan), rows.x.to_array()]))
+        return replace(rows, x=ColumnSubset(x, np.where(absent, 0, np.cumsum(~absent))))
+
     def rows(self, frame: pd.DataFrame, needed: Bools | None = None, markers: Markers | None = None) -> DesignRows:
         """The design on new rows, as `table` gives them.
 
@@ -366,6 +402,8 @@ class Design:
         """
         if markers is not None:
             return self._rows_with_markers(frame, needed, markers)
+        if self._unread_markers.any() and (absent := self._unread_markers & ~self.index.isin(frame.columns)).any():
+            return self._rows_without(absent, frame, needed)
         n = len(frame)
         require_size(n, max(len(self.names), sum(factor.width for factor in self.factors)))
         wanted = np.broadcast_to(np.arange(self.n_tasks) == 0 if needed is None else needed, (n, self.n_tasks))

@@ -68,7 +68,7 @@ class _MeanRisks:
         estimability = Estimability(fitted)
         needed = np.isin(np.arange(training.design.n_tasks), self._tasks)[None, :]
         for setting in self._settings:
-            rows = fitted.description.design.rows(variables.holding(setting).frame, needed)
+            rows = fitted.reader.rows(variables.holding(setting).frame, needed)
             warn_of_extrapolation(fitted, rows, needed)
             if count := np.count_nonzero(~rows.complete[:, self._tasks].all(axis=1)):
                 raise DataError(

@@ -208,11 +208,11 @@ def combinations(held: Mapping[str, list[Any]], most: int = MAX_GRID_POINTS) -> 
 def typical_row(
     fitted: Fitted, at: Mapping[str, Any] | None = None, observed: ObservedVariables | None = None
 ) -> dict[str, Any]:
-    """Every variable at its weighted median or mode, or at its value in `at`."""
-    names = list(fitted.description.design.roles)
+    """Every variable at its weighted median or mode, or at its value in `at`. Those that the fit lacks are left out."""
     held = at or {}
+    names = [name for name in fitted.description.design.roles if name in fitted.required or name in held]
     if others := [name for name in names if name not in held]:
-        remedy = "Give every variable's value in at=."
+        remedy = "Give the value of each of required_columns in at=."
         observed = observed or ObservedVariables.of(fitted, "Holding a variable at its median", remedy)
         held = {**held, **observed.typical_values(others)}
     return {name: held[name] for name in names}

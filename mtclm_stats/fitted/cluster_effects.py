@@ -74,7 +74,7 @@ def _clusters_of(fitted: Fitted, training: Training, new: Any, given: Any) -> In
         if given is not True:
             raise ValueError("conditional= has labels for new rows; pass those rows too, or use conditional=True.")
         return training.clusters
-    frame, _, by_label = fitted.description.design.table(new)
+    frame, _, by_label = fitted.reader.table(new)
     if given is True and (given := training.grouping.column) not in frame.columns:
         remedy = "Give their labels" if given is None else "Add that column to the rows, or give their labels"
         raise DataError(f"conditional=True needs each row's {training.grouping.name}. {remedy} as conditional=.")

@@ -72,6 +72,7 @@ class Description:
     lowest: Floats  # Its training range, in standard deviations from the mean, rounded outwards.
     highest: Floats
     offset_ranges: list[list[float]] = field(default_factory=list)  # By task, if any has one: rounded outwards.
+    data_order: list[str] = field(default_factory=list)  # From a file: the required columns, as the data had them.
     whole_design: Design | None = None  # After `narrowed`, the design with all its markers.
 
     @property

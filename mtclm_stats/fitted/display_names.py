@@ -189,4 +189,9 @@ def labelled(fitted: F, labels: Any) -> F:
     """A `Fitted` under the user's labels, for a table or a figure of its estimates."""
     if labels is None:
         return fitted
-    return replace(fitted, description=DisplayNames(fitted.description, labels).description)  # type: ignore
+    names = DisplayNames(fitted.description, labels)  # type: ignore
+    changes: dict[str, Any] = {"description": names.description}
+    if (estimates := getattr(fitted, "estimates", None)) is not None and "marker" in estimates.history:  # A panel's.
+        markers = list(map(names.variable, estimates.history["marker"]))
+        changes["estimates"] = replace(estimates, history=estimates.history | {"marker": markers})
+    return replace(fitted, **changes)  # type: ignore

@@ -98,7 +98,7 @@ class Estimates:
     history: dict[str, list[int | float | str]]
     tied: Ints  # The entries of coefficients that are held equal to the one that they are fused to.
     penalised: bool
-    selection: str = ""  # "fit_select" for its results, and "refit" for a refit of variables that a fit selected.
+    selection: str = ""  # "fit_select", "fit_panel", or "refit" for a refit of variables that a fit selected.
     covariance: Covariance | None = None
     dispersion: Floats = field(default_factory=lambda: np.empty(0))  # Of the random intercepts.
     n_quad: int = 0  # The points per intercept that integrated them.

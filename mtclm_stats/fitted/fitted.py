@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
+from functools import cached_property
+from itertools import chain
 from typing import TypeVar
 
 import numpy as np
 
 from mtclm_stats._typing import Bools, Floats, Ints
-from mtclm_stats.design.design import DesignRows
+from mtclm_stats.design.design import Design, DesignRows
 from mtclm_stats.exceptions import StorageError
 from mtclm_stats.fitted.description import Description
 from mtclm_stats.fitted.redundancy import Redundancy, constant_redundancies
@@ -50,6 +52,26 @@ class Fitted(ABC):
         return self.slopes != 0
 
     @property
+    def acting(self) -> Bools:
+        """The design columns that bear on predictions."""
+        return np.asarray(self.free.any(axis=1))
+
+    @cached_property
+    def required(self) -> set[str]:
+        """The user's columns that do."""
+        return self.description.design.variables_in(self.acting) | self.description.design.offset_variables
+
+    @cached_property
+    def reader(self) -> Design:
+        """The design that reads new rows."""
+        return self.description.design.reading_only(self.required)
+
+    def in_data_order(self, names: set[str]) -> list[str]:
+        design = self.description.design
+        order = self.description.data_order if self.source is None else self.source.training.rows.frame.columns
+        return list(dict.fromkeys(name for name in chain(order, design.variables, design.plain) if name in names))
+
+    @property
     def selected(self) -> Bools:
         """Like `slopes`: those in the fit's list of variables."""
         return self.slopes != 0
@@ -67,6 +89,10 @@ class Fitted(ABC):
     @property
     def is_refit(self) -> bool:
         """Whether it is maximum likelihood on variables that were selected from the same rows."""
+        return False
+
+    @property
+    def is_panel(self) -> bool:
         return False
 
     @property

@@ -37,12 +37,12 @@ def _names_in(arguments: Iterable[Any]) -> list[str]:
     return [name for name in names if isinstance(name, str)]
 
 
-def columns_to_keep(description: Description, used: Ints, named: Iterable[Any] = ()) -> Ints:
-    """All columns of a small design. Of a large one, all but the markers that are neither `used` nor `named`."""
+def columns_to_keep(description: Description, used: Ints, named: Iterable[Any] = (), *, always: bool = False) -> Ints:
+    """Of a large design, or `always`: all columns but the markers that are neither `used` nor `named`. Else all."""
     design = description.design
     n_markers = len(design.markers)
     kept = np.ones(len(design.uses), dtype=bool)
-    if not is_large(description.setup.n_rows, n_markers):
+    if not (n_markers and (always or is_large(description.setup.n_rows, n_markers))):
         return np.flatnonzero(kept)
     kept[-n_markers:] = False
     kept[used] = True
@@ -75,7 +75,7 @@ def _source_on(source: S | None, description: Description, columns: Ints) -> S |
 
 
 def _point_fit(fitted: PointFit, named: Iterable[Any]) -> PointFit:
-    columns = columns_to_keep(fitted.description, fitted.free.nonzero()[0], named)
+    columns = columns_to_keep(fitted.description, fitted.free.nonzero()[0], named, always=fitted.is_panel)
     description = description_on(fitted.description, columns)
     if description is fitted.description:
         return fitted
@@ -128,10 +128,11 @@ def default_variables(fitted: Fitted) -> list[str]:
     unlikely = set()
     if isinstance(fitted, PosteriorFit) and fitted.description.n_left_out:
         unlikely = set(design.index[fitted.findings.inclusion.max(axis=1) < UNLIKELY]) & set(design.markers)
+    if fitted.is_panel:
+        unlikely = design.roles.keys() - fitted.required
     return [name for name, role in design.roles.items() if role.terms and name not in unlikely]
 
 
 def left_out_notes(description: Description) -> list[str]:
     """What a table of the `default_variables` must add."""
-    note = "The design is large, so columns that were not selected are left out unless you name them."
-    return [note] if description.n_left_out else []
+    return ["Columns that were not selected are left out unless you name them."] if description.n_left_out else []

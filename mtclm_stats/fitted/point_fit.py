@@ -81,6 +81,10 @@ class PointFit(Fitted):
         return self.estimates.selection == "refit"
 
     @property
+    def is_panel(self) -> bool:
+        return self.estimates.selection == "fit_panel"
+
+    @property
     def is_given(self) -> bool:
         return self.estimates.method == GIVEN
 

@@ -71,6 +71,10 @@ class PosteriorFit(Fitted):
         return np.asarray(self.draws.dispersion.mean(axis=0))
 
     @property
+    def acting(self) -> Bools:
+        return self._share_in_any > 0
+
+    @property
     def always_in(self) -> Bools:
         return (self.findings.candidates < 0)[:, None] & (self.findings.inclusion > 0)
 

@@ -12,7 +12,7 @@ from mtclm_stats._typing import Bools, Floats
 from mtclm_stats.core.probabilities import log_healthy
 from mtclm_stats.data.invalid_values import warn_of_missing_codes
 from mtclm_stats.data.markers import Markers
-from mtclm_stats.design.design import DesignRows
+from mtclm_stats.design.design import Design, DesignRows
 from mtclm_stats.design.training import Training
 from mtclm_stats.exceptions import DataWarning, InferenceError, listing, require_option, warn
 from mtclm_stats.fitted.description import Description
@@ -104,10 +104,10 @@ def _warn_of_empty_cells(fitted: Fitted, rows: DesignRows) -> None:
 
 
 def new_rows(
-    fitted: Fitted, frame: pd.DataFrame, needed: Bools | None = None, markers: Markers | None = None
+    fitted: Fitted, reader: Design, frame: pd.DataFrame, needed: Bools | None, markers: Markers | None
 ) -> DesignRows:
     """The design on a user's new data. `needed` says which tasks matter in which rows; see `Design.rows`."""
-    rows = fitted.description.design.rows(frame, needed, markers)
+    rows = reader.rows(frame, needed, markers)
     warn_of_extrapolation(fitted, rows, needed)
     _warn_of_empty_cells(fitted, rows)
     return rows
@@ -129,9 +129,9 @@ def rows_to_predict(fitted: Fitted, new: Any, which: str = "prob") -> tuple[Desi
         training = needs_data(fitted.source, "Predicting without new data", "Pass the rows to predict.").training
         rows, index = training.design_rows, training.rows.index
     else:
-        frame, markers, _ = description.design.table(new)
+        frame, markers, _ = fitted.reader.table(new)
         first_task = np.arange(len(description.structure.tasks)) == 0
-        rows = new_rows(fitted, frame, first_task[None, :] if which == "disease" else None, markers)
+        rows = new_rows(fitted, fitted.reader, frame, first_task[None, :] if which == "disease" else None, markers)
         index = frame.index
     return _for_disease(fitted, rows) if which == "disease" else rows, index
 

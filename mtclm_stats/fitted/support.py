@@ -35,6 +35,7 @@ class Feature(Enum):
     MANY_TASKS = "a very large tree"
     BEYOND_PAPER = "anything that the paper's model lacks"
     PENALISED = "a penalised fit"
+    PANEL = "a panel"
     GIVEN = "parameters from results_at"
     ROBUST = "robust standard errors"
     USE_T = "use_t=True"
@@ -71,7 +72,7 @@ _NEEDS_ROWS = {
 _NOT_ESTIMATED = {F.GIVEN: Refusal("They were not estimated here, so they have no standard errors.", "Use fit().")}
 _NOT_REPEATABLE = Refusal("There is no fit to repeat on other rows.", "Pass rows with their outcomes to validate().")
 _NO_CONIC_FORM = Refusal(
-    "cvxpy has an exact form only for the logit link.",
+    "An exact conic form needs the logit link.",
     "Use fit() and then check(), which verifies any link with cvxpy.",
 )
 _NEEDS_ERRORS = {
@@ -160,6 +161,14 @@ REFUSALS: dict[str, dict[Feature, Refusal]] = {
         ),
         F.SAMPLING: Refusal(_NO_LIKELIHOOD, instead=("fit_cv", "fit")),
     },
+    "fit_panel": {
+        F.RANDOM: _NO_PENALTY[F.RANDOM]._replace(remedy="Leave the term out, and use fit_panel(groups=...).")
+    },
+    "test_univariate": {
+        F.RANDOM: Refusal("Its tests take the rows as independent.", "Fit each marker, and use wald_test_terms()."),
+        F.SAMPLING: Refusal(_NO_LIKELIHOOD, "Fit each marker, and use wald_test_terms()."),
+        F.SMOOTH: Refusal(_SHRUNK_CURVE, _FIXED_CURVE),
+    },
     "stability_selection": {
         F.RANDOM: Refusal(_NOT_BY_ROW, instead=("fit_bayes", "fit")),
         F.SMOOTH: Refusal(_SHRUNK_CURVE, instead=("fit_bayes", "fit_cv")),
@@ -228,9 +237,14 @@ REFUSALS: dict[str, dict[Feature, Refusal]] = {
         F.SMOOTH: Refusal(_SHRUNK_CURVE, instead=("fit_bayes", "fit")),
         F.RANDOM: Refusal(_NOT_BY_ROW, "Use conf_int()."),
         F.GIVEN: _NOT_REPEATABLE._replace(remedy="Use fit()."),
+        F.PANEL: Refusal("It cannot repeat the full model.", "Use cross_validate().selection_frequencies."),
         **_NEEDS_ROWS,
     },
-    "check": {F.RANDOM: Refusal(_NOT_BY_ROW, "Repeat the fit with a larger n_quad instead."), **_NEEDS_ROWS},
+    "check": {
+        F.RANDOM: Refusal(_NOT_BY_ROW, "Repeat the fit with a larger n_quad instead."),
+        F.PANEL: Refusal("It imitates a full model, and is no optimum for the outcomes.", "Use cross_validate()."),
+        **_NEEDS_ROWS,
+    },
     "pool": {
         **_NOT_ESTIMATED,
         F.PENALISED: Refusal(
@@ -274,7 +288,7 @@ def features_of(subject: Description | Fitted) -> dict[Feature, str]:
         F.MANY_TASKS: len(structure.fitted_predictors) > MAX_SAMPLED_TASKS,
     }
     if not isinstance(subject, Description):
-        has[F.LOADED], has[F.GIVEN] = subject.source is None, subject.is_given
+        has[F.LOADED], has[F.GIVEN], has[F.PANEL] = subject.source is None, subject.is_given, subject.is_panel
         if (estimates := getattr(subject, "estimates", None)) is not None:  # A posterior has none.
             covariance = estimates.covariance
             has[F.PENALISED] = estimates.penalised and not subject.is_given
@@ -315,7 +329,8 @@ def supports(call: str, subject: Description | Fitted) -> bool:
 def advice(refusal: Refusal, subject: Description | Fitted | None = None) -> str:
     """The remedy, and those other fits that take the subject's model."""
     description = subject if isinstance(subject, Description | None) else subject.description
-    fits = " or ".join(f"{fit}()" for fit in refusal.instead if description is None or supports(fit, description))
+    instead = [fit for fit in refusal.instead if not (getattr(subject, "is_panel", False) and F.PANEL in REFUSALS[fit])]
+    fits = " or ".join(f"{fit}()" for fit in instead if description is None or supports(fit, description))
     if not fits:
         return refusal.remedy or "Simplify the model."
     return f"{refusal.remedy} Or use {fits}." if refusal.remedy else f"Use {fits}."

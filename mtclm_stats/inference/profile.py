@@ -15,6 +15,7 @@ from mtclm_stats._typing import Floats
 from mtclm_stats.core.active_set import ActiveSet, cholesky, solve_with
 from mtclm_stats.core.identifiability import is_unbounded, likelier_moves
 from mtclm_stats.core.likelihood import Likelihood, hessian
+from mtclm_stats.core.minimise import minimise
 from mtclm_stats.core.problem import Problem
 from mtclm_stats.exceptions import ConvergenceWarning, listing, warn
 from mtclm_stats.fitted.fitted import needs_data
@@ -50,12 +51,12 @@ class _Surface:
     def loss(self, x: Floats) -> float:
         return self._likelihood.move_to(self._face.index, x[self._face.variables])[0]
 
-    def _derivatives(self, x: Floats) -> tuple[float, Floats, Floats]:
-        """The loss, its gradient, and its Hessian's factor."""
+    def _derivatives(self, x: Floats) -> tuple[Floats, Floats]:
+        """The gradient, and the Hessian's factor."""
         active = self._face
-        loss, gradient = self._likelihood.evaluate(active.index, x[active.variables])
+        gradient = self._likelihood.evaluate(active.index, x[active.variables])[1]
         curvature = active.reduce(hessian(self._likelihood, active.index)) + _FLOOR * np.eye(x.size)
-        return loss, active.reduce(gradient), cholesky(curvature)
+        return active.reduce(gradient), cholesky(curvature)
 
     def step_below(self, x: Floats, step: Floats, ceiling: float) -> Floats | None:
         """`x` plus as much of `step`, by halves, as keeps the loss below `ceiling`."""
@@ -67,28 +68,22 @@ class _Surface:
 
     def infimum(self, x: Floats) -> Floats:
         """Under separation the solver stops short of it."""
-        for _ in range(_MOST_STEPS):
-            loss, gradient, factor = self._derivatives(x)
-            step = -solve_with(factor, gradient)
-            if -gradient @ step < 100 * _DECREMENT or (moved := self.step_below(x, step, loss)) is None:
-                break
-            x = moved
-        return x
+        return minimise(self.loss, self._derivatives, x, 100 * _DECREMENT).x
 
     def minimise(self, x: Floats, direction: Floats) -> _Point:
         """Newton's method with cᵀx held."""
-        for _ in range(_MOST_STEPS):
-            loss, gradient, factor = self._derivatives(x)
+        along, slope = direction, 0.0
+
+        def derivatives_at(x: Floats) -> tuple[Floats, Floats]:
+            nonlocal along, slope
+            gradient, factor = self._derivatives(x)
             along = solve_with(factor, direction)
-            variance = float(direction @ along)
-            slope = float(gradient @ along) / variance
-            step = -solve_with(factor, gradient - slope * direction)
-            step -= along * (direction @ step) / variance
-            enough = _DECREMENT + 1e-14 * loss
-            if -gradient @ step < enough or (moved := self.step_below(x, step, loss)) is None:
-                break
-            x = moved
-        return _Point(x, loss, slope, along / variance, variance)
+            slope = float(gradient @ along / (direction @ along))
+            return gradient - slope * direction, factor
+
+        least = minimise(self.loss, derivatives_at, x, _DECREMENT + 1e-14 * self.loss(x))
+        variance = float(direction @ along)
+        return _Point(least.x, least.value, slope, along / variance, variance)
 
 
 def _limit(surface: _Surface, best: Floats, direction: Floats, critical: float) -> float:

@@ -207,7 +207,9 @@ def read_params(params: Any, description: Description, option: str) -> tuple[Flo
             raise ValueError(f"{option} lacks {listing(absent)}.")
         params = params if params.index.equals(names) else params[names]
     if not pd.api.types.is_list_like(params):
-        raise ValueError(f"{option} must be numbers, such as res.params or a solved expression's .value; got {params!r}.")
+        raise ValueError(
+            f"{option} must be numbers, such as res.params or a solved expression's .value; got {params!r}."
+        )
     values = np.asarray(params, dtype=float)
     if values.shape != (len(names),) or not np.isfinite(values).all():
         raise ValueError(f"{option} must be {len(names)} finite numbers, in the order {listing(names, 4)}.")

@@ -72,6 +72,14 @@ def _refuse_inexact(description: Description, problem: Problem) -> None:
         )
 
 
+def can_sample(description: Description, problem: Problem) -> bool:
+    try:
+        _refuse_inexact(description, problem)
+    except ValueError:
+        return False
+    return True
+
+
 def _refuse_unworkable(description: Description, data: SamplerData, expected_size: float | None) -> None:
     for first, size in data.candidates[data.candidates["size"] > _MAX_TERM_COLUMNS]:
         raise DataError(

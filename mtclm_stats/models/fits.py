@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from mtclm_stats._typing import Ints
 from mtclm_stats.core.penalty import Strengths
 from mtclm_stats.exceptions import (
     DataError,
@@ -316,6 +317,21 @@ def splits_of(prepared: Prepared, folds: Folds, category: type[TuningWarning]) -
     return splits
 
 
+def groups_by_given_row(prepared: Prepared, groups: Ints | None) -> Ints | None:
+    """For a recipe: a model of some of the rows takes its groups for every row of the data."""
+    if groups is None:
+        return None
+    given = np.zeros(len(prepared.training.rows.frame), dtype=np.int64)
+    given[prepared.training.rows.kept] = groups
+    return given
+
+
+def fold_caveats(folds: Folds, call: str = "fit_cv") -> tuple[str, ...]:
+    """A recipe tunes on random folds, whatever those of the first fit were."""
+    were_random = isinstance(folds.cv, int | np.integer) or getattr(folds.cv, "shuffle", False)
+    return () if were_random or groups_of(folds.clusters) is not None else (_OWN_FOLDS.replace("fit_cv", call),)
+
+
 def _tuned(model: Any, plan: PathOptions, choice: Choice, recipe: Recipe, clusters: Clusters | None = None) -> Results:
     prepared: Prepared = model._prepared
     description = prepared.description
@@ -360,21 +376,14 @@ def fit_cv(
         choice = replace(choice, note=f"{choice.note} {_FIXED_WEIGHTS}")
         if first_stage is not None and first_stage.training.same_rows(prepared.training):
             warn(_FIXED_WEIGHTS, TuningWarning)
-    # On other rows: as many random folds, with the groups given for every row of the data.
     again: dict[str, Any] = {
         "cv": len(splits) if len(splits) > 1 else 5,
-        "random_state": 0,
-        "n_jobs": 1,
-        "progress": False,
+        "groups": groups_by_given_row(prepared, groups),
     }
-    if groups is not None:
-        again["groups"] = np.zeros(len(prepared.training.rows.frame), dtype=np.int64)
-        again["groups"][prepared.training.rows.kept] = groups
+    again |= {"random_state": 0, "n_jobs": 1, "progress": False}
     options = {**given, **again, "grid": _repeatable_grid(prepared, plan), "rule": rule, "scoring": scoring}
     recipe = _recipe(model, "fit_cv", options)
-    were_random = isinstance(folds.cv, int | np.integer) or getattr(folds.cv, "shuffle", False)
-    if groups is None and not were_random:
-        recipe = replace(recipe, caveats=(*recipe.caveats, _OWN_FOLDS))
+    recipe = replace(recipe, caveats=recipe.caveats + fold_caveats(folds))
     return _tuned(model, plan, choice, recipe, folds.clusters)
 
 

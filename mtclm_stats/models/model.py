@@ -13,12 +13,15 @@ from mtclm_stats.exceptions import listing, refusing_unknown_keywords
 from mtclm_stats.models import fits, solver_bench
 from mtclm_stats.models.bayes import fit_posterior, read_settings
 from mtclm_stats.models.loglike import hessian_at, loglike_at, score_at
+from mtclm_stats.models.panel import fit_panel
 from mtclm_stats.models.prepared import Prepared, on_rows, with_design
+from mtclm_stats.models.univariate import univariate_tests
 from mtclm_stats.results.conic_model import ConicModel
 from mtclm_stats.results.path import Path
 from mtclm_stats.results.posterior import Posterior
 from mtclm_stats.results.results import Results
 from mtclm_stats.results.solver_table import SolverTable
+from mtclm_stats.results.univariate import UnivariateTests
 from mtclm_stats.solvers.options import FIT_TOL, METHODS, PATH_TOL, SolverOptions
 
 
@@ -559,6 +562,93 @@ class Model:
         )
         with progress_option(progress):
             return Posterior(fit_posterior(self, settings))
+
+    def fit_panel(
+        self,
+        size: int | Sequence[int],
+        *,
+        reference: str | None = None,
+        cv: Any = 5,
+        rule: str = "1se",
+        groups: Any = None,
+        strata: Any = None,
+        random_state: Any = 0,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> Results:
+        """Fit a model that needs only a few markers.
+
+        A marker is a column of the data with all terms made from it, and counts once however many tasks use it. The
+        markers are chosen one at a time, to imitate the probabilities of a full model. The ``unpenalized`` terms are
+        always in, and do not count.
+
+        Parameters
+        ----------
+        size : int or sequence of int
+            The most markers. Among several sizes, cross-validation of the whole search chooses one.
+        reference : {"fit_bayes", "fit_cv"}, optional
+            The full model. By default `fit_bayes`, unless it does not take the model, the design is large, or there
+            are more than 5,000 individuals.
+        cv : int, splitter, or list of (train, test)
+            The folds that choose among sizes: their number, a scikit-learn splitter, or row positions.
+        rule : {"1se", "min"}
+            The smallest size within one standard error of the best log loss, or the best.
+        groups, strata : array or column name, optional
+            As in `fit_cv`. Rows of one group stay in one fold, here and in validation.
+        %(random_state, n_jobs, progress)s
+
+        Returns
+        -------
+        Results
+            Its ``required_columns`` are all that new rows need. With several sizes, its ``tuning`` has their scores.
+
+        See Also
+        --------
+        test_univariate : Each marker alone.
+
+        References
+        ----------
+        .. [1] Piironen, J., Paasiniemi, M. and Vehtari, A. (2020). Electronic Journal of Statistics 14, 2155-2197.
+
+        Examples
+        --------
+        >>> from mtclm_stats import MtCLM, datasets
+        >>> data = datasets.make_scenario("similar", n=300, p=20).train
+        >>> len(MtCLM.from_formula("y ~ .", data).fit_panel(3, reference="fit_cv").required_columns)
+        3
+        """
+        folds = fits.Folds(cv=cv, clusters=fits.clusters_of(self._prepared, groups, strata), random_state=random_state)
+        with progress_option(progress):
+            return fit_panel(self, size, reference, folds, rule=rule, n_jobs=n_jobs, progress=progress)
+
+    def test_univariate(self, *, progress: bool | None = None) -> UnivariateTests:
+        """Test each marker alone, in each task and in all together, adjusted for the ``unpenalized`` terms.
+
+        A marker is a column of the data with all terms made from it. These are Rao's score tests, for independent rows.
+
+        Parameters
+        ----------
+        %(progress)s
+
+        Returns
+        -------
+        UnivariateTests
+            A table with p-values and q-values, and its figures.
+
+        See Also
+        --------
+        fit_panel : Chooses markers that predict well together.
+
+        Examples
+        --------
+        >>> from mtclm_stats import MtCLM, datasets
+        >>> data = datasets.make_scenario("similar", n=300, p=20).train
+        >>> tests = MtCLM.from_formula("y ~ .", data).test_univariate()
+        >>> bool(tests.summary_frame().loc["x1", "qvalue"] < 0.05)
+        True
+        """
+        with progress_option(progress):
+            return univariate_tests(self._prepared, progress)
 
     def __repr__(self) -> str:
         n, p = self._prepared.training.x.n_rows, self._prepared.training.x.n_columns

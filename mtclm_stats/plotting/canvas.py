@@ -12,7 +12,7 @@ from mtclm_stats.reporting.report import printable
 
 try:
     import matplotlib.pyplot as plt
-    from matplotlib import ticker
+    from matplotlib import ticker as ticker
     from matplotlib.colors import to_rgb as to_rgb
 except ImportError as error:
     raise ImportError("Plots need matplotlib: pip install matplotlib, or install the 'plot' extra.") from error

@@ -33,13 +33,13 @@ _ALL_ROWS_UP_TO = 30
 
 
 def _by_selection(fitted: PointFit) -> bool:
-    return fitted.estimates.selection == "fit_select"
+    return fitted.estimates.selection in ("fit_select", "fit_panel")
 
 
 def describe_fit(fitted: PointFit) -> Fact:
     """What shaped the estimates: the penalty, or the search that chose the variables."""
     if _by_selection(fitted):
-        return "Selection", "fit_select"
+        return "Selection", fitted.estimates.selection
     penalty = fitted.estimates.penalty
     values = fitted.description.named_strengths(penalty)
     if len(set(penalty.l1)) == 1:
@@ -74,7 +74,12 @@ def fit_report(fitted: PointFit, alpha: float) -> Report:
     outcome, model, used, dropped, *others = data_facts(description)
     facts = dict([outcome, model, used, dropped, *_fit_facts(fitted), *of_design, describe_fit(fitted), *others])
     notes += fitted.notes
-    if _by_selection(fitted):
+    if fitted.is_panel:
+        history = fitted.estimates.history
+        kept = [Numeral(f"{share:z.0%}") for share in history["gain_kept"]]
+        rows = [[Numeral(k + 1), str(marker), kept[k]] for k, marker in enumerate(history["marker"])]
+        tables.insert(0, Table("Markers, in the order of entry", ["", "marker", "gain kept"], rows, 2))
+    elif _by_selection(fitted):
         notes.append(INDEPENDENT_ROWS)
     tables = [table for table in tables if table.rows] + intercept_tables(fitted, alpha, "estimate", "std err")
     return Report(description.presentation.title, list(facts.items()), tables, notes)
@@ -211,7 +216,9 @@ def _without_errors(fitted: PointFit) -> tuple[list[Table], list[str]]:
         legend += f" {GIVEN_NOTE}"
     elif estimates.penalised:
         table = replace(table, title=f"Coefficients ({selected.size} of {n_columns} columns selected)")
-        if _by_selection(fitted):
+        if fitted.is_panel:
+            legend += " A panel has no p-values, because its markers were chosen from these rows."
+        elif _by_selection(fitted):
             legend += " Selected estimates have no p-values: see fit_bayes() and bootstrap()."
         elif description.design.smooths:
             legend += " A penalised fit has no p-values: see fit() and fit_bayes()."

@@ -69,6 +69,11 @@ class BaseResults(ValidationMethods, CurveMethods, PlotMethods, ClusterMethods):
         return self._by_parameter(self._fitted.params)
 
     @property
+    def required_columns(self) -> list[str]:
+        """The columns that predictions need, in the data's order. New rows may lack all others, or have gaps there."""
+        return self._fitted.in_data_order(self._fitted.required)
+
+    @property
     def nobs(self) -> float:
         """The number of rows used, or the sum of their frequency weights."""
         return self._fitted.nobs

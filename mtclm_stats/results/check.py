@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from mtclm_stats.fitted.estimates import GIVEN
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,6 +10,7 @@ from mtclm_stats._typing import Floats
 from mtclm_stats.core.penalty import PenaltyTerms
 from mtclm_stats.core.problem import Problem, Solution
 from mtclm_stats.exceptions import SolverError, require_number
+from mtclm_stats.fitted.estimates import GIVEN
 from mtclm_stats.solvers.options import SolverOptions
 from mtclm_stats.solvers.solver import Solver
 

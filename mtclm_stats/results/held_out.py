@@ -11,8 +11,7 @@ import pandas as pd
 from mtclm_stats._docstrings import documented
 from mtclm_stats.results.scores import Scores
 from mtclm_stats.results.summary import Summary
-from mtclm_stats.validation.held_out_predictions import held_out_predictions
-from mtclm_stats.validation.scored_sets import ScoredSets
+from mtclm_stats.validation.held_out_predictions import CrossValidation, held_out_predictions
 
 
 @documented
@@ -22,10 +21,14 @@ class HeldOut(Scores):
     Its tables and figures are those of results on new rows. None of them fits again.
     """
 
-    def __init__(self, scores: ScoredSets, linear_predictors: list[pd.DataFrame], subset: Any) -> None:
-        super().__init__(scores.narrowed(subset))
-        self._of_all_rows = scores
-        self._linear_predictors = linear_predictors
+    def __init__(self, found: CrossValidation, subset: Any) -> None:
+        super().__init__(found.scores.narrowed(subset))
+        self._of_all_rows, self._linear_predictors, self._frequencies = found
+
+    @property
+    def selection_frequencies(self) -> pd.Series:
+        """The share of folds that selected each column of the data, for those that any fold or the fit itself did."""
+        return self._frequencies.copy()
 
     def predict(self, which: str = "prob") -> pd.DataFrame | pd.Series:
         """The held-out predictions for the rows of the fit.

@@ -213,7 +213,7 @@ class Posterior(BaseResults):
         ----------
         %(path)s
         """
-        write_file(path, self._fitted.description, posterior=write_posterior(self._fitted))
+        write_file(path, self._fitted, posterior=write_posterior(self._fitted))
 
     def with_prevalence(self, prevalence: float) -> Posterior:
         """Move a posterior from a case-control sample to a population with another share of disease.

@@ -42,7 +42,7 @@ class LikelihoodRatio(NamedTuple):
 
 @documented
 class Results(WaldResults):
-    """A fitted model, as `fit`, `fit_cv`, `fit_ic`, `fit_select`, `results_at` and `load` return it.
+    """A fitted model, as `fit`, `fit_cv`, `fit_ic`, `fit_select`, `fit_panel`, `results_at` and `load` return it.
 
     See Also
     --------
@@ -61,7 +61,7 @@ class Results(WaldResults):
 
     @property
     def tuning(self) -> Tuning | None:
-        """How the penalty was chosen; None if it was given."""
+        """How the penalty or a panel's size was chosen; None if it was given."""
         return self._tuning
 
     @property
@@ -133,17 +133,18 @@ class Results(WaldResults):
     @optional_property
     def duality_gap(self) -> float:
         """The `objective` is at most this far above the optimum. It is NaN where that cannot be certified."""
+        needs_data(self._fitted.source, "duality_gap")
         return self._duality_gap
 
     @cached_property
     @one_blas_thread()
     def _duality_gap(self) -> float:
-        source = needs_data(self._fitted.source, "duality_gap")
+        source = self._fitted.source
+        if source is None or source.fit.solution.aliased or self._fitted.is_panel:
+            return np.nan
         stages = getattr(source.procedure, "stages", None)
         if self._fitted.description.setup.random is not None or (stages is not None and stages.concave):
             return np.nan  # Those objectives are not convex.
-        if source.fit.solution.aliased:
-            return np.nan
         bound = lower_bound(source.problem, source.fit.terms(source.problem), source.fit.solution.params)
         return float(np.maximum(self.objective - bound, 0.0))
 

@@ -10,6 +10,7 @@ import pandas as pd
 
 from mtclm_stats._docstrings import documented
 from mtclm_stats.core.penalty import Strengths
+from mtclm_stats.exceptions import require_option
 from mtclm_stats.fitted.description import Description
 from mtclm_stats.tuning.grid_search import Choice
 from mtclm_stats.tuning.grids import Grid
@@ -38,7 +39,9 @@ class Tuning:
     ----------
     table : DataFrame
         A row per grid point, in the grid's order: the penalties, ``score``, ``score_se``, ``df``, the kind of
-        ``sharing``, and the ``chain`` of warm starts that it belongs to.
+        ``sharing``, and the ``chain`` of warm starts that it belongs to. After `fit_panel`, a row per ``size``: the
+        held-out ``log_loss``, ``auc`` and ``severity_c_index``, the same for the full model, and the ``score`` (the log
+        loss) with its ``score_se``.
     score : str
         What ``score`` measures. Lower is better, except for "auc".
     best, chosen : int
@@ -50,19 +53,26 @@ class Tuning:
     best: int
     chosen: int
 
-    def plot(self, ax: Any = None) -> Any:
-        """Draw the score against the penalty, a line per chain, with the chosen point marked.
+    def plot(self, ax: Any = None, *, measure: str | None = None) -> Any:
+        """Draw the score against the penalty or a panel's size, with the chosen point marked.
 
         Parameters
         ----------
         %(ax)s
+        measure : {"log_loss", "auc", "severity_c_index"}, optional
+            After `fit_panel`, what to draw; by default the log loss.
 
         Returns
         -------
         %(Axes/returned)s
         """
+        from mtclm_stats.plotting.marker_plots import plot_sizes
         from mtclm_stats.plotting.path_plots import tuning_curve
 
+        others = [name.removeprefix("full_") for name in self.table if name.startswith("full_")]
+        require_option("measure", measure, (None, *(others or [self.score])))
+        if "size" in self.table:
+            return plot_sizes(self.table, self.chosen, ax, measure or self.score)
         return tuning_curve(self.table, self.score, self.chosen, ax)
 
     def __repr__(self) -> str:

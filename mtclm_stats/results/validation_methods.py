@@ -91,7 +91,7 @@ class ValidationMethods:
         require_support("cross_validate", self._fitted, "Validation without new data")
         options = StudyOptions(groups=groups, strata=strata, prevalence=prevalence, subset=subset)
         folds = FoldOptions(cv=cv, n_repeats=n_repeats, random_state=random_state, n_jobs=n_jobs, progress=progress)
-        return HeldOut(*cross_validate(self._fitted, options, folds), subset)
+        return HeldOut(cross_validate(self._fitted, options, folds), subset)
 
     @one_blas_thread()
     def validate(

@@ -12,8 +12,9 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from mtclm_stats._typing import Bools, Floats, Ints
-from mtclm_stats.core.active_set import cholesky, solve_with
+from mtclm_stats.core.active_set import cholesky
 from mtclm_stats.core.likelihood import Likelihood, predictor_curvatures, task_hessian
+from mtclm_stats.core.minimise import minimise
 from mtclm_stats.core.problem import Problem
 
 _UNPENALISED_PRECISION = 0.01  # Only keeps the search finite if those columns separate the data.
@@ -77,22 +78,16 @@ class TaskEvidence:
             slopes = np.zeros(self._group_of.size)
             slopes[near.columns] = near.mode[: near.columns.size]
             x = np.append(slopes[columns], near.mode[near.columns.size :])
-        value, gradient = self._evaluate(columns, x)
-        for _ in range(50):
-            factor = self._factor(columns)
-            step = -solve_with(factor, gradient)
-            if -gradient @ step < 1e-3:
-                break
-            for _ in range(40):
-                reached, new_gradient = self._evaluate(columns, x + step)
-                if reached < value:
-                    break
-                step /= 2
-            x = x + step
-            value = reached
-            gradient = new_gradient
-        evidence = -value - np.log(factor.diagonal()).sum() + np.log(self._precision[columns]).sum() / 2
-        return self._seen.setdefault(key, Support(groups.copy(), float(evidence), columns, x))
+        gradient = x
+
+        def value_at(x: Floats) -> float:
+            nonlocal gradient
+            value, gradient = self._evaluate(columns, x)
+            return value
+
+        mode = minimise(value_at, lambda _: (gradient, self._factor(columns)), x, tol=1e-3)
+        evidence = -mode.value - np.log(mode.factor.diagonal()).sum() + np.log(self._precision[columns]).sum() / 2
+        return self._seen.setdefault(key, Support(groups.copy(), float(evidence), columns, mode.x))
 
     def gains(self, support: Support) -> Floats:
         """For each group, the change in evidence from adding it (a score test) or dropping it (a Wald test)."""

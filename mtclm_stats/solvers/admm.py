@@ -126,7 +126,9 @@ class _Run:
         self.likelihood = Likelihood(problem)
         self.options = options
         self.rho = options.rho or _FIRST_RHO
-        self.history = History("augmented_lagrangian", "primal_residual", "dual_residual", "rho", "working_set", "phase")
+        self.history = History(
+            "augmented_lagrangian", "primal_residual", "dual_residual", "rho", "working_set", "phase"
+        )
         self.patience = 3  # Iterations with an unchanged support before polishing.
 
     @property

@@ -10,6 +10,7 @@ from __future__ import annotations
 import numpy as np
 
 from mtclm_stats._typing import Floats
+from mtclm_stats.core.active_set import cholesky
 from mtclm_stats.core.history import History
 from mtclm_stats.core.likelihood import Likelihood, hessian
 from mtclm_stats.core.minimise import minimise
@@ -55,9 +56,8 @@ class _SmoothStep:
 
         def derivatives(x: Floats) -> tuple[Floats, Floats]:
             gradient = likelihood.at(x * per_entry)[1] * per_entry + self._curvature @ x - linear
-            return gradient, hessian(likelihood, likelihood.all_entries) * np.outer(
-                per_entry, per_entry
-            ) + self._curvature
+            curvature = hessian(likelihood, likelihood.all_entries) * np.outer(per_entry, per_entry) + self._curvature
+            return gradient, cholesky(curvature)
 
         self._last = minimise(value, derivatives, self._last, _EXACT).x
         Θ, αζ = self._layout.unpack(self._last)

@@ -9,7 +9,6 @@ and the least value of the right side follows from the penalty's proximal map. A
 
 from __future__ import annotations
 
-from mtclm_stats.exceptions import DataError
 import numpy as np
 
 from mtclm_stats._typing import Floats
@@ -17,6 +16,7 @@ from mtclm_stats.core.active_set import ActiveSet
 from mtclm_stats.core.likelihood import Likelihood
 from mtclm_stats.core.penalty import PenaltyTerms
 from mtclm_stats.core.problem import Problem
+from mtclm_stats.exceptions import DataError
 from mtclm_stats.kernels.arrays import RIDGE
 from mtclm_stats.solvers.options import SolverOptions
 from mtclm_stats.solvers.solver import Solver

@@ -20,7 +20,7 @@ import pandas as pd
 from mtclm_stats._typing import Ints
 from mtclm_stats._version import __version__
 from mtclm_stats.exceptions import DataWarning, StorageError, listing, warn
-from mtclm_stats.fitted.description import Description
+from mtclm_stats.fitted.fitted import Fitted
 from mtclm_stats.fitted.narrowing import columns_to_keep
 from mtclm_stats.fitted.point_fit import PointFit
 from mtclm_stats.limits import MAX_FILE_BYTES
@@ -68,11 +68,10 @@ def _require_small(n_bytes: int) -> None:
         )
 
 
-def write_file(
-    path: str | os.PathLike[str], description: Description, kept: Ints | None = None, **records: Any
-) -> None:
-    """Save a description, and each of `records` under its name."""
-    described, external = write_description(description, kept)
+def write_file(path: str | os.PathLike[str], fitted: Fitted, kept: Ints | None = None, **records: Any) -> None:
+    """Save a fit's description, and each of `records` under its name."""
+    described, external = write_description(fitted.description, kept)
+    described["required_columns"] = fitted.in_data_order(fitted.required)
     header = {"format": FORMAT, "format_version": FORMAT_VERSION, "library_version": __version__}
     _require_small(_BYTES_PER_FLOAT * count_floats(records))
     content = json.dumps(encode(DOCUMENT, header | described | records), allow_nan=False).encode()
@@ -137,10 +136,8 @@ def write_fit(path: str | os.PathLike[str], fitted: PointFit, tuning: dict[str, 
     estimates = fitted.estimates
     if fitted.source is not None:
         estimates = replace(estimates, redundancies=fitted.redundancies())
-    kept = columns_to_keep(fitted.description, fitted.free.nonzero()[0])
+    kept = columns_to_keep(fitted.description, fitted.free.nonzero()[0], always=fitted.is_panel)
     if kept.size == len(estimates.coef):
-        write_file(path, fitted.description, estimates=estimates, tuning=tuning)
+        write_file(path, fitted, estimates=estimates, tuning=tuning)
     else:
-        write_file(
-            path, fitted.description, kept, estimates=replace(estimates, coef=estimates.coef[kept]), tuning=tuning
-        )
+        write_file(path, fitted, kept, estimates=replace(estimates, coef=estimates.coef[kept]), tuning=tuning)

@@ -15,7 +15,7 @@ _SELECTION_OPENING = "Selected by fit_select"
 
 def migrate(document: dict[str, Any]) -> dict[str, Any]:
     """`format_version` and the design stay, since its terms must keep the meaning that they were fitted with."""
-    for step in (_from_format_1, _from_format_2)[document["format_version"] - 1 :]:
+    for step in (_from_format_1, _from_format_2, _from_format_3)[document["format_version"] - 1 :]:
         document = step(document)
     return document
 
@@ -95,3 +95,7 @@ def _from_format_2(document: dict[str, Any]) -> dict[str, Any]:
         stratified = columns["strata_column"] is not None or covariance.get("n_strata", 0) > 1
         setup = setup | columns | {"clustered": clustered, "stratified": stratified}
     return document | {"tasks": tasks, "setup": setup, "estimates": estimates}
+
+
+def _from_format_3(document: dict[str, Any]) -> dict[str, Any]:
+    return document | {"required_columns": []}  # They then come in the design's order.

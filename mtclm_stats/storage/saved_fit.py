@@ -157,6 +157,7 @@ def read_description(document: dict[str, Any], namespace: Mapping[str, Any]) -> 
         setup=setup,
         presentation=presentation,
         offset_ranges=offset_ranges,
+        data_order=document["required_columns"],
         center=per_column["center"],
         scale=per_column["scale"],
         lowest=per_column["lowest"],
@@ -240,7 +241,9 @@ def read_estimates(estimates: Estimates, description: Description, kept: Ints | 
     require(all(0 <= value < 1e50 for value in estimates.penalty.values), "its penalty is not valid")
     require(0 <= estimates.df_model <= exists.size and estimates.llnull < 0, "its statistics are not valid")
     require(len({len(values) for values in estimates.history.values()}) <= 1, "its history is not a table")
-    require(estimates.selection in ("", "fit_select", "refit"), "its kind of selection is not known")
+    require(estimates.selection in ("", "fit_select", "fit_panel", "refit"), "its kind of selection is not known")
+    is_listed = estimates.selection != "fit_panel" or {"marker", "gain_kept"} <= estimates.history.keys()
+    require(is_listed, "its panel lacks the order of its markers")
     require(
         all(_is_valid(found, description) for found in estimates.redundancies or ()), "its redundancies are not valid"
     )
@@ -252,7 +255,8 @@ def read_estimates(estimates: Estimates, description: Description, kept: Ints | 
 
 def check_tuning(tuning: dict[str, Any]) -> None:
     table = tuning["table"]
-    require({"ridge", "score", "score_se", "df", "sharing", "chain"} <= set(table), "its tuning lacks a column")
+    own = {"log_loss", "full_log_loss"} if "size" in table else {"ridge", "df", "sharing", "chain"}
+    require({"score", "score_se", *own} <= set(table), "its tuning lacks a column")
     size = len(table["score"])
     require(all(len(values) == size for values in table.values()), "its tuning is not a table")
     require(0 <= tuning["best"] < size and 0 <= tuning["chosen"] < size, "its tuning chose a row that it lacks")

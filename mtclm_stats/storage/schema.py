@@ -17,7 +17,7 @@ from mtclm_stats.sampler.draws import Mixing
 from mtclm_stats.storage.codec import FLOATS, INTS, PLAIN, Record, TupleOf
 
 FORMAT = "mtclm_stats"
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 _CELL = (int, float, str)  # Of a table.
 
@@ -229,6 +229,7 @@ DOCUMENT = Record(
         "setup": _SETUP,
         "presentation": _PRESENTATION,
         "offset_ranges": [[float]],
+        "required_columns": [str],
         "kept": INTS,
         "center": FLOATS,
         "scale": FLOATS,

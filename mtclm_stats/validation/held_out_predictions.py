@@ -6,6 +6,7 @@ far too hopeful. Here no row is ever scored by a fit that saw it.
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from itertools import islice
@@ -70,6 +71,15 @@ class _Repeat(NamedTuple):
 
     predictions: FoldPredictions
     trouble: str  # The fit's first warning that bears on its predictions.
+    chosen: set[str]  # The user's columns in its list of variables.
+
+
+class CrossValidation(NamedTuple):
+    """What `HeldOut` holds."""
+
+    scores: ScoredSets
+    linear_predictors: list[pd.DataFrame]  # Each data set's, in the order of its scores.
+    frequencies: pd.Series  # Of the columns that any fold chose.
 
 
 class _DataSet(NamedTuple):
@@ -129,6 +139,10 @@ def _splits(scored: Scored, source: Source, folding: FoldOptions, rng: np.random
     ]
 
 
+def _chosen(fitted: Fitted) -> set[str]:
+    return fitted.description.design.variables_in(np.asarray(fitted.selected.any(axis=1)))
+
+
 def _repeat(model: Any, recipe: Any, split: Split, seed: int) -> _Repeat | DataError:
     with collect_warnings() as notices:
         try:
@@ -137,7 +151,7 @@ def _repeat(model: Any, recipe: Any, split: Split, seed: int) -> _Repeat | DataE
             return error
         predictions = predict_fold(fitted, model._prepared.training, model._prepared.description, split)
     serious = (message for message, category in notices if issubclass(category, ConvergenceWarning | CrossingWarning))
-    return _Repeat(predictions, next(serious, ""))
+    return _Repeat(predictions, next(serious, ""), _chosen(fitted))
 
 
 def _report_trouble(outcomes: list[_Repeat | DataError]) -> None:
@@ -182,20 +196,23 @@ def _data_set(fitted: Fitted, options: StudyOptions, folding: FoldOptions) -> _D
     return _DataSet(source, scored, splits, rng.integers(2**31, size=len(splits)).tolist())
 
 
-def cross_validate(
-    fitted: Fitted, options: StudyOptions, folding: FoldOptions
-) -> tuple[ScoredSets, list[pd.DataFrame]]:
-    """The held-out predictions; and each data set's linear predictors, in the same order."""
+def _selection_frequencies(fitted: Fitted, chosen: list[set[str]]) -> pd.Series:
+    counts = Counter(name for names in chosen for name in names)
+    listed = fitted.in_data_order(counts.keys() | _chosen(fitted))
+    shares = pd.Series([counts[name] / len(chosen) for name in listed], pd.Index(listed, name="marker"), dtype=float)
+    return shares.sort_values(ascending=False, kind="stable").rename("frequency")
+
+
+def cross_validate(fitted: Fitted, options: StudyOptions, folding: FoldOptions) -> CrossValidation:
     with collect_warnings() as notices:
-        scores, linear_predictors = _cross_validate(fitted, options, folding)
+        found = _cross_validate(fitted, options, folding)
     for notice in notices:
         warn(*notice)
-    return replace(scores, caveats=list(dict.fromkeys(notice.message for notice in notices))), linear_predictors
+    caveats = list(dict.fromkeys(notice.message for notice in notices))
+    return found._replace(scores=replace(found.scores, caveats=caveats))
 
 
-def _cross_validate(
-    fitted: Fitted, options: StudyOptions, folding: FoldOptions
-) -> tuple[ScoredSets, list[pd.DataFrame]]:
+def _cross_validate(fitted: Fitted, options: StudyOptions, folding: FoldOptions) -> CrossValidation:
     if isinstance(folding.cv, Iterator):  # Each imputation needs the splits.
         folding = replace(folding, cv=listed_splits(folding.cv, fitted.description.setup.n_rows))
     data_sets = [_data_set(on_set, options, folding) for on_set in fitted.on_each_data_set()]
@@ -229,7 +246,10 @@ def _cross_validate(
             DataWarning,
         )
     apparent = [data.apparent.take(np.unique(scored.positions)) for data, scored in zip(data_sets, held_out)]
-    return ScoredSets(fitted.description, held_out, trainings, apparent), linear_predictors
+    frequencies = _selection_frequencies(fitted, [found.chosen for found in outcomes if isinstance(found, _Repeat)])
+    return CrossValidation(
+        ScoredSets(fitted.description, held_out, trainings, apparent), linear_predictors, frequencies
+    )
 
 
 def _row_means(values: pd.DataFrame, scored: Scored) -> pd.DataFrame:

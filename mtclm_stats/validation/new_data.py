@@ -36,6 +36,7 @@ class StudyOptions:
     strata: Any = None
     prevalence: float | None = None
     subset: Any = None
+    also_required: frozenset[str] = frozenset()  # By the other fits of a comparison, so that all lose the same rows.
 
 
 def _scored(fitted: Fitted, rows: RowsUsed, design_rows: DesignRows, levels: Ints, study: Study, origin: str) -> Scored:
@@ -62,9 +63,8 @@ def score_training(fitted: Fitted) -> Scored:
     return _scored(fitted, training.rows, training.design_rows, training.levels, fitted.study, origin)
 
 
-def _fingerprints(rows: DesignRows, levels: Ints, study: Study, index: pd.Index) -> pd.Series:
-    """Equal for rows with the same outcome, the same count, and the same values in a few of the columns."""
-    columns = np.arange(0, rows.x.n_columns, rows.x.n_columns // 20 + 1)
+def _fingerprints(rows: DesignRows, levels: Ints, study: Study, index: pd.Index, columns: Ints) -> pd.Series:
+    """Equal for rows with the same outcome, the same count, and the same values in a few columns."""
     with np.errstate(over="ignore"):
         values = np.column_stack([levels, study.counts * study.frequencies, rows.x.columns(columns)]).astype(np.float32)
     return pd.util.hash_pandas_object(pd.DataFrame(values), index=False).set_axis(index)
@@ -89,15 +89,18 @@ def _recognised(given: pd.Series, own: pd.Series) -> Bools:
     return by_value & (by_value.mean() > 4 * own.duplicated().mean())
 
 
-def _seen_by_fit(fitted: Fitted, given: pd.Series) -> Bools | None:
+def _seen_by_fit(fitted: Fitted, rows: DesignRows, levels: Ints, study: Study, index: pd.Index) -> Bools | None:
     """None if that is unknown: for a loaded fit, for given parameters, and if the file of markers is gone."""
+    columns = np.union1d(np.arange(0, rows.x.n_columns, rows.x.n_columns // 20 + 1), np.flatnonzero(fitted.acting)[:5])
+    columns = columns[~np.isnan(rows.x.columns(columns)).any(axis=0)]  # The rows may lack those that are not used.
+    given = _fingerprints(rows, levels, study, index, columns)
     seen = []
     for member in fitted.members:
         if member.source is None or member.is_given:
             return None
         training = member.source.training
         try:
-            own = _fingerprints(training.design_rows, training.levels, member.study, training.rows.index)
+            own = _fingerprints(training.design_rows, training.levels, member.study, training.rows.index, columns)
         except OSError:
             return None
         seen.append(_recognised(given, own))
@@ -129,7 +132,9 @@ def _score_new(
     fitted: Fitted, new: Any, endog: Any, options: StudyOptions, *, screening_only: bool, uses_weights: bool
 ) -> Scored:
     description = fitted.description
-    design, outcome = description.design, description.outcome
+    design, outcome = fitted.reader, description.outcome
+    if not options.also_required <= fitted.required:
+        design = description.design.reading_only(fitted.required | options.also_required)
     frame, markers, by_label = design.table(new)
     if endog is None and design.formula is None and outcome.source not in frame.columns:
         raise DataError(f"The outcome is missing: pass endog=, or include the column {outcome.name!r}.")
@@ -145,7 +150,7 @@ def _score_new(
     known = (levels >= 0) & (weights > 0)
     needed = description.seen_by(levels) & known[:, None]
     needed[:, 1:] &= not screening_only
-    rows = new_rows(fitted, frame, needed, markers)
+    rows = new_rows(fitted, design, frame, needed, markers)
     kept = np.flatnonzero(known & rows.complete[:, 0])
     wanted = np.count_nonzero(weights)
     if not kept.size:
@@ -164,7 +169,7 @@ def _score_new(
         diseased=levels[kept] >= description.n_healthy,
     )
     design_rows = rows if kept.size == len(frame) else rows.take(kept)
-    seen = _seen_by_fit(fitted, _fingerprints(design_rows, levels[kept], study, frame.index[kept]))
+    seen = _seen_by_fit(fitted, design_rows, levels[kept], study, frame.index[kept])
     scored = _scored(fitted, RowsUsed(frame, kept, by_label), design_rows, levels[kept], study, origin_of(seen))
     return replace(scored, seen=seen)
 

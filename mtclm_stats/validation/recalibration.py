@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 
 from mtclm_stats._typing import Bools, Floats, Ints
+from mtclm_stats.core.active_set import cholesky
+from mtclm_stats.core.minimise import newton_iterates
 from mtclm_stats.validation.sampling_error import Measure
 
+_COLLINEAR = 1e-11  # The share of a column's information that those before it must leave.
 _MOST_STEPS = 30  # Newton's method takes under 15 where an optimum exists.
 CONSTANT = 1e-6  # A spread of log odds within the solvers' tolerance.
 
@@ -62,23 +66,20 @@ class _Margins(NamedTuple):
 
 def _maximise(margins: _Margins, weights: Floats, params: Floats) -> Regression | None:
     """Newton's method on a concave likelihood; None if it has no maximum."""
-    loss = margins.loss(params, weights)
-    saturated = 1e-6 * weights.min()
-    for _ in range(_MOST_STEPS):
+
+    def derivatives_at(params: Floats) -> tuple[Floats, Floats]:
         scores, information = margins.derivatives(params, weights)
-        try:
+        return -scores.sum(axis=0), cholesky(information)
+
+    for point in islice(newton_iterates(lambda x: margins.loss(x, weights), derivatives_at, params), _MOST_STEPS):
+        if point.value < 1e-6 * weights.min():  # The fit is perfect.
+            break
+        if np.abs(point.step).max() < 1e-8 * (1 + np.abs(point.x).max()):
+            scores, information = margins.derivatives(point.x, weights)
+            if not (point.factor.diagonal() ** 2 > _COLLINEAR * information.diagonal() + 1e-30).all():
+                break
             covariance = np.linalg.inv(information)
-        except np.linalg.LinAlgError:
-            return None
-        step = covariance @ scores.sum(axis=0)
-        if loss < saturated or not np.isfinite(step).all():
-            return None
-        if np.abs(step).max() < 1e-8 * (1 + np.abs(params).max()):
-            return Regression(params + step, covariance, scores @ covariance)
-        while (trial := margins.loss(params + step, weights)) > loss * (1 + 1e-12):
-            step /= 2
-        params = params + step
-        loss = trial
+            return Regression(point.x + point.step, covariance, scores @ covariance)
     return None
 
 

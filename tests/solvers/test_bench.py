@@ -1,6 +1,5 @@
 """The duality gap, results at given parameters, and the problem for cvxpy."""
 
-from mtclm_stats.solvers.solver import Solver
 import cvxpy as cp
 import numpy as np
 import pandas as pd
@@ -9,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mtclm_stats import CLM, InferenceError, MtCLM, StorageError, TreeCLM, load
+from mtclm_stats.solvers.solver import Solver
 from tests.helpers import close, random_problem, textbook_probabilities
 from tests.solvers import literal
 

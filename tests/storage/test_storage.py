@@ -50,7 +50,7 @@ def assert_same(first, second, data):
     pd.testing.assert_frame_equal(first.predict(data), second.predict(data), check_exact=True)
     pd.testing.assert_series_equal(first.evaluate(data), second.evaluate(data), check_exact=True)
     pd.testing.assert_frame_equal(first.summary_frame(), second.summary_frame(), check_exact=True)
-    pd.testing.assert_frame_equal(first.history, second.history)
+    pd.testing.assert_frame_equal(first.history.drop(columns="seconds"), second.history.drop(columns="seconds"))
     assert str(first.summary()) == str(second.summary())
 
 
@@ -111,7 +111,7 @@ def test_array_models_and_odd_labels_are_saved(df, path):
     assert_same(res, load(path), x.assign(y=y))
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_every_format_still_opens_and_saves_again(version, path):
     expected = json.loads((FIXTURES / f"format_{version}_expected.json").read_text())
     for name, values in expected["models"].items():
@@ -204,7 +204,7 @@ def test_bad_files_say_what_they_are(saved, path, monkeypatch):
     cases = [
         (whole[:300].encode(), "truncated"),
         (b"", "truncated"),
-        (json.dumps(saved | {"format_version": 4}).encode(), "newer"),
+        (json.dumps(saved | {"format_version": FORMAT_VERSION + 1}).encode(), "newer"),
         (json.dumps(saved | {"center": [1.0]}).encode(), "damaged"),
         (json.dumps(saved | {"estimates": {}}).encode(), "damaged"),
         (b'{"a": 1}', "not a model"),
