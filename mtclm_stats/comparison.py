@@ -121,7 +121,8 @@ def _on_test_set(
 ) -> pd.DataFrame:
     if data is None:
         raise ValueError(
-            "Fitted models are compared on a test set: pass data=. For cross-validation, pass unfitted models."
+            "Fitted models are compared on a test set: pass data=. For cross-validation, pass unfitted models, "
+            "or pairs such as (model, lambda m: m.fit_panel(5))."
         )
     descriptions = [results._fitted.description for results in models.values()]
     required = frozenset(name for results in models.values() for name in results._fitted.required)

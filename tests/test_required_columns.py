@@ -6,6 +6,7 @@ import pytest
 import xarray as xr
 
 from mtclm_stats import DataError, DataWarning, MtCLM, compare_models, load
+from mtclm_stats.validation.scored import APPARENT, GIVEN_ROWS
 from tests.helpers import close
 
 FORMULA = "y ~ x + np.log(marker) + site + np.log(age) + sex + noise"
@@ -77,3 +78,16 @@ def test_a_posterior_needs_what_any_draw_uses(sim, sim_model):
     post = sim_model.fit_bayes()
     assert post.required_columns == list(post.coef.index[post.coef.any(axis=1)])
     close(post.predict(sim.train[post.required_columns]), post.predict())
+
+
+def test_a_factor_with_one_label_is_not_needed(df):
+    with pytest.warns(UserWarning, match="sex"):
+        res = MtCLM.from_formula("y ~ x + sex", df[df["sex"] == "F"]).fit()
+    close(res.predict(df[res.required_columns]), res.predict(df.assign(sex="F")))
+
+
+def test_too_few_columns_do_not_pass_the_fits_rows_off_as_new(df):
+    res = MtCLM.from_formula("y ~ sex + x + age", df, unpenalized="sex").fit(l1=5)
+    shuffled = df.sample(frac=1, random_state=0, ignore_index=True)
+    origins = [res.validate(rows).attrs["origin"] for rows in (shuffled, shuffled[["y", "sex"]])]
+    assert origins == [APPARENT, GIVEN_ROWS]

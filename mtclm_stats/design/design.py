@@ -216,9 +216,9 @@ class Design:
             [self.term_variables(term) <= names for term in self.split_terms.leading],
             [name in names for name in self.split_terms.columns],
         ).astype(bool)
-        if reads_term.all():
-            return self
         reads_factor = np.array([names.issuperset(factor.columns) for factor in self.factors], dtype=bool)
+        if reads_term.all() and reads_factor.all():
+            return self
         uses, factor_uses = self.uses & reads_term[self.term_of, None], self.factor_uses & reads_factor[:, None]
         return replace(self, uses=uses, factor_uses=factor_uses)
 
@@ -389,7 +389,8 @@ class Design:
 
     def _rows_without(self, absent: Bools, frame: pd.DataFrame, needed: Bools | None) -> DesignRows:
         """All the `absent` markers share one column of NaN, so that a panel costs what its own columns do."""
-        rows = self.on_columns(np.flatnonzero(~absent)).rows(frame, needed)
+        present = self.on_columns(np.flatnonzero(~absent))
+        rows = (present if self.n_markers else replace(present, n_markers=None)).rows(frame, needed)
         x = DesignMatrix(np.column_stack([np.full(len(frame), np.nan), rows.x.to_array()]))
         return replace(rows, x=ColumnSubset(x, np.where(absent, 0, np.cumsum(~absent))))
 

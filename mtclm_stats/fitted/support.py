@@ -83,6 +83,12 @@ _NEEDS_ERRORS = {
         ("refit", "bootstrap", "fit_bayes"),
     ),
 }
+_CHOSEN = {
+    F.PANEL: Refusal(
+        "Its markers were chosen from these rows, so it has no standard errors.",
+        "Use get_effects() for odds ratios, and fit() its markers to new rows for intervals.",
+    )
+}
 _ERRORS_AFTER_PENALTY = {
     F.PENALISED: Refusal("cov_type and use_t apply to unpenalised fits.", "After a penalty, use refit(cov_type=...).")
 }
@@ -181,7 +187,7 @@ REFUSALS: dict[str, dict[Feature, Refusal]] = {
     },
     "loglike, score or hessian": {F.RANDOM: Refusal(_NOT_BY_ROW, "Use the llf of fit().")},
     # Methods of results
-    "bse, pvalues, conf_int and tests": _NEEDS_ERRORS,
+    "bse, pvalues, conf_int and tests": _CHOSEN | _NEEDS_ERRORS,
     "AIC or BIC": {
         F.SAMPLING: Refusal(_NO_LIKELIHOOD, "Use wald_test(), or compare_models()."),
         F.GIVEN: Refusal("It charges for parameters that were estimated from these rows.", "Use llf."),
@@ -192,6 +198,7 @@ REFUSALS: dict[str, dict[Feature, Refusal]] = {
             "Odds ratios need the logit link.",
             "Use conf_int() for the coefficients, or get_margeff() for effects on the probabilities.",
         ),
+        **_CHOSEN,
         **_NEEDS_ERRORS,
     },
     "A test of a curve's columns": {F.SMOOTH: Refusal(_SHRUNK_CURVE, _TERM_TESTS)},

@@ -10,12 +10,15 @@ from mtclm_stats.models.prepared import Prepared
 from mtclm_stats.selection.score_statistics import Candidates
 
 
+def require_markers(prepared: Prepared) -> None:
+    if not prepared.problem.sample.factors.any():
+        raise DataError("The model has no markers, as no term is penalised. Leave some out of unpenalized.")
+
+
 def candidates_of(prepared: Prepared, columns: Ints | None = None) -> Candidates:
     """Of all penalised columns, or of those among `columns`."""
     design, is_free = prepared.description.design, prepared.problem.sample.factors == 0
     columns = np.flatnonzero(~is_free) if columns is None else columns[~is_free[columns]]
-    if not columns.size:
-        raise DataError("The model has no markers, as no term is penalised. Leave some out of unpenalized.")
     always_measured = design.variables_in(is_free) | design.offset_variables
     n_leading, plain = len(design.split_terms.leading), design.split_terms.columns
     numbers: dict[tuple[str, ...], int] = {}

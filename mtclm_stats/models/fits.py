@@ -59,8 +59,8 @@ _FIXED_WEIGHTS = (
     "are far too optimistic: take them from a fit of this model, or use adaptive=True."
 )
 _OWN_FOLDS = (
-    "The folds given to fit_cv cannot be repeated, so the tuning is repeated on random ones. If they kept clusters "
-    "whole, the estimates are wrong: give fit_cv groups= instead."
+    "The folds given to {call} cannot be repeated, so the tuning is repeated on random ones. If they kept clusters "
+    "whole, the estimates are wrong: give {call} groups= instead."
 )
 
 
@@ -329,7 +329,7 @@ def groups_by_given_row(prepared: Prepared, groups: Ints | None) -> Ints | None:
 def fold_caveats(folds: Folds, call: str = "fit_cv") -> tuple[str, ...]:
     """A recipe tunes on random folds, whatever those of the first fit were."""
     were_random = isinstance(folds.cv, int | np.integer) or getattr(folds.cv, "shuffle", False)
-    return () if were_random or groups_of(folds.clusters) is not None else (_OWN_FOLDS.replace("fit_cv", call),)
+    return () if were_random or groups_of(folds.clusters) is not None else (_OWN_FOLDS.format(call=call),)
 
 
 def _tuned(model: Any, plan: PathOptions, choice: Choice, recipe: Recipe, clusters: Clusters | None = None) -> Results:

@@ -580,7 +580,8 @@ class Model:
 
         A marker is a column of the data with all terms made from it, and counts once however many tasks use it. The
         markers are chosen one at a time, to imitate the probabilities of a full model. The ``unpenalized`` terms are
-        always in, and do not count.
+        always in, and do not count. Of more than 500 plain columns, those that matter most to the full model are
+        searched.
 
         Parameters
         ----------

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import logsumexp
 
 from mtclm_stats._typing import Floats, Ints
 from mtclm_stats.console import tracked
@@ -21,6 +20,7 @@ from mtclm_stats.exceptions import (
     ConvergenceWarning,
     TuningWarning,
     collect_warnings,
+    listing,
     require_count,
     require_option,
     warn,
@@ -36,7 +36,7 @@ from mtclm_stats.fitted.study_options import training_study
 from mtclm_stats.fitted.support import require_support
 from mtclm_stats.inference.assembly import assemble
 from mtclm_stats.models.bayes import can_sample
-from mtclm_stats.models.candidates import candidates_of
+from mtclm_stats.models.candidates import candidates_of, require_markers
 from mtclm_stats.models.fits import Folds, fold_caveats, groups_by_given_row, point_source, splits_of
 from mtclm_stats.models.prepared import Prepared
 from mtclm_stats.parallel import one_blas_thread, run_jobs
@@ -52,6 +52,8 @@ from mtclm_stats.validation.unseen_levels import require_seen_levels
 
 _MOST_SAMPLED = 5_000  # Individuals. The sampler's time grows with them, and its lead over fit_cv shrinks.
 _SHORTLIST = 500  # The plain columns that are searched: those that matter most to the full model.
+_SHORT = "There are fewer markers than asked for: the full model needs no others, or its next term needs several."
+_log_sum = np.logaddexp.reduce
 _MEASURES = ["log_loss", "auc", "severity_c_index"]
 
 
@@ -85,11 +87,11 @@ def _left_out_logs(posterior: PosteriorFit, prepared: Prepared) -> Floats:
     parts: list[Floats] = []
     for margins in posterior.margin_draws(filled(prepared.training.design_rows)):
         logs = probabilities.log_probabilities(structure, margins)
-        unstaged = logsumexp(logs[:, :, structure.n_healthy :], axis=2, keepdims=True)
+        unstaged = _log_sum(logs[:, :, structure.n_healthy :], axis=2, keepdims=True)
         own = codes[sum(map(len, parts)) :][: logs.shape[1]]
         weights = -np.dstack([logs, unstaged])[:, np.arange(own.size), own]
-        weights = np.minimum(weights, logsumexp(weights, axis=0) - np.log(len(weights)) / 2)
-        parts.append(logsumexp(logs + weights[:, :, None], axis=0) - logsumexp(weights, axis=0)[:, None])
+        weights = np.minimum(weights, _log_sum(weights, axis=0) - np.log(len(weights)) / 2)
+        parts.append(_log_sum(logs + weights[:, :, None], axis=0) - _log_sum(weights, axis=0)[:, None])
     return np.concatenate(parts)
 
 
@@ -105,7 +107,7 @@ def _task_shares(full: Fitted, prepared: Prepared) -> list[Floats]:
     for t in structure.fitted_tasks:
         *starts, end = structure.tasks[t].bounds
         by_group = np.logaddexp.reduceat(logs[problem.rows[problem.task_rows(t)], :end], starts, axis=1)
-        shares.append(np.exp(by_group - logsumexp(by_group, axis=1, keepdims=True)))
+        shares.append(np.exp(by_group - _log_sum(by_group, axis=1, keepdims=True)))
     return shares
 
 
@@ -160,14 +162,22 @@ def _score_fold(model: Any, reference: _Reference, sizes: list[int], split: Spli
     training, description = model._prepared.training, model._prepared.description
     study = training_study(description, training, folds.clusters)
     table = []
-    with collect_warnings():  # The fit to all rows gives the same ones.
+    with collect_warnings():  # They are about the data, and the fit to all rows gives the same ones.
         part = model._on_rows(split.train, split.train_weights)
-        full = reference.fit(part)[0]
+        full, troubles = reference.fit(part)
         panels = _search(part._prepared, full, sizes[-1], progress=False)
-        for fitted in *(_panel_fit(part, panels, size, Recipe()) for size in sizes), full:
+        fits: list[Fitted] = []
+        for size in sizes:
+            # Where a term of several markers stepped over this size, a search that stops here takes another.
+            is_passed = size < len(panels[-1].markers) and all(len(panel.markers) != size for panel in panels)
+            own = _search(part._prepared, full, size, progress=False) if is_passed else panels
+            fits.append(_panel_fit(part, own, size, Recipe()))
+        for fitted in *fits, full:
             scored = score_folds(training, study, description, [predict_fold(fitted, training, description, split)])
             measures = comparison_measures(scored.as_one_fit())
             table.append([measures[name].value for name in _MEASURES])
+    for trouble in troubles:
+        warn(f"In a fold: {trouble}", ConvergenceWarning)
     return np.array(table)
 
 
@@ -190,6 +200,17 @@ def _default_reference(prepared: Prepared) -> str:
     return "fit_bayes" if is_affordable and can_sample(prepared.description, prepared.problem) else "fit_cv"
 
 
+def _read_sizes(given: list[Any]) -> list[int]:
+    remedy = "Give a whole number of markers from 1, or several, as in range(1, 11)."
+    try:
+        sizes = sorted({require_count("size", size, 1) for size in given})
+    except ValueError as error:
+        raise ValueError(f"The size {listing(given)} is not allowed. {remedy}") from error
+    if not sizes:
+        raise ValueError(f"size is empty. {remedy}")
+    return sizes
+
+
 def fit_panel(
     model: Any, size: Any, method: str | None, folds: Folds, *, rule: str, n_jobs: int | None, progress: bool | None
 ) -> Results:
@@ -198,10 +219,8 @@ def fit_panel(
     require_option("reference", method, (None, "fit_bayes", "fit_cv"))
     require_option("rule", rule, ("min", "1se"))
     is_tuned = pd.api.types.is_list_like(size)
-    sizes = sorted({require_count("size", one, 1) for one in (size if is_tuned else [size])})
-    if not sizes:
-        raise ValueError("size is empty. Give a number of markers, or several, as in range(1, 11).")
-    candidates_of(prepared, np.flatnonzero(prepared.problem.sample.factors)[:1])  # A refusal comes before the wait.
+    sizes = _read_sizes(list(size) if is_tuned else [size])
+    require_markers(prepared)
     reference = _Reference(
         method=method or _default_reference(prepared),
         groups=groups_by_given_row(prepared, groups_of(folds.clusters)),
@@ -229,7 +248,7 @@ def fit_panel(
             "model, and are lightly shrunk. 'gain kept' is the share of its gain over a model without markers. It does "
             "not show that there is any gain: cross_validate() does, and says how often each marker is chosen."
         )
-        short = ["No further marker imitates it any better."] * (len(panels[-1].markers) < chosen)
+        short = [_SHORT] if len(panels[-1].markers) < chosen else []
         return Results(
             _panel_fit(model, panels, chosen, recipe, folds.clusters, [note, *short, *tuned, *troubles]), tuning
         )

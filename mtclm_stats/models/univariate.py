@@ -6,13 +6,12 @@ from itertools import pairwise
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc
 
-from mtclm_stats._typing import Floats, Ints
+from mtclm_stats._typing import Bools, Floats, Ints
 from mtclm_stats.console import tracked
 from mtclm_stats.exceptions import InferenceError, SeparationWarning, warn
 from mtclm_stats.fitted.support import require_support
-from mtclm_stats.models.candidates import candidates_of
+from mtclm_stats.models.candidates import candidates_of, require_markers
 from mtclm_stats.models.prepared import Prepared
 from mtclm_stats.parallel import one_blas_thread
 from mtclm_stats.results.univariate import UnivariateTests
@@ -25,20 +24,28 @@ _SEPARATED = 15.0  # A log odds ratio per standard deviation.
 
 
 def _tests(statistic: Floats, df: Ints) -> dict[str, Floats]:
-    from scipy.stats import false_discovery_control
+    from scipy.stats import chi2, false_discovery_control
 
     pvalues, qvalues = np.full((2, df.size), np.nan)
     tested = df > 0
-    pvalues[tested] = chdtrc(df[tested], statistic[tested])
+    pvalues[tested] = chi2.sf(statistic[tested], df[tested])
     qvalues[tested] = false_discovery_control(pvalues[tested])
     return {"pvalue": pvalues, "qvalue": qvalues}
+
+
+def _stand_alone(markers: list[tuple[str, ...]]) -> Bools:
+    """All candidates but interactions, whose test alone would mostly be that of their markers' own terms."""
+    single = {names[0] for names in markers if len(names) == 1}
+    return np.array([len(names) == 1 or single.isdisjoint(names) for names in markers])
 
 
 @one_blas_thread()
 def univariate_tests(prepared: Prepared, progress: bool | None) -> UnivariateTests:
     description, problem = prepared.description, prepared.problem
     require_support("test_univariate", description)
+    require_markers(prepared)
     candidates = candidates_of(prepared)
+    is_tested = _stand_alone(candidates.markers)
     count = len(candidates.markers)
     starts = np.searchsorted(candidates.of_column, np.arange(count + 1))
     chunks = list(pairwise([*range(0, count, max(_CELLS // problem.rows.size, 1)), count]))
@@ -63,6 +70,7 @@ def univariate_tests(prepared: Prepared, progress: bool | None) -> UnivariateTes
             x = task.standardised(candidates.columns[at])
             parts.append(task.scores(fit, x, candidates.of_column[at] - first, end - first))
         scores = Scores(*map(np.concatenate, zip(*parts)))
+        scores.df[~is_tested], scores.step[~is_tested] = 0, np.nan
         columns = {"coef": scores.step / spreads, **_tests(scores.statistic, scores.df)}
         table |= {f"{name}_{key}" if name else key: values for key, values in columns.items()}
         statistic, df = statistic + scores.statistic, df + scores.df  # The likelihood is a product over the tasks.

@@ -24,8 +24,6 @@ def plot_univariate(table: pd.DataFrame, spreads: Floats, tasks: list[str], ax: 
         titles.append("−log₁₀ p")
     points = np.column_stack(values)
     is_drawn = ~np.isnan(points).any(axis=1)
-    if not is_drawn.any():
-        raise ValueError("No marker has a single coefficient in each task to draw. Name one task, or use summary().")
     ax = axes(ax, 5.8, 5.2)
     ax.axhline(0, **GUIDE)
     ax.axvline(0, **GUIDE)

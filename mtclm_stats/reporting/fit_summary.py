@@ -101,7 +101,7 @@ def _fit_facts(fitted: PointFit) -> list[Fact]:
     ]
     if description.setup.random is not None:  # Against thresholds alone, the clusters would count as explained.
         facts = [facts[0], ("Quadrature points", Numeral(estimates.n_quad)), facts[2]]
-    if description.setup.weight_type == "frequency" and not fitted.is_given:
+    if description.setup.weight_type == "frequency" and not (fitted.is_given or fitted.is_panel):
         facts += [("AIC", numeral(fitted.aic, 3)), ("BIC", numeral(fitted.bic, 3))]
     verdict = f"{estimates.converged} (kkt {estimates.kkt:.0e})"
     if fitted.is_given:
@@ -202,7 +202,7 @@ def _without_errors(fitted: PointFit) -> tuple[list[Table], list[str]]:
     columns = np.flatnonzero(~description.design.in_smooth)
     n_columns = columns.size + description.n_left_out
     selected = columns[estimates.coef[columns].any(axis=1)]
-    shown = selected if n_columns > _ALL_ROWS_UP_TO else columns
+    shown = selected if n_columns > _ALL_ROWS_UP_TO or fitted.is_panel else columns
     marks, meanings = _marks(fitted)
     table = side_by_side(description, estimates.coef, shown, [marks.get(j, "") for j in shown.tolist()])
     if not description.exists[shown][:, shown_slots(description)].all():

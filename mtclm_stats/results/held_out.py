@@ -27,7 +27,7 @@ class HeldOut(Scores):
 
     @property
     def selection_frequencies(self) -> pd.Series:
-        """The share of folds that selected each column of the data, for those that any fold or the fit itself did."""
+        """The share of folds that selected each marker, for those that any fold or the fit itself selected."""
         return self._frequencies.copy()
 
     def predict(self, which: str = "prob") -> pd.DataFrame | pd.Series:

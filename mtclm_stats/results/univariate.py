@@ -37,7 +37,8 @@ class UnivariateTests:
             A row per marker. Each task has ``<task>_coef``, ``<task>_pvalue`` and ``<task>_qvalue``, and the test
             over all tasks has ``pvalue`` and ``qvalue``. The q-values are Benjamini and Hochberg's, within a column.
             A coefficient is the score's one-step estimate, which understates a large effect. It is NaN for a marker
-            with several coefficients in the task. A marker that does not vary beside the unpenalised terms has no test.
+            with several coefficients in the task. A marker that does not vary beside the unpenalised terms has no
+            test, and neither has an interaction of markers.
         """
         return self._table.copy()
 
@@ -70,8 +71,10 @@ class UnivariateTests:
         ]
         notes = [
             "Score tests of each marker alone. p and q are over all tasks; q is Benjamini and Hochberg's.",
-            "'coef' is a one-step estimate, which understates a large effect.",
+            "'coef' is a one-step estimate, which understates a large effect. It is blank where there are several.",
         ]
+        if untested := self._table.index[self._table["pvalue"].isna()].tolist():
+            notes.append(f"Not tested, as constant, collinear or an interaction: {listing(untested)}.")
         return Summary("Univariate Tests", facts, [Table("Smallest p-values", ["", *cells], rows)], notes)
 
     def plot(
@@ -104,7 +107,11 @@ class UnivariateTests:
 
         require_option("task", task, (None, *self._tasks))
         options: dict[str, Any] = {"fdr": require_number("fdr", fdr, 0.0, 1.0), "top": require_count("top", top, 0)}
-        tasks = self._tasks[:2] if task is None else [task]
+        drawable = [name for name in self._tasks if self._table[f"{name}_coef" if name else "coef"].notna().any()]
+        tasks = drawable[:2] if task is None else [task]
+        if not tasks or tasks[0] not in drawable:
+            remedy = f"Name one of {listing(drawable)}, or use summary()." if drawable else "Use summary()."
+            raise ValueError(f"The markers have several coefficients there, and the plot needs one each. {remedy}")
         return plot_univariate(self._under(labels), self._spreads, tasks, ax, **options)
 
     def __repr__(self) -> str:

@@ -11,11 +11,12 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from mtclm_stats._typing import Floats, Ints
-from mtclm_stats.core.active_set import cholesky
+from mtclm_stats.core.active_set import cholesky, solve_with
 from mtclm_stats.core.minimise import minimise
 from mtclm_stats.core.problem import Problem
 
 _DECREMENT = 1e-16  # Per unit of weight.
+_WEAK = 1e-7  # So much of the prior still keeps collinear columns apart.
 _COLLINEAR = 1e-9  # The share of a column's information that the fitted columns must leave.
 
 
@@ -88,9 +89,10 @@ class TaskRegression:
 
         def value_at(params: Floats) -> float:
             margins = design @ params - self._offsets
-            if self._family.crossed(margins).any():
+            logs = self._family.log_probabilities(margins)
+            if self._family.crossed(margins).any() or not np.isfinite(logs).all():
                 return np.inf
-            return float(prior @ params**2 / 2 - np.sum(self._counts * self._family.log_probabilities(margins)))
+            return float(prior @ params**2 / 2 - np.sum(self._counts * logs))
 
         def in_margins(params: Floats, least: Floats | float = 0.0) -> tuple[Floats, Floats]:
             margins = design @ params - self._offsets
@@ -108,14 +110,18 @@ class TaskRegression:
         total = self._weights.sum()
         mode = minimise(value_at, derivatives_at, np.append(np.zeros(n_slopes), self._start), _DECREMENT * total)
         score, information = in_margins(mode.x)
-        root = solve_triangular(mode.factor, np.eye(mode.x.size), check_finite=False)
+        # The scores are of what a column adds to the unshrunk fit. Otherwise a copy would gain by easing the prior.
+        shared = information @ design
+        factor = cholesky(np.tensordot(design, shared, ([0, 1], [0, 1])) + np.diag(_WEAK * prior))
+        score = score - shared @ solve_with(factor, prior * mode.x)
+        root = solve_triangular(factor, np.eye(mode.x.size), check_finite=False)
         return TaskFit(
             columns=columns,
             slopes=mode.x[:n_slopes].reshape(-1, self.slots.size),
             thresholds=mode.x[n_slopes:],
             loss=mode.value - float(prior @ mode.x**2) / 2,
             kkt=float(np.abs(mode.gradient).max() / total),
-            probes=-self._loadings @ np.dstack([score, information @ design @ root]),
+            probes=-self._loadings @ np.dstack([score, shared @ root]),
             information=self._loadings @ information @ self._loadings.T,
         )
 

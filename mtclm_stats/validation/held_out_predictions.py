@@ -140,7 +140,10 @@ def _splits(scored: Scored, source: Source, folding: FoldOptions, rng: np.random
 
 
 def _chosen(fitted: Fitted) -> set[str]:
-    return fitted.description.design.variables_in(np.asarray(fitted.selected.any(axis=1)))
+    """Without what the unpenalised terms read."""
+    assert fitted.source is not None
+    design, is_free = fitted.description.design, fitted.source.problem.sample.factors == 0
+    return design.variables_in(np.asarray(fitted.selected.any(axis=1))) - design.variables_in(is_free)
 
 
 def _repeat(model: Any, recipe: Any, split: Split, seed: int) -> _Repeat | DataError:

@@ -90,9 +90,10 @@ def _recognised(given: pd.Series, own: pd.Series) -> Bools:
 
 
 def _seen_by_fit(fitted: Fitted, rows: DesignRows, levels: Ints, study: Study, index: pd.Index) -> Bools | None:
-    """None if that is unknown: for a loaded fit, for given parameters, and if the file of markers is gone."""
+    """None if that is unknown: for a loaded fit, given parameters, a lost file of markers, or too few columns."""
     columns = np.union1d(np.arange(0, rows.x.n_columns, rows.x.n_columns // 20 + 1), np.flatnonzero(fitted.acting)[:5])
-    columns = columns[~np.isnan(rows.x.columns(columns)).any(axis=0)]  # The rows may lack those that are not used.
+    has_gaps = np.isnan(rows.x.columns(columns)).any(axis=0)  # The rows may lack those that are not used.
+    columns = columns[~has_gaps]
     given = _fingerprints(rows, levels, study, index, columns)
     seen = []
     for member in fitted.members:
@@ -102,6 +103,8 @@ def _seen_by_fit(fitted: Fitted, rows: DesignRows, levels: Ints, study: Study, i
         try:
             own = _fingerprints(training.design_rows, training.levels, member.study, training.rows.index, columns)
         except OSError:
+            return None
+        if has_gaps.any() and own.duplicated().mean() > 0.2:
             return None
         seen.append(_recognised(given, own))
     return np.asarray(np.any(seen, axis=0))

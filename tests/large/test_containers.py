@@ -114,7 +114,8 @@ def test_a_missing_or_infinite_value_is_named_by_row_and_column(make, tmp_path_f
         res = model.fit_cv("l1", cv=3)
         close(res.params, expected.params, 1e-6)
         with pytest.warns(DataWarning, match=f"missing values {where}"):
-            predicted = res.predict(with_value(np.nan), "disease")
+            predicted = model.fit(ridge=0.1).predict(with_value(np.nan), "disease")
+        assert res.predict(with_value(np.nan), "disease").notna().all()  # It uses neither column.
     assert np.flatnonzero(predicted.isna()).tolist() == [117, 140]
 
 
@@ -176,8 +177,8 @@ def test_new_markers_are_matched_by_name_or_else_by_their_number():
     markers = pd.DataFrame(X, columns=NAMES)
     res = MtCLM(Y, [COVARIATES, markers]).fit(l1=0.05)
     close(res.predict([COVARIATES, markers[NAMES[::-1]].assign(other=np.nan)]), res.predict())
-    with pytest.raises(DataError, match="lack the column 'x7'"):
-        res.predict([COVARIATES, markers.drop(columns="x7")])
+    with pytest.raises(DataError, match=f"lack the column {res.required_columns[-1]!r}"):
+        res.predict([COVARIATES, markers.drop(columns=res.required_columns[-1])])
     for array in X[:, 1:], np.hstack([X, X[:, :1]]):
         with pytest.raises(DataError, match="columns, but the model.s had 70"):
             res.predict([COVARIATES, array])

@@ -94,3 +94,13 @@ def test_the_summary_and_the_figures(sim_model):
 def test_adjusting_terms_whose_curves_cross_are_refused(pdac):
     with pytest.raises(InferenceError, match="curves cross"):
         CLM.from_formula("stage ~ .", pdac, parallel=False, unpenalized=["age", "LYVE1"]).test_univariate()
+
+
+def test_an_interaction_is_not_tested_without_its_markers(df):
+    tests = MtCLM.from_formula("y ~ x * age + I(marker / w)", df.assign(w=1 + df.index % 2)).test_univariate()
+    assert tests.summary_frame()["pvalue"].isna().to_dict() == {
+        "x": False,
+        "age": False,
+        "age & x": True,
+        "marker & w": False,
+    }

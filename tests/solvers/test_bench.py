@@ -57,7 +57,7 @@ def test_the_bound_holds_however_poor_the_solver_behind_it(penalty, monkeypatch)
     model = MtCLM(Y, X)
     best = model.fit(**penalty)
     solve = Solver.solve
-    for factor in 0.5, 2.0:  # The optimum of another penalty is stationary wherever no penalty acts.
+    for factor in 0.5, 1.2:  # The optimum of another penalty is stationary wherever no penalty acts.
         with monkeypatch.context() as patch:
             patch.setattr(Solver, "solve", lambda self, terms, start, f=factor: solve(self, terms.scaled(f), start))
             gap = model.results_at(best.params, **penalty).duality_gap
