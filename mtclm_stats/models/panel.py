@@ -221,10 +221,11 @@ def fit_panel(
     is_tuned = pd.api.types.is_list_like(size)
     sizes = _read_sizes(list(size) if is_tuned else [size])
     require_markers(prepared)
+    seed = folds.random_state
     reference = _Reference(
         method=method or _default_reference(prepared),
         groups=groups_by_given_row(prepared, groups_of(folds.clusters)),
-        seed=int(generator(folds.random_state).integers(2**31)),
+        seed=seed if isinstance(seed, int) else int(generator(seed).integers(2**31)),
         n_jobs=n_jobs,
         progress=progress,
     )
