@@ -16,6 +16,7 @@ from mtclm_stats.core.history import History
 from mtclm_stats.core.likelihood import Likelihood
 from mtclm_stats.core.penalty import Strengths
 from mtclm_stats.core.problem import Solution
+from mtclm_stats.data.markers import is_large
 from mtclm_stats.exceptions import (
     ConvergenceWarning,
     TuningWarning,
@@ -53,7 +54,6 @@ from mtclm_stats.validation.unseen_levels import require_seen_levels
 _MOST_SAMPLED = 5_000  # Individuals. The sampler's time grows with them, and its lead over fit_cv shrinks.
 _SHORTLIST = 500  # The plain columns that are searched: those that matter most to the full model.
 _SHORT = "There are fewer markers than asked for: the full model needs no others, or its next term needs several."
-_log_sum = np.logaddexp.reduce
 _MEASURES = ["log_loss", "auc", "severity_c_index"]
 
 
@@ -86,13 +86,13 @@ def _left_out_logs(posterior: PosteriorFit, prepared: Prepared) -> Floats:
     structure, codes = posterior.description.structure, prepared.problem.sample.codes
     parts: list[Floats] = []
     for margins in posterior.margin_draws(filled(prepared.training.design_rows)):
-        logs = probabilities.log_probabilities(structure, margins)
-        unstaged = _log_sum(logs[:, :, structure.n_healthy :], axis=2, keepdims=True)
-        own = codes[sum(map(len, parts)) :][: logs.shape[1]]
-        weights = -np.dstack([logs, unstaged])[:, np.arange(own.size), own]
-        weights = np.minimum(weights, _log_sum(weights, axis=0) - np.log(len(weights)) / 2)
-        parts.append(_log_sum(logs + weights[:, :, None], axis=0) - _log_sum(weights, axis=0)[:, None])
-    return np.concatenate(parts)
+        draws = np.exp(probabilities.log_probabilities(structure, margins)).clip(min=1e-200)
+        unstaged = draws[:, :, structure.n_healthy :].sum(axis=2)
+        own = codes[sum(map(len, parts)) :][: draws.shape[1]]
+        weights = 1 / np.dstack([draws, unstaged])[:, np.arange(own.size), own]
+        weights = np.minimum(weights, weights.mean(axis=0) * np.sqrt(len(weights)))
+        parts.append(np.einsum("si,sik->ik", weights / weights.sum(axis=0), draws))
+    return np.log(np.concatenate(parts))
 
 
 def _task_shares(full: Fitted, prepared: Prepared) -> list[Floats]:
@@ -107,7 +107,7 @@ def _task_shares(full: Fitted, prepared: Prepared) -> list[Floats]:
     for t in structure.fitted_tasks:
         *starts, end = structure.tasks[t].bounds
         by_group = np.logaddexp.reduceat(logs[problem.rows[problem.task_rows(t)], :end], starts, axis=1)
-        shares.append(np.exp(by_group - _log_sum(by_group, axis=1, keepdims=True)))
+        shares.append(np.exp(by_group - np.logaddexp.reduce(by_group, axis=1, keepdims=True)))
     return shares
 
 
@@ -196,7 +196,8 @@ def _tune(model: Any, reference: _Reference, sizes: list[int], splits: list[Spli
 
 
 def _default_reference(prepared: Prepared) -> str:
-    is_affordable = not prepared.training.x.is_large and prepared.problem.nobs <= _MOST_SAMPLED
+    x = prepared.training.x
+    is_affordable = not is_large(x.n_rows, x.n_columns) and prepared.problem.nobs <= _MOST_SAMPLED
     return "fit_bayes" if is_affordable and can_sample(prepared.description, prepared.problem) else "fit_cv"
 
 

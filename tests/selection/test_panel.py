@@ -9,7 +9,7 @@ from scipy import optimize, sparse
 from scipy.special import expit
 
 from mtclm_stats import CLM, MtCLM, TreeCLM, load
-from mtclm_stats.models.panel import _left_out_logs
+from mtclm_stats.models.panel import _default_reference, _left_out_logs
 from tests.helpers import clinic, close, draw_outcome
 
 QUICK = {"reference": "fit_cv"}
@@ -150,7 +150,7 @@ def test_every_fit_says_how_often_the_folds_chose_each_marker(model):
 def test_a_large_design_gives_a_small_file(tmp_path):
     data = planted(400, 3)
     x = sparse.hstack([data[["x1", "x2", "x3"]].to_numpy(), sparse.random(400, 15_000, 0.1, random_state=0)]).tocsc()
-    res = MtCLM(data["y"], x).fit_panel(3)
+    res = MtCLM(data["y"], x).fit_panel(3, **QUICK)
     res.save(tmp_path / "panel.json")
     assert res.required_columns == ["x1", "x2", "x3"] and (tmp_path / "panel.json").stat().st_size < 10_000
     close(load(tmp_path / "panel.json").predict(data), res.predict(x))
@@ -180,3 +180,10 @@ def test_a_sizes_score_does_not_depend_on_the_other_sizes():
     model = MtCLM.from_formula("y ~ I(x1 + x2) + x3 + x4", planted())
     alone, among = (model.fit_panel(sizes, cv=2, **QUICK).tuning.table for sizes in ([1], [1, 3]))
     close(alone.iloc[0], among.iloc[0])
+
+
+def test_the_size_of_the_design_chooses_the_full_model_and_not_its_container():
+    y = np.arange(30) % 3
+    for n_markers, expected in (5, "fit_bayes"), (50_000, "fit_cv"):
+        x = np.random.default_rng(0).normal(size=(30, n_markers))
+        assert _default_reference(MtCLM(y, x, copy=False)._prepared) == expected
