@@ -75,7 +75,8 @@ class _Reference:
             full = fit(**options, random_state=self.seed, n_jobs=self.n_jobs, progress=self.progress)._fitted
         other = "fit_bayes" if self.method == "fit_cv" else "fit_cv"
         note = f"The full model did not converge, which may spoil the panel. Compare it with reference={other!r}."
-        return full, [note] * any(issubclass(category, ConvergenceWarning) for _, category in notices)
+        has_failed = any(issubclass(category, ConvergenceWarning) for _, category in notices)
+        return full, [note] if has_failed else []
 
 
 def _left_out_logs(posterior: PosteriorFit, prepared: Prepared) -> Floats:

@@ -15,7 +15,7 @@ from mtclm_stats.models.candidates import candidates_of, require_markers
 from mtclm_stats.models.prepared import Prepared
 from mtclm_stats.parallel import one_blas_thread
 from mtclm_stats.results.univariate import UnivariateTests
-from mtclm_stats.selection.score_statistics import Scores, TaskRegression
+from mtclm_stats.selection.score_statistics import ScoreTests, TaskRegression
 
 _CELLS = 1_000_000  # Of the design, at a time.
 _PRECISION = 1e-10  # Only keeps collinear columns apart.
@@ -69,7 +69,7 @@ def univariate_tests(prepared: Prepared, progress: bool | None) -> UnivariateTes
             at = slice(starts[first], starts[end])
             x = task.standardised(candidates.columns[at])
             parts.append(task.scores(fit, x, candidates.of_column[at] - first, end - first))
-        scores = Scores(*map(np.concatenate, zip(*parts)))
+        scores = ScoreTests(*map(np.concatenate, zip(*parts)))
         scores.df[~is_tested], scores.step[~is_tested] = 0, np.nan
         columns = {"coef": scores.step / spreads, **_tests(scores.statistic, scores.df)}
         table |= {f"{name}_{key}" if name else key: values for key, values in columns.items()}

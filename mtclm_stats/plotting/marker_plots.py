@@ -35,7 +35,9 @@ def plot_univariate(table: pd.DataFrame, spreads: Floats, tasks: list[str], ax: 
     ax.margins(0.12)
     ax.set(xlabel=titles[0], ylabel=titles[1])
     note = f"Blue: {is_found.sum():,} of {len(table):,} markers have q < {fdr:g}{'' if own else ' over all tasks'}."
-    footnote(ax, note + f" {np.count_nonzero(~is_drawn):,} have no single coefficient." * (not is_drawn.all()))
+    if not is_drawn.all():
+        note += f" {np.count_nonzero(~is_drawn):,} have no single coefficient."
+    footnote(ax, note)
     return ax
 
 

@@ -41,7 +41,7 @@ class TaskFit(NamedTuple):
     information: Floats  # Rows by slots by slots.
 
 
-class Scores(NamedTuple):
+class ScoreTests(NamedTuple):
     """For each of some sets of columns."""
 
     statistic: Floats
@@ -125,9 +125,9 @@ class TaskRegression:
             information=self._loadings @ information @ self._loadings.T,
         )
 
-    def scores(self, fit: TaskFit, x: Floats, sets: Ints, n_sets: int, precision: float = 0.0) -> Scores:
+    def scores(self, fit: TaskFit, x: Floats, sets: Ints, n_sets: int, precision: float = 0.0) -> ScoreTests:
         """`x` has `standardised` columns, and `sets` says in ascending order which set each belongs to."""
-        found = Scores(np.zeros(n_sets), np.zeros(n_sets, dtype=np.int64), np.full(n_sets, np.nan))
+        found = ScoreTests(np.zeros(n_sets), np.zeros(n_sets, dtype=np.int64), np.full(n_sets, np.nan))
         products = np.tensordot(x, fit.probes, (0, 0))
         sizes = np.bincount(sets, minlength=n_sets)
         for size in np.unique(sizes[sizes > 0]):
