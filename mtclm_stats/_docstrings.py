@@ -56,8 +56,9 @@ weights/model : array or column name, optional
     A weight for each row; 0 leaves it out.
 weight_type/model : {"frequency", "sampling"}, optional
     Whether a weight counts individuals (the default), or is a survey's sampling weight.
-missing : {"drop", "raise"}
-    What to do with incomplete rows.
+missing : {"drop", "raise", "impute"}
+    What to do with incomplete rows. "impute" gives a predictor's gaps its median or its commonest label in the
+    training rows, and does the same in new rows. Rows without an outcome, a weight or an offset are still dropped.
 standardize : bool
     Whether the penalty acts on columns of unit standard deviation. Estimates are in the original units either way.
 loss_scale : {"pooled", "per_task"}

@@ -23,10 +23,11 @@ from tests.helpers import close
 # Each feature, with what the table calls it.
 FEATURES = {
     **dict.fromkeys(("own formula", "unstaged", "offset", "counts", "clusters", "strata", "prevalence"), ()),
-    **dict.fromkeys(("pooled", "posterior", "markers", "one task"), ()),
+    **dict.fromkeys(("pooled", "posterior", "markers", "one task", "censored", "imputed"), ()),
     "sampling weights": (Feature.SAMPLING,),
     "saved": (Feature.LOADED,),
     "given": (Feature.GIVEN,),
+    "firth": (Feature.FIRTH,),
     "lasso": (Feature.PENALISED,),
     "panel": (Feature.PANEL, Feature.PENALISED),
     "branches": (Feature.UNORDERED, Feature.MULTINOMIAL),
@@ -39,12 +40,17 @@ EXCLUSIVE = [
     *({"posterior", other} for other in ("clusters", "strata", "lasso")),
     *({"given", other} for other in ("posterior", "lasso", "clusters", "strata")),
     *({"panel", other} for other in ("posterior", "lasso", "given")),
+    *({"firth", other} for other in ("posterior", "lasso", "given", "panel", "clusters", "strata")),
     {"branches", "unstaged"},
     *({"one task", other} for other in ("own formula", "unstaged", "branches", "prevalence")),
 ]
 PREVALENCE, UNSTAGED, LEVELS, MARKERS = 0.1, 9, [0, 1, 2, 3], ["g1", "g2"]
 pytestmark = pytest.mark.filterwarnings(
-    "ignore:The imputation saw", "ignore:Not estimable", "ignore:The chains", "ignore:.*repeated fits warned"
+    "ignore:The imputation saw",
+    "ignore:Not estimable",
+    "ignore:The chains",
+    "ignore:.*repeated fits warned",
+    "ignore:.*learnt its centre",
 )
 
 
@@ -58,6 +64,7 @@ def can_be_fitted(features):
     calls = {
         "(1 | g)": "random intercept" in features,
         "fit_bayes": "posterior" in features,
+        "fit with firth=True": "firth" in features,
         "fit_cv": "lasso" in features,
         "fit_panel": "panel" in features,
         "fit with s()": is_plain_fit and "smooth" in features,
@@ -93,6 +100,7 @@ class Case:
         rng, centre = np.random.default_rng(seed), np.arange(n) % 32
         x, size, exposure = rng.normal(size=(3, n))
         flag, shared = rng.integers(0, 2, n), 0.5 * rng.normal(size=32)[centre]
+        flag = flag | (np.arange(n) % 3 == 0) if self.has("imputed") else flag
         ill = x + 0.8 * flag + 0.3 * exposure + shared + rng.logistic(size=n) > 0.2
         y = ill * (1 + np.digitize(0.8 * x + 0.6 * size + rng.logistic(size=n), [-0.3, 1.2]))
         if self.has("unstaged"):
@@ -111,11 +119,17 @@ class Case:
                 "centre": centre,
                 "region": centre % 4,
                 **markers,
+                "dose": rng.lognormal(size=n),
             }
         )
 
     def model(self, rows, options):
         terms = ("s(x) + flag" if self.has("smooth") else "x + flag") + " + (1 | centre)" * self.has("random intercept")
+        if self.has("censored"):
+            terms = terms.replace("flag", "flag + np.log(censored(dose, limit=0.5))")
+        if self.has("imputed"):  # The median fills in just what is taken out.
+            rows = rows.assign(flag=rows["flag"].mask((rows["flag"] == 1) & (rows.index % 5 == 0)))
+            options = options | {"missing": "impute"}
         formula = f"y ~ {terms}" + " + offset(o)" * self.has("offset")
         own = f"{terms} + size" if self.has("own formula") else None
         data = [rows.drop(columns=MARKERS), rows[MARKERS]] if self.has("markers") else rows
@@ -132,8 +146,8 @@ class Case:
 
     @property
     def is_refit_alike(self):
-        """A fold's fit by hand is then only like the library's: it has its own draws, or its own knots."""
-        return self.has("posterior", "smooth", "panel")
+        """A fold's fit by hand is then only like the library's: it has its own draws, knots or limits."""
+        return self.has("posterior", "smooth", "panel", "censored")
 
     def within_knots(self, rows):
         """In its tails, a curve depends on the knots and varies much between draws."""
@@ -159,7 +173,7 @@ class Case:
         elif self.has("clusters"):
             res = model.fit(cov_type="cluster", cov_kwds={"groups": "centre"}, use_t=True)
         else:
-            res = model.fit()
+            res = model.fit(firth=self.has("firth"))
         if self.has("given"):
             res = model.results_at(res.params)
         return res.with_prevalence(PREVALENCE) if self.has("prevalence") else res
@@ -327,7 +341,7 @@ def check_compare_models(case):
 def check_get_prediction(case):
     table = case.res.get_prediction(case.new, "disease").summary_frame()
     close(table["predicted"], case.res.predict(case.new, "disease"))
-    if not case.has("posterior", "random intercept", "smooth"):
+    if not case.has("posterior", "random intercept", "smooth", "censored"):
         columns, names = screening_names(case)
         x = np.column_stack([case.new[columns], -np.ones(len(case.new))])
         variances = ((x @ case.res.cov_params().loc[names, names].to_numpy()) * x).sum(axis=1)
@@ -335,7 +349,9 @@ def check_get_prediction(case):
 
 
 def check_get_effects(case):
-    rows = pd.DataFrame({"x": [0.0, 0.0, 2.0], "flag": [0, 1, 0], "size": 0.0, "o": 0.0, "g1": 0.0, "g2": 0.0})
+    rows = pd.DataFrame(
+        {"x": [0.0, 0.0, 2.0], "flag": [0, 1, 0], "size": 0.0, "o": 0.0, "g1": 0.0, "g2": 0.0, "dose": 1.0}
+    )
     eta = case.res.predict(rows, "linpred").to_numpy()
     close(
         np.log(case.res.get_effects({"flag": 1, "x": (0, 2)}).summary_frame()["odds_ratio"]), (eta[1:] - eta[0]).ravel()
@@ -346,8 +362,12 @@ def check_get_margeff(case):
     averages, at_means = [], []
     found = [case.res.get_margeff("flag", at=at).margeff.loc["flag", 0] for at in ("overall", "mean")]
     everybody = pd.concat(case.sets)
+    if case.has("censored"):
+        model = case.members[0].model
+        low = np.exp(model.exog[:, model.exog_names.index("np.log(censored(dose, limit=0.5))")].min())
+        everybody["dose"] = everybody["dose"].mask(everybody["dose"] <= 0.5, low)
     weights = np.concatenate([case.population_weights(data) / data["w"].mean() for data in case.sets])
-    numbers = ["x", "o", *MARKERS]
+    numbers = ["x", "o", "dose", *MARKERS]
     typical = pd.DataFrame([np.average(everybody[numbers], axis=0, weights=weights)], columns=numbers)
     for member, data in zip(case.members, case.sets):
         for rows, w, out in (data, case.population_weights(data), averages), (typical, None, at_means):
@@ -385,7 +405,7 @@ def check_a_refit_keeps_the_design(case):
 def check_predictions_follow_the_parameters(case):
     new, (columns, names) = case.new, screening_names(case)
     eta = case.res.predict(new, "linpred").iloc[:, 0].to_numpy()
-    if not case.has("smooth"):
+    if not case.has("smooth", "censored"):
         close(eta, new[columns] @ case.res.params[names[:-1]].to_numpy() + new["o"] * case.has("offset"))
     sd = case.res.variance_components()["estimate"].iloc[0] if case.has("random intercept") else 0.0
     nodes, weights = np.polynomial.hermite_e.hermegauss(40)
@@ -410,10 +430,19 @@ def check_only_the_required_columns_matter(case):
             case.res.predict(case.new.drop(columns=name))
 
 
+def check_marks_and_gaps_in_new_rows(case):
+    raw = case.new.assign(dose=case.new["dose"].astype(object).mask(case.new["dose"] < 0.5, "ND"))
+    if case.has("imputed"):
+        raw["flag"] = raw["flag"].mask(raw["flag"] == 1)
+    close(case.res.predict(raw), case.res.predict(case.new), equal_nan=True)
+
+
 def check_the_gap_and_the_cvxpy_problem(case):
     gap = case.res.duality_gap
     assert (
-        np.isnan(gap) if case.has("random intercept", "panel") else gap < 1e-8 or case.features >= {"given", "smooth"}
+        np.isnan(gap)
+        if case.has("random intercept", "panel", "firth")
+        else gap < 1e-8 or case.features >= {"given", "smooth"}
     )
     if case.has("lasso"):
         close(case.res.model.to_cvxpy(l1=0.01).problem.solve(), case.res.objective, 1e-7)
@@ -424,6 +453,7 @@ NO_SINGLE_FIT = {"pooled": "cannot be pooled", "posterior": "has no"}
 CHECKS = {
     check_predictions_follow_the_parameters: ((), {}),
     check_markers_in_any_order: ((), {}),
+    check_marks_and_gaps_in_new_rows: ((), {}),
     check_only_the_required_columns_matter: ((), {}),
     check_evaluate: ((), {}),
     check_validate_on_new_rows: ((), {}),

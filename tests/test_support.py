@@ -63,12 +63,14 @@ KINDS = {
         fit,
     ),
     "panel": ((F.PANEL, F.PENALISED), mtclm, lambda model, _: model.fit_panel(2, reference="fit_cv")),
+    "firth": ((F.FIRTH,), mtclm, lambda model, _: model.fit(firth=True)),
     "given": ((F.GIVEN,), mtclm, lambda model, _: model.results_at(model.fit().params)),
     "saved": ((F.LOADED,), mtclm, lambda model, folder: saved(model.fit(), folder)),
 }
 OF_MODELS = {
     "fit": lambda m: m.fit(),
     "fit with a penalty": lambda m: m.fit(l1=0.02),
+    "fit with firth=True": lambda m: m.fit(firth=True),
     "fit with a robust cov_type": lambda m: m.fit(cov_type="HC0"),
     "fit with use_t": lambda m: m.fit(use_t=True),
     "fit with method, tol or maxiter": lambda m: m.fit(tol=1e-5),

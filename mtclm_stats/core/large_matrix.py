@@ -75,7 +75,7 @@ def find_gaps(array: TiledArray, sets: Bools | None = None) -> Gaps:
             for columns in [suspects] if array.is_sparse else column_chunks(suspects, array.n_rows):
                 if not columns.size:
                     continue
-                values = array.array[:, columns] if array.is_sparse else array.columns(columns).T
+                values = array.sparse_columns(columns) if array.is_sparse else array.columns(columns).T
                 for known, is_bad in (gaps.missing[k], np.isnan), (gaps.infinite[k], np.isinf):
                     first = _first_columns(values, is_bad)
                     np.copyto(known, columns[first], where=(known < 0) & (first >= 0))
@@ -133,7 +133,7 @@ class LargeMatrix(DesignMatrix):
         """Like `columns` for sorted ones of a sparse array, as a CSC array."""
         rows = np.arange(self.n_rows) if rows is None else rows
         n_front = np.searchsorted(columns, self.n_covariates)
-        part = sparse.csc_array(self.array.array[:, columns[n_front:] - self.n_covariates], dtype=float)
+        part = sparse.csc_array(self.array.sparse_columns(columns[n_front:] - self.n_covariates), dtype=float)
         part = _on_rows(part, self._rows[rows])
         if not n_front:
             return part

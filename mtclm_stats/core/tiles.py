@@ -27,6 +27,7 @@ TileWork = Callable[[Any, slice, slice], Any]
 Combine = Callable[[Any, Any], Any]  # The results of two bands of rows, the upper one first.
 
 _TILE_VALUES = 4_000_000
+_FILLED_TILE_VALUES = 250_000  # Such a tile is a copy, which should stay in the cache.
 _LEAST_ROWS = 250  # Of a tile. With fewer, adding up the tiles' products would cost more than taking them.
 _RESULT_VALUES = 1_500_000  # For one slab.
 _CLUSTER_RESULT_VALUES = 8_000_000  # A slab is one computation there, and must have work for many workers.
@@ -102,18 +103,36 @@ def _pick(wanted: Ints, tile: Any, rows: slice, columns: slice) -> Any:
     return tile.take(at, axis=1) if isinstance(tile, np.ndarray) and tile.flags.c_contiguous else dense(tile[:, at])
 
 
-class TiledArray:
-    """Any two-dimensional array that can be sliced. It keeps the columns that were last asked for."""
+def _filled(tile: Any, values: Any) -> Any:
+    """With each column's value in place of its NaN."""
+    if not sparse.issparse(tile):
+        return np.where(np.isnan(tile), values, tile)
+    gaps = np.flatnonzero(np.isnan(tile.data))
+    data = tile.data.copy()
+    data[gaps] = values[tile.indices[gaps] if tile.format == "csr" else np.searchsorted(tile.indptr, gaps, "right") - 1]
+    return type(tile)((data, tile.indices, tile.indptr), shape=tile.shape)
 
-    def __init__(self, array: Any) -> None:
+
+def _work_on_filled(work: TileWork, fills: Any, tile: Any, rows: slice, columns: slice) -> Any:
+    return work(_filled(tile, fills[columns]), rows, columns)
+
+
+class TiledArray:
+    """Any two-dimensional array that can be sliced. It keeps the columns that were last asked for.
+
+    With `fills`, which has a value for each column, gaps are filled as they are read. The array stays as it is.
+    """
+
+    def __init__(self, array: Any, fills: Any = None) -> None:
         self.array = array
+        self.fills = fills.astype(array.dtype) if fills is not None and array.dtype.kind == "f" else None
         self.n_rows, self.n_columns = map(int, array.shape)
         self.dtype = np.dtype(array.dtype)
         self.is_sparse = sparse.issparse(array)
         self._kept = np.empty(0, dtype=np.int64), np.empty((0, self.n_rows), self.dtype)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self.array,)
+        return type(self), (self.array, self.fills)
 
     @property
     def _chunks(self) -> tuple[int, int]:
@@ -130,6 +149,8 @@ class TiledArray:
     def _tile_cells(self) -> float:
         if self.is_sparse:
             return _TILE_VALUES * self.n_rows * self.n_columns / max(self.array.nnz, 1)
+        if self.fills is not None and isinstance(self.array, np.ndarray):
+            return _FILLED_TILE_VALUES
         return math.inf if type(self.array) is np.ndarray else _TILE_VALUES  # A view costs nothing.
 
     def _slabs(self, per_column: int) -> list[slice]:
@@ -174,6 +195,7 @@ class TiledArray:
         `mapper` may take the slabs in threads.
         """
         slabs = self._slabs(per_column) if self.n_rows else []
+        work = work if self.fills is None else partial(_work_on_filled, work, self.fills)
         done = mapper(lambda columns: visit(columns, self._over_rows(work, combine, columns)), slabs)
         for _ in tracked_pass(done, len(slabs)):
             pass
@@ -189,6 +211,13 @@ class TiledArray:
                 parts.append(self._over_rows(partial(_pick, wanted), lambda *bands: np.vstack(bands), span))
         return parts[0] if len(parts) == 1 else np.hstack(parts)
 
+    def _with_fills(self, part: Any, columns: Ints) -> Any:
+        return part if self.fills is None else _filled(part, self.fills[columns])
+
+    def sparse_columns(self, columns: Ints) -> Any:
+        """Rows by some columns of a sparse array."""
+        return self._with_fills(self.array[:, columns], columns)
+
     def keep(self, columns: Ints) -> tuple[Ints, Any]:
         """Have these columns at hand. Returns all that are, sorted, and their values as columns by rows."""
         kept, values = self._kept
@@ -202,7 +231,7 @@ class TiledArray:
         for place, row in zip(np.searchsorted(merged, kept[staying]).tolist(), staying.tolist()):
             grown[place] = values[row]
         if self.n_rows:
-            grown[np.searchsorted(merged, new)] = self._gather(new).T
+            grown[np.searchsorted(merged, new)] = self._with_fills(self._gather(new), new).T
         self._kept = merged, grown
         return merged, grown
 
@@ -246,5 +275,5 @@ class DaskArray(TiledArray):
         return self.array[:, columns].map_blocks(dense, meta=self.array._meta).compute()
 
 
-def tiled(array: Any) -> TiledArray:
-    return DaskArray(array) if hasattr(array, "to_delayed") else TiledArray(array)
+def tiled(array: Any, fills: Any = None) -> TiledArray:
+    return DaskArray(array, fills) if hasattr(array, "to_delayed") else TiledArray(array, fills)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -12,6 +12,7 @@ import pandas as pd
 from mtclm_stats._typing import Bools, Floats, Ints
 from mtclm_stats.data.frames import OWN_MEMORY, column, require_distinct
 from mtclm_stats.data.invalid_values import InvalidRows, not_finite
+from mtclm_stats.data.labels import Label
 from mtclm_stats.data.variables import Variable, conform, read_numbers
 
 _REAL = {type(np.dtype(code)) for code in np.typecodes["AllInteger"] + np.typecodes["Float"]}
@@ -55,6 +56,16 @@ class Columns:
     def take(self, rows: Ints) -> Columns:
         """These rows, in this order. Cells that could not be read become missing ones."""
         return Columns(self.names, self.block[rows], take_rows(self.others, rows))
+
+    def filled(self, fills: Mapping[str, Label], variables: dict[str, Variable]) -> Columns:
+        """With these values in their columns' gaps. The block changes in place."""
+        for j, empty, _ in self.block_gaps():
+            self.block[empty, j] = fills.get(self.names[j], np.nan)
+        others = dict(self.others)
+        for name in others.keys() & fills.keys():
+            if (empty := self.missing(name)).any():
+                others[name] = conform(name, others[name].astype(object).mask(empty, fills[name]), variables[name])[0]
+        return Columns(self.names, self.block, others, self.faults)
 
     def unreadable(self, names: Collection[str]) -> list[InvalidRows]:
         return [fault for name in names for fault in self.faults.get(name, ())]

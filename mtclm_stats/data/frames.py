@@ -155,6 +155,8 @@ class RowsUsed:
     n_excluded: int = 0  # By `subset` or a weight of zero.
     missing: dict[str, int] = field(default_factory=dict)  # By column: the rows dropped for lack of it.
     dropped_by_level: dict[Label, int] = field(default_factory=dict)  # Incomplete rows, for the labels that lost any.
+    filled: dict[str, int] = field(default_factory=dict)  # By column: the gaps that missing="impute" filled.
+    censored: dict[str, list[int]] = field(default_factory=dict)  # By column: the rows below a limit, and above one.
 
     @property
     def index(self) -> pd.Index:

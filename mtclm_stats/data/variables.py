@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from mtclm_stats._typing import Floats, Ints
+from mtclm_stats.data.censoring import Censoring, read_censored, read_marks
 from mtclm_stats.data.invalid_values import InvalidRows, bad_labels, unseen_level
 from mtclm_stats.data.labels import Label, as_number, distinct, factorize, label_text, loose, match
 from mtclm_stats.exceptions import DataError, listing
@@ -58,6 +59,7 @@ class Variable(NamedTuple):
     zone: str | None = None
     converted: bool = False  # As in format 1: all numbers are float64, and dates and bytes are text.
     digits: int = 0  # For text: the length of its numerals, if they are padded with zeros.
+    censoring: Censoring | None = None  # For numbers that the formula reads through censored().
 
     @property
     def numeric(self) -> bool:
@@ -154,7 +156,8 @@ def _text_variable(name: str, series: pd.Series, use: Use, content: str) -> Vari
         strays = [labels[k] for k in np.argsort(-counts, kind="stable") if not parsed[k]]
         raise DataError(
             f"Column {name!r} {'is mostly' if is_mostly else 'has many'} numbers, but also holds {listing(strays, 3)} "
-            f"(in {counts[~parsed].sum()} rows). Replace such values with numbers or NaN (read decimal commas with "
+            f"(in {counts[~parsed].sum()} rows). If they mark a limit of detection, write censored({quoted(name)}), or "
+            "censored(.) for all columns. Otherwise replace such values with numbers or NaN (read decimal commas with "
             f"decimal=','); or write C({quoted(name)}) to make it a factor; or, if they mark an event such as a "
             f"mutation, recode it as data[{name!r}].astype(str) != '0'."
         )
@@ -190,7 +193,9 @@ def read_numbers(name: str, series: pd.Series) -> tuple[Floats, list[InvalidRows
     numbers = [as_number(label) for label in labels]
 
     def message(bad: list[Label]) -> str:
-        return f"Column {name!r} must hold numbers, but has {listing(bad, 3)}. Use numbers or NaN."
+        is_marked = read_marks(name, pd.Series(bad), Censoring()).sides.any()
+        hint = f" For limits of detection, fit the model with censored({quoted(name)})." if is_marked else ""
+        return f"Column {name!r} must hold numbers, but has {listing(bad, 3)}. Use numbers or NaN.{hint}"
 
     fault = bad_labels(codes, labels, np.array([number is None for number in numbers], dtype=bool), message)
     return np.array([*numbers, None], dtype=float)[codes], [fault]
@@ -198,6 +203,8 @@ def read_numbers(name: str, series: pd.Series) -> tuple[Floats, list[InvalidRows
 
 def conform(name: str, series: pd.Series, variable: Variable) -> tuple[pd.Series, list[InvalidRows]]:
     """A copy of a column in its training type, with a fresh index. What cannot be brought to it is left empty."""
+    if variable.censoring is not None:
+        return read_censored(name, series, variable.censoring)
     if variable.numeric:
         return _numbers(name, series, variable)
     if variable.kind in ("datetime", "timedelta"):

@@ -14,6 +14,7 @@ from mtclm_stats.core.matrix import DesignMatrix
 from mtclm_stats.data.columns import Columns, real_columns
 from mtclm_stats.data.frames import require_distinct, require_size
 from mtclm_stats.data.variables import Variable
+from mtclm_stats.design.column_reader import ColumnReader, TrainingColumns
 from mtclm_stats.design.design import Design, DesignRows, InvalidByTask, in_any, refuse_invalid
 from mtclm_stats.design.task_formulas import Binder, RightSide
 from mtclm_stats.exceptions import DataError, DataWarning, FormulaError, listing, warn
@@ -37,9 +38,7 @@ class DesignBuilder:
         self._atoms = [
             dict.fromkeys([atom for product in right.products for atom in product] + right.offsets) for right in rights
         ]
-        self._plain: list[str] = []
         self._factors: dict[Atom, Factor] = {}
-        self._variables: dict[str, Variable] = {}
         self._sides = np.array([right.tasks for right in rights])
 
     def _sides_of(self, atom: Atom) -> Bools:
@@ -47,10 +46,10 @@ class DesignBuilder:
             return self._rights[0].tasks
         return np.asarray(self._sides[[atom in atoms for atoms in self._atoms]].any(axis=0))
 
-    def read(self, frame: pd.DataFrame, seen: Bools) -> Columns:
-        """Decide what each column holds, and read them."""
-        if self._rights[0].numeric:
-            return Columns.of_numbers(frame, self._rights[0].numeric)
+    def classify(self, frame: pd.DataFrame, seen: Bools, *, impute: bool) -> ColumnReader:
+        """Decide what each column holds."""
+        if numeric := self._rights[0].numeric:
+            return ColumnReader(plain=numeric, imputed=dict.fromkeys(numeric if impute else (), False), are_real=True)
         real = {name for name, flag in zip(frame.columns.tolist(), real_columns(frame).tolist()) if flag}
         apart = {atom for right in self._rights for product in right.products if len(product) > 1 for atom in product}
         apart.update(atom for right in self._rights for atom in right.offsets)
@@ -65,10 +64,13 @@ class DesignBuilder:
             for atom, source in sources.items()
             for name, use in usage.uses(source)
         ]
-        kinds = usage.classify_all(frame, wanted)
-        numeric = ("number", "integer") if self._formula else ("number", "integer", "boolean")
+        plain = [atom.text for atom in atoms if atom not in sources]
+        censorings = usage.censorings([*sources.values(), *plain])
+        kinds = usage.classify_all(frame, [use for use in wanted if use[0] not in censorings])
+        kinds |= dict.fromkeys(censorings, Variable("number"))
+        plain_kinds = ("number", "integer") if self._formula else ("number", "integer", "boolean")
         for atom, source in sources.items():
-            if not atom.is_column or atom in apart or kinds[atom.text].kind not in numeric:
+            if not atom.is_column or atom in apart or kinds[atom.text].kind not in plain_kinds:
                 self._factors[atom] = Factor(self._names.get(atom, atom.text), source)
         for atom, factor in self._factors.items():
             if factor.has_smooth and (atom in apart or not _is_one_call(factor.source)):
@@ -76,12 +78,22 @@ class DesignBuilder:
                     f"{factor.name} cannot be fitted: s() must be a term of its own, outside any interaction, offset "
                     "or other function. There, use a fixed curve such as cr(x, df=3, constraints='center')."
                 )
-        self._plain = [atom.text for atom in atoms if atom not in self._factors]
-        self._variables = {name: kinds[name] for factor in self._factors.values() for name in factor.columns}
+        variables = {name: kinds[name] for factor in self._factors.values() for name in factor.columns}
         for source in sources.values():
             if isinstance(source, Expression):
                 source.variables = {name: kinds[name] for name in columns_of(source)}
-        return Columns.read(frame, self._plain, self._variables)
+        sides: dict[str, Bools] = {}
+        for atom in atoms if len(self._rights) > 1 else ():
+            for name in columns_of(sources.get(atom, atom.text)):
+                sides[name] = self._sides_of(atom) | sides.get(name, False)
+        in_terms = {atom: None for right in self._rights for product in right.products for atom in product}
+        return ColumnReader(
+            plain=[atom.text for atom in atoms if atom not in self._factors],
+            variables=variables,
+            censorings=censorings,
+            imputed=usage.imputed([sources.get(atom, atom.text) for atom in in_terms]) if impute else {},
+            sides=sides,
+        )
 
     def missing(self, data: Columns, seen: Bools, weights: Floats) -> dict[str, Bools]:
         """For each column, the rows that cannot be used for lack of it."""
@@ -107,13 +119,13 @@ class DesignBuilder:
         refuse_invalid(faults, seen)
 
     def learn(
-        self, data: Columns, seen: Bools, weights: Floats, *, counts: bool
+        self, read: TrainingColumns, seen: Bools, weights: Floats, *, counts: bool
     ) -> tuple[Design, DesignRows, list[Any]]:
         """The design, its values and those of its factors, from the rows that are used.
 
         `counts` says that a weight is a number of cases.
         """
-        factors = list(self._factors.values())
+        data, factors = read.data, list(self._factors.values())
         number = {atom: i for i, atom in enumerate(self._factors)}
         factor_uses = np.array([self._sides_of(atom) for atom in number], dtype=bool).reshape(-1, seen.shape[1])
         values, contrasts = [], []
@@ -121,7 +133,7 @@ class DesignBuilder:
             its_rows = in_any(seen, sides)
             if not its_rows.any():
                 raise DataError(f"No rows are left for the task that uses {factor.name}.")
-            coded, contrast = factor.learn(data, self._variables, its_rows, weights, counts=counts)
+            coded, contrast = factor.learn(data, read.variables, its_rows, weights, counts=counts)
             values.append(coded)
             contrasts.append(contrast)
         terms, uses = self._all_terms(number, contrasts, len(data))
@@ -130,7 +142,8 @@ class DesignBuilder:
             formula=self._formula,
             terms=terms,
             factors=factors,
-            variables=self._variables,
+            variables=read.variables,
+            fills=read.fills,
             uses=uses,
             factor_uses=factor_uses,
             offset_factors=tuple(offsets[r] for r in self._sides.argmax(axis=0)),

@@ -17,7 +17,7 @@ from mtclm_stats.data.columns import Columns
 from mtclm_stats.data.containers import Array, Pair, Table, recognise, require_table
 from mtclm_stats.data.frames import require_size
 from mtclm_stats.data.invalid_values import InvalidRows, not_finite, raise_first
-from mtclm_stats.data.labels import suggestion
+from mtclm_stats.data.labels import Label, suggestion
 from mtclm_stats.data.markers import Markers, SplitData, is_read_in_blocks, split_off_array, split_off_columns
 from mtclm_stats.data.variables import Variable
 from mtclm_stats.exceptions import DataError, DataWarning, listing, warn
@@ -89,6 +89,7 @@ class Design:
     inputs: list[str] = field(default_factory=list)  # Without a formula: the columns of an array, in order.
     named: bool = True  # Whether those names are the user's own.
     n_markers: int | None = None  # The last columns, if they came as one array.
+    fills: dict[str, Label] = field(default_factory=dict)  # With missing="impute": what goes into each column's gaps.
 
     @property
     def n_tasks(self) -> int:
@@ -376,6 +377,7 @@ class Design:
         return SplitData(frame, replace(markers, chosen=places[-n_in_array:]) if n_in_array else None, data.by_label)
 
     def _rows_with_markers(self, frame: pd.DataFrame, needed: Bools | None, markers: Markers) -> DesignRows:
+        markers = markers.filled(self.fills) if self.fills else markers
         front = self._without_markers(markers.size).rows(frame, needed)
         sides = np.eye(self.n_tasks, dtype=bool)
         gaps = markers.gaps(np.arange(len(frame)), frame.index, self.uses[-markers.size :])
@@ -384,7 +386,10 @@ class Design:
         faults = [(side, of_side.invalid) for side, of_side in zip(sides, gaps)]
         invalid = refuse_invalid(faults, wanted & known, known if needed is None else None)
         if lacking := gaps[0].describe_missing(wanted[:, 0]):
-            warn(f"{lacking} Those rows cannot be predicted. Impute the values.", DataWarning)
+            warn(
+                f"{lacking} Those rows cannot be predicted. Impute the values, or fit with missing='impute'.",
+                DataWarning,
+            )
         return DesignRows(markers.beside(front.x.to_array()), front.offsets, known & ~invalid)
 
     def _rows_without(self, absent: Bools, frame: pd.DataFrame, needed: Bools | None) -> DesignRows:
@@ -410,6 +415,9 @@ class Design:
         wanted = np.broadcast_to(np.arange(self.n_tasks) == 0 if needed is None else needed, (n, self.n_tasks))
         self._check_columns(frame.columns, np.asarray(wanted.any(axis=0)) if n else np.arange(self.n_tasks) == 0)
         data = Columns.read(frame, self.plain, self.variables)
+        if self.fills:  # A column that is absent altogether stays missing.
+            present = self.fills.keys() & frame.columns.tolist()
+            data = data.filled({name: self.fills[name] for name in present}, self.variables)
         missing = np.zeros((n, self.n_tasks), dtype=bool)
         faults = InvalidByTask()
         for j, empty, found in data.block_gaps():

@@ -17,7 +17,7 @@ from mtclm_stats.exceptions import DataError, DataWarning, listing, warn
 
 _MANY_DROPPED = 0.2
 _A_FEW = 3  # Fewer lost rows than this are much only if they are half of their level.
-_REMEDY = "Impute them, or leave out the columns that are often missing."
+_REMEDY = "Impute them, as missing='impute' does, or leave out the columns that are often missing."
 
 
 def dropped_by_level(outcome: Outcome, levels: Ints, dropped: Bools) -> dict[Label, int]:

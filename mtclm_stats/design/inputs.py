@@ -39,14 +39,15 @@ from mtclm_stats.design import dropped_rows
 from mtclm_stats.design.builder import DesignBuilder
 from mtclm_stats.design.design import in_any
 from mtclm_stats.design.grouping import read_grouping
+from mtclm_stats.design.imputation import filled_markers
+from mtclm_stats.design.leaks import cases_by_level
 from mtclm_stats.design.outcome import learn_outcome, training_outcome
 from mtclm_stats.design.task_formulas import Binder, TaskFormula, right_sides, rows_seen
 from mtclm_stats.design.training import Training
 from mtclm_stats.exceptions import DataError, DataWarning, FormulaError, listing, require_option, warn
 from mtclm_stats.formula.expression import Expression, UnknownColumn, columns_of
-from mtclm_stats.formula.parser import Atom, Formula
+from mtclm_stats.formula.parser import Atom, Formula, has_dot
 
-_DOT = re.compile(r"(?:^|[~+*:(])\s*\.\s*(?:$|[-+*:)])")
 _IDENTIFIER = re.compile(r"(^|[\W_])id$|^unnamed: ?\d+$|^index$", re.IGNORECASE)
 
 
@@ -96,7 +97,7 @@ def _require_size_of_dot(shape: tuple[int, int], formulas: list[Any]) -> None:
     """Refuse a table that is too large for '.' before it is converted, which may copy it."""
     n_rows, n_columns = shape
     for text in formulas:
-        if isinstance(text, str) and _DOT.search(text):
+        if isinstance(text, str) and has_dot(text):
             # The formula may take out any name that it has, and '.' leaves out the weights.
             require_size(n_rows, n_columns - len(re.findall(r"\w+", text)) - 1)
 
@@ -239,7 +240,7 @@ def _marker_sides(markers: Markers, covariates: pd.DataFrame, options: ModelOpti
     """The sides that use the markers: those with the main formula, or with a '.' in their own."""
     if twice := markers.names[markers.names.isin(covariates.columns)].tolist():
         raise DataError(f"The covariates and the array both have a column {listing(twice)}. Rename or drop one.")
-    sides = np.array([side.text is None or bool(_DOT.search(side.text)) for side in options.sides])
+    sides = np.array([side.text is None or has_dot(side.text) for side in options.sides])
     if not sides[0]:
         raise ValueError(f"The first task must use the array's columns; add '.' to {options.sides[0].task}'s formula.")
     return sides
@@ -253,6 +254,10 @@ def _with_large_matrix(training: Training, given: _Input, options: ModelOptions)
         require_distinct(
             pd.Index(training.design.names).append(markers.names[markers.names.isin(training.design.names)])
         )
+        if options.missing == "impute":
+            markers, fills, n_filled = filled_markers(markers, training, counts=options.weight_type != "sampling")
+            design = replace(design, fills=design.fills | fills)
+            training = replace(training, rows=replace(training.rows, filled=training.rows.filled | n_filled))
         x = markers.beside(rows.x.to_array(), training.rows.kept)
     elif is_large(rows.x.n_rows, rows.x.n_columns):
         x = LargeMatrix(TiledArray(rows.x.to_array()))
@@ -274,7 +279,7 @@ def _build(given: _Input, options: ModelOptions) -> Training:
 
 
 def _read_rows(given: _Input, options: ModelOptions) -> Training:
-    require_option("missing", options.missing, ("drop", "raise"))
+    require_option("missing", options.missing, ("drop", "raise", "impute"))
     frame = given.binder.frame
     weights = read_weights(options.weights, frame, given.by_label)
     wanted = weights != 0 if options.subset is None else subset_mask(options.subset, frame) & (weights != 0)
@@ -300,19 +305,26 @@ def _read_rows(given: _Input, options: ModelOptions) -> Training:
         given.formula, options.sides, given.binder, given.dot, frame=part, levels=levels, seen=seen
     )
     for right in rights:
+        if given.markers is not None and (functions := right.functions_of_dot - {"s(.)"}):
+            raise FormulaError(
+                f"The array's columns all enter as they are, so {min(functions)} cannot reach them. Transform the "
+                "array first."
+            )
         require_size(len(frame), len(right.products) + len(right.numeric))
         if any(given.formula.outcome in product for product in [*right.products, right.offsets, right.groupings]):
             raise FormulaError(f"The outcome {given.name!r} is also a predictor; remove it from the right.")
     predictors = DesignBuilder(given.text, rights, names, given.binder)
     # A row without an outcome is lost anyway, but what else it lacks is counted too.
     counted = seen | np.outer(levels < 0, seen[levels >= 0].all(axis=0))
-    data = predictors.read(part, counted)
+    reader = predictors.classify(part, counted, impute=options.missing == "impute")
+    read = reader.read(part, seen, np.nan_to_num(weights))
+    data = read.data
     masks = [(given.name, levels < 0), ("weights", np.isnan(weights))]
     masks += predictors.missing(data, counted, _for_learning(weights, options)).items()
     grouping = read_grouping(options.random_intercept, rights, frame, given.by_label)
     if grouping is not None:
         masks.append((grouping.name, grouping.missing[chosen] & in_any(counted, grouping.sides)))
-    gaps = None if given.markers is None else given.markers.gaps(chosen, frame.index)[0]
+    gaps = None if given.markers is None or options.missing == "impute" else given.markers.gaps(chosen, frame.index)[0]
     if gaps is not None:
         masks.append(("the array", gaps.missing))
     dropped = np.any([mask for _, mask in masks], axis=0)
@@ -337,12 +349,19 @@ def _read_rows(given: _Input, options: ModelOptions) -> Training:
     sampling = options.weight_type == "sampling"
     dropped_rows.warn_of_losses(rows, outcome, levels, dropped, np.ones(levels.size) if sampling else weights, where)
     if rows.n_incomplete:
-        data = data.take(complete)
         levels = levels[complete]
         weights = weights[complete]
         seen = seen[complete]
+        read = (
+            reader.read(part.iloc[complete], seen, weights)
+            if reader.learns
+            else read._replace(data=data.take(complete))
+        )
+    if reader.learns:
+        rows = replace(rows, filled=read.n_filled, censored=read.n_censored)
+        reader.warn_of_leaks(read, seen, cases_by_level(levels, None if sampling else weights))
 
-    design, design_rows, values = predictors.learn(data, seen, _for_learning(weights, options), counts=not sampling)
+    design, design_rows, values = predictors.learn(read, seen, _for_learning(weights, options), counts=not sampling)
     if own_formulas := {side.task: side.text for side in options.sides if side.text is not None}:
         design = replace(design, formulas=own_formulas)
     return Training(
@@ -353,7 +372,7 @@ def _read_rows(given: _Input, options: ModelOptions) -> Training:
         levels=levels,
         weights=weights,
         seen=seen,
-        others=data.others,
+        others=read.data.others,
         unrepeatable={i: values[i] for i, factor in enumerate(design.factors) if not factor.rowwise},
         grouping=grouping,
     )

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import keyword
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -13,12 +12,12 @@ import pandas as pd
 from mtclm_stats._typing import Bools, Ints
 from mtclm_stats.data.columns import real_columns
 from mtclm_stats.data.frames import column
-from mtclm_stats.data.labels import factorize
+from mtclm_stats.data.labels import as_number, factorize
 from mtclm_stats.data.variables import Use, classify
 from mtclm_stats.exceptions import FormulaError
 from mtclm_stats.formula.expression import Expression, columns_of, unknown_column
 from mtclm_stats.formula.language.smooth import FEWEST_VALUES
-from mtclm_stats.formula.parser import Atom, Formula, Product
+from mtclm_stats.formula.parser import Atom, Formula, Product, in_place_of_dot, without_functions
 
 
 @dataclass(frozen=True)
@@ -69,6 +68,7 @@ class RightSide:
     label: str = ""  # The first of those tasks.
     numeric: list[str] = field(default_factory=list)  # In place of `products`, if all are plain numeric columns.
     groupings: list[Atom] = field(default_factory=list)  # The columns of its random intercepts.
+    functions_of_dot: set[str] = field(default_factory=set)
 
 
 class Binder:
@@ -139,8 +139,8 @@ def right_sides(
         if lacking:
             products[text] = formula.terms([name for name in dot if name not in lacking])
     for text, formula in formulas.items():
-        if formula.has_smooth_dot:
-            products[text] = _with_smooths(products[text], formula, frame[seen[:, tasks[text]].any(axis=1)])
+        if formula.functions_of_dot:
+            products[text] = _with_functions(products[text], formula, frame[seen[:, tasks[text]].any(axis=1)])
     if len(formulas) > 1:
         # a:b in one side and b:a in another are one term, which keeps its first spelling.
         spelling: dict[frozenset[Atom], Product] = {}
@@ -149,29 +149,41 @@ def right_sides(
     names = {atom: name for formula in reversed(formulas.values()) for atom, name in formula.names.items()}
     rights = [
         RightSide(
-            products[text], formula.offsets, tasks[text], sides[texts.index(text)].task, groupings=formula.groupings
+            products[text],
+            formula.offsets,
+            tasks[text],
+            sides[texts.index(text)].task,
+            groupings=formula.groupings,
+            functions_of_dot=formula.functions_of_dot,
         )
         for text, formula in formulas.items()
     ]
     return rights, names
 
 
-def _with_smooths(products: list[Product], formula: Formula, frame: pd.DataFrame) -> list[Product]:
-    """Put s() around the columns of s(.) that are numbers with many values, but for terms that are written out."""
+def _takes_function(code: str, name: str, values: pd.Series) -> bool:
+    """Whether a column of '.' holds numbers, and for s(.) enough different ones."""
+    if code == "s(.)" and values.nunique() < FEWEST_VALUES:
+        return False
+    if "censored(" in code and values.dtype.kind == "O" and not isinstance(values.dtype, pd.CategoricalDtype):
+        return any(not isinstance(label, bool) and as_number(label) is not None for label in factorize(values)[1])
+    return classify(name, values, Use.TERM).numeric
 
-    def smoothed(atom: Atom) -> Atom:
-        if not atom.is_column:
-            return atom
-        values = column(frame, atom.text)
-        if values.nunique() < FEWEST_VALUES or classify(atom.text, values, Use.TERM).kind not in ("number", "integer"):
-            return atom
-        is_bare = atom.text.isidentifier() and not keyword.iskeyword(atom.text)
-        return Atom(f"s({atom.text})" if is_bare else f"s(Q({atom.text!r}))", False)
+
+def _with_functions(products: list[Product], formula: Formula, frame: pd.DataFrame) -> list[Product]:
+    """Put each numeric column into code such as np.log(.). Other columns, and terms that are written out, are plain."""
+    default = "s(.)" if "s(.)" in formula.functions_of_dot else ""  # A smooth term has its own line.
+
+    def applied(atom: Atom) -> Atom:
+        code = atom.within or default
+        if atom.is_column and code and _takes_function(code, atom.text, column(frame, atom.text)):
+            return Atom(in_place_of_dot(code, atom.text), False)
+        return atom._replace(within="")
 
     removed = {(atom,) for atom in formula.removed if not atom.is_column}
-    written = set(formula.terms([]))
-    found = dict.fromkeys(product if product in written else tuple(map(smoothed, product)) for product in products)
-    return [product for product in found if product not in removed]
+    written = {frozenset(product): product for product in formula.terms([])}
+    terms = (written.get(without_functions(product)) or tuple(map(applied, product)) for product in products)
+    return [product for product in dict.fromkeys(terms) if product not in removed]
 
 
 def _all_real(frame: pd.DataFrame, names: list[str]) -> bool:

@@ -43,6 +43,8 @@ class Setup:
     n_incomplete: int
     n_excluded: int
     dropped_by_level: dict[str, int] = field(default_factory=dict)
+    filled: dict[str, int] = field(default_factory=dict)  # As in `RowsUsed`.
+    censored: dict[str, list[int]] = field(default_factory=dict)
     weighted: bool
     weights_column: str | None
     weight_type: str = "frequency"
@@ -73,6 +75,7 @@ class Description:
     highest: Floats
     offset_ranges: list[list[float]] = field(default_factory=list)  # By task, if any has one: rounded outwards.
     data_order: list[str] = field(default_factory=list)  # From a file: the required columns, as the data had them.
+    variable_labels: dict[str, str] = field(default_factory=dict)  # The user's `labels=`, for tables of columns.
     whole_design: Design | None = None  # After `narrowed`, the design with all its markers.
 
     @property

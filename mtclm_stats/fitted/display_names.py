@@ -178,6 +178,7 @@ class DisplayNames:
         return replace(
             description,
             structure=Structure(tuple(tasks)),
+            variable_labels=self._texts,
             presentation=replace(description.presentation, task_titles=titles),
             design=replace(description.design, terms=terms),
             outcome=replace(outcome, name=self.variable(outcome.name), **levels),  # type: ignore[arg-type]

@@ -70,6 +70,8 @@ def _separation(description: Description, optimum: Optimum) -> Notice:
     )
     if description.setup.unpenalized:
         message += " No penalty acts on the columns in unpenalized."
+    if supports("fit with firth=True", description) and not optimum.penalised:
+        message += " Or keep them: fit(firth=True) gives finite estimates, tests and intervals."
     if description.setup.weight_type == "frequency":
         whole_counts = all(count % 1 == 0 for count in description.outcome.counts)
         if whole_counts and not description.setup.penalty_weights and supports("fit_bayes", description):

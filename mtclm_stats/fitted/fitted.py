@@ -96,6 +96,10 @@ class Fitted(ABC):
         return False
 
     @property
+    def is_firth(self) -> bool:
+        return False
+
+    @property
     def is_given(self) -> bool:
         """Whether the user gave the parameters, so that nobody knows which rows they saw."""
         return False
@@ -198,6 +202,15 @@ def smooth_notes(description: Description) -> list[str]:
         "it; see plot_effect(). It is flat beyond the training range."
     )
     return [note] if description.design.smooths else []
+
+
+def imputation_notes(description: Description) -> list[str]:
+    """What must stand beside standard errors after missing="impute"."""
+    note = (
+        f"{sum(description.setup.filled.values()):,} missing values were filled in and then taken as known, so the "
+        "standard errors and intervals are too small. For honest ones, impute several times and use pool()."
+    )
+    return [note] if description.setup.filled else []
 
 
 def cluster_notes(description: Description) -> list[str]:

@@ -19,12 +19,13 @@ from mtclm_stats.design.design import DesignRows
 from mtclm_stats.exceptions import CrossingWarning, InferenceError, SeparationWarning, warn
 from mtclm_stats.fitted.description import Description
 from mtclm_stats.fitted.estimates import GIVEN, Covariance, Estimates
-from mtclm_stats.fitted.fitted import Fitted, cluster_notes, predictors_of_rows, smooth_notes
+from mtclm_stats.fitted.fitted import Fitted, cluster_notes, imputation_notes, predictors_of_rows, smooth_notes
 from mtclm_stats.fitted.redundancy import Redundancy, collinear_redundancies, constant_redundancies
 from mtclm_stats.fitted.source import PointSource
 from mtclm_stats.fitted.support import require_support
 from mtclm_stats.fitted.uncertainty import Estimate, Linearised, Quantity, barnard_rubin, joined, rubins_rules
 from mtclm_stats.mixed.averaging import averaged_margins, averaging_jacobian
+from mtclm_stats.solvers.firth import FIRTH
 
 REFIT_NOTE = (
     "Refitted on variables that were selected from these data: its p-values and intervals ignore the selection, "
@@ -34,7 +35,7 @@ GIVEN_NOTE = "The parameters were given and not estimated here, so they have no 
 SMOOTH_NOTE = "Smoothness was chosen by marginal likelihood. A curve's intervals hold on average along it."
 _DIVERGED = (
     "Separation makes one task's estimates diverge, so the values that depend on them are not reliable, and have no "
-    "standard errors. Drop the separating columns, or merge rare levels."
+    "standard errors. Try fit(firth=True), drop the separating columns, or merge rare levels."
 )
 _TOUCHED = 1e-20  # A task's share of a variance below this is rounding.
 
@@ -83,6 +84,10 @@ class PointFit(Fitted):
     @property
     def is_panel(self) -> bool:
         return self.estimates.selection == "fit_panel"
+
+    @property
+    def is_firth(self) -> bool:
+        return self.estimates.method == FIRTH
 
     @property
     def is_given(self) -> bool:
@@ -274,11 +279,13 @@ class PointFit(Fitted):
             ]
             return notes if self.estimates.converged else [*notes, *self.notes]
         covariance = self.require_covariance()
-        notes = cluster_notes(self.description) + smooth_notes(self.description)
+        notes = cluster_notes(self.description) + smooth_notes(self.description) + imputation_notes(self.description)
         if covariance.kind != "nonrobust":
             notes.append(f"The covariance type is {covariance.kind}.")
         if covariance.between is not None:
             notes.append(f"Pooled over {covariance.n_imputations} imputations by Rubin's rules.")
+        if self.is_firth:
+            notes.append("The estimates are Firth's. These intervals are Wald's, which are rough near separation.")
         if self.estimates.smooths:
             notes.append(SMOOTH_NOTE)
         if self.is_refit:

@@ -36,6 +36,7 @@ class Feature(Enum):
     BEYOND_PAPER = "anything that the paper's model lacks"
     PENALISED = "a penalised fit"
     PANEL = "a panel"
+    FIRTH = "Firth's penalty"
     GIVEN = "parameters from results_at"
     ROBUST = "robust standard errors"
     USE_T = "use_t=True"
@@ -62,6 +63,7 @@ REWEIGHT = (
 )
 _NOT_BY_ROW = "It needs a likelihood that is a sum over rows."
 _SHRUNK_CURVE = "It would take the curve's shrunken columns for ordinary ones."
+_NEEDS_MAXIMUM = "It rests on plain maximum likelihood."
 _NO_LIKELIHOOD = "It needs a likelihood, which they do not give."
 
 _NEEDS_ROWS = {
@@ -124,6 +126,13 @@ REFUSALS: dict[str, dict[Feature, Refusal]] = {
         F.SAMPLING: Refusal(_NO_LIKELIHOOD, _FIXED_CURVE, ("fit_cv",)),
     },
     "fit with a penalty": _NO_PENALTY,
+    "fit with firth=True": {
+        F.RANDOM: Refusal(_NOT_BY_ROW, instead=("fit_bayes",)),
+        F.SMOOTH: Refusal(_SHRUNK_CURVE, _FIXED_CURVE, ("fit_bayes",)),
+        F.SAMPLING: Refusal(_NO_LIKELIHOOD, "Merge rare levels, or give a penalty such as ridge=0.01."),
+        F.LINK: Refusal("It is made for the logit link.", "Use that, or a penalty such as ridge=0.01."),
+        F.NONPARALLEL: Refusal("Its information does not exist where curves cross.", "Give parallel=True."),
+    },
     "fit with a robust cov_type": {
         **_ERRORS_AFTER_PENALTY,
         F.RANDOM: Refusal(_NOT_BY_ROW, "Leave out one or the other."),
@@ -224,17 +233,20 @@ REFUSALS: dict[str, dict[Feature, Refusal]] = {
         F.RANDOM: Refusal(_NOT_BY_ROW, _CLUSTER_ERRORS),
         **_NEEDS_ERRORS,
         **_NEEDS_OPTIMUM,
+        F.FIRTH: Refusal(_NEEDS_MAXIMUM, "Use it on fit() without firth."),
         **_NEEDS_ROWS,
     },
-    "test_shared_effects": {**_NEEDS_ERRORS, F.SMOOTH: Refusal(_SHRUNK_CURVE, _FIXED_CURVE)},
+    "test_shared_effects": {**_CHOSEN, **_NEEDS_ERRORS, F.SMOOTH: Refusal(_SHRUNK_CURVE, _FIXED_CURVE)},
     "get_influence": {
         F.SMOOTH: Refusal(_SHRUNK_CURVE, _FIXED_CURVE),
         F.RANDOM: Refusal(_NOT_BY_ROW, "plot_random_effects() shows unusual clusters."),
         **_NEEDS_ERRORS,
         **_NEEDS_OPTIMUM,
+        F.FIRTH: Refusal(_NEEDS_MAXIMUM, "Fit again without the row in question."),
         **_NEEDS_ROWS,
     },
     "refit": {
+        F.FIRTH: Refusal("It has selected nothing.", "For maximum likelihood, use fit()."),
         F.RANDOM: Refusal(_NOT_BY_ROW, "Call the model's fit(), which takes use_t too."),
         F.SMOOTH: Refusal(_SHRUNK_CURVE, "Use fit() on a formula with the terms that you want to keep."),
         F.GIVEN: Refusal("Nothing selected their variables here.", "Use fit() on a formula with the terms to keep."),
@@ -248,6 +260,7 @@ REFUSALS: dict[str, dict[Feature, Refusal]] = {
         **_NEEDS_ROWS,
     },
     "check": {
+        F.FIRTH: Refusal("That objective is not convex, so cvxpy cannot solve it.", "Read kkt."),
         F.RANDOM: Refusal(_NOT_BY_ROW, "Repeat the fit with a larger n_quad instead."),
         F.PANEL: Refusal("It imitates a full model, and is no optimum for the outcomes.", "Use cross_validate()."),
         **_NEEDS_ROWS,
@@ -296,6 +309,7 @@ def features_of(subject: Description | Fitted) -> dict[Feature, str]:
     }
     if not isinstance(subject, Description):
         has[F.LOADED], has[F.GIVEN], has[F.PANEL] = subject.source is None, subject.is_given, subject.is_panel
+        has[F.FIRTH] = subject.is_firth
         if (estimates := getattr(subject, "estimates", None)) is not None:  # A posterior has none.
             covariance = estimates.covariance
             has[F.PENALISED] = estimates.penalised and not subject.is_given

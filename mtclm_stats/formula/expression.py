@@ -8,7 +8,7 @@ import copy
 import io
 import pickle
 import unicodedata
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Set
 from dataclasses import dataclass, field
 from functools import cached_property
 from types import ModuleType
@@ -115,13 +115,19 @@ class Expression:
     @cached_property
     def selective(self) -> bool:
         """Whether it may give a value despite a missing column, or leave a complete row missing."""
-        if self.converted:
-            return False
+        return not self.converted and self._mentions(_SELECTIVE)
+
+    @property
+    def looks_at_gaps(self) -> bool:
+        """Whether it is like x.isna() or x.fillna(0)."""
+        return self._mentions(FILLING)
+
+    def _mentions(self, names: Set[str]) -> bool:
         words = {getattr(node, key, None) for node in ast.walk(self.tree) for key in ("attr", "arg")}
         words |= {type(node).__name__ for node in ast.walk(self.tree)}
         functions = [value for value in self.scope.values() if callable(value)]
         words |= {getattr(function, "__name__", None) for function in functions}
-        return not _SELECTIVE.isdisjoint(words) or any(map(fills_missing, functions))
+        return not names.isdisjoint(words) or any(map(fills_missing, functions))
 
     def forbidden(self) -> str | None:
         """The part of the code that a saved file may not hold, if any."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ast
+import keyword
 import math
 import re
 from collections.abc import Collection
@@ -19,7 +20,7 @@ from mtclm_stats.limits import MAX_TERMS
 
 _QUOTED = re.compile(r"""`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'""")
 _OPERATOR = re.compile(r"[-+*/:~ ()]")
-_SMOOTH_DOT = "s(.)"
+_DOT = re.compile(rf"""{_QUOTED.pattern}|(?<![\w.)\]`'"])(\.)(?![\w.])""")  # Quoted text is passed over.
 _OTHER_RANDOM_EFFECT = f"The formula's random effect cannot be fitted. {r_hints.RANDOM_EFFECT}"
 
 
@@ -28,6 +29,7 @@ class Atom(NamedTuple):
 
     text: str
     is_column: bool
+    within: str = ""  # For a column of the '.' in code such as np.log(.), that code. `right_sides` puts the column in.
 
 
 Product = tuple[Atom, ...]
@@ -40,6 +42,21 @@ def quoted_name(node: ast.AST) -> str | None:
         case ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=str(name))], keywords=[]):
             return name
     return None
+
+
+def has_dot(text: str) -> bool:
+    return any(_DOT.findall(text))
+
+
+def in_place_of_dot(code: str, name: str) -> str:
+    """The code with a column for its '.'."""
+    column = name if name.isidentifier() and not keyword.iskeyword(name) else f"Q({name!r})"
+    return _DOT.sub(lambda found: column if found[1] else found[0], code)
+
+
+def without_functions(product: Collection[Atom]) -> frozenset[Atom]:
+    """The term that plain '.' would have given."""
+    return frozenset(atom._replace(within="") for atom in product)
 
 
 def _refuse_bare_names(formula: str, columns: Collection[str]) -> None:
@@ -68,7 +85,7 @@ class Formula:
         self._text, self._columns = text, columns
         self.offsets: list[Atom] = []  # What stands inside each offset(...), once `terms` has run.
         self.groupings: list[Atom] = []  # Likewise the column of each (1 | ...).
-        self.has_smooth_dot = False  # Likewise whether it has s(.), whose terms are plain as yet.
+        self.functions_of_dot: set[str] = set()  # Likewise all code such as s(.).
         self._backticked: set[str] = set()
         self.removed: list[Atom] = []
         self.names: dict[Atom, str] = {}  # Where the name in outputs is not the text: Q("x") stays as typed.
@@ -182,9 +199,12 @@ class Formula:
                 for key, product in self._sum(operand).items():
                     terms.setdefault(key, product)
             else:
-                for key, product in self._sum(operand).items():
+                removed = self._sum(operand)
+                for key, product in removed.items():
                     terms.pop(key, None)
                     self.removed.extend(product)
+                if self.functions_of_dot:
+                    terms = {key: product for key, product in terms.items() if without_functions(key) not in removed}
         return terms
 
     def _operand(self, node: Any) -> _Terms:
@@ -195,10 +215,11 @@ class Formula:
             code = node.token.extra
             self._has_offset |= code.startswith("offset(")
             self._has_bar |= "|" in code
-            self.has_smooth_dot |= code == _SMOOTH_DOT
-            if code in (".", _SMOOTH_DOT):
+            if "." in code and has_dot(code):
                 self.dotted = True
-                atoms = [Atom(name, True) for name in self._dot]
+                within = "" if code == "." else code
+                self.functions_of_dot |= {within} - {""}
+                atoms = [Atom(name, True, within) for name in self._dot]
             else:
                 atoms = [self._atom(node)]
             return {frozenset([atom]): (atom,) for atom in atoms}

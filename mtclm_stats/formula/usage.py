@@ -3,16 +3,22 @@
 from __future__ import annotations
 
 import ast
+import inspect
+import math
+from collections import Counter
 from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from mtclm_stats.data.censoring import Censoring
 from mtclm_stats.data.frames import column
-from mtclm_stats.data.variables import Use, Variable, classify
+from mtclm_stats.data.labels import as_number
+from mtclm_stats.data.variables import Use, Variable, classify, quoted
 from mtclm_stats.exceptions import DataError, FormulaError, listing
-from mtclm_stats.formula.expression import Expression
+from mtclm_stats.formula.expression import Expression, columns_of
+from mtclm_stats.formula.language.functions import censored
 from mtclm_stats.formula.language.transforms import is_stateful
 from mtclm_stats.formula.language.vocabulary import known_name
 from mtclm_stats.formula.parser import quoted_name
@@ -113,3 +119,69 @@ def classify_all(frame: pd.DataFrame, wanted: Iterable[tuple[str, Use, Any]]) ->
             content = "numbers" if variable.numeric else "True and False"
             raise FormulaError(f"The formula compares {name!r} with text, but it holds {content}. Drop the quotes.")
     return variables
+
+
+def _censoring(call: ast.Call, source: Expression) -> tuple[str, Censoring]:
+    """The column and the arguments of a call of censored()."""
+
+    def constant(node: ast.expr) -> Any:
+        return source.scope[node.id] if isinstance(node, ast.Name) else ast.literal_eval(node)
+
+    try:
+        first, *others = call.args
+        name = source.columns[first.id if isinstance(first, ast.Name) else str(quoted_name(first))]
+        keywords = {str(keyword.arg): constant(keyword.value) for keyword in call.keywords}
+        given = inspect.signature(censored).bind(None, *map(constant, others), **keywords)
+        given.apply_defaults()
+        _, limit, *marks = given.args
+        below, above = ((part,) if isinstance(part, str) else tuple(part) for part in marks)
+        are_marks = all(mark.strip() and as_number(mark) is None for mark in below + above)
+        if are_marks and set(below).isdisjoint(above) and (limit is None or 0 < limit < math.inf):
+            return name, Censoring(limit and float(limit), below, above)
+    except (AttributeError, KeyError, TypeError, ValueError):
+        pass
+    raise FormulaError(
+        f"In {source.code}, censored() takes a column as it is in the data; one positive number as limit=; and marks "
+        "that are not numbers as below= and above=. An example is np.log(censored(x, limit=0.5, below=['*', 'low']))."
+    )
+
+
+def censorings(sources: Iterable[str | Expression]) -> dict[str, Censoring]:
+    """The columns that censored() reads. Each is converted once, so every term must read it in the same way."""
+    found: dict[str, set[Censoring]] = {}
+    n_other_uses: Counter[str] = Counter()
+    for source in sources:
+        if isinstance(source, str) or not any(value is censored for value in source.scope.values()):
+            n_other_uses.update(columns_of(source))
+            continue
+        n_other_uses.update(name for name, _ in uses(source))
+        for node in ast.walk(source.tree):
+            if isinstance(node, ast.Call) and source.scope.get(getattr(node.func, "id", "")) is censored:
+                name, censoring = _censoring(node, source)
+                found.setdefault(name, set()).add(censoring)
+                n_other_uses[name] -= 1
+    for name, ways in found.items():
+        if len(ways) > 1 or n_other_uses[name]:
+            raise FormulaError(
+                f"The formula reads {name!r} through censored(), and also in another way. Write the same "
+                f"censored(...) wherever the column appears, and take it out of '.' with '- {quoted(name)}'."
+            )
+    return {name: ways.pop() for name, ways in found.items()}
+
+
+def imputed(sources: Iterable[str | Expression]) -> dict[str, bool]:
+    """The columns that missing="impute" fills, and whether C() takes each as labels. Code may see to gaps itself."""
+    found: dict[str, bool] = {}
+    left_alone: dict[str, str] = {}
+    for source in sources:
+        if isinstance(source, Expression) and source.looks_at_gaps:
+            left_alone |= dict.fromkeys(columns_of(source), source.code)
+        else:
+            for name, use in uses(source):
+                found[name] = found.get(name, False) or use == Use.LEVELS
+    for name in filter(found.__contains__, left_alone):
+        raise FormulaError(
+            f"{left_alone[name]} must see the gaps of {name!r}, which missing='impute' would fill for another term. "
+            f"Make it a column of the data first, as in data['lacking'] = data[{name!r}].isna()."
+        )
+    return found

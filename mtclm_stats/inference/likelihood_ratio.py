@@ -5,12 +5,15 @@ from __future__ import annotations
 import numpy as np
 
 from mtclm_stats._typing import Floats
+from mtclm_stats.core.active_set import cholesky
+from mtclm_stats.core.minimise import minimise
 from mtclm_stats.core.probabilities import log_probabilities
 from mtclm_stats.core.tasks import Structure
 from mtclm_stats.exceptions import InferenceError
 from mtclm_stats.fitted.fitted import needs_data
 from mtclm_stats.fitted.point_fit import PointFit
 from mtclm_stats.fitted.support import require_support
+from mtclm_stats.solvers.firth import surface_of
 
 _NO_GAIN = 1e-6  # A statistic below this is rounding.
 
@@ -36,9 +39,28 @@ def likelihood_ratio(fitted: PointFit, restricted: PointFit) -> tuple[float, flo
     df = round(fitted.n_params - restricted.n_params)
     if df <= 0 or not _contains(fitted, restricted) or not _contains_intercepts(fitted, restricted):
         raise InferenceError("The restricted fit is not nested in this one. Call it on the larger fit, or compare AIC.")
-    statistic = max(2 * (fitted.estimates.llf - restricted.estimates.llf), 0.0)
+    if fitted.is_firth != restricted.is_firth:
+        raise InferenceError("Only one of the fits has firth=True. Give it to both, or to neither.")
+    gain = _penalised_gain(fitted, restricted) if fitted.is_firth else fitted.estimates.llf - restricted.estimates.llf
+    statistic = max(2 * gain, 0.0)
     tails = [chdtrc(df - k, statistic) if k < df else statistic < _NO_GAIN for k in range(3)]
     return statistic, float(np.dot(_mixture(fitted, restricted), tails)), df
+
+
+def _penalised_gain(fitted: PointFit, restricted: PointFit) -> float:
+    """Two models' penalties differ in scale, so the restricted model is fitted again under the larger one's."""
+    source, other = (needs_data(fit.source, "compare_lr_test") for fit in (fitted, restricted))
+    (mine, my_offsets), (theirs, their_offsets) = _directions(fitted), _directions(restricted)
+    basis, origin = (np.linalg.lstsq(mine, part)[0] for part in (theirs, their_offsets - my_offsets))
+    surface = surface_of(source.problem, source.fit)
+
+    def derivatives_at(x: Floats) -> tuple[Floats, Floats]:
+        gradient, curvature = surface.gradient_and_curvature(origin + basis @ x)
+        return gradient @ basis, cholesky(basis.T @ curvature @ basis)
+
+    start = other.fit.solution.params[other.fit.active_set(other.problem).index]
+    least = minimise(lambda x: surface.loss(origin + basis @ x), derivatives_at, start, 1e-12)
+    return least.value - source.fit.solution.objective * source.problem.nobs
 
 
 def _mixture(fitted: PointFit, restricted: PointFit) -> tuple[float, float, float]:

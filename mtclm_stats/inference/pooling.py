@@ -116,6 +116,7 @@ def _covariance_fault(first: PointFit, other: PointFit) -> str:
     # A subgroup may have rows in more or fewer clusters.
     same_size = mine.n_rows == theirs.n_rows and not (mine.n_excluded or theirs.n_excluded)
     options = {
+        "firth": (first.is_firth, other.is_firth),
         "cov_type": (one.kind, another.kind),
         "use of clusters": (mine.clustered, theirs.clustered),
         "use of strata": (mine.stratified, theirs.stratified),

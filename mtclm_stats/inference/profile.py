@@ -1,7 +1,8 @@
 """Profile-likelihood intervals.
 
 The negative log-likelihood is convex, and so is its minimum over the other parameters, the *profile*. So each side
-of an estimate has one limit, or none if the data are separated in that direction.
+of an estimate has one limit, or none if the data are separated in that direction. A fit with Firth's penalty
+is profiled with it (Heinze and Schemper 2002), and has both limits.
 """
 
 from __future__ import annotations
@@ -12,23 +13,23 @@ import numpy as np
 import pandas as pd
 
 from mtclm_stats._typing import Floats
-from mtclm_stats.core.active_set import ActiveSet, cholesky, solve_with
+from mtclm_stats.core.active_set import ActiveSet, solve_with
 from mtclm_stats.core.identifiability import is_unbounded, likelier_moves
-from mtclm_stats.core.likelihood import Likelihood, hessian
 from mtclm_stats.core.minimise import minimise
 from mtclm_stats.core.problem import Problem
-from mtclm_stats.exceptions import ConvergenceWarning, listing, warn
+from mtclm_stats.exceptions import ConvergenceWarning, InferenceError, listing, warn
 from mtclm_stats.fitted.fitted import needs_data
 from mtclm_stats.fitted.point_fit import PointFit
 from mtclm_stats.fitted.source import PointSource
 from mtclm_stats.fitted.support import require_support
 from mtclm_stats.fitted.uncertainty import critical_value
 from mtclm_stats.parallel import one_blas_thread
+from mtclm_stats.solvers.firth import surface_of
+from mtclm_stats.solvers.surface import Surface
 
 _MOST_STEPS = 200
 _DECREMENT = 1e-10  # What a Newton step still promises to gain in log-likelihood, when it is not worth taking.
 _ROOT_TOL = 1e-7  # In the signed root of the deviance, so in about standard errors.
-_FLOOR = 1e-10  # The least curvature, which separation would take to zero.
 
 
 class _Point(NamedTuple):
@@ -41,55 +42,35 @@ class _Point(NamedTuple):
     variance: float  # The reciprocal of the profile's curvature.
 
 
-class _Surface:
-    """The negative log-likelihood in the free variables of an active set."""
-
-    def __init__(self, problem: Problem, active: ActiveSet) -> None:
-        self._likelihood = Likelihood(problem, summed=True)
-        self._face = active
-
-    def loss(self, x: Floats) -> float:
-        return self._likelihood.move_to(self._face.index, x[self._face.variables])[0]
-
-    def _derivatives(self, x: Floats) -> tuple[Floats, Floats]:
-        """The gradient, and the Hessian's factor."""
-        active = self._face
-        gradient = self._likelihood.evaluate(active.index, x[active.variables])[1]
-        curvature = active.reduce(hessian(self._likelihood, active.index)) + _FLOOR * np.eye(x.size)
-        return active.reduce(gradient), cholesky(curvature)
-
-    def step_below(self, x: Floats, step: Floats, ceiling: float) -> Floats | None:
-        """`x` plus as much of `step`, by halves, as keeps the loss below `ceiling`."""
-        for _ in range(100):
-            if self.loss(x + step) < ceiling:
-                return x + step
-            step = step / 2
-        return None
-
-    def infimum(self, x: Floats) -> Floats:
-        """Under separation the solver stops short of it."""
-        return minimise(self.loss, self._derivatives, x, 100 * _DECREMENT).x
-
-    def minimise(self, x: Floats, direction: Floats) -> _Point:
-        """Newton's method with cᵀx held."""
-        along, slope = direction, 0.0
-
-        def derivatives_at(x: Floats) -> tuple[Floats, Floats]:
-            nonlocal along, slope
-            gradient, factor = self._derivatives(x)
-            along = solve_with(factor, direction)
-            slope = float(gradient @ along / (direction @ along))
-            return gradient - slope * direction, factor
-
-        least = minimise(self.loss, derivatives_at, x, _DECREMENT + 1e-14 * self.loss(x))
-        variance = float(direction @ along)
-        return _Point(least.x, least.value, slope, along / variance, variance)
+def _step_below(surface: Surface, x: Floats, step: Floats, ceiling: float) -> Floats | None:
+    """`x` plus as much of `step`, by halves, as keeps the loss below `ceiling`."""
+    for _ in range(100):
+        if surface.loss(x + step) < ceiling:
+            return x + step
+        step = step / 2
+    return None
 
 
-def _limit(surface: _Surface, best: Floats, direction: Floats, critical: float) -> float:
+def _profile_point(surface: Surface, x: Floats, direction: Floats) -> _Point:
+    """Newton's method with cᵀx held."""
+    along, slope = direction, 0.0
+
+    def derivatives_at(x: Floats) -> tuple[Floats, Floats]:
+        nonlocal along, slope
+        gradient, factor = surface.derivatives(x)
+        along = solve_with(factor, direction)
+        slope = float(gradient @ along / (direction @ along))
+        return gradient - slope * direction, factor
+
+    least = minimise(surface.loss, derivatives_at, x, _DECREMENT + 1e-14 * surface.loss(x))
+    variance = float(direction @ along)
+    return _Point(least.x, least.value, slope, along / variance, variance)
+
+
+def _limit(surface: Surface, best: Floats, direction: Floats, critical: float) -> float:
     """How far cᵀx can rise from `best` before the root of the deviance reaches `critical`; NaN if that fails."""
     least = surface.loss(best)
-    point = inside = surface.minimise(best, direction)
+    point = inside = _profile_point(surface, best, direction)
     outside: _Point | None = None
     for _ in range(_MOST_STEPS):
         root = np.sqrt(2 * max(point.loss - least, 0.0))
@@ -104,19 +85,21 @@ def _limit(surface: _Surface, best: Floats, direction: Floats, critical: float) 
             outside = point
         target = direction @ point.x + move
         if outside is None:
-            start = surface.step_below(point.x, move * point.tangent, least + 2 * critical**2 + 1)
+            start = _step_below(surface, point.x, move * point.tangent, least + 2 * critical**2 + 1)
         else:
             # Between two points of the profile the loss is finite, by convexity.
             share = (target - direction @ inside.x) / (direction @ (outside.x - inside.x))
             start = inside.x + (share if 0 < share < 1 else 0.5) * (outside.x - inside.x)
         if start is None:
             break
-        point = surface.minimise(start, direction)
+        point = _profile_point(surface, start, direction)
     return np.nan
 
 
 def _source(fitted: PointFit) -> PointSource:
     what = "A profile interval"
+    if (covariance := fitted.estimates.covariance) is not None and covariance.n_imputations:
+        raise InferenceError("Pooled results have no likelihood to profile. Use method='wald'.")
     require_support(what, fitted)
     source = needs_data(fitted.source, what)
     if not source.fit.solution.diverging:
@@ -140,9 +123,9 @@ def profile_intervals(fitted: PointFit, alpha: float) -> pd.DataFrame:
     description = fitted.description
     problem, solution = source.problem, source.fit.solution
     active = source.fit.active_set(problem)
-    surface = _Surface(problem, active)
+    surface = surface_of(problem, source.fit)
     estimate = solution.params[active.index[np.unique(active.variables, True)[1]]]
-    best = surface.infimum(estimate)
+    best = minimise(surface.loss, surface.derivatives, estimate, 100 * _DECREMENT).x  # Separation stops a solver short.
     moves = likelier_moves(problem, active) if solution.diverging else None
     moved_by = np.zeros((problem.layout.size, 2))
     for entry, direction in zip(active.index, _directions(problem, active)):
@@ -156,3 +139,21 @@ def profile_intervals(fitted: PointFit, alpha: float) -> pd.DataFrame:
     if (failed := np.isnan(limits).any(axis=1)).any():
         warn(f"The profile of {listing(description.param_names[failed])} did not converge.", ConvergenceWarning)
     return pd.DataFrame(np.where(free[:, None], limits, np.nan), description.param_names.view())
+
+
+@one_blas_thread()
+def profile_table(fitted: PointFit, alpha: float) -> pd.DataFrame:
+    """The limits, and for slopes the p-values that agree with them: those of the likelihood ratio against 0."""
+    from scipy.special import chdtrc
+
+    table = profile_intervals(fitted, alpha).set_axis(["ci_lower", "ci_upper"], axis=1)
+    source = _source(fitted)
+    problem = source.problem
+    active, surface = source.fit.active_set(problem), surface_of(problem, source.fit)
+    null = problem.null_params()[active.index[~active.followers]]
+    least = minimise(surface.loss, surface.derivatives, null, _DECREMENT).value
+    pvalues = np.full(problem.layout.size, np.nan)
+    for entry, variable in zip(active.index[: problem.layout.count_slopes(active.index)], active.variables):
+        held = _profile_point(surface, null, np.eye(1, null.size, variable)[0])
+        pvalues[entry] = chdtrc(1, 2 * max(held.loss - least, 0.0))
+    return table.assign(pvalue=pvalues[fitted.description.order])

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mtclm_stats._typing import Floats, Ints
-from mtclm_stats.exceptions import InferenceError, MtCLMWarning, listing, warn
+from mtclm_stats.exceptions import InferenceError, MtCLMWarning, listing, require_option, warn
 from mtclm_stats.fitted.description import Description
 from mtclm_stats.fitted.estimates import JointTest
 from mtclm_stats.fitted.point_fit import PointFit
@@ -18,6 +18,7 @@ from mtclm_stats.fitted.support import require_support
 from mtclm_stats.fitted.uncertainty import Linearised
 from mtclm_stats.inference.constraints import read_constraints
 from mtclm_stats.inference.joint import independent_rows, joint_table, joint_test, quiet_test, without_ties
+from mtclm_stats.inference.profile import profile_table
 
 
 def cov_params(fitted: PointFit) -> pd.DataFrame:
@@ -40,9 +41,10 @@ def wald_table(fitted: PointFit, alpha: float = 0.05) -> pd.DataFrame:
     return pd.DataFrame(table, fitted.description.param_names.view())
 
 
-def odds_ratios(fitted: PointFit, alpha: float) -> pd.DataFrame:
+def odds_ratios(fitted: PointFit, alpha: float, method: str) -> pd.DataFrame:
+    require_option("method", method, ("wald", "profile"))
     require_support("odds_ratios", fitted)
-    table = wald_table(fitted, alpha)
+    table = wald_table(fitted, alpha) if method == "wald" else profile_table(fitted, alpha)
     with np.errstate(over="ignore"):
         ratios = np.exp(
             pd.DataFrame({"odds_ratio": fitted.params, "lower": table["ci_lower"], "upper": table["ci_upper"]})

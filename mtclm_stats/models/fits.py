@@ -41,6 +41,7 @@ from mtclm_stats.results.path import Path
 from mtclm_stats.results.results import Results
 from mtclm_stats.results.tuning import tuning_of
 from mtclm_stats.selection.list_search import SELECTION_NOTE, SelectionProcedure
+from mtclm_stats.solvers.firth import firth_optimum
 from mtclm_stats.solvers.options import METHODS, SolverOptions
 from mtclm_stats.solvers.stages import Optimum, PenalisedProcedure, Procedure, StagedSolver, Stages
 from mtclm_stats.tuning.criteria import choose_by_criterion
@@ -51,7 +52,7 @@ from mtclm_stats.tuning.paths import LazyFit, PathOptions, fit_grid
 from mtclm_stats.tuning.smoothness import SmoothProcedure
 from mtclm_stats.validation.unseen_levels import unseen_factor_levels
 
-_FIT_OPTIONS = ("method", "tol", "maxiter", "start_params", "rho", "polish", "cov_type", "cov_kwds", "use_t")
+_FIT_OPTIONS = ("method", "tol", "maxiter", "start_params", "rho", "polish", "cov_type", "cov_kwds", "use_t", "firth")
 _MIXED_OPTIONS = ("n_quad", "correlated", "progress")
 _MOST_SMOOTH_COLUMNS = 1_000  # Their covariance is inverted some hundred times.
 _FIXED_WEIGHTS = (
@@ -199,6 +200,7 @@ def fit(
     cov_type: str | None,
     cov_kwds: Mapping[str, Any] | None,
     use_t: bool | None,
+    firth: bool,
     n_quad: int | None,
     correlated: bool,
     progress: bool | None,
@@ -219,6 +221,14 @@ def fit(
         "fit with method='cvxpy'": options.method == "cvxpy",
         "fit with start_params and no penalty": start_params is not None and not is_penalised,
     }
+    require_option("firth", firth, (True, False))
+    if firth:
+        require_support("fit with firth=True", description, "firth=True")
+        if any(asked.values()):
+            raise ValueError(
+                "firth=True has its own penalty, optimiser and standard errors. Leave out the other penalties, "
+                "method, tol, maxiter, start_params, cov_type and use_t."
+            )
     for call in filter(asked.get, asked):
         require_support(call, description, also=[Feature.PENALISED] if is_penalised else [])
     if options.method == "admm_paper":
@@ -229,6 +239,11 @@ def fit(
     if n_quad is not None or not correlated:
         require_random_intercepts(description, "n_quad or correlated")
     request = read_covariance_options(prepared.training.rows, description.setup, cov_type, cov_kwds, use_t)
+    if firth:
+        source = point_source(
+            model, Recipe().then("fit", firth=True), firth_optimum(problem), firth_optimum, covariance=request
+        )
+        return Results(assemble(description, replace(source, problem=problem.pooled())))
     if description.design.smooths and not is_penalised:
         return _fit_smooth(model, options, request)
     fitter = StagedSolver(problem, options, stages)

@@ -149,6 +149,7 @@ class Model:
         concave: str | None = None,
         concavity: float | None = None,
         relax: float | None = None,
+        firth: bool = False,
         n_quad: int | None = None,
         correlated: bool = True,
         progress: bool | None = None,
@@ -173,6 +174,9 @@ class Model:
         polish : bool
             Whether ADMM finishes with Newton steps on its support.
         %(cov_type, cov_kwds, use_t, stages)s
+        firth : bool
+            Whether to add Jeffreys' penalty to each task's likelihood, as Firth proposed. The estimates are then
+            finite under separation, and have tests and intervals. It takes no other penalty.
         n_quad : int, optional
             The adaptive Gauss–Hermite points for each random intercept, from 5 to 150. By default, more and more
             until the estimates stop moving.
@@ -216,6 +220,7 @@ class Model:
                 cov_type=cov_type,
                 cov_kwds=cov_kwds,
                 use_t=use_t,
+                firth=firth,
                 n_quad=n_quad,
                 correlated=correlated,
                 progress=progress,

@@ -75,6 +75,8 @@ def _row_counts(training: Training) -> dict[str, Any]:
         "n_incomplete": int(rows.n_incomplete),
         "n_excluded": int(rows.n_excluded),
         "dropped_by_level": {str(label): int(count) for label, count in rows.dropped_by_level.items()},
+        "filled": rows.filled,
+        "censored": rows.censored,
     }
 
 

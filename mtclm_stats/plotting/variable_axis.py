@@ -49,7 +49,7 @@ def _scale(design: Design, variable: str, values: pd.Series, discrete: bool, log
     if discrete:
         return "category"
     if log is None:
-        logged = re.compile(rf"\blog(2|10|1p)?\(\s*([\d.]+\s*\+\s*)?{spellings(variable)}")
+        logged = re.compile(rf"\blog(2|10|1p)?\(\s*([\d.]+\s*\+\s*)?(censored\()?{spellings(variable)}")
         log = lowest >= 0 and any(logged.search(design.factors[i].name) for i in design.roles[variable].factors)
         if state := _smooth_state(design, variable):
             log = lowest > 0 and max(state["origin"], state["width"]) < state["ends"][1] / 10

@@ -10,9 +10,11 @@ import pandas as pd
 from mtclm_stats.exceptions import listing, require_number
 from mtclm_stats.families.cumulative.family import Cumulative
 from mtclm_stats.fitted.description import Description
+from mtclm_stats.fitted.fitted import imputation_notes
 from mtclm_stats.fitted.point_fit import GIVEN_NOTE, PointFit
 from mtclm_stats.inference.pooling import missing_information
 from mtclm_stats.inference.wald import wald_table
+from mtclm_stats.reporting.cell_tables import cell_tables
 from mtclm_stats.reporting.cells import Numeral, numeral
 from mtclm_stats.reporting.estimate_tables import (
     estimate_tables,
@@ -40,6 +42,8 @@ def describe_fit(fitted: PointFit) -> Fact:
     """What shaped the estimates: the penalty, or the search that chose the variables."""
     if _by_selection(fitted):
         return "Selection", fitted.estimates.selection
+    if fitted.is_firth:
+        return "Penalty", "Firth"
     penalty = fitted.estimates.penalty
     values = fitted.description.named_strengths(penalty)
     if len(set(penalty.l1)) == 1:
@@ -82,6 +86,8 @@ def fit_report(fitted: PointFit, alpha: float) -> Report:
     elif _by_selection(fitted):
         notes.append(INDEPENDENT_ROWS)
     tables = [table for table in tables if table.rows] + intercept_tables(fitted, alpha, "estimate", "std err")
+    tables += cell_tables(description)
+    notes += imputation_notes(description) if fitted.has_intervals else []
     return Report(description.presentation.title, list(facts.items()), tables, notes)
 
 
@@ -121,6 +127,11 @@ def _fit_facts(fitted: PointFit) -> list[Fact]:
 def _penalty_notes(fitted: PointFit) -> list[str]:
     setup = fitted.description.setup
     notes = []
+    if fitted.is_firth:
+        notes.append(
+            "Firth's penalty keeps the estimates finite; the log-likelihood and AIC leave it out. These intervals and "
+            "p-values are Wald's. Near separation, report those of odds_ratios(method='profile')."
+        )
     if fitted.estimates.penalised:
         if setup.unpenalized:
             notes.append(f"Not penalised: {listing(setup.unpenalized)}.")

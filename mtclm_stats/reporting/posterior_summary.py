@@ -9,8 +9,10 @@ import pandas as pd
 
 from mtclm_stats.exceptions import listing
 from mtclm_stats.fitted.display_names import labelled
+from mtclm_stats.fitted.fitted import imputation_notes
 from mtclm_stats.fitted.narrowing import narrowed
 from mtclm_stats.fitted.posterior_fit import PosteriorFit
+from mtclm_stats.reporting.cell_tables import cell_tables
 from mtclm_stats.reporting.cells import Numeral, frame_table
 from mtclm_stats.reporting.estimate_tables import estimate_tables, intercept_tables, without_smooths
 from mtclm_stats.reporting.facts import INDEPENDENT_ROWS, data_facts, model_notes, prevalence_facts
@@ -85,6 +87,7 @@ def _notes(posterior: PosteriorFit, fdr: float, shortened: bool) -> list[str]:
         )
         if not posterior.listed_by_task(fdr)[findings.candidates >= 0].any():
             notes.append("No candidate is sure enough for such a list. The average over lists may still predict well.")
+    notes += imputation_notes(description)
     if description.setup.random is None:
         notes.append(INDEPENDENT_ROWS)
     if posterior.draws.n_imputations > 1:
@@ -129,6 +132,14 @@ def posterior_report(whole: PosteriorFit, alpha: float, fdr: float, labels: Any)
     return Report(
         f"{description.presentation.title}: Posterior",
         data_facts(description) + moved_facts + _facts(whole),
-        [*of_slopes, *of_smooths, of_thresholds, *of_intercepts, *_shared_sets(posterior), *_sharing(posterior)],
+        [
+            *of_slopes,
+            *of_smooths,
+            of_thresholds,
+            *of_intercepts,
+            *_shared_sets(posterior),
+            *_sharing(posterior),
+            *cell_tables(description),
+        ],
         _notes(posterior, fdr, shortened=len(shown) < len(frame) + description.n_left_out) + term_notes + moved_notes,
     )

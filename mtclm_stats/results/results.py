@@ -140,7 +140,7 @@ class Results(WaldResults):
     @one_blas_thread()
     def _duality_gap(self) -> float:
         source = self._fitted.source
-        if source is None or source.fit.solution.aliased or self._fitted.is_panel:
+        if source is None or source.fit.solution.aliased or self._fitted.is_panel or self._fitted.is_firth:
             return np.nan
         stages = getattr(source.procedure, "stages", None)
         if self._fitted.description.setup.random is not None or (stages is not None and stages.concave):
@@ -229,7 +229,7 @@ class Results(WaldResults):
         %(alpha)s
         method : {"wald", "profile"}
             The second inverts the likelihood-ratio test. It also serves a separated fit, where a limit that does not
-            exist is infinite.
+            exist is infinite. With ``firth=True`` it profiles the penalised likelihood.
 
         Returns
         -------

@@ -107,24 +107,29 @@ class WaldResults(BaseResults):
         """Two-sided p-values: normal, or from t if `use_t`."""
         return self._by_parameter(self._fitted.parameter_estimates().pvalue)
 
-    def odds_ratios(self, alpha: float = 0.05, *, labels: Mapping[str, Any] | None = None) -> pd.DataFrame:
+    def odds_ratios(
+        self, alpha: float = 0.05, method: str = "wald", *, labels: Mapping[str, Any] | None = None
+    ) -> pd.DataFrame:
         """The odds ratio of a worse outcome per unit of each design column.
 
         Parameters
         ----------
-        %(alpha, labels)s
+        %(alpha)s
+        method : {"wald", "profile"}
+            With the second, the limits and p-values come from the likelihood ratio, which is penalised in a fit with
+            ``firth=True``. Prefer it in small or separated data.
+        %(labels)s
 
         Returns
         -------
         DataFrame
-            A row per slope outside smooth terms: ``odds_ratio``, its Wald limits ``lower`` and ``upper``, and
-            ``pvalue``.
+            A row per slope outside smooth terms: ``odds_ratio``, its limits ``lower`` and ``upper``, and ``pvalue``.
 
         See Also
         --------
         get_effects : Odds ratios for stated changes, through splines and interactions.
         """
-        return wald.odds_ratios(labelled(self._fitted, labels), alpha)
+        return wald.odds_ratios(labelled(self._fitted, labels), alpha, method)
 
     def t_test(self, r_matrix: Any) -> Any:
         """Test linear constraints one by one.

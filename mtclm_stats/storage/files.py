@@ -71,6 +71,9 @@ def _require_small(n_bytes: int) -> None:
 def write_file(path: str | os.PathLike[str], fitted: Fitted, kept: Ints | None = None, **records: Any) -> None:
     """Save a fit's description, and each of `records` under its name."""
     described, external = write_description(fitted.description, kept)
+    if kept is not None:
+        fills = described["design"]["fills"]
+        described["design"]["fills"] = {name: value for name, value in fills.items() if name in fitted.required}
     described["required_columns"] = fitted.in_data_order(fitted.required)
     header = {"format": FORMAT, "format_version": FORMAT_VERSION, "library_version": __version__}
     _require_small(_BYTES_PER_FLOAT * count_floats(records))

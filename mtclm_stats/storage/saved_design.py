@@ -90,6 +90,7 @@ def write_design(design: Design, outcome: Outcome) -> tuple[dict[str, Any], set[
             **_write_terms(design),
             "sides": sides,
             "formulas": design.formulas,
+            "fills": design.fills,
         },
     }, external
 
@@ -177,6 +178,7 @@ def _read_design(saved: dict[str, Any], namespace: Mapping[str, Any], version: i
         factor_uses=factor_uses,
         offset_factors=tuple(tuple(side["offsets"]) for side in sides),
         formulas=formulas,
+        fills=saved.get("fills", {}),
         inputs=inputs,
         named=saved["named"],
         n_markers=len(markers) or None,
@@ -188,6 +190,11 @@ def _read_design(saved: dict[str, Any], namespace: Mapping[str, Any], version: i
 def _check_agreement(design: Design) -> None:
     for what, names in (("column", design.names), ("input", design.inputs), ("plain term", design.plain)):
         require(len(set(names)) == len(names), f"a {what} is listed twice")
+    for name, value in design.fills.items():
+        is_number = name not in design.variables or design.variables[name].numeric
+        require(
+            not is_number or (not isinstance(value, str) and math.isfinite(value)), f"the fill of {name} is not valid"
+        )
     if design.formula is None:
         require({*design.plain, *design.variables} <= set(design.inputs), "a term reads a column that is no input")
     start = 0

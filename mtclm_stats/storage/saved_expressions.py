@@ -104,6 +104,7 @@ def write_variables(variables: dict[str, Variable]) -> list[dict[str, Any]]:
             "zone": variable.zone,
             "converted": variable.converted,
             "digits": variable.digits,
+            "censoring": variable.censoring,
         }
         for name, variable in variables.items()
     ]
@@ -120,7 +121,11 @@ def read_variables(saved: Any, version: int) -> dict[str, Variable]:
             zone=entry.get("zone"),
             converted=entry.get("converted", version == 1),
             digits=entry.get("digits", 0),
+            censoring=entry.get("censoring"),
         )
+        if (censoring := variable.censoring) is not None:
+            values = (censoring.limit, censoring.low, censoring.high)
+            require(variable.numeric and all(0 < x < np.inf for x in values if x is not None), "a limit is not valid")
         require(0 <= variable.digits <= MOST_DIGITS, "a variable's digits are not valid")
         require(variable.precision in PRECISIONS.get(variable.kind, ()), "a variable's type is not known")
         if variable.zone is not None:

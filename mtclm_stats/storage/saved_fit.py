@@ -125,6 +125,8 @@ def read_description(document: dict[str, Any], namespace: Mapping[str, Any]) -> 
     _check_tasks(tasks, outcome.observed.size)
     setup, presentation = document["setup"], document["presentation"]
     require(setup.n_rows > 0 and min(setup.n_incomplete, setup.n_excluded) >= 0, "its row counts are not valid")
+    censored = {name for name, variable in design.variables.items() if variable.censoring}
+    require(all(name in censored and len(n) == 2 for name, n in setup.censored.items()), "its censored rows do not fit")
     require(setup.weight_type in ("frequency", "sampling"), "its kind of weights is not known")
     require(setup.lonely_psu in LONELY_PSU, "its treatment of lone sampling units is not known")
     require(setup.prevalence is None or 0 < setup.prevalence < 1, "its prevalence is not a share")

@@ -7,6 +7,7 @@ record's `attributes`. Any other change here needs a new `FORMAT_VERSION`, a mig
 from __future__ import annotations
 
 from mtclm_stats.core.penalty import Strengths
+from mtclm_stats.data.censoring import Censoring
 from mtclm_stats.fitted.description import Presentation, Setup
 from mtclm_stats.fitted.estimates import Covariance, Estimates, JointTest, SmoothTest
 from mtclm_stats.fitted.posterior_fit import SelectionSummary
@@ -23,6 +24,10 @@ _CELL = (int, float, str)  # Of a table.
 
 # The design. `saved_design` and `saved_expressions` convert these from and to its objects.
 
+_CENSORING = Record(
+    Censoring,
+    {"limit": (float, None), "below": TupleOf(str), "above": TupleOf(str), "low": (float, None), "high": (float, None)},
+)
 _VARIABLE = Record(
     dict,
     {
@@ -34,6 +39,7 @@ _VARIABLE = Record(
         "zone": (str, None),
         "converted": bool,
         "digits": int,
+        "censoring": (_CENSORING, None),
     },
 )
 # One of these says what a name in a formula stands for. "value" is format 1's "constant".
@@ -82,6 +88,7 @@ _DESIGN = Record(
         "markers": (int, [str]),
         "sides": [_SIDE],
         "formulas": {str: str},
+        "fills": {str: (bool, int, float, str)},
     },
 )
 
@@ -112,6 +119,8 @@ _SETUP = Record(
         "n_incomplete": int,
         "n_excluded": int,
         "dropped_by_level": {str: int},
+        "filled": {str: int},
+        "censored": {str: [int]},
         "weighted": bool,
         "weights_column": (str, None),
         "weight_type": str,

@@ -263,6 +263,13 @@ def _cast(function: Callable[..., Any], trace: EvaluationLog, value: Any, /) -> 
 
 _CONTRASTS = (getattr(patsy.builtins, name) for name in ("Treatment", "Sum", "Poly", "Helmert", "Diff"))
 _SCALARS = (bool, int, float, str, pd.Timestamp, pd.Timedelta, np.datetime64, np.timedelta64, math.log, math.sqrt)
+
+
+def censored(x: Any, limit: Any = None, below: Any = (), above: Any = ()) -> Any:
+    """Its column has become numbers before any formula sees it, by `data.censoring`."""
+    return x
+
+
 RULES: dict[Any, Rule] = {
     **{function: partial(_of_constants, function) for function in (*_CONTRASTS, patsy.ContrastMatrix, list, tuple)},
     **{function: partial(_scalar, function) for function in _SCALARS},
@@ -272,6 +279,7 @@ RULES: dict[Any, Rule] = {
     **{function: partial(_presence, function) for function in (pd.isna, pd.notna)},
     **{function: partial(_steps, function) for function in (range, np.arange)},
     patsy.builtins.I: lambda trace, value, /: value,
+    censored: lambda trace, *args, **kwargs: censored(*args, **kwargs),
     patsy.builtins.C: _labelled,
     builtins.abs: lambda trace, value, /: operate(trace, np.abs, value),
     builtins.pow: lambda trace, base, exponent, /: operate(trace, operator.pow, base, exponent),

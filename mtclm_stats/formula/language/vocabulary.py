@@ -15,6 +15,7 @@ import pandas as pd
 import patsy.builtins
 
 from mtclm_stats.formula.language import functions, methods
+from mtclm_stats.formula.language.functions import censored
 from mtclm_stats.formula.language.smooth import s
 from mtclm_stats.formula.language.splines import poly
 
@@ -23,7 +24,7 @@ _DEEPEST = 60
 
 PATSY: dict[str, Any] = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
 # The names that every formula may use.
-DEFAULTS: dict[str, Any] = PATSY | {"np": np, "pd": pd, "abs": np.abs, "poly": poly, "s": s}
+DEFAULTS: dict[str, Any] = PATSY | {"np": np, "pd": pd, "abs": np.abs, "poly": poly, "s": s, "censored": censored}
 _CONSTANTS = {np: ("pi", "e", "inf", "nan"), pd: ("NA", "NaT"), math: ("pi", "e", "inf", "nan")}
 
 
@@ -45,6 +46,7 @@ KNOWN: dict[str, Any] = {
     **{f"patsy.{name}": value for name, value in PATSY.items() if name != "Q"},
     "mtclm_stats.poly": poly,
     "mtclm_stats.s": s,
+    "mtclm_stats.censored": censored,
 }
 _NAME_OF = {id(value): name for name, value in reversed(KNOWN.items())}
 _ATTRIBUTES = {part for path in (*methods.RULES, *methods.ATTRIBUTES) for part in path.split(".")}
