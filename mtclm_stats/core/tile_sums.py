@@ -41,6 +41,25 @@ def has_gaps(tile: Any, rows: slice, columns: slice) -> Any:
     return ~np.isfinite(sums)
 
 
+def gap_counts(counts: Floats, weights: Floats, tile: Any, rows: slice, columns: slice) -> Floats:
+    """`counts` @ (the cells that are not finite); and last, at least `weights` @ (the cells that are not 0)."""
+    counts, weights = counts[:, rows], weights[rows]
+    if sparse.issparse(tile):
+        gaps, stored = (
+            type(tile)((marks, tile.indices, tile.indptr), tile.shape)
+            for marks in (~np.isfinite(tile.data), np.ones(tile.data.size, dtype=bool))
+        )
+        return np.vstack([counts @ gaps, weights @ stored])
+    total = np.zeros((len(counts) + 1, tile.shape[1]))
+    total[-1] = weights.sum()
+    for band, runs in _pieces(tile):
+        for run in runs:
+            width = run.stop - run.start
+            row, column = np.divmod(np.flatnonzero(~np.isfinite(tile[band, run])), width)
+            total[:-1, run] += [np.bincount(column, vector, width) for vector in counts[:, band.start + row]]
+    return total
+
+
 def _sparse_products(vectors: Floats, origin: Floats, tile: Any) -> Floats:
     def multiply(tile: Any, vectors: Floats) -> Floats:
         return vectors @ tile if len(vectors) > _FEW_VECTORS else np.array([vector @ tile for vector in vectors])

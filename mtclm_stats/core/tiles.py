@@ -27,7 +27,7 @@ TileWork = Callable[[Any, slice, slice], Any]
 Combine = Callable[[Any, Any], Any]  # The results of two bands of rows, the upper one first.
 
 _TILE_VALUES = 4_000_000
-_FILLED_TILE_VALUES = 250_000  # Such a tile is a copy, which should stay in the cache.
+_FILLED_VALUES = 500_000  # So much of a tile is copied and filled at once, which stays in the cache.
 _LEAST_ROWS = 250  # Of a tile. With fewer, adding up the tiles' products would cost more than taking them.
 _RESULT_VALUES = 1_500_000  # For one slab.
 _CLUSTER_RESULT_VALUES = 8_000_000  # A slab is one computation there, and must have work for many workers.
@@ -106,7 +106,9 @@ def _pick(wanted: Ints, tile: Any, rows: slice, columns: slice) -> Any:
 def _filled(tile: Any, values: Any) -> Any:
     """With each column's value in place of its NaN."""
     if not sparse.issparse(tile):
-        return np.where(np.isnan(tile), values, tile)
+        tile = tile.copy(order="K")
+        np.copyto(tile, values, where=np.isnan(tile))
+        return tile
     gaps = np.flatnonzero(np.isnan(tile.data))
     data = tile.data.copy()
     data[gaps] = values[tile.indices[gaps] if tile.format == "csr" else np.searchsorted(tile.indptr, gaps, "right") - 1]
@@ -114,7 +116,12 @@ def _filled(tile: Any, values: Any) -> Any:
 
 
 def _work_on_filled(work: TileWork, fills: Any, tile: Any, rows: slice, columns: slice) -> Any:
-    return work(_filled(tile, fills[columns]), rows, columns)
+    width = tile.shape[1] if sparse.issparse(tile) else _FILLED_VALUES / tile.shape[0]
+    parts = []
+    for run in _ranges(tile.shape[1], width):
+        at = slice(columns.start + run.start, columns.start + run.stop)
+        parts.append(work(_filled(tile if sparse.issparse(tile) else tile[:, run], fills[at]), rows, at))
+    return np.concatenate(parts, axis=-1)
 
 
 class TiledArray:
@@ -149,8 +156,6 @@ class TiledArray:
     def _tile_cells(self) -> float:
         if self.is_sparse:
             return _TILE_VALUES * self.n_rows * self.n_columns / max(self.array.nnz, 1)
-        if self.fills is not None and isinstance(self.array, np.ndarray):
-            return _FILLED_TILE_VALUES
         return math.inf if type(self.array) is np.ndarray else _TILE_VALUES  # A view costs nothing.
 
     def _slabs(self, per_column: int) -> list[slice]:
@@ -179,6 +184,8 @@ class TiledArray:
         height = self._tile_cells / (columns.stop - columns.start)
         if isinstance(self.array, np.memmap):  # The system may map megabytes around each row that is touched.
             height = min(height, max(_MAPPED_BYTES / max(abs(self.array.strides[0]), 1), _LEAST_ROWS / 2))
+        if self.fills is not None and type(self.array) is np.ndarray:
+            height = 4 * _LEAST_ROWS
         bands = _ranges(self.n_rows, height, self._chunks[0])
         return _in_pairs(bands, partial(self._read, work, columns), combine)
 
@@ -200,8 +207,8 @@ class TiledArray:
         for _ in tracked_pass(done, len(slabs)):
             pass
 
-    def _gather(self, columns: Ints) -> Any:
-        """Rows by some sorted columns."""
+    def gather(self, columns: Ints) -> Any:
+        """Rows by some sorted columns, with their gaps."""
         parts = []
         slabs = self._slabs(1)
         for slab in tracked_pass(slabs, len(slabs)):
@@ -231,7 +238,7 @@ class TiledArray:
         for place, row in zip(np.searchsorted(merged, kept[staying]).tolist(), staying.tolist()):
             grown[place] = values[row]
         if self.n_rows:
-            grown[np.searchsorted(merged, new)] = self._with_fills(self._gather(new), new).T
+            grown[np.searchsorted(merged, new)] = self._with_fills(self.gather(new), new).T
         self._kept = merged, grown
         return merged, grown
 
@@ -271,7 +278,7 @@ class DaskArray(TiledArray):
                 results.append(_in_pairs(tiles, lambda tile: delayed(_call)(shared, *tile), delayed(combine)))
         return np.concatenate(compute(*results), axis=-1)
 
-    def _gather(self, columns: Ints) -> Any:
+    def gather(self, columns: Ints) -> Any:
         return self.array[:, columns].map_blocks(dense, meta=self.array._meta).compute()
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -20,7 +19,6 @@ from mtclm_stats.data.columns import Columns
 from mtclm_stats.data.containers import Array, Pair, Table, numbered_names, text_names
 from mtclm_stats.data.frames import OPTIONAL_LABELS, has_labels, matching_rows, require_size
 from mtclm_stats.data.invalid_values import InvalidRows, raise_first
-from mtclm_stats.data.labels import Label
 from mtclm_stats.exceptions import DataError
 from mtclm_stats.limits import MAX_COLUMNS
 
@@ -77,9 +75,9 @@ class Markers:
     def size(self) -> int:
         return self.array.n_columns if self.chosen is None else self.chosen.size
 
-    def filled(self, fills: Mapping[str, Label]) -> Markers:
-        values = np.array([fills.get(name, np.nan) for name in self.names.tolist()], dtype=float)
-        return replace(self, array=tiled(self.array.array, values))
+    def with_fills(self, fills: Floats) -> Markers:
+        """With a value for the gaps of each of the array's columns."""
+        return replace(self, array=tiled(self.array.array, fills))
 
     def beside(self, covariates: Floats, rows: Ints | slice = slice(None)) -> DesignMatrix:
         """The design of some of the data's rows, whose other columns are given."""

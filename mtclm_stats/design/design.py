@@ -377,7 +377,10 @@ class Design:
         return SplitData(frame, replace(markers, chosen=places[-n_in_array:]) if n_in_array else None, data.by_label)
 
     def _rows_with_markers(self, frame: pd.DataFrame, needed: Bools | None, markers: Markers) -> DesignRows:
-        markers = markers.filled(self.fills) if self.fills else markers
+        if self.fills:
+            markers = markers.with_fills(
+                np.array([self.fills.get(name) for name in markers.names.tolist()], dtype=float)
+            )
         front = self._without_markers(markers.size).rows(frame, needed)
         sides = np.eye(self.n_tasks, dtype=bool)
         gaps = markers.gaps(np.arange(len(frame)), frame.index, self.uses[-markers.size :])

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from mtclm_stats._typing import Floats
 from mtclm_stats.core.large_matrix import column_chunks, spread_over_rows
+from mtclm_stats.core.tile_sums import gap_counts
 from mtclm_stats.data.invalid_values import raise_first
 from mtclm_stats.data.labels import Label, distinct
 from mtclm_stats.data.markers import Markers
@@ -30,8 +30,9 @@ def medians(xt: Any, weights: Floats) -> Floats:
     if not weights.size:
         return np.full(len(xt), np.nan)
     if np.ptp(weights) == 0:
-        counts = weights.size - np.isnan(xt).sum(axis=1, keepdims=True)
-        middle = np.take_along_axis(np.sort(xt), np.hstack([(counts - 1) // 2, counts // 2]), axis=1)
+        xt = np.sort(xt)
+        counts = weights.size - np.count_nonzero(np.isnan(xt), axis=1)[:, None]
+        middle = np.take_along_axis(xt, np.hstack([(counts - 1) // 2, counts // 2]), axis=1)
     else:
         order = np.argsort(xt)
         xt = np.take_along_axis(xt, order, axis=1)
@@ -62,20 +63,6 @@ def require_values(empty: Collection[str]) -> None:
         raise DataError(f"Column {listing(empty)} has no value in the rows used, so it has no median. Leave it out.")
 
 
-def _tally(cases: Floats, weights: Floats, tile: Any, rows: slice, columns: slice) -> Floats:
-    """By column: its gaps at each level, their number, and at least the weight of the cells that are not 0."""
-    counted = np.vstack([cases[:, rows], weights[rows] > 0])
-    if sparse.issparse(tile):
-        gaps, stored = (
-            type(tile)((marks, tile.indices, tile.indptr), tile.shape)
-            for marks in (np.isnan(tile.data), np.ones(tile.data.size, dtype=bool))
-        )
-        return np.vstack([counted @ gaps, weights[rows] @ stored])
-    at, column = np.divmod(np.flatnonzero(np.isnan(tile)), tile.shape[1])
-    by_level = [np.bincount(column, of_level[at], tile.shape[1]) for of_level in counted]
-    return np.vstack([*by_level, np.full(tile.shape[1], weights[rows].sum())])
-
-
 def filled_markers(
     markers: Markers, training: Training, *, counts: bool
 ) -> tuple[Markers, dict[str, Label], dict[str, int]]:
@@ -85,20 +72,24 @@ def filled_markers(
     """
     array, kept = markers.array, training.rows.kept
     cases = cases_by_level(training.levels, training.weights if counts else None)
-    spread = spread_over_rows(np.vstack([cases, training.weights]), markers.rows[kept], array.n_rows)
+    spread = spread_over_rows(
+        np.vstack([cases, np.ones(kept.size), training.weights]), markers.rows[kept], array.n_rows
+    )
     weights, tallies = spread[-1], np.empty((len(cases) + 2, array.n_columns))
 
     def visit(columns: slice, found: Floats) -> None:
         tallies[:, columns] = found
 
-    array.scan(partial(_tally, spread[:-1], weights), np.add, visit, per_column=len(tallies))
+    array.scan(partial(gap_counts, spread[:-1], weights), np.add, visit, per_column=len(tallies))
     gaps_by_level, n_gaps, nonzero = tallies[:-2], int(tallies[-2].sum()), tallies[-1]
     values = np.zeros(array.n_columns)  # The median of a sparse column that is mostly 0.
     for columns in column_chunks(np.flatnonzero(nonzero > 0.49 * weights.sum()), array.n_rows):
-        values[columns] = medians(array.columns(columns), weights)
+        values[columns] = medians(array.gather(columns).T, weights)
     require_values(markers.names[np.isnan(values)].tolist())
     warn_of_telling_gaps(markers.names.tolist(), gaps_by_level.T, cases.sum(axis=1))
     fills: dict[str, Label] = dict(zip(markers.names.tolist(), values.tolist()))
-    markers = markers.filled(fills) if n_gaps else markers
+    if not n_gaps:
+        return markers, fills, {}
+    markers = markers.with_fills(values)
     raise_first([markers.gaps(kept, training.rows.frame.index)[0].invalid])
-    return markers, fills, {THE_ARRAY: n_gaps} if n_gaps else {}
+    return markers, fills, {THE_ARRAY: n_gaps}
