@@ -9,6 +9,7 @@ nav:
   - Guide:
       - guide/data.md
       - guide/formulas.md
+      - guide/laboratory.md
       - guide/model.md
       - guide/tasks.md
       - guide/branches.md
@@ -36,6 +37,7 @@ nav:
       - evidence/performance.md
       - evidence/large.md
       - evidence/intervals.md
+      - evidence/laboratory.md
       - evidence/lists.md
       - evidence/panels.md
       - evidence/scores.md

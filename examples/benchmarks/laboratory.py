@@ -32,7 +32,7 @@ def outcome(rng, screening, severity):
     return ill * (1 + np.digitize(severity + rng.logistic(size=ill.size), [-0.5, 1.0]))
 
 
-def censoring(n_studies=500):
+def censoring(n_studies=2000):
     rng, table = np.random.default_rng(34), {}
     for (name, logs), share in product(LOGS.items(), (0.25, 0.5)):
         limit, estimates, covered = np.exp(logs.ppf(share)), [], []
