@@ -58,7 +58,7 @@ weight_type/model : {"frequency", "sampling"}, optional
     Whether a weight counts individuals (the default), or is a survey's sampling weight.
 missing : {"drop", "raise", "impute"}
     What to do with incomplete rows. "impute" gives a predictor's gaps its median or its commonest label in the
-    training rows, and does the same in new rows. Rows without an outcome, a weight or an offset are still dropped.
+    training rows, and does the same in new rows. Rows without an outcome or a weight are still dropped.
 standardize : bool
     Whether the penalty acts on columns of unit standard deviation. Estimates are in the original units either way.
 loss_scale : {"pooled", "per_task"}

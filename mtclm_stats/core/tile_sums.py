@@ -42,7 +42,7 @@ def has_gaps(tile: Any, rows: slice, columns: slice) -> Any:
 
 
 def gap_counts(counts: Floats, weights: Floats, tile: Any, rows: slice, columns: slice) -> Floats:
-    """`counts` @ (the cells that are not finite); and last, at least `weights` @ (the cells that are not 0)."""
+    """For each vector of `counts`, its sum over each column's gaps. A last row has the weight of the stored cells."""
     counts, weights = counts[:, rows], weights[rows]
     if sparse.issparse(tile):
         gaps, stored = (

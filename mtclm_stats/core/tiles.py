@@ -185,7 +185,7 @@ class TiledArray:
         if isinstance(self.array, np.memmap):  # The system may map megabytes around each row that is touched.
             height = min(height, max(_MAPPED_BYTES / max(abs(self.array.strides[0]), 1), _LEAST_ROWS / 2))
         if self.fills is not None and type(self.array) is np.ndarray:
-            height = 4 * _LEAST_ROWS
+            height = 4 * _LEAST_ROWS  # So that the strips which are filled are not narrow.
         bands = _ranges(self.n_rows, height, self._chunks[0])
         return _in_pairs(bands, partial(self._read, work, columns), combine)
 

@@ -21,15 +21,16 @@ from mtclm_stats.data.labels import Label, as_number, factorize
 from mtclm_stats.exceptions import DataError, listing
 
 BELOW, MEASURED, ABOVE = -1, 0, 1
-# These match text in lower case, without spaces. What follows a mark is its limit, if it states one.
-_LIMIT = r"(?:the)?(?:l\.?o\.?[dq]\.?|[mi]?dl|ql|(?:detection|quanti(?:fic|t)ation)?limit(?:of[a-z]+)?|range)"
+# These match text in lower case, without spaces. What follows a mark is its limit, if it states one. ">LOD" is
+# not among them: it often means detected, but too low to measure.
+_LIMIT = r"(?:l\.?o\.?[dq]\.?|[mi]?dl|ql|(?:detection|quanti(?:fic|t)ation)?limit(?:of[a-z]+)?|range)"
 _USUAL_MARKS = {
     BELOW: re.compile(
-        rf"(?:<=?|=<|≤|below|under|lessthan)(?:l(?:ower)?)?{_LIMIT}|<=?|=<|≤|lessthan|oor<|n[./]?d\.?|bl{{0,2}}o?[dq]l?"
+        rf"(?:<=?|=<|≤|below|under|lessthan)(?:the)?(?:l(?:ower)?)?{_LIMIT}|<=?|=<|≤|lessthan|oor<|n[./]?d\.?|bl{{0,2}}o?[dq]l?"
         r"(?![a-z])|(?:not|non-?|un)detect(?:ed|able)?"
     ),
     ABOVE: re.compile(
-        rf"(?:>=?|=>|≥|above|over|greaterthan)(?:u(?:pper)?)?{_LIMIT}|>=?|=>|≥|greaterthan|oor>|al?o?ql?(?![a-z])"
+        rf"(?:>=?|=>|≥|above|over|greaterthan)(?:the)?(?:u(?:pper)?{_LIMIT}|range)|>=?|=>|≥|greaterthan|oor>|al?o?ql?(?![a-z])"
     ),
 }
 

@@ -49,7 +49,7 @@ class DesignBuilder:
     def classify(self, frame: pd.DataFrame, seen: Bools, *, impute: bool) -> ColumnReader:
         """Decide what each column holds."""
         if numeric := self._rights[0].numeric:
-            return ColumnReader(plain=numeric, imputed=dict.fromkeys(numeric if impute else (), False), are_real=True)
+            return ColumnReader(plain=numeric, to_fill=dict.fromkeys(numeric if impute else (), ()), are_real=True)
         real = {name for name, flag in zip(frame.columns.tolist(), real_columns(frame).tolist()) if flag}
         apart = {atom for right in self._rights for product in right.products if len(product) > 1 for atom in product}
         apart.update(atom for right in self._rights for atom in right.offsets)
@@ -91,8 +91,8 @@ class DesignBuilder:
             plain=[atom.text for atom in atoms if atom not in self._factors],
             variables=variables,
             censorings=censorings,
-            imputed=usage.imputed([sources.get(atom, atom.text) for atom in in_terms]) if impute else {},
-            sides=sides,
+            to_fill=usage.columns_to_fill([sources.get(atom, atom.text) for atom in in_terms]) if impute else {},
+            readers=sides,
         )
 
     def missing(self, data: Columns, seen: Bools, weights: Floats) -> dict[str, Bools]:

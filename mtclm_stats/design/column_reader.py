@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -14,9 +15,9 @@ from mtclm_stats.data.columns import Columns
 from mtclm_stats.data.frames import column
 from mtclm_stats.data.invalid_values import raise_first
 from mtclm_stats.data.labels import Label
-from mtclm_stats.data.variables import Variable
+from mtclm_stats.data.variables import Use, Variable
 from mtclm_stats.design.design import in_any
-from mtclm_stats.design.imputation import medians, require_values, typical_label
+from mtclm_stats.design.imputation import medians, require_values, typical_value
 from mtclm_stats.design.leaks import warn_of_batches, warn_of_telling_gaps
 
 
@@ -47,17 +48,17 @@ class ColumnReader:
     plain: list[str]
     variables: dict[str, Variable] = field(default_factory=dict)  # The columns that factors read.
     censorings: dict[str, Censoring] = field(default_factory=dict)
-    imputed: dict[str, bool]  # The columns to fill, and whether C() takes each as labels.
-    sides: dict[str, Bools] = field(default_factory=dict)  # Those that read each column, if the sides differ.
+    to_fill: Mapping[str, Collection[Use]]  # The columns whose gaps are filled, with what the formulas want of each.
+    readers: dict[str, Bools] = field(default_factory=dict)  # The right sides that read each column, if they differ.
     are_real: bool = False  # Whether all columns are known to be plain NumPy numbers.
 
     @property
     def learns(self) -> bool:
         """Whether a row's values depend on which other rows are read."""
-        return bool(self.censorings or self.imputed)
+        return bool(self.censorings or self.to_fill)
 
     def _needed(self, name: str, seen: Bools) -> Bools:
-        return in_any(seen, self.sides[name]) if self.sides else np.asarray(seen.any(axis=1))
+        return in_any(seen, self.readers[name]) if self.readers else np.asarray(seen.any(axis=1))
 
     def read(self, frame: pd.DataFrame, seen: Bools, weights: Floats) -> TrainingColumns:
         """`seen` says which side sees which row."""
@@ -67,7 +68,7 @@ class ColumnReader:
             variables[name] = Variable("number", censoring=learn_censoring(name, found, censoring, weights * needed))
             readings[name] = found._replace(sides=np.where(needed, found.sides, MEASURED))
         data = Columns.of_numbers(frame, self.plain) if self.are_real else Columns.read(frame, self.plain, variables)
-        if not self.imputed:
+        if not self.to_fill:
             return TrainingColumns(data, variables, {}, {}, readings)
         fills = self._fills(data, variables, seen, weights)
         empty = {data.names[j]: rows for j, rows, _ in data.block_gaps()}
@@ -87,15 +88,15 @@ class ColumnReader:
         fills: dict[str, Label | None] = {}
         by_sides: dict[tuple[bool, ...], list[int]] = {}
         for j, name in enumerate(data.names):
-            by_sides.setdefault(tuple(self.sides.get(name, ())), []).append(j)
+            by_sides.setdefault(tuple(self.readers.get(name, ())), []).append(j)
         for columns in by_sides.values():
             found = medians(data.block[:, columns].T, weights * self._needed(data.names[columns[0]], seen))
             fills |= {data.names[j]: None if np.isnan(value) else value for j, value in zip(columns, found.tolist())}
         for name, variable in variables.items():
-            if name in self.imputed and variable.kind != "object":
+            if name in self.to_fill and variable.kind != "object":
                 its_weights = weights * self._needed(name, seen)
-                fills[name] = typical_label(data.others[name], variable, its_weights, is_factor=self.imputed[name])
+                fills[name] = typical_value(data.others[name], variable, its_weights, self.to_fill[name])
         empty = [name for name, value in fills.items() if value is None]
         raise_first(data.unreadable(empty))
         require_values(empty)
-        return {name: value for name in self.imputed if (value := fills.get(name)) is not None}
+        return {name: value for name in self.to_fill if (value := fills.get(name)) is not None}

@@ -15,7 +15,7 @@ from mtclm_stats.core.tile_sums import gap_counts
 from mtclm_stats.data.invalid_values import raise_first
 from mtclm_stats.data.labels import Label, distinct
 from mtclm_stats.data.markers import Markers
-from mtclm_stats.data.variables import Variable
+from mtclm_stats.data.variables import Use, Variable
 from mtclm_stats.design.leaks import cases_by_level, warn_of_telling_gaps
 from mtclm_stats.design.training import Training
 from mtclm_stats.exceptions import DataError, listing
@@ -43,16 +43,16 @@ def medians(xt: Any, weights: Floats) -> Floats:
         return np.asarray((middle.astype(float) / 2).sum(axis=1))
 
 
-def typical_label(series: pd.Series, variable: Variable, weights: Floats, *, is_factor: bool) -> Label | None:
+def typical_value(series: pd.Series, variable: Variable, weights: Floats, uses: Collection[Use]) -> Label | None:
     """None if no row with a weight has a value."""
     known = series.notna().to_numpy() & (weights > 0)
     if not known.any():
         return None
-    if variable.numeric and not is_factor:
+    if variable.numeric and Use.LEVELS not in uses and Use.LABELS not in uses:
         return float(medians(series[known].to_numpy(dtype=float)[None, :], weights[known])[0])
     codes, labels, values = distinct(series[known])
     totals = np.bincount(codes, weights[known])
-    if variable.role == "date" and not is_factor:
+    if variable.role != "factor" and Use.LEVELS not in uses:  # Dates, and numbers that may be codes, are not averaged.
         order = np.argsort(values)
         return labels[order[np.searchsorted(np.cumsum(totals[order]), totals.sum() / 2)]]
     return min((labels[k] for k in np.flatnonzero(totals == totals.max())), key=str)
@@ -75,18 +75,19 @@ def filled_markers(
     spread = spread_over_rows(
         np.vstack([cases, np.ones(kept.size), training.weights]), markers.rows[kept], array.n_rows
     )
-    weights, tallies = spread[-1], np.empty((len(cases) + 2, array.n_columns))
+    weights, tallies = spread[-1], np.empty((len(spread), array.n_columns))
 
     def visit(columns: slice, found: Floats) -> None:
         tallies[:, columns] = found
 
     array.scan(partial(gap_counts, spread[:-1], weights), np.add, visit, per_column=len(tallies))
-    gaps_by_level, n_gaps, nonzero = tallies[:-2], int(tallies[-2].sum()), tallies[-1]
-    values = np.zeros(array.n_columns)  # The median of a sparse column that is mostly 0.
-    for columns in column_chunks(np.flatnonzero(nonzero > 0.49 * weights.sum()), array.n_rows):
+    *gaps_by_level, gaps, stored_weight = tallies
+    n_gaps = int(gaps.sum())
+    values = np.zeros(array.n_columns)  # A sparse column that stores clearly less than half has this median.
+    for columns in column_chunks(np.flatnonzero(stored_weight > 0.49 * weights.sum()), array.n_rows):
         values[columns] = medians(array.gather(columns).T, weights)
     require_values(markers.names[np.isnan(values)].tolist())
-    warn_of_telling_gaps(markers.names.tolist(), gaps_by_level.T, cases.sum(axis=1))
+    warn_of_telling_gaps(markers.names.tolist(), np.transpose(gaps_by_level), cases.sum(axis=1))
     fills: dict[str, Label] = dict(zip(markers.names.tolist(), values.tolist()))
     if not n_gaps:
         return markers, fills, {}

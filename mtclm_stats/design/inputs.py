@@ -305,7 +305,7 @@ def _read_rows(given: _Input, options: ModelOptions) -> Training:
         given.formula, options.sides, given.binder, given.dot, frame=part, levels=levels, seen=seen
     )
     for right in rights:
-        if given.markers is not None and (functions := right.functions_of_dot - {"s(.)"}):
+        if given.markers is not None and (functions := right.functions_of_dot):
             raise FormulaError(
                 f"The array's columns all enter as they are, so {min(functions)} cannot reach them. Transform the "
                 "array first."

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ast
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -10,14 +11,17 @@ import numpy as np
 import pandas as pd
 
 from mtclm_stats._typing import Bools, Ints
+from mtclm_stats.data.censoring import Censoring, read_marks
 from mtclm_stats.data.columns import real_columns
 from mtclm_stats.data.frames import column
-from mtclm_stats.data.labels import as_number, factorize
+from mtclm_stats.data.labels import factorize
 from mtclm_stats.data.variables import Use, classify
 from mtclm_stats.exceptions import FormulaError
 from mtclm_stats.formula.expression import Expression, columns_of, unknown_column
 from mtclm_stats.formula.language.smooth import FEWEST_VALUES
 from mtclm_stats.formula.parser import Atom, Formula, Product, in_place_of_dot, without_functions
+
+_SMOOTH_DOT = "s(.)"
 
 
 @dataclass(frozen=True)
@@ -68,7 +72,7 @@ class RightSide:
     label: str = ""  # The first of those tasks.
     numeric: list[str] = field(default_factory=list)  # In place of `products`, if all are plain numeric columns.
     groupings: list[Atom] = field(default_factory=list)  # The columns of its random intercepts.
-    functions_of_dot: set[str] = field(default_factory=set)
+    functions_of_dot: set[str] = field(default_factory=set)  # Those but s(.), which leaves an array's columns straight.
 
 
 class Binder:
@@ -139,7 +143,7 @@ def right_sides(
         if lacking:
             products[text] = formula.terms([name for name in dot if name not in lacking])
     for text, formula in formulas.items():
-        if formula.functions_of_dot:
+        if formula.dot_codes - {"."}:
             products[text] = _with_functions(products[text], formula, frame[seen[:, tasks[text]].any(axis=1)])
     if len(formulas) > 1:
         # a:b in one side and b:a in another are one term, which keeps its first spelling.
@@ -154,7 +158,7 @@ def right_sides(
             tasks[text],
             sides[texts.index(text)].task,
             groupings=formula.groupings,
-            functions_of_dot=formula.functions_of_dot,
+            functions_of_dot=formula.dot_codes - {".", _SMOOTH_DOT},
         )
         for text, formula in formulas.items()
     ]
@@ -162,28 +166,44 @@ def right_sides(
 
 
 def _takes_function(code: str, name: str, values: pd.Series) -> bool:
-    """Whether a column of '.' holds numbers, and for s(.) enough different ones."""
-    if code == "s(.)" and values.nunique() < FEWEST_VALUES:
+    """Whether a column of '.' holds numbers: for s(.) enough different ones, and for censored(.) any or their marks."""
+    if code == _SMOOTH_DOT and values.nunique() < FEWEST_VALUES:
         return False
-    if "censored(" in code and values.dtype.kind == "O" and not isinstance(values.dtype, pd.CategoricalDtype):
-        return any(not isinstance(label, bool) and as_number(label) is not None for label in factorize(values)[1])
+    if values.dtype.kind == "O" and "censored(" in code:
+        texts = pd.Series([label for label in factorize(values)[1] if isinstance(label, str)], dtype=object)
+        if texts.str.fullmatch(r"\W*\d[\d.]*\W*").any() or (
+            texts.size and read_marks(name, texts, Censoring()).sides.all()
+        ):
+            return True
     return classify(name, values, Use.TERM).numeric
 
 
+def _meaning(atom: Atom) -> str:
+    """Equal for two spellings of a factor."""
+    return repr(atom.text) if atom.is_column else ast.dump(ast.parse(atom.text))
+
+
 def _with_functions(products: list[Product], formula: Formula, frame: pd.DataFrame) -> list[Product]:
-    """Put each numeric column into code such as np.log(.). Other columns, and terms that are written out, are plain."""
-    default = "s(.)" if "s(.)" in formula.functions_of_dot else ""  # A smooth term has its own line.
+    """Put each numeric column into code such as np.log(.). The other columns of '.' enter plainly."""
+    written = {frozenset(product): product for product in formula.terms([])}
+    codes = formula.dot_codes
 
     def applied(atom: Atom) -> Atom:
-        code = atom.within or default
+        code = atom.within or (_SMOOTH_DOT if _SMOOTH_DOT in codes else "")  # x beside s(x) would be collinear.
         if atom.is_column and code and _takes_function(code, atom.text, column(frame, atom.text)):
             return Atom(in_place_of_dot(code, atom.text), False)
         return atom._replace(within="")
 
-    removed = {(atom,) for atom in formula.removed if not atom.is_column}
-    written = {frozenset(product): product for product in formula.terms([])}
-    terms = (written.get(without_functions(product)) or tuple(map(applied, product)) for product in products)
-    return [product for product in dict.fromkeys(terms) if product not in removed]
+    terms: dict[frozenset[str], Product] = {}
+    for product in products:
+        # In x + np.log(.) the plain x takes the place of its logarithm. Beside a plain '.' it is there anyway.
+        plain = written.get(
+            frozenset(product) if "." in codes and _SMOOTH_DOT not in codes else without_functions(product)
+        )
+        term = plain or tuple(dict.fromkeys(map(applied, product)))
+        terms.setdefault(frozenset(map(_meaning, term)), term)
+    removed = {frozenset([_meaning(atom)]) for atom in formula.removed if not atom.is_column}
+    return [term for key, term in terms.items() if key not in removed]
 
 
 def _all_real(frame: pd.DataFrame, names: list[str]) -> bool:

@@ -191,7 +191,7 @@ class Population:
             if reason := self._heap_under_curve(name, x, weights):
                 return (None, [EffectRow(name, words, None, {0: reason})])
             if (censoring := self._design.variables[name].censoring) is not None and len(x) > 1:
-                is_measured = ~np.isin(x, [censoring.low, censoring.high])  # The others have no value to move from.
+                is_measured = ~np.isin(x, np.array([censoring.low, censoring.high], dtype=float))
                 if is_measured.any() and not is_measured.all():
                     weights, words = weights * is_measured, "per unit, where measured"
             weights = weights * ~steep  # Such rows sit on a jump, which has its own effect.

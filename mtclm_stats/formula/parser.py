@@ -85,7 +85,7 @@ class Formula:
         self._text, self._columns = text, columns
         self.offsets: list[Atom] = []  # What stands inside each offset(...), once `terms` has run.
         self.groupings: list[Atom] = []  # Likewise the column of each (1 | ...).
-        self.functions_of_dot: set[str] = set()  # Likewise all code such as s(.).
+        self.dot_codes: set[str] = set()  # Likewise all code that has a '.': that alone, s(.) and so on.
         self._backticked: set[str] = set()
         self.removed: list[Atom] = []
         self.names: dict[Atom, str] = {}  # Where the name in outputs is not the text: Q("x") stays as typed.
@@ -203,7 +203,7 @@ class Formula:
                 for key, product in removed.items():
                     terms.pop(key, None)
                     self.removed.extend(product)
-                if self.functions_of_dot:
+                if self.dot_codes - {"."}:
                     terms = {key: product for key, product in terms.items() if without_functions(key) not in removed}
         return terms
 
@@ -217,9 +217,8 @@ class Formula:
             self._has_bar |= "|" in code
             if "." in code and has_dot(code):
                 self.dotted = True
-                within = "" if code == "." else code
-                self.functions_of_dot |= {within} - {""}
-                atoms = [Atom(name, True, within) for name in self._dot]
+                self.dot_codes.add(code)
+                atoms = [Atom(name, True, "" if code == "." else code) for name in self._dot]
             else:
                 atoms = [self._atom(node)]
             return {frozenset([atom]): (atom,) for atom in atoms}

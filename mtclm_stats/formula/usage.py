@@ -169,17 +169,18 @@ def censorings(sources: Iterable[str | Expression]) -> dict[str, Censoring]:
     return {name: ways.pop() for name, ways in found.items()}
 
 
-def imputed(sources: Iterable[str | Expression]) -> dict[str, bool]:
-    """The columns that missing="impute" fills, and whether C() takes each as labels. Code may see to gaps itself."""
-    found: dict[str, bool] = {}
+def columns_to_fill(sources: Iterable[str | Expression]) -> dict[str, set[Use]]:
+    """The columns that missing="impute" fills, with their uses. A term such as x.fillna(0) sees to its own gaps."""
+    found: dict[str, set[Use]] = {}
     left_alone: dict[str, str] = {}
     for source in sources:
         if isinstance(source, Expression) and source.looks_at_gaps:
             left_alone |= dict.fromkeys(columns_of(source), source.code)
         else:
             for name, use in uses(source):
-                found[name] = found.get(name, False) or use == Use.LEVELS
-    for name in filter(found.__contains__, left_alone):
+                found.setdefault(name, set()).add(use)
+    if both := left_alone.keys() & found.keys():
+        name = min(both)
         raise FormulaError(
             f"{left_alone[name]} must see the gaps of {name!r}, which missing='impute' would fill for another term. "
             f"Make it a column of the data first, as in data['lacking'] = data[{name!r}].isna()."

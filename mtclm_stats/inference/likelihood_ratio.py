@@ -13,6 +13,7 @@ from mtclm_stats.exceptions import InferenceError
 from mtclm_stats.fitted.fitted import needs_data
 from mtclm_stats.fitted.point_fit import PointFit
 from mtclm_stats.fitted.support import require_support
+from mtclm_stats.inference.profile import deviance
 from mtclm_stats.solvers.firth import surface_of
 
 _NO_GAIN = 1e-6  # A statistic below this is rounding.
@@ -41,8 +42,10 @@ def likelihood_ratio(fitted: PointFit, restricted: PointFit) -> tuple[float, flo
         raise InferenceError("The restricted fit is not nested in this one. Call it on the larger fit, or compare AIC.")
     if fitted.is_firth != restricted.is_firth:
         raise InferenceError("Only one of the fits has firth=True. Give it to both, or to neither.")
-    gain = _penalised_gain(fitted, restricted) if fitted.is_firth else fitted.estimates.llf - restricted.estimates.llf
-    statistic = max(2 * gain, 0.0)
+    if fitted.is_firth:
+        statistic = deviance(_penalised_gain(fitted, restricted))
+    else:
+        statistic = max(2 * (fitted.estimates.llf - restricted.estimates.llf), 0.0)
     tails = [chdtrc(df - k, statistic) if k < df else statistic < _NO_GAIN for k in range(3)]
     return statistic, float(np.dot(_mixture(fitted, restricted), tails)), df
 

@@ -2,7 +2,8 @@
 
 The negative log-likelihood is convex, and so is its minimum over the other parameters, the *profile*. So each side
 of an estimate has one limit, or none if the data are separated in that direction. A fit with Firth's penalty
-is profiled with it (Heinze and Schemper 2002), and has both limits.
+is profiled with it (Heinze and Schemper 2002), and has both limits. That loss need not be convex, so its profile is
+followed outwards from the estimate.
 """
 
 from __future__ import annotations
@@ -96,6 +97,17 @@ def _limit(surface: Surface, best: Floats, direction: Floats, critical: float) -
     return np.nan
 
 
+def deviance(rise: float) -> float:
+    """From the rise in the loss that a restriction causes."""
+    if rise < -1e-3:
+        warn(
+            "A restricted fit is better than the estimates, so they are only a local maximum, and this test is not "
+            "valid. Look for rows with extreme values, and take the logarithm of skewed columns.",
+            ConvergenceWarning,
+        )
+    return 2 * max(rise, 0.0)
+
+
 def _source(fitted: PointFit) -> PointSource:
     what = "A profile interval"
     if (covariance := fitted.estimates.covariance) is not None and covariance.n_imputations:
@@ -151,9 +163,13 @@ def profile_table(fitted: PointFit, alpha: float) -> pd.DataFrame:
     problem = source.problem
     active, surface = source.fit.active_set(problem), surface_of(problem, source.fit)
     null = problem.null_params()[active.index[~active.followers]]
-    least = minimise(surface.loss, surface.derivatives, null, _DECREMENT).value
+    estimate = source.fit.solution.params[active.index[~active.followers]]
+    least = minimise(surface.loss, surface.derivatives, estimate, _DECREMENT).value
     pvalues = np.full(problem.layout.size, np.nan)
     for entry, variable in zip(active.index[: problem.layout.count_slopes(active.index)], active.variables):
-        held = _profile_point(surface, null, np.eye(1, null.size, variable)[0])
-        pvalues[entry] = chdtrc(1, 2 * max(held.loss - least, 0.0))
+        unit = np.eye(1, null.size, variable)[0]
+        # Firth's loss may have several minima. From the second start, the other tasks stay at their best.
+        starts = [null, estimate * (1 - unit)] if fitted.is_firth else [null]
+        held = min(_profile_point(surface, x, unit).loss for x in starts if np.isfinite(surface.loss(x)))
+        pvalues[entry] = chdtrc(1, deviance(held - least))
     return table.assign(pvalue=pvalues[fitted.description.order])

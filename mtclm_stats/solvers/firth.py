@@ -15,7 +15,7 @@ from mtclm_stats.core.active_set import ActiveSet, cholesky, solve_with
 from mtclm_stats.core.history import History
 from mtclm_stats.core.identifiability import aliased_entries, require_enough_rows
 from mtclm_stats.core.memory import require_memory
-from mtclm_stats.core.minimise import newton_iterates
+from mtclm_stats.core.minimise import minimise, newton_iterates
 from mtclm_stats.core.penalty import Strengths
 from mtclm_stats.core.problem import Problem, Solution
 from mtclm_stats.families.base import SortedTask
@@ -27,6 +27,7 @@ from mtclm_stats.solvers.surface import Surface
 FIRTH = "firth"  # The method of such fits.
 _STEP = 1e-5  # In the margins, for the derivative of W.
 _DECREMENT = 1e-16  # Of the log-likelihood. The estimates are then within about 1e-8 standard errors.
+_ROUGH = 1e-5  # The same for telling minima apart.
 
 
 class _Penalty:
@@ -80,6 +81,12 @@ class FirthSurface(Surface):
         loss = super().loss(x)
         return loss + sum(penalty.value(x) for penalty in self._penalties) if np.isfinite(loss) else np.inf
 
+    def task_losses(self, x: Floats) -> Floats:
+        super().loss(x)
+        losses = self.likelihood.task_losses()
+        losses[self.likelihood.problem.structure.fitted_tasks] += [penalty.value(x) for penalty in self._penalties]
+        return losses
+
     def gradient_and_curvature(self, x: Floats) -> tuple[Floats, Floats]:
         gradient, curvature = super().gradient_and_curvature(x)
         for penalty in self._penalties:
@@ -87,6 +94,17 @@ class FirthSurface(Surface):
             gradient[penalty.at] += its_gradient
             curvature[np.ix_(penalty.at, penalty.at)] += its_curvature
         return gradient, curvature
+
+
+def _best_start(problem: Problem, active: ActiveSet, surface: FirthSurface) -> Floats:
+    """A row far from the others can give the loss several minima. Each task takes the best from a few starts."""
+    null, plain = problem.null_params()[active.index], Surface(problem, active)
+    nearly_likeliest = minimise(plain.loss, plain.derivatives, null, _ROUGH).x
+    first = minimise(surface.loss, surface.derivatives, null, _ROUGH).x
+    starts = [start for start in (nearly_likeliest, 3 * first) if np.isfinite(surface.loss(start))]
+    minima = np.array([first, *(minimise(surface.loss, surface.derivatives, start, _ROUGH).x for start in starts)])
+    best = np.argmin([surface.task_losses(x) for x in minima], axis=0)
+    return minima[best[problem.layout.tasks[active.index]], np.arange(null.size)]
 
 
 def firth_optimum(problem: Problem) -> Optimum:
@@ -97,7 +115,7 @@ def firth_optimum(problem: Problem) -> Optimum:
     aliased = aliased_entries(problem, active)
     active = ActiveSet.unpenalised(hold_at_zero(problem.terms(), aliased))
     surface, history, params = FirthSurface(problem, active), History(), problem.null_params()
-    for point in newton_iterates(surface.loss, surface.derivatives, params[active.index]):
+    for point in newton_iterates(surface.loss, surface.derivatives, _best_start(problem, active, surface)):
         kkt = float(np.abs(point.gradient).max()) / problem.nobs
         history.add(objective=point.value / problem.nobs, kkt=kkt)
         if point.decrement < _DECREMENT * max(point.value, 1.0):

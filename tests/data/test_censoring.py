@@ -67,7 +67,9 @@ def test_own_marks_and_a_limit_for_numbers():
     close(values(marked("ND", DATA["marker"]).astype({"marker": "category"}), "censored(marker, 0.7)"), expected)
 
 
-@pytest.mark.parametrize("text", ["*0.7", "n/a", "<0,7", "<0.7 ng/ml", "<0", "LOD", "blank", "not done", "ND (>3)"])
+@pytest.mark.parametrize(
+    "text", ["*0.7", "n/a", "<0,7", "<0.7 ng/ml", "<0", "LOD", ">LOD", "blank", "not done", "ND (>3)"]
+)
 def test_what_it_does_not_understand_is_quoted(text):
     with pytest.raises(DataError, match="does not understand") as error:
         values(marked(text))
@@ -93,6 +95,9 @@ def test_formulas_that_are_refused(terms, words):
 
 
 def test_columns_that_no_log_normal_fits():
+    for marks in ("ND", "<LOD"), ("*0.5", "*0.3"):
+        with pytest.raises(DataError, match="'marker', which has fewer than two different"):
+            values(DATA.assign(marker=pd.Categorical(np.where(LOW, *marks))), "censored(., below='*')")
     with pytest.raises(DataError, match="the value 0, .* give limit="):
         values(marked(above="0"))
     with pytest.raises(DataError, match="fewer than two different"):

@@ -75,6 +75,11 @@ def test_a_later_task_learns_from_its_own_rows_and_an_offset_is_not_filled(df):
     close(res.params, MtCLM.from_formula("y ~ age + offset(marker)", by_hand, **options).fit().params)
 
 
+def test_a_code_is_filled_with_a_code(df):
+    df["code"] = np.where(df.index < 2, np.nan, df.index % 2)
+    close(MtCLM.from_formula("y ~ code.map({0: 1, 1: 5})", df, missing="impute").exog[:2], 1)
+
+
 def test_code_that_looks_at_gaps_keeps_them(df):
     df.loc[:9, "x"] = np.nan
     close(MtCLM.from_formula("y ~ x.fillna(7)", df, missing="impute").exog[:10], 7)

@@ -19,6 +19,9 @@ ODD = "Q('a.b c')"
         ("(np.sqrt(.) - age - sex):sex", f"np.sqrt({ODD}):sex"),
         ("np.log(./age) - age", f"np.log({ODD} / age) + sex"),
         ("censored(., below='.') - age", f"censored({ODD}, below='.') + sex"),
+        ('np.log(.+1) - np.log(age + 1) - np.log(Q("a.b c")+1)', "sex"),
+        (". + np.log(.) + age", f"age + `a.b c` + sex + np.log(age) + np.log({ODD})"),
+        ("np.log(.) + sex:np.log(.) - age - sex:age", f"sex * np.log({ODD})"),
         (". + s(.)", f"s(age) + s({ODD}) + sex"),
     ],
 )

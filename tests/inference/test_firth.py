@@ -126,6 +126,16 @@ def test_weights_are_repeated_rows_and_units_do_not_matter(seed, family):
     close(weighted.coef, 10 * repeated.coef, 1e-5)
 
 
+@pytest.mark.parametrize("seed", [17, 144])
+def test_it_finds_the_best_of_several_maxima(seed):
+    rng = np.random.default_rng(seed)
+    x = rng.lognormal(size=(2, 60)).T
+    y = 1 * (5 * np.log(x[:, 0]) + rng.logistic(size=60) > 0)
+    found = CLM(y, x).fit(firth=True).params.to_numpy()
+    others = [maximum(x, y, rng.normal([k, 0, k]))[1] for k in (1, 2, 4, 8)]
+    close(penalised_loglike(x, y, found), max(others), 1e-6)
+
+
 def test_a_collinear_column_is_held_at_zero(res):
     with pytest.warns(Warning, match="Collinear"):
         other = MtCLM.from_formula(FORMULA + " + I(x + z)", DATA).fit(firth=True)
