@@ -118,8 +118,8 @@ class Case:
                 "w": w,
                 "centre": centre,
                 "region": centre % 4,
-                **markers,
                 "dose": rng.lognormal(size=n),
+                **markers,
             }
         )
 
@@ -220,7 +220,7 @@ def check_evaluate(case):
     close(found["f1"], f1_score(ill, risk > 0.5, sample_weight=w))
     close(found["log_loss"], np.average(losses(case.res, new), weights=w))
     staged = new[new["y"] != UNSTAGED]
-    if case.has("own formula"):  # The healthy have no size, and so no likeliest level.
+    if case.has("own formula") and not case.has("imputed"):  # The healthy have no size, and so no likeliest level.
         assert found[["accuracy", "mae", "kendall_tau", "brier"]].isna().all()
         return
     probabilities = case.res.predict(staged)
@@ -477,6 +477,7 @@ CHECKS = {
 
 def words_of_refusal(check, features):
     calls, others = CHECKS[check]
+    features = set(features) - ({"own formula"} if "imputed" in features else set())  # Then no row lacks a column.
     listed = [words for name, words in others.items() if name in features]
     return listed + [reason for call in calls for reason in refusals(call, features)]
 

@@ -63,7 +63,7 @@ def cancerseek():
 
 
 def firth(n_studies=500):
-    rng, truth = np.random.default_rng(34), np.array([[2.0, 1.0, 2.5], [1.5, 0.0, 2.0]])
+    rng, truth = np.random.default_rng(34), np.array([[2.0, 1.0, 4.0], [1.5, 0.0, 3.5]])
     separated, finite, covered = [], [], {"profile": [], "wald": []}
     while len(finite) < n_studies:
         x = np.column_stack([rng.normal(size=(60, 2)), rng.random(60) < 0.2])

@@ -18,9 +18,10 @@ from mtclm_stats.core.active_set import cholesky
 from mtclm_stats.core.minimise import minimise
 from mtclm_stats.data.invalid_values import InvalidRows, bad_labels, raise_first
 from mtclm_stats.data.labels import Label, as_number, factorize
-from mtclm_stats.exceptions import DataError, listing
+from mtclm_stats.exceptions import DataError, DataWarning, listing, warn
 
 BELOW, MEASURED, ABOVE = -1, 0, 1
+_FAR = 2.0  # A factor between two limits.
 # These match text in lower case, without spaces. What follows a mark is its limit, if it states one. ">LOD" is
 # not among them: it often means detected, but too low to measure.
 _LIMIT = r"(?:l\.?o\.?[dq]\.?|[mi]?dl|ql|(?:detection|quanti(?:fic|t)ation)?limit(?:of[a-z]+)?|range)"
@@ -43,6 +44,7 @@ class Censoring(NamedTuple):
     above: tuple[str, ...] = ()
     low: float | None = None  # What a row below a limit counts as. It is None if no log-normal fits the column.
     high: float | None = None
+    limits: tuple[float, ...] = ()  # The least and the greatest limit in training: below, and then above.
 
 
 class Readings(NamedTuple):
@@ -114,6 +116,14 @@ def read_marks(name: str, series: pd.Series, censoring: Censoring) -> Readings:
 def read_censored(name: str, series: pd.Series, censoring: Censoring) -> tuple[pd.Series, list[InvalidRows]]:
     """The column as the model sees it."""
     sides, values, unread = read_marks(name, series, censoring)
+    for side, least, greatest in zip((BELOW, ABOVE), censoring.limits[::2], censoring.limits[1::2]):
+        if (far := values[(sides == side) & ((values < least / _FAR) | (values > greatest * _FAR))]).size:
+            warn(
+                f"In column {name!r}, {far.size} rows have a limit such as {far[0]:g}, far from the {least:.4g} of the "
+                f"training rows. They still count as {censoring.low if side == BELOW else censoring.high:.4g}. If the "
+                "assay or its units differ, give numbers for those rows.",
+                DataWarning,
+            )
     values = np.select([sides == BELOW, sides == ABOVE], np.array([censoring.low, censoring.high], float), values)
 
     def error(_: object) -> DataError:
@@ -177,9 +187,11 @@ def learn_censoring(name: str, readings: Readings, censoring: Censoring, weights
     logs = np.log(np.where(np.isnan(values), np.where(sides == BELOW, ends[BELOW], ends[ABOVE]), values))
     mean, sd = _censored_normal(logs, sides, weights)
 
-    def substitute(side: int) -> float:
+    substitutes, ranges = {}, []
+    for side in BELOW, ABOVE:
         rows = sides == side
         limits, shares = (logs[rows], weights[rows]) if rows.any() else (np.log([ends[side]]), None)
-        return float(np.exp(mean + side * sd * np.average(_mills_ratio(side * (mean - limits) / sd), weights=shares)))
-
-    return censoring._replace(low=substitute(BELOW), high=substitute(ABOVE))
+        expected = mean + side * sd * _mills_ratio(side * (mean - limits) / sd)
+        substitutes[side] = float(np.exp(np.average(expected, weights=shares)))
+        ranges += [float(f"{np.exp(limit):.2g}") for limit in (limits.min(), limits.max())]  # One may be a row's value.
+    return censoring._replace(low=substitutes[BELOW], high=substitutes[ABOVE], limits=tuple(ranges))

@@ -35,6 +35,8 @@ def raise_first(faults: Iterable[InvalidRows], needed: Bools | bool = True) -> N
 def not_finite(name: str, rows: Bools) -> InvalidRows:
     def error(hit: Bools) -> DataError:
         advice = " A logarithm needs positive values; np.log1p(x) allows zeros." if "log" in name else ""
+        if advice and "censored(" in name:
+            advice = " If zeros stand for values below a limit of detection, give censored() that limit=."
         return DataError(
             f"{name} is infinite or undefined in {hit.sum()} of {hit.size} rows.{advice} Correct those "
             "values, set them to missing, or change the term."

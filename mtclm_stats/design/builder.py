@@ -65,7 +65,7 @@ class DesignBuilder:
             for name, use in usage.uses(source)
         ]
         plain = [atom.text for atom in atoms if atom not in sources]
-        censorings = usage.censorings([*sources.values(), *plain])
+        censorings = usage.censorings(frame, [*sources.values(), *plain])
         kinds = usage.classify_all(frame, [use for use in wanted if use[0] not in censorings])
         kinds |= dict.fromkeys(censorings, Variable("number"))
         plain_kinds = ("number", "integer") if self._formula else ("number", "integer", "boolean")

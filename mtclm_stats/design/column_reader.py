@@ -18,7 +18,7 @@ from mtclm_stats.data.labels import Label
 from mtclm_stats.data.variables import Use, Variable
 from mtclm_stats.design.design import in_any
 from mtclm_stats.design.imputation import medians, require_values, typical_value
-from mtclm_stats.design.leaks import warn_of_batches, warn_of_telling_gaps
+from mtclm_stats.design.leaks import warn_of_batches, warn_of_stray_minimum, warn_of_telling_gaps
 
 
 class TrainingColumns(NamedTuple):
@@ -78,8 +78,11 @@ class ColumnReader:
         }
         return TrainingColumns(data.filled(fills, variables), variables, fills, gaps, readings)
 
-    def warn_of_leaks(self, read: TrainingColumns, seen: Bools, cases: Floats) -> None:
+    def warn_of_collection(self, read: TrainingColumns, seen: Bools, cases: Floats) -> None:
         warn_of_batches(read.readings, cases)
+        for name, censoring in self.censorings.items():
+            if censoring.limit is None:
+                warn_of_stray_minimum(name, read.readings[name])
         if read.gaps:
             totals = np.array([cases @ self._needed(name, seen) for name in read.gaps])
             warn_of_telling_gaps(list(read.gaps), np.array([cases @ rows for rows in read.gaps.values()]), totals)

@@ -359,7 +359,7 @@ def _read_rows(given: _Input, options: ModelOptions) -> Training:
         )
     if reader.learns:
         rows = replace(rows, filled=read.n_filled, censored=read.n_censored)
-        reader.warn_of_leaks(read, seen, cases_by_level(levels, None if sampling else weights))
+        reader.warn_of_collection(read, seen, cases_by_level(levels, None if sampling else weights))
 
     design, design_rows, values = predictors.learn(read, seen, _for_learning(weights, options), counts=not sampling)
     if own_formulas := {side.task: side.text for side in options.sides if side.text is not None}:

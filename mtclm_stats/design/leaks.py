@@ -1,4 +1,4 @@
-"""Warnings that the outcome shows in how the data were collected: in which values are missing, or in their limits."""
+"""Warnings on how the data were collected: gaps or limits that predict the outcome, and limits that are misread."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from itertools import compress
 import numpy as np
 
 from mtclm_stats._typing import Bools, Floats, Ints
-from mtclm_stats.data.censoring import ABOVE, BELOW, Readings
+from mtclm_stats.data.censoring import ABOVE, BELOW, MEASURED, Readings
 from mtclm_stats.exceptions import DataWarning, listing, warn
 
 _FALSE_ALARMS = 0.005  # The chance of a warning on data that deserve none.
@@ -62,7 +62,22 @@ def warn_of_batches(readings: Mapping[str, Readings], cases: Floats) -> None:
     ]:
         warn(
             f"The limits of {listing(telling)} differ between rows, and which limit a row has predicts its outcome. "
-            "That is the sign of a batch: the levels were assayed in different runs. All rows beyond a limit get one "
-            "value, but the measured values may differ between runs too, and flatter the model.",
+            "That is the sign of a batch, with the levels assayed in different runs. All rows beyond a limit get one "
+            "value, but the measured values may differ between runs too, and flatter the model. If instead one assay "
+            "has two limits, of detection and of quantification, write the higher one for both.",
             DataWarning,
         )
+
+
+def warn_of_stray_minimum(name: str, readings: Readings) -> None:
+    """Marks without a limit take the smallest measured value, which may come from a rerun on a finer assay."""
+    sides, values, _ = readings
+    smallest = np.unique(values[(sides == MEASURED) & (values > 0)])[:24]
+    if np.count_nonzero((sides == BELOW) & np.isnan(values)) >= 10 and smallest.size == 24:
+        first_three, next_twenty = np.diff(np.log(smallest[[0, 3, -1]]))
+        if first_three > 2 * next_twenty:
+            warn(
+                f"Column {name!r} has marks without a limit, which take its smallest value, {smallest[0]:.4g}. But "
+                f"nearly all are at least {smallest[3]:.4g}. Give the assay's limit as censored(..., limit=).",
+                DataWarning,
+            )

@@ -171,7 +171,7 @@ def _takes_function(code: str, name: str, values: pd.Series) -> bool:
         return False
     if values.dtype.kind == "O" and "censored(" in code:
         texts = pd.Series([label for label in factorize(values)[1] if isinstance(label, str)], dtype=object)
-        if texts.str.fullmatch(r"\W*\d[\d.]*\W*").any() or (
+        if texts.str.fullmatch(r"\W*\d[\d.,]*\W*").any() or (
             texts.size and read_marks(name, texts, Censoring()).sides.all()
         ):
             return True

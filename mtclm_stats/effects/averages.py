@@ -155,7 +155,7 @@ class ChangeByDraw:
         return self._thresholds[draws, None] - eta[:, :, self._structure.threshold_predictors]
 
     def _probabilities(self, draws: Ints, margins: Floats) -> Floats:
-        averaged = averaged_margins(self._structure, self._random, margins, self._dispersion[draws])
+        averaged = averaged_margins(self._structure, self._random, margins, self._dispersion, draws)
         return np.exp(log_probabilities(self._structure, averaged))
 
     def mean_change(self, step: RowStep | None) -> Floats:

@@ -100,6 +100,8 @@ def require_value(design: Design, name: str, value: Any) -> None:
         raise DataError(f"{name!r} takes one value here, not {type(value).__name__} {value!r}.")
     role = design.roles[name]
     column = _series(value, 1)
+    if isinstance(value, str) and name in design.variables and design.variables[name].censoring is not None:
+        raise DataError(f"Give {name!r} a number here, not {value!r}. The summary shows what a censored row counts as.")
     usable = True
     if any(design.terms[t].column for t in role.terms):
         numbers, faults = read_numbers(name, column)

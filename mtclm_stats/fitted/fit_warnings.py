@@ -15,6 +15,7 @@ from mtclm_stats.exceptions import (
 )
 from mtclm_stats.fitted.description import Description
 from mtclm_stats.fitted.support import supports
+from mtclm_stats.solvers.firth import FIRTH
 from mtclm_stats.solvers.stages import Optimum
 
 
@@ -103,6 +104,11 @@ def fit_warnings(description: Description, optimum: Optimum) -> list[Notice]:
         found.append(Notice(message, CollinearityWarning))
     if solution.diverging:
         found.append(_separation(description, optimum))
+    elif not solution.converged and solution.method == FIRTH:
+        message = (
+            "Firth's estimates were not found. Take the logarithm of skewed columns, or drop those with rare values."
+        )
+        found.append(Notice(message, ConvergenceWarning))
     elif not solution.converged:
         status = f" with status {solution.status!r}" if solution.status else ""
         message = (

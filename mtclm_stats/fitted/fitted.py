@@ -213,6 +213,13 @@ def imputation_notes(description: Description) -> list[str]:
     return [note] if description.setup.filled else []
 
 
+def censoring_notes(description: Description) -> list[str]:
+    note = (
+        "A censored marker's lowest or highest value stands for all that are beyond its limit; see the fit's summary."
+    )
+    return [note] if any(map(any, description.setup.censored.values())) else []
+
+
 def cluster_notes(description: Description) -> list[str]:
     """How to read estimates that have a random intercept beside them."""
     if (random := description.setup.random) is None:

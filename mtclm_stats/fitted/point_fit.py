@@ -19,7 +19,14 @@ from mtclm_stats.design.design import DesignRows
 from mtclm_stats.exceptions import CrossingWarning, InferenceError, SeparationWarning, warn
 from mtclm_stats.fitted.description import Description
 from mtclm_stats.fitted.estimates import GIVEN, Covariance, Estimates
-from mtclm_stats.fitted.fitted import Fitted, cluster_notes, imputation_notes, predictors_of_rows, smooth_notes
+from mtclm_stats.fitted.fitted import (
+    Fitted,
+    censoring_notes,
+    cluster_notes,
+    imputation_notes,
+    predictors_of_rows,
+    smooth_notes,
+)
 from mtclm_stats.fitted.redundancy import Redundancy, collinear_redundancies, constant_redundancies
 from mtclm_stats.fitted.source import PointSource
 from mtclm_stats.fitted.support import require_support
@@ -276,10 +283,12 @@ class PointFit(Fitted):
                 "The fit is penalised, so these are shrunken point estimates. For intervals use fit_bayes(), or "
                 f"{other}.",
                 *smooth_notes(self.description),
+                *censoring_notes(self.description),
             ]
             return notes if self.estimates.converged else [*notes, *self.notes]
         covariance = self.require_covariance()
         notes = cluster_notes(self.description) + smooth_notes(self.description) + imputation_notes(self.description)
+        notes += censoring_notes(self.description)
         if covariance.kind != "nonrobust":
             notes.append(f"The covariance type is {covariance.kind}.")
         if covariance.between is not None:

@@ -14,7 +14,7 @@ from mtclm_stats.core import probabilities
 from mtclm_stats.design.design import DesignRows
 from mtclm_stats.exceptions import require_number, require_option
 from mtclm_stats.fitted.description import Description
-from mtclm_stats.fitted.fitted import Fitted, cluster_notes, imputation_notes, smooth_notes
+from mtclm_stats.fitted.fitted import Fitted, censoring_notes, cluster_notes, imputation_notes, smooth_notes
 from mtclm_stats.fitted.source import Source
 from mtclm_stats.fitted.uncertainty import DrawnEstimate, Estimate, Quantity, SparseDrawnEstimate
 from mtclm_stats.mixed.averaging import averaged_margins
@@ -131,6 +131,7 @@ class PosteriorFit(Fitted):
             *cluster_notes(self.description),
             *smooth_notes(self.description),
             *imputation_notes(self.description),
+            *censoring_notes(self.description),
         ]
         if self.draws.n_imputations > 1:
             notes.append(f"The draws of {self.draws.n_imputations} imputations are taken together.")

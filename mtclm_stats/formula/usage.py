@@ -146,7 +146,7 @@ def _censoring(call: ast.Call, source: Expression) -> tuple[str, Censoring]:
     )
 
 
-def censorings(sources: Iterable[str | Expression]) -> dict[str, Censoring]:
+def censorings(frame: pd.DataFrame, sources: Iterable[str | Expression]) -> dict[str, Censoring]:
     """The columns that censored() reads. Each is converted once, so every term must read it in the same way."""
     found: dict[str, set[Censoring]] = {}
     n_other_uses: Counter[str] = Counter()
@@ -160,8 +160,11 @@ def censorings(sources: Iterable[str | Expression]) -> dict[str, Censoring]:
                 name, censoring = _censoring(node, source)
                 found.setdefault(name, set()).add(censoring)
                 n_other_uses[name] -= 1
-    for name, ways in found.items():
+    for name, ways in list(found.items()):
         if len(ways) > 1 or n_other_uses[name]:
+            if frame[name].dtype.kind in "fiu" and not any(way.limit for way in ways):  # There is nothing to convert.
+                del found[name]
+                continue
             raise FormulaError(
                 f"The formula reads {name!r} through censored(), and also in another way. Write the same "
                 f"censored(...) wherever the column appears, and take it out of '.' with '- {quoted(name)}'."

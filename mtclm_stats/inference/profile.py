@@ -168,8 +168,10 @@ def profile_table(fitted: PointFit, alpha: float) -> pd.DataFrame:
     pvalues = np.full(problem.layout.size, np.nan)
     for entry, variable in zip(active.index[: problem.layout.count_slopes(active.index)], active.variables):
         unit = np.eye(1, null.size, variable)[0]
-        # Firth's loss may have several minima. From the second start, the other tasks stay at their best.
-        starts = [null, estimate * (1 - unit)] if fitted.is_firth else [null]
+        starts = [null]
+        if fitted.is_firth:  # Its loss may have several minima. The other tasks stay at their best.
+            tasks = problem.layout.tasks[active.index]
+            starts = [np.where(tasks == tasks[variable], null, estimate), estimate * (1 - unit)]
         held = min(_profile_point(surface, x, unit).loss for x in starts if np.isfinite(surface.loss(x)))
         pvalues[entry] = chdtrc(1, deviance(held - least))
     return table.assign(pvalue=pvalues[fitted.description.order])

@@ -10,7 +10,7 @@ from functools import cache
 
 import numpy as np
 
-from mtclm_stats._typing import Floats
+from mtclm_stats._typing import Floats, Ints
 from mtclm_stats.core.matrix import row_chunks
 from mtclm_stats.core.tasks import Structure
 from mtclm_stats.families.links import LINKS, Link
@@ -70,19 +70,23 @@ def _average(
 
 
 def averaged_margins(
-    structure: Structure, random: RandomIntercepts | None, margins: Floats, dispersion: Floats
+    structure: Structure,
+    random: RandomIntercepts | None,
+    margins: Floats,
+    dispersion: Floats,
+    draws: Ints | None = None,
 ) -> Floats:
-    """`margins` is rows by thresholds. With draws as a first axis, `dispersion` has them too."""
+    """`margins` is rows by thresholds. It may have a first axis for the draws of `dispersion`, or for some `draws`."""
     if random is None:
         return margins
     n_nodes = _count_nodes(structure.link, dispersion)
-    dispersion = np.atleast_2d(dispersion)
+    dispersion = np.atleast_2d(dispersion if draws is None else dispersion[draws])
     averaged = margins.reshape(len(dispersion), *margins.shape[-2:]).copy()
     step = max(1, _CELLS // max(averaged[0].size * n_nodes, 1))
     for first in range(0, len(dispersion), step):
-        draws = slice(first, first + step)
+        part = slice(first, first + step)
         for rows in row_chunks(averaged.shape[1], structure.n_thresholds * n_nodes):
-            averaged[draws, rows] = _average(structure, random, averaged[draws, rows], dispersion[draws], n_nodes)
+            averaged[part, rows] = _average(structure, random, averaged[part, rows], dispersion[part], n_nodes)
     return averaged.reshape(margins.shape)
 
 

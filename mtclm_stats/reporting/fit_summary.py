@@ -114,7 +114,8 @@ def _fit_facts(fitted: PointFit) -> list[Fact]:
         facts += [("Parameters", "given"), ("Optimal", verdict)]
     else:
         solver = estimates.method + (f" ({estimates.status})" if estimates.status else "")
-        facts += [("Solver", solver), ("Iterations", Numeral(estimates.iterations)), ("Converged", verdict)]
+        facts += [] if fitted.is_firth else [("Solver", solver), ("Iterations", Numeral(estimates.iterations))]
+        facts.append(("Converged", verdict))
     if estimates.penalised and not _by_selection(fitted):
         facts += [("Objective", numeral(estimates.objective, 6)), ("Standardized", str(description.setup.standardize))]
         if len(description.structure.tasks) > 1:
@@ -128,10 +129,9 @@ def _penalty_notes(fitted: PointFit) -> list[str]:
     setup = fitted.description.setup
     notes = []
     if fitted.is_firth:
-        notes.append(
-            "Firth's penalty keeps the estimates finite; the log-likelihood and AIC leave it out. These intervals and "
-            "p-values are Wald's. Near separation, report those of odds_ratios(method='profile')."
-        )
+        notes.append("Firth's penalty keeps the estimates finite. These intervals and p-values are Wald's.")
+    if fitted.is_firth and not _is_pooled(fitted):
+        notes[-1] += " Near separation, report those of odds_ratios(method='profile'). The AIC leaves the penalty out."
     if fitted.estimates.penalised:
         if setup.unpenalized:
             notes.append(f"Not penalised: {listing(setup.unpenalized)}.")

@@ -16,16 +16,16 @@ class Surface:
     """The loss is a sum over the rows. `loss` and `derivatives` are what `core.minimise` takes."""
 
     def __init__(self, problem: Problem, active: ActiveSet) -> None:
-        self.likelihood = Likelihood(problem, summed=True)
+        self._likelihood = Likelihood(problem, summed=True)
         self._active = active
 
     def loss(self, x: Floats) -> float:
-        return self.likelihood.move_to(self._active.index, x[self._active.variables])[0]
+        return self._likelihood.move_to(self._active.index, x[self._active.variables])[0]
 
     def gradient_and_curvature(self, x: Floats) -> tuple[Floats, Floats]:
         active = self._active
-        gradient = self.likelihood.evaluate(active.index, x[active.variables])[1]
-        curvature = active.reduce(hessian(self.likelihood, active.index)) + _FLOOR * np.eye(x.size)
+        gradient = self._likelihood.evaluate(active.index, x[active.variables])[1]
+        curvature = active.reduce(hessian(self._likelihood, active.index)) + _FLOOR * np.eye(x.size)
         return active.reduce(gradient), curvature
 
     def derivatives(self, x: Floats) -> tuple[Floats, Floats]:

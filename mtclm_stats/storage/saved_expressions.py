@@ -124,7 +124,8 @@ def read_variables(saved: Any, version: int) -> dict[str, Variable]:
             censoring=entry.get("censoring"),
         )
         if (censoring := variable.censoring) is not None:
-            values = (censoring.limit, censoring.low, censoring.high)
+            values = (censoring.limit, censoring.low, censoring.high, *censoring.limits)
+            require(not censoring.limits or None not in (censoring.low, censoring.high), "a limit has no value")
             require(variable.numeric and all(0 < x < np.inf for x in values if x is not None), "a limit is not valid")
         require(0 <= variable.digits <= MOST_DIGITS, "a variable's digits are not valid")
         require(variable.precision in PRECISIONS.get(variable.kind, ()), "a variable's type is not known")

@@ -26,7 +26,14 @@ _CELL = (int, float, str)  # Of a table.
 
 _CENSORING = Record(
     Censoring,
-    {"limit": (float, None), "below": TupleOf(str), "above": TupleOf(str), "low": (float, None), "high": (float, None)},
+    {
+        "limit": (float, None),
+        "below": TupleOf(str),
+        "above": TupleOf(str),
+        "low": (float, None),
+        "high": (float, None),
+        "limits": TupleOf(float),
+    },
 )
 _VARIABLE = Record(
     dict,

@@ -132,7 +132,11 @@ def test_new_rows_effects_and_the_summary(tmp_path):
         lines = [line.split() for line in str(fit.summary(labels={"marker": "Marker"})).splitlines()]
         low, high = (f"{numbers['marker'][rows].iloc[0]:.6g}" for rows in (LOW, HIGH))
         assert ["Marker", str(LOW.sum()), low, str(HIGH.sum()), high] in lines
-    assert str(res.get_effects().summary()) == str(plain.get_effects().summary())
+    assert res.get_effects().summary().tables == plain.get_effects().summary().tables
+    with pytest.raises(DataError, match="Give 'marker' a number"):
+        res.get_effects({"marker": ("<0.7", 2)})
+    with pytest.warns(DataWarning, match="limit such as 1000, far from the 3 "):
+        res.predict(marked(above=">1000"))
     close(res.plot_effect("marker").lines[0].get_xydata(), plain.plot_effect("marker").lines[0].get_xydata())
     measured = DATA[~LOW & ~HIGH]
     ends = [res.predict(measured.assign(marker=measured["marker"] + step)).mean() for step in (-1e-5, 1e-5)]
@@ -143,6 +147,18 @@ def test_limits_that_predict_the_outcome_are_a_batch():
     with pytest.warns(DataWarning, match="limits of 'marker' differ .* sign of a batch"):
         found = values(marked(np.where(DATA["y"] > 0, "<0.7", "<0.71")))
     assert np.unique(found[LOW]).size == 1
+
+
+def test_a_stray_small_value_under_marks_without_a_limit():
+    data = marked("ND")
+    data.loc[LOW.idxmax(), "marker"] = "0.2"
+    with pytest.warns(DataWarning, match="take its smallest value, 0.2"):
+        values(data)
+    close(values(data, "censored(marker, limit=0.7)"), values(marked()))
+
+
+def test_a_column_without_marks_may_be_read_in_two_ways():
+    assert "age" in MtCLM.from_formula("y ~ np.log(censored(.)) - x", marked(), severity="age").exog_names
 
 
 def test_cancerseek_as_it_is(data_dir):

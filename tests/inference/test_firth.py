@@ -136,6 +136,16 @@ def test_it_finds_the_best_of_several_maxima(seed):
     close(penalised_loglike(x, y, found), max(others), 1e-6)
 
 
+def test_a_small_task_beside_large_ones(data_dir):
+    data = pd.read_csv(data_dir / "thyroid.csv").drop(columns="code")
+    toxic, hyper = (next(label for label in set(data["status"]) if part in label) for part in ("toxic", "hyperthyroid"))
+    data["status"] = data["status"].where(data["status"].isin([toxic, hyper]), "other")
+    tasks = {"screening": ["other", [toxic, hyper]], "grade": [toxic, hyper]}
+    res = TreeCLM.from_formula("status ~ age + np.log(.)", data, tasks).fit(firth=True)
+    alone = CLM.from_formula("status ~ age + np.log(.)", data[data["status"] != "other"], levels=[toxic, hyper])
+    close(res.coef["grade"], alone.fit(firth=True).coef["coef"], 1e-5)
+
+
 def test_a_collinear_column_is_held_at_zero(res):
     with pytest.warns(Warning, match="Collinear"):
         other = MtCLM.from_formula(FORMULA + " + I(x + z)", DATA).fit(firth=True)
