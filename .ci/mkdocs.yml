@@ -25,6 +25,7 @@ nav:
       - guide/panels.md
       - guide/validation.md
       - guide/comparing.md
+      - guide/diagnostic.md
       - guide/reporting.md
       - guide/saving.md
       - guide/solvers.md

@@ -155,6 +155,15 @@ subset : array or column name, optional
     and in cross-validation they still train the folds.
 by : array or column name, optional
     Give the table for each value of this, such as each centre. It becomes the first level of the index.
+task : str, optional
+    Score only this task's rows, by their risks given that they are in it. The event is then any of its groups but the
+    first, unless `level` says otherwise.
+by/cases : array or column name, optional
+    What divides the cases into groups, such as the kind of tumour. By default it is their level.
+specificity/table : float, optional
+    The threshold is the lowest that reaches this specificity in the controls.
+threshold/table : float, optional
+    Or else disease is called at a risk of at least this.
 task/validation : str, optional
     Score one task alone, on its own rows. An unordered one scores each branch against the others, and the branch
     becomes a level of the index.
@@ -215,8 +224,13 @@ ScoreTable/validate
     ``severity_c_index`` and ``severity_calibration_slope``. A measure that the rows leave undefined is NaN.
 ScoreTable/accuracy
     A DataFrame with a `summary`. Its rows are ``threshold``, ``sensitivity``, ``specificity``, ``ppv`` and ``npv``,
-    and its columns ``estimate``, ``lower`` and ``upper``. The limits are Wilson's; at a stated sensitivity or
-    specificity they also allow for the error of the threshold.
+    and then the counts of ``true_positives``, ``false_negatives``, ``false_positives`` and ``true_negatives``. Its
+    columns are ``estimate``, ``lower`` and ``upper``. The limits are Wilson's; at a stated sensitivity or specificity
+    they also allow for the error of the threshold.
+SensitivityTable/returned
+    A DataFrame with a `summary` and a `plot`. It has a row for each group of cases, and then "all". The columns are
+    ``n``, ``detected``, ``sensitivity`` with its limits ``lower`` and ``upper``, and ``auc``, ``auc_lower`` and
+    ``auc_upper``. At a stated specificity, the sensitivity's limits allow for the error of the threshold.
 ScoreTable/roc
     A DataFrame with the ``sensitivity`` and ``specificity`` of calling the event when its risk is at least each
     ``threshold``. ``attrs`` holds ``auc``, ``auc_lower`` and ``auc_upper``, as `validate` gives them.

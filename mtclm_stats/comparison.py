@@ -36,9 +36,15 @@ from mtclm_stats.models.model import Model
 from mtclm_stats.models.prepared import Prepared
 from mtclm_stats.parallel import run_jobs
 from mtclm_stats.results.base_results import BaseResults
+from mtclm_stats.results.held_out import HeldOut
 from mtclm_stats.results.score_table import ScoreTable
 from mtclm_stats.tuning.folds import Split, count_units, generator, read_repeats
-from mtclm_stats.validation.differences import ModelScores, comparison_measures, differences_table, scores_table
+from mtclm_stats.validation.differences import (
+    ModelScores,
+    Question,
+    differences_table,
+    scores_table,
+)
 from mtclm_stats.validation.measures import NO_ORDER, ORDINAL_MEASURES
 from mtclm_stats.validation.new_data import StudyOptions, in_subset, score_rows, score_training, with_new_clusters
 from mtclm_stats.validation.scored import (
@@ -47,6 +53,7 @@ from mtclm_stats.validation.scored import (
     GIVEN_ROWS,
     NEW_ROWS,
     FoldPredictions,
+    Scored,
     predict_fold,
     score_folds,
 )
@@ -56,6 +63,13 @@ from mtclm_stats.validation.unseen_levels import require_seen_levels
 FitFunction = Callable[[Any], Any]
 _STEADY_ROWS = 3_000  # By default, the folds are drawn until so many rows have been held out.
 _MOST_REPEATS = 10
+
+
+class _Entrant(NamedTuple):
+    """One model's predictions for the rows that all models share."""
+
+    scores: ScoredSets  # With one data set.
+    apparent: dict[str, float] | None = None  # After cross-validation: the same fits' measures on their own rows.
 
 
 class _ScoredFold(NamedTuple):
@@ -79,7 +93,11 @@ def _tuned(groups: Ints | None, model: Any) -> Any:
     return model.fit_cv(groups=groups, progress=False, n_jobs=1)
 
 
-def _score_fold(model: Model, recipe: FitFunction, split: Split, subset: Any) -> _ScoredFold:
+def _apparent(question: Question, description: Description, scored: Scored) -> dict[str, float]:
+    return ModelScores(question.measures(description, scored)).values
+
+
+def _score_fold(model: Model, recipe: FitFunction, split: Split, subset: Any, question: Question) -> _ScoredFold:
     with collect_warnings() as notices:
         part = model._on_rows(split.train, split.train_weights)
         results = recipe(part)
@@ -87,8 +105,8 @@ def _score_fold(model: Model, recipe: FitFunction, split: Split, subset: Any) ->
             raise ValueError("A recipe must return a fit of the model that it is given, as in lambda m: m.fit_cv().")
         predictions = predict_fold(results._fitted, model._prepared.training, model._prepared.description, split)
     apparent = {}
-    with collect_warnings(), suppress(DataError):  # The subset may have none of the training rows.
-        apparent = ModelScores(comparison_measures(in_subset(score_training(results._fitted), subset))).values
+    with collect_warnings(), suppress(ValueError):  # The training rows may lack the subset, or the event.
+        apparent = _apparent(question, results._fitted.description, in_subset(score_training(results._fitted), subset))
     setup = results._fitted.description.setup
     return _ScoredFold(
         predictions, setup.prevalence, setup.clustered, apparent, notices, results._fitted.source.recipe.caveats
@@ -110,19 +128,13 @@ def _recoded(levels: Ints, description: Description, like: Description) -> Ints:
     return np.array([*map(labels.index, description.outcome.labels), len(labels)])[levels]
 
 
-def _with_origin(table: pd.DataFrame, origin: str, notes: list[str]) -> ScoreTable:
-    table = ScoreTable(table)
-    table.attrs = {"title": "Comparison of models", "origin": origin, "notes": list(dict.fromkeys(notes))}
-    return table
-
-
 def _on_test_set(
-    models: dict[Any, Any], data: Any, endog: Any, options: StudyOptions, *, reference: Any, alpha: float
-) -> pd.DataFrame:
+    models: dict[Any, Any], data: Any, endog: Any, options: StudyOptions, *, has_intervals: bool
+) -> dict[Any, _Entrant]:
     if data is None:
         raise ValueError(
             "Fitted models are compared on a test set: pass data=. For cross-validation, pass unfitted models, "
-            "or pairs such as (model, lambda m: m.fit_panel(5))."
+            "pairs such as (model, lambda m: m.fit_panel(5)), or the results of cross_validate()."
         )
     descriptions = [results._fitted.description for results in models.values()]
     required = frozenset(name for results in models.values() for name in results._fitted.required)
@@ -137,20 +149,73 @@ def _on_test_set(
             raise DataError("The models read different outcomes from the data. Pass the one to score as endog=.")
         if not np.array_equal(other.counts, first.counts) or other.study.frequencies != first.study.frequencies:
             raise DataError("The models weight the test rows differently. Say how with weights= and weight_type=.")
-    subsets = [in_subset(rows, options.subset) for rows in scored.values()]
-    origins = [rows.origin for rows in subsets]
-    notes = [note for description, rows in zip(descriptions, subsets) for note in ScoredSets(description, [rows]).notes]
-    scores = {name: ModelScores(comparison_measures(rows)) for name, rows in zip(scored, subsets)}
-    origin = min(origins, key=[APPARENT, GIVEN_ROWS, NEW_ROWS].index)
-    if reference is None:
-        for name, value in ("groups", options.groups), ("strata", options.strata):
-            if isinstance(value, str):  # They bear only on the intervals, but a wrong name is still a mistake.
-                aligned(value, first.rows.frame, name)
-        return _with_origin(scores_table(scores), origin, notes)
-    clustered = with_new_clusters(first, [description.setup for description in descriptions], options)
-    sampling = in_subset(clustered, options.subset).sampling
-    sampling.check()
-    return _with_origin(scores_table(scores).join(differences_table(scores, reference, sampling, alpha)), origin, notes)
+    if has_intervals:
+        first = with_new_clusters(first, [description.setup for description in descriptions], options)
+    for name, value in ("groups", options.groups), ("strata", options.strata):
+        if isinstance(value, str):  # They bear only on the intervals, but a wrong name is still a mistake.
+            aligned(value, first.rows.frame, name)
+    return {
+        name: _Entrant(ScoredSets(description, [in_subset(replace(rows, study=first.study), options.subset)]))
+        for (name, rows), description in zip(scored.items(), descriptions)
+    }
+
+
+def _folds_of(scores: ScoredSets, like: Description) -> list[Any]:
+    """What two cross-validations must have in common."""
+    (scored,) = scores.sets
+    assert scored.folds is not None
+    clusters = scored.study.clusters
+    design = None if clusters is None else clusters.of_rows
+    levels = _recoded(scored.true_levels, scores.description, like)
+    return [scored.rows.index, scored.positions, scored.folds.number, scored.weights, levels, design]
+
+
+def _from_held_out(
+    models: dict[Any, HeldOut], subset: Any, prevalence: float | None, question: Question
+) -> dict[Any, _Entrant]:
+    entrants: dict[Any, _Entrant] = {}
+    for name, held in models.items():
+        scores = held._scores.narrowed(subset, prevalence)
+        if len(scores.sets) > 1:
+            raise ValueError(f"{name!r} is pooled over imputations. Compare pooled fits on a test set, with data=.")
+        entrants[name] = _Entrant(scores, _apparent(question, scores.description, scores.apparent[0]))
+        first = next(iter(entrants.values())).scores
+        if not all(map(np.array_equal, *(_folds_of(one, first.description) for one in (first, scores)))):
+            raise DataError(
+                f"{name!r} has other rows, weights, clusters or folds than the first model. Fit all to the same rows, "
+                "and give each cross_validate() the same cv=, groups= and random_state=."
+            )
+    return entrants
+
+
+def _table(entrants: dict[Any, _Entrant], question: Question, reference: Any, alpha: float) -> ScoreTable:
+    models, events = {}, []
+    for name, (scores, apparent) in entrants.items():
+        (scored,) = scores.sets
+        share = 0.0 if scored.folds is None else scored.folds.held_out_share
+        models[name] = ModelScores(question.measures(scores.description, scored), apparent, share)
+        events.append(question.event(scores.description, scored))
+    if not all(np.array_equal(event.happened, events[0].happened) for event in events):
+        raise DataError("level= or task= means different rows or events in these models. Give them the same levels.")
+    origins = [event.scores.origin for event in events]
+    origin = min(origins, key=[APPARENT, GIVEN_ROWS, NEW_ROWS, CROSS_VALIDATED].index)
+    sampling = events[0].scores.sets[0].sampling
+    if origin == CROSS_VALIDATED or reference is not None:
+        sampling.check()
+    table = scores_table(models, sampling if origin == CROSS_VALIDATED else None)
+    if reference is not None:
+        table = table.join(differences_table(models, reference, sampling, alpha))
+    notes = [note for entrant in entrants.values() for note in entrant.scores.notes]
+    if question.specificity is not None:
+        notes.append(
+            f"The partial AUC is the area from that specificity to 1, so at most {1 - question.specificity:g}."
+        )
+    about = {"event": events[0].name, "specificity": question.specificity, "threshold": question.threshold}
+    about |= {"reference": None if reference is None else str(reference), "alpha": alpha}
+    table = ScoreTable(table)
+    table.attrs = {"title": "Comparison of models", "origin": origin, "notes": list(dict.fromkeys(notes))}
+    table.attrs |= {key: value for key, value in about.items() if value is not None}
+    return table
 
 
 def _require_same_rows(prepared: dict[Any, Prepared]) -> None:
@@ -193,19 +258,23 @@ def _by_cross_validation(
     *,
     n_repeats: int | None,
     subset: Any,
-    reference: Any,
-    alpha: float,
+    question: Question,
     n_jobs: int | None,
     progress: bool | None,
-) -> pd.DataFrame:
+) -> dict[Any, _Entrant]:
     prepared = {name: model._prepared for name, (model, _) in pairs.items()}
     _require_same_rows(prepared)
+    for one in prepared.values():  # A mistake is refused before the folds are fitted.
+        if question.task is None:
+            one.description.event_levels(question.level)
+        else:
+            one.description.event_in_task(one.description.task_number(question.task), question.level)
     splits = _repeated_splits(next(iter(prepared.values())), folds, n_repeats)
     for one in prepared.values():
         require_seen_levels(one.training, splits)
     groups = groups_of(folds.clusters)
     jobs = [
-        (model, recipe or partial(_tuned, None if groups is None else groups[split.train]), split, subset)
+        (model, recipe or partial(_tuned, None if groups is None else groups[split.train]), split, subset, question)
         for model, recipe in pairs.values()
         for split in splits
     ]
@@ -221,10 +290,7 @@ def _by_cross_validation(
         raise DataError("The recipes move their fits to different prevalences, so their scores are not comparable.")
     if groups is None and any(fold.clustered for fold in done):
         warn("A recipe gives its fit clusters, but the folds divide them. Give compare_models groups=.", MtCLMWarning)
-    total = next(iter(prepared.values())).training.weights.sum()
-    held_out_share = float(1 - np.mean([split.train_weights.sum() for split in splits]) / total)
-    scores = {}
-    notes = []
+    entrants = {}
     remaining = iter(done)
     for name, model_data in prepared.items():
         fits = list(islice(remaining, len(splits)))
@@ -237,15 +303,15 @@ def _by_cross_validation(
             training_study(model_data.description, model_data.training, folds.clusters), prevalence=done[0].prevalence
         )
         scored = score_folds(model_data.training, study, model_data.description, [fold.predictions for fold in fits])
-        scored = in_subset(scored, subset)
-        notes += ScoredSets(model_data.description, [scored], caveats=[f"{name}: {text}" for text in caveats]).notes
-        apparent = pd.DataFrame([fold.apparent for fold in fits]).mean().to_dict() or None
-        scores[name] = ModelScores(comparison_measures(scored), apparent, held_out_share)
-    scored.sampling.check()
-    table = scores_table(scores, scored.sampling)
-    if reference is not None:
-        table = table.join(differences_table(scores, reference, scored.sampling, alpha))
-    return _with_origin(table, CROSS_VALIDATED, notes)
+        named = [f"{name}: {text}" for text in caveats]
+        scores = ScoredSets(model_data.description, [in_subset(scored, subset)], caveats=named)
+        entrants[name] = _Entrant(scores, pd.DataFrame([fold.apparent for fold in fits]).mean().to_dict() or None)
+    return entrants
+
+
+def _refuse(options: dict[str, Any], message: str) -> None:
+    if given := [name for name, value in options.items() if value is not None]:
+        raise ValueError(message.format(listing(given)))
 
 
 @documented
@@ -255,6 +321,10 @@ def compare_models(
     endog: Any = None,
     *,
     reference: Any = None,
+    specificity: float | None = None,
+    threshold: float | None = None,
+    level: Any = None,
+    task: str | None = None,
     alpha: float = 0.05,
     weights: Any = None,
     weight_type: str | None = None,
@@ -273,7 +343,8 @@ def compare_models(
     Parameters
     ----------
     models : dict or list
-        Either fitted results of any kind, to score on `data`; or unfitted models of the same rows, to cross-validate.
+        Fitted results of any kind, to score on `data`; or the results of `cross_validate` on the same folds; or
+        unfitted models of the same rows, to cross-validate.
         An unfitted model is tuned by ``fit_cv()`` inside each training fold, so the validation is nested. A pair
         ``(model, recipe)`` is fitted by ``recipe(model_on_the_fold)`` instead. A model with a random intercept gets
         ``fit()``, and the folds keep its clusters whole.
@@ -283,6 +354,11 @@ def compare_models(
         Its outcome, if that is not a column of `data`.
     reference : str, optional
         The name of a model ("model 1" is a list's first), to add each model's paired differences from it.
+    specificity : float, optional
+        Adds the ``sensitivity`` at this specificity, and the ``partial_auc`` from there to 1, which is not rescaled.
+    threshold : float, optional
+        Adds the ``net_benefit`` of acting on a risk of at least this.
+    %(level, task)s
     %(alpha, weights, weight_type)s
     strata : array or column name, optional
         A survey's strata. Those of a test set are by default the ones that any of the fits names.
@@ -302,12 +378,12 @@ def compare_models(
     Returns
     -------
     DataFrame
-        With folds, each metric is their mean, and a column such as ``auc_se`` holds its standard error over
-        samples like this one.
-        `reference` adds ``auc_diff``, ``auc_diff_lower``, ``auc_diff_upper`` and ``auc_diff_pvalue``, and the same
-        for ``log_loss``, ``brier`` and ``severity_c_index``, with that c-index itself. If the models put the labels in
-        different orders, as trees may, the measures that depend on the order are NaN: ``mae``, ``kendall_tau`` and the
-        c-index.
+        With folds, each metric of `evaluate` is their mean, and a column such as ``auc_se`` holds its standard error
+        over samples like this one. The AUC, F1 and the measures that `specificity` and `threshold` add are of the
+        event. `reference` adds ``auc_diff``, ``auc_diff_lower``, ``auc_diff_upper`` and ``auc_diff_pvalue``; and the
+        same for those added measures, ``log_loss``, ``brier`` and ``severity_c_index``, with that c-index itself. If
+        the models put the labels in different orders, as trees may, the measures that depend on the order are NaN:
+        ``mae``, ``kendall_tau`` and the c-index.
 
     See Also
     --------
@@ -324,45 +400,43 @@ def compare_models(
     named = dict(models) if isinstance(models, Mapping) else {f"model {i + 1}": model for i, model in enumerate(models)}
     pairs = {name: model if isinstance(model, tuple) else (model, None) for name, model in named.items()}
     fitted = all(map(_is_fitted, named.values()))
-    if not named or not (fitted or all(len(pair) == 2 and isinstance(pair[0], Model) for pair in pairs.values())):
-        raise ValueError("models must be all fitted results, or all unfitted models or (model, recipe) pairs.")
+    held_out = all(isinstance(model, HeldOut) for model in named.values())
+    unfitted = all(len(pair) == 2 and isinstance(pair[0], Model) for pair in pairs.values())
+    if not named or not (fitted or held_out or unfitted):
+        raise ValueError(
+            "models must be all fitted results, or all unfitted models or (model, recipe) pairs, or all results of "
+            "cross_validate()."
+        )
     require_option("reference", reference, (None, *named))
-    require_number("alpha", alpha, 0.0, 1.0)
+    for name, value in ("alpha", alpha), ("specificity", specificity), ("threshold", threshold):
+        if value is not None or name == "alpha":
+            require_number(name, value, 0.0, 1.0)
+    question = Question(level=level, task=task, specificity=specificity, threshold=threshold)
     descriptions = {
-        name: (model._fitted if fitted else model._prepared).description for name, (model, _) in pairs.items()
+        name: (model._fitted if fitted else model._scores if held_out else model._prepared).description
+        for name, (model, _) in pairs.items()
     }
     _require_same_outcome(descriptions)
-    of_test_set = {
-        "data": data,
-        "endog": endog,
-        "weights": weights,
-        "weight_type": weight_type,
-        "prevalence": prevalence,
-    }
-    if fitted and n_repeats is not None:
-        raise ValueError("n_repeats draws folds, and fitted models are compared on a test set. Leave it out.")
+    of_test_set = {"data": data, "endog": endog, "weights": weights, "weight_type": weight_type}
     if fitted:
+        _refuse({"n_repeats": n_repeats}, "Fitted models are compared on a test set; leave out {}.")
         options = StudyOptions(
             weights=weights, weight_type=weight_type, groups=groups, strata=strata, prevalence=prevalence, subset=subset
         )
-        table = _on_test_set(named, data, endog, options, reference=reference, alpha=alpha)
-    elif given := [name for name, value in of_test_set.items() if value is not None]:
-        raise ValueError(
-            f"Unfitted models are cross-validated on their own rows; leave out {listing(given)}, or fit them first."
-        )
+        entrants = _on_test_set(named, data, endog, options, has_intervals=reference is not None)
+    elif held_out:
+        of_folds = {"cv": cv, "n_repeats": n_repeats, "groups": groups, "strata": strata}
+        _refuse(of_test_set | of_folds, "cross_validate() has set the rows and the folds; leave out {}.")
+        entrants = _from_held_out(named, subset, prevalence, question)
     else:
+        message = "Unfitted models are cross-validated on their own rows; leave out {}, or fit them first."
+        _refuse(of_test_set | {"prevalence": prevalence}, message)
         clusters = _common_clusters([model._prepared for model, _ in pairs.values()], groups, strata)
         folds = Folds(cv=cv, clusters=clusters, random_state=random_state)
-        table = _by_cross_validation(
-            pairs,
-            folds,
-            n_repeats=n_repeats,
-            subset=subset,
-            reference=reference,
-            alpha=alpha,
-            n_jobs=n_jobs,
-            progress=progress,
+        entrants = _by_cross_validation(
+            pairs, folds, n_repeats=n_repeats, subset=subset, question=question, n_jobs=n_jobs, progress=progress
         )
+    table = _table(entrants, question, reference, alpha)
     if CHOSEN_BY_OUTCOME in table.attrs["notes"]:
         warn(CHOSEN_BY_OUTCOME, ValidationWarning)
     if len({description.outcome.labels for description in descriptions.values()}) > 1:

@@ -19,6 +19,7 @@ from sklearn.model_selection import GroupKFold
 from mtclm_stats import CLM, MtCLM, TreeCLM, compare_models, load, pool
 from mtclm_stats.fitted.support import REFUSALS, Feature
 from tests.helpers import close
+from tests.reporting.test_equation import evaluate
 
 # Each feature, with what the table calls it.
 FEATURES = {
@@ -437,6 +438,41 @@ def check_marks_and_gaps_in_new_rows(case):
     close(case.res.predict(raw), case.res.predict(case.new), equal_nan=True)
 
 
+def check_sensitivity_table(case):
+    new, table = case.new, case.res.sensitivity_table(case.new, specificity=0.8)
+    risk, controls = case.res.predict(new, "disease"), new["y"] == 0
+    called = risk >= table.attrs["threshold"] - 1e-12
+    for level in table.index[:-1]:
+        cases = new["y"] == (UNSTAGED if level == "unstaged" else level)
+        area = roc_auc_score(cases[cases | controls], risk[cases | controls], sample_weight=new["w"][cases | controls])
+        close(table.loc[level, ["sensitivity", "auc"]], [np.average(called[cases], weights=new["w"][cases]), area])
+    assert len(table) == 4 + case.has("unstaged") and table.attrs["specificity"] >= 0.8 - 1e-12
+    row = compare_models([case.res], new, specificity=0.8).iloc[0]
+    close(row["sensitivity"], table.loc["all", "sensitivity"])
+
+
+def check_recalibrate(case):
+    new, updated = case.new, case.res.recalibrate(case.new, slope=True)
+    if not case.has("one task"):
+        close(calibration_line(new["y"] > 0, updated.predict(new, "disease"), new["w"]), [0, 1], 1e-6)
+    close(updated.recalibrate(new, slope=True).params, updated.params, 1e-6)
+    assert updated.accuracy(new).attrs["origin"] == "apparent"
+
+
+def check_equation(case):
+    text = str(case.res.equation(12))
+    assert ("unwritten(" in text) == (case.has("smooth") and "x" in case.res.required_columns)
+    if not case.has("smooth", "random intercept"):
+        rows = case.new[case.new["size"].notna() & (case.new["dose"] > 0.5)][:5]
+        close(evaluate(text, rows), case.res.predict(rows))
+
+
+def check_simulate(case):
+    rows = case.new.assign(centre=np.arange(len(case.new)), size=0.0)
+    ill = pd.concat([case.res.simulate(rows, random_state=seed) > 0 for seed in range(3)])
+    close(ill.mean(), case.res.predict(rows, "disease").mean(), 0.07)
+
+
 def check_the_gap_and_the_cvxpy_problem(case):
     gap = case.res.duality_gap
     assert (
@@ -456,6 +492,10 @@ CHECKS = {
     check_marks_and_gaps_in_new_rows: ((), {}),
     check_only_the_required_columns_matter: ((), {}),
     check_evaluate: ((), {}),
+    check_sensitivity_table: ((), {}),
+    check_recalibrate: (("recalibrate",), {"posterior": "has no"}),
+    check_equation: ((), {"posterior": "has no"}),
+    check_simulate: ((), {}),
     check_validate_on_new_rows: ((), {}),
     check_validate_in_folds: (("cross_validate",), {}),
     check_held_out_predictions: (("cross_validate",), {}),

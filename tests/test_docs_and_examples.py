@@ -58,10 +58,12 @@ def test_the_quickstart(capsys):
 
 
 @pytest.mark.parametrize("file", sorted(ROOT.glob("examples/notebooks/*.ipynb")), ids=lambda file: file.name)
-def test_notebooks_run_and_draw(file, monkeypatch):
+def test_notebooks_run_and_draw(file, monkeypatch, request):
     import nbformat
     from nbclient import NotebookClient
 
+    if "pdac.csv" in file.read_text(encoding="utf-8"):
+        monkeypatch.setenv("MTCLM_DATA_DIR", str(request.getfixturevalue("data_dir").resolve()))
     monkeypatch.delenv("MPLBACKEND", raising=False)
     notebook = NotebookClient(nbformat.read(file, 4), timeout=300).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]

@@ -65,6 +65,7 @@ KINDS = {
     "panel": ((F.PANEL, F.PENALISED), mtclm, lambda model, _: model.fit_panel(2, reference="fit_cv")),
     "firth": ((F.FIRTH,), mtclm, lambda model, _: model.fit(firth=True)),
     "given": ((F.GIVEN,), mtclm, lambda model, _: model.results_at(model.fit().params)),
+    "recalibrated": ((F.RECALIBRATED, F.LOADED), mtclm, lambda model, _: model.fit().recalibrate(DATA)),
     "saved": ((F.LOADED,), mtclm, lambda model, folder: saved(model.fit(), folder)),
 }
 OF_MODELS = {
@@ -107,6 +108,10 @@ OF_RESULTS = {
     "bootstrap": lambda res, _: res.bootstrap(4),
     "check": lambda res, _: res.check(),
     "pool": lambda res, _: pool([res, res]),
+    "recalibrate": lambda res, _: res.recalibrate(
+        [DATA, np.log(DATA[["marker"]].to_numpy())] if "x1" in res.coef.index else DATA
+    ),
+    "equation": lambda res, _: res.equation(),
     "with_prevalence": lambda res, _: res.with_prevalence(0.1),
     "get_margeff": lambda res, _: res.get_margeff("age"),
     "get_risks": lambda res, _: res.get_risks({"age": [50, 60]}),
@@ -127,7 +132,7 @@ NOTHING_TO_DO = {
     "test_proportional_odds": (("tree", "branches", "nonparallel"), "at least three levels"),
     "test_shared_effects": (("sequential", "nonparallel"), "a CLM has one"),
     "with_prevalence": (("nonparallel",), "only parts the healthy"),
-    "A test of a curve's columns": (("penalised", "panel", "given"), "no standard errors"),
+    "A test of a curve's columns": (("penalised", "panel", "given", "recalibrated"), "no standard errors|recalibrated"),
     "get_risks": (("nonparallel",), "curves cross"),
     "bootstrap": (("separated",), "Merge rare levels"),
 }

@@ -16,7 +16,7 @@ from mtclm_stats.core.tasks import Structure, Task
 from mtclm_stats.data.labels import Label, as_label, as_number, match
 from mtclm_stats.design.design import Design
 from mtclm_stats.design.outcome import Outcome
-from mtclm_stats.exceptions import listing
+from mtclm_stats.exceptions import listing, require_option
 from mtclm_stats.mixed.intercepts import RandomIntercepts
 
 
@@ -282,6 +282,28 @@ class Description:
         if ends := [branch.stop for branch in self.branches.values() if first in branch]:
             return range(first, min(ends))
         return range(first, len(labels) if self.structure.is_ordered or self.named_tasks else first + 1)
+
+    def task_number(self, task: str) -> int:
+        """Of a task with something to estimate. A model's only task goes by the outcome's name."""
+        fitted = {self.task_names[t] or self.outcome.name: t for t in self.structure.fitted_tasks}
+        require_option("task", task, fitted)
+        return fitted[task]
+
+    def task_groups(self, t: int) -> list[range]:
+        """The labels' positions for each of a task's groups."""
+        return [self.labels_of(levels) for levels in self.structure.tasks[t].groups]
+
+    def event_in_task(self, t: int, level: Any) -> range:
+        """Like `event_levels`, among a task's labels. By default it is all its groups but the first."""
+        task, groups = self.structure.tasks[t], self.task_groups(t)
+        if level is None and (task.family.is_ordered or len(groups) == 2):
+            return range(groups[1].start, groups[-1].stop)
+        levels = range(0) if level is None else self.event_levels(level)
+        levels = range(levels.start, min(levels.stop, groups[-1].stop))
+        if not 0 < len(levels) < groups[-1].stop - groups[0].start or levels.start < groups[0].start:
+            choices = task.branches or [self.outcome.labels[group.start] for group in groups[1:]]
+            raise ValueError(f"With this task=, give level= one of {listing(choices, 12)}.")
+        return levels
 
     @property
     def disease_name(self) -> str:

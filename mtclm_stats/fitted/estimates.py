@@ -14,6 +14,7 @@ from mtclm_stats.fitted.redundancy import Redundancy
 from mtclm_stats.fitted.uncertainty import missing_share
 
 GIVEN = "given"  # The method of results at parameters that the user gave.
+RECALIBRATED = "recalibrated"
 _CANCELLED = 1e-14  # A variance below this share of its terms' is rounding.
 
 

@@ -6,9 +6,10 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 from itertools import chain
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
+import pandas as pd
 
 from mtclm_stats._typing import Bools, Floats, Ints
 from mtclm_stats.design.design import Design, DesignRows
@@ -21,6 +22,15 @@ from mtclm_stats.fitted.study_options import training_study
 from mtclm_stats.fitted.uncertainty import Estimate, Quantity
 
 S = TypeVar("S", bound=Source)
+
+
+class SeenRows(NamedTuple):
+    """Rows with their outcomes, as far as it takes to recognise them again."""
+
+    rows: DesignRows
+    levels: Ints
+    study: Study
+    index: pd.Index
 
 
 class Fitted(ABC):
@@ -104,6 +114,10 @@ class Fitted(ABC):
         """Whether the user gave the parameters, so that nobody knows which rows they saw."""
         return False
 
+    @property
+    def is_recalibrated(self) -> bool:
+        return False
+
     def redundancies(self, among: Ints | None = None) -> list[Redundancy]:
         """What the training rows leave undetermined, in all columns or `among` some that include the `free` ones."""
         if self.source is None:
@@ -184,6 +198,16 @@ class Fitted(ABC):
         """The fits that were pooled, or else this one."""
         return [self]
 
+    def seen_rows(self) -> list[SeenRows | None]:
+        """Each set of rows that the estimates saw; None for one that is unknown."""
+        if self.source is None or self.is_given:
+            return [None]
+        trainings = [needs_data(member.source, "Scoring").training for member in self.members]
+        return [
+            SeenRows(training.design_rows, training.levels, member.study, training.rows.index)
+            for member, training in zip(self.members, trainings)
+        ]
+
     def on_each_data_set(self) -> Sequence[Fitted]:
         """These estimates, with the training rows of each of `members` in turn."""
         return [self]
@@ -234,7 +258,7 @@ def cluster_notes(description: Description) -> list[str]:
 
 def needs_data(source: S | None, what: str, remedy: str = "Fit the model again to use it.") -> S:
     if source is None:
-        raise StorageError(f"{what} needs the training data, which a saved model does not hold. {remedy}")
+        raise StorageError(f"{what} needs the training data, which a saved or recalibrated fit does not hold. {remedy}")
     return source
 
 

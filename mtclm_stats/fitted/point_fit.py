@@ -18,9 +18,10 @@ from mtclm_stats.core.layout import ParameterSubset
 from mtclm_stats.design.design import DesignRows
 from mtclm_stats.exceptions import CrossingWarning, InferenceError, SeparationWarning, warn
 from mtclm_stats.fitted.description import Description
-from mtclm_stats.fitted.estimates import GIVEN, Covariance, Estimates
+from mtclm_stats.fitted.estimates import GIVEN, RECALIBRATED, Covariance, Estimates
 from mtclm_stats.fitted.fitted import (
     Fitted,
+    SeenRows,
     censoring_notes,
     cluster_notes,
     imputation_notes,
@@ -39,6 +40,7 @@ REFIT_NOTE = (
     "and are too optimistic."
 )
 GIVEN_NOTE = "The parameters were given and not estimated here, so they have no standard errors."
+RECALIBRATED_NOTE = "A recalibrated fit has no standard errors."
 SMOOTH_NOTE = "Smoothness was chosen by marginal likelihood. A curve's intervals hold on average along it."
 _DIVERGED = (
     "Separation makes one task's estimates diverge, so the values that depend on them are not reliable, and have no "
@@ -99,6 +101,10 @@ class PointFit(Fitted):
     @property
     def is_given(self) -> bool:
         return self.estimates.method == GIVEN
+
+    @property
+    def is_recalibrated(self) -> bool:
+        return self.estimates.method == RECALIBRATED
 
     @property
     def notes(self) -> list[str]:
@@ -275,6 +281,8 @@ class PointFit(Fitted):
         return Estimate(params, se, df)
 
     def uncertainty_notes(self) -> list[str]:
+        if self.is_recalibrated:
+            return [RECALIBRATED_NOTE, *smooth_notes(self.description)]
         if self.is_given:
             return [GIVEN_NOTE, *smooth_notes(self.description)]
         if self.estimates.penalised:
@@ -300,6 +308,16 @@ class PointFit(Fitted):
         if self.is_refit:
             notes.append(REFIT_NOTE)
         return [*notes, *self.estimates.notes] if self.diverged_tasks else notes
+
+
+@dataclass(frozen=True)
+class RecalibratedFit(PointFit):
+    """It has no source, but knows the rows that it saw: the original fit's and the cohort's."""
+
+    seen: tuple[SeenRows | None, ...]
+
+    def seen_rows(self) -> list[SeenRows | None]:
+        return list(self.seen)
 
 
 @dataclass(frozen=True)

@@ -38,6 +38,7 @@ class Feature(Enum):
     PANEL = "a panel"
     FIRTH = "Firth's penalty"
     GIVEN = "parameters from results_at"
+    RECALIBRATED = "a recalibrated fit"
     ROBUST = "robust standard errors"
     USE_T = "use_t=True"
     DIVERGED = "separation in some task"
@@ -66,12 +67,16 @@ _SHRUNK_CURVE = "It would take the curve's shrunken columns for ordinary ones."
 _NEEDS_MAXIMUM = "It rests on plain maximum likelihood."
 _NO_LIKELIHOOD = "It needs a likelihood, which they do not give."
 
+_NOT_REFITTED = {F.RECALIBRATED: Refusal("It has only been moved to a cohort.", "Use the original fit for that.")}
 _NEEDS_ROWS = {
+    **_NOT_REFITTED,
     F.LOADED: Refusal(
         "It needs the training data, which a file does not hold.", "Fit the model again to use it.", error=StorageError
-    )
+    ),
 }
-_NOT_ESTIMATED = {F.GIVEN: Refusal("They were not estimated here, so they have no standard errors.", "Use fit().")}
+_NOT_ESTIMATED = _NOT_REFITTED | {
+    F.GIVEN: Refusal("They were not estimated here, so they have no standard errors.", "Use fit().")
+}
 _NOT_REPEATABLE = Refusal("There is no fit to repeat on other rows.", "Pass rows with their outcomes to validate().")
 _NO_CONIC_FORM = Refusal(
     "An exact conic form needs the logit link.",
@@ -198,6 +203,7 @@ REFUSALS: dict[str, dict[Feature, Refusal]] = {
     # Methods of results
     "bse, pvalues, conf_int and tests": _CHOSEN | _NEEDS_ERRORS,
     "AIC or BIC": {
+        **_NOT_REFITTED,
         F.SAMPLING: Refusal(_NO_LIKELIHOOD, "Use wald_test(), or compare_models()."),
         F.GIVEN: Refusal("It charges for parameters that were estimated from these rows.", "Use llf."),
     },
@@ -274,7 +280,13 @@ REFUSALS: dict[str, dict[Feature, Refusal]] = {
         ),
         **_NEEDS_OPTIMUM,
     },
+    "recalibrate": {
+        F.RANDOM: Refusal("The cohort's clusters would need their own intercepts.", "Fit the model to the cohort."),
+        **_NEEDS_OPTIMUM,
+    },
+    "equation": _NEEDS_OPTIMUM,
     "with_prevalence": {
+        F.RECALIBRATED: Refusal("It has the cohort's share of disease.", "Give recalibrate() the prevalence=."),
         F.GIVEN: Refusal("The share of disease behind them is unknown.", "Move the first threshold yourself."),
         F.RANDOM: Refusal("Sampling cases changes its distribution.", "Leave the term out."),
         F.LINK: Refusal(
@@ -285,6 +297,7 @@ REFUSALS: dict[str, dict[Feature, Refusal]] = {
     "get_margeff": _NEEDS_ROWS,
     "get_risks": _NEEDS_ROWS,
     "cross_validate": {
+        F.RECALIBRATED: _NOT_REPEATABLE,
         F.LOADED: _NEEDS_ROWS[F.LOADED]._replace(remedy=_NOT_REPEATABLE.remedy),
         F.GIVEN: _NOT_REPEATABLE,
     },
@@ -309,10 +322,10 @@ def features_of(subject: Description | Fitted) -> dict[Feature, str]:
     }
     if not isinstance(subject, Description):
         has[F.LOADED], has[F.GIVEN], has[F.PANEL] = subject.source is None, subject.is_given, subject.is_panel
-        has[F.FIRTH] = subject.is_firth
+        has[F.FIRTH], has[F.RECALIBRATED] = subject.is_firth, subject.is_recalibrated
         if (estimates := getattr(subject, "estimates", None)) is not None:  # A posterior has none.
             covariance = estimates.covariance
-            has[F.PENALISED] = estimates.penalised and not subject.is_given
+            has[F.PENALISED] = estimates.penalised and not (subject.is_given or subject.is_recalibrated)
             has[F.DIVERGED] = covariance is not None and bool(estimates.diverged_tasks(description))
             if (errors := covariance or getattr(subject.source, "covariance", None)) is not None:  # Or as requested.
                 has[F.ROBUST], has[F.USE_T] = errors.kind != "nonrobust", errors.use_t

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
-from mtclm_stats._typing import Floats
+from mtclm_stats._typing import Floats, Ints
 from mtclm_stats.core.active_set import cholesky
 from mtclm_stats.core.minimise import minimise
 from mtclm_stats.core.probabilities import log_probabilities
@@ -12,6 +14,7 @@ from mtclm_stats.core.tasks import Structure
 from mtclm_stats.exceptions import InferenceError
 from mtclm_stats.fitted.fitted import needs_data
 from mtclm_stats.fitted.point_fit import PointFit
+from mtclm_stats.fitted.source import PointSource
 from mtclm_stats.fitted.support import require_support
 from mtclm_stats.inference.profile import deviance
 from mtclm_stats.solvers.firth import surface_of
@@ -19,7 +22,32 @@ from mtclm_stats.solvers.firth import surface_of
 _NO_GAIN = 1e-6  # A statistic below this is rounding.
 
 
-def likelihood_ratio(fitted: PointFit, restricted: PointFit) -> tuple[float, float, int]:
+class _Tested(NamedTuple):
+    """The part of a fit that is tested: one task, or all."""
+
+    source: PointSource
+    thresholds: range
+    at: Ints  # Its variables among those of the active set.
+    llf: float
+
+    @classmethod
+    def of(cls, fitted: PointFit, task: str | None) -> _Tested:
+        source = needs_data(fitted.source, "compare_lr_test")
+        problem, active = source.problem, source.fit.active_set(source.problem)
+        thresholds = range(problem.structure.n_thresholds)
+        if task is None:
+            return cls(source, thresholds, np.arange(active.size), fitted.estimates.llf)
+        t = fitted.description.task_number(task)
+        if active.has_ties or fitted.description.setup.random is not None:
+            raise InferenceError(
+                "A random intercept or a tied coefficient links the tasks, so one has no likelihood of its own. Leave "
+                "task= out, and let the restricted model differ in that task's formula alone."
+            )
+        at = np.flatnonzero(problem.layout.tasks[active.index] == t)
+        return cls(source, thresholds[problem.structure.task_thresholds[t]], at, -source.fit.solution.task_losses[t])
+
+
+def likelihood_ratio(fitted: PointFit, restricted: PointFit, task: str | None) -> tuple[float, float, int]:
     """The statistic, its p-value and its degrees of freedom."""
     from scipy.special import chdtrc
 
@@ -37,33 +65,38 @@ def likelihood_ratio(fitted: PointFit, restricted: PointFit) -> tuple[float, flo
             f"The fits use different rows, outcomes or weights ({mine.x.n_rows} and {theirs.x.n_rows} rows). Drop "
             "the incomplete rows first, and fit both on what is left."
         )
-    df = round(fitted.n_params - restricted.n_params)
-    if df <= 0 or not _contains(fitted, restricted) or not _contains_intercepts(fitted, restricted):
+    larger, smaller = _Tested.of(fitted, task), _Tested.of(restricted, task)
+    df = round(fitted.n_params - restricted.n_params) if task is None else larger.at.size - smaller.at.size
+    if df <= 0 or not _contains(larger, smaller) or not _contains_intercepts(fitted, restricted):
         raise InferenceError("The restricted fit is not nested in this one. Call it on the larger fit, or compare AIC.")
     if fitted.is_firth != restricted.is_firth:
         raise InferenceError("Only one of the fits has firth=True. Give it to both, or to neither.")
     if fitted.is_firth:
-        statistic = deviance(_penalised_gain(fitted, restricted))
+        statistic = deviance(_penalised_gain(larger, smaller))
     else:
-        statistic = max(2 * (fitted.estimates.llf - restricted.estimates.llf), 0.0)
+        statistic = max(2 * (larger.llf - smaller.llf), 0.0)
     tails = [chdtrc(df - k, statistic) if k < df else statistic < _NO_GAIN for k in range(3)]
     return statistic, float(np.dot(_mixture(fitted, restricted), tails)), df
 
 
-def _penalised_gain(fitted: PointFit, restricted: PointFit) -> float:
+def _penalised_gain(larger: _Tested, smaller: _Tested) -> float:
     """Two models' penalties differ in scale, so the restricted model is fitted again under the larger one's."""
-    source, other = (needs_data(fit.source, "compare_lr_test") for fit in (fitted, restricted))
-    (mine, my_offsets), (theirs, their_offsets) = _directions(fitted), _directions(restricted)
-    basis, origin = (np.linalg.lstsq(mine, part)[0] for part in (theirs, their_offsets - my_offsets))
-    surface = surface_of(source.problem, source.fit)
+    (mine, my_offsets), (theirs, their_offsets) = _directions(larger), _directions(smaller)
+    best, start = (
+        source.fit.solution.params[source.fit.active_set(source.problem).index] for source, *_ in (larger, smaller)
+    )
+    basis, origin = np.zeros((best.size, smaller.at.size)), best.copy()
+    basis[larger.at], origin[larger.at] = (
+        np.linalg.lstsq(mine, part)[0] for part in (theirs, their_offsets - my_offsets)
+    )
+    surface = surface_of(larger.source.problem, larger.source.fit)
 
     def derivatives_at(x: Floats) -> tuple[Floats, Floats]:
         gradient, curvature = surface.gradient_and_curvature(origin + basis @ x)
         return gradient @ basis, cholesky(basis.T @ curvature @ basis)
 
-    start = other.fit.solution.params[other.fit.active_set(other.problem).index]
-    least = minimise(lambda x: surface.loss(origin + basis @ x), derivatives_at, start, 1e-12)
-    return least.value - source.fit.solution.objective * source.problem.nobs
+    least = minimise(lambda x: surface.loss(origin + basis @ x), derivatives_at, start[smaller.at], 1e-12)
+    return least.value - surface.loss(best)
 
 
 def _mixture(fitted: PointFit, restricted: PointFit) -> tuple[float, float, float]:
@@ -86,9 +119,9 @@ def _contains_intercepts(fitted: PointFit, other: PointFit) -> bool:
     return set(theirs.tasks) <= set(mine.tasks) and theirs.correlated <= mine.correlated and first.same_clusters(second)
 
 
-def _directions(fitted: PointFit) -> tuple[Floats, Floats]:
+def _directions(tested: _Tested) -> tuple[Floats, Floats]:
     """How each free parameter moves the margins of each row, and their offsets, with all thresholds stacked."""
-    source = needs_data(fitted.source, "compare_lr_test")
+    source = tested.source
     problem = source.problem
     active = source.fit.active_set(source.problem)
     structure = problem.structure
@@ -96,12 +129,13 @@ def _directions(fitted: PointFit) -> tuple[Floats, Floats]:
     x = problem.scaled.columns(subset.columns).T
     blocks = []
     offsets = []
-    for k, span in enumerate(problem.threshold_rows()):
+    for k in tested.thresholds:
+        span = problem.threshold_rows()[k]
         rows = span.start + np.argsort(problem.rows[span])  # In the order of the data, which both fits share.
         blocks.append(-subset.gradients(x[rows], np.tile(np.eye(structure.n_thresholds)[k], (rows.size, 1))))
         predictor = structure.threshold_predictors[k]
         offsets.append(problem.offsets[predictor, rows] if len(problem.offsets) else np.zeros(rows.size))
-    return active.sum_ties(np.vstack(blocks), axis=1), np.concatenate(offsets)
+    return active.sum_ties(np.vstack(blocks), axis=1)[:, tested.at], np.concatenate(offsets)
 
 
 def _same_probabilities(first: Structure, second: Structure) -> bool:
@@ -112,9 +146,10 @@ def _same_probabilities(first: Structure, second: Structure) -> bool:
     return bool(np.allclose(log_probabilities(first, margins), log_probabilities(second, margins), rtol=1e-9))
 
 
-def _contains(fitted: PointFit, other: PointFit) -> bool:
+def _contains(fitted: _Tested, other: _Tested) -> bool:
     """Whether this fit can reproduce a generic point of the other, whatever their columns are called."""
-    if not _same_probabilities(fitted.description.structure, other.description.structure):
+    structures = (tested.source.problem.structure for tested in (fitted, other))
+    if fitted.thresholds != other.thresholds or not _same_probabilities(*structures):
         return False
     (mine, my_offsets), (theirs, their_offsets) = _directions(fitted), _directions(other)
     target = theirs @ np.cos(np.arange(theirs.shape[1])) + their_offsets - my_offsets

@@ -180,3 +180,20 @@ def draw_decision_curve(event: Event, ax: Any, *, thresholds: Any, label: str | 
     ax.legend(**BESIDE)
     footnote(ax, f"Bands: {percent_level(alpha)} intervals." if band else "")
     return ax
+
+
+def draw_sensitivities(table: pd.DataFrame, ax: Any) -> Any:
+    """The last row is that of all cases."""
+    about, x = table.attrs, np.arange(len(table))
+    ax = axes(ax, max(4.8, 1.2 + 0.85 * len(table)))
+    found, lower, upper = table[["sensitivity", "lower", "upper"]].to_numpy().T
+    ax.bar(x, found, 0.65, color=[colour(0)] * (len(x) - 1) + ["0.55"])
+    ax.errorbar(x, found, [found - lower, upper - found], linestyle="none", color="black", capsize=3, linewidth=1)
+    counts = [f"{detected:.10g}/{n:.10g}" for n, detected in table[["n", "detected"]].round(1).to_numpy()]
+    ax.set_xticks(x, [f"{wrapped(name, 11)}\n{count}" for name, count in zip(table.index, counts)], fontsize="small")
+    origin = f" ({about['origin']})" if about["origin"] in _MARKED else ""
+    ax.set(ylim=(0, 1.02), xlabel=wrapped(table.index.name), ylabel=f"sensitivity{origin}")
+    ax.yaxis.set_major_formatter(ticker.PercentFormatter(1.0))
+    note = f"At a specificity of {about['specificity']:.1%} in {about['n_controls']:.10g} controls"
+    footnote(ax, f"{note}, with {percent_level(about['alpha'])} intervals.")
+    return ax

@@ -172,6 +172,8 @@ def design_facts(fitted: PointFit) -> tuple[list[tuple[str, str]], list[str]]:
     """The facts and the notes on the study's design and the errors, for the summary of any fit."""
     description, covariance = fitted.description, fitted.estimates.covariance
     facts, notes = prevalence_facts(description)
+    if fitted.is_recalibrated:
+        return facts, []
     if facts and covariance is not None and covariance.kind != "nonrobust":
         notes.append("That threshold's error still holds the error of the sample's share, and is somewhat too large.")
     if description.setup.weight_type == "sampling":

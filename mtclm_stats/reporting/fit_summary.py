@@ -10,8 +10,9 @@ import pandas as pd
 from mtclm_stats.exceptions import listing, require_number
 from mtclm_stats.families.cumulative.family import Cumulative
 from mtclm_stats.fitted.description import Description
+from mtclm_stats.fitted.estimates import RECALIBRATED
 from mtclm_stats.fitted.fitted import imputation_notes
-from mtclm_stats.fitted.point_fit import GIVEN_NOTE, PointFit
+from mtclm_stats.fitted.point_fit import GIVEN_NOTE, RECALIBRATED_NOTE, PointFit
 from mtclm_stats.inference.pooling import missing_information
 from mtclm_stats.inference.wald import wald_table
 from mtclm_stats.reporting.cell_tables import cell_tables
@@ -99,6 +100,8 @@ def _fit_facts(fitted: PointFit) -> list[Fact]:
     description, estimates = fitted.description, fitted.estimates
     if _is_pooled(fitted):  # An average of fits has no likelihood, and no solver.
         return [("Df Model", Numeral(round(fitted.df_model, 2)))]
+    if fitted.is_recalibrated:
+        return [("Parameters", RECALIBRATED)]
     facts: list[Fact] = [
         ("Log-Likelihood", numeral(estimates.llf, 3)),
         ("LL-Null", numeral(estimates.llnull, 3)),
@@ -223,8 +226,8 @@ def _without_errors(fitted: PointFit) -> tuple[list[Table], list[str]]:
         legend = ""
     if shown.size < n_columns:
         legend += f" The {n_columns - shown.size} columns that are zero throughout are not shown."
-    if fitted.is_given:
-        legend += f" {GIVEN_NOTE}"
+    if fitted.is_given or fitted.is_recalibrated:
+        legend += f" {GIVEN_NOTE if fitted.is_given else RECALIBRATED_NOTE}"
     elif estimates.penalised:
         table = replace(table, title=f"Coefficients ({selected.size} of {n_columns} columns selected)")
         if fitted.is_panel:

@@ -2,11 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
+import numpy as np
 import pandas as pd
 
 from mtclm_stats.fitted.uncertainty import percent_level
-from mtclm_stats.reporting.cells import Numeral, fixed, frame_table, with_intervals
+from mtclm_stats.reporting.cells import Numeral, fixed, frame_table, pvalue, with_intervals
 from mtclm_stats.reporting.report import Fact, Report, Table
+from mtclm_stats.validation import sensitivity
+from mtclm_stats.validation.accuracy import COUNTS
 from mtclm_stats.validation.scored import APPARENT, CROSS_VALIDATED
 
 APPARENT_NOTE = "These scores are apparent: the fit saw these rows, or many of them. See cross_validate()."
@@ -25,17 +30,62 @@ _MEASURES = {
     "specificity": "Specificity",
     "ppv": "Positive predictive value",
     "npv": "Negative predictive value",
+    "true_positives": "True positives",
+    "false_negatives": "False negatives",
+    "false_positives": "False positives",
+    "true_negatives": "True negatives",
+    "f1": "F1",
+    "f1_healthy": "F1 of the healthy",
+    "accuracy": "Accuracy",
+    "mae": "Mean absolute error",
+    "kendall_tau": "Kendall's tau",
+    "partial_auc": "Partial AUC",
+    "net_benefit": "Net benefit",
 }
 _FACTS = {
     "origin": "Predictions",
     "event": "Event",
     "n_rows": "Rows",
     "n_events": "Events",
+    "reference": "Reference",
+    "n_controls": "Controls",
+    "n_false_positives": "False positives",
+    "threshold": "Threshold",
+    "specificity": "Specificity",
     "n_folds": "Folds fitted",
     "n_clusters": "Clusters",
     "n_imputations": "Imputations",
     "prevalence": "Prevalence of disease",
 }
+
+
+def _count(value: float) -> Numeral:
+    return Numeral(f"{round(value, 1):.10g}")
+
+
+def _sensitivities(frame: pd.DataFrame, interval: str) -> Table:
+    counts = [Numeral(f"{_count(detected)}/{_count(n)}") for n, detected in frame[["n", "detected"]].to_numpy()]
+    rates = with_intervals(frame["sensitivity"], frame["lower"], frame["upper"], 3)
+    areas = with_intervals(frame["auc"], frame["auc_lower"], frame["auc_upper"], 3)
+    header = [str(frame.index.name or ""), "detected", f"sensitivity ({interval})", f"AUC ({interval})"]
+    return Table("", header, [list(row) for row in zip(map(str, frame.index), counts, rates, areas)])
+
+
+def _comparison(model: object, values: pd.Series, interval: str) -> Table:
+    """One model's row of `compare_models`, with a line for each measure."""
+    names = [name for name in _MEASURES if values.filter([name, f"{name}_diff"]).notna().any()]
+    parts = {
+        suffix: values.reindex([name + suffix for name in names]).to_numpy(dtype=float)
+        for suffix in ("", "_se", "_diff", "_diff_lower", "_diff_upper", "_diff_pvalue")
+    }
+    columns: dict[str, Sequence[str]] = {"": [_MEASURES[name] for name in names], "estimate": fixed(parts[""], 4)}
+    columns["std err"] = fixed(parts["_se"], 4)
+    if not np.isnan(parts["_diff_pvalue"]).all() or np.nan_to_num(parts["_diff"]).any():
+        differences = zip(*(fixed(parts[f"_diff{suffix}"], 4) for suffix in ("", "_lower", "_upper")))
+        cells = [Numeral(f"{value} ({lower}, {upper})" if lower else value) for value, lower, upper in differences]
+        columns |= {f"difference ({interval})": cells, "p": list(map(pvalue, parts["_diff_pvalue"]))}
+    columns = {name: cells for name, cells in columns.items() if any(cells) or not name}
+    return Table(str(model), list(columns), [list(row) for row in zip(*columns.values())])
 
 
 def _estimates(title: str, frame: pd.DataFrame, alpha: float) -> Table:
@@ -45,6 +95,8 @@ def _estimates(title: str, frame: pd.DataFrame, alpha: float) -> Table:
         [_MEASURES.get(name, str(name)), with_intervals([estimate], [lower], [upper], 3)[0] or "not defined"]
         for name, estimate, lower, upper in frame[["estimate", "lower", "upper"]].itertuples()
     ]
+    for row, (name, count) in zip(rows, frame["estimate"].items()):
+        row[1] = _count(count) if name in COUNTS and count >= 0 else row[1]
     if "apparent" in frame:
         header.append("apparent")
         rows = [[*row, fixed([value], 3)[0]] for row, value in zip(rows, frame["apparent"])]
@@ -53,9 +105,13 @@ def _estimates(title: str, frame: pd.DataFrame, alpha: float) -> Table:
 
 def _tables(frame: pd.DataFrame) -> list[Table]:
     about = frame.attrs
+    alpha = about.get("alpha", 0.05)
+    if frame.index.name == "model" and "estimate" not in frame:
+        return [_comparison(model, values, f"{percent_level(alpha)} CI") for model, values in frame.iterrows()]
+    if set(sensitivity.COLUMNS) <= set(frame.columns):
+        return [_sensitivities(frame, f"{percent_level(alpha)} CI")]
     if not {"estimate", "lower", "upper"} <= set(frame.columns):
         return [frame_table("", frame.reset_index(names=[name or "" for name in frame.index.names]))]
-    alpha = about.get("alpha", 0.05)
     if frame.index.nlevels == 1:
         return [_estimates("", frame, alpha)]
     tables = []
@@ -74,7 +130,12 @@ def score_report(frame: pd.DataFrame) -> Report:
     if "subgroups" in about and frame.index.nlevels == 1:  # One of them was picked, and the sizes are of all.
         about = {key: value for key, value in about.items() if key not in ("n_rows", "n_events", "n_clusters")}
     facts: list[Fact] = [
-        (title, about[key] if isinstance(about[key], str) else Numeral(f"{about[key]:.10g}"))
+        (
+            title,
+            about[key]
+            if isinstance(about[key], str)
+            else Numeral(format(about[key], ".10g" if key.startswith("n_") else ".4g")),
+        )
         for key, title in _FACTS.items()
         if key in about
     ]

@@ -20,6 +20,7 @@ from mtclm_stats.fitted.fitted import Fitted
 from mtclm_stats.fitted.narrowing import narrowed
 from mtclm_stats.fitted.prediction import predict
 from mtclm_stats.fitted.shapes import shapes
+from mtclm_stats.fitted.simulation import simulate
 from mtclm_stats.inference.predictions import estimate_predictions
 from mtclm_stats.results.cluster_methods import ClusterMethods
 from mtclm_stats.results.curve_methods import CurveMethods
@@ -29,6 +30,7 @@ from mtclm_stats.results.plot_methods import PlotMethods
 from mtclm_stats.results.prediction_results import PredictionResults
 from mtclm_stats.results.risks import Risks
 from mtclm_stats.results.validation_methods import ValidationMethods
+from mtclm_stats.tuning.folds import generator
 
 
 @documented
@@ -281,6 +283,23 @@ class BaseResults(ValidationMethods, CurveMethods, PlotMethods, ClusterMethods):
         if conditional is False or conditional is None:
             return predict(self._fitted, new, which)
         return predict_within_clusters(self._fitted, new, which, conditional)
+
+    def simulate(self, new: Any = None, *, groups: Any = None, random_state: Any = None) -> pd.Series:
+        """Draw an outcome for each row. A posterior first draws one set of parameters for them all.
+
+        Parameters
+        ----------
+        %(new/predict)s
+        groups : array or column name, optional
+            With a random intercept, the new rows' clusters; by default the model's column. Each gets new intercepts.
+        %(random_state)s
+
+        Returns
+        -------
+        Series
+            The outcome's labels. It is missing where a row lacks a column that its draw needed.
+        """
+        return simulate(self._fitted, new, groups, generator(random_state))
 
     def get_prediction(self, new: Any = None, which: str = "prob") -> PredictionResults:
         """Predicted probabilities with their uncertainty: by the delta method, or from a posterior's draws.

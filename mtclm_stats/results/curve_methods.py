@@ -9,7 +9,7 @@ from mtclm_stats._docstrings import documented
 from mtclm_stats.exceptions import refusing_unknown_keywords
 from mtclm_stats.fitted.fitted import Fitted
 from mtclm_stats.fitted.prediction import tasks_deciding
-from mtclm_stats.results.score_table import ScoreTable
+from mtclm_stats.results.score_table import ScoreTable, SensitivityTable
 from mtclm_stats.results.scores import Scores
 from mtclm_stats.validation.new_data import StudyOptions
 from mtclm_stats.validation.scored_sets import score_sets
@@ -21,10 +21,11 @@ class CurveMethods:
 
     _fitted: Fitted
 
-    def _of_event(self, new: Any, endog: Any, level: Any, options: StudyOptions) -> Scores:
+    def _of_event(self, new: Any, endog: Any, level: Any, task: str | None, options: StudyOptions) -> Scores:
         """The risk of disease, or of a branch of the first task, needs no column of a later task."""
         description = self._fitted.description
-        screening_only = tasks_deciding(description, description.event_levels(level)) == [0]
+        is_first = task is None or description.task_number(task) == 0
+        screening_only = is_first and tasks_deciding(description, description.event_levels(level)) == [0]
         return Scores(score_sets(self._fitted, new, endog, options, screening_only=screening_only))
 
     @refusing_unknown_keywords
@@ -37,6 +38,7 @@ class CurveMethods:
         sensitivity: float | None = None,
         specificity: float | None = None,
         level: Any = None,
+        task: str | None = None,
         by: Any = None,
         alpha: float = 0.05,
         weights: Any = None,
@@ -51,7 +53,7 @@ class CurveMethods:
 
         Parameters
         ----------
-        %(new, endog, threshold, level, by, alpha, study, labels)s
+        %(new, endog, threshold, level, task, by, alpha, study, labels)s
 
         Returns
         -------
@@ -70,14 +72,60 @@ class CurveMethods:
         True
         """
         options = StudyOptions(weights, weight_type, groups, strata, prevalence, subset)
-        return self._of_event(new, endog, level, options).accuracy(
+        return self._of_event(new, endog, level, task, options).accuracy(
             threshold=threshold,
             sensitivity=sensitivity,
             specificity=specificity,
             level=level,
+            task=task,
             by=by,
             alpha=alpha,
             labels=labels,
+        )
+
+    @refusing_unknown_keywords
+    def sensitivity_table(
+        self,
+        new: Any = None,
+        endog: Any = None,
+        *,
+        specificity: float | None = None,
+        threshold: float | None = None,
+        by: Any = None,
+        alpha: float = 0.05,
+        weights: Any = None,
+        weight_type: str | None = None,
+        groups: Any = None,
+        strata: Any = None,
+        subset: Any = None,
+        labels: Mapping[str, Any] | None = None,
+    ) -> SensitivityTable:
+        """The sensitivity for each level or disease, at one threshold and against the same controls.
+
+        Parameters
+        ----------
+        %(new, endog, specificity/table, threshold/table, by/cases, alpha)s
+        %(weights, weight_type, groups, strata, subset, labels)s
+
+        Returns
+        -------
+        %(SensitivityTable/returned)s
+
+        See Also
+        --------
+        cross_validate : The same from held-out predictions.
+
+        Examples
+        --------
+        >>> from mtclm_stats import MtCLM, datasets
+        >>> sim = datasets.make_scenario("similar", n=300, p=20)
+        >>> res = MtCLM.from_formula("y ~ .", sim.train).fit()
+        >>> res.sensitivity_table(sim.test, specificity=0.95).index.tolist()
+        [1, 2, 3, 'all']
+        """
+        options = StudyOptions(weights, weight_type, groups, strata, subset=subset)
+        return self._of_event(new, endog, None, None, options).sensitivity_table(
+            specificity=specificity, threshold=threshold, by=by, alpha=alpha, labels=labels
         )
 
     @refusing_unknown_keywords
@@ -87,6 +135,7 @@ class CurveMethods:
         endog: Any = None,
         *,
         level: Any = None,
+        task: str | None = None,
         alpha: float = 0.05,
         weights: Any = None,
         weight_type: str | None = None,
@@ -101,7 +150,7 @@ class CurveMethods:
         Parameters
         ----------
         %(new, endog)s
-        %(level, alpha, study, labels)s
+        %(level, task, alpha, study, labels)s
 
         Returns
         -------
@@ -112,7 +161,9 @@ class CurveMethods:
         plot_roc : The same as a figure.
         """
         options = StudyOptions(weights, weight_type, groups, strata, prevalence, subset)
-        return self._of_event(new, endog, level, options).roc_curve(level=level, alpha=alpha, labels=labels)
+        return self._of_event(new, endog, level, task, options).roc_curve(
+            level=level, task=task, alpha=alpha, labels=labels
+        )
 
     @refusing_unknown_keywords
     def net_benefit(
@@ -122,6 +173,7 @@ class CurveMethods:
         *,
         thresholds: Any = None,
         level: Any = None,
+        task: str | None = None,
         alpha: float = 0.05,
         weights: Any = None,
         weight_type: str | None = None,
@@ -136,7 +188,7 @@ class CurveMethods:
         Parameters
         ----------
         %(new, endog, thresholds)s
-        %(level, alpha, study, labels)s
+        %(level, task, alpha, study, labels)s
 
         Returns
         -------
@@ -151,8 +203,8 @@ class CurveMethods:
         .. [1] Vickers, A. J. and Elkin, E. B. (2006). Medical Decision Making 26, 565-574.
         """
         options = StudyOptions(weights, weight_type, groups, strata, prevalence, subset)
-        return self._of_event(new, endog, level, options).net_benefit(
-            thresholds=thresholds, level=level, alpha=alpha, labels=labels
+        return self._of_event(new, endog, level, task, options).net_benefit(
+            thresholds=thresholds, level=level, task=task, alpha=alpha, labels=labels
         )
 
     @refusing_unknown_keywords
@@ -162,6 +214,7 @@ class CurveMethods:
         endog: Any = None,
         *,
         level: Any = None,
+        task: str | None = None,
         alpha: float = 0.05,
         weights: Any = None,
         weight_type: str | None = None,
@@ -178,7 +231,7 @@ class CurveMethods:
         Parameters
         ----------
         %(new, endog)s
-        %(level, alpha, study, labels)s
+        %(level, task, alpha, study, labels)s
 
         Returns
         -------
@@ -189,7 +242,9 @@ class CurveMethods:
         calibration : The same in bins.
         """
         options = StudyOptions(weights, weight_type, groups, strata, prevalence, subset)
-        return self._of_event(new, endog, level, options).calibration_curve(level=level, alpha=alpha, labels=labels)
+        return self._of_event(new, endog, level, task, options).calibration_curve(
+            level=level, task=task, alpha=alpha, labels=labels
+        )
 
     @refusing_unknown_keywords
     def calibration(
@@ -199,6 +254,7 @@ class CurveMethods:
         *,
         bins: int = 10,
         level: Any = None,
+        task: str | None = None,
         alpha: float = 0.05,
         weights: Any = None,
         weight_type: str | None = None,
@@ -214,7 +270,7 @@ class CurveMethods:
         ----------
         %(new, endog)s
         %(bins)s
-        %(level, alpha, study, labels)s
+        %(level, task, alpha, study, labels)s
 
         Returns
         -------
@@ -225,8 +281,8 @@ class CurveMethods:
         calibration_curve : The same as a smooth curve.
         """
         options = StudyOptions(weights, weight_type, groups, strata, prevalence, subset)
-        return self._of_event(new, endog, level, options).calibration(
-            bins=bins, level=level, alpha=alpha, labels=labels
+        return self._of_event(new, endog, level, task, options).calibration(
+            bins=bins, level=level, task=task, alpha=alpha, labels=labels
         )
 
     @refusing_unknown_keywords
@@ -238,6 +294,7 @@ class CurveMethods:
         *,
         label: str | None = None,
         level: Any = None,
+        task: str | None = None,
         alpha: float = 0.05,
         weights: Any = None,
         weight_type: str | None = None,
@@ -252,15 +309,15 @@ class CurveMethods:
         Parameters
         ----------
         %(new, endog, ax, label)s
-        %(level, alpha, study, labels)s
+        %(level, task, alpha, study, labels)s
 
         Returns
         -------
         %(Axes/returned)s
         """
         options = StudyOptions(weights, weight_type, groups, strata, prevalence, subset)
-        return self._of_event(new, endog, level, options).plot_roc(
-            ax, label=label, level=level, alpha=alpha, labels=labels
+        return self._of_event(new, endog, level, task, options).plot_roc(
+            ax, label=label, level=level, task=task, alpha=alpha, labels=labels
         )
 
     @refusing_unknown_keywords
@@ -273,6 +330,7 @@ class CurveMethods:
         bins: int | None = 10,
         label: str | None = None,
         level: Any = None,
+        task: str | None = None,
         alpha: float = 0.05,
         weights: Any = None,
         weight_type: str | None = None,
@@ -288,15 +346,15 @@ class CurveMethods:
         ----------
         %(new, endog, ax)s
         %(bins/plot, label)s
-        %(level, alpha, study, labels)s
+        %(level, task, alpha, study, labels)s
 
         Returns
         -------
         %(Axes/returned)s
         """
         options = StudyOptions(weights, weight_type, groups, strata, prevalence, subset)
-        return self._of_event(new, endog, level, options).plot_calibration(
-            ax, bins=bins, label=label, level=level, alpha=alpha, labels=labels
+        return self._of_event(new, endog, level, task, options).plot_calibration(
+            ax, bins=bins, label=label, level=level, task=task, alpha=alpha, labels=labels
         )
 
     @refusing_unknown_keywords
@@ -310,6 +368,7 @@ class CurveMethods:
         band: bool = False,
         thresholds: Any = None,
         level: Any = None,
+        task: str | None = None,
         alpha: float = 0.05,
         weights: Any = None,
         weight_type: str | None = None,
@@ -325,13 +384,13 @@ class CurveMethods:
         ----------
         %(new, endog, ax, label)s
         %(band, thresholds/plot)s
-        %(level, alpha, study, labels)s
+        %(level, task, alpha, study, labels)s
 
         Returns
         -------
         %(Axes/returned)s
         """
         options = StudyOptions(weights, weight_type, groups, strata, prevalence, subset)
-        return self._of_event(new, endog, level, options).plot_decision_curve(
-            ax, label=label, band=band, thresholds=thresholds, level=level, alpha=alpha, labels=labels
+        return self._of_event(new, endog, level, task, options).plot_decision_curve(
+            ax, label=label, band=band, thresholds=thresholds, level=level, task=task, alpha=alpha, labels=labels
         )

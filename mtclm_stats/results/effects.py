@@ -21,6 +21,7 @@ from mtclm_stats.reporting.cells import fixed, pvalue, with_intervals
 from mtclm_stats.reporting.report import Table
 from mtclm_stats.results.summary import Summary
 
+_SIDE_BY_SIDE = 2  # More tasks than this would not fit a page, and stand one below another.
 _MANY = 25  # Variables, beyond which a summary leaves out those that were not selected.
 
 
@@ -93,7 +94,7 @@ class Effects:
         )
 
     def summary(self, alpha: float = 0.05, *, labels: Mapping[str, Any] | None = None) -> Summary:
-        """A table for a paper: "OR (95% CI)" with the tasks side by side, and a row for each reference level.
+        """A table for a paper: "OR (95% CI)" for each task, with a row for each reference level.
 
         Parameters
         ----------
@@ -112,22 +113,22 @@ class Effects:
         measure = "OR" if self._ratios else "effect"
         if has_limits:
             measure += f" ({percent_level(alpha)} {contrasts.estimate.interval_abbreviation})"
-        header = ["variable", "comparison"]
-        columns = []
-        references = []
-        for t, task in enumerate(text.tasks):
-            header.append(f"{task} {measure}" if len(text.tasks) > 1 else measure)
-            cells = with_intervals(value[shown, t], lower[shown, t], upper[shown, t])
-            columns.append([remark or cell for remark, cell in zip(self._remarks(t)[shown].tolist(), cells)])
-            references.append(np.where(contrasts.present[shown, t], "reference", "").tolist())
-            if has_limits:
-                header.append(self._EVIDENCE)
-                columns.append(self._evidence(t, shown))
-                references.append([""] * len(cells))
-        rows = _table_rows(list(compress(text.lines, shown)), columns, references)
+        tables, is_stacked = [], len(text.tasks) > _SIDE_BY_SIDE
+        for tasks in [[t] for t in range(len(text.tasks))] if is_stacked else [list(range(len(text.tasks)))]:
+            header, columns, references = ["variable", "comparison"], [], []
+            for t in tasks:
+                header.append(f"{text.tasks[t]} {measure}" if len(tasks) > 1 else measure)
+                cells = with_intervals(value[shown, t], lower[shown, t], upper[shown, t])
+                columns.append([remark or cell for remark, cell in zip(self._remarks(t)[shown].tolist(), cells)])
+                references.append(np.where(contrasts.present[shown, t], "reference", "").tolist())
+                if has_limits:
+                    header.append(self._EVIDENCE)
+                    columns.append(self._evidence(t, shown))
+                    references.append([""] * len(cells))
+            rows = _table_rows(list(compress(text.lines, shown)), columns, references)
+            tables.append(Table(text.tasks[tasks[0]] if is_stacked else "", header, rows, n_labels=2))
         title = "Odds ratios" if self._ratios else f"Effects on the {self._description.structure.link} scale"
-        table = Table("", header, rows, n_labels=2)
-        return Summary(f"{title} for {self._description.outcome.name}", [], [table], self._notes(shown))
+        return Summary(f"{title} for {self._description.outcome.name}", [], tables, self._notes(shown))
 
     def _notes(self, shown: Bools) -> list[str]:
         adjusted = f"Each is adjusted for its task's other variables. Rows used: {self._description.setup.n_rows:,}."

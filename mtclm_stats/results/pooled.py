@@ -28,6 +28,8 @@ class PooledResults(WaldResults):
     on Barnard and Rubin's degrees of freedom, and joint tests use the F statistic D1.
     """
 
+    recalibrate = Results.recalibrate
+
     @property
     def fits(self) -> list[Results]:
         """The fit to each imputation. A saved file does not hold them."""

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from mtclm_stats._docstrings import documented
-from mtclm_stats.exceptions import optional_property, require_option
+from mtclm_stats.exceptions import optional_property, refusing_unknown_keywords, require_option
 from mtclm_stats.fitted.display_names import labelled
 from mtclm_stats.fitted.fitted import needs_data
 from mtclm_stats.fitted.point_fit import PointFit
@@ -30,6 +30,8 @@ from mtclm_stats.results.tuning import Tuning
 from mtclm_stats.results.wald_results import WaldResults
 from mtclm_stats.solvers.duality import lower_bound
 from mtclm_stats.storage.files import write_fit
+from mtclm_stats.validation.new_data import StudyOptions
+from mtclm_stats.validation.updating import recalibrate
 
 
 class LikelihoodRatio(NamedTuple):
@@ -277,7 +279,7 @@ class Results(WaldResults):
         """
         return Influence(self._fitted)
 
-    def compare_lr_test(self, restricted: Results) -> LikelihoodRatio:
+    def compare_lr_test(self, restricted: Results, *, task: str | None = None) -> LikelihoodRatio:
         """The likelihood-ratio test against a nested fit.
 
         If that lacks a random intercept, its variance of 0 lies on the boundary, and the p-value comes from a
@@ -287,6 +289,8 @@ class Results(WaldResults):
         ----------
         restricted : Results
             An unpenalised fit of a smaller model to the same rows.
+        task : str, optional
+            Test only this task, such as "screening", whatever the models' other tasks hold.
 
         Returns
         -------
@@ -295,7 +299,7 @@ class Results(WaldResults):
         """
         if not isinstance(restricted, Results):
             raise ValueError("compare_lr_test takes the results of the smaller model: call its fit() first.")
-        return LikelihoodRatio(*likelihood_ratio.likelihood_ratio(self._fitted, restricted._fitted))
+        return LikelihoodRatio(*likelihood_ratio.likelihood_ratio(self._fitted, restricted._fitted, task))
 
     def refit(
         self, cov_type: str | None = None, cov_kwds: Mapping[str, Any] | None = None, use_t: bool | None = None
@@ -381,6 +385,53 @@ class Results(WaldResults):
         """
         return Results(with_prevalence(self._fitted, prevalence), self._tuning)
 
+    @refusing_unknown_keywords
+    def recalibrate(
+        self,
+        new: Any,
+        endog: Any = None,
+        *,
+        slope: bool = False,
+        tasks: Any = None,
+        weights: Any = None,
+        weight_type: str | None = None,
+        prevalence: float | None = None,
+    ) -> Results:
+        """Estimate each task's thresholds anew on another cohort, with its slopes held.
+
+        Parameters
+        ----------
+        new : DataFrame or array
+            The cohort's rows, with their outcomes.
+        %(endog)s
+        slope : bool
+            Whether each task also gets one factor on all its slopes, which corrects overfitting.
+        tasks : str or list of str, optional
+            Update only these tasks, such as "screening".
+        %(weights, weight_type)s
+        prevalence : float, optional
+            If the cohort is a case-control sample, its population's share of disease.
+
+        Returns
+        -------
+        Results
+            They predict and save, and have no standard errors. Their scores on the cohort are marked "apparent".
+
+        See Also
+        --------
+        with_prevalence : Needs no cohort, but only a share of disease.
+
+        Examples
+        --------
+        >>> from mtclm_stats import MtCLM, datasets
+        >>> sim = datasets.make_scenario("similar", n=300, p=20)
+        >>> updated = MtCLM.from_formula("y ~ .", sim.train).fit().recalibrate(sim.test, slope=True)
+        >>> round(updated.validate(sim.test).loc["calibration_slope", "estimate"].item(), 4)
+        1.0
+        """
+        options = StudyOptions(weights, weight_type, prevalence=prevalence)
+        return Results(recalibrate(self._fitted, new, endog, options, slope=slope, tasks=tasks))
+
     def plot_convergence(self, ax: Any = None) -> Any:
         """Draw the solver's residuals, and the objective's distance from its last value, by iteration.
 
@@ -399,6 +450,8 @@ class Results(WaldResults):
     def __repr__(self) -> str:
         kind, value = describe_fit(self._fitted)
         model = self._fitted.description.presentation.model
+        if self._fitted.is_recalibrated:
+            return f"<{model} results, recalibrated; see .summary()>"
         if self._fitted.is_given:
             return f"<{model} results at given parameters; see .summary()>"
         return f"<{model} results: {round(self.df_model, 1)} free slopes, {kind.lower()} {value}; see .summary()>"

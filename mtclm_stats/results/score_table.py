@@ -42,3 +42,27 @@ class ScoreTable(pd.DataFrame):
     def _repr_html_(self) -> str | None:
         html = super()._repr_html_()
         return f"{html}<p>{APPARENT_NOTE}</p>" if html and self.attrs.get("origin") == APPARENT else html
+
+
+@documented
+class SensitivityTable(ScoreTable):
+    """The `ScoreTable` of `sensitivity_table`, with a bar chart.
+
+    Its ``attrs`` also hold the ``threshold``, the ``specificity`` that it gives, ``n_controls`` and
+    ``n_false_positives``.
+    """
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw each group's sensitivity as a bar, with its interval and its counts.
+
+        Parameters
+        ----------
+        %(ax)s
+
+        Returns
+        -------
+        %(Axes/returned)s
+        """
+        from mtclm_stats.plotting.performance_plots import draw_sensitivities
+
+        return draw_sensitivities(self, ax)

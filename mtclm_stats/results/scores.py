@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from mtclm_stats._docstrings import documented
-from mtclm_stats.exceptions import ValidationWarning, require_number, require_option, warn
+from mtclm_stats.exceptions import ValidationWarning, require_number, warn
 from mtclm_stats.fitted.display_names import DisplayNames
-from mtclm_stats.results.score_table import ScoreTable
+from mtclm_stats.results.score_table import ScoreTable, SensitivityTable
 from mtclm_stats.validation.accuracy import accuracy_table, read_cutoff
 from mtclm_stats.validation.curves import (
     calibration_bins,
@@ -25,6 +25,7 @@ from mtclm_stats.validation.events import Event
 from mtclm_stats.validation.measures import NO_ORDER, evaluation
 from mtclm_stats.validation.scored import APPARENT
 from mtclm_stats.validation.scored_sets import CHOSEN_BY_OUTCOME, ScoredSets, validation_table
+from mtclm_stats.validation.sensitivity import cases_by_column, cases_by_level, sensitivity_table
 
 
 def _warn_if_chosen_by_outcome(scores: ScoredSets) -> None:
@@ -34,12 +35,11 @@ def _warn_if_chosen_by_outcome(scores: ScoredSets) -> None:
 
 def _sizes(event: Event) -> tuple[float, float]:
     """The rows and the events: individuals if the weights count them, and otherwise unweighted."""
-    sizes = []
-    for scored in event.scores.sets:
-        counts = scored.counts if scored.study.frequencies else scored.counts / scored.study.counts[scored.positions]
-        sizes.append((counts.sum(), counts[scored.diseased].sum()))
-    n_rows, n_events = np.mean(sizes, axis=0).round(1).tolist()
-    return n_rows, n_events
+    return round(event.count(np.ones(event.happened.size, dtype=bool)), 1), round(event.count(event.happened), 1)
+
+
+def _name_of(by: Any) -> str:
+    return by if isinstance(by, str) else str(getattr(by, "name", None) or "group")
 
 
 def _described(table: pd.DataFrame, title: str, event: Event, alpha: float) -> ScoreTable:
@@ -73,21 +73,14 @@ class Scores:
     def __init__(self, scores: ScoredSets) -> None:
         self._scores = scores
 
-    def _event(self, scores: ScoredSets, level: Any, names: DisplayNames) -> Event:
-        levels = scores.description.event_levels(level)
-        name = names.description.disease_name if level is None else names.description.name_event(levels)
-        return Event(name, scores.for_event(levels, name))
-
     def _validate_task(self, scores: ScoredSets, task: str, alpha: float, labels: Any) -> ScoreTable:
         require_number("alpha", alpha, 0.0, 1.0)
         description = DisplayNames(scores.description, labels).description
-        fitted = {description.task_names[t]: t for t in description.structure.fitted_tasks if description.named_tasks}
-        fitted = fitted or {description.outcome.name: 0, scores.description.outcome.name: 0}
-        require_option("task", task, fitted)
-        chosen = description.structure.tasks[fitted[task]]
+        t = (scores.description if task == scores.description.outcome.name else description).task_number(task)
+        chosen = description.structure.tasks[t]
         _warn_if_chosen_by_outcome(scores)
         tables, events = [], []
-        for levels, all_groups, binary in scores.for_task(fitted[task]):
+        for levels, all_groups, binary in scores.for_task(t):
             binary.sets[0].sampling.check()
             tables.append(validation_table(all_groups, binary, alpha))
             events.append(Event(description.name_event(levels), binary))
@@ -108,15 +101,19 @@ class Scores:
         }
         return table
 
-    def _checked_event(self, level: Any, alpha: float, subset: Any, prevalence: float | None, labels: Any) -> Event:
+    def _checked_event(
+        self, level: Any, task: str | None, alpha: float, subset: Any, prevalence: float | None, labels: Any
+    ) -> Event:
         require_number("alpha", alpha, 0.0, 1.0)
         scores = self._scores.narrowed(subset, prevalence)
         scores.sets[0].sampling.check()
-        return self._event(scores, level, DisplayNames(scores.description, labels))
+        return Event.of(scores, level, task, DisplayNames(scores.description, labels).description)
 
-    def _calibrated_event(self, level: Any, alpha: float, subset: Any, prevalence: float | None, labels: Any) -> Event:
+    def _calibrated_event(
+        self, level: Any, task: str | None, alpha: float, subset: Any, prevalence: float | None, labels: Any
+    ) -> Event:
         """For a curve that depends on how common the event is."""
-        event = self._checked_event(level, alpha, subset, prevalence, labels)
+        event = self._checked_event(level, task, alpha, subset, prevalence, labels)
         _warn_if_chosen_by_outcome(event.scores)
         return event
 
@@ -127,22 +124,23 @@ class Scores:
         scores: ScoredSets,
         *,
         level: Any,
+        task: str | None = None,
         by: Any,
         alpha: float,
         labels: Any,
     ) -> ScoreTable:
         """A table of all rows, or if `by` is given, one of each subgroup."""
         require_number("alpha", alpha, 0.0, 1.0)
-        column = by if isinstance(by, str) else str(getattr(by, "name", None) or "group")
+        column = _name_of(by)
         names = DisplayNames(scores.description, labels, also=[column])
-        whole = self._event(scores, level, names)
+        whole = Event.of(scores, level, task, names.description)
         if by is None:
             scores.sets[0].sampling.check()
             return _described(table_of(scores, whole), title, whole, alpha)
         values, tables, sizes = [], [], []
         for value, subgroup in scores.subgroups(by):
             subgroup.sets[0].sampling.check()
-            event = self._event(subgroup, level, names)
+            event = Event.of(subgroup, level, task, names.description)
             values.append(names.level(column, value))
             tables.append(table_of(subgroup, event))
             sizes.append((*_sizes(event), subgroup.origin))
@@ -203,6 +201,7 @@ class Scores:
         sensitivity: float | None = None,
         specificity: float | None = None,
         level: Any = None,
+        task: str | None = None,
         by: Any = None,
         alpha: float = 0.05,
         prevalence: float | None = None,
@@ -213,7 +212,7 @@ class Scores:
 
         Parameters
         ----------
-        %(threshold, level, by, alpha, rows, labels)s
+        %(threshold, level, task, by, alpha, rows, labels)s
 
         Returns
         -------
@@ -233,7 +232,7 @@ class Scores:
 
         title = f"Accuracy at a {cutoff.name} of {cutoff.value:.4g}"
         scores = self._scores.narrowed(subset, prevalence)
-        table = self._by_subgroup(title, table_of, scores, level=level, by=by, alpha=alpha, labels=labels)
+        table = self._by_subgroup(title, table_of, scores, level=level, task=task, by=by, alpha=alpha, labels=labels)
         if cutoff.name != "threshold":
             table.attrs["notes"].append(
                 f"The threshold was chosen on these rows to reach that {cutoff.name}. The intervals of the predictive "
@@ -248,6 +247,47 @@ class Scores:
             if (moved := scores.description.setup.prevalence) is not None:
                 table.attrs["notes"].append(f"For the fit's prevalence, give prevalence={moved:g}.")
         return table
+
+    def sensitivity_table(
+        self,
+        *,
+        specificity: float | None = None,
+        threshold: float | None = None,
+        by: Any = None,
+        alpha: float = 0.05,
+        subset: Any = None,
+        labels: Mapping[str, Any] | None = None,
+    ) -> SensitivityTable:
+        """The sensitivity for each level or disease, at one threshold and against the same controls.
+
+        Parameters
+        ----------
+        %(specificity/table, threshold/table, by/cases, alpha, subset, labels)s
+
+        Returns
+        -------
+        %(SensitivityTable/returned)s
+        """
+        if specificity is None and threshold is None:
+            raise ValueError("Say where the test operates: give specificity=, such as 0.95, or threshold=.")
+        cutoff = read_cutoff(threshold, None, specificity)
+        event = self._checked_event(None, None, alpha, subset, None, None)
+        scores = event.scores
+        event.require_both_outcomes("a table of sensitivities")
+        column = scores.description.outcome.name if by is None else _name_of(by)
+        names = DisplayNames(scores.description, labels, also=[column])
+        groups = cases_by_level(scores, names) if by is None else cases_by_column(scores, by, column, names)
+        table = sensitivity_table(event, groups, cutoff, alpha).rename_axis(names.variable(column))
+        table.attrs["notes"] = ["Each AUC sets that group's cases against all the controls."]
+        if specificity is not None:
+            table.attrs["notes"].append(
+                "The threshold was chosen on these controls, and the intervals of the sensitivities allow for that."
+                + " A limit of 0 means that they are too few to bound it." * bool((table["lower"] == 0).all())
+            )
+        described = _described(table, f"Sensitivity at a {cutoff.name} of {cutoff.value:.4g}", event, alpha)
+        found = SensitivityTable(described)
+        found.attrs = described.attrs
+        return found
 
     def screening_performance(self, *, threshold: float = 0.5, prevalence: float | None = None) -> pd.Series:
         """Sensitivity, specificity and predictive values for disease, without intervals.
@@ -264,7 +304,7 @@ class Scores:
             ``sensitivity``, ``specificity``, ``ppv`` and ``npv``.
         """
         event = Event(self._scores.description.disease_name, self._scores.narrowed(None, prevalence))
-        return self._marked(accuracy_table(event, read_cutoff(threshold, None, None), 0.05)["estimate"][1:])
+        return self._marked(accuracy_table(event, read_cutoff(threshold, None, None), 0.05)["estimate"][1:5])
 
     def evaluate(self) -> pd.Series:
         """More measures than `validate` has, without intervals.
@@ -297,6 +337,7 @@ class Scores:
         self,
         *,
         level: Any = None,
+        task: str | None = None,
         alpha: float = 0.05,
         prevalence: float | None = None,
         subset: Any = None,
@@ -306,13 +347,13 @@ class Scores:
 
         Parameters
         ----------
-        %(level, alpha, rows, labels)s
+        %(level, task, alpha, rows, labels)s
 
         Returns
         -------
         %(ScoreTable/roc)s
         """
-        event = self._checked_event(level, alpha, subset, prevalence, labels)
+        event = self._checked_event(level, task, alpha, subset, prevalence, labels)
         return _described(roc_table(event, alpha), "ROC curve", event, alpha)
 
     def net_benefit(
@@ -320,6 +361,7 @@ class Scores:
         *,
         thresholds: Any = None,
         level: Any = None,
+        task: str | None = None,
         alpha: float = 0.05,
         prevalence: float | None = None,
         subset: Any = None,
@@ -329,19 +371,20 @@ class Scores:
 
         Parameters
         ----------
-        %(thresholds, level, alpha, rows, labels)s
+        %(thresholds, level, task, alpha, rows, labels)s
 
         Returns
         -------
         %(ScoreTable/benefit)s
         """
-        event = self._calibrated_event(level, alpha, subset, prevalence, labels)
+        event = self._calibrated_event(level, task, alpha, subset, prevalence, labels)
         return _described(net_benefit_table(event, read_thresholds(thresholds), alpha), "Net benefit", event, alpha)
 
     def calibration_curve(
         self,
         *,
         level: Any = None,
+        task: str | None = None,
         alpha: float = 0.05,
         prevalence: float | None = None,
         subset: Any = None,
@@ -351,13 +394,13 @@ class Scores:
 
         Parameters
         ----------
-        %(level, alpha, rows, labels)s
+        %(level, task, alpha, rows, labels)s
 
         Returns
         -------
         %(ScoreTable/curve)s
         """
-        event = self._calibrated_event(level, alpha, subset, prevalence, labels)
+        event = self._calibrated_event(level, task, alpha, subset, prevalence, labels)
         return _described(smooth_calibration_table(event, alpha), "Calibration curve", event, alpha)
 
     def calibration(
@@ -365,6 +408,7 @@ class Scores:
         *,
         bins: int = 10,
         level: Any = None,
+        task: str | None = None,
         alpha: float = 0.05,
         prevalence: float | None = None,
         subset: Any = None,
@@ -374,13 +418,13 @@ class Scores:
 
         Parameters
         ----------
-        %(bins, level, alpha, rows, labels)s
+        %(bins, level, task, alpha, rows, labels)s
 
         Returns
         -------
         %(ScoreTable/bins)s
         """
-        event = self._calibrated_event(level, alpha, subset, prevalence, labels)
+        event = self._calibrated_event(level, task, alpha, subset, prevalence, labels)
         return _described(calibration_bins(event, bins, alpha), "Calibration", event, alpha)
 
     def plot_roc(
@@ -389,6 +433,7 @@ class Scores:
         *,
         label: str | None = None,
         level: Any = None,
+        task: str | None = None,
         alpha: float = 0.05,
         prevalence: float | None = None,
         subset: Any = None,
@@ -398,7 +443,7 @@ class Scores:
 
         Parameters
         ----------
-        %(ax, label, level, alpha, rows, labels)s
+        %(ax, label, level, task, alpha, rows, labels)s
 
         Returns
         -------
@@ -406,8 +451,10 @@ class Scores:
         """
         from mtclm_stats.plotting.performance_plots import draw_roc
 
-        event = self._checked_event(level, alpha, subset, prevalence, labels)
-        return draw_roc(event, ax, label=event.name if label is None and level is not None else label, alpha=alpha)
+        event = self._checked_event(level, task, alpha, subset, prevalence, labels)
+        return draw_roc(
+            event, ax, label=event.name if label is None and (level, task) != (None, None) else label, alpha=alpha
+        )
 
     def plot_calibration(
         self,
@@ -416,6 +463,7 @@ class Scores:
         bins: int | None = 10,
         label: str | None = None,
         level: Any = None,
+        task: str | None = None,
         alpha: float = 0.05,
         prevalence: float | None = None,
         subset: Any = None,
@@ -425,7 +473,7 @@ class Scores:
 
         Parameters
         ----------
-        %(ax, bins/plot, label, level, alpha, rows, labels)s
+        %(ax, bins/plot, label, level, task, alpha, rows, labels)s
 
         Returns
         -------
@@ -433,7 +481,7 @@ class Scores:
         """
         from mtclm_stats.plotting.performance_plots import draw_calibration
 
-        event = self._calibrated_event(level, alpha, subset, prevalence, labels)
+        event = self._calibrated_event(level, task, alpha, subset, prevalence, labels)
         return draw_calibration(event, ax, bins=bins, label=label, alpha=alpha)
 
     def plot_decision_curve(
@@ -444,6 +492,7 @@ class Scores:
         band: bool = False,
         thresholds: Any = None,
         level: Any = None,
+        task: str | None = None,
         alpha: float = 0.05,
         prevalence: float | None = None,
         subset: Any = None,
@@ -453,7 +502,7 @@ class Scores:
 
         Parameters
         ----------
-        %(ax, label, band, thresholds/plot, level, alpha, rows, labels)s
+        %(ax, label, band, thresholds/plot, level, task, alpha, rows, labels)s
 
         Returns
         -------
@@ -461,6 +510,6 @@ class Scores:
         """
         from mtclm_stats.plotting.performance_plots import draw_decision_curve
 
-        event = self._calibrated_event(level, alpha, subset, prevalence, labels)
-        label = event.name if label is None and level is not None else label
+        event = self._calibrated_event(level, task, alpha, subset, prevalence, labels)
+        label = event.name if label is None and (level, task) != (None, None) else label
         return draw_decision_curve(event, ax, thresholds=thresholds, label=label, band=band, alpha=alpha)

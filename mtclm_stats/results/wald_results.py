@@ -9,13 +9,16 @@ import pandas as pd
 
 from mtclm_stats._docstrings import documented
 from mtclm_stats.effects.nonlinearity import nonlinearity
-from mtclm_stats.exceptions import optional_property
+from mtclm_stats.exceptions import optional_property, require_count
 from mtclm_stats.fitted.display_names import DisplayNames, labelled
 from mtclm_stats.fitted.narrowing import narrowed
 from mtclm_stats.fitted.point_fit import PointFit
+from mtclm_stats.fitted.support import require_support
 from mtclm_stats.inference import wald
+from mtclm_stats.reporting.equation_steps import equation_sections
 from mtclm_stats.reporting.fit_summary import fit_report, summary_frame
 from mtclm_stats.results.base_results import BaseResults
+from mtclm_stats.results.equation import Equation
 from mtclm_stats.results.summary import Summary
 
 
@@ -76,6 +79,23 @@ class WaldResults(BaseResults):
             ``tied``. After a penalty on slopes by threshold, ``nonparallel`` marks the variables whose slopes differ.
         """
         return summary_frame(labelled(self._fitted, labels), alpha)
+
+    def equation(self, digits: int = 6) -> Equation:
+        """The fit written out, so that a reader can compute each probability by hand.
+
+        Parameters
+        ----------
+        digits : int
+            The significant digits of the estimates, and of the constants that were learnt.
+
+        Returns
+        -------
+        Equation
+            It prints as text, and has `as_latex`. A spline or a function of your own is named, but not written out.
+        """
+        require_support("equation", self._fitted)
+        self._fitted.require_estimates("equation")
+        return Equation(equation_sections(self._fitted, require_count("digits", digits, 1, 17)))
 
     @optional_property
     def cov_type(self) -> str:

@@ -20,6 +20,7 @@ from mtclm_stats.validation.curves import operating_points
 from mtclm_stats.validation.events import Event
 
 _ROUNDING = 1e-12
+COUNTS = ("true_positives", "false_negatives", "false_positives", "true_negatives")
 
 
 class Cutoff(NamedTuple):
@@ -40,7 +41,7 @@ def read_cutoff(threshold: float | None, sensitivity: float | None, specificity:
     return Cutoff(name, require_number(name, value, 0.0, 1.0, closed=name == "threshold"))
 
 
-def _combined(estimate: float, alone: list[Floats]) -> Floats:
+def combined(estimate: float, alone: list[Floats]) -> Floats:
     """A triple, from the values that the number takes at the limits of each source of error."""
     distances = np.nan_to_num(np.array(alone) - estimate)
     below, above = np.linalg.norm(distances.min(axis=1).clip(max=0)), np.linalg.norm(distances.max(axis=1).clip(min=0))
@@ -52,7 +53,7 @@ def _propagated(function: Callable[..., Floats], *triples: Floats) -> Floats:
     estimates = [triple[0] for triple in triples]
     with np.errstate(invalid="ignore"):
         alone = [function(*estimates[:k], triple[1:], *estimates[k + 1 :]) for k, triple in enumerate(triples)]
-        return _combined(float(function(*estimates)), alone)
+        return combined(float(function(*estimates)), alone)
 
 
 def _predictive_value(hit_rate: Floats, other_hit_rate: Floats, share: Floats) -> Floats:
@@ -82,7 +83,8 @@ def _at_threshold(event: Event, threshold: float, alpha: float) -> dict[str, Flo
     }
     if event.scores.sets[0].study.prevalence is not None and happened.any() and not happened.all():
         rows |= _by_bayes_rule(event, rows["sensitivity"], rows["specificity"], alpha)
-    return rows
+    cells = happened & called, happened & ~called, ~happened & called, ~happened & ~called
+    return rows | {name: np.array([event.count(cell), np.nan, np.nan]) for name, cell in zip(COUNTS, cells)}
 
 
 def _rate_at_quantile(rate: float, size: float, df: float, alpha: float) -> Floats:
@@ -97,26 +99,43 @@ def _rate_at_quantile(rate: float, size: float, df: float, alpha: float) -> Floa
     return np.array([rate, min(lower, rate), max(upper, rate)])
 
 
-def _at_stated_rate(event: Event, cutoff: Cutoff, alpha: float) -> dict[str, Floats]:
-    """The threshold is a quantile of one class's risks, and its error adds to that of the other class's rate."""
-    stated, target = cutoff
-    is_sensitivity = stated == "sensitivity"
-    other = "specificity" if is_sensitivity else "sensitivity"
-    points = operating_points(event).iloc[:: 1 if is_sensitivity else -1]  # The stated rate now rises.
+class StatedThreshold(NamedTuple):
+    """The threshold that reaches a stated rate, and what is known of its error."""
 
-    def first_reaching(rate: float) -> pd.Series:
-        return points.iloc[min(np.searchsorted(points[stated], rate - _ROUNDING), len(points) - 1)]
+    value: float
+    limits: Floats  # Woodruff's.
+    size: float  # The effective number of the rows that set it.
+    df: float
+
+
+def stated_threshold(event: Event, cutoff: Cutoff, alpha: float) -> StatedThreshold:
+    """It is a quantile of one class's risks."""
+    stated, target = cutoff
+    points = operating_points(event).iloc[:: 1 if stated == "sensitivity" else -1]  # The stated rate now rises.
+
+    def first_reaching(rate: float) -> float:
+        return float(points["threshold"].iloc[min(np.searchsorted(points[stated], rate - _ROUNDING), len(points) - 1)])
 
     chosen = first_reaching(target)
-    rows = _at_threshold(event, chosen["threshold"], alpha)
-    size, df = event.effective_size(event.called(chosen["threshold"]), event.happened == is_sensitivity)
+    size, df = event.effective_size(event.called(chosen), event.happened == (stated == "sensitivity"))
     half = critical_value(df, alpha) * np.sqrt(target * (1 - target) / size)
-    ends = pd.DataFrame([first_reaching(target - half), first_reaching(target + half)])  # Woodruff's limits.
-    rows["threshold"][1:] = np.sort(ends["threshold"])
+    # The rows are sparse towards the end, so there the nearest of them is taken, and not the next.
+    limits = first_reaching(target - half), first_reaching(max(target + half - 0.5 / size, target))
+    return StatedThreshold(chosen, np.sort(limits), size, df)
+
+
+def _at_stated_rate(event: Event, cutoff: Cutoff, alpha: float) -> dict[str, Floats]:
+    """The threshold's error adds to that of the other class's rate."""
+    stated, is_sensitivity = cutoff.name, cutoff.name == "sensitivity"
+    other, its_rows = "specificity" if is_sensitivity else "sensitivity", event.happened != is_sensitivity
+    threshold, limits, size, df = stated_threshold(event, cutoff, alpha)
+    rows = _at_threshold(event, threshold, alpha)
+    rows["threshold"][1:] = limits
     # The predictive values are those of the threshold that was chosen, whose own rates are not known exactly.
     at_chosen = {other: rows[other], stated: _rate_at_quantile(rows[stated][0], size, df, alpha)}
     rows |= _by_bayes_rule(event, at_chosen["sensitivity"], at_chosen["specificity"], alpha)
-    rows[other] = _combined(rows[other][0], [rows[other][1:], ends[other].to_numpy()])
+    hits = [event.called(limit)[its_rows] != is_sensitivity for limit in limits]
+    rows[other] = combined(rows[other][0], [rows[other][1:], np.average(hits, axis=1, weights=event.weights[its_rows])])
     return rows
 
 

@@ -14,7 +14,7 @@ from mtclm_stats.limits import MAX_BINS
 from mtclm_stats.validation.events import Event
 from mtclm_stats.validation.measures import auc
 from mtclm_stats.validation.recalibration import logistic_regression
-from mtclm_stats.validation.sampling_error import mean_of
+from mtclm_stats.validation.sampling_error import Measure, mean_of
 
 _KNOTS = {4: (0.05, 0.35, 0.65, 0.95), 3: (0.1, 0.5, 0.9)}  # Harrell's quantiles.
 _EVENTS_FOR_FOUR_KNOTS = 50
@@ -70,13 +70,21 @@ def read_thresholds(thresholds: Any) -> Floats:
     return values
 
 
+def _gains(event: Event, threshold: float) -> Floats:
+    return np.where(event.happened, 1.0, -threshold / (1 - threshold))
+
+
+def net_benefit(event: Event, threshold: float) -> Measure:
+    """Vickers and Elkin's: true positives per row, less false positives at the threshold's odds."""
+    return mean_of(_gains(event, threshold) * event.called(threshold), event.weights)
+
+
 def net_benefit_table(event: Event, thresholds: Floats, alpha: float) -> pd.DataFrame:
-    """Vickers and Elkin's net benefit: true positives per row, less false positives at the threshold's odds."""
     rows = []
     for threshold in thresholds:
-        gain = np.where(event.happened, 1.0, -threshold / (1 - threshold))
-        interval = event.interval(mean_of(gain * event.called(threshold), event.weights), alpha)
-        rows.append((interval.estimate, interval.lower, interval.upper, np.average(gain, weights=event.weights), 0.0))
+        interval = event.interval(net_benefit(event, threshold), alpha)
+        treat_all = np.average(_gains(event, threshold), weights=event.weights)
+        rows.append((interval.estimate, interval.lower, interval.upper, treat_all, 0.0))
     columns = ["net_benefit", "lower", "upper", "treat_all", "treat_none"]
     return pd.DataFrame(rows, pd.Index(thresholds, name="threshold"), columns)
 

@@ -9,12 +9,18 @@ import numpy as np
 import pandas as pd
 
 from mtclm_stats._typing import Ints
+from mtclm_stats.fitted.description import Description
+from mtclm_stats.validation.curves import net_benefit
+from mtclm_stats.validation.events import Event
 from mtclm_stats.validation.measures import evaluation_measures, severity_c_index
+from mtclm_stats.validation.operating_measures import at_specificity
 from mtclm_stats.validation.overfitting import variance_of_difference, widening
 from mtclm_stats.validation.sampling_error import Measure, SamplingError, mean_over_parts, wald_interval
 from mtclm_stats.validation.scored import Scored
+from mtclm_stats.validation.scored_sets import ScoredSets
 
-_PAIRED = ("auc", "log_loss", "brier", "severity_c_index")
+_PAIRED = ("auc", "log_loss", "brier", "severity_c_index", "sensitivity", "partial_auc", "net_benefit")
+_OF_EVENT = ("auc", "f1", "f1_healthy")
 _ROUNDING = 1e-7  # Two fits of one model agree within the solvers' tolerance, but not at random.
 
 
@@ -36,6 +42,33 @@ def comparison_measures(scored: Scored) -> dict[str, Measure]:
         # Nearly every row gets the same call, and the few others cannot show how tau varies.
         means["kendall_tau"] = replace(Measure.undefined(scored.levels.size), value=means["kendall_tau"].value)
     return means
+
+
+@dataclass(frozen=True, kw_only=True)
+class Question:
+    """What the models are compared in: the user's event, and where the test operates."""
+
+    level: Any = None
+    task: str | None = None
+    specificity: float | None = None
+    threshold: float | None = None
+
+    def event(self, description: Description, scored: Scored) -> Event:
+        return Event.of(ScoredSets(description, [scored]), self.level, self.task, description)
+
+    def measures(self, description: Description, scored: Scored) -> dict[str, Measure]:
+        """They are on the rows of `event`. All folds share one threshold, as in `sensitivity_table`."""
+        event = self.event(description, scored)
+        measures = comparison_measures(event.scores.sets[0])
+        if self.task is not None:
+            (scored,) = ScoredSets(description, [scored]).in_groups_of_task(description.task_number(self.task)).sets
+        if scored is not event.scores.sets[0]:
+            measures = comparison_measures(scored) | {name: measures[name] for name in _OF_EVENT}
+        if self.specificity is not None:
+            measures |= at_specificity(event, self.specificity)
+        if self.threshold is not None:
+            measures["net_benefit"] = net_benefit(event, self.threshold)
+        return measures
 
 
 @dataclass(frozen=True)
@@ -77,7 +110,7 @@ def differences_table(
     baseline = models[reference]
     for model, scores in models.items():
         row = {}
-        for name in _PAIRED:
+        for name in filter(scores.measures.__contains__, _PAIRED):
             if name == "severity_c_index":  # `scores_table` has the others.
                 row[name] = scores.measures[name].value
             difference = scores.measures[name].minus(baseline.measures[name])

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from mtclm_stats._typing import Bools, Floats
 from mtclm_stats.core.metrics import NEAR_TIE
 from mtclm_stats.exceptions import DataError
+from mtclm_stats.fitted.description import Description
 from mtclm_stats.fitted.uncertainty import critical_value
 from mtclm_stats.validation.measures import auc
 from mtclm_stats.validation.overfitting import RATES
@@ -33,6 +35,25 @@ class Event:
         self.risk: Floats = np.concatenate([scored.risk for scored in sets])
         self.weights: Floats = np.concatenate([scored.weights for scored in sets]) / len(sets)
         self.counts: Floats = np.concatenate([scored.counts for scored in sets]) / len(sets)
+
+    @classmethod
+    def of(cls, scores: ScoredSets, level: Any, task: str | None, shown: Description) -> Event:
+        """The event that the user's `level` and `task` ask for. `shown` has the labels for its name."""
+        description = scores.description
+        if task is None:
+            levels = description.event_levels(level)
+            name = shown.disease_name if level is None else shown.name_event(levels)
+            return cls(name, scores.for_event(levels, name))
+        t = description.task_number(task)
+        levels = description.event_in_task(t, level)
+        name = shown.name_event(levels) + (f" within {task}" if t else "")
+        return cls(name, scores.for_event_in_task(t, levels, name))
+
+    def count(self, rows: Bools) -> float:
+        """Individuals if the weights count them, and otherwise rows. Over repeats and imputations it is a mean."""
+        sets = self.scores.sets
+        given = np.concatenate([scored.study.counts[scored.positions] for scored in sets])
+        return round(float((self.counts if sets[0].study.frequencies else self.counts / given)[rows].sum()), 6)
 
     def called(self, threshold: float) -> Bools:
         """The rows whose risk is at least the threshold, or would be but for rounding."""

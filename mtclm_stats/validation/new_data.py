@@ -18,7 +18,7 @@ from mtclm_stats.design.outcome import outcome_values
 from mtclm_stats.exceptions import DataError, DataWarning, require_number, require_option, warn
 from mtclm_stats.fitted import study_options
 from mtclm_stats.fitted.description import Setup
-from mtclm_stats.fitted.fitted import Fitted, needs_data
+from mtclm_stats.fitted.fitted import Fitted, SeenRows, needs_data
 from mtclm_stats.fitted.prediction import label_and_healthy_logs, new_rows
 from mtclm_stats.fitted.study import Clusters, Labels, Study, labels_of
 from mtclm_stats.validation.scored import APPARENT, GIVEN_ROWS, Scored, filled_label_logs, origin_of
@@ -63,8 +63,9 @@ def score_training(fitted: Fitted) -> Scored:
     return _scored(fitted, training.rows, training.design_rows, training.levels, fitted.study, origin)
 
 
-def _fingerprints(rows: DesignRows, levels: Ints, study: Study, index: pd.Index, columns: Ints) -> pd.Series:
+def _fingerprints(seen: SeenRows, columns: Ints) -> pd.Series:
     """Equal for rows with the same outcome, the same count, and the same values in a few columns."""
+    rows, levels, study, index = seen
     with np.errstate(over="ignore"):
         values = np.column_stack([levels, study.counts * study.frequencies, rows.x.columns(columns)]).astype(np.float32)
     return pd.util.hash_pandas_object(pd.DataFrame(values), index=False).set_axis(index)
@@ -89,25 +90,23 @@ def _recognised(given: pd.Series, own: pd.Series) -> Bools:
     return by_value & (by_value.mean() > 4 * own.duplicated().mean())
 
 
-def _seen_by_fit(fitted: Fitted, rows: DesignRows, levels: Ints, study: Study, index: pd.Index) -> Bools | None:
+def _seen_by_fit(fitted: Fitted, given: SeenRows) -> Bools | None:
     """None if that is unknown: for a loaded fit, given parameters, a lost file of markers, or too few columns."""
-    columns = np.union1d(np.arange(0, rows.x.n_columns, rows.x.n_columns // 20 + 1), np.flatnonzero(fitted.acting)[:5])
-    has_gaps = np.isnan(rows.x.columns(columns)).any(axis=0)  # The rows may lack those that are not used.
-    columns = columns[~has_gaps]
-    given = _fingerprints(rows, levels, study, index, columns)
-    seen = []
-    for member in fitted.members:
-        if member.source is None or member.is_given:
-            return None
-        training = member.source.training
+    x, sets = given.rows.x, fitted.seen_rows()
+    columns = np.union1d(np.arange(0, x.n_columns, x.n_columns // 20 + 1), np.flatnonzero(fitted.acting)[:5])
+    has_gaps = np.isnan(x.columns(columns)).any(axis=0)  # The rows may lack those that are not used.
+    seen, is_certain = np.zeros(given.levels.size, dtype=bool), all(sets)
+    for rows in filter(None, sets):
         try:
-            own = _fingerprints(training.design_rows, training.levels, member.study, training.rows.index, columns)
+            lacking = has_gaps | np.isnan(rows.rows.x.columns(columns)).all(axis=0)
+            own = _fingerprints(rows, columns[~lacking])
         except OSError:
             return None
-        if has_gaps.any() and own.duplicated().mean() > 0.2:
-            return None
-        seen.append(_recognised(given, own))
-    return np.asarray(np.any(seen, axis=0))
+        if lacking.any() and own.duplicated().mean() > 0.2 and not own.index.equals(given.index):
+            is_certain = False
+        else:
+            seen |= _recognised(_fingerprints(given, columns[~lacking]), own)
+    return seen if is_certain or origin_of(seen) == APPARENT else None
 
 
 def _new_weights(setup: Setup, frame: pd.DataFrame, options: StudyOptions, by_label: bool) -> Floats | None:
@@ -131,9 +130,11 @@ def _warn_of_lost_weights(setup: Setup) -> None:
         )
 
 
-def _score_new(
-    fitted: Fitted, new: Any, endog: Any, options: StudyOptions, *, screening_only: bool, uses_weights: bool
-) -> Scored:
+def read_outcomes(
+    fitted: Fitted, new: Any, endog: Any, options: StudyOptions, *, screening_only: bool, uses_weights: bool = True
+) -> tuple[RowsUsed, SeenRows]:
+    """Those of the new rows that have an outcome, a weight and the first task's columns."""
+    require_option("weight_type", options.weight_type, (None, "frequency", "sampling"))
     description = fitted.description
     design, outcome = fitted.reader, description.outcome
     if not options.also_required <= fitted.required:
@@ -172,9 +173,7 @@ def _score_new(
         diseased=levels[kept] >= description.n_healthy,
     )
     design_rows = rows if kept.size == len(frame) else rows.take(kept)
-    seen = _seen_by_fit(fitted, design_rows, levels[kept], study, frame.index[kept])
-    scored = _scored(fitted, RowsUsed(frame, kept, by_label), design_rows, levels[kept], study, origin_of(seen))
-    return replace(scored, seen=seen)
+    return RowsUsed(frame, kept, by_label), SeenRows(design_rows, levels[kept], study, frame.index[kept])
 
 
 def refuse_options_of_new_rows(endog: Any, options: StudyOptions) -> None:
@@ -193,9 +192,12 @@ def score_rows(
     uses_weights: bool = True,
 ) -> Scored:
     """New rows, or without them the fit's own, with their weights. That serves measures without intervals."""
-    require_option("weight_type", options.weight_type, (None, "frequency", "sampling"))
     if new is not None:
-        scored = _score_new(fitted, new, endog, options, screening_only=screening_only, uses_weights=uses_weights)
+        rows, given = read_outcomes(
+            fitted, new, endog, options, screening_only=screening_only, uses_weights=uses_weights
+        )
+        seen = _seen_by_fit(fitted, given)
+        scored = replace(_scored(fitted, rows, given.rows, given.levels, given.study, origin_of(seen)), seen=seen)
     else:
         refuse_options_of_new_rows(endog, options)
         scored = score_training(fitted)

@@ -14,7 +14,16 @@ RATES = "rates"  # Stands for the measures of accuracy and of the curves.
 _FACTOR = 2.0
 # The spread of these lies mostly in the outcomes, which cancel only in a difference between two models.
 _SMALLER_FACTORS = dict.fromkeys(
-    ("calibration_intercept", "calibration_in_the_large", "observed_expected", "brier", "log_loss", RATES), 1.0
+    (
+        "calibration_intercept",
+        "calibration_in_the_large",
+        "observed_expected",
+        "brier",
+        "log_loss",
+        "net_benefit",
+        RATES,
+    ),
+    1.0,
 )
 _PER_OPTIMISM = 0.4
 _MOST_FROM_OPTIMISM = 1.1

@@ -44,6 +44,7 @@ class FoldInfo(NamedTuple):
     number: Ints
     levels: Ints  # Each row's own level, even if its fit lacks it.
     center_logs: Floats  # Folds by labels: its log probabilities at the mean of all the study's rows.
+    held_out_share: float  # Of the study, that a fit lacked on average.
 
 
 def _log_sum(logs: Floats, levels: Any) -> Floats:
@@ -261,5 +262,8 @@ def score_folds(training: Training, study: Study, description: Description, fold
             number=np.repeat(np.arange(len(folds)), [fold.levels.size for fold in folds]),
             levels=training.levels[positions],
             center_logs=np.array([fold.center_logs for fold in folds]),
+            held_out_share=float(
+                1 - np.mean([fold.split.train_weights.sum() for fold in folds]) / training.weights.sum()
+            ),
         ),
     )

@@ -96,6 +96,11 @@ class ScoredSets:
         require_same_order(self.trainings, {"subset": subset})
         return self._mapped(lambda _, scored: in_subset(weighted_to(scored, prevalence), subset))
 
+    def among(self, masks: Sequence[Bools]) -> ScoredSets:
+        """Some of each set's predictions, which may be chosen by their outcome."""
+        kept = [scored.positions[mask] for scored, mask in zip(self.sets, masks)]
+        return self._mapped(lambda k, scored: scored.take(np.isin(scored.positions, kept[k])))
+
     def subgroups(self, by: Any) -> Iterator[tuple[Any, ScoredSets]]:
         """Each value of a column, in order, with its rows."""
         if isinstance(by, list | tuple) and len(by) != len(self.sets[0].rows.frame):
@@ -129,24 +134,30 @@ class ScoredSets:
         tasks = tasks_deciding(description, levels)
         return self._mapped(lambda _, scored: scored.regrouped(groups, tasks, f"the event {name!r}"))
 
+    def for_event_in_task(self, t: int, levels: range, name: str) -> ScoredSets:
+        """Likewise for one task's rows, with the risks given that a row is one of those."""
+        description = self.description
+        others = [level for group in description.task_groups(t) for level in group if level not in levels]
+        tasks = [u for u in tasks_deciding(description, levels) if u >= t]
+        return self._mapped(lambda _, scored: scored.regrouped([others, list(levels)], tasks, f"the event {name!r}"))
+
+    def in_groups_of_task(self, t: int) -> ScoredSets:
+        """One task's rows, with its groups as their levels. Nobody is healthy, so severity takes all the groups."""
+        task, groups = self.description.structure.tasks[t], list(map(list, self.description.task_groups(t)))
+
+        def regrouped(_: int, scored: Scored) -> Scored:
+            rows = scored.regrouped(groups, [t], f"the task {task.name!r}")
+            return replace(rows, n_healthy=0, ordered=task.family.is_ordered)
+
+        return self._mapped(regrouped)
+
     def for_task(self, t: int) -> Iterator[tuple[range, ScoredSets, ScoredSets]]:
         """One task's rows, for each branch or else once: an event's labels, and `validation_table`'s inputs."""
-        task = self.description.structure.tasks[t]
-        groups = [self.description.labels_of(levels) for levels in task.groups]
-
-        def regrouped(*parts: Sequence[int]) -> ScoredSets:
-            listed = [list(part) for part in parts]
-            return self._mapped(lambda _, scored: scored.regrouped(listed, [t], f"the task {task.name!r}"))
-
-        if task.family.is_ordered:
-            later = range(groups[1].start, groups[-1].stop)
-            # With nobody healthy, the measures of severity take all of the task's groups.
-            all_groups = regrouped(*groups)._mapped(lambda _, scored: replace(scored, n_healthy=0))
-            yield later, all_groups, regrouped(groups[0], later)
-            return
-        for branch in groups:
-            binary = regrouped([level for other in groups if other != branch for level in other], branch)
-            yield branch, binary, binary
+        description = self.description
+        is_ordered = description.structure.tasks[t].family.is_ordered
+        for levels in [description.event_in_task(t, None)] if is_ordered else description.task_groups(t):
+            binary = self.for_event_in_task(t, levels, description.name_event(levels))
+            yield levels, self.in_groups_of_task(t) if is_ordered else binary, binary
 
     def pooled(self, values: Sequence[float], variances: Sequence[float]) -> tuple[float, float, float]:
         """By Rubin's rules, from an estimate in each set: their mean, its variance and the degrees of freedom."""
