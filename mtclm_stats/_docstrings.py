@@ -223,10 +223,10 @@ ScoreTable/validate
     the sum of their risks. Over all levels: ``brier`` and ``log_loss``, as in `evaluate`. Among the staged diseased:
     ``severity_c_index`` and ``severity_calibration_slope``. A measure that the rows leave undefined is NaN.
 ScoreTable/accuracy
-    A DataFrame with a `summary`. Its rows are ``threshold``, ``sensitivity``, ``specificity``, ``ppv`` and ``npv``,
-    and then the counts of ``true_positives``, ``false_negatives``, ``false_positives`` and ``true_negatives``. Its
-    columns are ``estimate``, ``lower`` and ``upper``. The limits are Wilson's; at a stated sensitivity or specificity
-    they also allow for the error of the threshold.
+    A DataFrame with a `summary`. Its rows are ``threshold``, ``sensitivity``, ``specificity``, ``ppv`` and ``npv``.
+    Its columns are ``estimate``, ``lower`` and ``upper``. The limits are Wilson's; at a stated sensitivity or
+    specificity they also allow for the error of the threshold. The summary and ``attrs["counts"]`` have the
+    ``true_positives``, ``false_negatives``, ``false_positives`` and ``true_negatives``.
 SensitivityTable/returned
     A DataFrame with a `summary` and a `plot`. It has a row for each group of cases, and then "all". The columns are
     ``n``, ``detected``, ``sensitivity`` with its limits ``lower`` and ``upper``, and ``auc``, ``auc_lower`` and

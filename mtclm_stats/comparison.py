@@ -208,10 +208,11 @@ def _table(entrants: dict[Any, _Entrant], question: Question, reference: Any, al
     notes = [note for entrant in entrants.values() for note in entrant.scores.notes]
     if question.specificity is not None:
         notes.append(
-            f"The partial AUC is the area from that specificity to 1, so at most {1 - question.specificity:g}."
+            f"The partial AUC is the area from that specificity to 1, so at most {1 - question.specificity:g}. F1 "
+            "calls the event at a risk of 0.5, and accuracy takes the likeliest level."
         )
     about = {"event": events[0].name, "specificity": question.specificity, "threshold": question.threshold}
-    about |= {"reference": None if reference is None else str(reference), "alpha": alpha}
+    about |= {"reference": None if reference is None else str(reference), "alpha": alpha, "measures": question.titles}
     table = ScoreTable(table)
     table.attrs = {"title": "Comparison of models", "origin": origin, "notes": list(dict.fromkeys(notes))}
     table.attrs |= {key: value for key, value in about.items() if value is not None}
@@ -408,8 +409,9 @@ def compare_models(
             "cross_validate()."
         )
     require_option("reference", reference, (None, *named))
-    for name, value in ("alpha", alpha), ("specificity", specificity), ("threshold", threshold):
-        if value is not None or name == "alpha":
+    require_number("alpha", alpha, 0.0, 1.0)
+    for name, value in ("specificity", specificity), ("threshold", threshold):
+        if value is not None:
             require_number(name, value, 0.0, 1.0)
     question = Question(level=level, task=task, specificity=specificity, threshold=threshold)
     descriptions = {

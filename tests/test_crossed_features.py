@@ -50,6 +50,8 @@ pytestmark = pytest.mark.filterwarnings(
     "ignore:The imputation saw",
     "ignore:Not estimable",
     "ignore:The chains",
+    "ignore:The risks now follow the cohort",
+    "ignore:Whether 'flag' is missing",  # By chance, in a few of the sets.
     "ignore:.*repeated fits warned",
     "ignore:.*learnt its centre",
 )
@@ -154,7 +156,7 @@ class Case:
         """In its tails, a curve depends on the knots and varies much between draws."""
         return (rows["x"].abs() < (1.5 if self.has("smooth") else np.inf)).to_numpy()
 
-    def fit(self, rows):
+    def fit(self, rows, seed=0):
         options = {}
         if self.has("unstaged"):
             options["unstaged"] = UNSTAGED
@@ -168,7 +170,7 @@ class Case:
         elif self.has("lasso"):
             res = model.fit_cv([{"l1": 0.01}], cv=2, **design)
         elif self.has("panel"):
-            res = model.fit_panel(9, reference="fit_cv", **design)
+            res = model.fit_panel(9, reference="fit_cv", random_state=seed, **design)
         elif self.has("strata"):
             res = model.fit(cov_type="survey", cov_kwds=design)
         elif self.has("clusters"):
@@ -255,8 +257,8 @@ def check_validate_in_folds(case):
     found, expected = case.res.validate(cv=splits)["estimate"], []
     for data in case.sets:
         risk, loss, weights = np.empty(len(data)), np.empty(len(data)), case.population_weights(data)
-        for train, test in splits:
-            fit = case.fit(data.iloc[train])
+        for (train, test), seed in zip(splits, np.random.default_rng(0).integers(2**31, size=3).tolist()):
+            fit = case.fit(data.iloc[train], seed)
             risk[test], loss[test] = fit.predict(data.iloc[test], "disease"), losses(fit, data.iloc[test])
         expected.append([*calibration_line(data["y"] > 0, risk, weights), np.average(loss, weights=weights)])
     found, expected = found[["calibration_intercept", "calibration_slope", "log_loss"]], np.mean(expected, axis=0)
@@ -453,8 +455,11 @@ def check_sensitivity_table(case):
 
 def check_recalibrate(case):
     new, updated = case.new, case.res.recalibrate(case.new, slope=True)
+    risk, ill = updated.predict(new, "disease"), new["y"] > 0
     if not case.has("one task"):
-        close(calibration_line(new["y"] > 0, updated.predict(new, "disease"), new["w"]), [0, 1], 1e-6)
+        close(np.average(risk - ill, weights=new["w"]), 0.0, 1e-8)
+    if not case.has("one task", "offset"):  # The factor leaves an offset alone.
+        close(calibration_line(ill, risk, new["w"]), [0, 1], 1e-6)
     close(updated.recalibrate(new, slope=True).params, updated.params, 1e-6)
     assert updated.accuracy(new).attrs["origin"] == "apparent"
 

@@ -96,6 +96,7 @@ OF_MODELS = {
 OF_RESULTS = {
     "bse, pvalues, conf_int and tests": lambda res, _: res.bse,
     "AIC or BIC": lambda res, _: (res.aic, res.bic),
+    "llf and llnull": lambda res, _: (res.llf, res.llnull),
     "prsquared": lambda res, _: res.prsquared,
     "odds_ratios": lambda res, _: res.odds_ratios(),
     "A test of a curve's columns": lambda res, _: res.t_test(np.ones(len(res.params))),
@@ -109,7 +110,7 @@ OF_RESULTS = {
     "check": lambda res, _: res.check(),
     "pool": lambda res, _: pool([res, res]),
     "recalibrate": lambda res, _: res.recalibrate(
-        [DATA, np.log(DATA[["marker"]].to_numpy())] if "x1" in res.coef.index else DATA
+        [DATA, np.log(DATA[["marker"]].to_numpy())] if "x1" in res.coef.index else DATA[DATA["x"].abs() < 1.5]
     ),
     "equation": lambda res, _: res.equation(),
     "with_prevalence": lambda res, _: res.with_prevalence(0.1),

@@ -46,5 +46,8 @@ def simulate(fitted: Fitted, new: Any, groups: Any, rng: np.random.Generator) ->
     up_to = np.nancumsum(np.exp(log_probabilities(structure, margins)), axis=1)
     drawn = (up_to <= rng.random((len(rows), 1))).sum(axis=1)
     known = np.flatnonzero(drawn < structure.n_levels)
-    labels = pd.Series(pd.Index(outcome.labels)[outcome.observed[drawn[known]]], known, name=outcome.name)
+    names = pd.Index(outcome.labels)
+    if not pd.api.types.is_numeric_dtype(names):  # A new fit needs their order.
+        names = pd.CategoricalIndex(names, names, ordered=True)
+    labels = pd.Series(names[outcome.observed[drawn[known]]], known, name=outcome.name)
     return labels.reindex(np.arange(len(rows))).set_axis(index)

@@ -10,7 +10,7 @@ from collections.abc import Collection
 from enum import Enum
 from typing import TYPE_CHECKING, NamedTuple
 
-from mtclm_stats.exceptions import DataError, FormulaError, InferenceError, StorageError
+from mtclm_stats.exceptions import DataError, FormulaError, InferenceError, StorageError, listing
 from mtclm_stats.families.cumulative.family import Cumulative
 from mtclm_stats.families.softmax.family import Multinomial
 from mtclm_stats.fitted.description import Description
@@ -67,7 +67,9 @@ _SHRUNK_CURVE = "It would take the curve's shrunken columns for ordinary ones."
 _NEEDS_MAXIMUM = "It rests on plain maximum likelihood."
 _NO_LIKELIHOOD = "It needs a likelihood, which they do not give."
 
-_NOT_REFITTED = {F.RECALIBRATED: Refusal("It has only been moved to a cohort.", "Use the original fit for that.")}
+_NOT_REFITTED = {
+    F.RECALIBRATED: Refusal("Its slopes were not estimated on this cohort.", "Use the original fit for that.")
+}
 _NEEDS_ROWS = {
     **_NOT_REFITTED,
     F.LOADED: Refusal(
@@ -100,7 +102,7 @@ _ERRORS_AFTER_PENALTY = {
     F.PENALISED: Refusal("cov_type and use_t apply to unpenalised fits.", "After a penalty, use refit(cov_type=...).")
 }
 _NEEDS_OPTIMUM = {
-    F.DIVERGED: Refusal("It needs a fit that converged in every task.", "Drop the separating columns, or merge levels.")
+    F.DIVERGED: Refusal("It needs finite estimates.", "Drop the separating columns, merge levels, or use firth=True.")
 }
 _NO_PENALTY = {
     F.RANDOM: Refusal(
@@ -207,7 +209,8 @@ REFUSALS: dict[str, dict[Feature, Refusal]] = {
         F.SAMPLING: Refusal(_NO_LIKELIHOOD, "Use wald_test(), or compare_models()."),
         F.GIVEN: Refusal("It charges for parameters that were estimated from these rows.", "Use llf."),
     },
-    "prsquared": {F.RANDOM: Refusal("It would count the clusters as explained.", "Use validate().")},
+    "llf and llnull": _NOT_REFITTED,
+    "prsquared": {**_NOT_REFITTED, F.RANDOM: Refusal("It would count the clusters as explained.", "Use validate().")},
     "odds_ratios": {
         F.LINK: Refusal(
             "Odds ratios need the logit link.",
@@ -330,6 +333,8 @@ def features_of(subject: Description | Fitted) -> dict[Feature, str]:
             if (errors := covariance or getattr(subject.source, "covariance", None)) is not None:  # Or as requested.
                 has[F.ROBUST], has[F.USE_T] = errors.kind != "nonrobust", errors.use_t
     found = {feature: feature.value for feature, present in has.items() if present}
+    if F.DIVERGED in found and len(structure.tasks) > 1 and not isinstance(subject, Description):
+        found[F.DIVERGED] = f"separation in {listing([description.task_names[t] for t in subject.diverged_tasks])}"
     if setup.random is not None:
         found[F.RANDOM] = f"the random intercept of {setup.random.grouping!r}"
     if smooths := description.design.smooths:
@@ -371,15 +376,21 @@ def advice(refusal: Refusal, subject: Description | Fitted | None = None) -> str
 
 
 def require_support(
-    call: str, subject: Description | Fitted, name: str | None = None, *, also: Collection[Feature] = ()
+    call: str,
+    subject: Description | Fitted,
+    name: str | None = None,
+    *,
+    also: Collection[Feature] = (),
+    despite: Collection[Feature] = (),
 ) -> None:
     """Refuse a model or a fit that has a feature which the call does not take.
 
-    `name` is what the user called, and `also` has the features that its arguments add.
+    `name` is what the user called. `also` has the features that its arguments add, and `despite` those that they make
+    harmless.
     """
     features = features_of(subject) | {feature: feature.value for feature in also}
     for feature, refusal in REFUSALS[call].items():
-        if feature in features:
+        if feature in features and feature not in despite:
             verb = "is not valid for" if feature is F.PENALISED else "cannot allow for"
             raise refusal.error(
                 f"{name or call} {verb} {features[feature]}. {refusal.reason} {advice(refusal, subject)}"

@@ -15,7 +15,7 @@ from mtclm_stats.exceptions import InferenceError
 from mtclm_stats.fitted.fitted import needs_data
 from mtclm_stats.fitted.point_fit import PointFit
 from mtclm_stats.fitted.source import PointSource
-from mtclm_stats.fitted.support import require_support
+from mtclm_stats.fitted.support import Feature, require_support
 from mtclm_stats.inference.profile import deviance
 from mtclm_stats.solvers.firth import surface_of
 
@@ -52,7 +52,10 @@ def likelihood_ratio(fitted: PointFit, restricted: PointFit, task: str | None) -
     from scipy.special import chdtrc
 
     for fit in fitted, restricted:
-        require_support("compare_lr_test", fit, "A likelihood-ratio test")
+        is_finite = task is not None and fit.description.task_number(task) not in fit.diverged_tasks
+        require_support(
+            "compare_lr_test", fit, "A likelihood-ratio test", despite=[Feature.DIVERGED] if is_finite else []
+        )
         fit.require_covariance("A likelihood-ratio test")
     mine, theirs = (needs_data(fit.source, "compare_lr_test").training for fit in (fitted, restricted))
     orders = [fit.description.outcome.labels for fit in (fitted, restricted)]

@@ -20,6 +20,7 @@ from mtclm_stats.validation.curves import (
 )
 from mtclm_stats.validation.events import Event
 from mtclm_stats.validation.scored import APPARENT, CROSS_VALIDATED
+from mtclm_stats.validation.sensitivity import ALL
 
 _CURVE = "model"
 _MARKED = (APPARENT, CROSS_VALIDATED)
@@ -183,17 +184,20 @@ def draw_decision_curve(event: Event, ax: Any, *, thresholds: Any, label: str | 
 
 
 def draw_sensitivities(table: pd.DataFrame, ax: Any) -> Any:
-    """The last row is that of all cases."""
     about, x = table.attrs, np.arange(len(table))
-    ax = axes(ax, max(4.8, 1.2 + 0.85 * len(table)))
+    longest_word = min(max((len(word) for name in table.index for word in str(name).split()), default=0), 24)
+    letters = max(longest_word, 11)
+    ax = axes(ax, max(4.8, 1.2 + 0.078 * letters * len(table)))
     found, lower, upper = table[["sensitivity", "lower", "upper"]].to_numpy().T
-    ax.bar(x, found, 0.65, color=[colour(0)] * (len(x) - 1) + ["0.55"])
+    ax.bar(x, found, 0.65, color=["0.55" if name == ALL else colour(0) for name in table.index])
     ax.errorbar(x, found, [found - lower, upper - found], linestyle="none", color="black", capsize=3, linewidth=1)
     counts = [f"{detected:.10g}/{n:.10g}" for n, detected in table[["n", "detected"]].round(1).to_numpy()]
-    ax.set_xticks(x, [f"{wrapped(name, 11)}\n{count}" for name, count in zip(table.index, counts)], fontsize="small")
+    ticks = [f"{wrapped(name, letters)}\n{count}" for name, count in zip(table.index, counts)]
+    ax.set_xticks(x, ticks, fontsize="small")
     origin = f" ({about['origin']})" if about["origin"] in _MARKED else ""
     ax.set(ylim=(0, 1.02), xlabel=wrapped(table.index.name), ylabel=f"sensitivity{origin}")
     ax.yaxis.set_major_formatter(ticker.PercentFormatter(1.0))
     note = f"At a specificity of {about['specificity']:.1%} in {about['n_controls']:.10g} controls"
-    footnote(ax, f"{note}, with {percent_level(about['alpha'])} intervals.")
+    weights = " The bars use the sampling weights, and the counts do not." if about["weighted"] else ""
+    footnote(ax, f"{note}, with {percent_level(about['alpha'])} intervals.{weights}")
     return ax

@@ -52,10 +52,12 @@ def _predictor_names(description: Description, stem: str) -> list[str]:
 
 
 def _limits(name: str, censoring: Censoring, digits: int) -> str:
-    at_limit = "" if censoring.limit is None else f", or at most {censoring.limit:g},"
+    lower, upper = (" to ".join(dict.fromkeys(f"{end:g}" for end in censoring.limits[k : k + 2])) for k in (0, 2))
+    at_limit = "" if censoring.limit is None else f", or is at most {censoring.limit:g}"
     return (
-        f"If {name} is below a limit{at_limit} take {censoring.low:.{digits}g}. Above one, take "
-        f"{censoring.high:.{digits}g}."
+        f"If {name} is reported as below the assay's range{at_limit}, take {censoring.low:.{digits}g}. If it is "
+        f"reported as above it, take {censoring.high:.{digits}g}. The study's range began at about {lower}, and ended "
+        f"at about {upper}."
     )
 
 
@@ -103,7 +105,8 @@ def _predictors(fitted: PointFit, digits: int) -> Section:
     steps = [Step(ast.Name(names[q]), list(terms_of(q)) or [ast.Constant(0)]) for q in structure.fitted_predictors]
     sentences = ["The linear predictors." if len(steps) > 1 else "The linear predictor."]
     if names[0] == "eta1":
-        sentences.append(f"They are those of {', '.join(description.predictor_names)}, in that order.")
+        owners = [f"{name} is that of {owner}" for name, owner in zip(names, description.predictor_names)]
+        sentences.append(f"Here {', '.join(owners)}.")
     sentences.append("A condition counts as 1 if it holds and as 0 if not, and log is the natural logarithm.")
     if unwritten:
         sentences.append(

@@ -99,6 +99,24 @@ class _Writer(ast.NodeTransformer):
         is_of_module = isinstance(self._source.scope.get(getattr(node.value, "id", "")), ModuleType)
         return ast.Name(node.attr) if is_of_module else self.generic_visit(node)
 
+    def visit_UnaryOp(self, node: ast.UnaryOp) -> Any:
+        if isinstance(node.op, ast.Invert):  # Of a condition that counts as 1 or 0.
+            return ast.BinOp(ast.Constant(1), ast.Sub(), self.visit(node.operand))
+        return self.generic_visit(node)
+
+    def visit_BinOp(self, node: ast.BinOp) -> Any:
+        if isinstance(node.op, ast.Add) and self._is_condition(node):  # In numpy, such a sum is "or".
+            node.op = ast.BitOr()
+        return self.generic_visit(node)
+
+    def _is_condition(self, node: ast.expr) -> bool:
+        match node:
+            case ast.BinOp(op=ast.Add() | ast.Mult() | ast.BitAnd() | ast.BitOr() | ast.BitXor()):
+                return self._is_condition(node.left) and self._is_condition(node.right)
+            case ast.Compare() | ast.UnaryOp(op=ast.Invert()):
+                return True
+        return False
+
     def visit_Call(self, node: ast.Call) -> Any:
         if (name := quoted_name(node)) is not None:
             return symbol(name)

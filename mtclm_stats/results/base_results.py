@@ -297,7 +297,8 @@ class BaseResults(ValidationMethods, CurveMethods, PlotMethods, ClusterMethods):
         Returns
         -------
         Series
-            The outcome's labels. It is missing where a row lacks a column that its draw needed.
+            The outcome's labels. It is missing where a row lacks a column that its draw needed. Weights play no part,
+            so repeat a row that stands for several people.
         """
         return simulate(self._fitted, new, groups, generator(random_state))
 

@@ -94,14 +94,16 @@ class Results(WaldResults):
         """The minimised value: the scaled negative log-likelihood plus the penalty."""
         return self._fitted.estimates.objective
 
-    @property
+    @optional_property
     def llf(self) -> float:
         """The log-likelihood."""
+        require_support("llf and llnull", self._fitted, "llf")
         return self._fitted.estimates.llf
 
-    @property
+    @optional_property
     def llnull(self) -> float:
         """The log-likelihood with thresholds alone."""
+        require_support("llf and llnull", self._fitted, "llnull")
         return self._fitted.estimates.llnull
 
     @optional_property

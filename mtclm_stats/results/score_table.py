@@ -9,6 +9,7 @@ import pandas as pd
 from mtclm_stats._docstrings import documented
 from mtclm_stats.reporting.score_summary import APPARENT_NOTE, score_report
 from mtclm_stats.results.summary import Summary
+from mtclm_stats.validation.accuracy import COUNTS
 from mtclm_stats.validation.scored import APPARENT
 
 
@@ -35,13 +36,18 @@ class ScoreTable(pd.DataFrame):
         """
         return Summary(**vars(score_report(self)))
 
+    def _footnotes(self) -> list[str]:
+        counts = self.attrs.get("counts", {})
+        cells = [f"{round(counts[name], 1):.10g} {name.replace('_', ' ')}" for name in COUNTS if name in counts]
+        notes = [", ".join(cells), APPARENT_NOTE if self.attrs.get("origin") == APPARENT else ""]
+        return [note for note in notes if note]
+
     def __repr__(self) -> str:
-        text = super().__repr__()
-        return f"{text}\n{APPARENT_NOTE}" if self.attrs.get("origin") == APPARENT else text
+        return "\n".join([super().__repr__(), *self._footnotes()])
 
     def _repr_html_(self) -> str | None:
         html = super()._repr_html_()
-        return f"{html}<p>{APPARENT_NOTE}</p>" if html and self.attrs.get("origin") == APPARENT else html
+        return html and html + "".join(f"<p>{note}</p>" for note in self._footnotes())
 
 
 @documented
@@ -51,6 +57,10 @@ class SensitivityTable(ScoreTable):
     Its ``attrs`` also hold the ``threshold``, the ``specificity`` that it gives, ``n_controls`` and
     ``n_false_positives``.
     """
+
+    @property
+    def _constructor(self) -> Any:
+        return SensitivityTable
 
     def plot(self, ax: Any = None) -> Any:
         """Draw each group's sensitivity as a bar, with its interval and its counts.
@@ -65,4 +75,6 @@ class SensitivityTable(ScoreTable):
         """
         from mtclm_stats.plotting.performance_plots import draw_sensitivities
 
+        if lacking := [name for name in ("n", "detected", "sensitivity", "lower", "upper") if name not in self]:
+            raise ValueError(f"The bar chart needs the columns {lacking}. For pandas' plots, use pd.DataFrame(table).")
         return draw_sensitivities(self, ax)

@@ -12,7 +12,7 @@ from mtclm_stats._docstrings import documented
 from mtclm_stats.exceptions import ValidationWarning, require_number, warn
 from mtclm_stats.fitted.display_names import DisplayNames
 from mtclm_stats.results.score_table import ScoreTable, SensitivityTable
-from mtclm_stats.validation.accuracy import accuracy_table, read_cutoff
+from mtclm_stats.validation.accuracy import COUNTS, accuracy_table, read_cutoff
 from mtclm_stats.validation.curves import (
     calibration_bins,
     net_benefit_table,
@@ -48,7 +48,7 @@ def _described(table: pd.DataFrame, title: str, event: Event, alpha: float) -> S
     scored, study = sets[0], sets[0].study
     n_rows, n_events = _sizes(event)
     about = {"title": title, "origin": scored.origin, "event": event.name, "n_rows": n_rows, "n_events": n_events}
-    notes = [] if study.frequencies else ["The estimates use the sampling weights; Rows and Events are unweighted."]
+    notes = [] if study.frequencies else ["The estimates use the sampling weights; all counts are unweighted."]
     if scored.origin == APPARENT and scored.seen is not None and not scored.seen.all():
         notes.append(f"The fit saw {scored.seen.sum():,} of these {scored.seen.size:,} rows.")
     if scored.folds is not None:
@@ -233,6 +233,9 @@ class Scores:
         title = f"Accuracy at a {cutoff.name} of {cutoff.value:.4g}"
         scores = self._scores.narrowed(subset, prevalence)
         table = self._by_subgroup(title, table_of, scores, level=level, task=task, by=by, alpha=alpha, labels=labels)
+        is_count = table.index.get_level_values(-1).isin(COUNTS)
+        table.attrs["counts"] = table["estimate"][is_count].to_dict()
+        table = table[~is_count]
         if cutoff.name != "threshold":
             table.attrs["notes"].append(
                 f"The threshold was chosen on these rows to reach that {cutoff.name}. The intervals of the predictive "
@@ -282,8 +285,10 @@ class Scores:
         if specificity is not None:
             table.attrs["notes"].append(
                 "The threshold was chosen on these controls, and the intervals of the sensitivities allow for that."
-                + " A limit of 0 means that they are too few to bound it." * bool((table["lower"] == 0).all())
             )
+            if (table["lower"] == 0).all():
+                table.attrs["notes"].append("A limit of 0 means that the controls are too few to bound the threshold.")
+        table.attrs["weighted"] = not scores.sets[0].study.frequencies
         described = _described(table, f"Sensitivity at a {cutoff.name} of {cutoff.value:.4g}", event, alpha)
         found = SensitivityTable(described)
         found.attrs = described.attrs

@@ -119,7 +119,7 @@ def stated_threshold(event: Event, cutoff: Cutoff, alpha: float) -> StatedThresh
     chosen = first_reaching(target)
     size, df = event.effective_size(event.called(chosen), event.happened == (stated == "sensitivity"))
     half = critical_value(df, alpha) * np.sqrt(target * (1 - target) / size)
-    # The rows are sparse towards the end, so there the nearest of them is taken, and not the next.
+    # The upper limit has a continuity correction. Risks are far apart there, and rounding up would widen it much.
     limits = first_reaching(target - half), first_reaching(max(target + half - 0.5 / size, target))
     return StatedThreshold(chosen, np.sort(limits), size, df)
 

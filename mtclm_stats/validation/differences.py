@@ -56,14 +56,32 @@ class Question:
     def event(self, description: Description, scored: Scored) -> Event:
         return Event.of(ScoredSets(description, [scored]), self.level, self.task, description)
 
+    @property
+    def titles(self) -> dict[str, str]:
+        """For the summary, those of the measures that depend on the question."""
+        titles = {}
+        if self.specificity is not None:
+            titles["sensitivity"] = f"Sensitivity at specificity {self.specificity:g}"
+        if self.threshold is not None:
+            titles["net_benefit"] = f"Net benefit at {self.threshold:g}"
+        if self.level is not None or self.task is not None:
+            titles["f1_healthy"] = "F1 without the event"
+        if self.task is not None:
+            titles |= {"brier": "Brier score", "log_loss": "Log loss", "severity_c_index": "C-index"}
+        return titles
+
     def measures(self, description: Description, scored: Scored) -> dict[str, Measure]:
         """They are on the rows of `event`. All folds share one threshold, as in `sensitivity_table`."""
         event = self.event(description, scored)
-        measures = comparison_measures(event.scores.sets[0])
         if self.task is not None:
-            (scored,) = ScoredSets(description, [scored]).in_groups_of_task(description.task_number(self.task)).sets
-        if scored is not event.scores.sets[0]:
-            measures = comparison_measures(scored) | {name: measures[name] for name in _OF_EVENT}
+            t = description.task_number(self.task)
+            (scored,) = ScoredSets(description, [scored]).in_groups_of_task(t).sets
+        measures = comparison_measures(scored)
+        if self.level is not None or self.task is not None:
+            of_event = comparison_measures(event.scores.sets[0])
+            measures |= {name: of_event[name] for name in _OF_EVENT}
+        if self.task is not None and len(description.task_groups(t)) == 2:
+            del measures["severity_c_index"]  # It would repeat the AUC.
         if self.specificity is not None:
             measures |= at_specificity(event, self.specificity)
         if self.threshold is not None:

@@ -47,6 +47,8 @@ class Event:
         t = description.task_number(task)
         levels = description.event_in_task(t, level)
         name = shown.name_event(levels) + (f" within {task}" if t else "")
+        if t == 0 and level is None:
+            name = shown.disease_name
         return cls(name, scores.for_event_in_task(t, levels, name))
 
     def count(self, rows: Bools) -> float:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mtclm_stats._typing import Bools, Floats
+from mtclm_stats.exceptions import DataError
 from mtclm_stats.fitted.display_names import DisplayNames
 from mtclm_stats.validation.accuracy import Cutoff, combined, stated_threshold
 from mtclm_stats.validation.events import Event
@@ -53,6 +54,8 @@ def sensitivity_table(event: Event, groups: Groups, cutoff: Cutoff, alpha: float
     called, controls = event.called(threshold), ~event.happened
     names, rows = [], []
     for name, masks in [*groups, (ALL, [scored.diseased for scored in event.scores.sets])]:
+        if name in names:
+            raise DataError(f"Two rows of the table would be called {name!r}. Rename that group, or give labels=.")
         cases = np.concatenate(masks)
         rate = event.rate(called, cases, alpha)
         if others := [np.average(event.called(t)[cases], weights=event.weights[cases]) for t in other_thresholds]:

@@ -137,6 +137,8 @@ def recalibrate(fitted: PointFit, new: Any, endog: Any, options: StudyOptions, *
     fitted.require_estimates("recalibrate")
     description, estimates = fitted.description, fitted.estimates
     structure, outcome, chosen = description.structure, description.outcome, _read_tasks(description, tasks)
+    if options.prevalence is not None and 0 not in chosen:
+        raise ValueError(f"prevalence= concerns {description.task_names[0]}. Add that to tasks=, or leave it out.")
     _, cohort = read_outcomes(fitted, new, endog, options, screening_only=chosen == [0])
     if unknown := [outcome.labels[k] for k in np.setdiff1d(cohort.levels, outcome.observed) if k < len(outcome.labels)]:
         raise DataError(f"The fit had no rows of level {listing(unknown)}. Merge it with another, or leave those out.")
@@ -147,7 +149,13 @@ def recalibrate(fitted: PointFit, new: Any, endog: Any, options: StudyOptions, *
     for t, update in updates.items():
         thresholds[structure.task_thresholds[t]] = update.thresholds
         coef[:, structure.slot_tasks == t] *= update.factor
-    notes = [_note(description, updates, cohort.levels.size)]
+    notes = [*(estimates.notes if fitted.is_recalibrated else ()), _note(description, updates, cohort.levels.size)]
+    if 0 in chosen and options.prevalence is None and (earlier := description.setup.prevalence) is not None:
+        notes.append(
+            f"The risks now follow the cohort's share of disease, and no longer the prevalence of {earlier:g}. To keep "
+            f"that, give recalibrate() prevalence={earlier:g}."
+        )
+        warn(notes[-1], DataWarning)
     if reversed_tasks := [description.task_names[t] or outcome.name for t, u in updates.items() if u.factor <= 0]:
         notes.append(
             f"The slopes of {listing(reversed_tasks)} have changed sign, so the fit does not rank this cohort in that "
@@ -157,7 +165,7 @@ def recalibrate(fitted: PointFit, new: Any, endog: Any, options: StudyOptions, *
     llf = sum(update.llf for update in updates.values())
     estimates = replace(
         estimates,
-        coef=coef + 0.0,
+        coef=coef + 0.0,  # A negative factor leaves zeros with a sign.
         centred_thresholds=thresholds,
         objective=-llf / cohort.study.counts.sum(),
         llf=llf,
@@ -167,8 +175,8 @@ def recalibrate(fitted: PointFit, new: Any, endog: Any, options: StudyOptions, *
         method=RECALIBRATED,
         status="",
         history=estimates.history if fitted.is_panel else {},
-        tied=estimates.tied[: 0 if slope else None],
-        penalised=True,
+        tied=estimates.tied[:0] if slope else estimates.tied,  # Two factors part tied coefficients.
+        penalised=True,  # As for given parameters, this marks estimates that have no covariance.
         selection="fit_panel" if fitted.is_panel else "",
         covariance=None,
         smooths=[],

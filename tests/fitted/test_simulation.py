@@ -35,3 +35,10 @@ def test_a_fit_to_simulated_clusters_finds_their_variances():
     close((again.params - res.params) / again.bse, 0, 3)
     with pytest.raises(DataError, match="needs each row's id"):
         res.simulate(rows.drop(columns="id"))
+
+
+def test_text_labels_keep_their_order(df):
+    labels = ["none", "mild", "moderate", "severe"]
+    data = df.assign(y=pd.Categorical.from_codes(df["y"], labels, ordered=True))
+    drawn = MtCLM.from_formula("y ~ age", data).fit().simulate(random_state=0)
+    assert list(MtCLM.from_formula("y ~ age", data.assign(y=drawn)).fit().predict().columns) == labels

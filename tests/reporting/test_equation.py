@@ -54,9 +54,17 @@ def test_it_has_the_values_of_censored_and_missing_cells():
     res = MtCLM.from_formula("y ~ age + sex + np.log(censored(marker))", raw, missing="impute").fit()
     text = str(res.equation())
     fills = {name: eval(value) for name, value in re.findall(r"If (\w+) is missing, take (.*)\.", text)}
-    low = re.search(r"If marker is below a limit take (\S+)\. ", text)[1]
+    low = re.search(r"If marker is reported as below the assay's range, take (\S+)\. ", text)[1]
+    assert "began at about 0.5," in text.replace("\n#", "")
     rows = raw.fillna(fills).assign(marker=raw["marker"].replace("<0.5", low).astype(float))
     close(evaluate(text, rows), res.predict(raw), 1e-5)
+
+
+@pytest.mark.filterwarnings("ignore:.*between two conditions")
+@pytest.mark.parametrize("term", ["~(sex == 'F')", "(x > 0) + (age > 60)", "1 * (x > 0) + ~(age > 60)"])
+def test_arithmetic_on_conditions_keeps_its_meaning(term):
+    res = MtCLM.from_formula(f"y ~ I({term})", DATA).fit()
+    close(evaluate(str(res.equation(12)), DATA[:30]), res.predict(DATA[:30]))
 
 
 def test_what_cannot_be_written_is_named_and_what_is_unused_is_left_out():

@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -85,7 +87,7 @@ def test_accuracy_and_curves_within_a_task(fits):
     for level in None, 3:
         worst = level or 2
         risk = res.predict(ill, "severity").loc[:, worst:].sum(axis=1)
-        counts = res.accuracy(NEW, task="severity", level=level)["estimate"][5:]
+        counts = list(res.accuracy(NEW, task="severity", level=level).attrs["counts"].values())
         close(counts, confusion_matrix(ill["y"] >= worst, risk >= 0.5)[::-1, ::-1].ravel())
         close(res.roc_curve(NEW, task="severity", level=level).attrs["auc"], roc_auc_score(ill["y"] >= worst, risk))
         close(res.calibration(NEW, task="severity", level=level, bins=1)["predicted"], risk.mean())
@@ -165,3 +167,33 @@ def test_a_trees_odds_ratios_fit_a_page():
     effects = TreeCLM.from_formula("y ~ age + site + np.log(marker)", TRAIN, BRANCHES).fit().get_effects()
     assert max(map(len, str(effects.summary()).splitlines())) <= 100
     assert [table.title for table in effects.summary().tables] == ["screening", "kind:B", "kind:C"]
+
+
+def test_tables_keep_their_summary_and_chart_when_edited(fits):
+    table = fits["age"].sensitivity_table(NEW.assign(model=NEW["site"]), specificity=0.9, by="model")
+    assert f"{table['detected'].iloc[0]}/{table['n'].iloc[0]}" in str(table.summary())
+    close([bar.get_height() for bar in table.drop("all").plot().patches], table["sensitivity"][:-1])
+    comparison = compare_models(fits, NEW, reference="age", task="screening")
+    assert comparison.attrs["event"] == "disease" and "severity_c_index" not in comparison
+    assert "mine" in str(comparison[["auc_diff_pvalue"]].assign(mine=1.0).summary())
+    with pytest.raises(DataError, match="called 'all'"):
+        fits["age"].sensitivity_table(NEW.assign(kind="all"), specificity=0.9, by="kind")
+
+
+def test_the_counts_are_shown_for_each_subgroup(fits):
+    table = fits["age"].accuracy(NEW, by="sex")
+    for sex, rows in NEW.groupby("sex"):
+        found = ((fits["age"].predict(rows, "disease") >= 0.5) & (rows["y"] > 0)).sum()
+        assert table.attrs["counts"][sex, "true_positives"] == found
+        assert re.search(rf"True positives +{found}\b", str(table.summary()))
+        assert f"{found} true positives" in repr(fits["age"].accuracy(rows))
+
+
+@pytest.mark.filterwarnings("ignore::mtclm_stats.ConvergenceWarning")
+def test_separation_in_another_task_leaves_a_tasks_likelihood_ratio():
+    data = TRAIN.assign(y=(TRAIN["y"] > 0) * (1 + (TRAIN["x"] > 0)))
+    small, large = (MtCLM.from_formula(formula, data).fit() for formula in FORMULAS.values())
+    gains = [Logit(data["y"] > 0, add_constant(res.model.exog)).fit(disp=0).llf for res in (small, large)]
+    close(large.compare_lr_test(small, task="screening").statistic, 2 * np.diff(gains)[0], 1e-6)
+    with pytest.raises(InferenceError, match="separation in 'severity'"):
+        large.compare_lr_test(small, task="severity")

@@ -86,3 +86,12 @@ def test_slopes_that_cannot_be_updated(res):
         res.recalibrate(COHORT.assign(y=1 * (res.predict(COHORT, "disease") > 0.6)), slope=True, tasks="screening")
     with pytest.warns(DataWarning, match="'severity' have changed sign"):
         res.recalibrate(COHORT.assign(y=COHORT["y"].replace({1: 3, 3: 1})), slope=True)
+
+
+def test_no_setting_or_earlier_update_is_lost_in_silence(res):
+    with pytest.warns(DataWarning, match="no longer the prevalence of 0.01"):
+        res.with_prevalence(0.01).recalibrate(COHORT)
+    with pytest.raises(ValueError, match="prevalence= concerns screening"):
+        res.recalibrate(COHORT, tasks="severity", prevalence=0.01)
+    twice = res.recalibrate(COHORT, slope=True, tasks="screening").recalibrate(COHORT, tasks="severity")
+    assert str(twice.summary()).count("Recalibrated on a cohort") == 2
