@@ -211,7 +211,11 @@ def _table(entrants: dict[Any, _Entrant], question: Question, reference: Any, al
             f"The partial AUC is the area from that specificity to 1, so at most {1 - question.specificity:g}. F1 "
             "calls the event at a risk of 0.5, and accuracy takes the likeliest level."
         )
-    about = {"event": events[0].name, "specificity": question.specificity, "threshold": question.threshold}
+    about: dict[str, Any] = {
+        "event": events[0].name,
+        "specificity": question.specificity,
+        "threshold": question.threshold,
+    }
     about |= {"reference": None if reference is None else str(reference), "alpha": alpha, "measures": question.titles}
     table = ScoreTable(table)
     table.attrs = {"title": "Comparison of models", "origin": origin, "notes": list(dict.fromkeys(notes))}
