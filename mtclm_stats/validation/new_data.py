@@ -102,10 +102,11 @@ def _seen_by_fit(fitted: Fitted, given: SeenRows) -> Bools | None:
             own = _fingerprints(rows, columns[~lacking])
         except OSError:
             return None
-        if lacking.any() and own.duplicated().mean() > 0.2 and not own.index.equals(given.index):
+        theirs = _fingerprints(given, columns[~lacking])
+        if lacking.any() and own.duplicated().mean() > 0.2 and not own.equals(theirs):
             is_certain = False
         else:
-            seen |= _recognised(_fingerprints(given, columns[~lacking]), own)
+            seen |= _recognised(theirs, own)
     return seen if is_certain or origin_of(seen) == APPARENT else None
 
 
