@@ -16,8 +16,8 @@ exog : array, DataFrame, AnnData or [covariates, array]
     disk or on Dask, and may have a frame of covariates beside it.
 formula : str
     Such as ``"stage ~ age + np.log(LYVE1) + C(sex)"``. ``.`` stands for all other columns, backticks quote a
-    column's name, and ``offset(z)`` adds z to the linear predictor. In an `MtCLM` or a `CLM`, ``(1 | id)`` is a
-    random intercept. ``s(x)`` is a smooth term, and ``s(.)`` gives one to each column with many values.
+    column's name, and ``offset(z)`` adds z to the linear predictor. ``(1 | id)`` is a random intercept.
+    ``s(x)`` is a smooth term, and ``s(.)`` gives one to each column with many values.
 data : DataFrame, dict or [covariates, array]
     A table of pandas, polars or Arrow, or a dict of columns. With an array beside it, the formula is about the table,
     and all the array's columns follow its terms.
@@ -131,6 +131,10 @@ progress : bool, optional
 
 alpha : float
     One minus the level of the intervals.
+history : DataFrame, optional
+    With a random intercept: other visits of these patients, with their outcomes. The predictions then take each
+    patient's own into account, whether or not the fit saw the patient. One who has none gets the average. Both tables
+    need the intercept's column.
 new/predict : DataFrame, dict, Series or array, optional
     Columns are matched by name, and a large array is given as it was to the model. By default, the rows of the fit.
 new : DataFrame or array, optional

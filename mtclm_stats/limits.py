@@ -11,6 +11,7 @@ MAX_TERMS = 500_000  # From the interactions of one formula.
 MAX_COLUMNS = 50_000_000
 MAX_CELLS = 1_000_000_000  # Of a table of results: 8 GB.
 MAX_UNPENALISED = 5_000  # Parameters in one dense Hessian and covariance.
+MAX_MARGINAL_COLUMNS = 1_000  # In a penalised fit with random intercepts.
 MAX_FILE_BYTES = 1_000_000_000  # A saved model, or a data file once unpacked.
 MAX_GRID_POINTS = 100_000
 MAX_RESAMPLES = 100_000  # Of the bootstrap or stability selection, and the folds of a cross-validation.

@@ -66,6 +66,9 @@ class ActiveSet:
         """The entries of `index` that are tied to another."""
         return np.bincount(self.variables)[self.variables] > 1
 
+    def variables_of(self, params: Floats) -> Floats:
+        return params[self.index[~self.followers]]
+
     def sum_ties(self, array: Floats, axis: int) -> Floats:
         """Add up tied entries along one axis, which runs over `index`."""
         if not self.has_ties:
@@ -102,3 +105,11 @@ def cholesky(matrix: Floats) -> Floats:
 
 def solve_with(factor: Floats, right: Floats) -> Floats:
     return lapack.dpotrs(factor, right)[0]
+
+
+def definite(matrix: Floats) -> Floats:
+    """A symmetric matrix in which a negative curvature counts by its size, so that Newton's step goes downhill."""
+    if not lapack.dpotrf(matrix)[1]:
+        return matrix
+    curvatures, axes = np.linalg.eigh(matrix)
+    return np.asarray(axes * np.maximum(np.abs(curvatures), 1e-12 * np.abs(curvatures).max()) @ axes.T)

@@ -158,3 +158,22 @@ def separated(moves: Floats) -> Bools:
     bounds = [(None, None)] * size + [(0, 1)] * n
     answer = linprog(np.append(np.zeros(size), -np.ones(n)), A_ub=limits, b_ub=np.zeros(n), bounds=bounds)
     return np.asarray(answer.x[size:] > 0.5) if answer.success else np.ones(n, dtype=bool)
+
+
+def refuse_fixed_clusters(problem: Problem, unpenalised: ActiveSet) -> None:
+    """Unpenalised columns that can give each cluster any value, such as C(id), leave nothing to its intercept."""
+    assert problem.random is not None
+    subset = problem.layout.subset(unpenalised.index)
+    for task, count in zip(problem.random.tasks, problem.random.n_clusters):
+        columns = subset.columns[problem.structure.slot_tasks[subset.slots] == task]
+        if count > columns.size + 1:
+            continue
+        rows = problem.task_rows(task)
+        generic = np.cos(problem.clusters[rows] ** 2 + 1.0)
+        x = np.column_stack([problem.scaled.columns(columns, rows).T, np.ones(generic.size)])
+        if np.allclose(x @ np.linalg.lstsq(x, generic)[0], generic, rtol=0, atol=1e-7):
+            raise DataError(
+                f"The columns{problem.structure.tasks[task].in_words} already give each {problem.random.grouping!r} an "
+                "intercept of its own, so no variance is left to estimate. Drop the random intercept, or columns that "
+                "are constant within its clusters."
+            )

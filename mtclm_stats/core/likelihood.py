@@ -36,6 +36,7 @@ class Likelihood:
     """
 
     def __init__(self, problem: Problem, summed: bool = False) -> None:
+        assert problem.random is None, "random intercepts need the marginal likelihood"
         self.problem = problem
         self.all_entries = np.arange(problem.layout.size)
         self.eta = np.empty((problem.reach.spans.size, problem.rows.size))
@@ -184,7 +185,7 @@ def sampling_stride(likelihood: Likelihood, size: int) -> int:
 
 
 def null_losses(problem: Problem) -> Floats:
-    """Each task's least negative log-likelihood with every slope at zero."""
+    """Each task's least negative log-likelihood with every slope at zero, and no random intercept."""
     losses = _known.get(problem)
     if losses is None:
         losses = _known[problem] = _with_offsets(problem) if len(problem.offsets) else _from_shares(problem)
@@ -199,6 +200,7 @@ def _from_shares(problem: Problem) -> Floats:
 
 
 def _with_offsets(problem: Problem) -> Floats:
+    problem = problem.without_intercepts()
     likelihood = Likelihood(problem)
     index = np.arange(problem.layout.n_slopes, problem.layout.size)
     least = minimise(

@@ -125,6 +125,13 @@ class PenaltyTerms:
         on_entries = weighed[[L1, RIDGE, GROUP]] & free
         return bool(on_entries.any() or (weighed[FUSED] & (free | free[self.parents])).any())
 
+    @property
+    def has_kinks(self) -> bool:
+        """Whether it is anything but a ridge with constraints."""
+        table = self.table.copy()
+        table[RIDGE] = 0.0
+        return replace(self, table=table).shrinks
+
     def constrain(self, pinned: Bools, tied: Bools | None = None) -> PenaltyTerms:
         table = self.table.copy()
         table[L1, pinned] = BARRIER

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mtclm_stats._typing import Bools, Floats
+from mtclm_stats._typing import Bools, Floats, Ints
 from mtclm_stats.core.tasks import Structure
 
 
@@ -68,3 +68,8 @@ def log_jacobian(structure: Structure, margins: Floats) -> Floats:
         by_group = task.family.log_jacobian(margins[:, thresholds])
         jacobian[:, task.bounds[0] : task.bounds[-1], thresholds] = np.repeat(by_group, np.diff(task.bounds), axis=1)
     return jacobian
+
+
+def margin_scores(structure: Structure, margins: Floats, levels: Ints) -> Floats:
+    """Rows by thresholds: the derivatives of the log probability of each row's own level."""
+    return log_jacobian(structure, margins)[np.arange(levels.size), levels]

@@ -7,8 +7,10 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from mtclm_stats._typing import Bools, Floats, Ints
+from mtclm_stats.core.intercepts import RandomIntercepts, dispersion_of
 from mtclm_stats.core.large_matrix import ColumnSubset, LargeMatrix
 from mtclm_stats.core.large_scaled import SparseDesign, StreamedDesign, measure_columns
 from mtclm_stats.core.layout import Layout
@@ -38,6 +40,9 @@ class Sample:
     standardize: bool = True
     per_task: bool = False
     frequencies: bool = True  # Whether a weight counts individuals; if not, it is a sampling weight.
+    random: RandomIntercepts | None = None  # With them, the loss is the marginal likelihood's.
+    clusters: Ints | None = None  # Each row's, for those.
+    n_quad: int | None = None  # The points that integrate each intercept; None for as many as it takes.
 
     @property
     def group_starts(self) -> Ints:
@@ -55,16 +60,17 @@ class Solution(NamedTuple):
 
     params: Floats
     objective: float
-    task_losses: Floats  # Each task's negative log-likelihood, as a weighted sum.
+    task_losses: Floats  # Each task's negative log-likelihood, as a weighted sum. Intercepts join their tasks' in one.
     kkt: float
     converged: bool
     iterations: int
     method: str
     history: dict[str, list[Any]]
-    status: str = ""  # cvxpy's own verdict.
+    status: str = ""  # cvxpy's own verdict, or that the quadrature had not settled.
     aliased: tuple[int, ...] = ()  # Entries held at zero for collinearity.
     diverging: tuple[int, ...] = ()  # Entries along which the data are separated.
     hessian: Floats | None = None  # Over the unpenalised directions, if it was computed at `params`.
+    n_quad: int = 0
 
 
 def _sorted_by_level(codes: Ints) -> Ints:
@@ -83,7 +89,8 @@ class Problem:
 
     Attributes
     ----------
-    layout : where each parameter stands
+    random : the random intercepts, if these rows have any
+    layout : where each parameter stands; its extra block holds the entries of those intercepts' factor
     scaled : the design
     exists : columns by slots: whether the slot's task uses the column
     rows : the sample's row for each of ours
@@ -111,8 +118,7 @@ class Problem:
         self.nobs = float(self.level_weights.sum())
         self.task_weights = np.array([self.level_weights[t.bounds[0] : t.bounds[-1]].sum() for t in structure.tasks])
         self.exists = sample.uses[:, structure.slot_tasks]
-        self.layout = Layout(structure, len(self.exists))
-        self._kept_terms: PenaltyTerms | None = None
+        self._lay_out()
         self._scale_losses()
         self._scale_design()
         if measured and isinstance(self.scaled, StreamedDesign):
@@ -121,6 +127,12 @@ class Problem:
     def on_columns(self, columns: Ints) -> Problem:
         """The same rows of `Sample.on_columns`, held densely."""
         return Problem(self.sample.on_columns(columns), self._given_rows, self._given_weights)
+
+    def _lay_out(self) -> None:
+        self.random = self.sample.random and self.sample.random.among(self.structure.fitted_tasks)
+        self.layout = Layout(self.structure, len(self.exists), self.random.size if self.random else 0)
+        self._kept_terms: PenaltyTerms | None = None
+        vars(self).pop("entry_scales", None)
 
     def _scale_losses(self) -> None:
         structure = self.structure
@@ -172,6 +184,22 @@ class Problem:
         """Each column's group, numbered from 0."""
         return run_numbers(self.sample.blocks)
 
+    @property
+    def weight_effect(self) -> float:
+        """By how much unequal sampling weights raise a score's variance over the information (Kish's factor)."""
+        return 1.0 if self.sample.frequencies else float(self.weights @ self.weights / self.nobs)
+
+    @property
+    def row_levels(self) -> Ints:
+        return np.repeat(np.arange(self.structure.n_levels), np.diff(self.bounds))
+
+    @property
+    def clusters(self) -> Ints:
+        """Each row's, numbered from 0. A row that a resample holds again is in another copy of its cluster."""
+        assert self.sample.clusters is not None
+        copies = pd.Series(self.rows).groupby(self.rows).cumcount().to_numpy()
+        return np.unique(self.sample.clusters[self.rows] + copies * self.sample.clusters.size, return_inverse=True)[1]
+
     def penalty_unit(self, columns: Ints | slice = slice(None)) -> Floats:
         """What turns a scaled coefficient into the one that the penalty sees."""
         scale = self.scaled.scale[columns]
@@ -186,7 +214,7 @@ class Problem:
 
     def _base_terms(self, columns: Ints | slice) -> PenaltyTerms:
         sample, exists, unit = self.sample, self.exists[columns], self.penalty_unit(columns)
-        layout = Layout(self.structure, unit.size)
+        layout = Layout(self.structure, unit.size, self.layout.n_extra)
         groups, members = group_members(sample.blocks[columns], self.scaled.constant[columns])
         linear = sample.factors[columns] * unit
         table = np.zeros((4, layout.size))
@@ -199,7 +227,7 @@ class Problem:
             (graph, COLUMN, np.arange(unit.size)),
         ):
             rows[row, layout.slopes] = np.repeat(by_column, self.structure.width)
-        graph[[GROUP_ID, COLUMN], layout.thresholds] = -1 - np.arange(self.structure.n_thresholds)
+        graph[[GROUP_ID, COLUMN], layout.n_slopes :] = -1 - np.arange(layout.size - layout.n_slopes)
         graph[PARENT] = np.arange(layout.size)
         for parent, slot in self.structure.fused_pairs:
             table[FUSED, layout.slot_entries(slot)] = linear * (exists[:, slot] & exists[:, parent])
@@ -226,6 +254,22 @@ class Problem:
         problem.sample = replace(self.sample, offsets=None)
         problem.offsets = self.offsets[:0]
         return problem
+
+    def ignoring(self, rows: Bools) -> Problem:
+        """The same scaling, with these of our rows at a weight of 0."""
+        problem = self._shallow_copy()
+        problem.weights = self.weights * ~rows
+        return problem
+
+    def with_intercepts(self, **fields: Any) -> Problem:
+        """The same rows, with other values for the sample's `random`, `clusters` or `n_quad`."""
+        problem = self.pooled()._shallow_copy()
+        problem.sample = replace(problem.sample, **fields)
+        problem._lay_out()
+        return problem
+
+    def without_intercepts(self) -> Problem:
+        return self if self.random is None else self.with_intercepts(random=None)
 
     def pooled(self) -> Problem:
         """The same rows under the plain likelihood, in which all tasks' rows count alike."""
@@ -266,8 +310,9 @@ class Problem:
         return np.add.reduceat(self.level_weights[: bounds[-1]], bounds[:-1])
 
     def null_params(self) -> Floats:
-        """Every slope at zero, and thresholds that fit the levels' shares: exactly, if there are no offsets."""
+        """Every slope at zero, and thresholds that fit the levels' shares: exactly, without offsets or intercepts."""
         params = np.zeros(self.layout.size)
+        params[self.layout.extra] = [1.0, 0.0, 1.0][: self.layout.n_extra]
         thresholds = params[self.layout.thresholds]
         for task in self.sorted_tasks:
             weights = self.group_weights(self.structure.tasks[task.number].bounds)
@@ -278,17 +323,23 @@ class Problem:
         return params
 
     @cached_property
-    def _entry_scales(self) -> Floats:
-        return self.layout.pack(self.scaled.scale[:, None], 1.0)
+    def entry_scales(self) -> Floats:
+        """What turns each parameter in the original units into the scaled one."""
+        return self.layout.pack(self.scaled.scale[:, None], 1.0, 1.0)
+
+    def dispersion(self, params: Floats) -> Floats:
+        """Of the random intercepts; empty without them."""
+        return dispersion_of(self.random.factor(params[self.layout.extra]))[0] if self.random else np.empty(0)
 
     def unscale(self, params: Floats) -> tuple[Floats, Floats]:
         """Coefficients in the original units, and the thresholds that apply to centred columns."""
-        return self.layout.unpack(params[: self.layout.size] / self._entry_scales)
+        return self.layout.unpack(params[: self.layout.size] / self.entry_scales)
 
     def rescale(self, coef: Floats, thresholds: Floats) -> Floats:
         """The scaled parameters for coefficients and thresholds in the original units."""
         centred = thresholds - self.scaled.center @ self.structure.at_thresholds(coef)
-        return self.layout.pack(coef * self.scaled.scale[:, None], centred)
+        extra = self.null_params()[self.layout.extra] if self.random else None
+        return self.layout.pack(coef * self.scaled.scale[:, None], centred, extra)
 
     def margins(self, params: Floats, rows: slice = slice(None)) -> Floats:
         """Some of our rows by thresholds: each threshold minus its linear predictor."""

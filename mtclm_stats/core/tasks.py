@@ -48,6 +48,11 @@ class Task:
         return max(len(self.bounds) - 2, 0)
 
     @property
+    def in_words(self) -> str:
+        """Where something is, for the middle of a sentence. A model's only task has no name, and needs none."""
+        return f" in the {self.name} task" if self.name else ""
+
+    @property
     def groups(self) -> list[range]:
         """The levels of each."""
         return [range(low, high) for low, high in pairwise(self.bounds)]

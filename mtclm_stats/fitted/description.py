@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from mtclm_stats._typing import Bools, Floats, Ints
+from mtclm_stats.core.intercepts import RandomIntercepts
 from mtclm_stats.core.layout import Layout
 from mtclm_stats.core.penalty import Strengths
 from mtclm_stats.core.tasks import Structure, Task
@@ -17,7 +18,6 @@ from mtclm_stats.data.labels import Label, as_label, as_number, match
 from mtclm_stats.design.design import Design
 from mtclm_stats.design.outcome import Outcome
 from mtclm_stats.exceptions import listing, require_option
-from mtclm_stats.mixed.intercepts import RandomIntercepts
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -145,7 +145,8 @@ class Description:
     @property
     def random_names(self) -> pd.Index:
         """Of the tasks that have a random intercept, as `coef` has them."""
-        return self.predictor_names[list(self.setup.random.tasks) if self.setup.random else []]
+        tasks = self.setup.random.tasks if self.setup.random else ()
+        return self.predictor_names[[self.structure.predictor_tasks.index(task) for task in tasks]]
 
     @cached_property
     def slot_names(self) -> list[str]:

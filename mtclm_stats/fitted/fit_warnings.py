@@ -16,6 +16,7 @@ from mtclm_stats.exceptions import (
 from mtclm_stats.fitted.description import Description
 from mtclm_stats.fitted.support import supports
 from mtclm_stats.solvers.firth import FIRTH
+from mtclm_stats.solvers.marginal import UNSETTLED
 from mtclm_stats.solvers.stages import Optimum
 
 
@@ -61,13 +62,10 @@ def constant_columns(description: Description, constant: Bools) -> list[Notice]:
 
 
 def _separation(description: Description, optimum: Optimum) -> Notice:
-    is_mixed = description.setup.random is not None
     message = (
         f"Separation: the estimates of {_where(description, optimum.solution.diverging)} diverge, because these "
-        "columns predict some outcome levels perfectly. Drop them"
-    )
-    message += (
-        ", or merge rare levels." if is_mixed else ", merge rare levels, or give them a penalty such as ridge=0.01."
+        "columns predict some outcome levels perfectly. Drop them, merge rare levels, or give them a penalty such "
+        "as ridge=0.01."
     )
     if description.setup.unpenalized:
         message += " No penalty acts on the columns in unpenalized."
@@ -77,9 +75,27 @@ def _separation(description: Description, optimum: Optimum) -> Notice:
         whole_counts = all(count % 1 == 0 for count in description.outcome.counts)
         if whole_counts and not description.setup.penalty_weights and supports("fit_bayes", description):
             message += " fit_bayes() gives finite estimates with intervals."
-        if not optimum.penalised and not is_mixed:
+        if not optimum.penalised and description.setup.random is None:
             message += " conf_int(method='profile') gives one-sided limits."
     return Notice(message, SeparationWarning)
+
+
+def _unconverged_intercepts(description: Description, optimum: Optimum) -> Notice:
+    assert description.setup.random is not None
+    solution = optimum.solution
+    sd = np.linalg.norm(description.setup.random.factor(solution.params[description.layout.extra]), axis=1).max()
+    if solution.status == UNSETTLED:
+        message = (
+            f"The estimates still moved at {solution.n_quad} quadrature points, as they do with a standard deviation "
+            f"of {sd:.3g}. Take them as approximate; fit_bayes() needs no quadrature."
+        )
+    else:
+        message = (
+            f"The fit did not converge with {solution.n_quad} quadrature points; a standard deviation stood at "
+            f"{sd:.3g}. If that is large, the columns predict the changes within clusters almost perfectly: drop "
+            "some, or use a stronger penalty or fit_bayes(). If you gave n_quad or maxiter, raise it or leave it out."
+        )
+    return Notice(message, ConvergenceWarning)
 
 
 def _reportable_aliases(description: Description, aliased: tuple[int, ...]) -> tuple[int, ...]:
@@ -98,9 +114,9 @@ def fit_warnings(description: Description, optimum: Optimum) -> list[Notice]:
     if solution.aliased and (aliased := _reportable_aliases(description, solution.aliased)):
         message = (
             f"Collinear columns: {_where(description, aliased)} cannot be told from earlier columns and the "
-            "thresholds, so the coefficient is held at 0. Drop the redundant columns"
+            "thresholds, so the coefficient is held at 0. Drop the redundant columns, or add a penalty such as "
+            "ridge=0.01."
         )
-        message += "." if description.setup.random else ", or add a penalty such as ridge=0.01."
         found.append(Notice(message, CollinearityWarning))
     if solution.diverging:
         found.append(_separation(description, optimum))
@@ -109,6 +125,8 @@ def fit_warnings(description: Description, optimum: Optimum) -> list[Notice]:
             "Firth's estimates were not found. Take the logarithm of skewed columns, or drop those with rare values."
         )
         found.append(Notice(message, ConvergenceWarning))
+    elif not solution.converged and description.setup.random is not None:
+        found.append(_unconverged_intercepts(description, optimum))
     elif not solution.converged:
         status = f" with status {solution.status!r}" if solution.status else ""
         message = (

@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 from itertools import chain
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -22,6 +22,18 @@ from mtclm_stats.fitted.study_options import training_study
 from mtclm_stats.fitted.uncertainty import Estimate, Quantity
 
 S = TypeVar("S", bound=Source)
+N_SAMPLES = 100  # The draws that clusters' effects are averaged over. In each, those are integrated exactly.
+
+
+class Predictor(Protocol):
+    """What gives probabilities: a fit, or a fit with some clusters' other rows. See `Fitted` for the methods."""
+
+    @property
+    def description(self) -> Description: ...
+
+    def log_probabilities(self, rows: DesignRows) -> Floats: ...
+
+    def log_given_disease(self, rows: DesignRows) -> Floats: ...
 
 
 class SeenRows(NamedTuple):
@@ -145,8 +157,8 @@ class Fitted(ABC):
         """Rows by the observed diseased levels."""
 
     @abstractmethod
-    def margin_samples(self, rows: DesignRows) -> Iterator[tuple[Floats, Floats]]:
-        """The rows' margins at intercepts of 0, with the dispersion: at the estimates, or in some of the draws."""
+    def margin_samples(self, rows: DesignRows, count: int = N_SAMPLES) -> Iterator[tuple[Floats, Floats]]:
+        """The rows' margins at intercepts of 0, with the dispersion: at the estimates, or in about `count` draws."""
 
     # Uncertainty
 

@@ -20,6 +20,7 @@ from mtclm_stats.exceptions import CrossingWarning, InferenceError, SeparationWa
 from mtclm_stats.fitted.description import Description
 from mtclm_stats.fitted.estimates import GIVEN, RECALIBRATED, Covariance, Estimates
 from mtclm_stats.fitted.fitted import (
+    N_SAMPLES,
     Fitted,
     SeenRows,
     censoring_notes,
@@ -158,7 +159,7 @@ class PointFit(Fitted):
         eta = predictors_of_rows(self.description, rows, self.slopes, self.description.center)
         return self.estimates.centred_thresholds - eta[:, self.description.structure.threshold_predictors]
 
-    def margin_samples(self, rows: DesignRows) -> Iterator[tuple[Floats, Floats]]:
+    def margin_samples(self, rows: DesignRows, count: int = N_SAMPLES) -> Iterator[tuple[Floats, Floats]]:
         yield self.margins(rows), self.dispersion
 
     def averaged(self, margins: Floats) -> Floats:

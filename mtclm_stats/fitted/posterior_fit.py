@@ -14,7 +14,7 @@ from mtclm_stats.core import probabilities
 from mtclm_stats.design.design import DesignRows
 from mtclm_stats.exceptions import require_number, require_option
 from mtclm_stats.fitted.description import Description
-from mtclm_stats.fitted.fitted import Fitted, censoring_notes, cluster_notes, imputation_notes, smooth_notes
+from mtclm_stats.fitted.fitted import N_SAMPLES, Fitted, censoring_notes, cluster_notes, imputation_notes, smooth_notes
 from mtclm_stats.fitted.source import Source
 from mtclm_stats.fitted.uncertainty import DrawnEstimate, Estimate, Quantity, SparseDrawnEstimate
 from mtclm_stats.mixed.averaging import averaged_margins
@@ -23,7 +23,6 @@ from mtclm_stats.sampler.draws import Draws, Mixing, share_in_at_least
 from mtclm_stats.sampler.target import has_tree_prior
 
 _CHUNK_CELLS = 400_000  # Draws times rows times levels that are worked on at once.
-_SAMPLES = 100  # The draws that clusters' effects are averaged over. In each, those are integrated exactly.
 _FAR = 1e200  # In standard deviations; sums of such values stay finite.
 
 
@@ -179,8 +178,8 @@ class PosteriorFit(Fitted):
         for margins in self._margins(rows, slice(None)):
             yield averaged_margins(structure, random, margins, self.draws.dispersion)
 
-    def margin_samples(self, rows: DesignRows) -> Iterator[tuple[Floats, Floats]]:
-        for draw in range(0, len(self.draws), max(len(self.draws) // _SAMPLES, 1)):
+    def margin_samples(self, rows: DesignRows, count: int = N_SAMPLES) -> Iterator[tuple[Floats, Floats]]:
+        for draw in range(0, len(self.draws), max(len(self.draws) // count, 1)):
             yield np.hstack(list(self._margins(rows, slice(draw, draw + 1))))[0], self.draws.dispersion[draw]
 
     def _over_rows(self, rows: DesignRows, summarise: Callable[[Floats], Floats]) -> Floats:

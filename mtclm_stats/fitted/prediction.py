@@ -16,7 +16,7 @@ from mtclm_stats.design.design import Design, DesignRows
 from mtclm_stats.design.training import Training
 from mtclm_stats.exceptions import DataWarning, InferenceError, listing, require_option, warn
 from mtclm_stats.fitted.description import Description
-from mtclm_stats.fitted.fitted import Fitted, needs_data, predictors_of_rows
+from mtclm_stats.fitted.fitted import Fitted, Predictor, needs_data, predictors_of_rows
 from mtclm_stats.fitted.support import require_support
 
 _BROKEN = 1e-3  # In standard deviations.
@@ -147,7 +147,7 @@ def filled(rows: DesignRows, but_for: Sequence[int] = ()) -> DesignRows:
     return DesignRows(rows.x, None if rows.offsets is None else np.nan_to_num(rows.offsets), rows.complete | others)
 
 
-def _for_disease(fitted: Fitted, rows: DesignRows) -> DesignRows:
+def _for_disease(fitted: Predictor, rows: DesignRows) -> DesignRows:
     return rows if fitted.description.n_healthy == 1 else filled(rows, but_for=[0])
 
 
@@ -177,7 +177,7 @@ def branch_probabilities(description: Description, logs: Floats, complete: Bools
     )
 
 
-def on_labels(fitted: Fitted, logs: Floats) -> Floats:
+def on_labels(fitted: Predictor, logs: Floats) -> Floats:
     """Spread the last observed levels over all labels. One without training rows has probability 0."""
     outcome = fitted.description.outcome
     out = np.full((len(logs), len(outcome.labels)), -np.inf)
@@ -186,18 +186,18 @@ def on_labels(fitted: Fitted, logs: Floats) -> Floats:
     return out
 
 
-def label_logs(fitted: Fitted, rows: DesignRows) -> Floats:
+def label_logs(fitted: Predictor, rows: DesignRows) -> Floats:
     """Log probabilities: rows by the outcome's labels."""
     return on_labels(fitted, fitted.log_probabilities(rows))
 
 
-def label_and_healthy_logs(fitted: Fitted, rows: DesignRows) -> tuple[Floats, Floats]:
+def label_and_healthy_logs(fitted: Predictor, rows: DesignRows) -> tuple[Floats, Floats]:
     """`label_logs`, and the log probability of being healthy, which needs only the first task's columns."""
     logs, screened = label_logs(fitted, rows), _for_disease(fitted, rows)
     return logs, log_healthy(logs if screened is rows else label_logs(fitted, screened), fitted.description.n_healthy)
 
 
-def severity_logs(fitted: Fitted, rows: DesignRows) -> Floats:
+def severity_logs(fitted: Predictor, rows: DesignRows) -> Floats:
     """Log probabilities given disease: rows by the diseased labels."""
     description = fitted.description
     nobody_healthy = description.outcome.observed[0] >= description.n_healthy
@@ -206,11 +206,16 @@ def severity_logs(fitted: Fitted, rows: DesignRows) -> Floats:
 
 
 def predicted(fitted: Fitted, rows: DesignRows, index: pd.Index, which: str) -> pd.DataFrame | pd.Series:
+    if which != "linpred":
+        return probabilities_as(fitted, rows, index, which)
+    eta = predictors_of_rows(fitted.description, rows, fitted.slopes, 0.0)
+    return pd.DataFrame(eta, index, fitted.description.predictor_names.view())
+
+
+def probabilities_as(fitted: Predictor, rows: DesignRows, index: pd.Index, which: str) -> pd.DataFrame | pd.Series:
+    """Any kind of prediction but the linear predictors."""
     description = fitted.description
     labels = pd.Index(description.outcome.labels)
-    if which == "linpred":
-        eta = predictors_of_rows(description, rows, fitted.slopes, 0.0)
-        return pd.DataFrame(eta, index, description.predictor_names.view())
     if which == "severity":
         return pd.DataFrame(np.exp(severity_logs(fitted, rows)), index, labels[description.n_healthy :])
     if which == "branch":

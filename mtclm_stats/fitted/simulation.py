@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from mtclm_stats._typing import Ints
+from mtclm_stats.core.intercepts import cholesky_factor
 from mtclm_stats.core.probabilities import log_probabilities
 from mtclm_stats.data.frames import aligned
 from mtclm_stats.design.grouping import cluster_codes
 from mtclm_stats.exceptions import DataError
 from mtclm_stats.fitted.fitted import Fitted, needs_data
 from mtclm_stats.fitted.prediction import rows_to_predict
-from mtclm_stats.mixed.intercepts import cholesky_factor
 
 
 def _clusters(fitted: Fitted, new: Any, groups: Any) -> Ints:

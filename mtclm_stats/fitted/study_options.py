@@ -10,13 +10,18 @@ import numpy as np
 import pandas as pd
 
 from mtclm_stats._typing import Ints
+from mtclm_stats.core.intercepts import RandomIntercepts
 from mtclm_stats.data.frames import RowsUsed, aligned, as_series, column_name
 from mtclm_stats.data.labels import identifiers
 from mtclm_stats.design.training import Training
 from mtclm_stats.exceptions import DataError, DataWarning, InferenceError, listing, warn
 from mtclm_stats.fitted.description import Description, Setup
 from mtclm_stats.fitted.study import Clusters, Labels, Study
-from mtclm_stats.mixed.intercepts import RandomIntercepts
+
+DIVIDED = (
+    "divide clusters of the random intercept, whose rows are not independent. Give groups that hold whole clusters, or "
+    "leave them out. If the clusters' labels repeat within the groups, join both into one column for the intercept."
+)
 
 
 def _read_labels(rows: RowsUsed, given: Any, what: str) -> tuple[Ints, pd.Index]:
@@ -208,6 +213,13 @@ def intercept_clusters(training: Training) -> Clusters | None:
         if grouping.missing[training.rows.kept].any() or grouping.column is None
         else grouping.column,
     )
+
+
+def divides_intercepts(training: Training, groups: Ints | None) -> bool:
+    """Whether some cluster of the random intercepts has rows in several of these groups."""
+    if training.grouping is None or groups is None:
+        return False
+    return len(np.unique(np.column_stack([training.clusters, groups]), axis=0)) > training.clusters.max() + 1
 
 
 def require_plain_slopes(description: Description) -> Ints:

@@ -14,7 +14,7 @@ from mtclm_stats.exceptions import DataError, FormulaError, InferenceError, Stor
 from mtclm_stats.families.cumulative.family import Cumulative
 from mtclm_stats.families.softmax.family import Multinomial
 from mtclm_stats.fitted.description import Description
-from mtclm_stats.limits import MAX_SAMPLED_TASKS
+from mtclm_stats.limits import MAX_MARGINAL_COLUMNS, MAX_SAMPLED_TASKS
 
 if TYPE_CHECKING:
     from mtclm_stats.fitted.fitted import Fitted
@@ -24,6 +24,9 @@ class Feature(Enum):
     """Something that a model or a fit has. Its value names it in messages and in the docs."""
 
     RANDOM = "a random intercept"
+    RANDOM_WIDE = f"a random intercept beside over {MAX_MARGINAL_COLUMNS:,} columns"
+    RANDOM_PER_TASK = "a random intercept with loss_scale='per_task'"
+    RANDOM_TREE = "a random intercept in a tree"
     SMOOTH = "a smooth term"
     SAMPLING = "sampling weights"
     LINK = "another link than the logit"
@@ -105,21 +108,28 @@ _NEEDS_OPTIMUM = {
     F.DIVERGED: Refusal("It needs finite estimates.", "Drop the separating columns, merge levels, or use firth=True.")
 }
 _NO_PENALTY = {
-    F.RANDOM: Refusal(
-        "A penalised fit needs a likelihood that is a sum over rows.",
+    F.RANDOM_WIDE: Refusal(
+        "A penalised marginal likelihood holds all of them in memory, and takes too long.",
         "Leave the term out, and use fit_cv(groups=...), which keeps the clusters whole.",
         ("fit_bayes",),
-    )
+    ),
+    F.RANDOM_PER_TASK: Refusal("The tasks then have no loss of their own to scale.", "Leave loss_scale out."),
 }
 _NOT_MIXED = Refusal(
-    "It needs an MtCLM, or a cumulative CLM with parallel slopes.", _CLUSTER_ERRORS, error=FormulaError
+    "It can stand only in a cumulative task with parallel slopes.", _CLUSTER_ERRORS, error=FormulaError
 )
+_NOT_CONVEX = Refusal("The marginal likelihood is not convex.", "Leave the term out.")
 _NO_ORDER = {F.UNORDERED: Refusal("It needs one order over all labels.", "Use predict(), or validate(task=...).")}
 
 REFUSALS: dict[str, dict[Feature, Refusal]] = {
     # Models
     "(1 | g)": {
-        **dict.fromkeys((F.TREE, F.MULTINOMIAL, F.SEQUENTIAL, F.NONPARALLEL), _NOT_MIXED),
+        **dict.fromkeys((F.MULTINOMIAL, F.SEQUENTIAL, F.NONPARALLEL), _NOT_MIXED),
+        F.TREE: Refusal(
+            "It can stand in at most two of the tasks.",
+            "Give the others formulas of their own without it.",
+            error=FormulaError,
+        ),
         F.SAMPLING: Refusal(
             _NO_LIKELIHOOD,
             "Leave the term out, and use fit(cov_type='survey', cov_kwds={'groups': ...}).",
@@ -128,10 +138,6 @@ REFUSALS: dict[str, dict[Feature, Refusal]] = {
     },
     # Fits
     "fit": {},
-    "fit with s()": {
-        F.RANDOM: Refusal("The search for the smoothness needs a sum over rows.", _FIXED_CURVE, ("fit_bayes",)),
-        F.SAMPLING: Refusal(_NO_LIKELIHOOD, _FIXED_CURVE, ("fit_cv",)),
-    },
     "fit with a penalty": _NO_PENALTY,
     "fit with firth=True": {
         F.RANDOM: Refusal(_NOT_BY_ROW, instead=("fit_bayes",)),
@@ -140,22 +146,18 @@ REFUSALS: dict[str, dict[Feature, Refusal]] = {
         F.LINK: Refusal("It is made for the logit link.", "Use that, or a penalty such as ridge=0.01."),
         F.NONPARALLEL: Refusal("Its information does not exist where curves cross.", "Give parallel=True."),
     },
-    "fit with a robust cov_type": {
-        **_ERRORS_AFTER_PENALTY,
-        F.RANDOM: Refusal(_NOT_BY_ROW, "Leave out one or the other."),
-        F.SMOOTH: Refusal(_SHRUNK_CURVE, _FIXED_CURVE),
+    "fit with a robust cov_type": _ERRORS_AFTER_PENALTY,
+    "fit with cov_type='HC0', 'HC1' or 'survey'": {
+        F.RANDOM: Refusal("Its independent units are the clusters.", "Use cov_type='cluster'.")
     },
-    "fit with use_t": {**_ERRORS_AFTER_PENALTY, F.SMOOTH: Refusal(_SHRUNK_CURVE, _FIXED_CURVE)},
-    "fit with method, tol or maxiter": {
-        F.RANDOM: Refusal(
-            "The marginal likelihood has its own optimiser.", "Leave those out; n_quad sets the accuracy."
-        )
+    "fit with use_t": _ERRORS_AFTER_PENALTY,
+    "fit with rho or polish": {
+        F.RANDOM: Refusal("The marginal likelihood is solved by Newton's method, and not by ADMM.", "Leave those out.")
     },
     "fit with start_params and no penalty": {
-        F.RANDOM: Refusal("The marginal likelihood has its own optimiser.", "Leave start_params out."),
         F.SMOOTH: Refusal("The search for the smoothness finds its own start.", "Leave start_params out."),
     },
-    "fit with method='cvxpy'": {F.LINK: _NO_CONIC_FORM},
+    "fit with method='cvxpy'": {F.RANDOM: _NOT_CONVEX._replace(remedy="Leave method out."), F.LINK: _NO_CONIC_FORM},
     "fit with method='admm_paper'": {
         F.BEYOND_PAPER: Refusal(
             "The paper has an MtCLM with the logit link, rows of equal weight, and the same penalties on every column.",
@@ -175,6 +177,7 @@ REFUSALS: dict[str, dict[Feature, Refusal]] = {
         F.SAMPLING: Refusal(_NO_LIKELIHOOD, "Use fit_cv(), with groups= for sampling units, or wald_test_terms()."),
     },
     "fit_bayes": {
+        F.RANDOM_TREE: Refusal("Its sampler for trees has no intercepts.", instead=("fit_cv", "fit")),
         F.LINK: Refusal("Its sampler needs the logit link.", instead=("fit_cv", "fit")),
         F.SEQUENTIAL: Refusal("It needs the cumulative or the multinomial family.", instead=("fit_cv", "fit")),
         F.NONPARALLEL: Refusal("It needs parallel slopes.", "Give parallel=True.", ("fit_cv", "fit")),
@@ -183,9 +186,7 @@ REFUSALS: dict[str, dict[Feature, Refusal]] = {
         ),
         F.SAMPLING: Refusal(_NO_LIKELIHOOD, instead=("fit_cv", "fit")),
     },
-    "fit_panel": {
-        F.RANDOM: _NO_PENALTY[F.RANDOM]._replace(remedy="Leave the term out, and use fit_panel(groups=...).")
-    },
+    "fit_panel": _NO_PENALTY,
     "test_univariate": {
         F.RANDOM: Refusal("Its tests take the rows as independent.", "Fit each marker, and use wald_test_terms()."),
         F.SAMPLING: Refusal(_NO_LIKELIHOOD, "Fit each marker, and use wald_test_terms()."),
@@ -197,7 +198,7 @@ REFUSALS: dict[str, dict[Feature, Refusal]] = {
     },
     "compare_solvers": {F.RANDOM: Refusal(_NOT_BY_ROW, "Compare fits with different n_quad instead.")},
     "results_at": {F.RANDOM: Refusal("Its variance is not among the params.", "Leave the term out.")},
-    "to_cvxpy": {F.LINK: _NO_CONIC_FORM, F.RANDOM: Refusal("The marginal likelihood is not convex.", "Leave it out.")},
+    "to_cvxpy": {F.LINK: _NO_CONIC_FORM, F.RANDOM: _NOT_CONVEX},
     "to_cvxpy without a penalty": {
         F.SMOOTH: Refusal("fit() then chooses a penalty for each curve.", "Give a penalty, such as ridge=0.01.")
     },
@@ -223,7 +224,6 @@ REFUSALS: dict[str, dict[Feature, Refusal]] = {
     "A profile interval": {
         F.SAMPLING: Refusal(_NO_LIKELIHOOD, "Use method='wald', or bootstrap()."),
         F.SMOOTH: Refusal(_SHRUNK_CURVE, _FIXED_CURVE),
-        F.RANDOM: Refusal(_NOT_BY_ROW, "Use method='wald', or compare_lr_test()."),
         **_NEEDS_ROWS,
         **_NEEDS_ERRORS,
         F.ROBUST: Refusal("It ignores cov_type.", "Use method='wald', or bootstrap()."),
@@ -248,7 +248,6 @@ REFUSALS: dict[str, dict[Feature, Refusal]] = {
     "test_shared_effects": {**_CHOSEN, **_NEEDS_ERRORS, F.SMOOTH: Refusal(_SHRUNK_CURVE, _FIXED_CURVE)},
     "get_influence": {
         F.SMOOTH: Refusal(_SHRUNK_CURVE, _FIXED_CURVE),
-        F.RANDOM: Refusal(_NOT_BY_ROW, "plot_random_effects() shows unusual clusters."),
         **_NEEDS_ERRORS,
         **_NEEDS_OPTIMUM,
         F.FIRTH: Refusal(_NEEDS_MAXIMUM, "Fit again without the row in question."),
@@ -256,14 +255,12 @@ REFUSALS: dict[str, dict[Feature, Refusal]] = {
     },
     "refit": {
         F.FIRTH: Refusal("It has selected nothing.", "For maximum likelihood, use fit()."),
-        F.RANDOM: Refusal(_NOT_BY_ROW, "Call the model's fit(), which takes use_t too."),
         F.SMOOTH: Refusal(_SHRUNK_CURVE, "Use fit() on a formula with the terms that you want to keep."),
         F.GIVEN: Refusal("Nothing selected their variables here.", "Use fit() on a formula with the terms to keep."),
         **_NEEDS_ROWS,
     },
     "bootstrap": {
         F.SMOOTH: Refusal(_SHRUNK_CURVE, instead=("fit_bayes", "fit")),
-        F.RANDOM: Refusal(_NOT_BY_ROW, "Use conf_int()."),
         F.GIVEN: _NOT_REPEATABLE._replace(remedy="Use fit()."),
         F.PANEL: Refusal("It cannot repeat the full model.", "Use cross_validate().selection_frequencies."),
         **_NEEDS_ROWS,
@@ -323,6 +320,9 @@ def features_of(subject: Description | Fitted) -> dict[Feature, str]:
         F.NONPARALLEL: structure.has_threshold_slopes,
         F.MANY_TASKS: len(structure.fitted_predictors) > MAX_SAMPLED_TASKS,
     }
+    if setup.random is not None:
+        has[F.RANDOM_WIDE] = len(description.design.uses) > MAX_MARGINAL_COLUMNS
+        has[F.RANDOM_PER_TASK], has[F.RANDOM_TREE] = setup.loss_scale == "per_task", has[F.TREE] or has[F.MULTINOMIAL]
     if not isinstance(subject, Description):
         has[F.LOADED], has[F.GIVEN], has[F.PANEL] = subject.source is None, subject.is_given, subject.is_panel
         has[F.FIRTH], has[F.RECALIBRATED] = subject.is_firth, subject.is_recalibrated

@@ -8,9 +8,10 @@ import re
 POWER = "^ is not a power in Python. Write I(x ** 2) for a square, and (a + b) ** 2 for all two-way interactions."
 _CLUSTERS = "fit(cov_type='cluster', cov_kwds={'groups': 'g'})"
 RANDOM_EFFECT = (
-    "The only random effect is an intercept for one column, written (1 | g). For a second grouping, add C(h) as a "
-    "fixed effect; for labels that repeat within it, join both into one column. For slopes that vary between "
-    f"groups, leave the term out and use {_CLUSTERS}."
+    "The only random effect is an intercept for one column, written (1 | g). If slopes vary between groups, keep that "
+    "and use fit(cov_type='cluster'), whose sandwich errors allow for them. For a coarser grouping h, add "
+    "cov_kwds={'groups': 'h'}, after joining both into one column for g if its labels repeat within h. For one that "
+    "crosses g, add C(h) as a fixed effect, and use the same sandwich over g."
 )
 CONDITIONS = "Join conditions with &, | and ~, each condition in brackets: I((a > 1) & (b > 2))."
 _NATURAL = "cr(x, df=3, constraints='center'), a natural cubic spline"

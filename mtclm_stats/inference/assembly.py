@@ -18,10 +18,10 @@ from mtclm_stats.fitted.estimates import GIVEN, Estimates
 from mtclm_stats.fitted.fit_warnings import fit_warnings
 from mtclm_stats.fitted.fitted import needs_data
 from mtclm_stats.fitted.point_fit import PointFit
-from mtclm_stats.fitted.source import PointSource
+from mtclm_stats.fitted.source import CovarianceOptions, PointSource
 from mtclm_stats.fitted.study_options import with_clusters
 from mtclm_stats.fitted.support import require_support
-from mtclm_stats.inference.covariance import covariance_of, covariance_warnings
+from mtclm_stats.inference.covariance import covariance_of, covariance_warnings, intercept_notes
 from mtclm_stats.inference.covariance_options import read_covariance_options
 from mtclm_stats.inference.prevalence import with_prevalence
 from mtclm_stats.inference.smooth_tests import smooth_tests
@@ -34,7 +34,7 @@ def _freedom(problem: Problem, fit: Optimum) -> tuple[int, Ints]:
     if not fit.may_tie:
         return fit.df(problem), np.empty(0, dtype=np.int64)
     active = fit.active_set(problem)
-    return active.size - problem.structure.n_thresholds, active.index[active.followers]
+    return active.size - (problem.layout.size - problem.layout.n_slopes), active.index[active.followers]
 
 
 def assemble(
@@ -49,10 +49,12 @@ def assemble(
     problem, fit = source.problem, source.fit
     solution, structure = fit.solution, problem.structure
     description = with_clusters(description, source.training.rows, source.clusters)
+    if description.setup.random != problem.random:  # The fit holds their correlation at 0.
+        description = replace(description, setup=replace(description.setup, random=problem.random))
     notices = [] if solution.method == GIVEN else fit_warnings(description, fit)
     covariance = None
     diverged = np.unique(problem.layout.tasks[list(solution.diverging)]).tolist()
-    if not fit.penalised and solution.kkt < 1e-5:
+    if not fit.penalised and (solution.kkt < 1e-5 if problem.random is None else solution.hessian is not None):
         active = fit.active_set(problem)
         # Without ties the likelihood is a product over the tasks, so separation in one leaves the others as they are.
         if not diverged or (len(diverged) < len(structure.fitted_tasks) and not active.has_ties):
@@ -62,18 +64,24 @@ def assemble(
         for notice in notices:
             warn(*notice)
     coef, thresholds = problem.unscale(solution.params)
+    dispersion = problem.dispersion(solution.params)
+    notes = (*intercept_notes(description, dispersion, covariance), *notes)
     df_model, tied = _freedom(problem, fit)
     smooths = []
     if description.design.smooths and not fit.penalised:
         active = fit.active_set(problem)
         # A task that diverged has no tests, but its curves have their degrees of freedom.
-        whole = covariance if covariance and not diverged else covariance_of(problem, fit, active, source.covariance)
-        tested = [] if covariance is None else np.setdiff1d(structure.fitted_tasks, diverged).tolist()
-        smooths = smooth_tests(description.design.smooths, source, whole, tested=tested)
+        posterior = covariance
+        if posterior is None or diverged or posterior.kind != "nonrobust":
+            posterior = covariance_of(problem, fit, active, CovarianceOptions())
+        tested = np.setdiff1d(structure.fitted_tasks, diverged).tolist()
+        smooths = smooth_tests(description.design.smooths, source, posterior, covariance, tested)
         df_model -= int(description.design.in_curve[problem.layout.subset(active.index).columns].sum())
     estimates = Estimates(
         coef=coef,
         centred_thresholds=thresholds,
+        dispersion=dispersion,
+        n_quad=solution.n_quad,
         penalty=fit.penalty,
         objective=float(solution.objective),
         llf=-sum(solution.task_losses.tolist()),
@@ -102,7 +110,9 @@ def refit(
 ) -> PointFit:
     require_support("refit", fitted)
     source = needs_data(fitted.source, "refit")
-    request = read_covariance_options(source.training.rows, fitted.description.setup, cov_type, cov_kwds, use_t, source)
+    if cov_type in ("HC0", "HC1", "survey"):
+        require_support("fit with cov_type='HC0', 'HC1' or 'survey'", fitted.description, f"cov_type={cov_type!r}")
+    request = read_covariance_options(source.training, fitted.description.setup, cov_type, cov_kwds, use_t, source)
     problem = source.problem.pooled()
     procedure = ConstrainedProcedure(
         *support_constraints(problem, source.fit.terms(problem), source.fit.solution.params)
@@ -130,6 +140,9 @@ def fit_again(fitted: PointFit, model: Any, notes: tuple[str, ...] = ()) -> Poin
     source = needs_data(fitted.source, "Fitting again")
     prepared = model._prepared
     problem = prepared.problem.pooled() if fitted.is_refit or fitted.estimates.smooths else prepared.problem
+    if problem.random is not None and source.problem.random is not None:
+        random = replace(problem.random, correlated=problem.random.correlated and source.problem.random.correlated)
+        problem = problem.with_intercepts(random=random, n_quad=source.problem.sample.n_quad)
     source = replace(source, model=model, training=prepared.training, problem=problem, fit=source.procedure(problem))
     found = assemble(prepared.description, source, notes, selection=fitted.estimates.selection, quiet=True)
     prevalence = fitted.description.setup.prevalence

@@ -53,12 +53,7 @@ def _model_with_knots(fitted: Fitted, first: Design) -> Any:
 
 def fit_with_knots(fitted: PointFit, first: Design) -> PointFit:
     model = _model_with_knots(fitted, first)
-    if model is None or fitted.source is None:
-        return fitted
-    if fitted.description.setup.random is None:
-        return fit_again(fitted, model, (KNOTS_NOTE,))
-    found: PointFit = fitted.source.recipe(model)._fitted
-    return replace(found, estimates=replace(found.estimates, notes=[*found.estimates.notes, KNOTS_NOTE]))
+    return fitted if model is None else fit_again(fitted, model, (KNOTS_NOTE,))
 
 
 def posterior_with_knots(posterior: PosteriorFit, first: Design) -> PosteriorFit:

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from mtclm_stats._typing import Floats, Ints
 from mtclm_stats.core.active_set import ActiveSet, cholesky, solve_with
-from mtclm_stats.core.likelihood import Likelihood, hessian
+from mtclm_stats.core.intercepts import dispersion_of
 from mtclm_stats.core.matrix import row_chunks
 from mtclm_stats.core.probabilities import log_jacobian, log_probabilities
 from mtclm_stats.core.problem import Problem, Sample
@@ -19,6 +19,7 @@ from mtclm_stats.fitted.estimates import Covariance
 from mtclm_stats.fitted.source import CovarianceOptions
 from mtclm_stats.kernels.arrays import RIDGE
 from mtclm_stats.solvers.stages import Optimum
+from mtclm_stats.solvers.surface import likelihood_surface
 
 _VANISHED = 1e-8  # A sandwich variance below this share of the model's is the solver's rounding.
 FEW_CLUSTERS = 30  # Below this, the normal distribution is too narrow.
@@ -62,26 +63,11 @@ def score_variance(
     return sum((totals.T @ totals for _, totals in clusters.totals(weighted, size)), squares)
 
 
-def _chunks(problem: Problem, active: ActiveSet) -> list[slice]:
-    structure = problem.structure
-    return row_chunks(problem.rows.size, max(active.index.size, structure.n_levels * structure.n_thresholds))
-
-
-def _scores(problem: Problem, params: Floats, active: ActiveSet) -> Iterator[tuple[Ints, Floats]]:
-    """Blocks of the sample's rows, with their scores."""
-    subset = problem.layout.subset(active.index)
-    levels = np.repeat(np.arange(problem.structure.n_levels), np.diff(problem.bounds))
-    for rows in _chunks(problem, active):
-        by_level = log_jacobian(problem.structure, problem.margins(params, rows))
-        by_margin = by_level[np.arange(len(by_level)), levels[rows]]
-        yield problem.rows[rows], subset.gradients(problem.scaled.columns(subset.columns, rows).T, by_margin)
-
-
 def _expected_information(problem: Problem, params: Floats, active: ActiveSet) -> Floats:
     """The scores' squares, averaged over every level that a row might have had."""
-    subset = problem.layout.subset(active.index)
+    subset, structure = problem.layout.subset(active.index), problem.structure
     total = np.zeros((subset.size, subset.size))
-    for rows in _chunks(problem, active):
+    for rows in row_chunks(problem.rows.size, max(subset.size, structure.n_levels * structure.n_thresholds)):
         margins = problem.margins(params, rows)
         x = problem.scaled.columns(subset.columns, rows).T
         by_level = log_jacobian(problem.structure, margins)
@@ -100,11 +86,40 @@ def information_matrix(problem: Problem, fit: Optimum, active: ActiveSet, *, exp
     params = fit.solution.params
     if expected:
         return active.reduce(_expected_information(problem, params, active))
+    if fit.solution.hessian is not None and problem.random is not None:
+        return fit.solution.hessian * problem.nobs
     if fit.solution.hessian is not None and not active.has_ties:
         return fit.solution.hessian / problem.task_scales[problem.layout.tasks[active.index]]
-    likelihood = Likelihood(problem, summed=True)
-    likelihood.evaluate(active.index, params[active.index])
-    return active.reduce(hessian(likelihood, active.index))
+    surface = likelihood_surface(problem, active, fit.solution.n_quad)
+    return surface.gradient_and_hessian(active.variables_of(params))[1]
+
+
+def in_dispersion(problem: Problem, params: Floats, matrix: Floats) -> Floats:
+    """Carry a covariance, whose last entries are the intercepts' factor, over to their dispersion."""
+    if problem.random is None:
+        return matrix
+    jacobian = np.eye(len(matrix))
+    at = slice(-problem.random.size, None)
+    jacobian[at, at] = dispersion_of(problem.random.factor(params[problem.layout.extra]))[1] * problem.random.free
+    return jacobian @ matrix @ jacobian.T
+
+
+def _degrees_of_freedom(
+    problem: Problem, request: CovarianceOptions, task_rows: list[Ints], task_sizes: list[int]
+) -> tuple[list[float], list[tuple[int, int]]]:
+    """By task; and if the request has clusters, how many of them and of strata hold each task's rows."""
+    if request.clusters is not None:
+        counts = [request.clusters.count(rows) for rows in task_rows]
+        if request.kind == "cluster":  # These errors know no strata.
+            counts = [(n_units, min(n_strata, 1)) for n_units, n_strata in counts]
+        task_df = [float(n_units - n_strata) for n_units, n_strata in counts]
+        if not all(task_df[t] for t in problem.structure.fitted_tasks):
+            raise DataError(_too_few_units(request.kind))
+        return task_df, counts
+    if problem.random is not None:
+        clusters = dict(zip(problem.random.tasks, problem.random.n_clusters))
+        return [max(clusters.get(t, n) - 1.0, 0.0) for t, n in enumerate(problem.task_weights.tolist())], []
+    return [max(count_individuals(problem.sample, rows) - size, 0.0) for rows, size in zip(task_rows, task_sizes)], []
 
 
 def _sandwich(bread: Floats, meat: Floats, mean_weight: float) -> Floats:
@@ -118,34 +133,33 @@ def covariance_of(
     problem: Problem, fit: Optimum, active: ActiveSet, request: CovarianceOptions, left_out: Sequence[int] = ()
 ) -> Covariance:
     """It is 0 in the tasks that are `left_out`, which may have no ties to the others."""
-    structure, sample, clusters = problem.structure, problem.sample, request.clusters
+    structure, sample, params = problem.structure, problem.sample, fit.solution.params
     tasks = problem.layout.tasks[active.index]
     task_rows = [problem.rows[problem.task_rows(t)] for t in range(len(structure.tasks))]
-    task_sizes = np.bincount(tasks, minlength=len(task_rows)).tolist()
-    if clusters is None:
-        counts = []
-        task_df = [max(count_individuals(sample, rows) - size, 0.0) for rows, size in zip(task_rows, task_sizes)]
-    else:
-        counts = [clusters.count(rows) for rows in task_rows]
-        if request.kind == "cluster":  # These errors know no strata.
-            counts = [(n_units, min(n_strata, 1)) for n_units, n_strata in counts]
-        task_df = [float(n_units - n_strata) for n_units, n_strata in counts]
-        if not all(task_df[t] for t in structure.fitted_tasks):
-            raise DataError(_too_few_units(request.kind))
+    # A curve's many columns are shrunk to few parameters.
+    is_counted = ~problem.layout.pack(sample.curves[:, None], False)[active.index]
+    task_sizes = np.bincount(tasks[is_counted], minlength=len(task_rows)).tolist()
+    task_df, counts = _degrees_of_freedom(problem, request, task_rows, task_sizes)
     information = information_matrix(problem, fit, active, expected=uses_expected_information(request.kind, structure))
+    ridge: Floats = np.zeros(active.size)
     if fit.last_terms is not None:  # With the curves' ridge, this is their posterior covariance.
-        information = information + np.diag(active.reduce(fit.last_terms.table[RIDGE, active.index]) * problem.nobs)
+        ridge = active.reduce(fit.last_terms.table[RIDGE, active.index]) * problem.nobs
+    information = information + np.diag(ridge)
     known = active.reduce(1.0 * np.isin(tasks, left_out)) == 0
     block = np.ix_(known, known)
     matrix: Floats = np.zeros(information.shape)
     matrix[block] = solve_with(cholesky(information[block]), np.eye(known.sum()))
     if request.kind != "nonrobust":
-        meat = score_variance(request, sample, _scores(problem, fit.solution.params, active), active.index.size)
+        scores = likelihood_surface(problem, active, fit.solution.n_quad).scores(active.variables_of(params))
+        meat = score_variance(request, sample, scores, active.index.size)
         factors = np.ones(active.index.size)
         for t in structure.fitted_tasks:  # As if each task were fitted alone.
             factors[tasks == t] = np.sqrt(correction(request, sample, task_rows[t], task_sizes[t]))
-        matrix = _sandwich(matrix, active.reduce(meat * np.outer(factors, factors)), problem.nobs / problem.rows.size)
-    scales = problem.layout.pack(problem.scaled.scale[:, None], 1.0)[active.index]
+        # The ridge adds the curves' bias, with the variance that their prior gives it.
+        meat = active.reduce(meat * np.outer(factors, factors)) + np.diag(ridge * problem.weight_effect)
+        matrix = _sandwich(matrix, meat, problem.nobs / problem.rows.size)
+    matrix = in_dispersion(problem, params, matrix)
+    scales = problem.entry_scales[active.index]
     with np.errstate(over="ignore"):
         matrix = matrix[np.ix_(active.variables, active.variables)] / scales / scales[:, None]
     return Covariance(
@@ -193,6 +207,7 @@ def covariance_warnings(description: Description, covariance: Covariance, left_o
         elif df + 1 < FEW_CLUSTERS and not covariance.use_t:
             messages.append(f"{few}, so normal intervals and p-values are too optimistic. Fit with use_t=True.")
     vanished = covariance.index[covariance.matrix.diagonal() == 0]
+    vanished = vanished[vanished < description.layout.extra.start]  # A variance at its boundary has a note.
     vanished = vanished[~np.isin(description.layout.tasks[vanished], left_out)]
     if vanished.size and covariance.kind != "nonrobust":
         names = description.param_names[np.isin(description.order, vanished)]
@@ -201,3 +216,27 @@ def covariance_warnings(description: Description, covariance: Covariance, left_o
             "each cluster. Such errors are not valid: drop those columns, or use larger samples of clusters."
         )
     return [Notice(message, MtCLMWarning) for message in messages]
+
+
+def intercept_notes(description: Description, dispersion: Floats, covariance: Covariance | None) -> list[str]:
+    """What the random intercepts' estimates mean for the standard errors."""
+    if (random := description.setup.random) is None or covariance is None:
+        return []
+    notes = [
+        f"The random intercept's variance{description.structure.tasks[task].in_words} is estimated as 0: the clusters "
+        "differ no more than chance would make them. It has no standard error, and the others take it as known."
+        for task, sd in zip(random.tasks, dispersion)
+        if sd == 0
+    ]
+    if random.correlated and abs(dispersion[2]) == 1:
+        notes.append(
+            f"The correlation is estimated as {dispersion[2]:g}, the boundary of its range, as is common when the "
+            "clusters say little about it. It has no standard error, and the others take it as known; fit_bayes() "
+            "gives an interval."
+        )
+    if min(random.n_clusters) < FEW_CLUSTERS and not covariance.use_t:
+        notes.append(
+            f"With under {FEW_CLUSTERS} clusters, variances tend to be too small, and so do the errors of the "
+            "thresholds and of columns that are constant within a cluster. use_t=True or fit_bayes() is safer."
+        )
+    return notes

@@ -6,11 +6,20 @@ from collections.abc import Mapping
 from typing import Any
 
 from mtclm_stats.data.frames import RowsUsed
+from mtclm_stats.design.training import Training
 from mtclm_stats.exceptions import DataError, InferenceError, listing, require_option
 from mtclm_stats.fitted.description import Setup
 from mtclm_stats.fitted.source import CovarianceOptions, PointSource
 from mtclm_stats.fitted.study import LONELY_PSU, Clusters, labels_of
-from mtclm_stats.fitted.study_options import completed, lone_strata, read_clusters, require_survey_weights
+from mtclm_stats.fitted.study_options import (
+    DIVIDED,
+    completed,
+    divides_intercepts,
+    intercept_clusters,
+    lone_strata,
+    read_clusters,
+    require_survey_weights,
+)
 
 COV_TYPES = ("nonrobust", "HC0", "HC1", "cluster", "survey")
 _KEYWORDS = {"cluster": ("groups", "use_correction"), "survey": ("strata", "groups", "lonely_psu")}
@@ -44,7 +53,7 @@ def _survey_clusters(rows: RowsUsed, given: Mapping[str, Any], of_fit: Clusters 
 
 
 def read_covariance_options(
-    rows: RowsUsed,
+    training: Training,
     setup: Setup,
     cov_type: str | None = None,
     cov_kwds: Mapping[str, Any] | None = None,
@@ -55,11 +64,12 @@ def read_covariance_options(
 
     A refit takes whatever it leaves out from the `earlier` fit.
     """
-    sampling = setup.weight_type == "sampling"
+    rows, sampling = training.rows, setup.weight_type == "sampling"
     default = CovarianceOptions(kind="survey", use_t=True) if sampling else CovarianceOptions()
     of_fit = None
     if earlier is not None:
         default, of_fit = earlier.covariance, earlier.clusters
+    of_fit = of_fit or intercept_clusters(training)
     cov_type = default.kind if cov_type is None else cov_type
     require_option("cov_type", cov_type, COV_TYPES)
     require_option("use_t", use_t, (None, True, False))
@@ -83,6 +93,8 @@ def read_covariance_options(
         clusters = of_fit if groups is None else read_clusters(rows, groups, None, survey=False)
         if clusters is None or clusters.are_rows:
             raise ValueError("cov_type='cluster' needs cov_kwds={'groups': a column name or one label per row}.")
+        if divides_intercepts(training, clusters.of_rows):
+            raise DataError(f"The groups of cov_kwds {DIVIDED}")
     return CovarianceOptions(
         kind=cov_type,
         clusters=clusters,

@@ -2,7 +2,7 @@
 
 With the row's weighted score g and curvature W in its margins, their Jacobian J in the parameters, and the inverse
 information V, the step is (V⁻¹ − JᵀWJ)⁻¹ Jᵀg = V Jᵀ (I − W J V Jᵀ)⁻¹ g. So a row needs a system only as large as the
-number of thresholds.
+number of thresholds. With a random intercept, whole clusters are dropped instead.
 """
 
 from __future__ import annotations
@@ -12,20 +12,22 @@ from dataclasses import replace
 import numpy as np
 
 from mtclm_stats._typing import Floats, Ints
-from mtclm_stats.core.active_set import cholesky, solve_with
+from mtclm_stats.core.active_set import ActiveSet, cholesky, solve_with
 from mtclm_stats.core.matrix import row_chunks
-from mtclm_stats.core.probabilities import log_jacobian
+from mtclm_stats.core.probabilities import margin_scores
 from mtclm_stats.core.tasks import Structure
 from mtclm_stats.data.frames import require_size
 from mtclm_stats.exceptions import DataError, collect_warnings
 from mtclm_stats.fitted.fitted import needs_data
 from mtclm_stats.fitted.point_fit import PointFit
-from mtclm_stats.fitted.source import CovarianceOptions
+from mtclm_stats.fitted.source import CovarianceOptions, PointSource
 from mtclm_stats.fitted.support import require_support
 from mtclm_stats.inference.assembly import fit_again
 from mtclm_stats.inference.covariance import information_matrix
 from mtclm_stats.parallel import one_blas_thread
+from mtclm_stats.solvers.surface import MarginalSurface
 
+_MOST_CLUSTERS = 30  # Each costs an integration.
 _STEP = 1e-6  # In a margin, for differences of the score.
 
 
@@ -33,7 +35,7 @@ def _scores_and_curvatures(structure: Structure, margins: Floats, levels: Ints) 
     """The first derivatives of each row's log-likelihood in its margins, and minus the second ones."""
 
     def scores(shift: Floats | float) -> Floats:
-        return log_jacobian(structure, margins + shift)[np.arange(levels.size), levels]
+        return margin_scores(structure, margins + shift, levels)
 
     shifts = _STEP * np.eye(structure.n_thresholds)
     return scores(0.0), np.stack([scores(-shift) - scores(shift) for shift in shifts], axis=2) / (2 * _STEP)
@@ -47,19 +49,12 @@ def _share_changes(fitted: PointFit) -> Floats:
         return np.where(study.diseased, -1.0, 1.0) * np.log1p(-study.counts / in_class)
 
 
-@one_blas_thread()
-def deletion_diagnostics(fitted: PointFit) -> tuple[Floats, Floats]:
-    """Rows by `params`: the estimates less those without the row. And each row's Cook's distance."""
-    require_support("get_influence", fitted)
-    fitted.require_covariance("Influence")
-    source = needs_data(fitted.source, "get_influence")
+def _by_row(source: PointSource, active: ActiveSet, information: Floats) -> tuple[Floats, Floats]:
+    """Rows by the active set's entries: the changes. And their squared lengths under the information."""
     problem, structure = source.problem, source.problem.structure
-    require_size(problem.rows.size, fitted.params.size)
-    active = source.fit.active_set(problem)
     subset = problem.layout.subset(active.index)
-    information = information_matrix(problem, source.fit, active, expected=False)
     inverse = solve_with(cholesky(information), np.eye(len(information)))[np.ix_(active.variables, active.variables)]
-    levels = np.repeat(np.arange(structure.n_levels), np.diff(problem.bounds))
+    levels = problem.row_levels
     changes = np.empty((levels.size, subset.size))
     distances = np.empty(levels.size)
     for rows in row_chunks(levels.size, structure.n_thresholds * max(subset.size, structure.n_levels)):
@@ -73,26 +68,57 @@ def deletion_diagnostics(fitted: PointFit) -> tuple[Floats, Floats]:
         leverage = responses @ jacobian.mT
         pulls = np.linalg.pinv(units - weights * curvatures @ leverage) @ (weights * scores[:, :, None])
         changes[problem.rows[rows]] = (pulls * responses).sum(axis=1)
-        distances[problem.rows[rows]] = (pulls.mT @ leverage @ pulls).ravel() / len(information)
-    changes /= problem.layout.pack(problem.scaled.scale[:, None], 1.0)[active.index]
+        distances[problem.rows[rows]] = (pulls.mT @ leverage @ pulls).ravel()
+    return changes, distances
+
+
+def _by_cluster(source: PointSource, active: ActiveSet, information: Floats) -> tuple[Floats, Floats]:
+    """Like `_by_row`. Only the clusters with the largest scores have their own information taken out."""
+    problem, clusters, solution = source.problem, source.training.clusters, source.fit.solution
+    x = active.variables_of(solution.params)
+    scores = np.zeros((clusters.max() + 1, active.size))
+    for rows, of_rows in MarginalSurface(problem, active, solution.n_quad).scores(x):
+        np.add.at(scores, clusters[rows], active.sum_ties(of_rows, axis=1) * problem.sample.weights[rows, None])
+    changes = solve_with(cholesky(information), scores.T).T
+    for cluster in np.argsort(-(changes * scores).sum(axis=1))[:_MOST_CLUSTERS]:
+        others = problem.ignoring(clusters[problem.rows] == cluster)
+        curvature = MarginalSurface(others, active, solution.n_quad).gradient_and_curvature(x)[1]
+        changes[cluster] = np.linalg.lstsq(curvature, scores[cluster])[0]
+    return changes[:, active.variables], ((changes @ information) * changes).sum(axis=1)
+
+
+@one_blas_thread()
+def deletion_diagnostics(fitted: PointFit) -> tuple[Floats, Floats]:
+    """Rows or clusters by `params`: the estimates less those without it. And each one's Cook's distance."""
+    require_support("get_influence", fitted)
+    fitted.require_covariance("Influence")
+    source = needs_data(fitted.source, "get_influence")
+    problem = source.problem
+    require_size(problem.rows.size, fitted.params.size)
+    active = source.fit.active_set(problem)
+    subset = problem.layout.subset(active.index)
+    information = information_matrix(problem, source.fit, active, expected=False)
+    changes, distances = (_by_row if problem.random is None else _by_cluster)(source, active, information)
+    changes /= problem.entry_scales[active.index]
     if fitted.description.setup.prevalence is not None:
         moved = changes[:, subset.thresholds][:, : problem.structure.n_screening_thresholds]
         moved += _share_changes(fitted)[:, None]
     positions, gradients = fitted.parameter_gradients()
-    by_parameter = np.zeros((levels.size, fitted.params.size))
+    by_parameter = np.zeros((len(changes), fitted.params.size))
     by_parameter[:, positions] = changes @ gradients.T
-    return by_parameter, distances
+    return by_parameter, distances / fitted.n_params
 
 
 @one_blas_thread()
-def change_by_refitting(fitted: PointFit, row: int) -> Floats:
-    """The estimates less those of a fit without the row; NaN if that lacks a parameter, or has no finite estimates."""
+def change_by_refitting(fitted: PointFit, unit: int) -> Floats:
+    """The estimates less those without a row or a cluster; NaN if some parameter then has no finite estimate."""
     source = needs_data(fitted.source, "get_influence")
+    units = source.training.clusters if source.problem.random else np.arange(source.training.levels.size)
     without_errors = replace(fitted, source=replace(source, clusters=None, covariance=CovarianceOptions()))
     unknown = np.full(fitted.params.size, np.nan)
     with collect_warnings():
         try:
-            model = source.model._on_rows(np.delete(np.arange(source.training.levels.size), row))
+            model = source.model._on_rows(np.flatnonzero(units != unit))
         except DataError:
             return unknown
         if model._prepared.description.structure != fitted.description.structure:

@@ -135,7 +135,8 @@ def _directions(tested: _Tested) -> tuple[Floats, Floats]:
     for k in tested.thresholds:
         span = problem.threshold_rows()[k]
         rows = span.start + np.argsort(problem.rows[span])  # In the order of the data, which both fits share.
-        blocks.append(-subset.gradients(x[rows], np.tile(np.eye(structure.n_thresholds)[k], (rows.size, 1))))
+        unit = np.eye(1, subset.size - subset.slopes.stop, k)
+        blocks.append(-subset.gradients(x[rows], np.tile(unit, (rows.size, 1))))
         predictor = structure.threshold_predictors[k]
         offsets.append(problem.offsets[predictor, rows] if len(problem.offsets) else np.zeros(rows.size))
     return active.sum_ties(np.vstack(blocks), axis=1)[:, tested.at], np.concatenate(offsets)

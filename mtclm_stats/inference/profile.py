@@ -3,7 +3,7 @@
 The negative log-likelihood is convex, and so is its minimum over the other parameters, the *profile*. So each side
 of an estimate has one limit, or none if the data are separated in that direction. A fit with Firth's penalty
 is profiled with it (Heinze and Schemper 2002), and has both limits. That loss need not be convex, so its profile is
-followed outwards from the estimate.
+followed outwards from the estimate. So is that of a marginal likelihood.
 """
 
 from __future__ import annotations
@@ -55,6 +55,7 @@ def _step_below(surface: Surface, x: Floats, step: Floats, ceiling: float) -> Fl
 def _profile_point(surface: Surface, x: Floats, direction: Floats) -> _Point:
     """Newton's method with cᵀx held."""
     along, slope = direction, 0.0
+    surface.adapt(x)
 
     def derivatives_at(x: Floats) -> tuple[Floats, Floats]:
         nonlocal along, slope
@@ -70,8 +71,8 @@ def _profile_point(surface: Surface, x: Floats, direction: Floats) -> _Point:
 
 def _limit(surface: Surface, best: Floats, direction: Floats, critical: float) -> float:
     """How far cᵀx can rise from `best` before the root of the deviance reaches `critical`; NaN if that fails."""
-    least = surface.loss(best)
     point = inside = _profile_point(surface, best, direction)
+    least = surface.loss(best)
     outside: _Point | None = None
     for _ in range(_MOST_STEPS):
         root = np.sqrt(2 * max(point.loss - least, 0.0))
@@ -114,7 +115,7 @@ def _source(fitted: PointFit) -> PointSource:
         raise InferenceError("Pooled results have no likelihood to profile. Use method='wald'.")
     require_support(what, fitted)
     source = needs_data(fitted.source, what)
-    if not source.fit.solution.diverging:
+    if not source.fit.solution.diverging or source.problem.random is not None:
         fitted.require_covariance(what)
     return source
 
@@ -136,11 +137,11 @@ def profile_intervals(fitted: PointFit, alpha: float) -> pd.DataFrame:
     problem, solution = source.problem, source.fit.solution
     active = source.fit.active_set(problem)
     surface = surface_of(problem, source.fit)
-    estimate = solution.params[active.index[np.unique(active.variables, True)[1]]]
+    estimate = active.variables_of(solution.params)
     best = minimise(surface.loss, surface.derivatives, estimate, 100 * _DECREMENT).x  # Separation stops a solver short.
     moves = likelier_moves(problem, active) if solution.diverging else None
     moved_by = np.zeros((problem.layout.size, 2))
-    for entry, direction in zip(active.index, _directions(problem, active)):
+    for entry, direction in zip(active.index[active.index < problem.layout.extra.start], _directions(problem, active)):
         size = np.abs(direction).max()
         for side, sign in enumerate((-1.0, 1.0)):
             unit = sign * direction / size
@@ -162,8 +163,7 @@ def profile_table(fitted: PointFit, alpha: float) -> pd.DataFrame:
     source = _source(fitted)
     problem = source.problem
     active, surface = source.fit.active_set(problem), surface_of(problem, source.fit)
-    null = problem.null_params()[active.index[~active.followers]]
-    estimate = source.fit.solution.params[active.index[~active.followers]]
+    null, estimate = active.variables_of(problem.null_params()), active.variables_of(source.fit.solution.params)
     least = minimise(surface.loss, surface.derivatives, estimate, _DECREMENT).value
     pvalues = np.full(problem.layout.size, np.nan)
     for entry, variable in zip(active.index[: problem.layout.count_slopes(active.index)], active.variables):
@@ -172,6 +172,8 @@ def profile_table(fitted: PointFit, alpha: float) -> pd.DataFrame:
         if fitted.is_firth:  # Its loss may have several minima. The other tasks stay at their best.
             tasks = problem.layout.tasks[active.index]
             starts = [np.where(tasks == tasks[variable], null, estimate), estimate * (1 - unit)]
+        if problem.random is not None:  # A second search has its nodes in the right place.
+            starts = [_profile_point(surface, estimate * (1 - unit), unit).x]
         held = min(_profile_point(surface, x, unit).loss for x in starts if np.isfinite(surface.loss(x)))
         pvalues[entry] = chdtrc(1, deviance(held - least))
     return table.assign(pvalue=pvalues[fitted.description.order])

@@ -16,24 +16,29 @@ from mtclm_stats.fitted.description import Setup
 from mtclm_stats.fitted.point_fit import PointFit
 from mtclm_stats.fitted.source import PointSource
 from mtclm_stats.fitted.study import Clusters, labels_of
-from mtclm_stats.fitted.study_options import completed, model_clusters
+from mtclm_stats.fitted.study_options import DIVIDED, completed, divides_intercepts, model_clusters
 from mtclm_stats.inference.covariance import FEW_CLUSTERS
 from mtclm_stats.limits import MAX_CELLS, MAX_RESAMPLES
 from mtclm_stats.parallel import run_jobs
 from mtclm_stats.solvers.stages import PenalisedProcedure, Procedure
 from mtclm_stats.tuning.folds import generator
 
-Resampler = Callable[[Sample, np.random.Generator], Floats]  # Gives each row's weight in one resample.
+Resampler = Callable[[Sample, np.random.Generator], tuple[Ints, Floats]]  # Gives one resample's rows and weights.
 
 
-def within_levels(sample: Sample, rng: np.random.Generator) -> Floats:
+def _with_weight(weights: Floats) -> tuple[Ints, Floats]:
+    rows = np.flatnonzero(weights)
+    return rows, weights[rows]
+
+
+def within_levels(sample: Sample, rng: np.random.Generator) -> tuple[Ints, Floats]:
     """Each outcome level keeps its count."""
     weights = np.zeros(sample.codes.size)
     for level in range(sample.codes.max() + 1):
         counts = sample.weights[sample.codes == level]
         size = max(round(counts.sum()), 1)
         weights[sample.codes == level] = rng.multinomial(size, counts / counts.sum()) * (counts.sum() / size)
-    return weights
+    return _with_weight(weights)
 
 
 @dataclass(frozen=True)
@@ -47,15 +52,18 @@ class ClusterResampler:
     strata: Ints  # Each unit's stratum.
     lone_vary: bool = False  # Whether a stratum's only unit counts twice or not at all, rather than always once.
 
-    def __call__(self, sample: Sample, rng: np.random.Generator) -> Floats:
+    def __call__(self, sample: Sample, rng: np.random.Generator) -> tuple[Ints, Floats]:
         sizes = np.bincount(self.strata)
         stratum = np.repeat(np.arange(sizes.size), sizes - 1)
         places = (np.cumsum(sizes) - sizes)[stratum] + rng.integers(sizes[stratum])
         counts = np.bincount(np.argsort(self.strata, kind="stable")[places], minlength=self.strata.size)
-        factors = counts * (sizes / np.maximum(sizes - 1, 1))[self.strata]
         lone = np.flatnonzero(sizes[self.strata] == 1)
-        factors[lone] = 2.0 * rng.integers(2, size=lone.size) if self.lone_vary else 1.0
-        return sample.weights * factors[self.of_rows]
+        counts[lone] = 2 * rng.integers(2, size=lone.size) if self.lone_vary else 1
+        if sample.random is not None:  # A weight would repeat rows within a cluster, where each copy is to be another.
+            rows = np.repeat(np.arange(self.of_rows.size), counts[self.of_rows])
+            return rows, sample.weights[rows]
+        factors = counts * (sizes / np.maximum(sizes - 1, 1))[self.strata]
+        return _with_weight(sample.weights * factors[self.of_rows])
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -69,11 +77,10 @@ class BootstrapJob:
 
     def draw(self, seed: int) -> tuple[Floats, float] | None:
         sample = self.sample
-        weights = self.resampler(self.sample, np.random.default_rng(seed))
-        rows = np.flatnonzero(weights)
+        rows, weights = self.resampler(self.sample, np.random.default_rng(seed))
         if not np.bincount(sample.codes[rows], minlength=sample.codes.max() + 1)[: sample.structure.n_levels].all():
             return None
-        problem = Problem(sample, rows, weights[rows])
+        problem = Problem(sample, rows, weights)
         try:
             solution = self.procedure(problem).solution
         except DataError:  # Too few distinct rows were drawn for the unpenalised columns.
@@ -108,7 +115,10 @@ def resampled_clusters(source: PointSource, setup: Setup, groups: Any, strata: A
     (fitted_groups, fitted_strata) = labels_of(source.clusters)
     if fitted_groups is None and strata is None:  # The groups are the units within the fit's strata.
         strata = fitted_strata
-    return model_clusters(rows, setup, *completed(rows, groups, strata, fitted_groups, fitted_strata))
+    clusters = model_clusters(rows, setup, *completed(rows, groups, strata, fitted_groups, fitted_strata))
+    if clusters is not None and divides_intercepts(source.training, clusters.of_rows):
+        raise DataError(f"The groups and strata {DIVIDED}")
+    return clusters
 
 
 def choose_resampler(sample: Sample, given: Clusters | None) -> tuple[Resampler, str]:

@@ -1,24 +1,27 @@
 """Tests of smooth terms, and of their curves alone.
 
 A Wald test of shrunken coefficients has no known distribution. So the shrinkage of the term itself is undone, and the
-test looks along its line and the few directions of its curve on which the rows say most.
+test looks along its line and the few directions of its curve on which the rows say most. Those count only
+where the curve is evident, so that a straight term keeps nearly the power of a line.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from mtclm_stats._typing import Floats, Ints
 from mtclm_stats.design.design import Smooth
 from mtclm_stats.fitted.estimates import Covariance, JointTest, SmoothTest
 from mtclm_stats.fitted.source import PointSource
+from mtclm_stats.inference.joint import is_definite, wald
 from mtclm_stats.kernels.arrays import RIDGE
 
 _LEAST_DIRECTIONS = 2  # Or the curve's edf, rounded down, if that is more.
 _NO_INFORMATION = 1e-7
+_NODES = 48
 _UNTESTED = JointTest(np.nan, 0, np.nan)
 
 
@@ -28,41 +31,97 @@ def _chi_squared(statistic: float, df: int) -> JointTest:
     return JointTest(statistic, df, float(chdtrc(df, statistic))) if df else _UNTESTED
 
 
-def _tests(
-    covariance: Floats, values: Floats, precisions: Floats, slots: Ints, edf: Floats, spare: float
-) -> tuple[JointTest, JointTest]:
-    """Of one term's entries, sorted by slot: all of them, and the penalised ones. `spare` scales both statistics."""
-    posterior_precision = np.linalg.inv(covariance)
-    information = posterior_precision - np.diag(precisions)
-    score = posterior_precision @ values
-    curve = precisions > 0
-    line = ~curve
-    # What is left for the curve once the line is fitted: a Schur complement.
-    inverse = np.linalg.inv(information[np.ix_(line, line)])
-    regression = information[np.ix_(curve, line)] @ inverse
-    curve_score = score[curve] - regression @ score[line]
-    curve_information = information[np.ix_(curve, curve)] - regression @ information[np.ix_(line, curve)]
-    directions = [np.zeros((0, 0))]
-    for slot in np.unique(slots[curve]):
-        in_slot = slots[curve] == slot
-        eigenvalues, axes = np.linalg.eigh(curve_information[np.ix_(in_slot, in_slot)])
-        count = max(_LEAST_DIRECTIONS, int(edf[curve][in_slot].sum()))
-        directions.append(axes[:, -count:][:, eigenvalues[-count:] > _NO_INFORMATION * max(eigenvalues[-1], 1.0)])
-    basis = block_diag(*directions)
-    along = curve_score @ basis
-    of_line = spare * float(score[line] @ inverse @ score[line])
-    of_curve = spare * float(along @ np.linalg.solve(basis.T @ curve_information @ basis, along))
-    return _chi_squared(of_line + of_curve, int(line.sum()) + basis.shape[1]), _chi_squared(of_curve, basis.shape[1])
+class _Term(NamedTuple):
+    """One term's entries, sorted by slot, with the other terms allowed for."""
+
+    values: Floats
+    precisions: Floats  # Of the prior; 0 for a line.
+    slots: Ints
+    edf: Floats
+    posterior: Floats  # The model's own covariance.
+    score_variance: Floats | None  # If the errors are robust.
+
+
+def _constraints(term: _Term, information: Floats) -> tuple[Floats, Floats]:
+    """Rows that combine the term's scores: into those of its lines, and of its curves' leading bends beyond them."""
+    curve = term.precisions > 0
+    lines, curves = np.eye(curve.size)[~curve], np.eye(curve.size)[curve]
+    beyond = curves - curves @ information @ lines.T @ np.linalg.solve(lines @ information @ lines.T, lines)
+    bends = [np.zeros((0, curve.size))]
+    for slot in np.unique(term.slots[curve]):
+        in_slot = term.slots[curve] == slot
+        eigenvalues, axes = np.linalg.eigh(beyond[in_slot] @ information @ beyond[in_slot].T)
+        count = max(_LEAST_DIRECTIONS, int(term.edf[curve][in_slot].sum()))
+        informative = eigenvalues[-count:] > _NO_INFORMATION * max(eigenvalues[-1], 1.0)
+        bends.append(axes[:, -count:][:, informative].T @ beyond[in_slot])
+    return lines, np.vstack(bends)
+
+
+def _line_first(of_line: float, n_lines: int, of_curve: float, n_bends: int) -> JointTest:
+    """The line's statistic, plus whatever the curve's has above what AIC charges for its bends.
+
+    The p-value is that of this sum. It is shown as the χ² that has it, on the degrees of freedom that counted.
+    """
+    from scipy.special import chdtrc, chdtri, roots_legendre
+    from scipy.stats import chi2
+
+    if not (n_lines and n_bends):
+        return _chi_squared(of_line + of_curve, n_lines + n_bends)
+    charge = 2.0 * n_bends
+    total = of_line + max(of_curve - charge, 0.0)
+    nodes, weights = roots_legendre(_NODES)
+    share = (nodes + 1) / 2  # Its square is the line's share of the total, in which the integrand is smooth.
+    both = chi2.pdf(charge + total * (1 - share**2), n_bends) * chdtrc(n_lines, total * share**2)
+    pvalue = (1 - chdtrc(n_bends, charge)) * chdtrc(n_lines, total) + chdtrc(n_bends, charge + total)
+    pvalue = min(float(pvalue + both @ (weights * total * share)), 1.0)
+    df = n_lines + n_bends * (of_curve > charge)
+    return JointTest(float(chdtri(df, pvalue)) if pvalue > 1e-300 else of_line + of_curve, df, pvalue)
+
+
+def _tests(term: _Term, spare: float) -> tuple[JointTest, JointTest]:
+    """Of the whole term, and of its curves. `spare` scales both statistics."""
+    posterior_precision = np.linalg.inv(term.posterior)
+    information = posterior_precision - np.diag(term.precisions)
+    variance = information if term.score_variance is None else term.score_variance
+    score = posterior_precision @ term.values
+
+    def statistic(rows: Floats) -> float:
+        matrix = rows @ variance @ rows.T
+        if not is_definite(matrix):
+            return np.nan
+        return spare * float(rows @ score @ np.linalg.solve(matrix, rows @ score))
+
+    lines, bends = _constraints(term, information)
+    of_line, of_both = statistic(lines), statistic(np.vstack([lines, bends]))
+    return _line_first(of_line, len(lines), of_both - of_line, len(bends)), _chi_squared(statistic(bends), len(bends))
+
+
+def _on_design(test: JointTest, covariance: Covariance, df: float) -> JointTest:
+    """The same test by the rules for the fit's other Wald tests, which may take F, or have too few clusters."""
+    if not test.df or np.isnan(test.statistic):
+        return _UNTESTED
+    if not (covariance.use_t or covariance.task_clusters):
+        return test
+    return wald(np.full(test.df, np.sqrt(test.statistic / test.df)), np.eye(test.df), df, covariance)._replace(
+        obstacle=""
+    )
 
 
 def smooth_tests(
-    smooths: Sequence[Smooth], source: PointSource, covariance: Covariance, *, tested: Sequence[int]
+    smooths: Sequence[Smooth],
+    source: PointSource,
+    posterior: Covariance,
+    reported: Covariance | None,
+    tested: Sequence[int],
 ) -> list[SmoothTest]:
-    """For each term: the slots that have it, and then all of those together. `tested` has the tasks to test."""
-    problem, index = source.problem, covariance.index
+    """For each term: the slots that have it, and then all of those together.
+
+    `posterior` is the model's own covariance, and `reported` the fit's, in which the tasks `tested` have errors.
+    """
+    problem, index = source.problem, posterior.index
     layout = problem.layout
-    scales = layout.pack(problem.scaled.scale[:, None], 1.0)[index]
-    matrix = covariance.matrix * scales * scales[:, None]
+    scales = np.outer(problem.entry_scales[index], problem.entry_scales[index])
+    matrix = posterior.matrix * scales
     values = source.fit.solution.params[index]
     precisions = source.fit.terms(problem).table[RIDGE, index] * problem.nobs
     edf = np.where(precisions > 0, 1.0 - precisions * matrix.diagonal(), 0.0).clip(min=0.0)
@@ -79,22 +138,30 @@ def smooth_tests(
         for slot in [*slots, None] if len(slots) > 1 else slots:
             at = in_term if slot is None else in_term[subset.slots[in_term] == slot]
             tests = _UNTESTED, _UNTESTED
-            if np.isin(tasks[at], tested).all():
-                spare = float(spare_shares[tasks[at]].min())
-                tests = _tests(matrix[np.ix_(at, at)], values[at], precisions[at], subset.slots[at], edf[at], spare)
+            if reported is not None and np.isin(tasks[at], tested).all():
+                block, variance = np.ix_(at, at), None
+                if reported.kind != "nonrobust":  # Undo the sandwich, and take out the bias that it includes.
+                    precision = np.linalg.inv(matrix[block])
+                    variance = precision @ (reported.matrix[block] * scales[block]) @ precision
+                    variance -= np.diag(precisions[at] * problem.weight_effect)
+                term = _Term(values[at], precisions[at], subset.slots[at], edf[at], matrix[block], variance)
+                whole, curve = _tests(term, float(spare_shares[tasks[at]].min()))
+                df = min(reported.task_df[task] for task in tasks[at])
+                tests = _on_design(whole, reported, df), _on_design(curve, reported, df)
             found.append(SmoothTest(k, slot, float(edf[at].sum()), *tests))
     return found
 
 
 def _pooled(tests: Sequence[JointTest]) -> JointTest:
     """The statistic D2 of Li, Meng, Raghunathan and Rubin (1991), on the imputations' mean degrees of freedom."""
-    from scipy.special import fdtrc
+    from scipy.special import chdtri, fdtrc
 
     m = len(tests)
     df = round(np.mean([test.df for test in tests]))
     if not all(test.df for test in tests):
         return _UNTESTED
-    statistics = np.array([test.statistic * df / test.df for test in tests])
+    # Their own degrees of freedom differ, and some are F, so each counts as the χ² that has its p-value.
+    statistics = chdtri(df, np.clip([test.pvalue for test in tests], 1e-300, 1.0))
     increase = max((1 + 1 / m) * np.sqrt(statistics).var(ddof=1), 1e-6)
     statistic = float(max(statistics.mean() / df - (m + 1) / (m - 1) * increase, 0.0) / (1 + increase))
     df_denom = float(df ** (-3 / m) * (m - 1) * (1 + 1 / increase) ** 2)

@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 
 from mtclm_stats._typing import Floats
+from mtclm_stats.core.intercepts import cholesky_factor
 from mtclm_stats.families.links import LINKS
 from mtclm_stats.fitted.fitted import Fitted
 from mtclm_stats.fitted.point_fit import PointFit
 from mtclm_stats.fitted.posterior_fit import PosteriorFit
 from mtclm_stats.fitted.study_options import require_random_intercepts
 from mtclm_stats.fitted.uncertainty import DrawnEstimate, Estimate, Linearised, critical_value
-from mtclm_stats.mixed.intercepts import cholesky_factor
 
 
 @dataclass

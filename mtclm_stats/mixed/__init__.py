@@ -1,1 +1,1 @@
-"""Random intercepts on arrays: the marginal likelihood, its maximum, and probabilities averaged over clusters."""
+"""Random intercepts on arrays: the marginal likelihood, and probabilities averaged over clusters."""

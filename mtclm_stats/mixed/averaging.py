@@ -6,18 +6,20 @@ follows from margins needs no second version.
 
 from __future__ import annotations
 
+from bisect import bisect_right
 from functools import cache
 
 import numpy as np
 
 from mtclm_stats._typing import Floats, Ints
+from mtclm_stats.core.intercepts import RandomIntercepts
 from mtclm_stats.core.matrix import row_chunks
 from mtclm_stats.core.tasks import Structure
-from mtclm_stats.families.links import LINKS, Link
-from mtclm_stats.mixed.intercepts import RandomIntercepts
+from mtclm_stats.families.links import LINKS
 
 _MOST_NODES = 320
 _LARGEST_LOG_ODDS = 300.0  # A product of two such probabilities does not underflow.
+_FAR = 100.0  # For an intercept.
 _STEP = 1e-4
 _CELLS = 30_000  # Several arrays of this size stay in the cache.
 
@@ -41,31 +43,53 @@ def _count_nodes(link: str, dispersion: Floats) -> int:
     return min(count if dispersion.ndim == 1 else count // 2, _MOST_NODES)
 
 
-def _tails(link: Link, margins: Floats, intercepts: Floats) -> tuple[Floats, Floats]:
-    """Draws by rows by thresholds by nodes: the probabilities below and above each threshold."""
-    odds = link.log_odds(margins[..., None] - intercepts[:, None, None, :])
-    np.exp(odds.clip(-_LARGEST_LOG_ODDS, _LARGEST_LOG_ODDS, out=odds), out=odds)
-    above = 1.0 / (1.0 + odds)
-    return odds * above, above
+def _tails(link: str, margins: Floats, intercepts: Floats) -> tuple[Floats, Floats]:
+    """Draws by thresholds by nodes by rows: the probabilities below and above each threshold."""
+    margins, intercepts = margins.swapaxes(1, 2)[:, :, None], intercepts[:, None, :, None]
+    if link == "logit":  # The exponentials factor.
+        odds = np.exp(margins.clip(-_LARGEST_LOG_ODDS, _LARGEST_LOG_ODDS)) * np.exp(-intercepts.clip(-_FAR, _FAR))
+    else:
+        odds = np.exp(LINKS[link].log_odds(margins - intercepts).clip(-_LARGEST_LOG_ODDS, _LARGEST_LOG_ODDS))
+    above = odds + 1.0
+    np.reciprocal(above, out=above)
+    return np.multiply(odds, above, out=odds), above
+
+
+def _group_of_second(structure: Structure, random: RandomIntercepts) -> int | None:
+    """The first task's group that the second divides, if there is one and their intercepts are correlated."""
+    first, second = (structure.tasks[task].bounds for task in (random.tasks[0], random.tasks[-1]))
+    if not random.correlated or not first[0] <= second[0] < first[-1]:
+        return None
+    return bisect_right(first, second[0]) - 1
+
+
+def _chance_of_group(below: Floats, above: Floats, group: int) -> Floats:
+    """Draws by nodes by rows, from `_tails`."""
+    if group == below.shape[1]:
+        return above[:, -1]
+    return below[:, group] - below[:, group - 1] if group else below[:, 0]
 
 
 def _average(
     structure: Structure, random: RandomIntercepts, margins: Floats, dispersion: Floats, n_nodes: int
 ) -> Floats:
     """`margins` is draws by rows by thresholds, and `dispersion` has a row for each draw."""
-    link = LINKS[structure.link]
     nodes, polynomials = _hermite(n_nodes)
     averaged = margins.copy()
-    weights = polynomials[:, 0]
+    weights = None  # Draws by nodes by rows, unless they are the rule's own.
     for k, task in enumerate(random.tasks):
         at = structure.task_thresholds[task]
-        below, above = _tails(link, margins[..., at], np.outer(dispersion[:, k], nodes))
-        averaged[..., at] = link.quantile(*(np.einsum("...kq,...q->...k", tail, weights) for tail in (below, above)))
-        if k == 0 and random.correlated:
-            # Only the diseased reach the second task, so its nodes are weighted by the chance of disease given them.
-            # By Mehler's formula, that conditioning multiplies the Hermite term of degree n by ρⁿ.
+        tails = _tails(structure.link, margins[..., at], np.outer(dispersion[:, k], nodes))
+        means = (
+            polynomials[:, 0] @ tail if weights is None else np.einsum("dkqr,dqr->dkr", tail, weights) for tail in tails
+        )
+        averaged[..., at] = LINKS[structure.link].quantile(*means).swapaxes(1, 2)
+        if k == 0 and (group := _group_of_second(structure, random)) is not None:
+            # Only one group, such as the diseased, reaches the second task, so its nodes are weighted by that group's
+            # chance given them. By Mehler's formula, that conditioning multiplies the Hermite term of degree n by ρⁿ.
             powers = np.vander(dispersion[:, 2], n_nodes, increasing=True)[:, None]
-            weights = ((above[:, :, 0] @ polynomials * powers) @ polynomials.T).clip(min=0.0)
+            weights = (polynomials * powers) @ polynomials.T @ _chance_of_group(*tails, group)
+            np.maximum(weights, 0.0, out=weights)
     return averaged
 
 

@@ -1,202 +1,159 @@
-"""The marginal likelihood and its derivatives, by adaptive Gauss–Hermite quadrature. See docs/internals/quadrature.md.
+"""The marginal likelihood and its derivatives, by Louis's identities.
 
-A cluster's intercepts are `factor` times independent standard normals z. Arrays over nodes have two axes after the
-clusters'. As the factor is a lower triangle, whatever belongs to the first intercept has length 1 in the second.
+The score is the posterior mean of the score given the intercepts. The information is the posterior mean of the
+information given them, less the posterior variance of that score.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from itertools import combinations_with_replacement
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csc_array
 
 from mtclm_stats._typing import Floats, Ints
-from mtclm_stats.core.layout import ParameterSubset
+from mtclm_stats.core.likelihood import Likelihood, by_task, task_hessian
+from mtclm_stats.core.probabilities import margin_scores
 from mtclm_stats.core.problem import Problem
-from mtclm_stats.mixed.edges import Edges, EdgeTerms
-from mtclm_stats.mixed.intercepts import RandomIntercepts
-
-_BLOCK_CELLS = 50_000
-_MODE_TOL = 1e-7
-_MOST_MODE_STEPS = 200
-
-
-class Block(NamedTuple):
-    """Some clusters that are integrated together."""
-
-    clusters: Ints
-    edges: list[Edges]  # Of the tasks that have rows in them.
-
-
-class Integral(NamedTuple):
-    """One block's nodes, with all that was computed there."""
-
-    block: Block
-    z: list[Floats]
-    weights: Floats  # Each cluster's posterior probabilities of the nodes.
-    terms: list[EdgeTerms]
-    loglike: float
+from mtclm_stats.families.cumulative.edges import EdgeTerms
+from mtclm_stats.mixed.quadrature import ClusteredRows, Integral, Quadrature, TaskEdges, standard_nodes
 
 
 class Derivatives(NamedTuple):
-    """In the parameters of a subset, and then the factor's lower triangle, row by row."""
+    """Of the negative log-likelihood, summed over the clusters."""
 
-    loglike: float
-    gradient: Floats
-    hessian: Floats
+    loss: float
+    gradient: Floats  # In every parameter.
+    hessian: Floats  # In those that were asked for.
+    # Rows by margins and then the factor's entries. Their weighted sum over a cluster's rows is its score.
+    scores: Floats
 
 
-def _summed_like(values: Floats, other: Floats) -> Floats:
-    """Add up over the node axes that `other` does not vary along."""
-    return values.sum(axis=tuple(axis for axis in (-2, -1) if other.shape[axis] == 1), keepdims=True)
+class _TaskDesign(NamedTuple):
+    """How some parameters move the margins of one task's edges."""
+
+    positions: Ints  # Of the task's slopes and thresholds among them, and then of its row of the factor.
+    gradients: Floats  # Edges by those slopes and thresholds.
+    adder: csc_array  # For those, and then the intercept once for each entry of the factor.
+
+
+def _on_first_axis(values: Floats, n_quad: int) -> Floats:
+    """Add up over the second axis of the nodes, if they have one."""
+    if values.shape[-1] == n_quad:
+        return values
+    return (values.reshape(-1, n_quad) @ np.ones(n_quad)).reshape(*values.shape[:-1], n_quad)
 
 
 class MarginalLikelihood:
-    """`clusters` numbers the clusters of the problem's rows from 0. All `margins` are those rows by thresholds."""
+    """Of a problem with random intercepts. Its tasks that have none add their plain likelihood."""
 
-    def __init__(self, problem: Problem, random: RandomIntercepts, clusters: Ints) -> None:
-        self.problem = problem
-        self.random = random
-        self._clusters = clusters
-        self._whole = self._block(np.arange(clusters.size))
-        self._modes = np.zeros((self._whole.clusters.size, len(random.tasks)))
-        self._blocks: dict[int, list[Block]] = {}
+    def __init__(self, problem: Problem) -> None:
+        assert problem.random is not None
+        self.problem, self._random = problem, problem.random
+        rows = ClusteredRows(problem.row_levels, problem.weights, problem.clusters)
+        self.quadrature = Quadrature(problem.structure, self._random.tasks, rows)
+        self._xt = problem.scaled.to_array()
+        self._others = [task for task in problem.structure.fitted_tasks if task not in self._random.tasks]
+        self._plain = Likelihood(problem.without_intercepts(), summed=True) if self._others else None
+        self._designs: dict[TaskEdges, _TaskDesign] = {}
+        self._designed_for: tuple[bytes, int] | None = None
 
-    def _block(self, rows: Ints) -> Block:
-        members, clusters = np.unique(self._clusters[rows], return_inverse=True)
-        edges = [Edges(self.problem, task, rows, clusters) for task in self.problem.sorted_tasks]
-        return Block(members, [of_task for of_task in edges if of_task.clusters.size])
+    def derivatives(self, params: Floats, index: Ints, n_quad: int, *, adapt: bool = True) -> Derivatives | None:
+        """None where thresholds are out of order. `index` holds all entries that are not 0, and all but slopes.
 
-    def _blocks_for(self, n_quad: int) -> list[Block]:
-        """Clusters without a row of a second intercept come apart, since they need only one axis."""
-        if n_quad not in self._blocks:
-            sizes = np.bincount(self._clusters)
-            later = self._clusters[self.problem.task_rows(self.random.tasks[-1])]
-            in_second = np.bincount(later, minlength=sizes.size) * (len(self.random.tasks) - 1)
-            cells = sizes * n_quad + in_second * n_quad**2
-            numbers = np.empty(sizes.size, dtype=np.int64)
-            for parity, chosen in enumerate((in_second == 0, in_second > 0)):
-                numbers[chosen] = 2 * (np.cumsum(cells[chosen]) // _BLOCK_CELLS) + parity
-            rows = np.argsort(numbers[self._clusters], kind="stable")
-            starts = np.flatnonzero(np.diff(numbers[self._clusters[rows]])) + 1
-            self._blocks = {n_quad: [self._block(part) for part in np.split(rows, starts)]}
-        return self._blocks[n_quad]
+        Unless it may `adapt` them, the nodes stay as they were, and the derivatives are exactly those of the loss.
+        """
+        problem, layout, structure = self.problem, self.problem.layout, self.problem.structure
+        for task, at in zip(structure.tasks, structure.task_thresholds):
+            if task.family.can_cross and (np.diff(params[layout.thresholds][at]) <= 0).any():
+                return None
+        margins, factor = problem.margins(params), self._random.factor(params[layout.extra])
+        if adapt:
+            self.quadrature.adapt(margins, factor)
+        if self._designed_for != (index.tobytes(), n_quad):
+            self._designs, self._designed_for = {}, (index.tobytes(), n_quad)
+        scores = np.zeros((len(margins), structure.n_thresholds + layout.n_extra))
+        hessian = np.zeros((index.size, index.size))
+        loss = self._add_plain_tasks(params, margins, index, scores, hessian)
+        for integral in self.quadrature.integrals(margins, factor, n_quad, every_axis=False):
+            loss -= integral.loglike
+            self._add_block(integral, index, n_quad, scores, hessian)
+        if len(factor) == 2 and not self._random.correlated:  # The entry that has no effect stays where it is.
+            scores[:, -2] = hessian[-2] = hessian[:, -2] = 0.0
+            hessian[-2, -2] = problem.nobs
+        weighted = scores * problem.weights[:, None]
+        in_slopes = self._xt @ (weighted[:, : structure.n_thresholds] @ structure.threshold_loadings.T)
+        return Derivatives(loss, np.append(in_slopes, -weighted.sum(axis=0)), hessian, scores)
 
-    def _place(self, edges: Edges) -> int:
-        """The position of a task's intercept; −1 if it has none."""
-        return self.random.tasks.index(edges.task.number) if edges.task.number in self.random.tasks else -1
+    def _add_plain_tasks(self, params: Floats, margins: Floats, index: Ints, scores: Floats, hessian: Floats) -> float:
+        """Fill in the derivatives of the tasks without an intercept, and return their loss."""
+        if self._plain is None:
+            return 0.0
+        problem, structure = self.problem, self.problem.structure
+        index = index[: -problem.layout.n_extra]
+        self._plain.move_to(index, params[index])
+        theirs = np.flatnonzero(np.isin(structure.threshold_tasks, self._others))
+        scores[:, theirs] = margin_scores(structure, margins, problem.row_levels)[:, theirs]
+        for task, at in by_task(self._plain, index):
+            if task in self._others:
+                hessian[np.ix_(at, at)] = task_hessian(self._plain, task, index[at])
+        return float(self._plain.task_losses()[self._others].sum())
 
-    def _terms(self, edges: Edges, margins: Floats, factor: Floats, z: list[Floats]) -> EdgeTerms:
-        place = self._place(edges)
-        intercepts = sum((factor[place, k] * z[k] for k in range(place + 1)), np.zeros((edges.n_clusters, 1, 1)))
-        return edges.terms(margins, intercepts)
+    def _design(self, task: TaskEdges, index: Ints) -> _TaskDesign:
+        if task not in self._designs:
+            layout = self.problem.layout
+            subset = layout.subset(index)
+            own = np.flatnonzero(layout.tasks[index[: subset.extra.start]] == self._random.tasks[task.place])
+            slopes = own[own < subset.slopes.stop]
+            at_threshold = subset.thresholds.start + task.thresholds[:, None] == own[slopes.size :]
+            gradients = np.hstack([-self._xt[np.ix_(subset.columns[slopes], task.rows)].T, at_threshold])
+            adder = task.adder(np.hstack([gradients, np.full((task.rows.size, task.place + 1), -1.0)]))
+            of_factor = subset.extra.start + task.place + np.arange(task.place + 1)
+            self._designs[task] = _TaskDesign(np.append(own, of_factor), gradients, adder)
+        return self._designs[task]
 
-    def _log_posteriors(self, margins: Floats, factor: Floats, z: Floats) -> tuple[Floats, Floats, Floats]:
-        """For each cluster at one point: the log density, its gradient, and minus its Hessian."""
-        value = -0.5 * (z**2).sum(axis=1)
-        gradient = -z
-        precision = np.tile(np.eye(len(factor)), (len(z), 1, 1))
-        for edges in self._whole.edges:
-            if (place := self._place(edges)) >= 0:
-                terms = self._terms(edges, margins, factor, list(z.T[:, :, None, None]))
-                logs, slope, curvature = map(edges.by_cluster, terms)
-                value += logs.ravel()
-                gradient -= slope[:, 0] * factor[place]
-                precision -= np.minimum(curvature, 0.0) * np.outer(factor[place], factor[place])
-        return value, gradient, precision
-
-    def _adapt(self, margins: Floats, factor: Floats) -> Floats:
-        """Move the modes by Newton's method. Returns the Cholesky factors of the normal approximations there."""
-        value, gradient, precision = self._log_posteriors(margins, factor, self._modes)
-        share = np.ones(len(value))
-        for _ in range(_MOST_MODE_STEPS):
-            step = share[:, None] * np.linalg.solve(precision, gradient[:, :, None])[:, :, 0]
-            if np.abs(step).max() < _MODE_TOL:
-                break
-            trial = self._log_posteriors(margins, factor, self._modes + step)
-            better = trial[0] >= value - 1e-12 * np.abs(value)
-            self._modes[better] += step[better]
-            for kept, found in zip((value, gradient, precision), trial):
-                kept[better] = found[better]
-            share = np.where(better, 1.0, share / 2)
-        return np.linalg.cholesky(np.linalg.inv(precision))
-
-    def integrals(self, margins: Floats, factor: Floats, n_quad: int, *, every_axis: bool) -> Iterator[Integral]:
-        """Unless `every_axis`, a second intercept that no row of the block depends on gets one node."""
-        from scipy.special import roots_hermitenorm
-
-        roots = self._adapt(margins, factor)
-        nodes, weights = roots_hermitenorm(n_quad)
-        full_rule = nodes, np.log(weights / weights.sum()) + nodes**2 / 2
-        for block in self._blocks_for(n_quad):
-            modes = self._modes[block.clusters, :, None, None]
-            root = roots[block.clusters, :, :, None, None]
-            first, log_weights = (part[:, None] for part in full_rule)
-            z = [modes[:, 0] + root[:, 0, 0] * first]
-            logs = log_weights + np.log(root[:, 0, 0]) - z[0] ** 2 / 2
-            if len(factor) == 2 and (every_axis or self._place(block.edges[-1]) == 1):
-                second, log_weights = full_rule
-                z.append(modes[:, 1] + root[:, 1, 0] * first + root[:, 1, 1] * second)
-                logs = logs + log_weights + np.log(root[:, 1, 1]) - z[1] ** 2 / 2
-            terms = [self._terms(edges, margins, factor, z) for edges in block.edges]
-            for edges, found in zip(block.edges, terms):
-                logs += edges.by_cluster(found.logs)
-            top = logs.max(axis=(1, 2), keepdims=True)
-            masses = np.exp(logs - top)
-            totals = masses.sum(axis=(1, 2), keepdims=True)
-            yield Integral(block, z, masses / totals, terms, float((top + np.log(totals)).sum()))
-
-    def derivatives(
-        self, subset: ParameterSubset, margins: Floats, factor: Floats, n_quad: int, advance: Callable[[int], object]
-    ) -> Derivatives:
-        """By Louis's identities: the scores' posterior mean; and that of their derivatives, plus their variance."""
-        size = subset.size + len(factor) * (len(factor) + 1) // 2
-        tasks = self.problem.layout.tasks[subset.index]
-        loglike = 0.0
-        gradient = np.zeros(size)
-        hessian = np.zeros((size, size))
-        for integral in self.integrals(margins, factor, n_quad, every_axis=False):
-            loglike += integral.loglike
-            deviations = []
-            for edges, terms in zip(integral.block.edges, integral.terms):
-                place = self._place(edges)
-                z = integral.z[: place + 1]
-                positions = np.flatnonzero(tasks == edges.task.number)
-                gradients, scores = edges.scores(subset, positions, terms.slope)
-                by_intercept = -edges.by_cluster(terms.slope)
-                scores = np.concatenate([scores, *((normal * by_intercept)[None] for normal in z)])
-                positions = np.append(positions, subset.size + place + np.arange(len(z)))
-                weights = _summed_like(integral.weights, scores)
-                means = np.einsum("pcij,cij->pc", scores, weights)
-                gradient[positions] += means.sum(axis=1)
-                hessian[np.ix_(positions, positions)] += _mean_hessian(edges, terms, gradients, z, weights)
-                if z:
-                    deviations.append((positions, scores - means[:, :, None, None]))
-            for (rows, first), (columns, second) in combinations_with_replacement(deviations, 2):
-                weighted = _summed_like(second * _summed_like(integral.weights, second), first)
-                covariance = first.reshape(rows.size, -1) @ weighted.reshape(columns.size, -1).T
-                hessian[np.ix_(rows, columns)] += covariance
-                if first is not second:
-                    hessian[np.ix_(columns, rows)] += covariance.T
-            advance(1)
-        return Derivatives(loglike, gradient, hessian)
+    def _add_block(self, integral: Integral, index: Ints, n_quad: int, scores: Floats, hessian: Floats) -> None:
+        n_thresholds = self.problem.structure.n_thresholds
+        first_task = None  # Its positions, and the deviations of its scores from their posterior means.
+        for task, terms in zip(integral.block.tasks, integral.terms):
+            positions, gradients, adder = self._design(task, index)
+            n_axes = task.place + 1
+            weights = integral.weights if task.place else _on_first_axis(integral.weights, n_quad)
+            placement = integral.placement[:, : n_axes + 1, : n_axes + 1]
+            standard = standard_nodes(n_quad, n_axes)
+            means, information = _means_at_edges(task, terms, gradients, weights, placement, standard)
+            scores[task.rows, task.thresholds] = means[:, 0]
+            for k in range(n_axes):
+                np.subtract.at(scores[:, n_thresholds + task.place + k], task.rows, means[:, 1 + k])
+            # Parameters by clusters by nodes: the scores given the intercepts, less their means.
+            deviations = (adder @ terms.score).reshape(positions.size, *weights.shape)
+            deviations[-n_axes:] *= placement[:, 1:].swapaxes(0, 1) @ standard
+            deviations -= np.einsum("pcq,cq->pc", deviations, weights)[:, :, None]
+            weighted = deviations * weights
+            variance = weighted.reshape(positions.size, -1) @ deviations.reshape(positions.size, -1).T
+            hessian[np.ix_(positions, positions)] += information - variance
+            if first_task is not None:
+                others, theirs = first_task
+                covariance = _on_first_axis(weighted, n_quad).reshape(positions.size, -1) @ theirs.T
+                hessian[np.ix_(positions, others)] -= covariance
+                hessian[np.ix_(others, positions)] -= covariance.T
+            first_task = positions, deviations.reshape(positions.size, -1)
 
 
-def _mean_hessian(edges: Edges, terms: EdgeTerms, gradients: Floats, z: list[Floats], weights: Floats) -> Floats:
-    """The posterior mean of one task's Hessian given z: in its own parameters, and then its row of the factor."""
-    upper, lower = edges.upper, edges.lower
-    weights = weights[edges.clusters] * edges.weights[:, None, None]
-    curvature = weights * terms.curvature
+def _means_at_edges(
+    task: TaskEdges, terms: EdgeTerms, gradients: Floats, weights: Floats, placement: Floats, standard: Floats
+) -> tuple[Floats, Floats]:
+    """Posterior means: of each edge's score times (1, z), and of the information in a `_TaskDesign`'s parameters."""
+    upper, lower = task.edges.upper, task.edges.lower
+    weights, placement = weights[task.clusters], placement[task.clusters]
+    weighted_scores = weights * terms.score
+    means = np.einsum("eij,ej->ei", placement, weighted_scores @ standard.T)
+    weights *= terms.information
+    products = (standard[:, None] * standard).reshape(-1, standard.shape[1])
+    # Edges by (1, z) by (1, z).
+    moments = placement @ (weights @ products.T * task.weights[:, None]).reshape(placement.shape) @ placement.mT
     gaps = gradients[upper] - gradients[lower]
-    coupling = np.einsum("eij,eij,eij->e", weights[upper], terms.slope[upper], terms.slope[lower])
-    n_own = gradients.shape[1]
-    hessian = np.zeros((n_own + len(z), n_own + len(z)))
-    hessian[:n_own, :n_own] = (gradients.T * curvature.sum(axis=(1, 2))) @ gradients + (gaps.T * coupling) @ gaps
-    at_edges = [normal[edges.clusters] for normal in z]
-    for k, normal in enumerate(at_edges, start=n_own):
-        moment = curvature * normal
-        hessian[k, :n_own] = hessian[:n_own, k] = -moment.sum(axis=(1, 2)) @ gradients
-        hessian[k, n_own:] = [np.einsum("eij,eij->", moment, other) for other in at_edges]
-    return hessian
+    coupling = np.einsum("eq,eq->e", weighted_scores[upper], terms.score[lower]) * task.weights[upper]
+    own = (gradients.T * moments[:, 0, 0]) @ gradients - (gaps.T * coupling) @ gaps
+    with_factor = -gradients.T @ moments[:, 0, 1:]
+    return means, np.vstack([np.hstack([own, with_factor]), np.hstack([with_factor.T, moments[:, 1:, 1:].sum(axis=0)])])

@@ -10,7 +10,9 @@ from typing import Any
 import numpy as np
 
 from mtclm_stats._typing import Ints
+from mtclm_stats.console import progress_bar
 from mtclm_stats.core.penalty import Strengths
+from mtclm_stats.core.problem import Problem
 from mtclm_stats.exceptions import (
     DataError,
     TuningWarning,
@@ -21,10 +23,12 @@ from mtclm_stats.exceptions import (
     require_option,
     warn,
 )
+from mtclm_stats.fitted.description import Description
 from mtclm_stats.fitted.fit_warnings import fit_warnings
 from mtclm_stats.fitted.source import CovarianceOptions, PointSource, Recipe, Step
 from mtclm_stats.fitted.study import Clusters, groups_of
 from mtclm_stats.fitted.study_options import (
+    divides_intercepts,
     intercept_clusters,
     model_clusters,
     require_random_intercepts,
@@ -32,9 +36,7 @@ from mtclm_stats.fitted.study_options import (
 from mtclm_stats.fitted.support import Feature, require_support
 from mtclm_stats.inference.assembly import assemble
 from mtclm_stats.inference.covariance_options import default_covariance_options, read_covariance_options
-from mtclm_stats.mixed.maximum import MOST_POINTS, POINTS
 from mtclm_stats.models.arguments import STAGE_OPTIONS, read_params, read_stages
-from mtclm_stats.models.mixed_fit import fit_intercepts
 from mtclm_stats.models.prepared import Prepared
 from mtclm_stats.parallel import one_blas_thread
 from mtclm_stats.results.path import Path
@@ -42,6 +44,7 @@ from mtclm_stats.results.results import Results
 from mtclm_stats.results.tuning import tuning_of
 from mtclm_stats.selection.list_search import SELECTION_NOTE, SelectionProcedure
 from mtclm_stats.solvers.firth import firth_optimum
+from mtclm_stats.solvers.marginal import MOST_POINTS, POINTS
 from mtclm_stats.solvers.options import METHODS, SolverOptions
 from mtclm_stats.solvers.stages import Optimum, PenalisedProcedure, Procedure, StagedSolver, Stages
 from mtclm_stats.tuning.criteria import choose_by_criterion
@@ -93,6 +96,8 @@ def point_source(
 ) -> PointSource:
     prepared: Prepared = model._prepared
     clusters = clusters or clusters_of(prepared)
+    if prepared.problem.random is not None:  # Its likelihood allows for the clusters.
+        covariance = covariance or CovarianceOptions()
     if covariance is None and clusters and not fit.penalised and (clusters.stratum_sizes == 1).any():
         clusters = replace(clusters, lonely_psu="adjust")  # Tuning chose no penalty. The summary will say this.
     return PointSource(
@@ -166,28 +171,25 @@ def require_paper(prepared: Prepared, penalty: Strengths, stages: Stages, start_
         )
 
 
-def _fit_mixed(
-    model: Any, start: Optimum, request: CovarianceOptions, *, n_quad: Any, correlated: Any, progress: bool | None
-) -> Results:
-    n_quad = None if n_quad is None else require_count("n_quad", n_quad, POINTS[0], MOST_POINTS)
-    recipe = Recipe().then("fit", n_quad=n_quad, correlated=correlated, use_t=request.use_t, progress=False)
-    source = point_source(model, recipe, start, PenalisedProcedure(start.penalty, Stages()), covariance=request)
-    description = model._prepared.description
-    return Results(fit_intercepts(description, source, n_quad=n_quad, correlated=correlated, progress=progress))
+def _with_quadrature(prepared: Prepared, n_quad: Any, correlated: Any) -> Problem:
+    """The model's problem, under the options for its random intercepts."""
+    require_option("correlated", correlated, (True, False))
+    if n_quad is None and correlated:
+        return prepared.problem
+    random = require_random_intercepts(prepared.description, "n_quad or correlated")
+    return prepared.problem.with_intercepts(
+        random=replace(random, correlated=random.correlated and bool(correlated)),
+        n_quad=None if n_quad is None else require_count("n_quad", n_quad, POINTS[0], MOST_POINTS),
+    )
 
 
-def _fit_smooth(model: Any, options: SolverOptions, request: CovarianceOptions) -> Results:
-    prepared: Prepared = model._prepared
-    description, problem = prepared.description, prepared.problem.pooled()
-    require_support("fit with s()", description, "fit() with a smooth term")
+def _smooth_procedure(description: Description, options: SolverOptions) -> SmoothProcedure:
     if (size := description.exists.sum(axis=0).max()) > _MOST_SMOOTH_COLUMNS:
         raise DataError(
             f"With its smooth terms the model has {size:,} columns, and fit() takes {_MOST_SMOOTH_COLUMNS:,}. Use "
             "fit_cv() or fit_bayes(), which select among them."
         )
-    procedure = SmoothProcedure(tuple(smooth.curve for smooth in description.design.smooths), options)
-    source = point_source(model, Recipe().then("fit"), procedure(problem), procedure, covariance=request)
-    return Results(assemble(description, replace(source, problem=problem)))
+    return SmoothProcedure(tuple(smooth.curve for smooth in description.design.smooths), options)
 
 
 @one_blas_thread()
@@ -216,15 +218,16 @@ def fit(
     asked = {
         "fit with a penalty": is_penalised,
         "fit with a robust cov_type": cov_type not in (None, "nonrobust"),
+        "fit with cov_type='HC0', 'HC1' or 'survey'": cov_type in ("HC0", "HC1", "survey"),
         "fit with use_t": use_t,
-        "fit with method, tol or maxiter": options not in (SolverOptions("admm"), SolverOptions("newton")),
+        "fit with rho or polish": options.rho is not None or not options.polish,
         "fit with method='cvxpy'": options.method == "cvxpy",
         "fit with start_params and no penalty": start_params is not None and not is_penalised,
     }
     require_option("firth", firth, (True, False))
     if firth:
         require_support("fit with firth=True", description, "firth=True")
-        if any(asked.values()):
+        if any(asked.values()) or options not in (SolverOptions("admm"), SolverOptions("newton")):
             raise ValueError(
                 "firth=True has its own penalty, optimiser and standard errors. Leave out the other penalties, "
                 "method, tol, maxiter, start_params, cov_type and use_t."
@@ -235,29 +238,31 @@ def fit(
         require_paper(prepared, penalty, stages, start_params)
         if penalty.group and isinstance(options.rho, tuple):
             raise ValueError("The paper's algorithm for the group penalty has one step. Give rho as one number.")
-    require_option("correlated", correlated, (True, False))
-    if n_quad is not None or not correlated:
-        require_random_intercepts(description, "n_quad or correlated")
-    request = read_covariance_options(prepared.training.rows, description.setup, cov_type, cov_kwds, use_t)
-    if firth:
-        source = point_source(
-            model, Recipe().then("fit", firth=True), firth_optimum(problem), firth_optimum, covariance=request
-        )
-        return Results(assemble(description, replace(source, problem=problem.pooled())))
-    if description.design.smooths and not is_penalised:
-        return _fit_smooth(model, options, request)
-    fitter = StagedSolver(problem, options, stages)
-    start = None
-    if start_params is not None:
-        scaled = problem.rescale(*read_params(start_params, description, "start_params"))
-        start = fitter.solver.admissible(fitter.terms(penalty), scaled)
-    recipe = _recipe(model, "fit", {**given, "method": "newton" if is_penalised else "admm"})
-    found = fitter.fit(penalty, start)
-    if description.setup.random is not None:
-        return _fit_mixed(model, found, request, n_quad=n_quad, correlated=correlated, progress=progress)
-    procedure = PenalisedProcedure(penalty, stages)
+    problem = _with_quadrature(prepared, n_quad, correlated)
+    request = read_covariance_options(prepared.training, description.setup, cov_type, cov_kwds, use_t)
+    again: dict[str, Any] = {}
+    procedure: Procedure
+    if problem.random is not None:
+        again = {"n_quad": n_quad, "correlated": correlated, "progress": False}
+    with progress_bar(None, "integrating", progress if problem.random else False) as advance:
+        counting = replace(options, advance=advance)
+        if firth:
+            problem, procedure, again = problem.pooled(), firth_optimum, {"firth": True}
+            found = firth_optimum(problem)
+        elif description.design.smooths and not is_penalised:
+            problem, procedure = problem.pooled(), _smooth_procedure(description, options)
+            found = _smooth_procedure(description, counting)(problem)
+        else:
+            fitter, procedure = StagedSolver(problem, counting, stages), PenalisedProcedure(penalty, stages)
+            start = None
+            if start_params is not None:
+                scaled = problem.rescale(*read_params(start_params, description, "start_params"))
+                start = fitter.solver.admissible(fitter.terms(penalty), scaled)
+            found = fitter.fit(penalty, start)
+            again |= {**given, "method": "newton" if is_penalised else "admm"}
+    recipe = _recipe(model, "fit", again)
     source = point_source(model, recipe, found, procedure, clusters=request.clusters, covariance=request)
-    return Results(assemble(description, source))
+    return Results(assemble(description, replace(source, problem=problem)))
 
 
 def _read_path_options(prepared: Prepared, grid: Any, progress: bool | None, given: Mapping[str, Any]) -> PathOptions:
@@ -382,6 +387,8 @@ def fit_cv(
     groups = groups_of(folds.clusters)
     if (unseen := unseen_factor_levels(prepared.training, splits)) and unseen.is_most:
         warn(f"{unseen.words} The tuning scores them as if they had another. {unseen.remedy}", TuningWarning)
+    if divides_intercepts(prepared.training, groups):
+        warn("The groups divide clusters of the random intercept, which favours weak penalties.", TuningWarning)
     first_stage = _first_stage(given)
     is_repeatable = first_stage is not None and first_stage.model is model and not first_stage.recipe.obstacle
     stages_of = partial(_stages_in_fold, model, given) if is_repeatable else None

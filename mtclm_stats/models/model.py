@@ -157,8 +157,8 @@ class Model:
     ) -> Results:
         """Fit by maximum likelihood, or with any mix of penalties.
 
-        With a random intercept, it maximises the marginal likelihood by Newton's method, and takes neither a penalty
-        nor the solvers' options. Without a penalty, terms such as ``s(x)`` get their smoothness by marginal likelihood.
+        With a random intercept, the loss is the marginal likelihood's, and Newton's method finds a local optimum of it.
+        Without a penalty, terms such as ``s(x)`` get their smoothness by marginal likelihood.
 
         Parameters
         ----------

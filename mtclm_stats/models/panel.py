@@ -43,7 +43,7 @@ from mtclm_stats.models.prepared import Prepared
 from mtclm_stats.parallel import one_blas_thread, run_jobs
 from mtclm_stats.results.results import Results
 from mtclm_stats.results.tuning import Tuning
-from mtclm_stats.selection.panel_search import Panel, PanelSearch
+from mtclm_stats.selection.panel_search import Panel, PanelSearch, fit_within_clusters
 from mtclm_stats.solvers.options import FIT_TOL
 from mtclm_stats.solvers.stages import ConstrainedProcedure, Optimum
 from mtclm_stats.tuning.folds import Split, generator
@@ -54,6 +54,7 @@ from mtclm_stats.validation.unseen_levels import require_seen_levels
 _MOST_SAMPLED = 5_000  # Individuals. The sampler's time grows with them, and its lead over fit_cv shrinks.
 _SHORTLIST = 500  # The plain columns that are searched: those that matter most to the full model.
 _SHORT = "There are fewer markers than asked for: the full model needs no others, or its next term needs several."
+_WITHIN_CLUSTERS = "The search imitates averaged probabilities. Its markers were then fitted with the random intercept."
 _MEASURES = ["log_loss", "auc", "severity_c_index"]
 
 
@@ -146,11 +147,14 @@ def _panel_fit(
     panels = [panel for panel in panels if len(panel.markers) <= size]
     params, kkt = panels[-1].params, panels[-1].kkt
     index = problem.layout.with_thresholds(params != 0)
-    likelihood = Likelihood(problem)
-    loss = likelihood.move_to(index, params[index])[0]
-    history = _history(panels, problem.nobs)
-    solution = Solution(params, loss, likelihood.task_losses(), kkt, kkt <= FIT_TOL, len(panels) - 1, "newton", history)
     held = ~np.isin(np.arange(params.size), index)
+    if problem.random is None:
+        likelihood = Likelihood(problem)
+        loss = likelihood.move_to(index, params[index])[0]
+        solution = Solution(params, loss, likelihood.task_losses(), kkt, kkt <= FIT_TOL, 0, "newton", {})
+    else:
+        solution = fit_within_clusters(problem, held)
+    solution = solution._replace(iterations=len(panels) - 1, history=_history(panels, problem.nobs))
     none = Strengths.none(len(problem.structure.tasks))
     optimum = Optimum(none, solution, penalised=True, last_terms=problem.terms().constrain(held))
     unused = ConstrainedProcedure(held, np.zeros(held.size, dtype=bool))  # The calls that repeat one refuse a panel.
@@ -251,7 +255,9 @@ def fit_panel(
             "model, and are lightly shrunk. 'gain kept' is the share of its gain over a model without markers. It does "
             "not show that there is any gain: cross_validate() does, and says how often each marker is chosen."
         )
+        within = [_WITHIN_CLUSTERS] if prepared.problem.random else []
         short = [_SHORT] if len(panels[-1].markers) < chosen else []
         return Results(
-            _panel_fit(model, panels, chosen, recipe, folds.clusters, [note, *short, *tuned, *troubles]), tuning
+            _panel_fit(model, panels, chosen, recipe, folds.clusters, [note, *within, *short, *tuned, *troubles]),
+            tuning,
         )

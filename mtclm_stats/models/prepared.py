@@ -21,7 +21,7 @@ from mtclm_stats.exceptions import DataError, DataWarning, collect_warnings, req
 from mtclm_stats.fitted.description import Description, Presentation, Setup
 from mtclm_stats.fitted.fit_warnings import constant_columns
 from mtclm_stats.models.arguments import PenaltyReader
-from mtclm_stats.models.mixed_fit import read_intercepts
+from mtclm_stats.models.intercept_checks import read_intercepts
 
 # Some surveys round their weights. A table of counts seldom has this many cells, with a typical one this large.
 _MANY_ROWS = 200
@@ -167,6 +167,7 @@ def _prepare(training: Training, tasks: Structure, presentation: Presentation, s
     )
     if (random := read_intercepts(training, problem, description)) is not None:
         description = replace(description, setup=replace(setup, random=random))
+        problem = problem.with_intercepts(random=random, clusters=training.clusters)
     for notice in constant_columns(description, problem.scaled.constant):
         warn(*notice)
     penalties = PenaltyReader.of(tasks)

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mtclm_stats.core.intercepts import cholesky_factor
 from mtclm_stats.exceptions import require_option
 from mtclm_stats.fitted.cluster_effects import cluster_effects
 from mtclm_stats.fitted.fitted import Fitted, needs_data
+from mtclm_stats.fitted.study_options import require_random_intercepts
 from mtclm_stats.fitted.uncertainty import critical_value, percent_level
-from mtclm_stats.mixed.intercepts import cholesky_factor
 from mtclm_stats.plotting.callouts import Callouts
 from mtclm_stats.plotting.canvas import COLOURS, GUIDE, axes, footnote, literal
 
@@ -36,10 +37,10 @@ def _caterpillar(means: pd.Series, half_widths: pd.Series, ax: Any) -> Any:
 
 def _scatter(fitted: Fitted, means: pd.DataFrame, alpha: float, ax: Any) -> Any:
     trainings = [needs_data(member.source, "plot_random_effects").training for member in fitted.members]
-    staged = {
-        training.cluster_labels[cluster] for training in trainings for cluster in training.clusters[training.seen[:, 1]]
-    }
-    seen = np.array([label in staged for label in means.index])
+    seen = np.ones(len(means), dtype=bool)
+    for task in require_random_intercepts(fitted.description, "plot_random_effects").tasks:
+        in_task = {one.cluster_labels[cluster] for one in trainings for cluster in one.clusters[one.seen[:, task]]}
+        seen &= [label in in_task for label in means.index]
     points = means.to_numpy()
     ax = axes(ax, 5.6, 5.6)
     ax.axhline(0, **GUIDE)
@@ -55,7 +56,7 @@ def _scatter(fitted: Fitted, means: pd.DataFrame, alpha: float, ax: Any) -> Any:
         outermost = np.argsort(-distances, kind="stable")[:_NAMED]
         Callouts(ax, points[outermost], [literal(label, 20) for label in means.index[outermost]], points)
     ax.set(xlabel=f"random intercept in {means.columns[0]}", ylabel=f"random intercept in {means.columns[1]}")
-    hollow = "" if seen.all() else " Hollow: no row in severity, so that intercept follows from the correlation alone."
+    hollow = "" if seen.all() else " Hollow: no row in one task, so that intercept follows from the correlation alone."
     footnote(
         ax,
         f"A point is the conditional mean for one {means.index.name}, and is shrunk towards 0. The ellipse holds "

@@ -12,7 +12,7 @@ from mtclm_stats.plotting.canvas import COLOURS, GUIDE, axes, footnote, literal,
 _MOST_DOTS = 1000  # For each slope. The others would lie hidden around zero.
 
 
-def plot_dfbetas(dfbetas: pd.DataFrame, ax: Any, top: int) -> Any:
+def plot_dfbetas(dfbetas: pd.DataFrame, ax: Any, top: int, unit: str) -> Any:
     if dfbetas.empty:
         raise ValueError("There is nothing to plot: the fit has no slopes. See .cooks_distance.")
     shown = dfbetas.iloc[:, np.argsort(-dfbetas.abs().max().to_numpy(), kind="stable")[:top]]
@@ -26,7 +26,7 @@ def plot_dfbetas(dfbetas: pd.DataFrame, ax: Any, top: int) -> Any:
     ax.axvline(0, **GUIDE)
     ax.margins(x=0.14)
     ax.set_yticks(range(shown.shape[1]), [wrapped(name) for name in shown.columns])
-    ax.set(ylim=(shown.shape[1] - 0.5, -0.5), xlabel="what a row adds to the estimate, in standard errors")
+    ax.set(ylim=(shown.shape[1] - 0.5, -0.5), xlabel=f"what a {unit} adds to the estimate, in standard errors")
     among = f" The {top} most affected of {dfbetas.shape[1]} slopes." if dfbetas.shape[1] > top else ""
-    footnote(ax, f"A dot for each row; the farthest has its index label. The most influential were refitted.{among}")
+    footnote(ax, f"A dot for each {unit}; the farthest has its label. The most influential were refitted.{among}")
     return ax

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,15 +18,18 @@ from mtclm_stats.plotting.canvas import ratio_axis, ticker
 
 _POINTS = 200
 _LONGEST_RUG = 1000
+_LONG_TAIL = 2.5  # The length of a smooth term's range after its asinh.
+_STRETCHES = 13  # Of a warped axis. Every other one has a tick, so that their labels stay apart.
 
 
 class VariableAxis(NamedTuple):
     """Where to evaluate a curve, and how to show that."""
 
     title: str
-    scale: str  # "linear", "log", "log1p" or "category".
+    scale: str  # "linear", "log", "log1p", "warped" or "category".
     values: pd.Series
     rug: Any
+    smooth: TransformState  # What s() has learnt of the variable. A "warped" axis follows its asinh.
 
     @property
     def x(self) -> Any:
@@ -35,14 +39,25 @@ class VariableAxis(NamedTuple):
 def _smooth_state(design: Design, variable: str) -> TransformState:
     """What s() has learnt of the variable itself; empty if it has no such curve."""
     for factor in (design.factors[i] for i in design.roles[variable].factors):
-        if factor.has_smooth and re.fullmatch(rf"s\({spellings(variable)}\)", factor.name):
+        if factor.has_smooth and re.fullmatch(rf"s\((censored\()?{spellings(variable)}(?(1)(,.*)?\))\)", factor.name):
             assert not isinstance(factor.source, str)
             return factor.source.states[-1]
     return {}
 
 
+def _warp(state: TransformState, x: Any) -> Any:
+    return np.arcsinh((x - state["origin"]) / state["width"])
+
+
+def _unwarp(state: TransformState, t: Any) -> Any:
+    return state["origin"] + state["width"] * np.sinh(t)
+
+
 def _scale(design: Design, variable: str, values: pd.Series, discrete: bool, log: bool | None) -> str:
-    """Logarithmic if asked for, or if the formula takes the variable's logarithm, or s() nearly does."""
+    """Logarithmic if asked for, or if the formula takes the variable's logarithm, or s() nearly does.
+
+    Where s() draws in another long tail, as beside zeros or on the left, the axis does the same.
+    """
     lowest = values.min() if design.roles[variable].kind == "number" and not discrete else -1
     if log and lowest < 0:
         raise ValueError(f"A log axis needs a range of numbers from 0 up, which {variable!r} lacks. Leave log out.")
@@ -53,6 +68,8 @@ def _scale(design: Design, variable: str, values: pd.Series, discrete: bool, log
         log = lowest >= 0 and any(logged.search(design.factors[i].name) for i in design.roles[variable].factors)
         if state := _smooth_state(design, variable):
             log = lowest > 0 and max(state["origin"], state["width"]) < state["ends"][1] / 10
+            if not log and values.dtype.kind in "fiu" and np.ptp(_warp(state, state["ends"])) > _LONG_TAIL:
+                return "warped"
     if not log:
         return "linear"
     return "log" if lowest > 0 else "log1p"
@@ -60,8 +77,11 @@ def _scale(design: Design, variable: str, values: pd.Series, discrete: bool, log
 
 def _grid(observed: ObservedVariables, variable: str, scale: str) -> pd.Series:
     axis = observed.axis(variable)
-    low, high = _smooth_state(observed.design, variable).get("ends", (axis.low, axis.high))
-    if scale == "log":
+    state = _smooth_state(observed.design, variable)
+    low, high = state.get("ends", (axis.low, axis.high))
+    if scale == "warped":
+        grid = _unwarp(state, np.linspace(*_warp(state, state["ends"]), _POINTS))
+    elif scale == "log":
         grid = np.geomspace(low, high, _POINTS)
     elif scale == "log1p":
         grid = np.expm1(np.linspace(np.log1p(low), np.log1p(high), _POINTS))
@@ -119,7 +139,23 @@ def variable_axis(
         known = known.iloc[np.linspace(0, len(known) - 1, _LONGEST_RUG).astype(int)]
     if grid.dtype.kind == "m" and scale != "category":
         title = f"{title} (days)"
-    return VariableAxis(title, scale, grid, _on_axis(known).to_numpy() if rug else np.empty(0))
+    if scale == "warped":
+        title = f"{title} (asinh scale)"
+    marks = _on_axis(known).to_numpy() if rug else np.empty(0)
+    return VariableAxis(title, scale, grid, marks, _smooth_state(design, variable))
+
+
+def _draw_warped(ax: Any, axis: VariableAxis) -> None:
+    """Each tick is the roundest number in its stretch of the axis."""
+    state = axis.smooth
+    ax.set_xscale("function", functions=(partial(_warp, state), partial(_unwarp, state)))
+    edges = _unwarp(state, np.linspace(*_warp(state, np.array(ax.get_xlim())), _STRETCHES + 1))
+    ticks = []
+    for low, high in zip(edges[::2], edges[1::2]):
+        steps = np.outer(10.0 ** (np.floor(np.log10(high - low)) + np.arange(3, -1, -1)), [5, 2, 1]).ravel()
+        multiples = np.ceil(low / steps) * steps + 0.0
+        ticks.append(multiples[multiples <= high][0])
+    ax.set_xticks(ticks, [f"{tick:.10g}" for tick in ticks])
 
 
 def draw_axis(ax: Any, axis: VariableAxis) -> None:
@@ -130,6 +166,8 @@ def draw_axis(ax: Any, axis: VariableAxis) -> None:
         ax.vlines(axis.rug, 0, 0.03, transform=ax.get_xaxis_transform(), **ticks)
     if axis.scale == "log":
         ratio_axis(ax)
+    elif axis.scale == "warped":
+        _draw_warped(ax, axis)
     elif axis.scale == "log1p":
         ax.set_xscale("symlog", linthresh=1, linscale=0.3)
         ax.xaxis.set_major_locator(ticker.SymmetricalLogLocator(linthresh=1, base=10, subs=(1, 3)))

@@ -98,7 +98,7 @@ def _predictors(fitted: PointFit, digits: int) -> Section:
                 yield factor_column(design.factors[i], None, 0, digits)
             except NotWritable:
                 yield placeholder(design.factors[i].name)
-        if random is not None and q in random.tasks:
+        if random is not None and structure.predictor_tasks[q] in random.tasks:
             yield ast.Name(_predictor_names(description, "u")[q])
 
     names = _predictor_names(description, "eta")

@@ -23,7 +23,7 @@ def _tested(fitted: PointFit) -> tuple[list[Table], list[str]]:
     rows = [
         [
             prefixes[slot] + description.design.smooths[k].name,
-            test.edf + test.whole.df - test.curve.df,
+            test.edf + fitted.free[description.design.smooths[k].line, description.structure.slots[slot].predictors[0]],
             *test.whole[:3],
             test.curve.pvalue,
         ]
@@ -33,9 +33,10 @@ def _tested(fitted: PointFit) -> tuple[list[Table], list[str]]:
     frame = pd.DataFrame(rows, columns=["", "edf", statistic, "df", "p", "p, curve"])
     note = (
         "A smooth term's 'edf' is its effective degrees of freedom, which are 1 for a line. 'p' tests the whole "
-        "term, along its line and some bends that 'df' counts, and 'p, curve' its departure from a line."
+        "term: its line, and some bends if they are evident, as 'df' counts them. "
+        "'p, curve' tests its departure from a line."
     )
-    if statistic == "F":
+    if fitted.require_covariance().n_imputations:
         note += " The imputations' tests are combined by D2, which has little power with fewer than 20 or so."
     return [frame_table(_TITLE, frame, digits={"edf": 2, statistic: 2})], [note, SMOOTH_NOTE, _SEE_CURVES]
 

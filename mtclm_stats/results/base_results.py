@@ -16,6 +16,7 @@ from mtclm_stats.effects.marginal import marginal_effects
 from mtclm_stats.effects.wording import not_estimable_notes
 from mtclm_stats.exceptions import DataWarning, optional_property, warn
 from mtclm_stats.fitted.cluster_effects import predict_within_clusters
+from mtclm_stats.fitted.earlier_visits import rows_with_history
 from mtclm_stats.fitted.fitted import Fitted
 from mtclm_stats.fitted.narrowing import narrowed
 from mtclm_stats.fitted.prediction import predict
@@ -242,7 +243,9 @@ class BaseResults(ValidationMethods, CurveMethods, PlotMethods, ClusterMethods):
         fitted = narrowed(self._fitted, variables, at)
         return MarginalEffects(marginal_effects(fitted, variables, at), fitted.description, labels)
 
-    def predict(self, new: Any = None, which: str = "prob", *, conditional: Any = False) -> pd.DataFrame | pd.Series:
+    def predict(
+        self, new: Any = None, which: str = "prob", *, conditional: Any = False, history: Any = None
+    ) -> pd.DataFrame | pd.Series:
         """Predict, with one output row per input row; incomplete rows give missing values.
 
         A posterior's probabilities are averages over its draws. Without `new`, pooled results give each row the
@@ -260,6 +263,7 @@ class BaseResults(ValidationMethods, CurveMethods, PlotMethods, ClusterMethods):
             With a random intercept, probabilities are by default averaged over it, as for someone from an unknown
             cluster. True takes the training rows of each row's own cluster as given; it reads the clusters from the
             model's column, unless you give their labels here.
+        %(history)s
 
         Returns
         -------
@@ -280,9 +284,15 @@ class BaseResults(ValidationMethods, CurveMethods, PlotMethods, ClusterMethods):
         """
         if isinstance(conditional, np.bool_):
             conditional = bool(conditional)
-        if conditional is False or conditional is None:
-            return predict(self._fitted, new, which)
-        return predict_within_clusters(self._fitted, new, which, conditional)
+        is_conditional = conditional is not False and conditional is not None
+        if history is not None:
+            if is_conditional:
+                raise ValueError("conditional= takes the training rows as the history. Give only one of the two.")
+            given, rows, index = rows_with_history(self._fitted, new, history, which)
+            return given.predict(rows, index, which)
+        if is_conditional:
+            return predict_within_clusters(self._fitted, new, which, conditional)
+        return predict(self._fitted, new, which)
 
     def simulate(self, new: Any = None, *, groups: Any = None, random_state: Any = None) -> pd.Series:
         """Draw an outcome for each row. A posterior first draws one set of parameters for them all.
@@ -302,7 +312,7 @@ class BaseResults(ValidationMethods, CurveMethods, PlotMethods, ClusterMethods):
         """
         return simulate(self._fitted, new, groups, generator(random_state))
 
-    def get_prediction(self, new: Any = None, which: str = "prob") -> PredictionResults:
+    def get_prediction(self, new: Any = None, which: str = "prob", *, history: Any = None) -> PredictionResults:
         """Predicted probabilities with their uncertainty: by the delta method, or from a posterior's draws.
 
         Parameters
@@ -310,13 +320,15 @@ class BaseResults(ValidationMethods, CurveMethods, PlotMethods, ClusterMethods):
         %(new/predict)s
         which : {"prob", "cumprob", "severity", "disease", "branch"}
             As in `predict`.
+        %(history)s
 
         Returns
         -------
         PredictionResults
-            With `predicted`, `se` and `summary_frame`.
+            With `predicted`, `se` and `summary_frame`. With a random intercept, an interval is for the share among
+            all patients with these values and this history. One patient's own risk may lie far outside it.
         """
-        predicted, estimate = estimate_predictions(self._fitted, new, which)
+        predicted, estimate = estimate_predictions(self._fitted, new, which, history)
         return PredictionResults(
             predicted, predicted * 0 + estimate.se.reshape(predicted.shape), estimate, self._fitted.description
         )

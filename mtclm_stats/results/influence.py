@@ -22,7 +22,8 @@ class Influence:
     """How far each row moves the estimates, by one Newton step in place of a fit without it.
 
     One step finds the influential rows, but may understate a large change several times over; `refit_dfbetas` gives
-    those exactly. A row with a weight is dropped whole.
+    those exactly. A row with a weight is dropped whole. With a random intercept, read "cluster" for "row" throughout:
+    whole clusters are dropped, and the tables have their labels.
 
     Attributes
     ----------
@@ -35,7 +36,11 @@ class Influence:
 
     def __init__(self, fitted: PointFit) -> None:
         changes, distances = deletion_diagnostics(fitted)
-        index = needs_data(fitted.source, "get_influence").training.rows.index
+        training = needs_data(fitted.source, "get_influence").training
+        index, self._unit = training.rows.index, "row"
+        if (random := fitted.description.setup.random) is not None:
+            labels = training.cluster_labels + [np.nan] * (distances.size - len(training.cluster_labels))
+            index, self._unit = pd.Index(labels, name=random.grouping, tupleize_cols=False), "cluster"
         self._fitted = fitted
         self.dfbetas = pd.DataFrame(
             changes / fitted.parameter_estimates().se, index, fitted.description.param_names.view()
@@ -88,7 +93,8 @@ class Influence:
         rows = self._most_influential(len(exact))
         values[rows] = np.where(np.isnan(exact), values[rows], exact)
         slopes = pd.DataFrame(values, self.dfbetas.index, description.param_names).iloc[:, description.user_slopes]
-        return plot_dfbetas(slopes.dropna(axis=1, how="all"), ax, require_count("top", top, 1))
+        return plot_dfbetas(slopes.dropna(axis=1, how="all"), ax, require_count("top", top, 1), self._unit)
 
     def __repr__(self) -> str:
-        return f"<Influence of {len(self.dfbetas):,} rows; see .dfbetas, .cooks_distance, .refit_dfbetas() and .plot()>"
+        count = f"{len(self.dfbetas):,} {self._unit}s"
+        return f"<Influence of {count}; see .dfbetas, .cooks_distance, .refit_dfbetas() and .plot()>"

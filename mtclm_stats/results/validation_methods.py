@@ -101,6 +101,7 @@ class ValidationMethods:
         *,
         level: Any = None,
         task: str | None = None,
+        history: Any = None,
         by: Any = None,
         alpha: float = 0.05,
         weights: Any = None,
@@ -124,7 +125,7 @@ class ValidationMethods:
         ----------
         new : DataFrame or array, optional
             Rows with their outcomes. By default the fit's own rows are cross-validated.
-        %(endog, level, task/validation, by, alpha, study)s
+        %(endog, level, task/validation, history, by, alpha, study)s
         %(cv/validation, n_repeats, random_state, n_jobs, progress, labels)s
 
         Returns
@@ -150,7 +151,7 @@ class ValidationMethods:
         True
         """
         require_number("alpha", alpha, 0.0, 1.0)
-        options = StudyOptions(weights, weight_type, groups, strata, prevalence, subset)
+        options = StudyOptions(weights, weight_type, groups, strata, prevalence, subset, history=history)
         self._fitted.description.event_levels(level)  # A mistake is refused before the folds are fitted.
         if new is None:
             refuse_options_of_new_rows(endog, options)

@@ -11,8 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from mtclm_stats._typing import Bools, Floats, Ints
-from mtclm_stats.core.problem import Problem
+from mtclm_stats.core.problem import Problem, Solution
+from mtclm_stats.kernels.arrays import RIDGE
 from mtclm_stats.selection.score_statistics import Candidates, TaskFit, TaskRegression
+from mtclm_stats.solvers.marginal import solver_of
+from mtclm_stats.solvers.options import SolverOptions
 
 _PRIOR_SD = 0.6  # Of a marker's log odds ratio per standard deviation.
 _UNPENALISED_PRECISION = 1e-4  # Only keeps collinear columns apart.
@@ -86,3 +89,15 @@ class PanelSearch:
             markers = tuple(dict.fromkeys(markers + self._candidates.markers[best]))
             self._taken[best, self._gains[best].argmax()] = True
             self._refit()
+
+
+def fit_within_clusters(problem: Problem, held: Bools) -> Solution:
+    """A panel's slopes beside random intercepts, under the same prior, with the entries `held` at 0.
+
+    Averaged probabilities tell neither the slopes within a cluster nor the variances, so this fits the outcomes.
+    """
+    terms = problem.terms().constrain(held)
+    precisions = np.where(problem.sample.factors > 0, _PRIOR_SD**-2, _UNPENALISED_PRECISION)
+    precisions *= (problem.scaled.spread / problem.scaled.scale) ** 2
+    terms.table[RIDGE] = problem.layout.pack(precisions[:, None] / problem.nobs, 0.0)
+    return solver_of(problem, SolverOptions("newton")).solve(terms)

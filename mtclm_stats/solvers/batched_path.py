@@ -42,7 +42,8 @@ IsLast = Callable[[Problem, Solution], bool]  # Whether a chain should end at th
 def takes_batches(fitter: StagedSolver) -> bool:
     """A sparse matrix's passes are cheap, and each step of a concave penalty may admit any column."""
     x = fitter.problem.sample.x
-    return x.is_large and not x.is_sparse and not fitter.stages.concave and fitter.solver.options.method != "cvxpy"
+    is_streamed = x.is_large and not x.is_sparse and fitter.problem.random is None
+    return is_streamed and not fitter.stages.concave and fitter.solver.options.method != "cvxpy"
 
 
 class ChainStart(NamedTuple):

@@ -25,7 +25,7 @@ from mtclm_stats.core.problem import Problem, Solution
 from mtclm_stats.solvers.options import FIT_TOL
 from mtclm_stats.solvers.solver import hold_at_zero
 from mtclm_stats.solvers.stages import Optimum
-from mtclm_stats.solvers.surface import Surface
+from mtclm_stats.solvers.surface import Surface, likelihood_surface
 
 FIRTH = "firth"  # The method of such fits.
 _STEP = 1e-5  # In the margins, for the derivative of W.
@@ -127,4 +127,7 @@ def firth_optimum(problem: Problem) -> Optimum:
 
 def surface_of(problem: Problem, fit: Optimum) -> Surface:
     """What a fit without a penalty minimised."""
-    return (FirthSurface if fit.solution.method == FIRTH else Surface)(problem, fit.active_set(problem))
+    active = fit.active_set(problem)
+    if fit.solution.method == FIRTH:
+        return FirthSurface(problem, active)
+    return likelihood_surface(problem, active, fit.solution.n_quad)

@@ -41,6 +41,44 @@ _descent = LazyKernels("mtclm_stats.kernels.descent")
 _prox = LazyKernels("mtclm_stats.kernels.prox")
 
 
+def _arrays_of_root(root: Floats, coupling: Floats, inverse: Floats) -> QuadraticArrays:
+    n_slopes, length = len(root), padded(root.shape[1])
+    arrays = QuadraticArrays(
+        root=aligned_array((n_slopes, length), np.float32),
+        extent=np.zeros(n_slopes, dtype=SPAN),
+        coupling=coupling,
+        inverse=inverse,
+        fitted=aligned_array((length,), np.float32),
+        order=np.empty(n_slopes + len(inverse), dtype=SPAN),
+        work=np.empty((6, n_slopes + len(inverse))),
+    )
+    arrays.root[:, : root.shape[1]] = root
+    arrays.extent["stop"] = length
+    return arrays
+
+
+def arrays_of_hessian(matrix: Floats, n_slopes: int) -> QuadraticArrays:
+    coupling, inverse = eliminate_thresholds(matrix[n_slopes:], n_slopes)
+    schur = matrix[:n_slopes, :n_slopes] - coupling @ coupling.T
+    return _arrays_of_root(cholesky(schur).T if n_slopes else schur, coupling, inverse)
+
+
+def descend(
+    arrays: QuadraticArrays,
+    x: Floats,
+    gradient: Floats,
+    terms: PenaltyTerms,
+    tol: float,
+    *,
+    downdate: Downdate | None = None,
+    sparse: CompressedRows | None = None,
+) -> tuple[Floats, int]:
+    """The minimiser of a quadratic model around `x` plus the penalty, by coordinate descent; and its sweeps."""
+    out = np.empty(x.size)
+    model = arrays, None, downdate, sparse
+    return out, _descent.descend(*model, terms.table, terms.graph, terms.scratch(), x, gradient, tol, False, out)
+
+
 class QuadraticModel:
     """A square root of the Hessian on a working set, with the thresholds eliminated.
 
@@ -67,34 +105,14 @@ class QuadraticModel:
     def _from_hessian(self, index: Ints) -> QuadraticArrays:
         likelihood, problem = self._likelihood, self._likelihood.problem
         m = problem.layout.count_slopes(index)
-        root: Floats
         if m > 2 * problem.rows.size and len(problem.structure.tasks) == 1:
-            root, coupling, inverse = projected_root(likelihood, 0, index)
-        else:
-            matrix = hessian(likelihood, index, 1 if self.exact else sampling_stride(likelihood, 4 * m))
-            coupling, inverse = eliminate_thresholds(matrix[m:], m)
-            schur = matrix[:m, :m] - coupling @ coupling.T
-            root = cholesky(schur).T if m else schur
-        length = padded(root.shape[1])
-        arrays = QuadraticArrays(
-            root=aligned_array((m, length), np.float32),
-            extent=np.zeros(m, dtype=SPAN),
-            coupling=coupling,
-            inverse=inverse,
-            fitted=aligned_array((length,), np.float32),
-            order=np.empty(index.size, dtype=SPAN),
-            work=np.empty((6, index.size)),
-        )
-        arrays.root[:, : root.shape[1]] = root
-        arrays.extent["stop"] = length
-        return arrays
+            return _arrays_of_root(*projected_root(likelihood, 0, index))
+        stride = 1 if self.exact else sampling_stride(likelihood, 4 * m)
+        return arrays_of_hessian(hessian(likelihood, index, stride), m)
 
     def minimise(self, x: Floats, gradient: Floats, terms: PenaltyTerms, tol: float) -> tuple[Floats, int]:
         """The minimiser of the model plus the penalty, and the sweeps that it took."""
-        out = np.empty(x.size)
-        model = self._arrays, None, self._downdate, self._sparse
-        sweeps = _descent.descend(*model, terms.table, terms.graph, terms.scratch(), x, gradient, tol, False, out)
-        return out, sweeps
+        return descend(self._arrays, x, gradient, terms, tol, downdate=self._downdate, sparse=self._sparse)
 
 
 class Newton:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import Any
 
 from mtclm_stats.exceptions import require_count, require_number, require_option
@@ -22,6 +23,7 @@ class SolverOptions:
     maxiter: int | None = None
     rho: Any = None  # ADMM's augmented Lagrangian parameter; None adapts it. For the paper's, perhaps (μ_F, μ_1).
     polish: bool = True  # Whether ADMM may finish with Newton steps on its support.
+    advance: Callable[[int], object] | None = field(default=None, compare=False)  # Counts integrations, for a bar.
 
     def __post_init__(self) -> None:
         require_option("method", self.method, _MAXITER)

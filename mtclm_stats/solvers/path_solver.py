@@ -27,7 +27,8 @@ def runs_of_one_kind(points: list[Strengths]) -> Iterator[tuple[tuple[bool, ...]
 
 
 def takes_compiled_loop(problem: Problem, options: SolverOptions) -> bool:
-    return problem.structure.is_parallel_cumulative and options.method == "newton" and not problem.sample.x.is_large
+    is_plain = problem.structure.is_parallel_cumulative and problem.random is None
+    return is_plain and options.method == "newton" and not problem.sample.x.is_large
 
 
 class PathSolver:

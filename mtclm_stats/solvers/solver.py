@@ -94,6 +94,10 @@ class Solver:
             hessian=curvature,
         )
 
+    def gradient(self, params: Floats) -> Floats:
+        """The loss's, at a solution."""
+        return Likelihood(self.problem).at(params)[1]
+
     def admissible(self, terms: PenaltyTerms, start: Floats) -> Floats:
         """A start that meets the constraints, drawn towards the null fit until it is no worse than that.
 

@@ -10,10 +10,10 @@ import numpy as np
 
 from mtclm_stats._typing import Bools, Floats, Ints
 from mtclm_stats.core.active_set import ActiveSet
-from mtclm_stats.core.layout import Layout
 from mtclm_stats.core.penalty import PenaltyTerms, Strengths
 from mtclm_stats.core.problem import Problem, Solution
 from mtclm_stats.kernels.arrays import L1
+from mtclm_stats.solvers.marginal import solver_of
 from mtclm_stats.solvers.options import SolverOptions
 from mtclm_stats.solvers.solver import Solver, hold_at_zero
 
@@ -60,7 +60,7 @@ class Optimum(NamedTuple):
         """The number of free slopes."""
         if not self.may_tie:
             return int(np.count_nonzero(self.solution.params[: problem.layout.n_slopes] != 0))
-        return self.active_set(problem).size - problem.structure.n_thresholds
+        return self.active_set(problem).size - (problem.layout.size - problem.layout.n_slopes)
 
 
 Procedure = Callable[[Problem], Optimum]  # A way to fit that can be repeated on other rows.
@@ -118,8 +118,8 @@ class StagedSolver:
 
     def __init__(self, problem: Problem, options: SolverOptions, stages: Stages) -> None:
         self.problem, self.stages = problem, stages
-        self.solver = Solver(problem, options)
-        self._later = Solver(problem, options) if stages.refits else None
+        self.solver = solver_of(problem, options)
+        self._later = solver_of(problem, options) if stages.refits else None
         self._notes = stages.describe()
         self.l1_weights = stages.l1_weights  # Columns by slots.
         if self.l1_weights is not None:  # These rows may lack a level, and so a threshold's slopes.
@@ -131,7 +131,7 @@ class StagedSolver:
         if self.l1_weights is None:
             return terms
         weights = self.l1_weights if columns is None else self.l1_weights[columns]
-        return terms.reweight(Layout(self.problem.structure, len(weights)).pack(weights, 1.0))
+        return terms.reweight(replace(self.problem.layout, n_columns=len(weights)).pack(weights, 1.0, 1.0))
 
     def on_columns(self, columns: Ints) -> StagedSolver:
         """The solver of `Problem.on_columns`."""
@@ -170,7 +170,7 @@ class StagedSolver:
         return Optimum(penalty, solution, penalised, terms, notes, first.params)
 
     def _units(self) -> Floats:
-        return self.problem.layout.pack(self.problem.penalty_unit()[:, None], 1.0)
+        return self.problem.layout.pack(self.problem.penalty_unit()[:, None], 1.0, 1.0)
 
     def _concave(self, solver: Solver, base: PenaltyTerms, solution: Solution) -> tuple[PenaltyTerms, Solution, bool]:
         """Local linear approximation: each step's L1 weights are the concave penalty's slopes at the last."""
@@ -210,4 +210,4 @@ class ConstrainedProcedure:
     def __call__(self, problem: Problem) -> Optimum:
         terms = problem.terms().constrain(self.pinned, self.tied)
         penalty = Strengths.none(len(problem.structure.tasks))
-        return Optimum(penalty, Solver(problem, SolverOptions()).solve(terms), penalised=False, last_terms=terms)
+        return Optimum(penalty, solver_of(problem, SolverOptions()).solve(terms), penalised=False, last_terms=terms)

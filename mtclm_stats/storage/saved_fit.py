@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from mtclm_stats._typing import Floats, Ints
+from mtclm_stats.core.intercepts import RandomIntercepts
 from mtclm_stats.core.tasks import SLOPES, Structure, Task
 from mtclm_stats.families import FAMILIES
 from mtclm_stats.families.cumulative.family import Cumulative
@@ -19,7 +20,6 @@ from mtclm_stats.fitted.estimates import Covariance, Estimates
 from mtclm_stats.fitted.redundancy import Redundancy
 from mtclm_stats.fitted.study import LONELY_PSU
 from mtclm_stats.limits import MAX_OUTCOME_LEVELS, MAX_UNPENALISED
-from mtclm_stats.mixed.intercepts import RandomIntercepts
 from mtclm_stats.storage.codec import require
 from mtclm_stats.storage.saved_design import read_design, write_design
 
@@ -97,10 +97,10 @@ def _check_tasks(tasks: tuple[Task, ...], n_levels: int) -> None:
 
 
 def _check_intercepts(random: RandomIntercepts, structure: Structure) -> None:
-    known = random.tasks in ((0,), (1,), (0, 1)) and set(random.tasks) <= set(structure.fitted_tasks)
-    counted = len(random.n_clusters) == len(random.tasks) > random.correlated
-    is_pair = structure.is_parallel_cumulative and len(structure.tasks) <= 2 and structure.n_healthy == 1
-    require(known and counted and is_pair, "its random intercepts do not fit its tasks")
+    takers = [t for t in structure.fitted_tasks if isinstance(structure.tasks[t].family, Cumulative)]
+    known = random.tasks == tuple(t for t in takers if t in random.tasks) and not structure.has_threshold_slopes
+    counted = 2 >= len(random.n_clusters) == len(random.tasks) > random.correlated
+    require(known and counted, "its random intercepts do not fit its tasks")
 
 
 def check_dispersion(dispersion: Floats, description: Description, *draws: int) -> None:

@@ -6,13 +6,13 @@ record's `attributes`. Any other change here needs a new `FORMAT_VERSION`, a mig
 
 from __future__ import annotations
 
+from mtclm_stats.core.intercepts import RandomIntercepts
 from mtclm_stats.core.penalty import Strengths
 from mtclm_stats.data.censoring import Censoring
 from mtclm_stats.fitted.description import Presentation, Setup
 from mtclm_stats.fitted.estimates import Covariance, Estimates, JointTest, SmoothTest
 from mtclm_stats.fitted.posterior_fit import SelectionSummary
 from mtclm_stats.fitted.redundancy import Redundancy
-from mtclm_stats.mixed.intercepts import RandomIntercepts
 from mtclm_stats.sampler.credible_sets import CredibleSet
 from mtclm_stats.sampler.draws import Mixing
 from mtclm_stats.storage.codec import FLOATS, INTS, PLAIN, Record, TupleOf

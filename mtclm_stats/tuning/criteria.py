@@ -25,7 +25,7 @@ def log_choose(n: float, k: float) -> float:
 
 def criterion_value(problem: Problem, name: str, deviance: float, df: int, gamma: float) -> float:
     """EBIC adds 2γ log C(candidates, selected) to BIC, over the penalised coefficients."""
-    n_params = df + problem.structure.n_thresholds
+    n_params = df + problem.structure.n_thresholds + (problem.random.n_free if problem.random else 0)
     if name == "aic":
         return deviance + 2 * n_params
     value = deviance + math.log(problem.nobs) * n_params

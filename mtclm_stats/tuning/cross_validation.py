@@ -27,6 +27,7 @@ _JAGGED = StoppingRule(
 )  # AUC and MAE move in jumps, and ignore calibration.
 _THREADED_CELLS = 250_000
 _QUICK_FITS = 5000  # On a smaller design, so many are done before processes would have started.
+_SEARCH_POINTS = 9  # For each random intercept. Their error is nearly the same at every penalty.
 _FOLD_SLACK = 10  # Times the tolerance. It moves a score by far less than a step of an automatic chain does.
 
 
@@ -93,10 +94,13 @@ def _best_workers(problem: Problem, plan: PathOptions, n_fits: int) -> Workers:
 
 
 def choose_by_validation(problem: Problem, plan: PathOptions, options: ScoringOptions) -> Choice:
-    rule, scoring, sample = options.rule, options.scoring, problem.sample
+    rule, scoring = options.rule, options.scoring
     require_option("rule", rule, ("min", "1se"))
-    require_scoring(sample, scoring)
+    require_scoring(problem.sample, scoring)
     grid = make_grid(problem, plan)
+    if problem.random is not None:
+        problem = problem.with_intercepts(n_quad=_SEARCH_POINTS)
+    sample = problem.sample
     fold_plan = plan
     if grid.automatic and plan.options.method == "newton":
         fold_plan = replace(plan, options=replace(plan.options, tol=_FOLD_SLACK * plan.options.tol))

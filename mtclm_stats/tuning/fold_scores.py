@@ -9,6 +9,7 @@ from mtclm_stats.core.metrics import outcome_logs, roc_area
 from mtclm_stats.core.probabilities import log_healthy, log_probabilities
 from mtclm_stats.core.problem import Problem, Sample
 from mtclm_stats.exceptions import DataError, require_option
+from mtclm_stats.mixed.averaging import averaged_margins
 from mtclm_stats.tuning.folds import Split
 
 _BATCH_CELLS = 500_000
@@ -103,6 +104,9 @@ class FoldScorer:
             at = slice(start, start + step)
             eta = self._sparse_predictors(used, coef[at, used]) if x is None else x @ coef[at, used]
             margins = thresholds[at, None] - structure.at_thresholds(eta) - self._offsets
+            if (random := self._problem.random) is not None:  # The held-out clusters are new to the fit.
+                dispersion = np.array([self._problem.dispersion(of_fit) for of_fit in params[at]])
+                margins = averaged_margins(structure, random, margins, dispersion)
             logs = log_probabilities(structure, margins)[..., : self._train_levels.size]
             log_losses.append(
                 -np.maximum(outcome_logs(self._position, logs, structure.n_healthy), -700.0) @ self._share

@@ -45,10 +45,15 @@ class GridPoint(NamedTuple):
     saturated: bool = False
 
 
+def _is_unconverged(fit: Optimum, plan: PathOptions) -> bool:
+    """A separated fit may have reached the tolerance, and is counted apart."""
+    return not fit.solution.converged and fit.solution.kkt > plan.options.tol
+
+
 def full_data_point(problem: Problem, fit: Optimum, plan: PathOptions) -> GridPoint:
     return GridPoint(
         start=SparseParams.of(fit.first_params),
-        unconverged=fit.solution.kkt > plan.options.tol,
+        unconverged=_is_unconverged(fit, plan),
         deviance=2 * sum(fit.solution.task_losses.tolist()),
         df=fit.df(problem),
         separated=bool(fit.solution.diverging),
@@ -59,7 +64,7 @@ def full_data_point(problem: Problem, fit: Optimum, plan: PathOptions) -> GridPo
 def fold_points(held_out: FoldScorer, fits: list[Optimum], plan: PathOptions) -> list[GridPoint]:
     scores, log_losses = held_out.scores(np.array([fit.solution.params for fit in fits]))
     return [
-        GridPoint(SparseParams.of(fit.first_params), fit.solution.kkt > plan.options.tol, score, log_loss)
+        GridPoint(SparseParams.of(fit.first_params), _is_unconverged(fit, plan), score, log_loss)
         for fit, score, log_loss in zip(fits, scores.tolist(), log_losses.tolist())
     ]
 

@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 
 from mtclm_stats._typing import Bools, Floats
-from mtclm_stats.core.likelihood import Likelihood
 from mtclm_stats.core.penalty import PenaltyTerms, Strengths
 from mtclm_stats.core.problem import Problem
 from mtclm_stats.exceptions import DataError
@@ -100,7 +99,7 @@ def has_groups(problem: Problem) -> bool:
 def _null_fit(fitter: StagedSolver, terms: PenaltyTerms, penalised: Bools) -> Floats:
     """The parameters of the fit that selects nothing."""
     problem = fitter.problem
-    if penalised[problem.layout.slopes].all() and not len(problem.offsets):
+    if penalised[problem.layout.slopes].all() and not len(problem.offsets) and problem.random is None:
         return problem.null_params()
     return fitter.solver.solve(terms.scaled(0.0).constrain(penalised)).params
 
@@ -110,13 +109,12 @@ def entry_strength(fitter: StagedSolver, base: Floats, gradients: dict[bytes, Fl
 
     `gradients` remembers the gradient at the fit that selects nothing, from one call to the next.
     """
-    problem = fitter.problem
     terms = fitter.terms(Strengths.of(base.tolist()))
     penalised = terms.table[L1] + terms.table[GROUP] > 0
     gradients = {} if gradients is None else gradients
     key = penalised.tobytes()
     if key not in gradients:
-        gradients[key] = Likelihood(problem).at(_null_fit(fitter, terms, penalised))[1]
+        gradients[key] = fitter.solver.gradient(_null_fit(fitter, terms, penalised))
     pull = -gradients[key] * (penalised & ~terms.pinned)
     if np.abs(pull).max() < 1e-12:
         return 0.0

@@ -14,13 +14,14 @@ import numpy as np
 
 from mtclm_stats._typing import Floats, Ints
 from mtclm_stats.core.active_set import ActiveSet, cholesky, solve_with
-from mtclm_stats.core.likelihood import Likelihood, by_task, task_hessian
 from mtclm_stats.core.penalty import PenaltyTerms, Strengths
 from mtclm_stats.core.problem import Problem
 from mtclm_stats.kernels.arrays import RIDGE
+from mtclm_stats.solvers.marginal import solver_of
 from mtclm_stats.solvers.options import PATH_TOL, SolverOptions
-from mtclm_stats.solvers.solver import Solver, hold_at_zero
+from mtclm_stats.solvers.solver import hold_at_zero
 from mtclm_stats.solvers.stages import Optimum
+from mtclm_stats.solvers.surface import likelihood_surface
 
 _START = 30.0  # The precision of a coefficient, per standard deviation of its column.
 _ROUGHEST = 0.01
@@ -30,10 +31,13 @@ _INNER_STEPS = 6
 _MOST_STEPS = 100
 
 
-def _update(information: Floats, params: Floats, precisions: Floats, curves: Ints) -> tuple[Floats, float]:
-    """A few updates on one task's quadratic model, and how far they moved a curve's degrees of freedom.
+def _update(
+    information: Floats, params: Floats, precisions: Floats, curves: Ints, weight_effect: float
+) -> tuple[Floats, float]:
+    """A few updates on a quadratic model, and how far they moved a curve's degrees of freedom.
 
-    `curves` numbers the curve of each parameter from 1, and has 0 for the unpenalised.
+    `curves` numbers the curve of each parameter from 1, and has 0 for the unpenalised. With a `weight_effect`, the
+    rows say that many times less than their information claims.
     """
     score = information @ params + precisions * params
     edf = []
@@ -41,10 +45,16 @@ def _update(information: Floats, params: Floats, precisions: Floats, curves: Int
         covariance = solve_with(cholesky(information + np.diag(precisions)), np.eye(params.size))
         edf.append(np.bincount(curves, 1.0 - precisions * covariance.diagonal()).clip(min=0.0))
         squares = np.bincount(curves, (covariance @ score) ** 2)
-        wanted = (edf[-1] / (squares + 1e-300))[curves]
+        wanted = (weight_effect * edf[-1] / (squares + 1e-300))[curves]
         highest = precisions * np.where(edf[-1][curves] > _STRAIGHT, 10.0, 1.0)
         precisions = np.where(curves > 0, np.minimum(wanted, highest).clip(min=_ROUGHEST), 0.0)
     return precisions, float(np.abs(edf[-1] - edf[0]).max())
+
+
+def _independent_parts(problem: Problem, active: ActiveSet) -> list[Ints]:
+    """The positions of each task's variables, unless random intercepts join the tasks."""
+    tasks = problem.layout.tasks[active.index] * (problem.random is None)
+    return [np.flatnonzero(tasks == task) for task in np.unique(tasks)]
 
 
 @dataclass(frozen=True)
@@ -67,26 +77,27 @@ class SmoothProcedure:
             return replace(base, table=table)
 
         precisions = np.where(numbers > 0, _START, 0.0)
-        solver = Solver(problem, SolverOptions("newton", PATH_TOL))
-        likelihood = Likelihood(problem, summed=True)
+        solver = solver_of(problem, SolverOptions("newton", PATH_TOL, advance=self.options.advance))
         params = None
         notes: tuple[str, ...] = ("The smoothness had not quite settled; the curves are those of its last update.",)
         for _ in range(_MOST_STEPS):
             solution = solver.solve(with_ridge(precisions), params)
             params = solution.params
-            index = ActiveSet.at(params, hold_at_zero(base, solution.aliased)).index
-            likelihood.evaluate(index, params[index])
+            active = ActiveSet.at(params, hold_at_zero(base, solution.aliased))
+            surface = likelihood_surface(problem, active, solution.n_quad)
+            information = surface.gradient_and_hessian(params[active.index])[1]
             moves = []
-            for task, at in by_task(likelihood, index):
-                entries = index[at]
-                information = task_hessian(likelihood, task, entries)
+            for at in _independent_parts(problem, active):
+                entries, block = active.index[at], information[np.ix_(at, at)]
                 precisions[entries], moved = _update(
-                    information, params[entries], precisions[entries], numbers[entries]
+                    block, params[entries], precisions[entries], numbers[entries], problem.weight_effect
                 )
                 moves.append(moved)
             if max(moves) < _SETTLED:
                 notes = ()
                 break
         terms = with_ridge(precisions)
-        solution = Solver(problem, self.options).solve(terms, params)._replace(hessian=None)
+        solution = solver_of(problem, self.options).solve(terms, params)
+        if problem.random is None:  # Its Hessian leaves out the curves.
+            solution = solution._replace(hessian=None)
         return Optimum(Strengths.none(len(problem.structure.tasks)), solution, False, terms, notes)

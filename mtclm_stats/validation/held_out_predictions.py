@@ -36,6 +36,7 @@ from mtclm_stats.fitted.prediction import (
 )
 from mtclm_stats.fitted.source import Source
 from mtclm_stats.fitted.study import groups_of
+from mtclm_stats.fitted.study_options import divides_intercepts
 from mtclm_stats.parallel import run_jobs
 from mtclm_stats.tuning.folds import (
     Split,
@@ -113,10 +114,8 @@ def _splits(scored: Scored, source: Source, folding: FoldOptions, rng: np.random
     n_units = count_units(scored.counts, groups, frequencies)
     if n_units < 2:
         raise DataError("All rows are in one group, so none can be held out. Give other groups, or pass new data.")
-    if source.training.grouping is not None and groups is not None:
-        pairs = np.unique(np.column_stack([source.training.clusters, groups]), axis=0)
-        if len(pairs) > source.training.clusters.max() + 1:
-            warn("The groups divide clusters of the random intercept, which flatters the fit.", ValidationWarning)
+    if divides_intercepts(source.training, groups):
+        warn("The groups divide clusters of the random intercept, which flatters the fit.", ValidationWarning)
     if cv is None:
         cv = min(_default_folds(scored, source), n_units)
     n_repeats = read_repeats(folding.n_repeats, cv, n_units, scored.counts.size)

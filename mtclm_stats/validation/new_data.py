@@ -18,7 +18,8 @@ from mtclm_stats.design.outcome import outcome_values
 from mtclm_stats.exceptions import DataError, DataWarning, require_number, require_option, warn
 from mtclm_stats.fitted import study_options
 from mtclm_stats.fitted.description import Setup
-from mtclm_stats.fitted.fitted import Fitted, SeenRows, needs_data
+from mtclm_stats.fitted.earlier_visits import NO_ROWS, given_history
+from mtclm_stats.fitted.fitted import Fitted, Predictor, SeenRows, needs_data
 from mtclm_stats.fitted.prediction import label_and_healthy_logs, new_rows
 from mtclm_stats.fitted.study import Clusters, Labels, Study, labels_of
 from mtclm_stats.validation.scored import APPARENT, GIVEN_ROWS, Scored, filled_label_logs, origin_of
@@ -37,9 +38,12 @@ class StudyOptions:
     prevalence: float | None = None
     subset: Any = None
     also_required: frozenset[str] = frozenset()  # By the other fits of a comparison, so that all lose the same rows.
+    history: Any = None  # Other visits of the rows' clusters.
 
 
-def _scored(fitted: Fitted, rows: RowsUsed, design_rows: DesignRows, levels: Ints, study: Study, origin: str) -> Scored:
+def _scored(
+    fitted: Predictor, rows: RowsUsed, design_rows: DesignRows, levels: Ints, study: Study, origin: str
+) -> Scored:
     logs, log_healthy = label_and_healthy_logs(fitted, design_rows)
     return Scored(
         rows=rows,
@@ -178,6 +182,8 @@ def read_outcomes(
 
 
 def refuse_options_of_new_rows(endog: Any, options: StudyOptions) -> None:
+    if options.history is not None:
+        raise ValueError(NO_ROWS)
     for name, value in ("endog", endog), ("weights", options.weights), ("weight_type", options.weight_type):
         if value is not None:
             raise ValueError(f"{name}= describes new rows; pass those rows too, or leave it out.")
@@ -198,7 +204,10 @@ def score_rows(
             fitted, new, endog, options, screening_only=screening_only, uses_weights=uses_weights
         )
         seen = _seen_by_fit(fitted, given)
-        scored = replace(_scored(fitted, rows, given.rows, given.levels, given.study, origin_of(seen)), seen=seen)
+        predictor: Predictor = fitted
+        if options.history is not None:
+            predictor = given_history(fitted, options.history, rows.frame.iloc[rows.kept], given.levels)
+        scored = replace(_scored(predictor, rows, given.rows, given.levels, given.study, origin_of(seen)), seen=seen)
     else:
         refuse_options_of_new_rows(endog, options)
         scored = score_training(fitted)

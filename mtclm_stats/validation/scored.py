@@ -19,7 +19,7 @@ from mtclm_stats.design.training import Training
 from mtclm_stats.exceptions import DataError, collect_warnings
 from mtclm_stats.families.links import log_sigmoid
 from mtclm_stats.fitted.description import Description
-from mtclm_stats.fitted.fitted import Fitted
+from mtclm_stats.fitted.fitted import Fitted, Predictor
 from mtclm_stats.fitted.prediction import filled, label_and_healthy_logs, label_logs, predicted
 from mtclm_stats.fitted.study import Study
 from mtclm_stats.tuning.fold_scores import nearest_fitted
@@ -214,7 +214,7 @@ class FoldPredictions(NamedTuple):
     center_logs: Floats  # As in `FoldInfo`.
 
 
-def filled_label_logs(fitted: Fitted, rows: DesignRows, logs: Floats) -> Floats:
+def filled_label_logs(fitted: Predictor, rows: DesignRows, logs: Floats) -> Floats:
     """`Scored.filled_logs`, given `logs`."""
     with collect_warnings():  # Those gave the same ones.
         return logs if rows.complete.all() else label_logs(fitted, filled(rows))

@@ -64,6 +64,7 @@ class ScoredSets:
     trainings: Sequence[Training] = ()  # Each set's rows, unless they are new.
     apparent: Sequence[Scored] = ()  # After cross-validation: the fit's predictions for the same rows.
     caveats: Sequence[str] = ()  # And its warnings.
+    has_history: bool = False
 
     @property
     def origin(self) -> str:
@@ -79,10 +80,12 @@ class ScoredSets:
         notes = list(self.caveats)
         if self.chosen_by_outcome:
             notes.append(CHOSEN_BY_OUTCOME)
-        if (random := self.description.setup.random) is not None:
+        if (random := self.description.setup.random) is not None and self.has_history:
+            notes.append(f"Each prediction is given the history of its {random.grouping}, or else is the average.")
+        elif random is not None:
             notes.append(
-                f"The predictions are averaged over the random intercept, as for a new {random.grouping}. They ignore "
-                "the earlier rows of one that the fit knows, which predict(conditional=True) uses."
+                f"The predictions are averaged over the random intercept, as for a new {random.grouping}. To "
+                "score them given earlier visits, use validate(new, history=...)."
             )
         return notes
 
@@ -196,7 +199,9 @@ def score_sets(
     sets = [score(fit, new, endog, options, screening_only=screening_only) for fit in fits]
     trainings = [fit.source.training for fit in fits if new is None and fit.source is not None]
     require_same_order(trainings, {"groups": options.groups, "strata": options.strata})
-    return ScoredSets(fitted.description, sets, trainings).narrowed(options.subset)
+    return ScoredSets(fitted.description, sets, trainings, has_history=options.history is not None).narrowed(
+        options.subset
+    )
 
 
 def _calibration_biases(scored: Scored, of_event: Scored, measures: dict[str, Measure]) -> dict[str, float]:

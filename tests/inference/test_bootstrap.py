@@ -34,7 +34,8 @@ def test_workers_do_not_change_the_draws(df):
 @pytest.mark.parametrize("name", ["own formula, unstaged, offset", "tree", "continuation ratio"])
 def test_a_resample_is_the_fit_to_its_rows(name):
     study, seed = case(name), np.random.default_rng(0).integers(2**63)
-    res, weights = study.model.fit(), within_levels(study.model._prepared.problem.sample, np.random.default_rng(seed))
+    res, resample = study.model.fit(), within_levels(study.model._prepared.problem.sample, np.random.default_rng(seed))
+    weights = np.bincount(*resample, minlength=len(study.model.endog))
     close(np.bincount(study.model.endog, weights), np.bincount(study.model.endog))
     drawn = res.bootstrap(2).samples.iloc[0]
     close(jacobian(lambda own: weights @ study.logs(own, drawn.index), drawn), 0, 1e-4)

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mtclm_stats import CLM, ConvergenceWarning, MtCLM, SeparationWarning
-from mtclm_stats.mixed.intercepts import cholesky_factor, dispersion_of
+from mtclm_stats.core.intercepts import cholesky_factor, dispersion_of
 from mtclm_stats.mixed.likelihood import MarginalLikelihood
 from tests.clusters import FORMULA, LATENT, grid_posteriors, visits
 from tests.helpers import close, jacobian, reference
@@ -51,18 +51,16 @@ def test_derivatives_equal_finite_differences(seed, link, sides):
     rng = np.random.default_rng(seed)
     data = visits(seed, n_clusters=25, sd=(0.7, 0.7))
     prepared = MtCLM.from_formula(sides[0], data, severity=sides[1], link=link, weights=1 + data.index % 2)._prepared
-    problem, random = prepared.problem, prepared.description.setup.random
-    likelihood = MarginalLikelihood(problem, random, prepared.training.clusters[problem.rows])
-    subset = problem.layout.subset(np.arange(problem.layout.size))
+    problem, layout = prepared.problem, prepared.problem.layout
+    likelihood = MarginalLikelihood(problem)
 
     def at(values):
-        factor = np.zeros((len(random.tasks),) * 2)
-        factor[np.tril_indices(len(factor))] = values[subset.size :]
-        return likelihood.derivatives(subset, problem.margins(values[: subset.size]), factor, 40, lambda _: None)
+        return likelihood.derivatives(values, np.arange(layout.size), 40)
 
-    point = np.append(problem.null_params() + rng.uniform(-0.1, 0.1, subset.size), rng.uniform(-0.8, 0.8, random.size))
+    point = problem.null_params() + rng.uniform(-0.1, 0.1, layout.size)
+    point[layout.extra] = rng.uniform(-0.8, 0.8, layout.n_extra)
     found = at(point)
-    close(found.gradient, jacobian(lambda values: np.array([at(values).loglike]), point)[0], 1e-4)
+    close(found.gradient, jacobian(lambda values: np.array([at(values).loss]), point)[0], 1e-4)
     close(found.hessian, jacobian(lambda values: at(values).gradient, point), 1e-4)
 
 
@@ -141,7 +139,7 @@ def test_few_large_clusters_approach_fixed_effects():
 
 def test_separation_and_a_variance_without_bound_warn():
     data = visits(n_clusters=20)
-    with pytest.warns(SeparationWarning, match="merge rare levels. fit_bayes"):
+    with pytest.warns(SeparationWarning, match="ridge=0.01. fit_bayes"):
         assert not MtCLM.from_formula(FORMULA, data.assign(z=data["y"] > 0), severity="x").fit().converged
     onset = np.random.default_rng(0).normal(size=20)[pd.factorize(data["id"])[0]]
     with pytest.warns(ConvergenceWarning, match="standard deviation"):

@@ -1,6 +1,7 @@
 """What results do with random intercepts, crossed with the other features."""
 
 import json
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -234,7 +235,7 @@ def test_plots_draw_the_conditional_means(res):
     ],
 )
 def test_other_random_effects_are_refused(data, term):
-    with pytest.raises(FormulaError, match=r"only random effect is an intercept.*C\(h\).*cov_type"):
+    with pytest.raises(FormulaError, match=r"only random effect is an intercept.*cov_type='cluster'.*sandwich"):
         MtCLM.from_formula(f"y ~ x + {term}", data.assign(y2=data.index % 7))
 
 
@@ -254,24 +255,21 @@ def test_a_grouping_that_cannot_identify_a_variance_is_refused(data):
 
 def test_what_cannot_allow_for_the_intercepts_is_refused(res, data):
     model = res.model
-    methods = [model.fit_cv, model.fit_path, model.fit_ic, model.fit_select, model.stability_selection]
-    methods += [model.compare_solvers, lambda: model.fit(l1=0.1), lambda: model.fit(cov_type="HC0")]
-    methods += [res.check, res.refit, res.bootstrap, res.get_influence, res.test_proportional_odds]
+    methods = [model.fit_select, model.stability_selection, model.compare_solvers, model.test_univariate]
+    methods += [res.check, res.test_proportional_odds, lambda: res.with_prevalence(0.1), lambda: res.prsquared]
     methods += [
-        lambda: res.conf_int(method="profile"),
-        lambda: res.with_prevalence(0.1),
-        lambda: res.prsquared,
-        lambda: model.fit(maxiter=1),
+        partial(model.fit, **{name: value}) for name, value in (("cov_type", "HC0"), ("method", "cvxpy"), ("rho", 1))
     ]
+    methods += [lambda: res.refit(cov_type="HC1")]
     for method in *methods, lambda: model.loglike(res.params):
         with pytest.raises(InferenceError, match=r"cannot allow for the random intercept of 'id'\. \w"):
             method()
     with pytest.raises(DataError, match="sampling weights"):
         MtCLM.from_formula(FORMULA, data, weights=1.0 + data.index, weight_type="sampling")
     for options in {"parallel": False}, {"family": "continuation_ratio"}, {"family": "multinomial"}:
-        with pytest.raises(FormulaError, match="needs an MtCLM"):
+        with pytest.raises(FormulaError, match="only in a cumulative task"):
             CLM.from_formula(FORMULA, data, **options)
-    with pytest.raises(FormulaError, match="needs an MtCLM"):
+    with pytest.raises(FormulaError, match="at most two of the tasks"):
         TreeCLM.from_formula(FORMULA, data, tasks={"a": [0, [1, 2, 3]], "b": [1, [2, 3]], "c": [2, 3]})
     plain = MtCLM.from_formula("y ~ x", data)
     for method in (

@@ -92,8 +92,8 @@ def test_a_fit_finds_the_curve_and_never_shows_the_basis(res):
     assert ((effects["lower"] < np.exp(0.7 * 2.25)) & (np.exp(0.7 * 2.25) < effects["upper"])).all()
     curves, terms = res.test_nonlinearity()["pvalue"], res.wald_test_terms().table
     assert curves["marker"].max() < 1e-4 and curves["line"].min() > 0.05 and terms.loc["s(noise)", "pvalue"] > 0.05
-    by_task = terms.loc[["screening.s(line)", "severity.s(line)"], "statistic"].sum()
-    assert 0.95 * by_task < terms.loc["s(line)", "statistic"] <= by_task  # It has severity's small-sample factor.
+    assert terms.loc[["screening.s(line)", "severity.s(line)", "s(line)"], "df"].tolist() == [1, 1, 2]
+    assert terms.loc["screening.s(marker)", "df"] >= 3
     text = str(res.summary(labels={"marker": "CA-125"}))
     assert "severity.s(CA-125)" in text and ")[" not in text
     assert res.odds_ratios().index.tolist() == ["screening.dose", "severity.dose"]
@@ -132,8 +132,6 @@ def test_a_posterior_beside_a_random_intercept_keeps_an_unpenalised_line(data):
     posterior = model.fit_bayes()
     assert posterior.shapes()["screening"].drop("dose").tolist() == ["linear", "smooth", "linear"]
     assert posterior.cov_re.shape == (2, 2)
-    with pytest.raises(InferenceError, match="fit_bayes"):
-        model.fit()
 
 
 @pytest.mark.parametrize(
@@ -239,13 +237,11 @@ def test_s_stands_alone(data, side):
 def test_what_would_take_the_basis_for_plain_columns_is_refused(res, data):
     model = res.model
     methods = [res.refit, res.bootstrap, res.get_influence, res.test_shared_effects, res.test_proportional_odds]
-    methods += [model.fit_select, model.stability_selection, lambda: model.fit(cov_type="HC0")]
+    methods += [model.fit_select, model.stability_selection]
     methods += [lambda: res.t_test(np.eye(res.params.size)[3]), lambda: model.fit(start_params=res.params)]
     for method in *methods, lambda: res.conf_int(method="profile"), lambda: res.compare_lr_test(res):
         with pytest.raises(InferenceError, match=r"cannot allow for the smooth term s\(line\)\. \w"):
             method()
-    with pytest.raises(InferenceError, match="sampling weights"):
-        MtCLM.from_formula("y ~ s(line)", data, weights=1.0 + data.index, weight_type="sampling").fit()
     wide = pd.DataFrame(np.random.default_rng(0).normal(size=(600, 112))).add_prefix("x").assign(y=data["y"])
     with pytest.raises(DataError, match="fit_cv"):
         MtCLM.from_formula("y ~ s(.)", wide).fit()

@@ -1,11 +1,12 @@
 """Which tasks have a random intercept, and the parameters of the intercepts' normal distribution.
 
-Those are the *dispersion*: a standard deviation for each such task and, if there are two, their correlation.
+Those are the *dispersion*: a standard deviation for each such task and, if there are two, their correlation. Solvers
+work on the *factor* instead, the lower Cholesky triangle of the intercepts' covariance, whose entries have no bounds.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -30,13 +31,30 @@ class RandomIntercepts:
     def n_free(self) -> int:
         return len(self.tasks) + self.correlated
 
+    @property
+    def free(self) -> Floats:
+        """For the factor's entries, row by row: 1, or 0 for the one that uncorrelated intercepts ignore."""
+        return np.array([1.0, self.correlated, 1.0][: self.size])
+
+    def factor(self, entries: Floats) -> Floats:
+        factor = np.zeros((len(self.tasks),) * 2)
+        factor[np.tril_indices(len(self.tasks))] = entries * self.free
+        return factor
+
+    def among(self, tasks: list[int]) -> RandomIntercepts | None:
+        """Those of some tasks, for rows that leave the others with nothing to fit."""
+        kept = {task: count for task, count in zip(self.tasks, self.n_clusters) if task in tasks}
+        if len(kept) == len(self.tasks):
+            return self
+        return replace(self, tasks=tuple(kept), n_clusters=tuple(kept.values()), correlated=False) if kept else None
+
 
 def cholesky_factor(dispersion: Floats) -> Floats:
     """The lower triangle that turns independent standard normals into the intercepts."""
     if dispersion.size == 1:
         return dispersion.reshape(1, 1)
     first, second, correlation = dispersion
-    return np.array([[first, 0.0], [second * correlation, second * np.sqrt(1.0 - correlation**2)]])
+    return np.array([[first, 0.0], [second * correlation, second * np.sqrt(max(1.0 - correlation**2, 0.0))]])
 
 
 def dispersion_of(factor: Floats) -> tuple[Floats, Floats]:
