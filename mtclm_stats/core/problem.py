@@ -69,7 +69,7 @@ class Solution(NamedTuple):
     status: str = ""  # cvxpy's own verdict, or that the quadrature had not settled.
     aliased: tuple[int, ...] = ()  # Entries held at zero for collinearity.
     diverging: tuple[int, ...] = ()  # Entries along which the data are separated.
-    hessian: Floats | None = None  # Over the unpenalised directions, if it was computed at `params`.
+    hessian: Floats | None = None  # If it was computed: over the unpenalised directions; with intercepts, all.
     n_quad: int = 0
 
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from mtclm_stats._typing import Floats
 from mtclm_stats.design.design import DesignRows
+from mtclm_stats.effects.averages import thinning
 from mtclm_stats.effects.changes import ChangeFinder, Levels, against_reference
 from mtclm_stats.effects.estimability import Estimability
 from mtclm_stats.effects.term_subset import VariableRows, require_variables
@@ -52,6 +53,7 @@ class _MeanRisks:
     """The `Quantity` of `AdjustedRisks.estimate`, in the rows of one fit."""
 
     keeps_draws = True
+    thin = 1  # Of a posterior's draws.
 
     def __init__(self, fitted: Fitted, settings: list[dict[str, Any]], event: range) -> None:
         self._fitted = fitted
@@ -113,10 +115,12 @@ class _MeanRisks:
         yield Linearised(_with_comparisons(risks), _of_comparisons(risks, np.array(gradients)), of_mean)
 
     def draws(self, posterior: PosteriorFit) -> Iterator[Floats]:
-        risks = np.zeros((len(posterior.draws), len(self._settings)))
+        if posterior.description.setup.random is not None:
+            self.thin = thinning(posterior, self._shares.size)
+        risks = np.zeros((len(posterior.draws.thresholds[:: self.thin]), len(self._settings)))
         for k, rows in enumerate(self._rows()):
             start = 0
-            for margins in posterior.margin_draws(rows):
+            for margins in posterior.margin_draws(rows, self.thin):
                 by_row = probability_draws(posterior.description, margins, "prob")[:, :, self._event].sum(axis=2)
                 risks[:, k] += by_row @ self._shares[start : start + by_row.shape[1]]
                 start += by_row.shape[1]
@@ -164,6 +168,8 @@ def adjusted_risks(fitted: Fitted, groups: Any, level: Any, at: Any) -> Adjusted
         notes.append(f"A stated value of {listing(outside)} lies outside the training data.")
     if description.setup.prevalence is not None:
         notes.append(f"The rows are weighted to a prevalence of {description.setup.prevalence:.4g}.")
+    if quantities[0].thin > 1:
+        notes.append(f"They use one draw in {quantities[0].thin}.")
     if _is_survey(fitted):
         notes.append("The intervals allow for the sampling of the other variables too.")
     elif fitted.has_intervals:

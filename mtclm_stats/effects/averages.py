@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +17,16 @@ from mtclm_stats.fitted.posterior_fit import PosteriorFit
 from mtclm_stats.mixed.averaging import averaged_margins
 
 _MOST_CELLS = 4_000_000  # Draws times rows, beyond which the draws are thinned.
+_AVERAGING_COST = 4  # How many times as long a cell takes with random intercepts.
+_MOST_RATES = 25_000_000
+_STEP = 1e-7  # In a linear predictor.
 _LEAST_DRAWS = 1_000
+
+
+def thinning(posterior: PosteriorFit, n_rows: int) -> int:
+    """Of how many draws one is used for a mean over some rows."""
+    cells = _MOST_CELLS // (_AVERAGING_COST if posterior.description.setup.random else 1)
+    return max(len(posterior.draws) // max(cells // n_rows, _LEAST_DRAWS), 1)
 
 
 class Start(NamedTuple):
@@ -43,6 +54,7 @@ class RowStep(NamedTuple):
     x: Floats
     offsets: Floats
     shares: Floats  # What each row's change in probability counts for.
+    is_nudge: bool = False  # Whether it is a tiny step across the rows' own values, for a slope.
 
 
 class MeanChange(NamedTuple):
@@ -123,7 +135,7 @@ class ChangeByDraw:
         description = posterior.description
         thresholds = posterior.threshold_draws()
         self._structure = structure = description.structure
-        self.thin = max(len(thresholds) // max(_MOST_CELLS // len(rows.x), _LEAST_DRAWS), 1)
+        self.thin = thinning(posterior, len(rows.x))
         self._slopes = [posterior.slope_draws(t).tocsr()[:: self.thin] for t in range(structure.width)]
         self.n_draws = len(thresholds[:: self.thin])
         at_center = np.column_stack([slopes @ description.center for slopes in self._slopes])
@@ -158,6 +170,31 @@ class ChangeByDraw:
         averaged = averaged_margins(self._structure, self._random, margins, self._dispersion, draws)
         return np.exp(log_probabilities(self._structure, averaged))
 
+    def _in_chunks(self, draws: Ints) -> list[Ints]:
+        most = max(CHUNK_CELLS // (self._xt.shape[1] * self._structure.n_levels), 1)
+        return [draws[first : first + most] for first in range(0, draws.size, most)]
+
+    @cached_property
+    def _rates(self) -> Floats | None:
+        """Draws by linear predictors and rows by levels: the probabilities' derivatives, which all slopes share.
+
+        They are kept where random intercepts make them dear, if they fit.
+        """
+        structure = self._structure
+        shape = self.n_draws, len(self._slopes), self._xt.shape[1], structure.n_levels
+        if self._random is None or math.prod(shape) > _MOST_RATES:
+            return None
+        rates = np.empty(shape)
+        for draws in self._in_chunks(np.arange(self.n_draws)):
+            eta = np.stack([slopes[draws] @ self._xt for slopes in self._slopes], axis=2)
+            eta += self._offsets[..., structure.predictor_tasks]
+            margins = self._thresholds[draws, None] - eta[:, :, structure.threshold_predictors]
+            here = self._probabilities(draws, margins)
+            for q in range(len(self._slopes)):
+                moved = margins - _STEP * (structure.threshold_predictors == q)
+                rates[draws, q] = (self._probabilities(draws, moved) - here) / _STEP
+        return rates.reshape(self.n_draws, -1, structure.n_levels)
+
     def mean_change(self, step: RowStep | None) -> Floats:
         """Draws by levels."""
         structure = self._structure
@@ -165,12 +202,13 @@ class ChangeByDraw:
         if step is None:
             return changes
         slopes = self._slopes_of(step.columns)
-        acting = np.flatnonzero(slopes.any(axis=(1, 2)) | step.offsets.any())
-        most = max(CHUNK_CELLS // (len(step.shares) * structure.n_levels), 1)
-        for first in range(0, acting.size, most):
-            draws = acting[first : first + most]
-            before = self._start_margins(draws)
+        for draws in self._in_chunks(np.flatnonzero(slopes.any(axis=(1, 2)) | step.offsets.any())):
             moves = step.x @ slopes[draws] + step.offsets[..., structure.predictor_tasks]
-            after = before - moves[:, :, structure.threshold_predictors]
-            changes[draws] = step.shares @ (self._probabilities(draws, after) - self._probabilities(draws, before))
+            if step.is_nudge and self._rates is not None:
+                weighted = (moves * step.shares[:, None]).mT.reshape(draws.size, 1, -1)
+                changes[draws] = (weighted @ self._rates[draws])[:, 0]
+            else:
+                before = self._start_margins(draws)
+                after = before - moves[:, :, structure.threshold_predictors]
+                changes[draws] = step.shares @ (self._probabilities(draws, after) - self._probabilities(draws, before))
         return changes

@@ -207,7 +207,8 @@ class Population:
         start, gaps = self._start(subset, ColumnBlock(here.x - half_step.x, here.offsets - half_step.offsets))
         step = subset.columns, ColumnBlock(2 * half_step.x, 2 * half_step.offsets)
         words += ", between steps" if slope.has_jumps else ""
-        return (start, [self._effect_row(name, words, gaps, step, weights, 2 * half / unit)])
+        row = self._effect_row(name, words, gaps, step, weights, 2 * half / unit)
+        return (start, [row._replace(step=row.step and row.step._replace(is_nudge=True))])
 
     def _heap_under_curve(self, name: str, x: Floats, weights: Floats) -> str:
         """Why a smooth term has no average slope, if many rows share its lowest or highest value."""

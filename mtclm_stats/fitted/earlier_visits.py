@@ -98,7 +98,7 @@ def given_history(fitted: Fitted, history: Any, frame: pd.DataFrame, levels: Int
     visits, old, outcomes = _read_visits(fitted, history, grouping)
     clusters = visits.clusters_of(_cluster_column(frame, grouping, "the rows to predict"))
     if clusters.size and (clusters < 0).all():
-        warn(f"No row has a {grouping} that is in the history, so all get the average predictions.", DataWarning)
+        warn(f"No row's {grouping} is in the history, so all get the average predictions.", DataWarning)
     if levels is None:
         with suppress(DataError):  # Predicting needs no valid outcome.
             levels = _levels(fitted, frame)

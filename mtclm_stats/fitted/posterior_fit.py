@@ -172,11 +172,11 @@ class PosteriorFit(Fitted):
             eta[:, ~rows.complete[at][:, tasks]] = np.nan
             yield thresholds[:, None, :] - eta[:, :, description.structure.threshold_predictors]
 
-    def margin_draws(self, rows: DesignRows) -> Iterator[Floats]:
-        """All draws' margins, a few rows at a time, for someone from an unknown cluster."""
+    def margin_draws(self, rows: DesignRows, thin: int = 1) -> Iterator[Floats]:
+        """The margins in one draw of every `thin`, a few rows at a time, for someone from an unknown cluster."""
         structure, random = self.description.structure, self.description.setup.random
-        for margins in self._margins(rows, slice(None)):
-            yield averaged_margins(structure, random, margins, self.draws.dispersion)
+        for margins in self._margins(rows, slice(None, None, thin)):
+            yield averaged_margins(structure, random, margins, self.draws.dispersion[::thin])
 
     def margin_samples(self, rows: DesignRows, count: int = N_SAMPLES) -> Iterator[tuple[Floats, Floats]]:
         for draw in range(0, len(self.draws), max(len(self.draws) // count, 1)):

@@ -19,7 +19,7 @@ from mtclm_stats.fitted.estimates import Covariance
 from mtclm_stats.fitted.source import CovarianceOptions
 from mtclm_stats.kernels.arrays import RIDGE
 from mtclm_stats.solvers.stages import Optimum
-from mtclm_stats.solvers.surface import likelihood_surface
+from mtclm_stats.solvers.surface import likelihood_surface, observed_information
 
 _VANISHED = 1e-8  # A sandwich variance below this share of the model's is the solver's rounding.
 FEW_CLUSTERS = 30  # Below this, the normal distribution is too narrow.
@@ -86,15 +86,10 @@ def information_matrix(problem: Problem, fit: Optimum, active: ActiveSet, *, exp
     params = fit.solution.params
     if expected:
         return active.reduce(_expected_information(problem, params, active))
-    if fit.solution.hessian is not None and problem.random is not None:
-        return fit.solution.hessian * problem.nobs
-    if fit.solution.hessian is not None and not active.has_ties:
-        return fit.solution.hessian / problem.task_scales[problem.layout.tasks[active.index]]
-    surface = likelihood_surface(problem, active, fit.solution.n_quad)
-    return surface.gradient_and_hessian(active.variables_of(params))[1]
+    return observed_information(problem, fit.solution, active)
 
 
-def in_dispersion(problem: Problem, params: Floats, matrix: Floats) -> Floats:
+def _in_dispersion(problem: Problem, params: Floats, matrix: Floats) -> Floats:
     """Carry a covariance, whose last entries are the intercepts' factor, over to their dispersion."""
     if problem.random is None:
         return matrix
@@ -158,7 +153,7 @@ def covariance_of(
         # The ridge adds the curves' bias, with the variance that their prior gives it.
         meat = active.reduce(meat * np.outer(factors, factors)) + np.diag(ridge * problem.weight_effect)
         matrix = _sandwich(matrix, meat, problem.nobs / problem.rows.size)
-    matrix = in_dispersion(problem, params, matrix)
+    matrix = _in_dispersion(problem, params, matrix)
     scales = problem.entry_scales[active.index]
     with np.errstate(over="ignore"):
         matrix = matrix[np.ix_(active.variables, active.variables)] / scales / scales[:, None]

@@ -18,41 +18,72 @@ from mtclm_stats.core.tasks import Structure
 from mtclm_stats.families.links import LINKS
 
 _MOST_NODES = 320
-_LARGEST_LOG_ODDS = 300.0  # A product of two such probabilities does not underflow.
-_FAR = 100.0  # For an intercept.
+_FAR = 230.0  # In log odds. A product of three such probabilities does not underflow.
+_NEGLIGIBLE = 1e-7  # The weight of a node that draws do without.
 _STEP = 1e-4
-_CELLS = 30_000  # Several arrays of this size stay in the cache.
+_CELLS = 200_000
 
 
 @cache
-def _hermite(n_nodes: int) -> tuple[Floats, Floats]:
+def _hermite(n_nodes: int, least_weight: float) -> tuple[Floats, Floats]:
     """Gauss–Hermite nodes, and nodes by degrees: each orthonormal polynomial there, times the node's weight."""
     from scipy.linalg import eigh_tridiagonal
 
     nodes, vectors = eigh_tridiagonal(np.zeros(n_nodes), np.sqrt(np.arange(1.0, n_nodes)), lapack_driver="stev")
-    return nodes, (vectors * vectors[0]).T
+    polynomials = (vectors * vectors[0]).T
+    kept = polynomials[:, 0] >= least_weight
+    return nodes[kept], polynomials[kept]
 
 
-def _count_nodes(link: str, dispersion: Floats) -> int:
-    """Enough for an error near 1e-6. A posterior's draws get half as many, and most of them err by under 1e-4.
+def _rule(link: str, dispersion: Floats) -> tuple[Floats, Floats]:
+    """`_hermite` for an error near 1e-6. Many draws get a rougher rule, and most of them err by under 1e-4.
 
     The error's logarithm falls with √nodes over the standard deviation, and fastest for the logit.
     """
     sd = float(np.quantile(np.atleast_2d(dispersion)[:, :2].max(axis=1), 0.95)) * (1.0 if link == "logit" else 2.0)
     count = int(20 + 4 * sd**2)
-    return min(count if dispersion.ndim == 1 else count // 2, _MOST_NODES)
+    if dispersion.ndim == 1:
+        return _hermite(min(count, _MOST_NODES), 0.0)
+    return _hermite(min(count // 2, _MOST_NODES), _NEGLIGIBLE)
 
 
-def _tails(link: str, margins: Floats, intercepts: Floats) -> tuple[Floats, Floats]:
-    """Draws by thresholds by nodes by rows: the probabilities below and above each threshold."""
-    margins, intercepts = margins.swapaxes(1, 2)[:, :, None], intercepts[:, None, :, None]
-    if link == "logit":  # The exponentials factor.
-        odds = np.exp(margins.clip(-_LARGEST_LOG_ODDS, _LARGEST_LOG_ODDS)) * np.exp(-intercepts.clip(-_FAR, _FAR))
-    else:
-        odds = np.exp(LINKS[link].log_odds(margins - intercepts).clip(-_LARGEST_LOG_ODDS, _LARGEST_LOG_ODDS))
-    above = odds + 1.0
-    np.reciprocal(above, out=above)
-    return np.multiply(odds, above, out=odds), above
+class _Tails:
+    """The probabilities below and above some thresholds, with the intercept at each node.
+
+    They are draws by thresholds by nodes by rows, and are kept as a factor times an array. For the logit they are eᵐ
+    and eᵘ over eᵐ + eᵘ, so one array serves both.
+    """
+
+    def __init__(self, link: str, margins: Floats, intercepts: Floats) -> None:
+        margins = np.ascontiguousarray(margins.swapaxes(1, 2))[:, :, None]
+        intercepts = intercepts[:, None, :, None]
+        self._of_rows, self._of_nodes = np.ones(margins.shape), np.ones(intercepts.shape)
+        if link == "logit":
+            self._of_rows, self._of_nodes = np.exp(margins.clip(-_FAR, _FAR)), np.exp(intercepts.clip(-_FAR, _FAR))
+            total = self._of_rows + self._of_nodes
+            self._below = self._above = np.reciprocal(total, out=total)
+        else:
+            odds = np.exp(LINKS[link].log_odds(margins - intercepts).clip(-_FAR, _FAR))
+            self._above = 1.0 / (1.0 + odds)
+            self._below = odds * self._above
+
+    def means(self, weights: Floats) -> tuple[Floats, Floats]:
+        """Of both, as draws by rows by thresholds. `weights` is by nodes, or draws by nodes by rows."""
+        below, above = self._below, self._above
+        if weights.ndim > 1:
+            above = above * weights[:, None]
+            below = above if below is self._above else below * weights[:, None]
+            weights = np.ones(weights.shape[1])
+        means = self._of_rows * (weights[None] @ below), (self._of_nodes.mT * weights) @ above
+        return means[0][:, :, 0].mT, means[1][:, :, 0].mT
+
+    def of_group(self, matrix: Floats, group: int) -> Floats:
+        """`matrix`, which is draws by nodes by nodes, times a group's probabilities."""
+        if not group:
+            return matrix @ self._below[:, 0] * self._of_rows[:, 0]
+        above = self._above[:, group - 1]
+        is_last = group == self._above.shape[1]
+        return (matrix * self._of_nodes[:, 0].mT) @ (above if is_last else above - self._above[:, group])
 
 
 def _group_of_second(structure: Structure, random: RandomIntercepts) -> int | None:
@@ -63,32 +94,22 @@ def _group_of_second(structure: Structure, random: RandomIntercepts) -> int | No
     return bisect_right(first, second[0]) - 1
 
 
-def _chance_of_group(below: Floats, above: Floats, group: int) -> Floats:
-    """Draws by nodes by rows, from `_tails`."""
-    if group == below.shape[1]:
-        return above[:, -1]
-    return below[:, group] - below[:, group - 1] if group else below[:, 0]
-
-
 def _average(
-    structure: Structure, random: RandomIntercepts, margins: Floats, dispersion: Floats, n_nodes: int
+    structure: Structure, random: RandomIntercepts, margins: Floats, dispersion: Floats, rule: tuple[Floats, Floats]
 ) -> Floats:
     """`margins` is draws by rows by thresholds, and `dispersion` has a row for each draw."""
-    nodes, polynomials = _hermite(n_nodes)
+    nodes, polynomials = rule
     averaged = margins.copy()
-    weights = None  # Draws by nodes by rows, unless they are the rule's own.
+    weights = polynomials[:, 0]
     for k, task in enumerate(random.tasks):
         at = structure.task_thresholds[task]
-        tails = _tails(structure.link, margins[..., at], np.outer(dispersion[:, k], nodes))
-        means = (
-            polynomials[:, 0] @ tail if weights is None else np.einsum("dkqr,dqr->dkr", tail, weights) for tail in tails
-        )
-        averaged[..., at] = LINKS[structure.link].quantile(*means).swapaxes(1, 2)
+        tails = _Tails(structure.link, margins[..., at], np.outer(dispersion[:, k], nodes))
+        averaged[..., at] = LINKS[structure.link].quantile(*tails.means(weights))
         if k == 0 and (group := _group_of_second(structure, random)) is not None:
             # Only one group, such as the diseased, reaches the second task, so its nodes are weighted by that group's
             # chance given them. By Mehler's formula, that conditioning multiplies the Hermite term of degree n by ρⁿ.
-            powers = np.vander(dispersion[:, 2], n_nodes, increasing=True)[:, None]
-            weights = (polynomials * powers) @ polynomials.T @ _chance_of_group(*tails, group)
+            powers = np.vander(dispersion[:, 2], polynomials.shape[1], increasing=True)[:, None]
+            weights = tails.of_group((polynomials * powers) @ polynomials.T, group)
             np.maximum(weights, 0.0, out=weights)
     return averaged
 
@@ -103,26 +124,28 @@ def averaged_margins(
     """`margins` is rows by thresholds. It may have a first axis for the draws of `dispersion`, or for some `draws`."""
     if random is None:
         return margins
-    n_nodes = _count_nodes(structure.link, dispersion)
+    rule = _rule(structure.link, dispersion)
+    n_nodes = rule[0].size
     dispersion = np.atleast_2d(dispersion if draws is None else dispersion[draws])
     averaged = margins.reshape(len(dispersion), *margins.shape[-2:]).copy()
     step = max(1, _CELLS // max(averaged[0].size * n_nodes, 1))
     for first in range(0, len(dispersion), step):
         part = slice(first, first + step)
         for rows in row_chunks(averaged.shape[1], structure.n_thresholds * n_nodes):
-            averaged[part, rows] = _average(structure, random, averaged[part, rows], dispersion[part], n_nodes)
+            averaged[part, rows] = _average(structure, random, averaged[part, rows], dispersion[part], rule)
     return averaged.reshape(margins.shape)
 
 
 def averaging_jacobian(structure: Structure, random: RandomIntercepts, margins: Floats, dispersion: Floats) -> Floats:
     """Rows by averaged margins by the margins and then the dispersion, by central differences."""
-    n_nodes = _count_nodes(structure.link, dispersion)
+    rule = _rule(structure.link, dispersion)
+    n_nodes = rule[0].size
     n_margins = margins.shape[1]
     steps = _STEP * np.eye(n_margins + dispersion.size)
     steps = np.vstack([steps, -steps])
     jacobian = np.empty((*margins.shape, n_margins + dispersion.size))
     for rows in row_chunks(len(margins), len(steps) * n_margins * n_nodes):
         moved = margins[rows] + steps[:, None, :n_margins]
-        ahead, behind = np.split(_average(structure, random, moved, dispersion + steps[:, n_margins:], n_nodes), 2)
+        ahead, behind = np.split(_average(structure, random, moved, dispersion + steps[:, n_margins:], rule), 2)
         jacobian[rows] = np.moveaxis(ahead - behind, 0, 2) / (2 * _STEP)
     return jacobian

@@ -30,6 +30,7 @@ MOST_POINTS = 150  # Beyond, the outer nodes' weights underflow.
 UNSETTLED = "unsettled"  # The status of an optimum that still moved with the number of points.
 _POINTS_IF_SEPARATED = 15  # Such estimates never settle.
 _SETTLED = 2e-3  # The change between two rules, in a parameter or the log-likelihood. The finer errs by far less.
+_SD_GROWTH = 1.1
 _ROUGH = 3e-5  # The tolerance while the rule may still change.
 _NO_GAIN = 1e-5  # In the log-likelihood.
 _ZERO = 1e-5  # An entry of the factor that is smaller has converged to the boundary.
@@ -257,6 +258,7 @@ class MarginalSolver(Solver):
         self._plain = Solver(problem.without_intercepts(), SolverOptions(options.method))
         self._likelihood = MarginalLikelihood(problem)
         self._last: _Point | None = None
+        self._settled_up_to = -1.0  # The standard deviation up to which the last point's rule is trusted.
 
     def admissible(self, terms: PenaltyTerms, start: Floats) -> Floats:
         return self._with_factor(self._plain.admissible(self._plain_terms(terms), start[: self._plain_size]))
@@ -276,17 +278,31 @@ class MarginalSolver(Solver):
         assert last is not None and last.params is params, "it knows only that at its last solution"
         return last.gradient
 
-    def _first_point(self, search: _Search, start: Floats, n_quad: int | None) -> _Point:
-        """A chain goes on from its last point, or with the last rule but one. Any other start has no memory."""
-        last = self._last if self._last is not None and self._last.params is start else None
-        if last is None:
+    def _largest_sd(self, point: _Point) -> float:
+        return float(self.problem.dispersion(point.params)[:2].max())
+
+    def _minimum(self, search: _Search, start: Floats, n_quad: int | None) -> tuple[_Point, bool, bool]:
+        """The last point, whether it is a minimum, and whether its rule is fine enough.
+
+        A chain goes on from its last point, and keeps its rule until a standard deviation has outgrown that. Any other
+        start has no memory.
+        """
+        tol, most_steps = self.options.tol, self.options.maxiter or _MOST_STEPS
+        if self._last is not None and self._last.params is start:
+            rule = n_quad or self._last.n_quad
+            point = self._last if search.has_kinks and rule == self._last.n_quad else search.again(self._last, rule)
+            point, reached = search.descend(point, tol, most_steps)
+            if n_quad or self._largest_sd(point) <= self._settled_up_to:
+                return point, reached, True
+            point = search.again(point, max([POINTS[0], *(count for count in POINTS if count < rule)]))
+        else:
             self._likelihood.quadrature.forget_modes()
-            point = search.at(start, n_quad or POINTS[0])
-            assert point is not None
-            return point
-        if n_quad is None:
-            return search.again(last, max([POINTS[0], *(count for count in POINTS if count < last.n_quad)]))
-        return last if search.has_kinks else search.again(last, n_quad)
+            first = search.at(start, n_quad or POINTS[0])
+            assert first is not None
+            point = first
+        point, settled = (point, True) if n_quad else search.refine(point)
+        self._settled_up_to = _SD_GROWTH * self._largest_sd(point) if settled and not n_quad else -1.0
+        return *search.descend(point, tol, most_steps), settled
 
     def solve(self, terms: PenaltyTerms, start: Floats | None = None, ratio: float = 0.0) -> Solution:
         problem, plain_terms = self.problem, self._plain_terms(terms)
@@ -301,9 +317,7 @@ class MarginalSolver(Solver):
                 start = self._with_factor(plain.params)
         n_quad = problem.sample.n_quad or (_POINTS_IF_SEPARATED if diverging else None)
         search = _Search(self._likelihood, terms, self.options.advance or (lambda _: None))
-        point = self._first_point(search, start, n_quad)
-        point, settled = (point, True) if n_quad else search.refine(point)
-        point, reached = search.descend(point, self.options.tol, self.options.maxiter or _MOST_STEPS)
+        point, reached, settled = self._minimum(search, start, n_quad)
         hessian = None
         if reached and not (diverging or search.has_kinks):
             _, of_loss, ridge = search.curvature(point)

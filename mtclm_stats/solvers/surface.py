@@ -14,7 +14,7 @@ from mtclm_stats.core.active_set import ActiveSet, cholesky, definite
 from mtclm_stats.core.likelihood import Likelihood, hessian
 from mtclm_stats.core.matrix import row_chunks
 from mtclm_stats.core.probabilities import margin_scores
-from mtclm_stats.core.problem import Problem
+from mtclm_stats.core.problem import Problem, Solution
 from mtclm_stats.mixed.likelihood import Derivatives, MarginalLikelihood
 from mtclm_stats.solvers.working_set import scatter
 
@@ -110,3 +110,14 @@ class MarginalSurface(Surface):
 
 def likelihood_surface(problem: Problem, active: ActiveSet, n_quad: int) -> Surface:
     return Surface(problem, active) if problem.random is None else MarginalSurface(problem, active, n_quad)
+
+
+def observed_information(problem: Problem, solution: Solution, active: ActiveSet) -> Floats:
+    """The Hessian of the summed loss at a solution, which its solver may have kept."""
+    kept = solution.hessian
+    if kept is not None and problem.random is not None:
+        return kept * problem.nobs
+    if kept is not None and len(kept) == active.index.size:
+        return kept / problem.task_scales[problem.layout.tasks[active.index]]
+    surface = likelihood_surface(problem, active, solution.n_quad)
+    return surface.gradient_and_hessian(active.variables_of(solution.params))[1]

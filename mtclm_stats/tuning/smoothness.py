@@ -21,7 +21,7 @@ from mtclm_stats.solvers.marginal import solver_of
 from mtclm_stats.solvers.options import PATH_TOL, SolverOptions
 from mtclm_stats.solvers.solver import hold_at_zero
 from mtclm_stats.solvers.stages import Optimum
-from mtclm_stats.solvers.surface import likelihood_surface
+from mtclm_stats.solvers.surface import observed_information
 
 _START = 30.0  # The precision of a coefficient, per standard deviation of its column.
 _ROUGHEST = 0.01
@@ -84,8 +84,7 @@ class SmoothProcedure:
             solution = solver.solve(with_ridge(precisions), params)
             params = solution.params
             active = ActiveSet.at(params, hold_at_zero(base, solution.aliased))
-            surface = likelihood_surface(problem, active, solution.n_quad)
-            information = surface.gradient_and_hessian(params[active.index])[1]
+            information = observed_information(problem, solution, active)
             moves = []
             for at in _independent_parts(problem, active):
                 entries, block = active.index[at], information[np.ix_(at, at)]
@@ -98,6 +97,4 @@ class SmoothProcedure:
                 break
         terms = with_ridge(precisions)
         solution = solver_of(problem, self.options).solve(terms, params)
-        if problem.random is None:  # Its Hessian leaves out the curves.
-            solution = solution._replace(hessian=None)
         return Optimum(Strengths.none(len(problem.structure.tasks)), solution, False, terms, notes)
