@@ -38,9 +38,9 @@ def on_grid(res, data, link="logit", step=0.125):
     return np.dstack([healthy, (1 - healthy) * stages]), stats.norm.pdf(z).prod(axis=1) * step**2, intercepts
 
 
-def grid_posteriors(res, data, link="logit", weights=1):
+def grid_posteriors(res, data, link="logit", weights=1, step=0.125):
     """The log-likelihood, and clusters by nodes: the posterior weights. A level of 9 is unstaged."""
-    by_level, prior, _ = on_grid(res, data, link)
+    by_level, prior, _ = on_grid(res, data, link, step)
     y = data["y"].to_numpy()
     own = np.where((y == 9)[:, None], 1 - by_level[:, :, 0], by_level[np.arange(len(y)), :, y.clip(max=3)])
     logs = (

@@ -5,7 +5,7 @@ listed here. A new feature joins `FEATURES` and `Case`; a new method joins `CHEC
 """
 
 import warnings
-from itertools import combinations
+from itertools import combinations, permutations
 
 import numpy as np
 import pandas as pd
@@ -70,7 +70,7 @@ def can_be_fitted(features):
         "fit with firth=True": "firth" in features,
         "fit_cv": "lasso" in features,
         "fit_panel": "panel" in features,
-        "fit with s()": is_plain_fit and "smooth" in features,
+        "fit with cov_type='HC0', 'HC1' or 'survey'": is_plain_fit and "strata" in features,
         "fit with a robust cov_type": is_plain_fit and not features.isdisjoint({"clusters", "strata"}),
         "with_prevalence": "prevalence" in features,
         "pool": "pooled" in features,
@@ -198,10 +198,10 @@ class Case:
         return np.sqrt((strata.size() * strata.var()).sum()), (strata.size() - 1).sum()
 
 
-def losses(res, rows):
+def losses(res, rows, **options):
     """Each row's negative log probability of what is known of its outcome."""
-    own = res.predict(rows).to_numpy()[np.arange(len(rows)), rows["y"].clip(upper=3)]
-    return -np.log(np.where(rows["y"] == UNSTAGED, res.predict(rows, "disease"), own))
+    own = res.predict(rows, **options).to_numpy()[np.arange(len(rows)), rows["y"].clip(upper=3)]
+    return -np.log(np.where(rows["y"] == UNSTAGED, res.predict(rows, "disease", **options), own))
 
 
 def screening_names(case):
@@ -299,9 +299,23 @@ def check_get_risks(case):
 
 
 def check_get_influence(case):
-    found, data = case.res.get_influence().dfbetas.iloc[5], case.sets[0]
-    dropped = (case.res.params - case.fit(data.drop(5)).params) / case.res.bse
+    found, data = case.res.get_influence().dfbetas.loc[5], case.sets[0]
+    units = data["centre"] if case.has("random intercept") else data.index
+    dropped = (case.res.params - case.fit(data[units != 5]).params) / case.res.bse
     close(found, dropped, 0.1 * dropped.abs().max())
+
+
+def check_history(case):
+    """By the chain rule, the probability of two visits is the same in either order."""
+    first, second = (case.new.iloc[start : start + 32].assign(w=1) for start in (0, 32))
+    if not case.has("random intercept"):
+        with pytest.raises(ValueError, match="needs a random intercept"):
+            case.res.predict(second, history=first)
+        return
+    both = [
+        losses(case.res, one) + losses(case.res, other, history=one) for one, other in permutations([first, second])
+    ]
+    close(*both, 0.2 if case.has("posterior") else 1e-5)
 
 
 def check_thresholds(case):
@@ -398,11 +412,13 @@ def check_a_refit_keeps_the_design(case):
         0.02,
     )
     expected = "survey" if case.has("strata") else "cluster" if case.has("clusters") else "nonrobust"
+    if case.has("random intercept") and case.has("lasso", "panel"):
+        expected = "nonrobust"
     if case.has("sampling weights") and (case.has("lasso") or not case.has("clusters")):
         expected = "survey"
     assert refitted.cov_type == expected
     note = case.res.bootstrap(2).notes[0]
-    assert ("32 clusters" in note, "4 strata" in note) == (case.has("clusters"), case.has("strata"))
+    assert ("32 clusters" in note, "4 strata" in note) == (case.has_clusters, case.has("strata"))
 
 
 def check_predictions_follow_the_parameters(case):
@@ -485,7 +501,7 @@ def check_the_gap_and_the_cvxpy_problem(case):
         if case.has("random intercept", "panel", "firth")
         else gap < 1e-8 or case.features >= {"given", "smooth"}
     )
-    if case.has("lasso"):
+    if case.has("lasso") and not case.has("random intercept"):
         close(case.res.model.to_cvxpy(l1=0.01).problem.solve(), case.res.objective, 1e-7)
 
 
@@ -507,6 +523,7 @@ CHECKS = {
     check_accuracy: ((), {}),
     check_get_risks: (("get_risks",), {}),
     check_get_influence: (("get_influence",), NO_SINGLE_FIT),
+    check_history: ((), {}),
     check_thresholds: ((), {}),
     check_a_level_or_worse: ((), {"own formula": "lack a column", "unstaged": "Unstaged rows"}),
     check_pred_table: ((), {"own formula": "lack a column"}),

@@ -72,9 +72,10 @@ OF_MODELS = {
     "fit": lambda m: m.fit(),
     "fit with a penalty": lambda m: m.fit(l1=0.02),
     "fit with firth=True": lambda m: m.fit(firth=True),
-    "fit with a robust cov_type": lambda m: m.fit(cov_type="HC0"),
+    "fit with a robust cov_type": lambda m: m.fit(cov_type="cluster", cov_kwds={"groups": "id"}),
+    "fit with cov_type='HC0', 'HC1' or 'survey'": lambda m: m.fit(cov_type="HC0"),
     "fit with use_t": lambda m: m.fit(use_t=True),
-    "fit with method, tol or maxiter": lambda m: m.fit(tol=1e-5),
+    "fit with rho or polish": lambda m: m.fit(polish=False),
     "fit with start_params and no penalty": lambda m: m.fit(start_params=m.fit().params),
     "fit with method='cvxpy'": lambda m: m.fit(method="cvxpy"),
     "fit with method='admm_paper'": lambda m: m.fit(method="admm_paper", tol=1e-2),
@@ -121,11 +122,9 @@ OF_RESULTS = {
     "predict with which='cumprob' or 'mean'": lambda res, _: res.predict(DATA if res.model is None else None, "mean"),
 }
 # These take the function that builds the model.
-OF_FORMULAS = {"(1 | g)": lambda build: build("+ (1 | id)"), "fit with s()": lambda build: build("+ s(marker)").fit()}
+OF_FORMULAS = {"(1 | g)": lambda build: build("+ (1 | id)")}
 # Calls that make others, whose refusals come first.
 ALSO_CALLS = {
-    "fit with method='cvxpy'": ["fit with method, tol or maxiter"],
-    "fit with method='admm_paper'": ["fit with method, tol or maxiter"],
     "to_cvxpy without a penalty": ["to_cvxpy"],
 }
 # Calls that these data or models give nothing to work on, with the words that say so.
@@ -134,6 +133,7 @@ NOTHING_TO_DO = {
     "test_shared_effects": (("sequential", "nonparallel"), "a CLM has one"),
     "with_prevalence": (("nonparallel",), "only parts the healthy"),
     "A test of a curve's columns": (("penalised", "panel", "given", "recalibrated"), "no standard errors|recalibrated"),
+    "recalibrate": (("nonparallel",), "curves cross"),
     "get_risks": (("nonparallel",), "curves cross"),
     "bootstrap": (("separated",), "Merge rare levels"),
 }
@@ -164,7 +164,7 @@ def test_a_call_works_unless_the_table_refuses_it(kind, tmp_path):
             ):
                 make(*arguments)
         elif kind in kinds:
-            with pytest.raises(InferenceError, match=words):
+            with pytest.raises(ValueError, match=words):
                 make(*arguments)
         else:
             assert make(*arguments) is not None, call
@@ -174,7 +174,7 @@ def test_a_refusal_offers_only_fits_that_take_the_model():
     with pytest.raises(InferenceError, match=r"logit link\. Use fit_cv\(\) or fit\(\)\.$"):
         mtclm(link="probit").fit_bayes()
     with pytest.raises(InferenceError, match=r"logit link\. Use fit\(\)\.$"):
-        mtclm("+ (1 | id)", link="probit").fit_bayes()
+        mtclm("+ (1 | id)", link="probit", loss_scale="per_task").fit_bayes()
 
 
 def test_the_structure_decides_and_not_the_class():

@@ -76,7 +76,7 @@ def _count_repeated(new: pd.DataFrame, old: pd.DataFrame, clusters: Ints, levels
     new, old = (rows.loc[:, ~rows.columns.duplicated()] for rows in (new, old))
     shared = new.columns.intersection(old.columns)
     values = pd.concat([new[shared], old[shared]], ignore_index=True)
-    values = values.astype(dict.fromkeys(values.select_dtypes(object).columns, str))
+    values = values.astype(dict.fromkeys(shared[values.dtypes == np.dtype(object)], str))
     rows = pd.DataFrame({"cluster": clusters, "level": levels})
     rows["values"] = pd.util.hash_pandas_object(values, index=False)
     rows["label"] = [str(label) for label in (*new.index, *old.index)]

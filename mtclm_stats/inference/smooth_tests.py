@@ -8,6 +8,7 @@ where the curve is evident, so that a straight term keeps nearly the power of a 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +22,6 @@ from mtclm_stats.kernels.arrays import RIDGE
 
 _LEAST_DIRECTIONS = 2  # Or the curve's edf, rounded down, if that is more.
 _NO_INFORMATION = 1e-7
-_NODES = 48
 _UNTESTED = JointTest(np.nan, 0, np.nan)
 
 
@@ -57,21 +57,27 @@ def _constraints(term: _Term, information: Floats) -> tuple[Floats, Floats]:
     return lines, np.vstack(bends)
 
 
+@cache
+def _legendre() -> tuple[Floats, Floats]:
+    return np.polynomial.legendre.leggauss(48)
+
+
 def _line_first(of_line: float, n_lines: int, of_curve: float, n_bends: int) -> JointTest:
     """The line's statistic, plus whatever the curve's has above what AIC charges for its bends.
 
     The p-value is that of this sum. It is shown as the χ² that has it, on the degrees of freedom that counted.
     """
-    from scipy.special import chdtrc, chdtri, roots_legendre
-    from scipy.stats import chi2
+    from scipy.special import chdtrc, chdtri, gammaln
 
     if not (n_lines and n_bends):
         return _chi_squared(of_line + of_curve, n_lines + n_bends)
     charge = 2.0 * n_bends
     total = of_line + max(of_curve - charge, 0.0)
-    nodes, weights = roots_legendre(_NODES)
+    nodes, weights = _legendre()
     share = (nodes + 1) / 2  # Its square is the line's share of the total, in which the integrand is smooth.
-    both = chi2.pdf(charge + total * (1 - share**2), n_bends) * chdtrc(n_lines, total * share**2)
+    half = (charge + total * (1 - share**2)) / 2
+    density = np.exp((n_bends / 2 - 1) * np.log(half) - half - gammaln(n_bends / 2)) / 2  # Of the curve's χ².
+    both = density * chdtrc(n_lines, total * share**2)
     pvalue = (1 - chdtrc(n_bends, charge)) * chdtrc(n_lines, total) + chdtrc(n_bends, charge + total)
     pvalue = min(float(pvalue + both @ (weights * total * share)), 1.0)
     df = n_lines + n_bends * (of_curve > charge)

@@ -80,6 +80,7 @@ def _rule(n_quad: int) -> tuple[Floats, Floats]:
     return nodes, np.log(weights / weights.sum()) + nodes**2 / 2
 
 
+@cache
 def standard_nodes(n_quad: int, n_axes: int) -> Floats:
     """A row of ones, and then a row for each axis."""
     nodes = _rule(n_quad)[0]

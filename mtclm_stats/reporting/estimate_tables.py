@@ -166,4 +166,4 @@ def intercept_tables(fitted: Fitted, alpha: float, estimate: str, error: str) ->
         return []
     frame = variance_components(fitted, alpha).reset_index()
     frame.columns = ["", estimate, error, f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
-    return [frame_table(f"Random intercepts: {random.grouping}", frame)]
+    return [frame_table(f"Random intercepts: {random.grouping}", frame if fitted.has_intervals else frame.iloc[:, :2])]

@@ -7,12 +7,14 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from matplotlib.transforms import Bbox
 from scipy import optimize, stats
 from scipy.special import expit
 
 from mtclm_stats import CLM, DataError, FormulaError, InferenceError, MtCLM, StorageError, TreeCLM, load, pool
 from mtclm_stats.exceptions import DataWarning, SeparationWarning
 from mtclm_stats.formula.language.smooth import apply_smooth, learn_smooth
+from mtclm_stats.inference.smooth_tests import _line_first
 from tests.helpers import close, draw_outcome
 
 
@@ -92,8 +94,8 @@ def test_a_fit_finds_the_curve_and_never_shows_the_basis(res):
     assert ((effects["lower"] < np.exp(0.7 * 2.25)) & (np.exp(0.7 * 2.25) < effects["upper"])).all()
     curves, terms = res.test_nonlinearity()["pvalue"], res.wald_test_terms().table
     assert curves["marker"].max() < 1e-4 and curves["line"].min() > 0.05 and terms.loc["s(noise)", "pvalue"] > 0.05
-    assert terms.loc[["screening.s(line)", "severity.s(line)", "s(line)"], "df"].tolist() == [1, 1, 2]
-    assert terms.loc["screening.s(marker)", "df"] >= 3
+    assert terms.loc[["screening.s(line)", "severity.s(line)", "s(line)"], "df_constraint"].tolist() == [1, 1, 2]
+    assert terms.loc["screening.s(marker)", "df_constraint"] >= 3
     text = str(res.summary(labels={"marker": "CA-125"}))
     assert "severity.s(CA-125)" in text and ")[" not in text
     assert res.odds_ratios().index.tolist() == ["screening.dose", "severity.dose"]
@@ -263,3 +265,62 @@ def test_separation_elsewhere_leaves_a_curve_its_degrees_of_freedom(data):
     rest = MtCLM.from_formula("y ~ s(line)", rows, severity="dose", subset=~rows["flag"]).fit()
     close(res.df_model, rest.df_model + 1, 0.1)
     assert "s(line)" in str(res.summary())
+
+
+def test_a_straight_term_keeps_nearly_the_power_of_a_line(data):
+    ratios, dfs = [], []
+    for noise in np.random.default_rng(0).normal(scale=3 * data["line"].std(), size=(9, len(data))):
+        weak = data.assign(line=data["line"] + noise)
+        smooth, line = (MtCLM.from_formula(f"y ~ {term}", weak).fit() for term in ("s(line)", "line"))
+        row = smooth.wald_test_terms().table.loc["screening.s(line)"]
+        ratios.append(row["pvalue"] / line.pvalues["screening.line"])
+        dfs.append(row["df_constraint"])
+    assert np.median(dfs) == 1 and 1 < np.median(ratios) < 3  # On three degrees of freedom it is about 10.
+
+
+def test_the_p_value_of_a_term_is_that_of_its_rule():
+    of_line, of_curve = np.random.default_rng(0).chisquare([2, 5], (400_000, 2)).T
+    for line, curve in (4.0, 3.0), (1.0, 14.0):
+        test = _line_first(line, 2, curve, 5)
+        close(test.pvalue, np.mean(of_line + (of_curve - 10).clip(min=0) > line + max(curve - 10, 0)), 2e-3)
+        close(stats.chi2.sf(test.statistic, test.df), test.pvalue)
+
+
+def test_robust_errors_of_curves_follow_the_rows_that_repeat(data):
+    """Four copies of each row, in one cluster, say what one does."""
+    once = MtCLM.from_formula("y ~ s(line) + s(marker)", data).fit(cov_type="HC0")
+    plain = once.model.fit()
+    close(once.params, plain.params)
+    errors = [fit.get_prediction(data, "disease").se for fit in (once, plain)]
+    close(np.median(errors[0] / errors[1]), 1, 0.1)
+    copies = data.loc[data.index.repeat(4)].reset_index(names="id")
+    repeated = MtCLM.from_formula("y ~ s(line) + s(marker)", copies).fit(cov_type="cluster", cov_kwds={"groups": "id"})
+    # The curves are shrunk less, so their bands are a little wider.
+    assert 1 < np.median(repeated.get_prediction(data, "disease").se / errors[0]) < 1.5
+    tests = [fit.wald_test_terms().table.loc["screening.s(line)", "statistic"] for fit in (repeated, once)]
+    close(tests[0] / tests[1], 1, 0.2)
+
+
+def test_a_survey_tests_curves_by_f_whatever_the_scale_of_its_weights(data):
+    rows = data.assign(w=1.0 + data.index % 5, unit=data.index % 30)
+    fits = [
+        MtCLM.from_formula("y ~ s(marker)", rows, weights=k * rows["w"], weight_type="sampling").fit(
+            cov_type="survey", cov_kwds={"groups": "unit"}
+        )
+        for k in (1, 1000)
+    ]
+    close(fits[0].bse, fits[1].bse, 1e-6)
+    table = fits[0].wald_test_terms().table
+    close(table["df_denom"], 30 - table["df_constraint"])
+    assert (table["pvalue"] < 1e-3).all() and "D2" not in str(fits[0].summary())
+
+
+@pytest.mark.parametrize("skew", [lambda x: x * (x > 0.4) / 1e4, lambda x: -x, lambda x: x + 100, lambda x: x])
+def test_a_skewed_marker_is_drawn_where_its_rows_can_be_seen(data, skew):
+    rows = data.assign(marker=skew(data["marker"]))
+    ax = MtCLM.from_formula("y ~ s(marker)", rows).fit().plot_effect("marker")
+    ax.figure.canvas.draw()
+    quartiles = np.column_stack([rows["marker"].quantile([0.25, 0.75]), [1, 1]])
+    assert np.ptp((ax.transData - ax.transAxes).transform(quartiles)[:, 0]) > 0.15
+    boxes = [label.get_window_extent() for label in ax.get_xticklabels() if label.get_text()]
+    assert len(boxes) >= 4 and not any(map(Bbox.overlaps, boxes, boxes[1:]))
