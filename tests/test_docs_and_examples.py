@@ -31,9 +31,9 @@ def test_the_docs_code_runs(page, tmp_path, monkeypatch, capsys, request):
     monkeypatch.chdir(tmp_path)
     exec(code, {})
     plt.close("all")
-    if "pdac.csv" in code:
-        printed = capsys.readouterr().out
-        assert all(shown in printed for shown in blocks(page, "text"))
+    printed = re.sub(r" +$", "", capsys.readouterr().out, flags=re.MULTILINE)
+    for shown in re.findall(r"^```\n\n```text\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE):
+        assert shown in printed
 
 
 def test_the_readme_shows_the_real_output(data_dir, tmp_path, monkeypatch, capsys):
