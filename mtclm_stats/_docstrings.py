@@ -106,7 +106,8 @@ method : {"admm", "newton", "cvxpy"}
 tol : float
     The largest allowed violation of the optimality conditions.
 maxiter : int, optional
-    By default 10,000 for ADMM, 500 for Newton and 300 for cvxpy.
+    By default 10,000 for ADMM, 500 for Newton and 300 for cvxpy. With a random intercept it is 60, and holds for each
+    number of quadrature points.
 grid : str, dict of lists, or list of dicts
     "l1", "fused" and "group" build one sequence from the data, from the smallest penalty that selects nothing until
     the fit saturates; "auto" builds several, with different sharing between the tasks. A dict of lists, such as
@@ -119,7 +120,7 @@ cov_kwds : dict, optional
     unit: "fail" (the default), "certainty", "remove", "adjust" or "average", as in R.
 use_t : bool, optional
     Whether tests and intervals use t and F: on clusters less strata, or else on rows less parameters. By default
-    only for "survey".
+    only for "survey", and for "cluster" beside a random intercept.
 params : array or Series
     Laid out like ``res.params``. A Series is matched by name.
 random_state : int, Generator or None

@@ -46,7 +46,11 @@ KINDS = {
     "smooth": ((F.SMOOTH,), lambda more="": mtclm(f"+ s(marker) {more}"), fit),
     "sampling": ((F.SAMPLING, F.ROBUST), lambda more="": mtclm(more, weights="w", weight_type="sampling"), fit),
     "probit": ((F.LINK,), lambda more="": mtclm(more, link="probit"), fit),
-    "tree": ((F.TREE,), lambda more="": tree({"a": [0, [1, 2, 3]], "b": [1, [2, 3]], "c": [2, 3]}, more), fit),
+    "tree": (
+        (F.TREE, F.THREE_INTERCEPTS),
+        lambda more="": tree({"a": [0, [1, 2, 3]], "b": [1, [2, 3]], "c": [2, 3]}, more),
+        fit,
+    ),
     "branches": (
         (F.UNORDERED, F.MULTINOMIAL),
         lambda more="": tree({"a": [0, [1, 2, 3]], "b": {"A": 1, "B": 2, "C": 3}}, more),

@@ -75,10 +75,11 @@ def drifting(seed, truth, n_centres=40):
     patient = np.repeat(np.arange(8 * n_centres), rng.integers(2, 11, 8 * n_centres))
     centre, year = patient // 8, pd.Series(patient).groupby(patient).cumcount().to_numpy() / 2
     intercepts = rng.multivariate_normal([0, 0], [[2.25, 1], [1, 1.5]], 8 * n_centres)[patient]
-    slopes = 0.4 + rng.normal(0, 0.8 * (truth == "random slopes"), 8 * n_centres)[patient]
+    slopes = 0.4 + rng.normal(0, 0.8 * ("slopes" in truth), (8 * n_centres, 2))[patient]
+    slopes = slopes[:, :1] if truth == "shared slopes" else slopes
     shared = rng.normal(0, 0.8 * (truth == "centre effect"), n_centres)[centre]
     treated, marker = centre % 2, rng.normal(size=patient.size)
-    latent = (slopes * year - 0.5 * treated + 0.5 * marker + shared)[:, None] + intercepts
+    latent = slopes * year[:, None] + (0.5 * marker - 0.5 * treated + shared)[:, None] + intercepts
     latent += rng.logistic(size=latent.shape)
     y = (latent[:, 0] > 0.5) * (1 + np.digitize(latent[:, 1], [1, 3]))
     return pd.DataFrame({"y": y, "year": year, "treated": treated, "marker": marker, "id": patient, "centre": centre})
@@ -87,7 +88,7 @@ def drifting(seed, truth, n_centres=40):
 def sandwich(seeds):
     """Coverage of the simulation's slopes, and of those that the model approaches in 40,000 patients."""
     formula = "y ~ year + treated + marker + (1 | id)"
-    for truth, groups in ("random slopes", "id"), ("centre effect", "centre"):
+    for truth, groups in ("own slopes", "id"), ("shared slopes", "id"), ("centre effect", "centre"):
         limit = MtCLM.from_formula(formula, drifting(10**6, truth, 5_000)).fit().params[:6]
         targets = {"limit": limit, "simulated": pd.Series([0.4, -0.5, 0.5] * 2, limit.index)}
         found = []

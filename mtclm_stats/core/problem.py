@@ -185,9 +185,12 @@ class Problem:
         return run_numbers(self.sample.blocks)
 
     @property
-    def weight_effect(self) -> float:
-        """By how much unequal sampling weights raise a score's variance over the information (Kish's factor)."""
-        return 1.0 if self.sample.frequencies else float(self.weights @ self.weights / self.nobs)
+    def weight_effects(self) -> Floats:
+        """For each parameter, the factor from information to its score's variance that sampling weights cause."""
+        effects = np.ones(self.task_weights.size)
+        for task in () if self.sample.frequencies else self.sorted_tasks:
+            effects[task.number] = np.average(self.weights[task.rows], weights=self.weights[task.rows])
+        return effects[self.layout.tasks]
 
     @property
     def row_levels(self) -> Ints:
@@ -256,13 +259,13 @@ class Problem:
         return problem
 
     def ignoring(self, rows: Bools) -> Problem:
-        """The same scaling, with these of our rows at a weight of 0."""
+        """For a summed likelihood without these of our rows: their weights are 0, and all else stays as it is."""
         problem = self._shallow_copy()
         problem.weights = self.weights * ~rows
         return problem
 
     def with_intercepts(self, **fields: Any) -> Problem:
-        """The same rows, with other values for the sample's `random`, `clusters` or `n_quad`."""
+        """The same rows, with other values for the sample's `random`, `clusters` or `n_quad`; and pooled."""
         problem = self.pooled()._shallow_copy()
         problem.sample = replace(problem.sample, **fields)
         problem._lay_out()
@@ -288,7 +291,11 @@ class Problem:
         base, layout, constant = (
             (self.base_terms, self.layout, self.scaled.constant)
             if columns is None
-            else (self._base_terms(columns), Layout(self.structure, columns.size), self.scaled.constant[columns])
+            else (
+                self._base_terms(columns),
+                replace(self.layout, n_columns=columns.size),
+                self.scaled.constant[columns],
+            )
         )
         unit = base.table
         table = np.zeros(unit.shape)

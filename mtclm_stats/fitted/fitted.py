@@ -261,7 +261,7 @@ def cluster_notes(description: Description) -> list[str]:
     if (random := description.setup.random) is None:
         return []
     is_partial = len(random.tasks) < len(description.structure.fitted_tasks)
-    start = f"In {description.random_names[0]}, coefficients" if is_partial else "Coefficients"
+    start = f"In {' and '.join(description.random_names)}, coefficients" if is_partial else "Coefficients"
     subject = f"{start} and odds ratios" if description.has_odds_ratios else start
     return [
         f"{subject} compare rows of the same {random.grouping}. Probabilities are averaged over the random intercepts."

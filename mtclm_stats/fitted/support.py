@@ -27,6 +27,7 @@ class Feature(Enum):
     RANDOM_WIDE = f"a random intercept beside over {MAX_MARGINAL_COLUMNS:,} columns"
     RANDOM_PER_TASK = "a random intercept with loss_scale='per_task'"
     RANDOM_TREE = "a random intercept in a tree"
+    THREE_INTERCEPTS = "being in three tasks or more"
     SMOOTH = "a smooth term"
     SAMPLING = "sampling weights"
     LINK = "another link than the logit"
@@ -125,8 +126,8 @@ REFUSALS: dict[str, dict[Feature, Refusal]] = {
     # Models
     "(1 | g)": {
         **dict.fromkeys((F.MULTINOMIAL, F.SEQUENTIAL, F.NONPARALLEL), _NOT_MIXED),
-        F.TREE: Refusal(
-            "It can stand in at most two of the tasks.",
+        F.THREE_INTERCEPTS: Refusal(
+            "It can stand in at most two of them.",
             "Give the others formulas of their own without it.",
             error=FormulaError,
         ),

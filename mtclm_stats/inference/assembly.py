@@ -18,14 +18,15 @@ from mtclm_stats.fitted.estimates import GIVEN, Estimates
 from mtclm_stats.fitted.fit_warnings import fit_warnings
 from mtclm_stats.fitted.fitted import needs_data
 from mtclm_stats.fitted.point_fit import PointFit
-from mtclm_stats.fitted.source import CovarianceOptions, PointSource
+from mtclm_stats.fitted.source import PointSource
 from mtclm_stats.fitted.study_options import with_clusters
 from mtclm_stats.fitted.support import require_support
-from mtclm_stats.inference.covariance import covariance_of, covariance_warnings, intercept_notes
+from mtclm_stats.inference.covariance import Sandwich, covariance_warnings, intercept_notes
 from mtclm_stats.inference.covariance_options import read_covariance_options
 from mtclm_stats.inference.prevalence import with_prevalence
 from mtclm_stats.inference.smooth_tests import smooth_tests
 from mtclm_stats.parallel import one_blas_thread
+from mtclm_stats.solvers.marginal import UNSETTLED
 from mtclm_stats.solvers.stages import ConstrainedProcedure, Optimum, support_constraints
 
 
@@ -34,7 +35,20 @@ def _freedom(problem: Problem, fit: Optimum) -> tuple[int, Ints]:
     if not fit.may_tie:
         return fit.df(problem), np.empty(0, dtype=np.int64)
     active = fit.active_set(problem)
-    return active.size - (problem.layout.size - problem.layout.n_slopes), active.index[active.followers]
+    return problem.layout.count_slopes(active.index[~active.followers]), active.index[active.followers]
+
+
+def _has_errors(problem: Problem, fit: Optimum, diverged: list[int]) -> bool:
+    """Whether a fit without a penalty is near enough to an optimum, in some tasks at least."""
+    solution = fit.solution
+    if problem.random is not None:
+        return not diverged and (solution.converged or solution.status == UNSETTLED)
+    if solution.kkt >= 1e-5:
+        return False
+    # Without ties the likelihood is a product over the tasks, so separation in one leaves the others as they are.
+    return not diverged or (
+        len(diverged) < len(problem.structure.fitted_tasks) and not fit.active_set(problem).has_ties
+    )
 
 
 def assemble(
@@ -52,14 +66,12 @@ def assemble(
     if description.setup.random != problem.random:  # The fit holds their correlation at 0.
         description = replace(description, setup=replace(description.setup, random=problem.random))
     notices = [] if solution.method == GIVEN else fit_warnings(description, fit)
-    covariance = None
+    covariance = sandwich = None
     diverged = np.unique(problem.layout.tasks[list(solution.diverging)]).tolist()
-    if not fit.penalised and (solution.kkt < 1e-5 if problem.random is None else solution.hessian is not None):
-        active = fit.active_set(problem)
-        # Without ties the likelihood is a product over the tasks, so separation in one leaves the others as they are.
-        if not diverged or (len(diverged) < len(structure.fitted_tasks) and not active.has_ties):
-            covariance = covariance_of(problem, fit, active, source.covariance, diverged)
-            notices += covariance_warnings(description, covariance, diverged)
+    if not fit.penalised and _has_errors(problem, fit, diverged):
+        sandwich = Sandwich(problem, fit, source.covariance, diverged)
+        covariance = sandwich.covariance()
+        notices += covariance_warnings(description, covariance, diverged)
     if not quiet:
         for notice in notices:
             warn(*notice)
@@ -69,14 +81,11 @@ def assemble(
     df_model, tied = _freedom(problem, fit)
     smooths = []
     if description.design.smooths and not fit.penalised:
-        active = fit.active_set(problem)
-        # A task that diverged has no tests, but its curves have their degrees of freedom.
-        posterior = covariance
-        if posterior is None or diverged or posterior.kind != "nonrobust":
-            posterior = covariance_of(problem, fit, active, CovarianceOptions())
+        if sandwich is None or diverged:  # A task that diverged has no tests, but its curves have their edf.
+            sandwich = Sandwich(problem, fit, source.covariance)
         tested = np.setdiff1d(structure.fitted_tasks, diverged).tolist()
-        smooths = smooth_tests(description.design.smooths, source, posterior, covariance, tested)
-        df_model -= int(description.design.in_curve[problem.layout.subset(active.index).columns].sum())
+        smooths = smooth_tests(description.design.smooths, source, sandwich, covariance, tested)
+        df_model -= int(description.design.in_curve[problem.layout.subset(sandwich.active.index).columns].sum())
     estimates = Estimates(
         coef=coef,
         centred_thresholds=thresholds,

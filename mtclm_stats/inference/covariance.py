@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -19,7 +20,7 @@ from mtclm_stats.fitted.estimates import Covariance
 from mtclm_stats.fitted.source import CovarianceOptions
 from mtclm_stats.kernels.arrays import RIDGE
 from mtclm_stats.solvers.stages import Optimum
-from mtclm_stats.solvers.surface import likelihood_surface, observed_information
+from mtclm_stats.solvers.surface import Surface, likelihood_surface, observed_information
 
 _VANISHED = 1e-8  # A sandwich variance below this share of the model's is the solver's rounding.
 FEW_CLUSTERS = 30  # Below this, the normal distribution is too narrow.
@@ -124,48 +125,77 @@ def _sandwich(bread: Floats, meat: Floats, mean_weight: float) -> Floats:
     return matrix * np.outer(known, known)
 
 
-def covariance_of(
-    problem: Problem, fit: Optimum, active: ActiveSet, request: CovarianceOptions, left_out: Sequence[int] = ()
-) -> Covariance:
-    """It is 0 in the tasks that are `left_out`, which may have no ties to the others."""
-    structure, sample, params = problem.structure, problem.sample, fit.solution.params
-    tasks = problem.layout.tasks[active.index]
-    task_rows = [problem.rows[problem.task_rows(t)] for t in range(len(structure.tasks))]
-    # A curve's many columns are shrunk to few parameters.
-    is_counted = ~problem.layout.pack(sample.curves[:, None], False)[active.index]
-    task_sizes = np.bincount(tasks[is_counted], minlength=len(task_rows)).tolist()
-    task_df, counts = _degrees_of_freedom(problem, request, task_rows, task_sizes)
-    information = information_matrix(problem, fit, active, expected=uses_expected_information(request.kind, structure))
-    ridge: Floats = np.zeros(active.size)
-    if fit.last_terms is not None:  # With the curves' ridge, this is their posterior covariance.
-        ridge = active.reduce(fit.last_terms.table[RIDGE, active.index]) * problem.nobs
-    information = information + np.diag(ridge)
-    known = active.reduce(1.0 * np.isin(tasks, left_out)) == 0
-    block = np.ix_(known, known)
-    matrix: Floats = np.zeros(information.shape)
-    matrix[block] = solve_with(cholesky(information[block]), np.eye(known.sum()))
-    if request.kind != "nonrobust":
-        scores = likelihood_surface(problem, active, fit.solution.n_quad).scores(active.variables_of(params))
-        meat = score_variance(request, sample, scores, active.index.size)
+class Sandwich:
+    """A covariance and its parts, in the scaled variables of a fit's active set.
+
+    It is 0 in the tasks that are `left_out`, which may have no ties to the others.
+
+    Attributes
+    ----------
+    ridge : the curves' prior precisions
+    bread : the inverse of the information plus those, which is the model's own covariance
+    """
+
+    def __init__(
+        self, problem: Problem, fit: Optimum, request: CovarianceOptions, left_out: Sequence[int] = ()
+    ) -> None:
+        self._problem, self._solution, self._request = problem, fit.solution, request
+        self.active = active = fit.active_set(problem)
+        self._tasks = problem.layout.tasks[active.index]
+        self._task_rows = [problem.rows[problem.task_rows(t)] for t in range(len(problem.structure.tasks))]
+        # A curve's many columns are shrunk to few parameters.
+        is_counted = ~problem.layout.pack(problem.sample.curves[:, None], False)[active.index]
+        self._task_sizes = np.bincount(self._tasks[is_counted], minlength=len(self._task_rows)).tolist()
+        self.ridge: Floats = np.zeros(active.size)
+        if fit.last_terms is not None:
+            self.ridge = active.reduce(fit.last_terms.table[RIDGE, active.index]) * problem.nobs
+        expected = uses_expected_information(request.kind, problem.structure)
+        information = information_matrix(problem, fit, active, expected=expected) + np.diag(self.ridge)
+        known = active.reduce(1.0 * np.isin(self._tasks, left_out)) == 0
+        block = np.ix_(known, known)
+        self.bread: Floats = np.zeros(information.shape)
+        self.bread[block] = solve_with(cholesky(information[block]), np.eye(known.sum()))
+
+    @cached_property
+    def _surface(self) -> Surface:
+        return likelihood_surface(self._problem, self.active, self._solution.n_quad)
+
+    def meat(self, x: Floats, combinations: Floats | None = None) -> Floats:
+        """The variance of the score at `x`, or of some linear `combinations` of it, which are columns."""
+        sample, active = self._problem.sample, self.active
         factors = np.ones(active.index.size)
-        for t in structure.fitted_tasks:  # As if each task were fitted alone.
-            factors[tasks == t] = np.sqrt(correction(request, sample, task_rows[t], task_sizes[t]))
-        # The ridge adds the curves' bias, with the variance that their prior gives it.
-        meat = active.reduce(meat * np.outer(factors, factors)) + np.diag(ridge * problem.weight_effect)
-        matrix = _sandwich(matrix, meat, problem.nobs / problem.rows.size)
-    matrix = _in_dispersion(problem, params, matrix)
-    scales = problem.entry_scales[active.index]
-    with np.errstate(over="ignore"):
-        matrix = matrix[np.ix_(active.variables, active.variables)] / scales / scales[:, None]
-    return Covariance(
-        index=active.index,
-        matrix=(matrix + matrix.T) / 2,
-        kind=request.kind,
-        use_t=request.use_t,
-        task_df=task_df,
-        task_clusters=[n_units for n_units, _ in counts],
-        n_strata=max((n_strata for _, n_strata in counts), default=0),
-    )
+        for t in self._problem.structure.fitted_tasks:  # As if each task were fitted alone.
+            factors[self._tasks == t] = np.sqrt(
+                correction(self._request, sample, self._task_rows[t], self._task_sizes[t])
+            )
+        self._surface.adapt(x)
+        blocks = ((rows, active.sum_ties(scores * factors, axis=1)) for rows, scores in self._surface.scores(x))
+        if combinations is None:
+            return score_variance(self._request, sample, blocks, active.size)
+        combined = ((rows, scores @ combinations) for rows, scores in blocks)
+        return score_variance(self._request, sample, combined, combinations.shape[1])
+
+    def covariance(self) -> Covariance:
+        problem, active, params, request = self._problem, self.active, self._solution.params, self._request
+        task_df, counts = _degrees_of_freedom(problem, request, self._task_rows, self._task_sizes)
+        matrix = self.bread
+        if request.kind != "nonrobust":
+            # The ridge adds the curves' bias, with the variance that their prior gives it.
+            bias = np.diag(self.ridge * active.variables_of(problem.weight_effects))
+            matrix = _sandwich(matrix, self.meat(active.variables_of(params)) + bias, problem.nobs / problem.rows.size)
+        matrix = _in_dispersion(problem, params, matrix)
+        scales = problem.entry_scales[active.index]
+        with np.errstate(over="ignore"):
+            matrix = matrix[np.ix_(active.variables, active.variables)] / scales / scales[:, None]
+        return Covariance(
+            index=active.index,
+            matrix=(matrix + matrix.T) / 2,
+            kind=request.kind,
+            use_t=request.use_t,
+            task_df=task_df,
+            task_clusters=[n_units for n_units, _ in counts],
+            n_strata=max((n_strata for _, n_strata in counts), default=0),
+        )
 
 
 def _too_few_units(kind: str) -> str:

@@ -77,7 +77,8 @@ def read_covariance_options(
         raise ValueError("cov_kwds must be a dict, such as {'groups': 'centre'}.")
     given = dict(cov_kwds or {})
     if cov_type != default.kind or "groups" in given:
-        default = CovarianceOptions(kind=cov_type, use_t=cov_type == "survey")
+        use_t_by_default = cov_type == "survey" or (cov_type == "cluster" and setup.random is not None)
+        default = CovarianceOptions(kind=cov_type, use_t=use_t_by_default)
     if given and cov_type not in _KEYWORDS:
         raise ValueError(f"cov_kwds goes with cov_type='cluster' or 'survey', not {cov_type!r}.")
     for key in given:

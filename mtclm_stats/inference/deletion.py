@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from mtclm_stats._typing import Floats, Ints
-from mtclm_stats.core.active_set import ActiveSet, cholesky, solve_with
+from mtclm_stats.core.active_set import ActiveSet, cholesky, definite, solve_with
 from mtclm_stats.core.matrix import row_chunks
 from mtclm_stats.core.probabilities import margin_scores
 from mtclm_stats.core.tasks import Structure
@@ -75,15 +75,17 @@ def _by_row(source: PointSource, active: ActiveSet, information: Floats) -> tupl
 def _by_cluster(source: PointSource, active: ActiveSet, information: Floats) -> tuple[Floats, Floats]:
     """Like `_by_row`. Only the clusters with the largest scores have their own information taken out."""
     problem, clusters, solution = source.problem, source.training.clusters, source.fit.solution
-    x = active.variables_of(solution.params)
+    x, factor = active.variables_of(solution.params), slice(-problem.layout.n_extra, None)
     scores = np.zeros((clusters.max() + 1, active.size))
     for rows, of_rows in MarginalSurface(problem, active, solution.n_quad).scores(x):
         np.add.at(scores, clusters[rows], active.sum_ties(of_rows, axis=1) * problem.sample.weights[rows, None])
     changes = solve_with(cholesky(information), scores.T).T
     for cluster in np.argsort(-(changes * scores).sum(axis=1))[:_MOST_CLUSTERS]:
         others = problem.ignoring(clusters[problem.rows] == cluster)
-        curvature = MarginalSurface(others, active, solution.n_quad).gradient_and_curvature(x)[1]
-        changes[cluster] = np.linalg.lstsq(curvature, scores[cluster])[0]
+        curvature = MarginalSurface(others, active, solution.n_quad).gradient_and_hessian(x)[1]
+        # Near a variance of 0 the factor's curvature may vanish without a cluster, so it stays that of them all.
+        curvature[factor], curvature[:, factor] = information[factor], information[:, factor]
+        changes[cluster] = np.linalg.lstsq(definite(curvature), scores[cluster])[0]
     return changes[:, active.variables], ((changes @ information) * changes).sum(axis=1)
 
 

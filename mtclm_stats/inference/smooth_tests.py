@@ -7,8 +7,8 @@ where the curve is evident, so that a straight term keeps nearly the power of a 
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from functools import cache
+from collections.abc import Callable, Sequence
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -17,8 +17,8 @@ from mtclm_stats._typing import Floats, Ints
 from mtclm_stats.design.design import Smooth
 from mtclm_stats.fitted.estimates import Covariance, JointTest, SmoothTest
 from mtclm_stats.fitted.source import PointSource
+from mtclm_stats.inference.covariance import Sandwich
 from mtclm_stats.inference.joint import is_definite, wald
-from mtclm_stats.kernels.arrays import RIDGE
 
 _LEAST_DIRECTIONS = 2  # Or the curve's edf, rounded down, if that is more.
 _NO_INFORMATION = 1e-7
@@ -39,7 +39,7 @@ class _Term(NamedTuple):
     slots: Ints
     edf: Floats
     posterior: Floats  # The model's own covariance.
-    score_variance: Floats | None  # If the errors are robust.
+    robust_variance: Callable[[Floats], Floats] | None  # Of the score at other values, if the errors are robust.
 
 
 def _constraints(term: _Term, information: Floats) -> tuple[Floats, Floats]:
@@ -51,7 +51,8 @@ def _constraints(term: _Term, information: Floats) -> tuple[Floats, Floats]:
     for slot in np.unique(term.slots[curve]):
         in_slot = term.slots[curve] == slot
         eigenvalues, axes = np.linalg.eigh(beyond[in_slot] @ information @ beyond[in_slot].T)
-        count = max(_LEAST_DIRECTIONS, int(term.edf[curve][in_slot].sum()))
+        # The search for the smoothness takes what clusters share for a curve, so then the edf would overfit the test.
+        count = max(_LEAST_DIRECTIONS, 0 if term.robust_variance else int(term.edf[curve][in_slot].sum()))
         informative = eigenvalues[-count:] > _NO_INFORMATION * max(eigenvalues[-1], 1.0)
         bends.append(axes[:, -count:][:, informative].T @ beyond[in_slot])
     return lines, np.vstack(bends)
@@ -69,7 +70,7 @@ def _line_first(of_line: float, n_lines: int, of_curve: float, n_bends: int) -> 
     """
     from scipy.special import chdtrc, chdtri, gammaln
 
-    if not (n_lines and n_bends):
+    if not (n_lines and n_bends) or np.isnan(of_curve):
         return _chi_squared(of_line + of_curve, n_lines + n_bends)
     charge = 2.0 * n_bends
     total = of_line + max(of_curve - charge, 0.0)
@@ -88,48 +89,49 @@ def _tests(term: _Term, spare: float) -> tuple[JointTest, JointTest]:
     """Of the whole term, and of its curves. `spare` scales both statistics."""
     posterior_precision = np.linalg.inv(term.posterior)
     information = posterior_precision - np.diag(term.precisions)
-    variance = information if term.score_variance is None else term.score_variance
     score = posterior_precision @ term.values
-
-    def statistic(rows: Floats) -> float:
-        matrix = rows @ variance @ rows.T
-        if not is_definite(matrix):
-            return np.nan
-        return spare * float(rows @ score @ np.linalg.solve(matrix, rows @ score))
-
     lines, bends = _constraints(term, information)
-    of_line, of_both = statistic(lines), statistic(np.vstack([lines, bends]))
-    return _line_first(of_line, len(lines), of_both - of_line, len(bends)), _chi_squared(statistic(bends), len(bends))
+    without_term = without_curves = information
+    if term.robust_variance is not None:
+        # The fit's own residuals are too small in a tail that few clusters decide, so each hypothesis has its own.
+        straight = lines.T @ np.linalg.solve(lines @ information @ lines.T, lines @ score)
+        without_term, without_curves = (term.robust_variance(values) for values in (0.0 * straight, straight))
+
+    def statistic(rows: Floats, variance: Floats) -> float:
+        matrix = rows @ variance @ rows.T
+        return spare * float(rows @ score @ np.linalg.solve(matrix, rows @ score)) if is_definite(matrix) else np.nan
+
+    of_line, of_both = statistic(lines, without_term), statistic(np.vstack([lines, bends]), without_term)
+    whole = _line_first(of_line, len(lines), of_both - of_line, len(bends))
+    return whole, _chi_squared(statistic(bends, without_curves), len(bends))
+
+
+def _robust_variance(sandwich: Sandwich, estimates: Floats, at: Ints, values: Floats) -> Floats:
+    """Of the score of the variables `at`, with the others allowed for, where they have these `values`."""
+    x = estimates.copy()
+    x[at] = values
+    return sandwich.meat(x, np.linalg.solve(sandwich.bread[np.ix_(at, at)], sandwich.bread[at]).T)
 
 
 def _on_design(test: JointTest, covariance: Covariance, df: float) -> JointTest:
     """The same test by the rules for the fit's other Wald tests, which may take F, or have too few clusters."""
-    if not test.df or np.isnan(test.statistic):
-        return _UNTESTED
-    if not (covariance.use_t or covariance.task_clusters):
+    if not (test.df and (covariance.use_t or covariance.task_clusters)):
         return test
-    return wald(np.full(test.df, np.sqrt(test.statistic / test.df)), np.eye(test.df), df, covariance)._replace(
-        obstacle=""
-    )
+    # A statistic that is NaN had a singular variance.
+    variance = np.eye(test.df) * np.isfinite(test.statistic)
+    return wald(np.full(test.df, np.sqrt(test.statistic / test.df)), variance, df, covariance)
 
 
 def smooth_tests(
-    smooths: Sequence[Smooth],
-    source: PointSource,
-    posterior: Covariance,
-    reported: Covariance | None,
-    tested: Sequence[int],
+    smooths: Sequence[Smooth], source: PointSource, sandwich: Sandwich, reported: Covariance | None, tested: list[int]
 ) -> list[SmoothTest]:
     """For each term: the slots that have it, and then all of those together.
 
-    `posterior` is the model's own covariance, and `reported` the fit's, in which the tasks `tested` have errors.
+    `sandwich` leaves out no task. `reported` is the fit's covariance, in which the tasks `tested` have errors.
     """
-    problem, index = source.problem, posterior.index
-    layout = problem.layout
-    scales = np.outer(problem.entry_scales[index], problem.entry_scales[index])
-    matrix = posterior.matrix * scales
+    problem, index = source.problem, sandwich.active.index
+    layout, matrix, precisions = problem.layout, sandwich.bread, sandwich.ridge
     values = source.fit.solution.params[index]
-    precisions = source.fit.terms(problem).table[RIDGE, index] * problem.nobs
     edf = np.where(precisions > 0, 1.0 - precisions * matrix.diagonal(), 0.0).clip(min=0.0)
     subset = layout.subset(index)
     # Wald's statistic runs high by about the share of a task's rows that its parameters use up.
@@ -145,12 +147,8 @@ def smooth_tests(
             at = in_term if slot is None else in_term[subset.slots[in_term] == slot]
             tests = _UNTESTED, _UNTESTED
             if reported is not None and np.isin(tasks[at], tested).all():
-                block, variance = np.ix_(at, at), None
-                if reported.kind != "nonrobust":  # Undo the sandwich, and take out the bias that it includes.
-                    precision = np.linalg.inv(matrix[block])
-                    variance = precision @ (reported.matrix[block] * scales[block]) @ precision
-                    variance -= np.diag(precisions[at] * problem.weight_effect)
-                term = _Term(values[at], precisions[at], subset.slots[at], edf[at], matrix[block], variance)
+                robust = None if reported.kind == "nonrobust" else partial(_robust_variance, sandwich, values, at)
+                term = _Term(values[at], precisions[at], subset.slots[at], edf[at], matrix[np.ix_(at, at)], robust)
                 whole, curve = _tests(term, float(spare_shares[tasks[at]].min()))
                 df = min(reported.task_df[task] for task in tasks[at])
                 tests = _on_design(whole, reported, df), _on_design(curve, reported, df)

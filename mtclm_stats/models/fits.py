@@ -250,8 +250,9 @@ def fit(
             problem, procedure, again = problem.pooled(), firth_optimum, {"firth": True}
             found = firth_optimum(problem)
         elif description.design.smooths and not is_penalised:
-            problem, procedure = problem.pooled(), _smooth_procedure(description, options)
-            found = _smooth_procedure(description, counting)(problem)
+            problem = problem.pooled()
+            procedure = smoothing = _smooth_procedure(description, options)
+            found = replace(smoothing, options=counting)(problem)
         else:
             fitter, procedure = StagedSolver(problem, counting, stages), PenalisedProcedure(penalty, stages)
             start = None

@@ -44,10 +44,9 @@ def read_intercepts(training: Training, problem: Problem, description: Descripti
     if (grouping := training.grouping) is None:
         return None
     tasks = tuple(task for task in problem.structure.fitted_tasks if grouping.sides[task])
-    harmless = [Feature.TREE] if len(tasks) <= 2 else []
-    if all(problem.structure.tasks[task].family.is_ordered for task in tasks):
-        harmless.append(Feature.MULTINOMIAL)
-    require_support("(1 | g)", description, "A random intercept", despite=harmless)
+    also = [Feature.THREE_INTERCEPTS] if len(tasks) > 2 else []
+    harmless = [Feature.MULTINOMIAL] if all(problem.structure.tasks[task].family.is_ordered for task in tasks) else []
+    require_support("(1 | g)", description, "A random intercept", also=also, despite=harmless)
     if not tasks:
         raise DataError("Only the severity task has the random intercept, and there is one diseased level. Drop it.")
     return RandomIntercepts(

@@ -22,6 +22,7 @@ from mtclm_stats.plotting.canvas import BAND, BESIDE, GUIDE, LINES, axes, colour
 from mtclm_stats.plotting.variable_axis import draw_axis, variable_axis
 
 _BAND_REACH = 2.0  # How far beyond the curves the axis follows their bands, on the scale of the link.
+_TAIL_REACH = 4.0  # And how far beyond the curves over the middle 90% of the rows.
 _LARGEST_LOG = 50.0
 _REAL_PLATEAU = 0.05  # A share of the rows.
 
@@ -78,7 +79,7 @@ def plot_effect(
     observed = None
     if values is None or reference is None or fitted.source is not None:
         observed = ObservedVariables.of(fitted, "plot_effect", "Give both values= and reference=.")
-    axis = variable_axis(description.design, observed, variable, title, values=values, log=log, rug=rug)
+    axis = variable_axis(description.design, observed, variable, title, values=values, log=log, rug=True)
     if axis.scale == "category":
         raise ValueError(f"{variable!r} has levels, and so no curve. Use get_effects({variable!r}).plot().")
     shown = exact(reference)
@@ -100,13 +101,19 @@ def plot_effect(
     curves, everything = np.append(numbers[0], 0.0), np.append(numbers, 0.0)
     bottom = max(np.nanmin(everything), np.nanmin(curves) - _BAND_REACH)
     top = min(np.nanmax(everything), np.nanmax(curves) + _BAND_REACH)
+    is_cut = False
+    if axis.smooth and axis.rug.size:  # A curve's thin tail may rise so far that it would flatten the rest.
+        low, high = np.quantile(axis.rug, [0.05, 0.95], method="nearest")
+        central = np.append(numbers[0][:, (axis.x >= low) & (axis.x <= high)], 0.0)
+        bottom, top = max(bottom, np.nanmin(central) - _TAIL_REACH), min(top, np.nanmax(central) + _TAIL_REACH)
+        is_cut = np.nanmin(curves) < bottom or np.nanmax(curves) > top
     span = np.array([bottom, top]) + np.array([-0.06, 0.04]) * (top - bottom or 1.0)
     ax = axes(ax, 7.0, 4.4)
     if description.has_odds_ratios:
         numbers, span = (np.exp(logs.clip(-_LARGEST_LOG, _LARGEST_LOG)) for logs in (numbers, span))
         ratio_axis(ax, "y")
     _draw_curves(ax, axis.x, numbers, found, text)
-    draw_axis(ax, axis)
+    draw_axis(ax, axis if rug else axis._replace(rug=np.empty(0)))
     ax.axhline(float(description.has_odds_ratios), **GUIDE)
     measure = "odds ratio" if description.has_odds_ratios else f"effect on the {description.structure.link} scale"
     ax.set(xlabel=wrapped(axis.title, 50), ylabel=wrapped(f"{measure} against {shown}", 50), ylim=span)
@@ -114,5 +121,6 @@ def plot_effect(
     outside = "Some values lie outside the training data." if found.outside else ""
     left_out = "The curve is not drawn where s() has no data to follow." if clipped.any() else ""
     extreme = "Odds ratios beyond 1e±21 are not drawn." if is_extreme.any() else ""
+    extreme = "The curve leaves the figure in a tail with few rows." if is_cut else extreme
     footnote(ax, " ".join(filter(None, [bands, reason, text.held_note, outside, left_out, extreme])))
     return ax

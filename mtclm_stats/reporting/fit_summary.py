@@ -224,7 +224,9 @@ def _without_errors(fitted: PointFit) -> tuple[list[Table], list[str]]:
     legend = "; ".join(["'.' is exactly zero", *meanings]) + "."
     if description.design.smooths and not n_columns:
         legend = ""
-    if shown.size < n_columns:
+    if shown.size + 1 == n_columns:
+        legend += " One column is zero throughout, and is not shown."
+    elif shown.size < n_columns:
         legend += f" The {n_columns - shown.size} columns that are zero throughout are not shown."
     if fitted.is_given or fitted.is_recalibrated:
         legend += f" {GIVEN_NOTE if fitted.is_given else RECALIBRATED_NOTE}"

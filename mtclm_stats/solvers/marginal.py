@@ -30,12 +30,12 @@ MOST_POINTS = 150  # Beyond, the outer nodes' weights underflow.
 UNSETTLED = "unsettled"  # The status of an optimum that still moved with the number of points.
 _POINTS_IF_SEPARATED = 15  # Such estimates never settle.
 _SETTLED = 2e-3  # The change between two rules, in a parameter or the log-likelihood. The finer errs by far less.
-_SD_GROWTH = 1.1
+_SD_GROWTH = 1.1  # By which a standard deviation may grow before its rule is checked again.
 _ROUGH = 3e-5  # The tolerance while the rule may still change.
 _NO_GAIN = 1e-5  # In the log-likelihood.
 _ZERO = 1e-5  # An entry of the factor that is smaller has converged to the boundary.
-_FINE_POINTS = 15
-_SHORT_STEP = 0.02
+_FINE_POINTS = 15  # From so many, the Hessian errs by about 1%,
+_SHORT_STEP = 0.02  # and so a step of this length by less than the rough tolerance allows.
 _LONGEST_STEP = 2.0
 _LARGEST_SD = 30.0
 _INFLATION = 1.4  # Of the gradient that picks a working set, so that it also serves a chain's next penalty.
@@ -198,7 +198,7 @@ class _Search:
             if self.has_kinks and kkt > tol and self._lacks_entries(point):
                 point = self.again(point, point.n_quad)
             model = _Quadratic(self._problem, point, self._terms)
-            # Without kinks the estimates have standard errors, so the step itself must vanish.
+            # Without kinks there are standard errors, so the step itself must vanish. Curvatures are about a tenth.
             step = None if self.has_kinks else model.step(point)
             distance = kkt if step is None else self._length(step) / 10
             following = self._leave_saddle(point) if distance < max(tol, _ROUGH) else None
@@ -235,13 +235,13 @@ class _Search:
         change = point.gradient @ step + step[point.working_set] @ point.hessian @ step[point.working_set] / 2
         return point._replace(params=point.params + step, loss=point.loss + float(change))
 
-    def refine(self, point: _Point) -> tuple[_Point, bool]:
+    def refine(self, point: _Point, most_steps: int) -> tuple[_Point, bool]:
         """The rough minimum under the first rule that agrees with the one before, and whether there is one."""
         coarser = None
         for n_quad in POINTS[POINTS.index(point.n_quad) :]:
             start = point if n_quad == point.n_quad else self.again(point, n_quad)
             predicted = self._short_step(start)
-            point, reached = (predicted, True) if predicted else self.descend(start, _ROUGH, _ROUGH_STEPS)
+            point, reached = (predicted, True) if predicted else self.descend(start, _ROUGH, most_steps)
             if reached and coarser is not None and self._has_settled(point, coarser):
                 return self.again(point, n_quad) if predicted else point, True
             if np.abs(point.params[self._problem.layout.extra]).max() > 0.9 * _LARGEST_SD:
@@ -274,9 +274,11 @@ class MarginalSolver(Solver):
         return np.append(plain_params, self.problem.null_params()[self._plain_size :])
 
     def gradient(self, params: Floats) -> Floats:
-        last = self._last
-        assert last is not None and last.params is params, "it knows only that at its last solution"
-        return last.gradient
+        """Under the rule of the last solution."""
+        index = self.problem.layout.with_thresholds(params != 0)
+        found = self._likelihood.derivatives(params, index, self._last.n_quad if self._last else _FINE_POINTS)
+        assert found is not None
+        return found.gradient / self.problem.nobs
 
     def _largest_sd(self, point: _Point) -> float:
         return float(self.problem.dispersion(point.params)[:2].max())
@@ -285,7 +287,7 @@ class MarginalSolver(Solver):
         """The last point, whether it is a minimum, and whether its rule is fine enough.
 
         A chain goes on from its last point, and keeps its rule until a standard deviation has outgrown that. Any other
-        start has no memory.
+        start has no memory. As for `Newton`, a chain passes the last solution's own array, and a copy starts afresh.
         """
         tol, most_steps = self.options.tol, self.options.maxiter or _MOST_STEPS
         if self._last is not None and self._last.params is start:
@@ -300,7 +302,7 @@ class MarginalSolver(Solver):
             first = search.at(start, n_quad or POINTS[0])
             assert first is not None
             point = first
-        point, settled = (point, True) if n_quad else search.refine(point)
+        point, settled = (point, True) if n_quad else search.refine(point, min(most_steps, _ROUGH_STEPS))
         self._settled_up_to = _SD_GROWTH * self._largest_sd(point) if settled and not n_quad else -1.0
         return *search.descend(point, tol, most_steps), settled
 

@@ -60,7 +60,8 @@ class Optimum(NamedTuple):
         """The number of free slopes."""
         if not self.may_tie:
             return int(np.count_nonzero(self.solution.params[: problem.layout.n_slopes] != 0))
-        return self.active_set(problem).size - (problem.layout.size - problem.layout.n_slopes)
+        active = self.active_set(problem)
+        return problem.layout.count_slopes(active.index[~active.followers])
 
 
 Procedure = Callable[[Problem], Optimum]  # A way to fit that can be repeated on other rows.

@@ -11,14 +11,15 @@ from mtclm_stats._typing import Floats
 from mtclm_stats.console import progress_bar
 from mtclm_stats.core.problem import Problem, Sample
 from mtclm_stats.exceptions import ConvergenceWarning, DataError, TuningWarning, require_option, warn
-from mtclm_stats.parallel import WorkerPool, Workers
+from mtclm_stats.parallel import WorkerPool, Workers, one_blas_thread
 from mtclm_stats.solvers.path_solver import takes_compiled_loop
-from mtclm_stats.solvers.stages import Stages
+from mtclm_stats.solvers.stages import StagedSolver, Stages
 from mtclm_stats.tuning.batched_fits import grid_fits
 from mtclm_stats.tuning.fold_scores import can_score, require_scoring
 from mtclm_stats.tuning.folds import Split
 from mtclm_stats.tuning.grid_fits import FoldFitter, GridPoint
 from mtclm_stats.tuning.grid_search import Choice, GridSearch, PointScore, StoppingRule, best_point, simplest_within
+from mtclm_stats.tuning.grids import Grid
 from mtclm_stats.tuning.paths import PathOptions, make_grid
 
 _SMOOTH = StoppingRule(patience=3, rise=3.0, lead=2, behind=10.0)
@@ -27,7 +28,8 @@ _JAGGED = StoppingRule(
 )  # AUC and MAE move in jumps, and ignore calibration.
 _THREADED_CELLS = 250_000
 _QUICK_FITS = 5000  # On a smaller design, so many are done before processes would have started.
-_SEARCH_POINTS = 9  # For each random intercept. Their error is nearly the same at every penalty.
+_LEAST_POINTS = 9  # For each random intercept.
+_MOST_SPARED = 30  # With a huge variance, Newton's method does not converge under a much rougher rule.
 _FOLD_SLACK = 10  # Times the tolerance. It moves a score by far less than a step of an automatic chain does.
 
 
@@ -93,13 +95,22 @@ def _best_workers(problem: Problem, plan: PathOptions, n_fits: int) -> Workers:
     return "processes" if n_fits > _QUICK_FITS else "none"
 
 
+@one_blas_thread()
+def _with_search_rule(problem: Problem, grid: Grid, plan: PathOptions) -> Problem:
+    """A third of the quadrature points that a fit needs will do, since their error is nearly alike at all penalties."""
+    chain = grid.chains[0]
+    trial = StagedSolver(problem, plan.options, plan.stages).fit(grid.points[chain[len(chain) // 5]])
+    needed = trial.solution.n_quad
+    return problem.with_intercepts(n_quad=max(needed // 3, needed - _MOST_SPARED, _LEAST_POINTS))
+
+
 def choose_by_validation(problem: Problem, plan: PathOptions, options: ScoringOptions) -> Choice:
     rule, scoring = options.rule, options.scoring
     require_option("rule", rule, ("min", "1se"))
     require_scoring(problem.sample, scoring)
     grid = make_grid(problem, plan)
     if problem.random is not None:
-        problem = problem.with_intercepts(n_quad=_SEARCH_POINTS)
+        problem = _with_search_rule(problem, grid, plan)
     sample = problem.sample
     fold_plan = plan
     if grid.automatic and plan.options.method == "newton":

@@ -32,12 +32,12 @@ _MOST_STEPS = 100
 
 
 def _update(
-    information: Floats, params: Floats, precisions: Floats, curves: Ints, weight_effect: float
+    information: Floats, params: Floats, precisions: Floats, curves: Ints, weight_effects: Floats
 ) -> tuple[Floats, float]:
     """A few updates on a quadratic model, and how far they moved a curve's degrees of freedom.
 
-    `curves` numbers the curve of each parameter from 1, and has 0 for the unpenalised. With a `weight_effect`, the
-    rows say that many times less than their information claims.
+    `curves` numbers the curve of each parameter from 1, and has 0 for the unpenalised. Sampling weights make
+    the rows say `weight_effects` times less than their information claims.
     """
     score = information @ params + precisions * params
     edf = []
@@ -45,7 +45,7 @@ def _update(
         covariance = solve_with(cholesky(information + np.diag(precisions)), np.eye(params.size))
         edf.append(np.bincount(curves, 1.0 - precisions * covariance.diagonal()).clip(min=0.0))
         squares = np.bincount(curves, (covariance @ score) ** 2)
-        wanted = (weight_effect * edf[-1] / (squares + 1e-300))[curves]
+        wanted = weight_effects * (edf[-1] / (squares + 1e-300))[curves]
         highest = precisions * np.where(edf[-1][curves] > _STRAIGHT, 10.0, 1.0)
         precisions = np.where(curves > 0, np.minimum(wanted, highest).clip(min=_ROUGHEST), 0.0)
     return precisions, float(np.abs(edf[-1] - edf[0]).max())
@@ -89,7 +89,7 @@ class SmoothProcedure:
             for at in _independent_parts(problem, active):
                 entries, block = active.index[at], information[np.ix_(at, at)]
                 precisions[entries], moved = _update(
-                    block, params[entries], precisions[entries], numbers[entries], problem.weight_effect
+                    block, params[entries], precisions[entries], numbers[entries], problem.weight_effects[entries]
                 )
                 moves.append(moved)
             if max(moves) < _SETTLED:

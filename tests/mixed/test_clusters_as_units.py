@@ -85,3 +85,9 @@ def test_a_profile_limit_is_where_an_offset_costs_the_critical_deviance(n_cluste
     for slope, chance in (np.log(row["lower"]), 0.05), (np.log(row["upper"]), 0.05), (0.0, row["pvalue"]):
         held = CLM.from_formula("y ~ x + offset(o) + (1 | id)", data.assign(o=slope * data["z"])).fit()
         close(2 * (res.llf - held.llf), stats.chi2.isf(chance, 1), 5e-3)
+
+
+def test_influence_is_steady_beside_a_variance_near_zero():
+    influence = MtCLM.from_formula(FORMULA, visits(3, sd=(0, 0))).fit().get_influence()
+    exact = influence.refit_dfbetas(3)
+    close(influence.dfbetas.loc[exact.index], exact, 0.2)

@@ -50,7 +50,8 @@ def test_weights_unstaged_rows_and_gaps_count_as_in_a_fit():
     data = visits(3, n_clusters=45).assign(w=lambda rows: 1 + rows.index % 3)
     data["y"] = data["y"].mask((data["y"] > 0) & (data.index % 5 == 0), 9)
     res = MtCLM.from_formula("y ~ x + (1 | id)", data, severity="z + (1 | id)", unstaged=9, weights="w").fit()
-    new = data.drop(columns="y")
+    new = data.drop(columns="y").assign(t=-1)
+    data["t"] = data.index
     close(res.predict(new, history=data), res.predict(conditional=True), 1e-7)
     lacking = data["y"].between(1, 3) & (data.index % 2 == 0)
     with pytest.warns(DataWarning, match=f"{lacking.sum()} of the history's"):
@@ -84,10 +85,15 @@ def test_a_posterior_takes_a_history_too(res, unseen):
 
 def test_a_history_that_holds_the_visit_is_refused(res, unseen):
     last, earlier = unseen
-    for history in pd.concat([earlier, last]), pd.concat([last[:1], earlier], ignore_index=True)[["id", "z", "x", "y"]]:
+    everything = pd.concat(unseen).assign(part="all")
+    for history in pd.concat([last[:1], earlier]), everything.round(6).reset_index(drop=True), last:
         for call in res.predict, res.get_prediction, res.validate:
             with pytest.raises(DataError, match="far too good"):
-                call(last, history=history)
+                call(last.assign(part="test"), history=history)
+    with pytest.warns(DataWarning, match="far too good"):
+        res.predict(last.drop(columns="y"), history=everything)
+    with pytest.raises(DataError, match="holds 1 of the 1 rows"):
+        res.predict(last[:1].reset_index(drop=True), history=everything)
     with pytest.raises(DataError, match="holds 40 of the 40"):
         res.validate(last.drop(columns="y"), last["y"], history=pd.concat(unseen))
 
@@ -99,6 +105,26 @@ def test_visits_that_are_all_alike_are_told_apart_by_their_labels(unseen):
     close(res.validate(renumbered[0], history=renumbered[1]), res.validate(last, history=earlier), 1e-7, equal_nan=True)
     with pytest.raises(DataError, match="far too good"):
         res.validate(last, history=pd.concat([earlier, last]))
+
+
+@pytest.mark.parametrize("digits", [0, 1, 2])
+def test_visits_that_match_by_chance_are_taken(res, digits):
+    for seed in range(4):
+        data = visits(seed, n_clusters=200).round({"x": digits})
+        last = data.groupby("id").tail(1)
+        rows = [part.sort_values("id", ignore_index=True) for part in (last, data.drop(last.index))]
+        assert res.predict(rows[0], history=rows[1]).notna().all(axis=None)
+
+
+def test_a_history_that_may_be_spoilt_warns(res, unseen):
+    last, earlier = unseen
+    with pytest.warns(DataWarning, match="there twice"):
+        res.predict(last, history=pd.concat([earlier, earlier]))
+    with pytest.warns(DataWarning, match="p1"):
+        res.predict(last, history=earlier.replace({"id": {"p1": "p1 "}}))
+    data = visits(n_clusters=30)
+    with pytest.warns(DataWarning, match="counts once"):
+        MtCLM.from_formula(FORMULA, data, weights=1 + data.index % 2).fit().predict(last, history=earlier)
 
 
 def test_what_is_lacking_is_named(res, unseen):

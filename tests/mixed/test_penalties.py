@@ -167,3 +167,8 @@ def test_a_curve_has_the_smoothness_with_the_highest_marginal_likelihood():
     close(eta - eta.mean(), x @ best[:-2], 0.1)
     close(res.cov_re.iloc[0, 0] ** 0.5, best[-1], 0.01)
     assert 2 < res.df_model < 5 and res.test_nonlinearity()["pvalue"].iloc[0] < 0.05
+
+
+def test_tuning_takes_more_points_for_a_large_variance():
+    res = MtCLM.from_formula(FORMULA, visits(1, sd=(6, 4))).fit_cv({"l1": [0.002, 0.005]}, cv=3)
+    assert res.converged and res.cov_re.iloc[0, 0] > 20

@@ -269,7 +269,7 @@ def test_what_cannot_allow_for_the_intercepts_is_refused(res, data):
     for options in {"parallel": False}, {"family": "continuation_ratio"}, {"family": "multinomial"}:
         with pytest.raises(FormulaError, match="only in a cumulative task"):
             CLM.from_formula(FORMULA, data, **options)
-    with pytest.raises(FormulaError, match="at most two of the tasks"):
+    with pytest.raises(FormulaError, match="at most two of them"):
         TreeCLM.from_formula(FORMULA, data, tasks={"a": [0, [1, 2, 3]], "b": [1, [2, 3]], "c": [2, 3]})
     plain = MtCLM.from_formula("y ~ x", data)
     for method in (

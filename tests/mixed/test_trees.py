@@ -59,7 +59,8 @@ def test_the_likelihood_and_the_predictions_equal_a_plain_grid(data, tasks, mixe
     given = np.einsum("rq,rql->rl", softmax(logs, axis=1)[data["id"]], by_level)
     close(res.predict(conditional=True), given, 1e-4)
     res.save(tmp_path / "fit.json")
-    close(load(tmp_path / "fit.json").predict(data.drop(columns="y"), history=data), given, 1e-4)
+    new, history = data.drop(columns="y").assign(visit=-1), data.assign(visit=data.index)
+    close(load(tmp_path / "fit.json").predict(new, history=history), given, 1e-4)
     plain = model_of(data, tasks, []).fit()
     others = ~res.params.index.str.startswith(tuple(mixed))
     close([res.params[others], res.bse[others]], [plain.params[others], plain.bse[others]], 1e-5)
@@ -70,6 +71,7 @@ def test_the_likelihood_and_the_predictions_equal_a_plain_grid(data, tasks, mixe
 
 def test_penalties_and_a_sandwich_work_but_the_sampler_does_not(data):
     model = model_of(data, BRANCHES, ["low", "middle"])
+    assert "In low and middle, coefficients" in " ".join(model.fit().summary().notes)
     assert model.fit(l1=0.01, fused=0.01, group=0.01).kkt < 1e-7
     options = {"cov_type": "cluster", "cov_kwds": {"groups": "id", "use_correction": False}}
     robust, plain = model.fit(**options), model_of(data, BRANCHES, []).fit(**options)

@@ -15,6 +15,7 @@ from mtclm_stats import CLM, DataError, FormulaError, InferenceError, MtCLM, Sto
 from mtclm_stats.exceptions import DataWarning, SeparationWarning
 from mtclm_stats.formula.language.smooth import apply_smooth, learn_smooth
 from mtclm_stats.inference.smooth_tests import _line_first
+from tests.clusters import visits
 from tests.helpers import close, draw_outcome
 
 
@@ -324,3 +325,14 @@ def test_a_skewed_marker_is_drawn_where_its_rows_can_be_seen(data, skew):
     assert np.ptp((ax.transData - ax.transAxes).transform(quartiles)[:, 0]) > 0.15
     boxes = [label.get_window_extent() for label in ax.get_xticklabels() if label.get_text()]
     assert len(boxes) >= 4 and not any(map(Bbox.overlaps, boxes, boxes[1:]))
+
+
+@pytest.mark.slow
+def test_robust_tests_hold_their_level_for_noise_that_is_constant_in_a_cluster():
+    rejected = []
+    for seed in range(150):
+        rows = visits(seed, n_clusters=150, sd=(3, 2))
+        rows["z"] = np.random.default_rng(1000 + seed).normal(size=150)[pd.factorize(rows["id"])[0]]
+        res = MtCLM.from_formula("y ~ s(z)", rows).fit(cov_type="cluster", cov_kwds={"groups": "id"})
+        rejected += [*res.wald_test_terms().table["pvalue"], *res.test_nonlinearity()["pvalue"]]
+    assert 0.01 < np.mean(np.array(rejected) < 0.05) < 0.07
