@@ -53,6 +53,10 @@ def _unwarp(state: TransformState, t: Any) -> Any:
     return state["origin"] + state["width"] * np.sinh(t)
 
 
+def _evenly_warped(state: TransformState, low: float, high: float, count: int) -> Any:
+    return _unwarp(state, np.linspace(_warp(state, low), _warp(state, high), count))
+
+
 def _scale(design: Design, variable: str, values: pd.Series, discrete: bool, log: bool | None) -> str:
     """Logarithmic if asked for, or if the formula takes the variable's logarithm, or s() nearly does.
 
@@ -80,7 +84,7 @@ def _grid(observed: ObservedVariables, variable: str, scale: str) -> pd.Series:
     state = _smooth_state(observed.design, variable)
     low, high = state.get("ends", (axis.low, axis.high))
     if scale == "warped":
-        grid = _unwarp(state, np.linspace(*_warp(state, state["ends"]), _POINTS))
+        grid = _evenly_warped(state, low, high, _POINTS)
     elif scale == "log":
         grid = np.geomspace(low, high, _POINTS)
     elif scale == "log1p":
@@ -149,7 +153,8 @@ def _draw_warped(ax: Any, axis: VariableAxis) -> None:
     """Each tick is the roundest number in its stretch of the axis."""
     state = axis.smooth
     ax.set_xscale("function", functions=(partial(_warp, state), partial(_unwarp, state)))
-    edges = _unwarp(state, np.linspace(*_warp(state, np.array(ax.get_xlim())), _STRETCHES + 1))
+    left, right = ax.get_xlim()
+    edges = _evenly_warped(state, left, right, _STRETCHES + 1)
     ticks = []
     for low, high in zip(edges[::2], edges[1::2]):
         steps = np.outer(10.0 ** (np.floor(np.log10(high - low)) + np.arange(3, -1, -1)), [5, 2, 1]).ravel()

@@ -65,8 +65,8 @@ def test_the_likelihood_and_the_predictions_equal_a_plain_grid(data, tasks, mixe
     others = ~res.params.index.str.startswith(tuple(mixed))
     close([res.params[others], res.bse[others]], [plain.params[others], plain.bse[others]], 1e-5)
     assert res.plot_random_effects().collections
-    predictors = [line for line in str(res.equation()).splitlines() if line.startswith("eta")]
-    assert [" + u" in line for line in predictors] == [name in mixed for name in res.coef.columns]
+    predictors = [step.split("#")[0] for step in str(res.equation()).split("\neta")[1:]]
+    assert ["+ u" in line for line in predictors] == [name in mixed for name in res.coef.columns]
 
 
 def test_penalties_and_a_sandwich_work_but_the_sampler_does_not(data):
