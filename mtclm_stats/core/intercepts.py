@@ -37,9 +37,10 @@ class RandomIntercepts:
         return np.array([1.0, self.correlated, 1.0][: self.size])
 
     def factor(self, entries: Floats) -> Floats:
-        factor = np.zeros((len(self.tasks),) * 2)
-        factor[np.tril_indices(len(self.tasks))] = entries * self.free
-        return factor
+        if len(self.tasks) == 1:
+            return entries.reshape(1, 1)
+        first, shared, own = entries * self.free
+        return np.array([[first, 0.0], [shared, own]])
 
     def among(self, tasks: list[int]) -> RandomIntercepts | None:
         """Those of some tasks, for rows that leave the others with nothing to fit."""

@@ -200,7 +200,8 @@ class Problem:
     def clusters(self) -> Ints:
         """Each row's, numbered from 0. A row that a resample holds again is in another copy of its cluster."""
         assert self.sample.clusters is not None
-        copies = pd.Series(self.rows).groupby(self.rows).cumcount().to_numpy()
+        is_resample = np.bincount(self.rows).max() > 1
+        copies = pd.Series(self.rows).groupby(self.rows).cumcount().to_numpy() if is_resample else 0
         return np.unique(self.sample.clusters[self.rows] + copies * self.sample.clusters.size, return_inverse=True)[1]
 
     def penalty_unit(self, columns: Ints | slice = slice(None)) -> Floats:
