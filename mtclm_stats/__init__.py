@@ -22,6 +22,7 @@ from mtclm_stats.exceptions import (
 from mtclm_stats.models.clm import CLM
 from mtclm_stats.models.mtclm import MtCLM
 from mtclm_stats.models.treeclm import TreeCLM
+from mtclm_stats.precompilation import precompile
 from mtclm_stats.results.loading import load
 from mtclm_stats.results.penalties import Penalty
 from mtclm_stats.results.pooled import PooledResults, pool
@@ -54,6 +55,7 @@ __all__ = [
     "datasets",
     "load",
     "pool",
+    "precompile",
     "selection_metrics",
 ]
 

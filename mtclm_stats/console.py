@@ -23,7 +23,7 @@ T = TypeVar("T")
 _QUIET_SECONDS = 2.0
 _SIGACTION_BYTES = 512  # More than C's `struct sigaction` has on any system.
 _NOTICE_SECONDS = 10.0  # After so long without compiling, the notice is given again.
-_COMPILING = "mtclm_stats is compiling its numerical code for this first use, which can take half a minute."
+_COMPILING = "mtclm_stats is compiling its numerical code for this first use, which takes 5 to 20 seconds."
 
 # The `progress` of each call that is under way. The first is the user's; the library's own calls follow it.
 _progress_options: list[bool | None] = []

@@ -17,8 +17,10 @@ from mtclm_stats.kernels import LazyKernels
 
 _FAR = 1e300
 CHUNK_CELLS = 150_000  # Blocks of this many numbers stay in the processor's cache.
-_kernels = LazyKernels("mtclm_stats.kernels.vectors")
-_moments = LazyKernels("mtclm_stats.kernels.moments")
+_SMALL_CELLS = 30_000
+_kernels = LazyKernels("mtclm_stats.kernels.vectors", may_interpret=True)
+_compiled_moments = LazyKernels("mtclm_stats.kernels.moments")
+_moments = LazyKernels("mtclm_stats.kernels.moments", may_interpret=True)
 
 
 def row_chunks(n_rows: int, cells_per_row: int) -> list[slice]:
@@ -123,6 +125,19 @@ def constant_slots(low: Floats, high: Floats, seen: Bools) -> Bools:
     return constant
 
 
+def _standardise(block: Floats, share: Floats, flat: Bools) -> tuple[Floats, Floats]:
+    """In place; `flat` columns become zero. Size alone picks the way, since rounding would change a seed's draws."""
+    if block.size > _SMALL_CELLS:
+        mean, deviation = np.empty((2, len(block)))
+        _compiled_moments.standardise(block, share, flat, mean, deviation)
+        return mean, deviation
+    mean = (block * share).sum(axis=1)
+    block -= mean[:, None]
+    deviation = np.where(flat, 1.0, np.sqrt((block * block * share).sum(axis=1)))
+    block *= (~flat / deviation)[:, None]
+    return mean, deviation
+
+
 def _scale_block(block: Floats, share: Floats, rows: SortedRows) -> tuple[Floats, Bools]:
     """Standardise some columns in place, under weights `share` that sum to 1.
 
@@ -138,8 +153,7 @@ def _scale_block(block: Floats, share: Floats, rows: SortedRows) -> tuple[Floats
     unit = np.where((size > 1e100) | ((size < 1e-100) & (size > 0)), size, 1.0)
     if (unit != 1.0).any():
         block /= unit[:, None]
-    mean, deviation = np.empty((2, len(block)))
-    _moments.standardise(block, share, constant.all(axis=1), mean, deviation)
+    mean, deviation = _standardise(block, share, constant.all(axis=1))
     return np.array([mean * unit, deviation * unit, lowest, highest]), constant
 
 

@@ -11,7 +11,7 @@ from mtclm_stats._typing import Bools, Floats, Ints
 from mtclm_stats.kernels import LazyKernels
 from mtclm_stats.kernels.arrays import BARRIER, FUSED, GROUP, GROUP_ID, L1, PARENT, RIDGE, tree_scratch
 
-_kernels = LazyKernels("mtclm_stats.kernels.prox")
+_kernels = LazyKernels("mtclm_stats.kernels.prox", may_interpret=True)
 
 
 class Strengths(NamedTuple):

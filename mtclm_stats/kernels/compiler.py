@@ -8,21 +8,24 @@ the cache below in its place.
 from __future__ import annotations
 
 import ast
+import gc
 import hashlib
 import pickle
 import sys
 import threading
 import uuid
-from collections.abc import Callable
-from contextlib import suppress
-from functools import cache, partial
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from functools import cache, cached_property, partial
 from importlib.util import resolve_name
 from pathlib import Path
+from types import FunctionType, SimpleNamespace
 from typing import Any, TypeVar
 
 import numba
 from llvmlite.binding import Linkage
 from numba.core import event
+from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 
 from mtclm_stats.console import deferred_interrupts, note_compilation
@@ -36,10 +39,6 @@ _REORDER = {"reassoc", "contract", "nsz"}
 
 _PACKAGE = __name__.partition(".")[0]
 _SITE = Path(__file__).parents[__name__.count(".")]  # The folder that holds the package.
-# For arithmetic inside a loop that is to vectorise. Reordering would undo its careful splits, so only fused
-# multiply-adds are allowed.
-inlined = numba.njit(fastmath={"contract"}, forceinline=True, error_model="numpy", no_cpython_wrapper=True)
-
 # For a part of one long kernel. As a function of its own, all that it calls would be compiled once more.
 pasted = numba.njit(inline="always")
 
@@ -99,14 +98,22 @@ class _Cache:
     def _seal(self, path: Path, content: bytes) -> bytes:
         return hashlib.sha256(self._fingerprint + f"{numba.__version__} {path.name}".encode() + content).digest()
 
+    def _read(self, path: Path) -> bytes | None:
+        stored = path.read_bytes()
+        seal, content = stored[:32], stored[32:]
+        return content if seal == self._seal(path, content) else None
+
+    @cached_property
+    def was_filled(self) -> bool:
+        """Whether it had a valid file, for any signature, when this was first asked."""
+        with suppress(OSError):
+            return any(map(self._read, Path(self.cache_path).glob(f"{self._name}-*.nbc")))
+        return False
+
     def load_overload(self, signature: Any, context: Any) -> Any:
         with suppress(Exception):
             context.refresh()
-            path = self._path(signature, context.codegen())
-            stored = path.read_bytes()
-            seal = stored[:32]
-            content = stored[32:]
-            if seal == self._seal(path, content):
+            if content := self._read(self._path(signature, context.codegen())):
                 return self._format.rebuild(context, pickle.loads(content))
         return None
 
@@ -170,8 +177,48 @@ class _WithOwnCallees(Compiler):
         finalize()
 
 
+class _LinkedLibrary(JITCodeLibrary):
+    """A helper's code, which is optimised and turned into machine code once, as a part of the kernel that calls it.
+
+    numba would do both for the helper alone, and then again in each caller on the way up.
+    """
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+    @property
+    def codegen(self) -> Any:
+        """It is asked only to write into that machine code."""
+        return SimpleNamespace(set_env=lambda *_: None)
+
+
+class _ForLinking(Compiler):
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self.state.library = _LinkedLibrary(self.state.targetctx.codegen(), _PACKAGE)
+
+
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """The compiler makes millions of objects that stay alive, which Python's collector would scan again and again."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
 def _compile_safely(compile_kernel: Callable[[Any], Any], signature: Any) -> Any:
-    with deferred_interrupts() as deliver, event.install_listener("numba:run_pass", _BetweenPasses(deliver)):
+    with (
+        deferred_interrupts() as deliver,
+        event.install_listener("numba:run_pass", _BetweenPasses(deliver)),
+        _collector_paused(),
+    ):
         return compile_kernel(signature)
 
 
@@ -186,6 +233,38 @@ def kernel(function: F) -> F:
     return compiled
 
 
+_OF_HELPERS = {"no_cpython_wrapper": True, "pipeline_class": _ForLinking, **_COMMON}
+
+
 def helper(function: F) -> F:
     """Compile a function that only kernels call, keeping the order of its arithmetic."""
-    return numba.njit(no_cpython_wrapper=True, fastmath=False, **_COMMON)(function)
+    return numba.njit(fastmath=False, **_OF_HELPERS)(function)
+
+
+def summing(function: F) -> F:
+    """A helper whose sums may be reordered, as a kernel's."""
+    return numba.njit(fastmath=_REORDER, **_OF_HELPERS)(function)
+
+
+def inlined(function: F) -> F:
+    """A helper for arithmetic inside a loop that is to vectorise.
+
+    Reordering would undo its careful splits, so only fused multiply-adds are allowed.
+    """
+    return numba.njit(fastmath={"contract"}, forceinline=True, **_OF_HELPERS)(function)
+
+
+def is_compiled(function: Any) -> bool:
+    """Whether calling a kernel is likely to need no compiler."""
+    return bool(numba.config.DISABLE_JIT or function.overloads or getattr(function._cache, "was_filled", False))
+
+
+@cache
+def as_python(compiled: Any) -> Callable[..., Any]:
+    """A kernel or a helper as plain Python, which calls the others as plain Python too."""
+    function = compiled.py_func
+    scope = dict(function.__globals__)
+    for name in function.__code__.co_names:
+        if numba.extending.is_jitted(scope.get(name)):
+            scope[name] = as_python(scope[name])
+    return FunctionType(function.__code__, scope, function.__name__, function.__defaults__)

@@ -36,6 +36,7 @@ from mtclm_stats.fitted.study_options import (
 from mtclm_stats.fitted.support import Feature, require_support
 from mtclm_stats.inference.assembly import assemble
 from mtclm_stats.inference.covariance_options import default_covariance_options, read_covariance_options
+from mtclm_stats.kernels import stop_interpreting
 from mtclm_stats.models.arguments import STAGE_OPTIONS, read_params, read_stages
 from mtclm_stats.models.prepared import Prepared
 from mtclm_stats.parallel import one_blas_thread
@@ -43,9 +44,11 @@ from mtclm_stats.results.path import Path
 from mtclm_stats.results.results import Results
 from mtclm_stats.results.tuning import tuning_of
 from mtclm_stats.selection.list_search import SELECTION_NOTE, SelectionProcedure
+from mtclm_stats.solvers.fast_path.compiled_path import pays_for_compiling
 from mtclm_stats.solvers.firth import firth_optimum
 from mtclm_stats.solvers.marginal import MOST_POINTS, POINTS
 from mtclm_stats.solvers.options import METHODS, SolverOptions
+from mtclm_stats.solvers.path_solver import takes_compiled_loop
 from mtclm_stats.solvers.stages import Optimum, PenalisedProcedure, Procedure, StagedSolver, Stages
 from mtclm_stats.tuning.criteria import choose_by_criterion
 from mtclm_stats.tuning.cross_validation import ScoringOptions, choose_by_validation
@@ -271,6 +274,9 @@ def _read_path_options(prepared: Prepared, grid: Any, progress: bool | None, giv
     if given["method"] == "cvxpy":
         require_support("fit with method='cvxpy'", prepared.description)
     options = SolverOptions(given["method"], given["tol"], given["maxiter"])
+    stop_interpreting()
+    if takes_compiled_loop(prepared.problem, options):
+        options = replace(options, compiled_loop=pays_for_compiling(prepared.training.x.size))
     stages = read_stages(given, prepared.description, prepared.problem)
     points = prepared.penalties.read_grid(grid)
     if not isinstance(points, str):

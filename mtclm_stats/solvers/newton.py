@@ -37,8 +37,8 @@ from mtclm_stats.solvers.polish import polish
 from mtclm_stats.solvers.sparse_root import sparse_model
 from mtclm_stats.solvers.working_set import grow, scatter
 
-_descent = LazyKernels("mtclm_stats.kernels.descent")
-_prox = LazyKernels("mtclm_stats.kernels.prox")
+_descent = LazyKernels("mtclm_stats.kernels.descent", may_interpret=True)
+_prox = LazyKernels("mtclm_stats.kernels.prox", may_interpret=True)
 
 
 def _arrays_of_root(root: Floats, coupling: Floats, inverse: Floats) -> QuadraticArrays:

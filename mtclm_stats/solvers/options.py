@@ -23,6 +23,7 @@ class SolverOptions:
     maxiter: int | None = None
     rho: Any = None  # ADMM's augmented Lagrangian parameter; None adapts it. For the paper's, perhaps (μ_F, μ_1).
     polish: bool = True  # Whether ADMM may finish with Newton steps on its support.
+    compiled_loop: bool = True  # Whether Newton may follow a chain in one compiled loop.
     advance: Callable[[int], object] | None = field(default=None, compare=False)  # Counts integrations, for a bar.
 
     def __post_init__(self) -> None:

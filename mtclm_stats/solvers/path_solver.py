@@ -28,7 +28,7 @@ def runs_of_one_kind(points: list[Strengths]) -> Iterator[tuple[tuple[bool, ...]
 
 def takes_compiled_loop(problem: Problem, options: SolverOptions) -> bool:
     is_plain = problem.structure.is_parallel_cumulative and problem.random is None
-    return is_plain and options.method == "newton" and not problem.sample.x.is_large
+    return is_plain and options.method == "newton" and options.compiled_loop and not problem.sample.x.is_large
 
 
 class PathSolver:

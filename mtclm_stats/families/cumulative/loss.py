@@ -25,8 +25,8 @@ from mtclm_stats.families.links import LINKS
 from mtclm_stats.kernels import LazyKernels
 from mtclm_stats.kernels.arrays import CURVATURE, CUT, GAP_CURVATURE, LOGIT, OTHER_CURVATURE
 
-_logit = LazyKernels("mtclm_stats.families.cumulative.logit_kernels")
-_other_links = LazyKernels("mtclm_stats.families.cumulative.link_kernels")
+_logit = LazyKernels("mtclm_stats.families.cumulative.logit_kernels", may_interpret=True)
+_other_links = LazyKernels("mtclm_stats.families.cumulative.link_kernels", may_interpret=True)
 
 
 class Cut(NamedTuple):

@@ -11,7 +11,7 @@ from mtclm_stats._typing import Floats, Ints
 from mtclm_stats.families.base import HessianRoot, Loss, SortedTask
 from mtclm_stats.kernels import LazyKernels
 
-_kernels = LazyKernels("mtclm_stats.families.softmax.kernels")
+_kernels = LazyKernels("mtclm_stats.families.softmax.kernels", may_interpret=True)
 
 
 class SoftmaxArrays(NamedTuple):

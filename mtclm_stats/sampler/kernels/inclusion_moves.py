@@ -230,7 +230,9 @@ def draw_visits(state: ChainState, work: SamplerWorkspace, rng: Generator) -> In
 
 
 @helper
-def scan(data: SamplerData, state: ChainState, work: SamplerWorkspace, visited: Ints, rng: Generator) -> None:
+def scan(
+    data: SamplerData, state: ChainState, work: SamplerWorkspace, visited: Ints, rng: Generator, special: bool | None
+) -> None:
     """Draw the uses of the candidates that `draw_visits` has chosen.
 
     No slab beats the best likelihood ratio, which so puts a ceiling on a column's probability. Most uniforms fall above
@@ -246,14 +248,14 @@ def scan(data: SamplerData, state: ChainState, work: SamplerWorkspace, visited: 
             first_odds += odds
         else:
             second_odds += odds
-    # This loop takes most of the time, so it spells out `_moments_at_zero`, whose arguments cost as much as its work.
+    # This loop takes most of the time, so it spells out `_moments_at_zero`, and slices the rows once.
     last = data.tasks.size - 1
     first_rows = slice(data.tasks[0].first_row, data.tasks[0].end_row)
     second_rows = slice(data.tasks[last].first_row, data.tasks[last].end_row)
     first_residual, first_curvature = work.residual[0][first_rows], work.curvature[0][first_rows]
     second_residual, second_curvature = work.residual[last][second_rows], work.curvature[last][second_rows]
     for candidate in visited:
-        if data.candidates[candidate].size > 1:
+        if special is not None and data.candidates[candidate].size > 1:
             _update_term(data, state, work, candidate, rng)
             continue
         column = data.candidates[candidate].first

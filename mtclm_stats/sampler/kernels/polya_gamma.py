@@ -12,7 +12,7 @@ import math
 from numpy.random import Generator
 
 from mtclm_stats._typing import Floats
-from mtclm_stats.kernels.compiler import helper, kernel
+from mtclm_stats.kernels.compiler import helper, summing
 from mtclm_stats.kernels.elementary import exp, log_of_sum
 from mtclm_stats.sampler.kernels.state import VariateBatch
 
@@ -35,7 +35,7 @@ def _under_series(x: float, uniform: float) -> bool:
         n += 2
 
 
-@kernel
+@summing
 def _propose(values: Floats, uniforms: Floats, normals: Floats) -> None:
     """Replace each tilt in `values` by a proposal, or by 0 for a rejection."""
     for i in range(values.size):

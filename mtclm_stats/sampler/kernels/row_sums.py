@@ -7,7 +7,7 @@ import math
 from numpy.random import Generator
 
 from mtclm_stats._typing import Floats, Ints
-from mtclm_stats.kernels.compiler import helper, kernel, pasted
+from mtclm_stats.kernels.compiler import helper, pasted, summing
 from mtclm_stats.kernels.elementary import exp, log_of_sum
 from mtclm_stats.sampler.kernels.cluster_sums import absorbed, let_intercepts_follow
 from mtclm_stats.sampler.kernels.polya_gamma import polya_gamma
@@ -19,7 +19,7 @@ def columns_of(data: SamplerData, candidate: int) -> range:
     return range(data.candidates[candidate].first, data.candidates[candidate].first + data.candidates[candidate].size)
 
 
-@kernel
+@summing
 def moments(x: Floats, center: float, residual: Floats, curvature: Floats) -> tuple[float, float]:
     first, second = 0.0, 0.0
     for i in range(x.size):
@@ -29,7 +29,7 @@ def moments(x: Floats, center: float, residual: Floats, curvature: Floats) -> tu
     return first, second
 
 
-@kernel
+@summing
 def _dot(x: Floats, z: Floats) -> float:
     total = 0.0
     for i in range(x.size):
@@ -37,7 +37,7 @@ def _dot(x: Floats, z: Floats) -> float:
     return total
 
 
-@kernel
+@summing
 def cross(x: Floats, x_center: float, z: Floats, z_center: float, weights: Floats) -> float:
     total = 0.0
     for i in range(x.size):
@@ -137,7 +137,7 @@ def refresh_predictors(data: SamplerData, work: SamplerWorkspace, coef: Floats, 
             add(column, work.selected_eta[task])
 
 
-@kernel
+@summing
 def allow_for_siblings(
     data: SamplerData, work: SamplerWorkspace, thresholds: Floats, task: int, largest: Floats
 ) -> None:
@@ -172,7 +172,7 @@ def log_gap(gap: float) -> float:
     return math.log(-math.expm1(-gap)) if gap > 0.0 else -math.inf
 
 
-@kernel
+@summing
 def _loss(
     factor: float, selected: Floats, fixed: Floats, threshold: float, start: int, stop: int, weights: Floats
 ) -> float:

@@ -6,6 +6,7 @@ from numpy.random import Generator
 
 from mtclm_stats._typing import Floats, Ints
 from mtclm_stats.kernels.compiler import helper, kernel, pasted
+from mtclm_stats.kernels.references import by_reference
 from mtclm_stats.sampler.kernels.coefficient_moves import (
     draw_blocks,
     draw_components,
@@ -37,7 +38,9 @@ def list_used(state: ChainState, work: SamplerWorkspace, tasks: int) -> Ints:
 
 
 @pasted
-def _change_list(data: SamplerData, state: ChainState, work: SamplerWorkspace, rng: Generator) -> Ints:
+def _change_list(
+    data: SamplerData, state: ChainState, work: SamplerWorkspace, rng: Generator, special: bool | None
+) -> Ints:
     """The moves that change which candidates are used. Returns those."""
     for pair in range(len(state.pairs)):
         one, other = state.pairs[pair, 0], state.pairs[pair, 1]
@@ -47,7 +50,7 @@ def _change_list(data: SamplerData, state: ChainState, work: SamplerWorkspace, r
             if (state.use[one] | state.use[other]) >> task & 1:
                 update_pair(data, state, work, task, one, other, rng)
     visited = draw_visits(state, work, rng)
-    scan(data, state, work, visited, rng)
+    scan(data, state, work, visited, rng, special)
     count = 0
     for candidate in visited:
         work.used[count] = candidate
@@ -90,34 +93,37 @@ def run_sweeps(
     thin: int,
     adaptation: float,
     rng: Generator,
+    special: bool | None,
 ) -> int:
     """Fill the trace with steps of `thin` sweeps, numbered from `start`. Returns how many steps it had room for.
 
-    The Metropolis steps adapt at the rate `adaptation`, in warm-up only.
+    The Metropolis steps adapt at the rate `adaptation`, in warm-up only. `special` is None for a model without random
+    intercepts, rivals or terms of several columns, and then their moves are not compiled.
     """
+    data, state, work, prior = by_reference(data), by_reference(state), by_reference(work), by_reference(prior)
     n_tasks = data.tasks.size
     used = list_used(state, work, BOTH)
     for step in range(len(trace.learnt)):
         for sweep in range(start + step * thin, start + (step + 1) * thin):
             for task in range(n_tasks):
                 refresh_predictors(data, work, state.coef, task, used)
-                if data.clusters.size:
+                if special is not None and data.clusters.size:
                     add_intercepts(data, state, work, task)
                 stretch(data, state, work, prior, task, used, sweep % 2, adaptation, rng)
-                if data.rivals.size:
+                if special is not None and data.rivals.size:
                     change_leader(data, state, work, prior, task, used, rng)
                 augment(data, work, state.thresholds, task, prior.threshold_sd, rng)
-            if data.clusters.size:
+            if special is not None and data.clusters.size:
                 integrate_intercepts(data, state, work, prior, adaptation, rng)
             fill_slabs(work, state.learnt, prior, n_tasks)
-            used = _change_list(data, state, work, rng)
+            used = _change_list(data, state, work, rng, special)
             thorough = sweep % THOROUGH == 0
             jointly = used if thorough else used[:0]  # The fixed columns have no other move, so they never wait.
             draw_components(data, state, work, jointly, rng)
             for task in range(n_tasks):
                 fill_priors(data, state, work, task, jointly)
                 draw_blocks(data, state, work, prior, task, jointly, rng)
-            if data.clusters.size:
+            if special is not None and data.clusters.size:
                 draw_intercepts(data, state, work, prior, rng)
             learn_uses(state, prior, used, rng)
             learn_share(data, state, prior, used.size, rng)

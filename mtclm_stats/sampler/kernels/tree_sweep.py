@@ -8,6 +8,7 @@ from numpy.random import Generator
 
 from mtclm_stats._typing import Ints
 from mtclm_stats.kernels.compiler import helper, kernel, pasted
+from mtclm_stats.kernels.references import by_reference
 from mtclm_stats.sampler.kernels.coefficient_moves import draw_blocks, learn_share, stretch
 from mtclm_stats.sampler.kernels.inclusion_moves import draw_visits
 from mtclm_stats.sampler.kernels.row_sums import (
@@ -167,6 +168,8 @@ def run_sweeps(
     rng: Generator,
 ) -> int:
     """Like `sweep.run_sweeps`."""
+    data, state, work = by_reference(data), by_reference(state), by_reference(work)
+    tree, prior = by_reference(tree), by_reference(prior)
     for task in range(data.tasks.size):
         refresh_predictors(data, work, state.coef, task, list_used(state, work, 1 << task))
         read_learnt(state, tree, prior, task)

@@ -13,7 +13,7 @@ from mtclm_stats.kernels import LazyKernels
 from mtclm_stats.kernels.arrays import SPAN, QuadraticArrays, aligned_array, padded
 
 _MOST_CELLS = 3_000_000  # On a tall problem; beyond it, a Cholesky factor is cheaper.
-_kernels = LazyKernels("mtclm_stats.solvers.fast_path.hessians")
+_kernels = LazyKernels("mtclm_stats.solvers.fast_path.hessians", may_interpret=True)
 
 
 class WeightedRoot:
