@@ -132,6 +132,8 @@ progress : bool, optional
 
 alpha : float
     One minus the level of the intervals.
+exog/predict : DataFrame or array, optional
+    Another name for `new`, as in statsmodels.
 history : DataFrame, optional
     With a random intercept: other visits of these patients, with their outcomes. The predictions then take each
     patient's own into account, whether or not the fit saw the patient. One who has none gets the average. Both tables

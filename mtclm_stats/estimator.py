@@ -135,6 +135,10 @@ class MtCLMClassifier(ClassifierMixin, BaseEstimator):
     l1 : float
         The lasso's strength in both tasks. The default is light, and fits any data.
     %(l1_screening, fused, group, ridge)s
+    cv : int or splitter, optional
+        If given, the classifier tunes its penalties on these folds by `MtCLM.fit_cv`, and ignores the strengths above.
+        That is far quicker than a ``GridSearchCV``. ``results_.penalty`` has what it chose.
+    %(grid, random_state)s
     healthy_level : label, optional
         By default the first of `levels`, or the lowest label.
     levels : list, optional
@@ -175,6 +179,9 @@ class MtCLMClassifier(ClassifierMixin, BaseEstimator):
         fused: float = 0.0,
         group: float = 0.0,
         ridge: float = 0.0,
+        cv: Any = None,
+        grid: Any = "auto",
+        random_state: Any = 0,
         healthy_level: Any = None,
         levels: Any = None,
         link: str = "logit",
@@ -188,6 +195,7 @@ class MtCLMClassifier(ClassifierMixin, BaseEstimator):
     ) -> None:
         self.l1, self.l1_screening, self.l1_severity = l1, l1_screening, l1_severity
         self.fused, self.group, self.ridge = fused, group, ridge
+        self.cv, self.grid, self.random_state = cv, grid, random_state
         self.healthy_level, self.levels = healthy_level, levels
         self.link, self.standardize, self.loss_scale = link, standardize, loss_scale
         self.unpenalized, self.penalty_weights = unpenalized, penalty_weights
@@ -203,7 +211,7 @@ class MtCLMClassifier(ClassifierMixin, BaseEstimator):
         tags.input_tags.sparse = True
         return tags
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
         """Fit the model.
 
         Parameters
@@ -214,6 +222,8 @@ class MtCLMClassifier(ClassifierMixin, BaseEstimator):
             The labels.
         sample_weight : array, optional
             Frequency weights.
+        groups : array, optional
+            With `cv`: a label for each row, whose clusters the folds keep whole.
 
         Returns
         -------
@@ -252,8 +262,15 @@ class MtCLMClassifier(ClassifierMixin, BaseEstimator):
             unpenalized=self.unpenalized,
             penalty_weights=self.penalty_weights,
         )
-        names = ("l1", "l1_screening", "l1_severity", "fused", "group", "ridge", "method", "tol", "maxiter")
-        self.results_ = model.fit(**{name: getattr(self, name) for name in names})
+        if self.cv is not None:
+            names: tuple[str, ...] = ("grid", "cv", "random_state", "method", "maxiter")
+            by_position = None if groups is None else np.asarray(groups)
+            self.results_ = model.fit_cv(groups=by_position, **{name: getattr(self, name) for name in names})
+        elif groups is not None:
+            raise ValueError("groups keeps clusters whole in the folds of cv. Give the classifier cv, or leave it out.")
+        else:
+            names = ("l1", "l1_screening", "l1_severity", "fused", "group", "ridge", "method", "tol", "maxiter")
+            self.results_ = model.fit(**{name: getattr(self, name) for name in names})
         self.coef_ = self.results_.coef.to_numpy().T
         self.thresholds_ = self.results_.thresholds.to_numpy()
         self._columns = match(map(as_label, labels), model.levels, ignore_case=True)

@@ -8,9 +8,14 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from mtclm_stats import MtCLM, datasets
+from mtclm_stats.kernels import stop_interpreting
+from mtclm_stats.solvers.fast_path.compiled_path import always_take_loop
 from tests.helpers import clinic
 
 matplotlib.use("Agg")
+# Whatever the cache holds, the tests take the compiled code. tests/kernels/test_first_use.py has the other ways.
+stop_interpreting()
+always_take_loop()
 settings.register_profile(
     "seeded",
     derandomize=True,

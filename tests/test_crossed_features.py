@@ -505,6 +505,17 @@ def check_the_gap_and_the_cvxpy_problem(case):
         close(case.res.model.to_cvxpy(l1=0.01).problem.solve(), case.res.objective, 1e-7)
 
 
+def check_statsmodels_names(case):
+    means = np.mean([case.res.predict(exog=data, which="mean") for data in case.sets], axis=0)
+    y = case.sets[0]["y"]
+    close(case.res.resid, y.mask(y == UNSTAGED) - means, equal_nan=True)
+    close(
+        case.res.fittedvalues,
+        np.mean([case.res.predict(data, "linpred") for data in case.sets], axis=0),
+        equal_nan=True,
+    )
+
+
 NO_SINGLE_FIT = {"pooled": "cannot be pooled", "posterior": "has no"}
 # Each check, with its calls in the table; and other features under which it is refused, with the refusal's words.
 CHECKS = {
@@ -524,6 +535,7 @@ CHECKS = {
     check_get_risks: (("get_risks",), {}),
     check_get_influence: (("get_influence",), NO_SINGLE_FIT),
     check_history: ((), {}),
+    check_statsmodels_names: (("resid",), {}),
     check_thresholds: ((), {}),
     check_a_level_or_worse: ((), {"own formula": "lack a column", "unstaged": "Unstaged rows"}),
     check_pred_table: ((), {"own formula": "lack a column"}),

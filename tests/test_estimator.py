@@ -20,7 +20,7 @@ EXEMPT = {
 }
 
 
-@pytest.mark.filterwarnings("ignore::mtclm_stats.DataWarning")
+@pytest.mark.filterwarnings("ignore::mtclm_stats.DataWarning", "ignore::mtclm_stats.TuningWarning")
 @parametrize_with_checks([MtCLMClassifier()], expected_failed_checks=lambda estimator: EXEMPT)
 def test_scikit_learn_checks(estimator, check):
     check(estimator)

@@ -153,7 +153,7 @@ def _scale_block(block: Floats, share: Floats, rows: SortedRows) -> tuple[Floats
     unit = np.where((size > 1e100) | ((size < 1e-100) & (size > 0)), size, 1.0)
     if (unit != 1.0).any():
         block /= unit[:, None]
-    mean, deviation = _standardise(block, share, constant.all(axis=1))
+    mean, deviation = _standardise(block, share, np.asarray(constant.all(axis=1)))
     return np.array([mean * unit, deviation * unit, lowest, highest]), constant
 
 

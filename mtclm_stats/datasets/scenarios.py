@@ -41,6 +41,10 @@ class Scenario:
     test: pd.DataFrame
     coef: pd.DataFrame
 
+    def __repr__(self) -> str:
+        rows = f"{len(self.train):,} training and {len(self.test):,} test rows"
+        return f"<Scenario {self.name!r}: {rows} of {len(self.coef):,} columns; see .train, .test and .coef>"
+
 
 def _signs(pattern: str, p: int) -> Floats:
     return np.array([{"+": 1.0, "-": -1.0, "0": 0.0}[sign] for sign in pattern.ljust(p, "0")])

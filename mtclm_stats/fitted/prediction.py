@@ -274,3 +274,14 @@ def predict(fitted: Fitted, new: Any, which: str) -> pd.DataFrame | pd.Series:
         return likeliest_label(predict(fitted, None, "prob"))
     trainings = [needs_data(on_set.source, "predict").training for on_set in data_sets]
     return mean_over_imputations(trainings, [predict(on_set, None, which) for on_set in data_sets])
+
+
+def level_residuals(fitted: Fitted) -> pd.Series:
+    """Those of the training rows; after imputation, their means over the data sets."""
+    trainings, each = [], []
+    for on_set in fitted.on_each_data_set():
+        training = needs_data(on_set.source, "resid").training
+        levels = np.where(training.levels < len(fitted.description.outcome.labels), training.levels, np.nan)
+        trainings.append(training)
+        each.append((levels - predict(on_set, None, "mean")).rename("resid"))
+    return mean_over_imputations(trainings, each)

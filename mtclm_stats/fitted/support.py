@@ -212,7 +212,19 @@ REFUSALS: dict[str, dict[Feature, Refusal]] = {
         F.GIVEN: Refusal("It charges for parameters that were estimated from these rows.", "Use llf."),
     },
     "llf and llnull": _NOT_REFITTED,
-    "prsquared": {**_NOT_REFITTED, F.RANDOM: Refusal("It would count the clusters as explained.", "Use validate().")},
+    "prsquared and llr": {
+        **_NOT_REFITTED,
+        F.RANDOM: Refusal("It would count the clusters as explained.", "Use validate(), or compare_lr_test()."),
+    },
+    "llr_pvalue": {
+        F.RANDOM: Refusal("It would count the clusters as explained.", "Use compare_lr_test()."),
+        F.SMOOTH: Refusal(_SHRUNK_CURVE, _TERM_TESTS),
+        F.SAMPLING: Refusal(_NO_LIKELIHOOD, "Use wald_test()."),
+        **_NEEDS_ERRORS,
+        **_NEEDS_OPTIMUM,
+        F.FIRTH: Refusal(_NEEDS_MAXIMUM, "Use compare_lr_test() against a model without columns."),
+        F.ROBUST: Refusal("A likelihood ratio ignores robust covariances.", "Use wald_test()."),
+    },
     "odds_ratios": {
         F.LINK: Refusal(
             "Odds ratios need the logit link.",
@@ -302,6 +314,8 @@ REFUSALS: dict[str, dict[Feature, Refusal]] = {
         F.LOADED: _NEEDS_ROWS[F.LOADED]._replace(remedy=_NOT_REPEATABLE.remedy),
         F.GIVEN: _NOT_REPEATABLE,
     },
+    "fittedvalues": _NEEDS_ROWS,
+    "resid": _NO_ORDER | _NEEDS_ROWS,
     "resid_quantile": _NO_ORDER,
     "predict with which='cumprob' or 'mean'": _NO_ORDER,
 }

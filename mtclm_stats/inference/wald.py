@@ -90,7 +90,13 @@ def t_test(fitted: PointFit, r_matrix: Any) -> Any:
     return ContrastResults(effect=effect, statistic=statistic, sd=se, df_denom=df_resid, distribution="norm")
 
 
-def wald_test(fitted: PointFit, r_matrix: Any) -> Any:
+def _df_of_f(fitted: PointFit, gradients: Floats) -> float:
+    if fitted.require_covariance().task_clusters:
+        return float(fitted.design_df(gradients).min())
+    return fitted.nobs - fitted.n_params
+
+
+def wald_test(fitted: PointFit, r_matrix: Any, *, use_f: bool = False) -> Any:
     from statsmodels.stats.contrast import ContrastResults
 
     effect, target, gradients = _contrast(fitted, r_matrix)
@@ -99,6 +105,8 @@ def wald_test(fitted: PointFit, r_matrix: Any) -> Any:
     test = joint_test(fitted, effect - target, gradients)
     if fitted.require_covariance().use_t:
         return ContrastResults(F=test.statistic, df_num=test.df, df_denom=test.df_denom)
+    if use_f:  # As in statsmodels, a cluster-robust F has the clusters less one.
+        return ContrastResults(F=test.statistic / test.df, df_num=test.df, df_denom=_df_of_f(fitted, gradients))
     return ContrastResults(
         chi2=test.statistic, df_denom=test.df, statistic=test.statistic, distribution="chi2", distargs=(test.df,)
     )

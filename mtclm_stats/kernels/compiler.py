@@ -265,6 +265,6 @@ def as_python(compiled: Any) -> Callable[..., Any]:
     function = compiled.py_func
     scope = dict(function.__globals__)
     for name in function.__code__.co_names:
-        if numba.extending.is_jitted(scope.get(name)):
+        if hasattr(scope.get(name), "py_func"):
             scope[name] = as_python(scope[name])
     return FunctionType(function.__code__, scope, function.__name__, function.__defaults__)

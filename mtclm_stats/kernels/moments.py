@@ -25,7 +25,7 @@ def find_ranges(block: Floats, bounds: Ints, low: Floats, high: Floats) -> None:
             values = block[j, bounds[level] : bounds[level + 1]]
             lowest, highest = _ALL_BUT_SIGN, -_ALL_BUT_SIGN
             for i in range(values.size):
-                key = _ordered(np.float64(values[i]).view(np.int64))
+                key = _ordered(int(np.float64(values[i]).view(np.int64)))
                 lowest, highest = min(lowest, key), max(highest, key)
             low[level, j], high[level, j] = from_bits(_ordered(lowest)), from_bits(_ordered(highest))
 

@@ -81,6 +81,22 @@ class PenaltyReader:
             words[name] = getattr(strengths, name)
         return words
 
+    def of_call(self, given: dict[str, Any], penalty: Any, nobs: float) -> dict[str, Any]:
+        """The keywords of a call to `fit`, which may have a whole `penalty` instead, or statsmodels' `alpha`."""
+        if "alpha" in given:
+            raise ValueError(
+                f"There is no alpha. For that of statsmodels' Logit, give l1=alpha / {nobs:g}; for that of its GLM, "
+                "l1=alpha * L1_wt and ridge=alpha * (1 - L1_wt). Those act on raw columns, as a model with "
+                "standardize=False does."
+            )
+        if penalty is None:
+            return given
+        if given or not isinstance(penalty, Penalty | TreePenalty):
+            raise ValueError(
+                "penalty= takes a fit's penalty, in place of l1, fused, group and ridge. Give one or other."
+            )
+        return self.keywords(self._point(penalty))
+
     def _point(self, entry: Mapping[str, Any] | Penalty | TreePenalty) -> Strengths:
         if isinstance(entry, Mapping):
             return self.read(entry)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from types import SimpleNamespace
 from typing import Any, Self
 
 from mtclm_stats._docstrings import documented
@@ -18,6 +19,7 @@ from mtclm_stats.models.prepared import Prepared, on_rows, with_design
 from mtclm_stats.models.univariate import univariate_tests
 from mtclm_stats.results.conic_model import ConicModel
 from mtclm_stats.results.path import Path
+from mtclm_stats.results.penalties import Penalty, TreePenalty
 from mtclm_stats.results.posterior import Posterior
 from mtclm_stats.results.results import Results
 from mtclm_stats.results.solver_table import SolverTable
@@ -68,6 +70,11 @@ class Model:
     def param_names(self) -> list[str]:
         """The names of the slopes and the thresholds, in the order of the results' ``params``."""
         return list(self._prepared.description.param_names)
+
+    @property
+    def data(self) -> SimpleNamespace:
+        """The names, where statsmodels' tools such as ``summary_col`` look for them."""
+        return SimpleNamespace(param_names=self.param_names, xnames=self.exog_names, ynames=self.endog_names)
 
     @property
     def levels(self) -> list[Any]:
@@ -135,6 +142,7 @@ class Model:
         fused: float | None = None,
         group: float | None = None,
         ridge: float | None = None,
+        penalty: Penalty | TreePenalty | None = None,
         method: str = "admm",
         tol: float = FIT_TOL,
         maxiter: int | None = None,
@@ -152,6 +160,7 @@ class Model:
         firth: bool = False,
         n_quad: int | None = None,
         correlated: bool = True,
+        disp: bool = False,
         progress: bool | None = None,
         **l1_by_task: float,
     ) -> Results:
@@ -163,6 +172,8 @@ class Model:
         Parameters
         ----------
         %(penalties)s
+        penalty : Penalty or TreePenalty, optional
+            All of those at once, such as another fit's ``penalty``. It does not hold `adaptive`, `concave` or `relax`.
         method : {"admm", "newton", "cvxpy", "admm_paper"}
             The solver. All find the same optimum. The last is the paper's algorithm as written, which is slow and takes
             only the paper's model.
@@ -182,6 +193,8 @@ class Model:
             until the estimates stop moving.
         correlated : bool
             Whether the two tasks' random intercepts may be correlated.
+        disp : bool
+            Whether to print how the solver ended, as statsmodels does.
         %(progress, l1_by_task)s
 
         Returns
@@ -209,12 +222,13 @@ class Model:
         penalties = _given(
             l1=l1, l1_screening=l1_screening, l1_severity=l1_severity, fused=fused, group=group, ridge=ridge
         )
+        penalties = self._prepared.penalties.of_call(penalties | l1_by_task, penalty, self._prepared.problem.nobs)
         penalties |= _given(l1_weights=l1_weights, adaptive=adaptive, concave=concave, concavity=concavity, relax=relax)
         options = SolverOptions(method=method, tol=tol, maxiter=maxiter, rho=rho, polish=polish)
         with progress_option(progress):
-            return fits.fit(
+            res = fits.fit(
                 self,
-                penalties | l1_by_task,
+                penalties,
                 options,
                 start_params=start_params,
                 cov_type=cov_type,
@@ -225,6 +239,10 @@ class Model:
                 correlated=correlated,
                 progress=progress,
             )
+        if disp:
+            ending = "converged" if res.converged else "did not converge"
+            print(f"The fit {ending} in {res.iterations} iterations, at an objective of {res.objective:.6f}.")
+        return res
 
     fit_regularized = fit
 

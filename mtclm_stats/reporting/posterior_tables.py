@@ -9,9 +9,12 @@ import pandas as pd
 from scipy.sparse import csr_array
 
 from mtclm_stats._typing import Floats
+from mtclm_stats.core.metrics import outcome_logs
+from mtclm_stats.core.probabilities import log_probabilities
 from mtclm_stats.exceptions import require_count, require_number, require_option
 from mtclm_stats.fitted.fitted import needs_data
 from mtclm_stats.fitted.posterior_fit import PosteriorFit
+from mtclm_stats.fitted.prediction import filled
 from mtclm_stats.fitted.study_options import require_plain_slopes
 from mtclm_stats.fitted.uncertainty import dense_pieces
 from mtclm_stats.inference.variance_components import dispersion_names
@@ -20,6 +23,8 @@ from mtclm_stats.reporting.estimate_tables import parameter_frame
 from mtclm_stats.sampler.credible_sets import LEAST_INCLUSION, SetRule, find_sets
 from mtclm_stats.sampler.draws import MEASURES, learnt_names
 from mtclm_stats.sampler.target import data_of, has_tree_prior
+
+_MOST_LOG_LIKELIHOODS = 100_000_000
 
 
 def like_coef(posterior: PosteriorFit, values: Floats) -> pd.DataFrame:
@@ -101,6 +106,22 @@ def diagnostics(posterior: PosteriorFit) -> pd.DataFrame:
     return pd.DataFrame(np.vstack(parts), names, MEASURES)
 
 
+def _log_likelihoods(posterior: PosteriorFit) -> Floats | None:
+    """Draws by individuals, so a row comes as often as its weight; None where `loo` could not use them."""
+    source, description = posterior.source, posterior.description
+    if source is None or len(posterior.members) > 1 or description.setup.random is not None:
+        return None
+    if len(posterior.draws) * posterior.nobs > _MOST_LOG_LIKELIHOODS:
+        return None
+    structure, codes = description.structure, source.problem.sample.codes
+    parts, start = [], 0
+    for margins in posterior.margin_draws(filled(source.training.design_rows)):
+        own = codes[start : start + margins.shape[1]]
+        parts.append(outcome_logs(own, log_probabilities(structure, margins), structure.n_healthy))
+        start += own.size
+    return np.hstack(parts).repeat(source.training.weights.astype(np.int64), axis=1)
+
+
 def to_arviz(posterior: PosteriorFit, min_inclusion: float) -> Any:
     try:
         from arviz_base import from_dict
@@ -120,10 +141,13 @@ def to_arviz(posterior: PosteriorFit, min_inclusion: float) -> Any:
     variables = {"coef": coef, "thresholds": posterior.threshold_draws()}
     variables |= dict(zip(dispersion_names(posterior), draws.dispersion.T))
     variables |= {name.replace(" ", "_"): values.to_numpy() for name, values in learnt_draws(posterior).items()}
+    groups = {"posterior": {name: draws.by_chain(values) for name, values in variables.items()}}
+    if (logs := _log_likelihoods(posterior)) is not None:
+        groups["log_likelihood"] = {"y": draws.by_chain(logs)}
     return from_dict(
-        {"posterior": {name: draws.by_chain(values) for name, values in variables.items()}},
+        groups,
         sample_dims=["chain", "draw"],
-        dims={"coef": ["column", "task"], "thresholds": ["threshold"]},
+        dims={"coef": ["column", "task"], "thresholds": ["threshold"], "y": ["individual"]},
         coords={
             "column": list(description.design.index[columns]),
             "task": list(description.predictor_names[tasks]),

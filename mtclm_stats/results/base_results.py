@@ -19,9 +19,10 @@ from mtclm_stats.fitted.cluster_effects import predict_within_clusters
 from mtclm_stats.fitted.earlier_visits import rows_with_history
 from mtclm_stats.fitted.fitted import Fitted
 from mtclm_stats.fitted.narrowing import narrowed
-from mtclm_stats.fitted.prediction import predict
+from mtclm_stats.fitted.prediction import level_residuals, predict
 from mtclm_stats.fitted.shapes import shapes
 from mtclm_stats.fitted.simulation import simulate
+from mtclm_stats.fitted.support import require_support
 from mtclm_stats.inference.predictions import estimate_predictions
 from mtclm_stats.results.cluster_methods import ClusterMethods
 from mtclm_stats.results.curve_methods import CurveMethods
@@ -32,6 +33,12 @@ from mtclm_stats.results.prediction_results import PredictionResults
 from mtclm_stats.results.risks import Risks
 from mtclm_stats.results.validation_methods import ValidationMethods
 from mtclm_stats.tuning.folds import generator
+
+
+def _new_rows(new: Any, exog: Any) -> Any:
+    if new is not None and exog is not None:
+        raise ValueError("exog is another name for new. Give the rows once.")
+    return exog if new is None else new
 
 
 @documented
@@ -85,6 +92,21 @@ class BaseResults(ValidationMethods, CurveMethods, PlotMethods, ClusterMethods):
     def bse(self) -> pd.Series:
         """Standard errors, with NaN for a coefficient that is held at zero; or a posterior's standard deviations."""
         return self._by_parameter(self._fitted.parameter_estimates().se)
+
+    @optional_property
+    def fittedvalues(self) -> pd.DataFrame:
+        """The linear predictors of the rows used, a column per task. The thresholds are no part of them."""
+        require_support("fittedvalues", self._fitted)
+        return predict(self._fitted, None, "linpred")
+
+    @optional_property
+    def resid(self) -> pd.Series:
+        """The level of each row used, counted from 0, less its expected level. It is NaN for an unstaged row.
+
+        With two levels that is statsmodels' response residual. `resid_quantile` is better for checking a model.
+        """
+        require_support("resid", self._fitted)
+        return level_residuals(self._fitted)
 
     def shapes(self) -> pd.DataFrame:
         """Whether each variable is absent, straight or curved in each task.
@@ -244,7 +266,7 @@ class BaseResults(ValidationMethods, CurveMethods, PlotMethods, ClusterMethods):
         return MarginalEffects(marginal_effects(fitted, variables, at), fitted.description, labels)
 
     def predict(
-        self, new: Any = None, which: str = "prob", *, conditional: Any = False, history: Any = None
+        self, new: Any = None, which: str = "prob", *, conditional: Any = False, history: Any = None, exog: Any = None
     ) -> pd.DataFrame | pd.Series:
         """Predict, with one output row per input row; incomplete rows give missing values.
 
@@ -263,7 +285,7 @@ class BaseResults(ValidationMethods, CurveMethods, PlotMethods, ClusterMethods):
             With a random intercept, probabilities are by default averaged over it, as for someone from an unknown
             cluster. True takes the training rows of each row's own cluster as given; it reads the clusters from the
             model's column, unless you give their labels here.
-        %(history)s
+        %(history, exog/predict)s
 
         Returns
         -------
@@ -282,6 +304,7 @@ class BaseResults(ValidationMethods, CurveMethods, PlotMethods, ClusterMethods):
         >>> res.predict(data.head(), which="severity").columns.tolist()
         [1, 2, 3]
         """
+        new = _new_rows(new, exog)
         if isinstance(conditional, np.bool_):
             conditional = bool(conditional)
         is_conditional = conditional is not False and conditional is not None
@@ -312,7 +335,9 @@ class BaseResults(ValidationMethods, CurveMethods, PlotMethods, ClusterMethods):
         """
         return simulate(self._fitted, new, groups, generator(random_state))
 
-    def get_prediction(self, new: Any = None, which: str = "prob", *, history: Any = None) -> PredictionResults:
+    def get_prediction(
+        self, new: Any = None, which: str = "prob", *, history: Any = None, exog: Any = None
+    ) -> PredictionResults:
         """Predicted probabilities with their uncertainty: by the delta method, or from a posterior's draws.
 
         Parameters
@@ -320,7 +345,7 @@ class BaseResults(ValidationMethods, CurveMethods, PlotMethods, ClusterMethods):
         %(new/predict)s
         which : {"prob", "cumprob", "severity", "disease", "branch"}
             As in `predict`.
-        %(history)s
+        %(history, exog/predict)s
 
         Returns
         -------
@@ -328,7 +353,7 @@ class BaseResults(ValidationMethods, CurveMethods, PlotMethods, ClusterMethods):
             With `predicted`, `se` and `summary_frame`. With a random intercept, an interval is for the share among
             all patients with these values and this history. One patient's own risk may lie far outside it.
         """
-        predicted, estimate = estimate_predictions(self._fitted, new, which, history)
+        predicted, estimate = estimate_predictions(self._fitted, _new_rows(new, exog), which, history)
         return PredictionResults(
             predicted, predicted * 0 + estimate.se.reshape(predicted.shape), estimate, self._fitted.description
         )

@@ -61,6 +61,9 @@ class Check:
     def __bool__(self) -> bool:
         return bool(self.ok)
 
+    def __repr__(self) -> str:
+        return f"<Check: {self.message} The parameters differ by at most {self.max_coef_diff:.0e}.>"
+
 
 def check_solution(
     problem: Problem, terms: PenaltyTerms, solution: Solution, coef_tol: float, objective_tol: float

@@ -41,6 +41,9 @@ class Penalty:
     def __bool__(self) -> bool:
         return any(vars(self).values())
 
+    def __repr__(self) -> str:
+        return f"Penalty({', '.join(f'{name}={value:.6g}' for name, value in vars(self).items() if value)})"
+
 
 @dataclass(frozen=True)
 class TreePenalty:

@@ -31,6 +31,11 @@ class PooledResults(WaldResults):
     recalibrate = Results.recalibrate
 
     @property
+    def model(self) -> Any:
+        """The model of the first imputation; None for results loaded from a file."""
+        return None if self._fitted.source is None else self._fitted.source.model
+
+    @property
     def fits(self) -> list[Results]:
         """The fit to each imputation. A saved file does not hold them."""
         return [Results(member) for member in getattr(self._fitted, "imputations", ())]

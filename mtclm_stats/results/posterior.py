@@ -172,7 +172,9 @@ class Posterior(BaseResults):
         -------
         xarray.DataTree
             Its ``posterior`` has ``coef`` (chain, draw, column, task) and ``thresholds`` in the original units, and
-            what the prior has learnt.
+            what the prior has learnt. Its ``log_likelihood``, which ``loo`` needs, has ``y`` for each individual. That
+            is left out for a loaded or a pooled posterior, beyond 100 million values, and with a random intercept,
+            where leaving out single rows would flatter the model; use `cross_validate` there.
         """
         return to_arviz(self._fitted, min_inclusion)
 

@@ -54,3 +54,6 @@ class PredictionResults:
         return pd.DataFrame(
             {"predicted": estimate.value, "se": estimate.se, "ci_lower": lower, "ci_upper": upper}, index
         )
+
+    def __repr__(self) -> str:
+        return f"<Predictions for {len(self.predicted):,} rows; see .predicted, .se and .summary_frame()>"

@@ -109,8 +109,23 @@ class Results(WaldResults):
     @optional_property
     def prsquared(self) -> float:
         """McFadden's pseudo R-squared."""
-        require_support("prsquared", self._fitted)
+        require_support("prsquared and llr", self._fitted, "prsquared")
         return self._fitted.prsquared
+
+    @optional_property
+    def llr(self) -> float:
+        """The likelihood-ratio statistic against thresholds alone: twice `llf` less `llnull`."""
+        require_support("prsquared and llr", self._fitted, "llr")
+        return 2 * (self.llf - self.llnull)
+
+    @optional_property
+    def llr_pvalue(self) -> float:
+        """Its p-value, from chi-squared on `df_model`."""
+        from scipy.special import chdtrc
+
+        require_support("llr_pvalue", self._fitted)
+        self._fitted.require_covariance("llr_pvalue")
+        return float(chdtrc(self.df_model, max(self.llr, 0.0)))
 
     @property
     def df_resid(self) -> float:

@@ -104,7 +104,7 @@ class Stability:
         return plot_frequencies(self._under(labels), self.threshold, ax)
 
     def __repr__(self) -> str:
-        return f"<Stability selection of {len(self.selected_variables())} variables; see .summary()>"
+        return f"<Stability selection: {len(self.selected_variables())} selected; see .summary()>"
 
 
 def _candidate_names(description: Description) -> list[str]:

@@ -187,6 +187,20 @@ class WaldResults(BaseResults):
         """
         return wald.wald_test(self._fitted, r_matrix)
 
+    def f_test(self, r_matrix: Any) -> Any:
+        """Test linear constraints jointly by F. Unless `use_t`, it is chi-squared over their number, on `df_resid`.
+
+        Parameters
+        ----------
+        %(r_matrix)s
+
+        Returns
+        -------
+        ContrastResults
+            As in statsmodels.
+        """
+        return wald.wald_test(self._fitted, r_matrix, use_f=True)
+
     def wald_test_terms(self, *, labels: Mapping[str, Any] | None = None) -> Any:
         """Test that each term's coefficients are zero: in each task, and in all at once.
 

@@ -169,5 +169,6 @@ def _plain_add_multiples(scales: tuple[float, ...], columns: tuple[Floats, ...],
         out += out.dtype.type(scale) * column[: out.size].astype(out.dtype)
 
 
+_dots.py_func, _add_multiples.py_func = _plain_dots, _plain_add_multiples  # For `as_python`.
 dots: Any = _plain_dots if numba.config.DISABLE_JIT else _dots
 add_multiples: Any = _plain_add_multiples if numba.config.DISABLE_JIT else _add_multiples
