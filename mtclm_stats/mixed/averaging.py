@@ -19,20 +19,17 @@ from mtclm_stats.families.links import LINKS
 
 _MOST_NODES = 320
 _FAR = 230.0  # In log odds. A product of three such probabilities does not underflow.
-_NEGLIGIBLE = 1e-7  # The weight of a node that draws do without.
 _STEP = 1e-4
 _CELLS = 200_000
 
 
 @cache
-def _hermite(n_nodes: int, least_weight: float) -> tuple[Floats, Floats]:
+def _hermite(n_nodes: int) -> tuple[Floats, Floats]:
     """Gauss–Hermite nodes, and nodes by degrees: each orthonormal polynomial there, times the node's weight."""
     from scipy.linalg import eigh_tridiagonal
 
     nodes, vectors = eigh_tridiagonal(np.zeros(n_nodes), np.sqrt(np.arange(1.0, n_nodes)), lapack_driver="stev")
-    polynomials = (vectors * vectors[0]).T
-    kept = polynomials[:, 0] >= least_weight
-    return nodes[kept], polynomials[kept]
+    return nodes, (vectors * vectors[0]).T
 
 
 def _rule(link: str, dispersion: Floats) -> tuple[Floats, Floats]:
@@ -42,9 +39,7 @@ def _rule(link: str, dispersion: Floats) -> tuple[Floats, Floats]:
     """
     sd = float(np.quantile(np.atleast_2d(dispersion)[:, :2].max(axis=1), 0.95)) * (1.0 if link == "logit" else 2.0)
     count = int(20 + 4 * sd**2)
-    if dispersion.ndim == 1:
-        return _hermite(min(count, _MOST_NODES), 0.0)
-    return _hermite(min(count // 2, _MOST_NODES), _NEGLIGIBLE)
+    return _hermite(min(count if dispersion.ndim == 1 else count // 2, _MOST_NODES))
 
 
 class _Tails:

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from scipy import sparse
 from sklearn.model_selection import KFold
@@ -76,6 +76,7 @@ def test_single_fits_and_paths(case, sharing, stages):
         sharing = {"ridge": 0.1}
     grid = {"l1": np.geomspace(0.12, 0.04, 5), **sharing}
     expected = dense.fit_path(grid, tol=1e-10, **stages)
+    assume(expected[-1].converged or "concave" not in stages)  # MCP can free a separating column, which has no optimum.
     with small_blocks():
         model = build()
         for found, reference in zip(model.fit_path(grid, tol=1e-10, **stages), expected, strict=True):

@@ -14,7 +14,7 @@ from tests.helpers import close
         ("fit", {"l1": -1}, "l1=-1.*at least 0"),
         ("fit", {"fused": np.nan}, "fused=nan"),
         ("fit", {"ridge": [1, 2]}, "one finite number"),
-        ("fit", {"alpha": 1}, "'alpha'.*'l1'.*'method'"),
+        ("fit", {"strength": 1}, "'strength'.*'l1'.*'method'"),
         ("fit", {"method": "bfgs"}, "'admm', 'newton', 'cvxpy'"),
         ("fit", {"tol": 0}, "tol=0"),
         ("fit", {"maxiter": 2.5}, "whole number"),

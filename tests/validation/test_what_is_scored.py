@@ -100,7 +100,7 @@ def test_scores_say_that_a_patients_history_is_ignored(df):
     data = df.assign(id=df.index % 40)
     res = CLM.from_formula("y ~ x + (1 | id)", data[:200]).fit()
     for table in res.validate(data[200:]), compare_models([res], data[200:]):
-        assert "predict(conditional=True)" in str(table.summary())
+        assert "validate(new, history=...)" in str(table.summary())
 
 
 @pytest.fixture(scope="module")
