@@ -6,6 +6,7 @@ theme:
   highlightjs: false
 nav:
   - index.md
+  - tutorial.md
   - Guide:
       - guide/data.md
       - guide/formulas.md
@@ -32,6 +33,9 @@ nav:
       - guide/migrating.md
   - Reference:
       - api.md
+      - reference/data.md
+      - reference/formulas.md
+      - reference/results.md
       - reference/combinations.md
       - reference/file-format.md
   - Evidence:
@@ -49,6 +53,9 @@ nav:
   - Internals:
       - architecture.md
       - internals/algorithms.md
+      - internals/tuning.md
+      - internals/selection.md
+      - internals/validation.md
       - internals/sampler.md
       - internals/quadrature.md
       - internals/smooths.md

@@ -124,10 +124,10 @@ def _peer(program: str | None, script: str, work: str, y: np.ndarray, x: np.ndar
             yield seconds, float(process.stdout.readline())
 
 
-def python_time(setup: str, code: str, **environment: str) -> float:
+def python_time(setup: str, code: str) -> float:
     """The time of `code` in a new process."""
     script = f"import time; {setup}; start = time.perf_counter(); {code}; print(time.perf_counter() - start)"
-    return float(subprocess.check_output([sys.executable, "-c", script], text=True, env=os.environ | environment))
+    return float(subprocess.check_output([sys.executable, "-c", script], text=True))
 
 
 def duration(seconds: float) -> str:

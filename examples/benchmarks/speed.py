@@ -11,7 +11,6 @@ import os
 for variable in "OMP", "OPENBLAS", "MKL", "NUMBA", "RAYON":  # Before NumPy loads; R inherits them.
     os.environ[f"{variable}_NUM_THREADS"] = "1"
 
-import tempfile
 import tracemalloc
 import warnings
 from functools import partial
@@ -36,7 +35,7 @@ from harness import (
     use_cores,
 )
 
-from mtclm_stats import CLM, MtCLM, TuningWarning, datasets
+from mtclm_stats import CLM, MtCLM, TuningWarning, datasets, precompile
 
 SHARING: dict[str, dict[str, float]] = {
     "L1": {},
@@ -256,21 +255,6 @@ def start_up() -> None:
         *(partial(python_time, "pass", f"import {names}") for names in ("mtclm_stats", "pandas, patsy, scipy.linalg")),
     )
     compare("`import mtclm_stats`", ours, "pandas, patsy, scipy.linalg", theirs, 1.5)
-    setup = "from mtclm_stats import *; m = MtCLM.from_formula('y ~ .', datasets.make_scenario(p=20).train)"
-    for call in "fit(l1=0.05)", "fit(l1=0.05, method='newton')", "fit_cv()":
-        times = []
-        for _ in range(2):
-            with tempfile.TemporaryDirectory() as cache:
-                times.append([python_time(setup, f"m.{call}", NUMBA_CACHE_DIR=cache) for _ in range(2)])
-        first, later = np.min(times, axis=0)
-        row(
-            f"compiling before the first `{call}` ever",
-            duration(first - later),
-            f"later: {duration(later)}",
-            "",
-            "",
-            "",
-        )
 
 
 SECTIONS = [
@@ -292,5 +276,5 @@ SECTIONS = [
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", TuningWarning)
-    _tune(*arrays(100, 20))  # Compiles, which would use up a contestant's time.
+    precompile()  # Compiling would use up a contestant's time.
     run_sections(__doc__, SECTIONS)
