@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import sys
 from types import FrameType
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -136,8 +136,8 @@ class MtCLMClassifier(ClassifierMixin, BaseEstimator):
         The lasso's strength in both tasks. The default is light, and fits any data.
     %(l1_screening, fused, group, ridge)s
     cv : int or splitter, optional
-        If given, the classifier tunes its penalties on these folds by `MtCLM.fit_cv`, and ignores the strengths above.
-        That is far quicker than a ``GridSearchCV``. ``results_.penalty`` has what it chose.
+        If given, the classifier tunes its penalties on these folds by `MtCLM.fit_cv`, and ignores `tol` and the
+        strengths. That is far quicker than a ``GridSearchCV``. ``results_.penalty`` has what it chose.
     %(grid, random_state)s
     healthy_level : label, optional
         By default the first of `levels`, or the lowest label.
@@ -169,6 +169,9 @@ class MtCLMClassifier(ClassifierMixin, BaseEstimator):
     >>> MtCLMClassifier(l1=0.02, fused=0.01).fit(data.drop(columns="y"), data["y"]).coef_.shape
     (2, 20)
     """
+
+    # With metadata routing, a splitter's groups come here only after `set_fit_request(groups=True)`.
+    __metadata_request__fit: ClassVar = {"groups": False}
 
     def __init__(
         self,

@@ -13,7 +13,7 @@ from typing import Any, Literal, TypeVar
 
 from mtclm_stats.console import tracked
 from mtclm_stats.exceptions import Notice, collect_warnings, warn
-from mtclm_stats.kernels import stop_interpreting
+from mtclm_stats.kernels import expect_many_fits
 
 T = TypeVar("T")
 Workers = Literal["none", "threads", "processes"]
@@ -101,7 +101,7 @@ def _is_serial(n_jobs: int | None) -> bool:
 
 
 def _job(function: Callable[..., T], arguments: tuple[Any, ...]) -> tuple[T, list[Notice]]:
-    stop_interpreting()  # So that it makes no difference which process takes a job.
+    expect_many_fits()
     with one_blas_thread(), collect_warnings() as notices:
         return function(*arguments), notices
 

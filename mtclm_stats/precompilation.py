@@ -16,7 +16,7 @@ def precompile(*, progress: bool | None = None) -> None:
 
     Run it once when you build an image or set up a shared server; it takes about a minute. The code is cached on disk,
     beside the package or in the folder that ``NUMBA_CACHE_DIR`` names, for this kind of processor. It covers the logit
-    link for an `MtCLM` or a `CLM` on data in memory. Other links, trees and large designs compile when first used.
+    link for an `MtCLM` or a proportional odds `CLM`, on data in memory. Other models compile when first used.
 
     Parameters
     ----------

@@ -252,12 +252,15 @@ def check_validate_on_new_rows(case):
     )
 
 
+FOLD_SEEDS = np.random.default_rng(0).integers(2**31, size=3).tolist()
+
+
 def check_validate_in_folds(case):
     splits = list(GroupKFold(3).split(case.sets[0], groups=case.sets[0]["centre"]))
     found, expected = case.res.validate(cv=splits)["estimate"], []
     for data in case.sets:
         risk, loss, weights = np.empty(len(data)), np.empty(len(data)), case.population_weights(data)
-        for (train, test), seed in zip(splits, np.random.default_rng(0).integers(2**31, size=3).tolist()):
+        for (train, test), seed in zip(splits, FOLD_SEEDS):
             fit = case.fit(data.iloc[train], seed)
             risk[test], loss[test] = fit.predict(data.iloc[test], "disease"), losses(fit, data.iloc[test])
         expected.append([*calibration_line(data["y"] > 0, risk, weights), np.average(loss, weights=weights)])
@@ -270,7 +273,10 @@ def check_held_out_predictions(case):
     splits = list(GroupKFold(3).split(case.sets[0], groups=case.sets[0]["centre"]))
     held, each, rates = case.res.cross_validate(cv=splits), [], []
     for data in case.sets:
-        parts = [case.fit(data.iloc[train]).predict(data.iloc[test], "disease") for train, test in splits]
+        parts = [
+            case.fit(data.iloc[train], seed).predict(data.iloc[test], "disease")
+            for (train, test), seed in zip(splits, FOLD_SEEDS)
+        ]
         each.append(pd.concat(parts).sort_index())
         rates.append(np.average(each[-1], weights=case.population_weights(data)))
     usual = case.within_knots(case.sets[0])

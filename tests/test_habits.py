@@ -3,10 +3,11 @@
 import numpy as np
 import pytest
 import statsmodels.formula.api as smf
-from sklearn.model_selection import cross_val_score
+from sklearn import config_context
+from sklearn.model_selection import GroupKFold, cross_val_score
 from statsmodels.iolib.summary2 import summary_col
 
-from mtclm_stats import CLM, InferenceError, MtCLM, Penalty, TreeCLM, pool
+from mtclm_stats import CLM, InferenceError, MtCLM, Penalty, TreeCLM, load, pool
 from mtclm_stats.estimator import MtCLMClassifier
 from tests.helpers import close
 
@@ -91,8 +92,15 @@ def test_the_classifier_tunes_itself(sim):
         MtCLMClassifier().fit(x, y, groups=groups)
 
 
+def test_routed_groups_go_to_the_splitter_alone(sim):
+    x, y, groups = sim.train.drop(columns="y"), sim.train["y"], sim.train.index // 4
+    expected = cross_val_score(MtCLMClassifier(), x, y, groups=groups, cv=GroupKFold(3))
+    with config_context(enable_metadata_routing=True):
+        close(cross_val_score(MtCLMClassifier(), x, y, params={"groups": groups}, cv=GroupKFold(3)), expected)
+
+
 @pytest.mark.slow
-def test_loo_from_arviz_is_leaving_each_individual_out(df):
+def test_loo_from_arviz_is_leaving_each_individual_out(df, tmp_path):
     from arviz_stats import loo
 
     data = df.assign(w=1 + df.index % 2, y=df["y"].mask((df["y"] > 0) & (df.index % 7 == 0), 9))
@@ -103,3 +111,7 @@ def test_loo_from_arviz_is_leaving_each_individual_out(df):
     close(np.exp(tree["log_likelihood"]["y"]).mean(["chain", "draw"]), own)
     # With weak priors, leaving one out costs about one for each parameter, as in AIC.
     close(np.log(own).sum() - loo(tree).elpd, posterior.params.size, 2)
+    assert "log_likelihood" not in posterior.with_prevalence(0.01).to_arviz()
+    posterior.save(tmp_path / "posterior.json")
+    with pytest.raises(AttributeError, match="training data"):
+        _ = load(tmp_path / "posterior.json").resid

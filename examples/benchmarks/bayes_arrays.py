@@ -17,7 +17,7 @@ import numpy as np
 import pandas as pd
 from sklearn.model_selection import train_test_split
 
-from mtclm_stats import MtCLM, MtCLMWarning
+from mtclm_stats import MtCLM, MtCLMWarning, precompile
 
 FIRST_SEED = 5_000_000  # The sampler's constants were chosen on seeds below 10,000.
 RUNS = 10
@@ -109,6 +109,7 @@ if __name__ == "__main__":
     if not set(sys.argv[1:]) <= set(sections):
         sys.exit(__doc__)
     warnings.simplefilter("ignore", MtCLMWarning)
-    one_run(*expression("leukaemia"), 40, 0)  # Compiles and imports.
+    precompile()
+    one_run(*expression("leukaemia"), 40, 0)  # Imports.
     for chosen in sys.argv[1:] or sections:
         sections[chosen]()

@@ -22,7 +22,7 @@ from sklearn.model_selection import RepeatedStratifiedKFold
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
-from mtclm_stats import CLM, MtCLM, TreeCLM
+from mtclm_stats import CLM, MtCLM, TreeCLM, precompile
 
 THYROID_TASKS = {
     "screening": {
@@ -162,6 +162,7 @@ if __name__ == "__main__":
     options = parser.parse_args()
     warnings.simplefilter("ignore")
     if options.part == "speed":
+        precompile()
         speed(options.repeats)
     else:
         run = thyroid_losses if options.part == "thyroid" else partial(simulation, controls=options.controls)

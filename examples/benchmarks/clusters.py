@@ -17,7 +17,7 @@ import pandas as pd
 from harness import compare, duration, r_peer, race, row, timer
 from scipy.special import logit, ndtr, ndtri
 
-from mtclm_stats import MtCLM
+from mtclm_stats import MtCLM, precompile
 
 FORMULA = "y ~ x1 + x2 + (1 | id)"
 TRUTH = pd.Series(
@@ -211,6 +211,7 @@ if __name__ == "__main__":
     options = parser.parse_args()
     warnings.simplefilter("ignore")
     if options.part == "speed":
+        precompile()
         speed(options.repeats)
     else:
         parts[options.part](range(options.first_seed, options.first_seed + options.repeats))

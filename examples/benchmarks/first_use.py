@@ -2,7 +2,8 @@
 
 python examples/benchmarks/first_use.py [first_fits] [first_searches] [warm]
 
-MTCLM_DATA_DIR names the folder with pdac.csv. MTCLM_BASELINE may name a checkout of another release, to time beside this one.
+MTCLM_DATA_DIR names the folder with pdac.csv. MTCLM_BASELINE may name a checkout of another release, to time beside
+this one.
 """
 
 import os

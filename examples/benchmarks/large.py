@@ -30,7 +30,7 @@ import numpy as np
 from harness import LAMBDAS, adelie_peer, compare, duration, r_peer, race, row, run_sections, timer, use_cores
 from scipy import sparse
 
-from mtclm_stats import MtCLM, TuningWarning, datasets
+from mtclm_stats import MtCLM, TuningWarning, datasets, precompile
 from mtclm_stats.core.tiles import TiledArray
 
 
@@ -202,5 +202,6 @@ def cluster() -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", TuningWarning)
+    precompile()
     tune(*dense_problem(100, 3000), copy=False)  # Compiles, which would use up a contestant's time.
     run_sections(__doc__, [in_memory, sparse_matrix, on_disk, genotypes, cluster])

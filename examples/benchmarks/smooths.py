@@ -17,7 +17,7 @@ from scipy.special import logit
 from sklearn.model_selection import StratifiedKFold
 from smooth_studies import mgcv, model_of, studies
 
-from mtclm_stats import MtCLM
+from mtclm_stats import MtCLM, precompile
 
 METHODS = ("fit_cv", "fit_bayes")
 CURVES = {
@@ -135,6 +135,7 @@ if __name__ == "__main__":
     options = parser.parse_args()
     warnings.simplefilter("ignore")
     if options.part == "speed":
+        precompile()
         speed(options.repeats)
     else:
         table = pd.DataFrame(parts[options.part](range(options.first_seed, options.first_seed + options.repeats)))

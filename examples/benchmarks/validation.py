@@ -15,7 +15,7 @@ from operator import methodcaller
 import numpy as np
 import pandas as pd
 
-from mtclm_stats import MtCLM, MtCLMWarning, compare_models, datasets
+from mtclm_stats import MtCLM, MtCLMWarning, compare_models, datasets, precompile
 
 RECIPES = {
     "lasso": lambda model: model.fit(l1=0.06),
@@ -103,6 +103,7 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", MtCLMWarning)  # Refits of noise separate, and tuning ends on the grid's edge.
     seeds = range(1000, 1000 + arguments.data_sets)
     if arguments.what == "time":
+        precompile()
         timings()
     elif arguments.what == "differences":
         differences(seeds)

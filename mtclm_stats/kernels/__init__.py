@@ -14,12 +14,18 @@ import numpy as np
 
 from mtclm_stats.console import deferred_interrupts
 
-_MOST_CELLS = 100_000  # In the arguments of a call that runs as plain Python.
+_most_cells = 30_000  # In the arguments of a call that runs as plain Python.
 _seconds_left = 2.5  # Of such calls in this process. That is about what compiling them takes.
 
 
+def expect_many_fits() -> None:
+    """From now on compile the kernels that go through rows. Those on a few parameters are still quick as Python."""
+    global _most_cells
+    _most_cells = 500
+
+
 def stop_interpreting() -> None:
-    """From now on compile every kernel, as suits work with many fits."""
+    """From now on compile every kernel."""
     global _seconds_left
     _seconds_left = 0.0
 
@@ -33,8 +39,7 @@ def _interpret(kernel: Any, *arguments: Any) -> Any:
     global _seconds_left
     from mtclm_stats.kernels.compiler import as_python
 
-    if _count_cells(arguments) > _MOST_CELLS:
-        stop_interpreting()
+    if _count_cells(arguments) > _most_cells:
         return kernel(*arguments)
     started = time.perf_counter()
     with np.errstate(all="ignore"):  # As in compiled code.

@@ -204,13 +204,14 @@ class _ForLinking(Compiler):
 @contextmanager
 def _collector_paused() -> Iterator[None]:
     """The compiler makes millions of objects that stay alive, which Python's collector would scan again and again."""
-    was_enabled = gc.isenabled()
+    if not gc.isenabled():  # By the user, or by another thread that will enable it again.
+        yield
+        return
     gc.disable()
     try:
         yield
     finally:
-        if was_enabled:
-            gc.enable()
+        gc.enable()
 
 
 def _compile_safely(compile_kernel: Callable[[Any], Any], signature: Any) -> Any:

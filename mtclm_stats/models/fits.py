@@ -36,7 +36,7 @@ from mtclm_stats.fitted.study_options import (
 from mtclm_stats.fitted.support import Feature, require_support
 from mtclm_stats.inference.assembly import assemble
 from mtclm_stats.inference.covariance_options import default_covariance_options, read_covariance_options
-from mtclm_stats.kernels import stop_interpreting
+from mtclm_stats.kernels import expect_many_fits
 from mtclm_stats.models.arguments import STAGE_OPTIONS, read_params, read_stages
 from mtclm_stats.models.prepared import Prepared
 from mtclm_stats.parallel import one_blas_thread
@@ -44,7 +44,7 @@ from mtclm_stats.results.path import Path
 from mtclm_stats.results.results import Results
 from mtclm_stats.results.tuning import tuning_of
 from mtclm_stats.selection.list_search import SELECTION_NOTE, SelectionProcedure
-from mtclm_stats.solvers.fast_path.compiled_path import pays_for_compiling
+from mtclm_stats.solvers.fast_path.compiled_path import choose_loop
 from mtclm_stats.solvers.firth import firth_optimum
 from mtclm_stats.solvers.marginal import MOST_POINTS, POINTS
 from mtclm_stats.solvers.options import METHODS, SolverOptions
@@ -269,18 +269,22 @@ def fit(
     return Results(assemble(description, replace(source, problem=problem)))
 
 
-def _read_path_options(prepared: Prepared, grid: Any, progress: bool | None, given: Mapping[str, Any]) -> PathOptions:
+def _plan_paths(
+    prepared: Prepared, grid: Any, progress: bool | None, given: Mapping[str, Any], n_paths: int = 1
+) -> PathOptions:
+    """Check the options of a path or a search, and choose the code that is to run it."""
     require_option("method", given["method"], METHODS)
     if given["method"] == "cvxpy":
         require_support("fit with method='cvxpy'", prepared.description)
     options = SolverOptions(given["method"], given["tol"], given["maxiter"])
-    stop_interpreting()
-    if takes_compiled_loop(prepared.problem, options):
-        options = replace(options, compiled_loop=pays_for_compiling(prepared.training.x.size))
     stages = read_stages(given, prepared.description, prepared.problem)
     points = prepared.penalties.read_grid(grid)
     if not isinstance(points, str):
         require_l1(stages, points)
+    expect_many_fits()
+    if takes_compiled_loop(prepared.problem, options):
+        n_fits = n_paths * (100 if isinstance(points, str) else len(points))  # A search scores about so many points.
+        options = replace(options, compiled_loop=choose_loop(prepared.training.x.size, n_fits))
     return PathOptions(grid=points, options=options, stages=stages, progress=progress)
 
 
@@ -301,7 +305,7 @@ def fit_path(model: Any, grid: Any, progress: bool | None, given: Mapping[str, A
     prepared: Prepared = model._prepared
     require_support("fit_path", prepared.description)
     given = _without_held_out_rows(model, given)
-    plan = _read_path_options(prepared, grid, progress, given)
+    plan = _plan_paths(prepared, grid, progress, given)
     points, fits = fit_grid(prepared.problem, plan)
     by_category: dict[type, list[str]] = {}
     for optimum in fits:
@@ -389,8 +393,8 @@ def fit_cv(
     prepared: Prepared = model._prepared
     require_support("fit_cv", prepared.description)
     given = _without_held_out_rows(model, given)
-    plan = _read_path_options(prepared, grid, progress, given)
     splits = splits_of(prepared, folds, TuningWarning)
+    plan = _plan_paths(prepared, grid, progress, given, len(splits) + 1)
     groups = groups_of(folds.clusters)
     if (unseen := unseen_factor_levels(prepared.training, splits)) and unseen.is_most:
         warn(f"{unseen.words} The tuning scores them as if they had another. {unseen.remedy}", TuningWarning)
@@ -422,7 +426,7 @@ def fit_ic(
     prepared: Prepared = model._prepared
     require_support("fit_ic", prepared.description)
     given = _without_held_out_rows(model, given)
-    plan = _read_path_options(prepared, grid, progress, given)
+    plan = _plan_paths(prepared, grid, progress, given)
     choice = choose_by_criterion(prepared.problem, plan, criterion, gamma)
     options = {**given, "grid": _repeatable_grid(prepared, plan), "criterion": criterion, "gamma": gamma}
     return _tuned(model, plan, choice, _recipe(model, "fit_ic", {**options, "progress": False}))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from types import SimpleNamespace
 from typing import Any, Self
 
@@ -71,7 +72,7 @@ class Model:
         """The names of the slopes and the thresholds, in the order of the results' ``params``."""
         return list(self._prepared.description.param_names)
 
-    @property
+    @cached_property
     def data(self) -> SimpleNamespace:
         """The names, where statsmodels' tools such as ``summary_col`` look for them."""
         return SimpleNamespace(param_names=self.param_names, xnames=self.exog_names, ynames=self.endog_names)

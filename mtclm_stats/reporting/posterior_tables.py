@@ -111,7 +111,7 @@ def _log_likelihoods(posterior: PosteriorFit) -> Floats | None:
     source, description = posterior.source, posterior.description
     if source is None or len(posterior.members) > 1 or description.setup.random is not None:
         return None
-    if len(posterior.draws) * posterior.nobs > _MOST_LOG_LIKELIHOODS:
+    if description.setup.prevalence is not None or len(posterior.draws) * posterior.nobs > _MOST_LOG_LIKELIHOODS:
         return None
     structure, codes = description.structure, source.problem.sample.codes
     parts, start = [], 0

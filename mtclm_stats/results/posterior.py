@@ -173,8 +173,8 @@ class Posterior(BaseResults):
         xarray.DataTree
             Its ``posterior`` has ``coef`` (chain, draw, column, task) and ``thresholds`` in the original units, and
             what the prior has learnt. Its ``log_likelihood``, which ``loo`` needs, has ``y`` for each individual. That
-            is left out for a loaded or a pooled posterior, beyond 100 million values, and with a random intercept,
-            where leaving out single rows would flatter the model; use `cross_validate` there.
+            is left out for a loaded or a pooled posterior, after `with_prevalence`, beyond 100 million values, and with
+            a random intercept, where leaving out single rows would flatter the model; use `cross_validate` there.
         """
         return to_arviz(self._fitted, min_inclusion)
 
@@ -254,6 +254,8 @@ class Posterior(BaseResults):
         return plot_inclusion(labelled(narrowed(self._fitted), labels), ax, top=top, fdr=fdr)
 
     def __getattr__(self, name: str) -> Any:
+        if hasattr(type(self), name):  # A property that this fit cannot give, and which says why.
+            return object.__getattribute__(self, name)
         if not name.startswith("_") and hasattr(Results, name):
             raise AttributeError(f"A posterior has no {name}. Use inclusion and conf_int(), or the results of fit().")
         raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")

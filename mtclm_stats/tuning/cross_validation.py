@@ -88,7 +88,7 @@ def _point_scores(
 
 def _best_workers(problem: Problem, plan: PathOptions, n_fits: int) -> Workers:
     """Threads need no start-up, but they slow each other down unless the time goes to the compiled loop."""
-    if not takes_compiled_loop(problem, plan.options) or plan.stages.refits:
+    if not takes_compiled_loop(problem, replace(plan.options, compiled_loop=True)) or plan.stages.refits:
         return "processes"
     if problem.sample.x.size >= _THREADED_CELLS:
         return "threads"

@@ -41,11 +41,11 @@ assert is_compiled("follow_path") and np.abs(tuned.params - again.params).max() 
 WITH_A_WARM_CACHE = """
 import mtclm_stats.kernels as kernels
 from mtclm_stats import MtCLM, datasets
-from mtclm_stats.solvers.fast_path.compiled_path import pays_for_compiling
+from mtclm_stats.solvers.fast_path.compiled_path import choose_loop
 
 left = kernels._seconds_left
 MtCLM.from_formula("y ~ .", datasets.make_scenario(n=100, p=20).train).fit(l1=0.02, fused=0.01)
-assert kernels._seconds_left == left and pays_for_compiling(0)
+assert kernels._seconds_left == left and choose_loop(0, 0)
 """
 AFTER_PRECOMPILE = """
 from numba.core import event

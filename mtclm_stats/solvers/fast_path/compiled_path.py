@@ -36,18 +36,18 @@ _MOST_ITERATIONS = 25
 _MOST_SLOPES = 1500  # Of one task; its Hessian takes the square of this.
 _BLOCK_CELLS = 200_000
 _CELLS_PER_CALL = 10_000_000  # Of the design, times points. Between calls, Python can answer Ctrl-C.
-_LOST_PER_CALL, _LOST_PER_CELL, _MOST_LOST = 0.4, 1e-6, 5.0  # In seconds. They are reckoned, so that runs repeat.
+_LOST_PER_FIT, _LOST_PER_CELL, _MOST_LOST = 7e-4, 1.7e-9, 5.0  # In seconds. They are reckoned, so that runs repeat.
 _seconds_lost = 0.0
 
 
-def pays_for_compiling(n_cells: int) -> bool:
-    """Whether a path or a search on a design of this size should take the loop.
+def choose_loop(n_cells: int, n_fits: int) -> bool:
+    """Count some fits on a design of this size, and say whether they should take the loop.
 
     Until the loop is compiled, small ones go to `solvers.newton`, which is slower but far quicker to compile. Once that
     has cost about half of what compiling would, the loop takes over.
     """
     global _seconds_lost
-    _seconds_lost += _LOST_PER_CALL + _LOST_PER_CELL * n_cells
+    _seconds_lost += n_fits * (_LOST_PER_FIT + _LOST_PER_CELL * n_cells)
     return _seconds_lost > _MOST_LOST or _loop.is_compiled("follow_path")
 
 
