@@ -1,4 +1,7 @@
+import gc
+import itertools
 import os
+from collections import defaultdict
 from pathlib import Path
 
 import matplotlib
@@ -66,3 +69,17 @@ def sim_model(sim):
 def _close_figures():
     yield
     plt.close("all")
+
+
+@pytest.hookimpl(tryfirst=True)  # Before -m selects.
+def pytest_collection_modifyitems(items):
+    cases = defaultdict(itertools.count)
+    for item in items:
+        if item.get_closest_marker("mostly_slow") and next(cases[item.function]) % 8:
+            item.add_marker("slow")
+        if "post" in getattr(item, "fixturenames", ()):  # Its terms need a sampler of their own compiled.
+            item.add_marker("slow")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # Otherwise every full collection scans all the imported libraries and collected tests again.

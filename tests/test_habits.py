@@ -48,7 +48,7 @@ def test_summary_col_sets_fits_side_by_side(df):
 def test_a_penalty_repeats_its_fit(df):
     tree = TreeCLM.from_formula("y ~ x + age", df, {"a": [0, [1, 2, 3]], "b": [1, [2, 3]], "c": [2, 3]})
     for model in MtCLM.from_formula("y ~ x + age", df), CLM.from_formula("y ~ x + age", df), tree:
-        res = model.fit_ic()
+        res = model.fit(l1={"a": 0.01, "c": 0.03}, fused=0.01) if model is tree else model.fit_ic()
         close(model.fit(penalty=res.penalty).params, res.params, 1e-5)
     close(model.fit(penalty=model.fit().penalty).bse, model.fit().bse)
     for options in {"penalty": Penalty(ridge=1), "l1": 0.1}, {"penalty": "l1"}:

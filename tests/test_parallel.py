@@ -36,11 +36,13 @@ with threadpool_limits(2):
 """
 
 
+@pytest.mark.slow
 def test_nested_and_overlapping_blocks_leave_blas_as_it_was():
     done = subprocess.run([sys.executable, "-c", OVERLAP], capture_output=True, text=True, timeout=120)
     assert done.stdout.split() == ["1", "3", "1", "1", "3", "2"], done.stderr
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("backend", ["sequential", "threading", "loky"])
 def test_warnings_come_back_from_any_backend(backend):
     jobs = [("first", DataWarning), ("second", TuningWarning), ("first", DataWarning)]

@@ -121,6 +121,7 @@ def test_it_learns_from_the_rows_used_with_their_weights(seed):
     )
 
 
+@pytest.mark.slow
 def test_new_rows_effects_and_the_summary(tmp_path):
     model = MtCLM.from_formula(f"y ~ {TERM} + age", marked())
     res, numbers = model.fit(), DATA.assign(marker=np.exp(model.exog[:, 0]))

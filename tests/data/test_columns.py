@@ -160,6 +160,7 @@ def test_bad_weights(df, weights, words):
         fit(df, weights=weights)
 
 
+@pytest.mark.slow
 @given(
     st.integers(0, 999),
     st.sampled_from([{}, {"l1": 0.01, "fused": 0.01}, {"group": 0.02}]),
@@ -179,6 +180,7 @@ def test_weights_equal_repeated_rows(seed, penalty, loss_scale):
         close(first.model.fit(cov_type="HC0").bse, second.model.fit(cov_type="HC0").bse, 1e-6)
 
 
+@pytest.mark.slow
 @given(
     st.integers(0, 999),
     st.sampled_from([{}, {"l1": 0.01, "fused": 0.01, "group": 0.005}]),

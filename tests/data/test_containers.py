@@ -86,6 +86,7 @@ WITH_OTHER_LIBRARIES = {
 ALL = CONTAINERS | WITH_OTHER_LIBRARIES
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.filterwarnings("ignore:.*missing values")
 @pytest.mark.parametrize(
     "name", [*CONTAINERS, *(pytest.param(name, marks=pytest.mark.slow) for name in WITH_OTHER_LIBRARIES)]

@@ -121,6 +121,7 @@ def patsys(right):
     return np.asarray(patsy.dmatrix(right, DATA))[:, 1:]
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("term", ALL)
 def test_each_term_is_patsys(term):
     training = train(f"y ~ {term}", DATA)
@@ -133,6 +134,7 @@ def test_each_term_is_patsys(term):
     close(on(loaded, holes)[1], training.x.to_array()[1], 1e-12)
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("source", SOURCES)
 def test_every_source_gives_patsys_design_on_the_plain_frame(source):
     data, terms = SOURCES[source]
@@ -140,6 +142,7 @@ def test_every_source_gives_patsys_design_on_the_plain_frame(source):
     close(train(f"y ~ {right}", data).x.to_array(), patsys(right), 1e-9)
 
 
+@pytest.mark.slow
 @settings(max_examples=60)
 @given(st.sampled_from(list(SOURCES)), st.sampled_from(list(SOURCES)), st.data())
 def test_training_on_one_source_predicts_another_after_saving(first, second, draw):

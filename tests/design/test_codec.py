@@ -76,6 +76,7 @@ def with_code(code):
     return saved
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize(
     "code",
     [
@@ -175,6 +176,7 @@ DAMAGE = [
 ]
 
 
+@pytest.mark.slow
 @settings(max_examples=400)
 @given(st.sampled_from(list(places(RICH))[1:]), st.sampled_from(DAMAGE))
 def test_damage_gives_a_value_error_or_a_working_design(path, damage):
@@ -203,6 +205,7 @@ def source_of(saved, name):
     return next(factor["source"] for factor in saved["design"]["factors"] if factor["name"].startswith(name))
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize(
     ("edit", "words"),
     [

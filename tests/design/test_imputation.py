@@ -122,6 +122,7 @@ CONTAINERS = {
 }
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("container", CONTAINERS)
 def test_arrays_are_filled_as_they_are_read(container, tmp_path):
     rng = np.random.default_rng(0)

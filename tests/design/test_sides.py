@@ -44,6 +44,7 @@ RIGHTS = st.lists(
 ).map(" + ".join)  # fmt: skip
 
 
+@pytest.mark.slow
 @given(RIGHTS, RIGHTS)
 def test_each_side_is_coded_as_patsy_codes_it_alone(main, own):
     data = clinic()

@@ -37,6 +37,7 @@ def test_counts_give_the_quartiles_of_repeated_rows_at_a_prevalence(df):
     close(*(model.fit().with_prevalence(0.05).get_effects().summary_frame()["odds_ratio"] for model in fits), 1e-6)
 
 
+@pytest.mark.slow
 def test_risks_take_memory_in_proportion_to_their_settings(df):
     res = MtCLM.from_formula("y ~ age", df[:60]).fit()
     res.get_risks({"age": [50, 60]})
@@ -61,6 +62,7 @@ def test_a_tensor_product_needs_bases(df):
         MtCLM.from_formula("y ~ te(age, x)", df)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::mtclm_stats.DataWarning")
 def test_a_curve_ends_where_it_would_be_clipped(df):
     data = df.assign(marker=df["marker"].mask(df.index == 0, 1e-9))

@@ -98,6 +98,7 @@ def test_rows_keep_the_names_of_their_factors(study):
     assert set(effects.margeff.index) == years | others
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize(
     ("one", "other", "name"),
     [

@@ -47,6 +47,7 @@ def test_errors_equal_finite_differences(df, level):
     close([logit(found["risk_upper"]), found["difference_upper"], np.log(found["ratio_upper"])], upper, 1e-6)
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("kind", ["tree", "probit", "lasso", "posterior"])
 def test_each_risk_is_a_mean_of_predictions(df, kind):
     formula = "y ~ site * sex + np.log(marker) + offset(0.1 * x)"

@@ -37,6 +37,7 @@ def margins_for(link):
     return [*gentle, 40, 200, 1000]
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("link", TAILS)
 @pytest.mark.parametrize("gap", [0.01, 1.5])
 def test_losses_and_derivatives_match_high_precision_in_both_tails(link, gap):

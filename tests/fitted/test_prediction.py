@@ -68,6 +68,7 @@ def test_incomplete_rows_stay_in_place(res, df, which):
     assert pd.DataFrame(res.predict({"age": None, "marker": 1, "x": 0, "site": "east"}, which)).isna().all(axis=None)
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.filterwarnings("ignore::mtclm_stats.CrossingWarning", "ignore:.*far outside the training data")
 @pytest.mark.parametrize("build", [MtCLM, CLM, lambda y, x: CLM(y, x, False)])
 @given(

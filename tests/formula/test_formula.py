@@ -47,6 +47,7 @@ def names(formula, data, **options):
     return MtCLM.from_formula(formula, data, **options).exog_names
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::mtclm_stats.CollinearityWarning")
 @settings(max_examples=120)
 @given(st.lists(FORMULAS | st.just("(sex + x + site) ** 2"), min_size=1, max_size=4).map(" + ".join))
@@ -85,6 +86,7 @@ def test_five_thousand_terms_written_out():
     assert len(names("y ~ (" + " + ".join(columns) + ") - g7 + g1:g2", data)) == 5000
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize(
     "name",
     ["CA-125", "hla-g", "tumour size", "größe", "C", "Q", "class", "np", "µg", "a.b", "it's", "50%", "1"],

@@ -85,6 +85,7 @@ def test_severity_maximises_a_penalised_likelihood_written_apart(res):
     close(res.llf, res.model.loglike(res.params))
 
 
+@pytest.mark.slow
 def test_profile_limits_and_pvalues_are_those_of_the_penalised_likelihood(res):
     x, y = severity_rows()
     start = of_task(res.params, "severity").to_numpy()

@@ -37,6 +37,7 @@ def test_screening_equals_r(rand):
     close(influence.cooks_distance[:20], R["cooks_distance"], 1e-7)
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("kind", FITS)
 def test_one_step_is_close_to_dropping_the_row(kind):
     data = clinic(600).assign(w=np.arange(600) % 3 + 1, size=lambda data: data["x"].where(data["y"] > 0))

@@ -90,6 +90,7 @@ def test_saving_pickling_and_prevalence(pooled, tmp_path):
         pooled.aic  # noqa: B018
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize(
     "term",
     [
@@ -108,6 +109,7 @@ def test_columns_that_follow_the_data_are_refused(term):
     assert pool(fits(f"y ~ x + {term.replace('x', 'z')}")).n_imputations == 6
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("kind", ["plain", "survey", "prevalence", "refit", "own formula"])
 def test_a_natural_spline_is_pooled_on_the_first_imputations_knots(kind, tmp_path):
     def fit(spline, data):
@@ -175,6 +177,7 @@ def test_a_subgroup_that_an_imputed_column_defines():
     close(res.predict(which="disease").sort_index(), each.mean(axis=1).sort_index(), 1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The imputation saw")
 def test_imputed_sets_need_not_share_their_order(pooled):
     shuffled = [data.sample(frac=1, random_state=k) for k, data in enumerate(imputations())]

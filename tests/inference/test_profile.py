@@ -71,6 +71,7 @@ def test_complete_separation_in_one_task(link):
     close(of_task(limits, "severity"), alone.conf_int(method="profile"), 1e-5)
 
 
+@pytest.mark.slow
 @given(st.integers(0, 10**6), st.sampled_from(["logit", "probit", "cloglog", "loglog"]), st.booleans())
 def test_small_samples_reach_the_critical_value(seed, link, binary):
     rng = np.random.default_rng(seed)

@@ -37,6 +37,7 @@ def test_a_lone_unit_has_rs_options(option, tmp_path):
     assert f"'{option}'" in " ".join(res.summary().notes)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The .* clusters were resampled")
 def test_the_bootstrap_follows_the_option_for_lone_units():
     for option in "certainty", "adjust":

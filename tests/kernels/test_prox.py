@@ -1,6 +1,7 @@
 import cvxpy as cp
 import numba
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -30,6 +31,7 @@ def random_terms(rng, n_columns, width, active=(True,) * 4):
     return PenaltyTerms(table, np.array([0 * entries, columns, parents]))
 
 
+@pytest.mark.slow
 @settings(max_examples=150)
 @given(st.integers(0, 10**6), st.integers(1, 3), st.integers(2, 8), st.lists(st.booleans(), min_size=4, max_size=4))
 def test_prox_over_any_tree_with_unequal_weights_and_curvatures_matches_cvxpy(seed, n_columns, width, active):

@@ -83,6 +83,7 @@ def dense():
     return model.fit(l1=0.04, fused=0.01), model.fit_cv("l1", cv=3)
 
 
+@pytest.mark.mostly_slow
 @each(CONTAINERS, WHOLE_NUMBERS)
 def test_a_container_gives_the_dense_fit(make, dense, tmp_path):
     x = make(X, tmp_path)
@@ -95,6 +96,7 @@ def test_a_container_gives_the_dense_fit(make, dense, tmp_path):
             close(found.evaluate(x, Y), expected.evaluate(), 1e-6)
 
 
+@pytest.mark.mostly_slow
 @each(CONTAINERS)
 def test_a_missing_or_infinite_value_is_named_by_row_and_column(make, tmp_path_factory):
     def with_value(value):

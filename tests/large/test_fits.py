@@ -69,6 +69,7 @@ cases = st.tuples(
 )
 
 
+@pytest.mark.slow
 @given(cases, st.sampled_from([{}, {"fused": 0.01}, {"group": 0.02}, {"ridge": 0.1}]), st.sampled_from(STAGES))
 def test_single_fits_and_paths(case, sharing, stages):
     dense, build = both_models(*case)
@@ -104,6 +105,7 @@ def test_cvxpy_agrees_on_all_columns(array):
         assert path[-1].check().ok
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("array", ["float32", "sparse"])
 @pytest.mark.parametrize(
     "call",

@@ -47,6 +47,7 @@ def large_model(convert=np.float32):
     return MtCLM.from_formula(FORMULA, [COVARIATES.assign(y=Y), convert(X)])
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("convert", [np.float32, sparse.csr_array])
 @pytest.mark.parametrize("name", CALLS | WITH_TRAINING_ROWS)
 def test_each_method_equals_the_dense_one(name, convert, dense, tmp_path):
@@ -60,6 +61,7 @@ def test_each_method_equals_the_dense_one(name, convert, dense, tmp_path):
             close(call(load(tmp_path / "fit.json"), new), expected, 1e-5, equal_nan=True)
 
 
+@pytest.mark.slow
 def test_a_posterior_is_that_of_the_dense_design(dense, tmp_path):
     expected = dense.fit_bayes(chains=2, draws=1500)
     with small_blocks():
@@ -90,6 +92,7 @@ def test_a_saved_fit_of_many_markers_still_opens_and_saves_again(tmp_path):
         close(fit.predict([pd.DataFrame({"age": expected["age"]}), markers]), expected["prob"], 1e-12)
 
 
+@pytest.mark.slow
 def test_a_summary_and_a_file_do_not_grow_with_unused_columns(tmp_path):
     noise, sizes = np.random.default_rng(0).integers(0, 3, (Y.size, 100_000), dtype=np.int8), []
     for width in 50_000, 100_000:

@@ -22,6 +22,7 @@ def res(data):
     return MtCLM.from_formula(FORMULA, data, weights="w").fit()
 
 
+@pytest.mark.slow
 def test_the_sandwich_squares_the_scores_of_clusters_or_of_centres(res, data):
     estimates = res._fitted.estimates
 

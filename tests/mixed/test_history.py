@@ -32,6 +32,7 @@ def test_the_training_rows_as_history_are_conditional(res, which, tmp_path):
     close(found, res.predict(new, which, conditional=True), 1e-7)
 
 
+@pytest.mark.slow
 def test_unseen_patients_equal_a_plain_grid_and_others_get_the_average(res, unseen):
     last, earlier = unseen
     weights = grid_posteriors(res, earlier)[1].reindex(last["id"])
@@ -75,6 +76,7 @@ def test_intervals_follow_the_parameters_through_the_history(res, unseen):
     close(found.se[alone], res.get_prediction(last[alone], "severity").se, 1e-6)
 
 
+@pytest.mark.slow
 def test_a_posterior_takes_a_history_too(res, unseen):
     last, earlier = unseen
     posterior = res.model.fit_bayes(chains=2, draws=200)

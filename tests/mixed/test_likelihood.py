@@ -33,6 +33,7 @@ def test_uncorrelated_tasks_are_glmer_and_clmm(name, fit):
     close(one.bse, fit["all"]["bse"], 1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("link", LATENT)
 def test_the_correlated_likelihood_equals_a_plain_grid(link):
     data = visits(1, n_clusters=40, link=link, sd=(1.2, 1.0))
@@ -41,6 +42,7 @@ def test_the_correlated_likelihood_equals_a_plain_grid(link):
     close(res.llf, grid_posteriors(res, data, link)[0], 5e-4)
 
 
+@pytest.mark.slow
 @settings(max_examples=12, deadline=None, derandomize=True)
 @given(
     seed=st.integers(0, 1000),
@@ -74,6 +76,7 @@ def test_the_dispersion_of_a_factor_with_any_signs(entries):
     close(derivatives, jacobian(lambda values: dispersion_of(factor(values))[0], np.array(entries)), 1e-6)
 
 
+@pytest.mark.slow
 def test_own_formulas_unstaged_rows_offsets_and_counts_together():
     data = visits(3, n_clusters=45).assign(w=lambda rows: 1 + rows.index % 3, o=lambda rows: np.cos(rows.index))
     data["y"] = data["y"].mask((data["y"] > 0) & (data.index % 5 == 0), 9)
@@ -87,6 +90,7 @@ def test_own_formulas_unstaged_rows_offsets_and_counts_together():
     close(again.variance_components(), res.variance_components(), 1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("formula", "severity", "task"), [(FORMULA, "x", "screening"), ("y ~ x", FORMULA[4:], "severity")]
 )
@@ -110,6 +114,7 @@ def test_a_variance_of_zero_is_the_plain_fit_with_a_note():
     assert res.variance_components().drop(columns="estimate").isna().all(axis=None)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sign", [1, -1])
 def test_a_correlation_at_its_edge_is_a_result_with_a_note(sign):
     data = visits(3, correlation=sign, n_clusters=40)
@@ -147,6 +152,7 @@ def test_separation_and_a_variance_without_bound_warn():
     assert not res.converged and dict(res.summary().facts)["Converged"].startswith("False")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n_quad", [None, 9])
 def test_a_flat_ridge_beside_a_tiny_variance_is_converged(n_quad):
     data = visits(13, sd=(0.1, 0.1), n_clusters=40)

@@ -78,6 +78,7 @@ def test_a_path_has_the_single_fits_and_starts_where_the_first_column_enters(dat
     close(model.fit(start_params=model.fit(l1=0.02).params).params, model.fit().params, 1e-5)
 
 
+@pytest.mark.slow
 def test_tuning_scores_new_clusters_by_their_averaged_probabilities(data):
     model, grid = MtCLM.from_formula(WIDER, data), {"l1": [0.02]}
     splits = list(GroupKFold(3).split(data, groups=data["id"]))
@@ -91,6 +92,7 @@ def test_tuning_scores_new_clusters_by_their_averaged_probabilities(data):
         model.fit_cv(grid, groups=data.index % 9)
 
 
+@pytest.mark.slow
 def test_a_tuned_fit_refits_validates_and_saves(data, tmp_path):
     res = MtCLM.from_formula(WIDER, data).fit_cv("l1")
     assert "x" in res.selected_variables("screening") and res.cov_re.iloc[0, 0] > 1
@@ -109,6 +111,7 @@ def test_the_criterion_is_that_of_the_fit(data):
     close(res.tuning.table["score"].min(), res.bic, 2e-3)
 
 
+@pytest.mark.slow
 def test_a_panel_has_its_markers_slopes_within_clusters(data):
     model = MtCLM.from_formula(WIDER, data)
     panel = model.fit_panel(2, reference="fit_cv")
@@ -137,6 +140,7 @@ def test_what_a_penalty_cannot_take_is_refused(data):
         MtCLM.from_formula("y ~ x + C(id) + (1 | id)", centres, unpenalized="C(id)").fit(l1=0.05)
 
 
+@pytest.mark.slow
 def test_a_curve_has_the_smoothness_with_the_highest_marginal_likelihood():
     data = visits(2, n_clusters=120)
     data = data.assign(y=1 * (data["y"] > 0), t=np.exp(data["x"]))

@@ -38,6 +38,7 @@ def res(data):
     return MtCLM.from_formula(FORMULA, data).fit()
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("link", LATENT)
 @pytest.mark.parametrize("dispersion", [(4, 3, 0.7), (0.5, 2, -1), (2, 0, 0), (1, 1, 0.98)])
 def test_predictions_are_averages_over_a_plain_grid(data, link, dispersion):
@@ -85,6 +86,7 @@ def test_odds_ratios_are_within_a_cluster_and_say_so(res):
     assert res.cov_params().index.equals(res.params.index)
 
 
+@pytest.mark.slow
 def test_clusters_effects_and_conditional_predictions_equal_a_plain_grid(res, data):
     _, posteriors = grid_posteriors(res, data)
     new = data.drop_duplicates("id").assign(x=0.5)

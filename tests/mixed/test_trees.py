@@ -45,6 +45,7 @@ def on_grid(res, data):
     return top[:, :, [0, 0, 1, 1, 2]] * within, stats.norm.pdf(z).prod(axis=1) * 0.09
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize(
     ("tasks", "mixed"),
     [(ORDERED, ["top", "low"]), (ORDERED, ["top", "middle"]), (ORDERED, ["middle"]), (BRANCHES, ["low", "middle"])],

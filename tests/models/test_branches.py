@@ -120,6 +120,7 @@ def test_probabilities_and_errors_follow_the_textbook(data, fit):
     close(table["se"].iloc[1], np.sqrt(gradient @ fit.cov_params() @ gradient))
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("method", ["fit", "fit_cv", "fit_bayes"])
 def test_a_dict_of_two_branches_is_the_ordered_split(df, method):
     trees = [
@@ -141,6 +142,7 @@ def test_the_order_of_the_other_branches_does_not_matter(order, penalty):
     close(other.predict(data)[LABELS], one.predict(data), 1e-5)
 
 
+@pytest.mark.slow
 def test_nor_does_it_matter_to_tuning_and_validation(data):
     reordered = TASKS | {"screening": {name: TASKS["screening"][name] for name in ["healthy", "c", "b", "a"]}}
     one, other = (TreeCLM.from_formula(FORMULA, data, tasks).fit_cv() for tasks in (TASKS, reordered))
@@ -171,6 +173,7 @@ def test_own_formulas_offsets_and_cluster_errors_equal_the_separate_models(data)
     close(ratios, np.sqrt(20 / 19 * 399 / (400 - 9)))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The chains")
 @pytest.mark.parametrize("method", ["fit", "fit_cv", pytest.param("fit_bayes", marks=pytest.mark.slow)])
 def test_weights_offsets_and_files_leave_every_result_as_predict_has_it(data, new, method, tmp_path):
@@ -228,6 +231,7 @@ def test_what_needs_one_order_is_unknown_or_refused_with_the_reason(fit, new):
     assert "a2 or a3" in " ".join(text.get_text() for text in fit.plot_roc(new, level="a2").figure.findobj(Text))
 
 
+@pytest.mark.slow
 def test_a_multinomial_and_a_tree_are_compared_label_by_label(data, fit, new):
     flat = CLM.from_formula(FORMULA, data, family="multinomial", healthy_level="well").fit()
     table = compare_models({"tree": fit, "flat": flat}, new)

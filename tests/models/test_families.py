@@ -68,6 +68,7 @@ def family(seed, **options):
     return CLM(y, x, standardize=bool(rng.integers(2)), **options), rng
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("seed", range(18))
 def test_fused_thresholds_agree_with_cvxpy(seed):
     model, rng = family(seed, parallel=False, family=["cumulative", "continuation_ratio"][seed % 2])
@@ -79,6 +80,7 @@ def test_fused_thresholds_agree_with_cvxpy(seed):
         close(res.objective, exact.objective, 1e-7)
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("link", LINKS[1:])
 @pytest.mark.parametrize("kind", ["cumulative", "continuation_ratio"])
 @pytest.mark.parametrize(("seed", "parallel"), list(enumerate([True, False, "partial"])))
@@ -141,6 +143,7 @@ def test_separation_is_found_with_any_link(df, link, method, side, complete):
         assert not MtCLM.from_formula("I(y > 0) ~ age + leak", df, link=link).fit(method=method).converged
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::mtclm_stats.TuningWarning")
 def test_every_family_is_tuned_compared_and_saved(tmp_path):
     formula = "y ~ age + np.log(marker) + sex + z"

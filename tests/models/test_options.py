@@ -79,6 +79,7 @@ def test_l1_fills_the_task_that_is_not_given(sim_model):
     assert sim_model.fit(l1=0.1, l1_severity=0.2).penalty == Penalty(0.1, 0.2)
 
 
+@pytest.mark.slow
 def test_importing_loads_no_heavy_library():
     heavy = {"cvxpy", "sklearn", "statsmodels", "matplotlib", "numba", "joblib", "scipy.special", "arviz_stats"}
     code = f"import sys, mtclm_stats; print(*{heavy} & set(sys.modules))"

@@ -89,6 +89,7 @@ def test_the_smoothness_maximises_an_independent_marginal_likelihood(data):
     assert res.aic == pytest.approx(-2 * res.llf + 2 * (res.df_model + 1))
 
 
+@pytest.mark.slow
 def test_a_fit_finds_the_curve_and_never_shows_the_basis(res):
     assert res.check().ok and res.shapes().loc["marker"].tolist() == ["smooth", "smooth"]
     effects = res.get_effects({"marker": np.exp([0, -1.5, 1.5]).tolist()}).summary_frame()
@@ -119,6 +120,7 @@ def test_tuning_gives_the_tasks_one_shape(data):
     close(fused.coef["screening"], fused.coef["severity"])
 
 
+@pytest.mark.slow
 def test_a_posterior_tells_the_shapes_and_lists_terms(data, tmp_path):
     posterior = MtCLM.from_formula("y ~ s(.)", data).fit_bayes()
     expected = {"dose": "none", "line": "linear", "marker": "smooth", "noise": "none"}
@@ -130,6 +132,7 @@ def test_a_posterior_tells_the_shapes_and_lists_terms(data, tmp_path):
     assert str(load(tmp_path / "fit.json").summary()) == str(posterior.summary())
 
 
+@pytest.mark.slow
 def test_a_posterior_beside_a_random_intercept_keeps_an_unpenalised_line(data):
     model = MtCLM.from_formula("y ~ s(.) + (1 | id)", data.assign(id=data.index // 6), unpenalized=["s(noise)"])
     posterior = model.fit_bayes()
@@ -159,6 +162,7 @@ def test_few_values_give_a_line_and_a_users_own_s_wins(data):
     close(MtCLM.from_formula("y ~ s(marker)", data).exog[:, 0], s(data["marker"]))
 
 
+@pytest.mark.slow
 def test_an_outlier_in_training_or_new_rows_moves_nothing_else(res, data):
     wild = data.assign(line=data["line"].mask(data.index == 0, 1e9))
     with pytest.warns(DataWarning, match="1 of the values lie far from the rest, such as 1e"):
@@ -316,6 +320,7 @@ def test_a_survey_tests_curves_by_f_whatever_the_scale_of_its_weights(data):
     assert (table["pvalue"] < 1e-3).all() and "D2" not in str(fits[0].summary())
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("skew", [lambda x: x * (x > 0.4) / 1e4, lambda x: -x, lambda x: x + 100, lambda x: x])
 def test_a_skewed_marker_is_drawn_where_its_rows_can_be_seen(data, skew):
     rows = data.assign(marker=skew(data["marker"]))

@@ -103,6 +103,7 @@ def test_an_offset_is_a_coefficient_held_at_its_value():
         close(held.predict(DATA), free.predict(DATA), 1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::mtclm_stats.TuningWarning")
 @pytest.mark.parametrize("name", MODELS)
 @pytest.mark.parametrize("options", [{}, {"loss_scale": "per_task", "standardize": False, "group_by": "term"}])
@@ -128,6 +129,7 @@ def test_every_way_of_fitting_serves_them(name, options, tmp_path):
             assert str(other.summary()) == str(res.summary()) and other.penalty == res.penalty
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::mtclm_stats.TuningWarning")
 @pytest.mark.parametrize("name", MODELS)
 def test_held_out_scores_are_those_of_separate_fits(name):
@@ -165,6 +167,7 @@ def random_tree(rng, n_tasks):
     return {f"t{t}": [labels(child) for child in node] for t, node in enumerate(nodes)}, len(leaves)
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("seed", range(32))
 def test_three_solvers_agree_on_random_trees(seed):
     rng = np.random.default_rng(seed)
@@ -215,6 +218,7 @@ def test_a_tree_of_two_tasks_is_an_mtclm(sim, loss_scale):
         pd.testing.assert_series_equal(fit(tree).evaluate(sim.test), fit(plain).evaluate(sim.test), check_exact=True)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::mtclm_stats.TuningWarning")
 @pytest.mark.parametrize("loss_scale", ["pooled", "per_task"])
 def test_a_fold_may_lack_a_whole_task(loss_scale):

@@ -65,6 +65,7 @@ def test_a_column_that_a_task_lacks_has_no_dot_and_a_zero_is_hollow(df):
     assert [row_names(ax)[round(y)] for y in hollow] == ["age"] and [len(dots(ax, t)) for t in (0, 1)] == [2, 1]
 
 
+@pytest.mark.slow
 def test_other_links_are_not_called_odds_ratios(df):
     model = MtCLM.from_formula("y ~ age + x", df, link="cloglog")
     res = model.fit()

@@ -34,6 +34,7 @@ def test_small_first_entrants_outrank_large_late_ones_and_unpenalised_ones():
     assert 20 in columns_to_name(coef)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "tuned",
     [

@@ -61,6 +61,7 @@ CALLS = {
 }
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("name", CALLS)
 def test_every_table_and_figure_takes_them(model, name):
     call, words = CALLS[name]

@@ -21,6 +21,7 @@ def test_ranks_of_the_truth_among_the_draws_are_uniform():
     assert p_values.min() > 0.01 / p_values.size
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "formula", "options"),
     [
@@ -45,6 +46,7 @@ def test_with_many_rows_the_posterior_is_the_likelihood(data, kind, formula, opt
     close(posterior.random_effects, res.random_effects, 0.15)
 
 
+@pytest.mark.slow
 def test_effects_are_averaged_over_the_intercepts():
     data = visits(n_clusters=40)
     posterior = MtCLM.from_formula(FORMULA, data.assign(z=1 * (data["z"] > 0))).fit_bayes()
@@ -53,6 +55,7 @@ def test_effects_are_averaged_over_the_intercepts():
     close(posterior.get_risks("z").summary_frame()["risk"], [1 - low[0], 1 - high[0]])
 
 
+@pytest.mark.slow
 def test_noise_that_is_constant_in_a_cluster_is_not_listed(data):
     rng = np.random.default_rng(0)
     noisy = data.assign(
@@ -63,6 +66,7 @@ def test_noise_that_is_constant_in_a_cluster_is_not_listed(data):
     assert mixed.selected_variables() == ["x", "z"] and "taken as independent" not in str(mixed.summary().notes)
 
 
+@pytest.mark.slow
 def test_pooled_saved_and_validated(tmp_path):
     data = visits(n_clusters=40)
     each = [MtCLM.from_formula(FORMULA, data.assign(x=data["x"].shift(k, fill_value=0))).fit_bayes() for k in (0, 1)]

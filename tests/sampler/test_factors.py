@@ -40,6 +40,7 @@ def test_independent_columns_and_terms_have_next_to_no_loadings():
     assert loadings_of(MtCLM.from_formula("y ~ bs(x0, df=4)", data, group_by="term")).shape == (4, 0)
 
 
+@pytest.mark.slow
 def test_leaning_predicts_better_where_one_factor_drives_many_columns(monkeypatch):
     data = factor_data(1040, 150, 1)
     model = MtCLM.from_formula("y ~ .", data[:40])

@@ -14,6 +14,7 @@ FORMULA = "y ~ age + np.log(marker) + x + site"
 TERMS = ["age", "np.log(marker)", "x", "site"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cls", [MtCLM, CLM])
 def test_with_everything_in_and_many_rows_it_is_maximum_likelihood(cls):
     data = clinic(1500).assign(z=lambda d: 5 + 0.5 * d["x"] ** 2)
@@ -33,6 +34,7 @@ def test_unstaged_rows_and_the_offset_serve_screening(study):
     assert list(post.params.index[:2]) == ["screening.age", "severity.size"]
 
 
+@pytest.mark.slow
 def test_weights_are_repeated_rows():
     data = clinic(80).assign(w=np.arange(80) % 4)
     weighted = MtCLM.from_formula(FORMULA, data, weights="w").fit_bayes(draws=1000)
@@ -42,6 +44,7 @@ def test_weights_are_repeated_rows():
     assert weighted.nobs == repeated.nobs == 120
 
 
+@pytest.mark.slow
 def test_units_and_the_options_of_penalties_change_nothing(df):
     plain = MtCLM.from_formula(FORMULA, df, group_by="term").fit_bayes(draws=200)
     other = df.assign(age=df["age"] * 2.0**-200)
@@ -53,6 +56,7 @@ def test_units_and_the_options_of_penalties_change_nothing(df):
     assert "shape penalties only" in " ".join(post.summary().notes)
 
 
+@pytest.mark.slow
 def test_a_term_enters_whole_and_absent_coefficients_never(post):
     inclusion, draws = post.inclusion, post.to_arviz().posterior["coef"]
     assert inclusion.loc["site[T.north]"].equals(inclusion.loc["site[T.west]"])
@@ -107,6 +111,7 @@ def test_exact_copies_share_their_effect_evenly(df):
     assert {"np.log(marker)", "copy"} in [set(own) for own in post.credible_sets()["variables"]]
 
 
+@pytest.mark.slow
 def test_separated_data_give_finite_estimates():
     x = np.random.default_rng(0).standard_normal((24, 2000))
     y = np.repeat([0, 1, 2], 8)
@@ -128,6 +133,7 @@ def test_two_levels_few_columns_and_one_chain(df, cls, formula):
     assert post.credible_sets().empty
 
 
+@pytest.mark.slow
 def test_a_constant_column_is_never_in(df):
     with pytest.warns(CollinearityWarning):
         model = MtCLM.from_formula("y ~ one + healthy + x", df.assign(one=1.0, healthy=(df["y"] == 0) * df["age"]))

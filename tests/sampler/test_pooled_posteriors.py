@@ -25,6 +25,7 @@ def mean(values):
     return np.mean([np.asarray(value) for value in values], axis=0)
 
 
+@pytest.mark.slow
 def test_it_has_the_draws_of_all(members):
     pooled, new = pool(members), clinic(20, seed=1)
     assert isinstance(pooled, Posterior) and dict(pooled.summary().facts)["Imputations"] == "3"
@@ -35,6 +36,7 @@ def test_it_has_the_draws_of_all(members):
     close(pooled.conf_int()[-3:], np.quantile(draws, [0.025, 0.975], axis=0).T, 1e-10)
 
 
+@pytest.mark.slow
 def test_methods_of_the_training_rows_take_every_imputation(members):
     pooled = pool(members)
     close(pooled.predict(), mean(pooled.predict(data) for data in data_sets()), 1e-10)
@@ -55,6 +57,7 @@ def test_chains_are_judged_within_an_imputation_also_after_saving(members, tmp_p
         assert found.converged and str(found.summary()) == str(pooled.summary())
 
 
+@pytest.mark.slow
 def test_splines_get_common_knots():
     formula = "y ~ cr(x, df=3, constraints='center')"
     each = [MtCLM.from_formula(formula, data, group_by="term").fit_bayes() for data in data_sets()]
@@ -62,6 +65,7 @@ def test_splines_get_common_knots():
     close(pool(each).predict(new), mean(one.predict(new) for one in each), 0.03)
 
 
+@pytest.mark.slow
 def test_refusals(members, tmp_path):
     data = data_sets()[1]
     members[1].save(tmp_path / "one.json")

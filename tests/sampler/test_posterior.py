@@ -155,6 +155,7 @@ def test_the_plot_shows_the_probabilities(post):
     plt.close("all")
 
 
+@pytest.mark.slow
 def test_it_is_compared_and_scored_like_other_results():
     sim = datasets.make_scenario("similar", n=300, p=40, random_state=2)
     model = MtCLM.from_formula("y ~ .", sim.train)

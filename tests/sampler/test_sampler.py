@@ -36,6 +36,7 @@ def test_polya_gamma_variates_have_the_right_mean_and_laplace_transform(count, m
         assert abs(np.exp(-t * drawn).mean() - laplace) < 4 * stats.sem(np.exp(-t * drawn))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("as_if_wide", [False, True])
 @pytest.mark.parametrize("n_tasks", [1, 2])
 def test_posterior_equals_integration_over_the_prior(n_tasks, as_if_wide, monkeypatch):
@@ -54,6 +55,7 @@ def test_posterior_equals_integration_over_the_prior(n_tasks, as_if_wide, monkey
     assert (np.abs(run.inclusion.T.ravel() - reference["mean"][indicators]) < 4 * error[indicators]).all()
 
 
+@pytest.mark.slow
 def test_ranks_of_the_truth_among_the_draws_are_uniform():
     p_values = rank_p_values(repeats=120, seed=0, thin=20)
     assert p_values.min() > 0.01 / p_values.size

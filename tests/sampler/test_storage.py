@@ -47,6 +47,7 @@ def test_it_holds_no_rows(path, study):
             call()
 
 
+@pytest.mark.slow
 def test_it_predicts_without_the_sampler(path, study, tmp_path):
     study.to_csv(tmp_path / "new.csv")
     script = (
@@ -64,6 +65,7 @@ def test_the_first_saved_posterior_still_opens():
     close(post.inclusion, expected["inclusion"], 0)
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize(
     ("where", "value"),
     [

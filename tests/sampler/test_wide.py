@@ -2,6 +2,7 @@
 
 import numba
 import numpy as np
+import pytest
 from scipy import stats
 
 from mtclm_stats import MtCLM
@@ -22,6 +23,7 @@ def count_leaders(data, state, work, prior, rng, counts):
         counts[int(state.coef[0, column] < 0), column] += 1
 
 
+@pytest.mark.slow
 def test_a_lone_coefficient_visits_each_column_and_sign_as_often_as_it_is_probable():
     """The other moves would hide a fault of this one, so it runs alone."""
     rng, levels = np.random.default_rng(1), np.arange(12) // 4
@@ -48,6 +50,7 @@ def test_a_lone_coefficient_visits_each_column_and_sign_as_often_as_it_is_probab
     close(counts / counts.sum(), expected / expected.sum(), 0.01)
 
 
+@pytest.mark.slow
 def test_one_overwhelming_marker_gives_confident_predictions():
     rng, y = np.random.default_rng(0), np.arange(90) % 3
     x = rng.normal(size=(90, 3000))
@@ -58,6 +61,7 @@ def test_one_overwhelming_marker_gives_confident_predictions():
     assert "nearly separate" in str(post.summary())
 
 
+@pytest.mark.slow
 def test_a_modest_marker_gets_no_note_on_separation():
     rng = np.random.default_rng(0)
     x = rng.normal(size=(120, 1200))

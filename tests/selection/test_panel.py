@@ -56,6 +56,7 @@ def test_the_estimates_are_the_projection_of_the_full_model(model):
     close(res.predict(which="disease"), expit(b[0] + z @ b[1:]), 1e-5)
 
 
+@pytest.mark.slow
 def test_a_posterior_is_imitated_without_each_rows_own_outcome():
     data = planted(40, 3)
     model = MtCLM.from_formula("y ~ .", data)
@@ -67,6 +68,7 @@ def test_a_posterior_is_imitated_without_each_rows_own_outcome():
     assert abs(left_out[i] - exact) < 0.3 * (seen[i] - exact)
 
 
+@pytest.mark.slow
 def test_a_marker_counts_once_with_all_its_terms_and_unpenalised_ones_are_free(df):
     formula = "y ~ age + sex + np.log(marker) + I(np.log(marker)**2) + site + cr(x, df=3, constraints='center') + x:age"
     model = MtCLM.from_formula(formula, df, unpenalized=["age", "sex"])
@@ -76,6 +78,7 @@ def test_a_marker_counts_once_with_all_its_terms_and_unpenalised_ones_are_free(d
     assert "x" not in ratio.fit_panel(1, **QUICK).required_columns
 
 
+@pytest.mark.slow
 def test_a_task_leaves_out_a_marker_that_it_has_no_use_for():
     res = MtCLM.from_formula("y ~ .", planted(1500, 4)).fit_panel(3)
     assert res.selected_variables("screening") == ["x1", "x2"] and res.selected_variables("severity") == ["x1", "x3"]
@@ -147,6 +150,7 @@ def test_every_fit_says_how_often_the_folds_chose_each_marker(model):
     assert frequencies["x1"] == 1 and frequencies.is_monotonic_decreasing and frequencies.size < 12
 
 
+@pytest.mark.slow
 def test_a_large_design_gives_a_small_file(tmp_path):
     data = planted(400, 3)
     x = sparse.hstack([data[["x1", "x2", "x3"]].to_numpy(), sparse.random(400, 15_000, 0.1, random_state=0)]).tocsc()

@@ -72,6 +72,7 @@ def test_evidence_is_the_marginal_likelihood(df):
     close(full.evidence - empty.evidence, exact, 0.05)
 
 
+@pytest.mark.slow
 def test_fit_select_finds_a_short_right_list():
     rows = []
     for seed, name in enumerate(datasets.SCENARIOS[1:] * 2):
@@ -83,11 +84,13 @@ def test_fit_select_finds_a_short_right_list():
     assert means["fdr"] <= 0.10 and means["power"] >= 0.93
 
 
+@pytest.mark.slow
 def test_fit_select_finds_nothing_in_noise():
     sims = (datasets.make_scenario(p=100, effect=0, random_state=seed, n_test=0) for seed in range(30))
     assert sum(MtCLM.from_formula("y ~ .", sim.train).fit_select().df_model == 0 for sim in sims) >= 27
 
 
+@pytest.mark.slow
 def test_fit_select_returns_ordinary_results(sim, sim_model):
     res = sim_model.fit_select()
     assert res.converged and res.check().ok and "fit_select" in str(res.summary()) and "P>|z|" not in str(res.summary())
@@ -120,6 +123,7 @@ def test_fit_select_survives_separation_and_small_models(df):
     assert MtCLM.from_formula("I(y > 0) ~ sex + marker", df).fit_select().selected_variables() == ["marker"]
 
 
+@pytest.mark.slow
 def test_stability_selection():
     sim = datasets.make_scenario("almost_independent", n=600, p=200, random_state=5)
     model = MtCLM.from_formula("y ~ .", sim.train, unpenalized=["x200"])

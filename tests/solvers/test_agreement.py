@@ -31,6 +31,7 @@ def assert_solvers_agree(model, penalty):
         close(res.objective, exact.objective, 1e-7)
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("seed", range(56))
 def test_three_solvers_agree_on_random_problems(seed):
     """Every penalty meets every K from 1 to 8; shapes, correlation, rare levels and options rotate."""
@@ -48,6 +49,7 @@ def test_three_solvers_agree_on_random_problems(seed):
     assert_solvers_agree(MtCLM(y, x, **options), PENALTIES[seed % 7])
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("parallel", [True, False, "partial"])
 @pytest.mark.parametrize(("n", "p", "levels"), [(120, 6, 3), (40, 90, 2), (100, 20, 4)])
 @pytest.mark.parametrize("penalty", [{"l1": 0.03}, {"l1": 0.005, "ridge": 0.05}, {"ridge": 0.1}])
@@ -154,6 +156,7 @@ def test_the_conic_formulation_imports_no_likelihood_or_prox_code(file):
     }
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.filterwarnings("ignore::mtclm_stats.CollinearityWarning", "ignore::mtclm_stats.SeparationWarning")
 @pytest.mark.parametrize("seed", range(200))
 def test_admm_and_newton_agree_on_hostile_problems(seed):

@@ -24,6 +24,7 @@ MODELS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 @given(st.integers(0, 999), st.tuples(*[STRENGTHS] * 5), st.tuples(*[st.booleans()] * 4))
 def test_the_fit_and_its_gap_against_a_literal_programme(seed, strengths, options):

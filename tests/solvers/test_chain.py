@@ -28,6 +28,7 @@ def no_fallback(monkeypatch):
     monkeypatch.setattr(Newton, "solve", lambda *_: pytest.fail("The compiled loop gave up."))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(12))
 def test_random_chains_are_optimal_at_every_point(seed, no_fallback):
     """Many rows per step make the remembered gradients count; outliers make the sketch coarse."""
@@ -61,6 +62,7 @@ def test_points_that_the_loop_gives_up_on_are_solved_all_the_same(sim_model, mon
     close(path.table["objective"], expected["objective"], 1e-8)
 
 
+@pytest.mark.slow
 def test_the_loop_runs_without_the_compiler():
     code = (
         "from mtclm_stats import *; data = datasets.make_scenario(n=60, p=20).train.iloc[:, :7]\n"

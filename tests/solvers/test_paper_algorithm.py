@@ -17,6 +17,7 @@ CASES = {
 }
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("standardize", [True, False])
 @pytest.mark.parametrize("case", CASES)
 def test_the_iterates_are_those_of_a_transcription_and_reach_the_optimum(case, standardize):

@@ -20,6 +20,7 @@ def add(scales, x, out):
     add_multiples((scales[1], scales[2], scales[3], scales[4]), (x[1], x[2], x[3], x[4]), out)
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize(("kind", "shared_kind"), KINDS)
 def test_every_length_is_exact_on_whole_numbers_and_leaves_its_neighbours_alone(kind, shared_kind):
     rng = np.random.default_rng(0)

@@ -68,6 +68,7 @@ def test_an_inaccurate_cvxpy_is_not_a_disagreement(sim_model, monkeypatch):
     assert check.ok is None and "inaccurate" in check.message
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("task", ["screening", "severity"])
 @pytest.mark.parametrize("complete", [True, False])
@@ -134,6 +135,7 @@ def test_more_unpenalised_columns_than_rows_is_an_error(p, penalty, words):
         MtCLM(*random_problem(0, 40, p, 3)).fit(**penalty)
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("penalty", [{"l1": 0.08}, {"ridge": 5.0}])
 @pytest.mark.parametrize("method", ["admm", "newton"])
 def test_wide_fits_hold_no_square_matrix(penalty, method):

@@ -70,6 +70,7 @@ def assert_refused_or_usable(file, rows):
         close(known.sum(axis=1), 1, 1e-9)
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.filterwarnings("ignore::mtclm_stats.MtCLMWarning", "ignore::RuntimeWarning")
 @pytest.mark.parametrize("name", FILES)
 @settings(max_examples=60)
@@ -84,6 +85,7 @@ def test_a_damaged_value(tmp_path_factory, name, data):
     assert_refused_or_usable(file, rows_for(name))
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.filterwarnings("ignore::mtclm_stats.MtCLMWarning", "ignore::RuntimeWarning")
 @pytest.mark.parametrize("name", FILES)
 @given(st.floats(0, 1, exclude_max=True), st.integers(0, 20), st.binary(max_size=3))

@@ -54,6 +54,7 @@ def assert_same(first, second, data):
     assert str(first.summary()) == str(second.summary())
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings(
     "ignore::mtclm_stats.CollinearityWarning",
     "ignore::mtclm_stats.CrossingWarning",
@@ -81,6 +82,7 @@ def test_saving_and_pickling_are_the_identity(tmp_path_factory, terms, penalty, 
     assert path.read_bytes() == first
 
 
+@pytest.mark.slow
 def test_a_new_process_loads_without_compiling_and_the_file_has_no_rows(df, path):
     df = df.set_axis([f"patient{i}" for i in range(240)])
     res = MtCLM.from_formula("y ~ site + center(age) + bs(x, 4) + cr(marker, 3) + np.log(marker)", df).fit_cv()
@@ -111,6 +113,7 @@ def test_array_models_and_odd_labels_are_saved(df, path):
     assert_same(res, load(path), x.assign(y=y))
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_every_format_still_opens_and_saves_again(version, path):
     expected = json.loads((FIXTURES / f"format_{version}_expected.json").read_text())
@@ -143,6 +146,7 @@ def test_loaded_results_say_when_they_need_the_training_data(saved, path, name):
         getattr(load(path), name)()
 
 
+@pytest.mark.slow
 def test_users_own_functions(df, path):
     def squash(x):
         return x / (1 + x)

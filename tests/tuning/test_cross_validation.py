@@ -18,6 +18,7 @@ from tests.helpers import close
 GRID = [{"l1": 0.02}, {"l1": 0.2}, {"l1": 0.01, "fused": 0.01}, {"l1": 0.0}]
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("scoring", ["log_loss", "auc", "mae"])
 def test_scores_are_those_of_fitting_each_fold_by_hand(sim, scoring):
     """Which also shows that each fold is scaled from its own rows, and averaged over its own weight."""

@@ -45,6 +45,7 @@ def test_at_a_stated_rate_it_is_within_procs_resampling_error(fit, new):
     close(fit.accuracy(new, specificity=0.9).loc["sensitivity", ["lower", "upper"]], R["sensitivity_at_90"], 0.02)
 
 
+@pytest.mark.slow
 @given(st.floats(0.02, 0.98), st.sampled_from(["sensitivity", "specificity"]), st.integers(1, 50), st.integers(1, 3))
 def test_a_stated_rate_is_reached_at_the_least_cost(smooth, target, stated, seed, level):
     new = clinic(80, seed).assign(w=np.arange(80) % 3 + 1)

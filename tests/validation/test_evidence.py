@@ -124,6 +124,7 @@ def test_differences_are_those_of_each_models_own_tables(fits, held, event):
     )
 
 
+@pytest.mark.slow
 def test_the_errors_of_the_differences_are_near_a_bootstraps(fits):
     rows, names = clinic(3000, seed=2), ["sensitivity", "partial_auc", "net_benefit"]
     question = {"specificity": 0.8, "threshold": 0.4}

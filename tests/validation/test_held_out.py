@@ -32,6 +32,7 @@ def by_hand(recipe, data, splits, which):
     return pd.concat(parts).reindex(data.index)
 
 
+@pytest.mark.slow
 @settings(max_examples=15)
 @given(st.sampled_from(list(RECIPES)), st.integers(0, 100))
 def test_predictions_equal_a_loop_over_the_folds(kind, seed):
@@ -97,6 +98,7 @@ def test_imputations_are_combined_by_rubins_rules(df):
     close(found[["net_benefit", "upper"]], rows["net_benefit"].mean() + np.array([0, half]))
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("method", TABLES + PLOTS)
 def test_whatever_comes_from_the_training_rows_says_so(df, method):
     def text(found):

@@ -25,6 +25,7 @@ def noise(seed, n=80, p=200):
     return rng.permutation(np.repeat([0, 0, 1, 2], n // 4)), rng.normal(size=(n, p))
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("recipe", RECIPES)
 def test_every_step_is_repeated_in_each_fold(sim, recipe):
     data = sim.train.iloc[:, :13]
@@ -59,6 +60,7 @@ def test_the_number_of_folds_follows_the_fits_need_for_rows(capsys):
         assert f" {n_folds}/{n_folds} " in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_noise_with_more_columns_than_rows_validates_to_chance():
     tables = [MtCLM(*noise(seed)).fit(l1=0.06, method="newton").validate() for seed in range(20)]
     mean = sum(tables) / len(tables)
@@ -125,6 +127,7 @@ def test_repeats_do_not_narrow_the_intervals_as_new_rows_would(df):
     assert (often / once).between(0.75, 1.1).all()
 
 
+@pytest.mark.slow
 def test_results_depend_on_the_seed_alone_and_progress_is_shown(sim_model, capsys):
     res = sim_model.fit_cv("l1", cv=2)
     expected = res.validate(cv=3, random_state=1)

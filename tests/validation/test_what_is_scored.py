@@ -133,6 +133,7 @@ def test_adaptive_weights_that_cannot_be_made_again_say_so(noise):
     assert all("far too optimistic" in " ".join(str(found.summary()).split()) for found in (table, tuned))
 
 
+@pytest.mark.slow
 def test_repeats_steady_a_comparison(df):
     models = {terms: (MtCLM.from_formula(f"y ~ {terms}", df), lambda m: m.fit()) for terms in ("age", "age + marker")}
 
