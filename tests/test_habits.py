@@ -7,7 +7,7 @@ from sklearn import config_context
 from sklearn.model_selection import GroupKFold, cross_val_score
 from statsmodels.iolib.summary2 import summary_col
 
-from mtclm_stats import CLM, InferenceError, MtCLM, Penalty, TreeCLM, load, pool
+from mtclm_stats import CLM, ConvergenceWarning, InferenceError, MtCLM, Penalty, TreeCLM, load, pool
 from mtclm_stats.estimator import MtCLMClassifier
 from tests.helpers import close
 
@@ -23,6 +23,7 @@ def test_two_levels_are_statsmodels_logit(df, clustered):
     close(res.get_prediction(exog=data[:5], which="disease").se, logit.get_prediction(exog=data[:5]).se, 1e-6)
     mine, theirs = res.f_test("x = 1, age = 0"), logit.f_test("x = 1, age = 0")
     close([mine.fvalue, mine.pvalue, mine.df_denom], [theirs.fvalue, theirs.pvalue, theirs.df_denom], 1e-5)
+    close(*(fit.wald_test("x = 1", scalar=True).statistic for fit in (res, logit)), 1e-5)
     close(res.llr, logit.llr, 1e-6)
     if clustered:
         with pytest.raises(InferenceError, match="wald_test"):
@@ -54,6 +55,13 @@ def test_a_penalty_repeats_its_fit(df):
     for options in {"penalty": Penalty(ridge=1), "l1": 0.1}, {"penalty": "l1"}:
         with pytest.raises(ValueError, match="in place of l1"):
             model.fit(**options)
+
+
+def test_the_repr_says_when_a_fit_did_not_converge(df):
+    model = MtCLM.from_formula("y ~ x + age", df)
+    with pytest.warns(ConvergenceWarning):
+        assert "not converged" in repr(model.fit(maxiter=1))
+    assert "converged" not in repr(model.fit())
 
 
 def test_alpha_says_how_to_convert_it(df):

@@ -131,8 +131,8 @@ def fit_warnings(description: Description, optimum: Optimum) -> list[Notice]:
         status = f" with status {solution.status!r}" if solution.status else ""
         message = (
             f"The fit did not converge: {solution.method} stopped{status} after {solution.iterations} iterations, "
-            f"with an optimality violation of {solution.kkt:.1e}. Strengthen the penalty; or in a call that has "
-            "those options, raise maxiter or tol, or try another method."
+            f"with an optimality violation of {solution.kkt:.1e}. Add a penalty or strengthen it; or in a call "
+            "that has those options, raise maxiter or tol, or try another method."
         )
         found.append(Notice(message, ConvergenceWarning))
     elif solution.status not in ("", "optimal"):

@@ -220,6 +220,7 @@ REFUSALS: dict[str, dict[Feature, Refusal]] = {
         F.RANDOM: Refusal("It would count the clusters as explained.", "Use compare_lr_test()."),
         F.SMOOTH: Refusal(_SHRUNK_CURVE, _TERM_TESTS),
         F.SAMPLING: Refusal(_NO_LIKELIHOOD, "Use wald_test()."),
+        **_CHOSEN,
         **_NEEDS_ERRORS,
         **_NEEDS_OPTIMUM,
         F.FIRTH: Refusal(_NEEDS_MAXIMUM, "Use compare_lr_test() against a model without columns."),
@@ -406,7 +407,7 @@ def require_support(
     features = features_of(subject) | {feature: feature.value for feature in also}
     for feature, refusal in REFUSALS[call].items():
         if feature in features and feature not in despite:
-            verb = "is not valid for" if feature is F.PENALISED else "cannot allow for"
+            verb = {F.PENALISED: "is not valid for", F.SAVED: "is not available for"}.get(feature, "cannot allow for")
             raise refusal.error(
                 f"{name or call} {verb} {features[feature]}. {refusal.reason} {advice(refusal, subject)}"
             )

@@ -93,7 +93,8 @@ class PenaltyReader:
             return given
         if given or not isinstance(penalty, Penalty | TreePenalty):
             raise ValueError(
-                "penalty= takes a fit's penalty, in place of l1, fused, group and ridge. Give one or other."
+                "penalty= takes a fit's .penalty, in place of l1, fused, group and ridge. Give either that, or "
+                "strengths such as l1=0.01."
             )
         return self.keywords(self._point(penalty))
 

@@ -68,7 +68,7 @@ class Results(WaldResults):
 
     @property
     def penalty(self) -> Penalty | TreePenalty:
-        """The strengths of the penalties."""
+        """The strengths of the penalties, for ``fit(penalty=)``. Give `adaptive`, `concave` or `relax` there again."""
         return public_penalty(self._fitted.description, self._fitted.estimates.penalty)
 
     def selected_variables(self, task: str | None = None, threshold: float = 0.0) -> list[str]:
@@ -471,4 +471,5 @@ class Results(WaldResults):
             return f"<{model} results, recalibrated; see .summary()>"
         if self._fitted.is_given:
             return f"<{model} results at given parameters; see .summary()>"
+        value += "" if self.converged else ", not converged"
         return f"<{model} results: {round(self.df_model, 1)} free slopes, {kind.lower()} {value}; see .summary()>"

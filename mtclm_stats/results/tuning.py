@@ -76,7 +76,7 @@ class Tuning:
         return tuning_curve(self.table, self.score, self.chosen, ax)
 
     def __repr__(self) -> str:
-        return f"<Tuning: {self.score} over {len(self.table)} points, row {self.chosen} chosen>"
+        return f"<Tuning: {self.score} over {len(self.table)} points, row {self.chosen} chosen; see .table, .plot()>"
 
 
 def tuning_of(description: Description, choice: Choice) -> Tuning:

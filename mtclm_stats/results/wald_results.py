@@ -169,12 +169,14 @@ class WaldResults(BaseResults):
         """
         return wald.t_test(self._fitted, r_matrix)
 
-    def wald_test(self, r_matrix: Any) -> Any:
+    def wald_test(self, r_matrix: Any, *, scalar: bool = True) -> Any:
         """Test linear constraints jointly: by chi-squared, or by F if `use_t`.
 
         Parameters
         ----------
         %(r_matrix)s
+        scalar : bool
+            Accepted as in statsmodels. The statistic is always a scalar.
 
         Returns
         -------
