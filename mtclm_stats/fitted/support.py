@@ -407,7 +407,7 @@ def require_support(
     features = features_of(subject) | {feature: feature.value for feature in also}
     for feature, refusal in REFUSALS[call].items():
         if feature in features and feature not in despite:
-            verb = {F.PENALISED: "is not valid for", F.SAVED: "is not available for"}.get(feature, "cannot allow for")
+            verb = {F.PENALISED: "is not valid for", F.LOADED: "is not available for"}.get(feature, "cannot allow for")
             raise refusal.error(
                 f"{name or call} {verb} {features[feature]}. {refusal.reason} {advice(refusal, subject)}"
             )
