@@ -86,9 +86,10 @@ class QuadraticModel:
     in the number of rows.
     """
 
-    def __init__(self, likelihood: Likelihood) -> None:
+    def __init__(self, likelihood: Likelihood, *, spare_compiler: bool) -> None:
         self._likelihood = likelihood
-        self._shortcut = WeightedRoot(likelihood)
+        is_narrow = likelihood.problem.layout.n_slopes <= 50  # Then the shortcut saves less than compiling it takes.
+        self._shortcut = None if spare_compiler and is_narrow else WeightedRoot(likelihood)
         self.exact = False  # Whether the Hessian must be in double precision, and from all rows of a tall problem.
 
     def build(self, index: Ints) -> None:
@@ -100,7 +101,7 @@ class QuadraticModel:
         elif not self.exact and pays_for_branches(self._likelihood.problem, index):
             self._arrays, self._downdate = branch_roots(self._likelihood, index)
         else:
-            self._arrays = self._shortcut.build(index) or self._from_hessian(index)
+            self._arrays = (self._shortcut and self._shortcut.build(index)) or self._from_hessian(index)
 
     def _from_hessian(self, index: Ints) -> QuadraticArrays:
         likelihood, problem = self._likelihood, self._likelihood.problem
@@ -121,7 +122,7 @@ class Newton:
     def __init__(self, problem: Problem, options: SolverOptions) -> None:
         self._problem, self._options = problem, options
         self._likelihood = Likelihood(problem)
-        self._model = QuadraticModel(self._likelihood)
+        self._model = QuadraticModel(self._likelihood, spare_compiler=not options.compiled_loop)
         self._support, self._steady = 0, 0  # The last support's size, and for how many solutions it has held.
         self._warm_starts: list[tuple[Floats, Floats]] = []  # Parameters and gradient.
 
