@@ -175,8 +175,9 @@ class PosteriorFit(Fitted):
     def margin_draws(self, rows: DesignRows, thin: int = 1) -> Iterator[Floats]:
         """The margins in one draw of every `thin`, a few rows at a time, for someone from an unknown cluster."""
         structure, random = self.description.structure, self.description.setup.random
+        draws = None if thin == 1 else np.arange(0, len(self.draws), thin)
         for margins in self._margins(rows, slice(None, None, thin)):
-            yield averaged_margins(structure, random, margins, self.draws.dispersion[::thin])
+            yield averaged_margins(structure, random, margins, self.draws.dispersion, draws)
 
     def margin_samples(self, rows: DesignRows, count: int = N_SAMPLES) -> Iterator[tuple[Floats, Floats]]:
         for draw in range(0, len(self.draws), max(len(self.draws) // count, 1)):

@@ -19,6 +19,7 @@ from mtclm_stats.families.links import LINKS
 
 _MOST_NODES = 320
 _FAR = 230.0  # In log odds. A product of three such probabilities does not underflow.
+_NEGLIGIBLE = 1e-7  # The weight of a node that a selection of draws does without, since it is approximate anyway.
 _STEP = 1e-4
 _CELLS = 200_000
 
@@ -120,8 +121,11 @@ def averaged_margins(
     if random is None:
         return margins
     rule = _rule(structure.link, dispersion)
+    if draws is not None:
+        kept = rule[1][:, 0] >= _NEGLIGIBLE
+        rule, dispersion = (rule[0][kept], rule[1][kept]), dispersion[draws]
     n_nodes = rule[0].size
-    dispersion = np.atleast_2d(dispersion if draws is None else dispersion[draws])
+    dispersion = np.atleast_2d(dispersion)
     averaged = margins.reshape(len(dispersion), *margins.shape[-2:]).copy()
     step = max(1, _CELLS // max(averaged[0].size * n_nodes, 1))
     for first in range(0, len(dispersion), step):
