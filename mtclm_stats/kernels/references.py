@@ -16,7 +16,7 @@ from numba.core.typing.templates import AttributeTemplate
 from numba.extending import infer_getattr, intrinsic, models, register_model
 
 
-class _Reference(types.Type):
+class _RecordAddress(types.Type):
     """Its attributes are those of a named tuple."""
 
     def __init__(self, record: Any) -> None:
@@ -29,17 +29,17 @@ class _Reference(types.Type):
         return f"{self.record.instance_class.__name__}{self._code}", ()
 
 
-@register_model(_Reference)
+@register_model(_RecordAddress)
 class _Pointer(models.PrimitiveModel):
-    def __init__(self, manager: Any, reference: _Reference) -> None:
+    def __init__(self, manager: Any, reference: _RecordAddress) -> None:
         super().__init__(manager, reference, manager.lookup(reference.record).get_value_type().as_pointer())
 
 
 @infer_getattr
 class _Fields(AttributeTemplate):
-    key = _Reference
+    key = _RecordAddress
 
-    def generic_resolve(self, reference: _Reference, name: str) -> Any:
+    def generic_resolve(self, reference: _RecordAddress, name: str) -> Any:
         return dict(zip(reference.record.fields, reference.record.types)).get(name)
 
 
@@ -57,8 +57,8 @@ def _load_constant(builder: Any, pointer: Any, kind: Any) -> Any:
     return value
 
 
-@lower_getattr_generic(_Reference)
-def _field(context: Any, builder: Any, reference: _Reference, pointer: Any, name: str) -> Any:
+@lower_getattr_generic(_RecordAddress)
+def _field(context: Any, builder: Any, reference: _RecordAddress, pointer: Any, name: str) -> Any:
     k = reference.record.fields.index(name)
     kind = context.get_value_type(reference.record.types[k])
     return _load_constant(builder, cgutils.gep_inbounds(builder, pointer, 0, k), kind)
@@ -71,7 +71,7 @@ def _address_of(_: Any, record: Any) -> Any:
         # An empty instruction hides where the pointer is from, so that no load moves to before the record is written.
         return builder.asm(ir.FunctionType(pointer.type, [pointer.type]), "", "=r,0,~{memory}", [pointer], True)
 
-    return _Reference(record)(record), generate
+    return _RecordAddress(record)(record), generate
 
 
 # It is valid until the calling function returns.

@@ -120,11 +120,12 @@ def averaged_margins(
     """`margins` is rows by thresholds. It may have a first axis for the draws of `dispersion`, or for some `draws`."""
     if random is None:
         return margins
-    rule = _rule(structure.link, dispersion)
+    nodes, polynomials = _rule(structure.link, dispersion)
     if draws is not None:
-        kept = rule[1][:, 0] >= _NEGLIGIBLE
-        rule, dispersion = (rule[0][kept], rule[1][kept]), dispersion[draws]
-    n_nodes = rule[0].size
+        weights = polynomials[:, 0]
+        kept = weights >= _NEGLIGIBLE
+        nodes, polynomials, dispersion = nodes[kept], polynomials[kept], dispersion[draws]
+    rule, n_nodes = (nodes, polynomials), nodes.size
     dispersion = np.atleast_2d(dispersion)
     averaged = margins.reshape(len(dispersion), *margins.shape[-2:]).copy()
     step = max(1, _CELLS // max(averaged[0].size * n_nodes, 1))

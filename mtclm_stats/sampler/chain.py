@@ -225,12 +225,12 @@ def advance(data: SamplerData, prior: Prior, chain: Chain, steps: int, thin: int
     """Run `steps` times `thin` sweeps. Keep a draw after each step, or else adapt the moves."""
     data, state = _writable(data), _writable(chain.state)
     chain.state = state
-    special: tuple[bool | None, ...] = ()  # The last argument of the two-task kernel, which compiles less for None.
     if prior.is_tree:
         run_sweeps = partial(_tree_kernels.run_sweeps, data, state, make_work(data, state), _tree_work(data, prior))
     else:
-        run_sweeps = partial(_kernels.run_sweeps, data, state, make_work(data, state))
-        special = (True if data.clusters.size or data.rivals.size or (data.candidates["size"] > 1).any() else None,)
+        has_special_moves = data.clusters.size or data.rivals.size or (data.candidates["size"] > 1).any()
+        special = True if has_special_moves else None  # numba leaves out a branch for None, but not for False.
+        run_sweeps = partial(_kernels.run_sweeps, data, state, make_work(data, state), special=special)
     adaptation = 0.0 if keep else _ADAPTATION
     while steps:
         trace = DrawBuffer(
@@ -243,7 +243,7 @@ def advance(data: SamplerData, prior: Prior, chain: Chain, steps: int, thin: int
         # numba unpacks the generator by Python code, whose exceptions it ignores. Without numba, values that the
         # vectorised loops discard would warn.
         with deferred_interrupts(), np.errstate(all="ignore"):
-            done = run_sweeps(prior, trace, chain.sweeps, thin, adaptation, chain.rng, *special)
+            done = run_sweeps(prior, trace, chain.sweeps, thin, adaptation, chain.rng)
         chain.sweeps += done * thin
         steps -= done
         if keep:

@@ -101,7 +101,8 @@ class QuadraticModel:
         elif not self.exact and pays_for_branches(self._likelihood.problem, index):
             self._arrays, self._downdate = branch_roots(self._likelihood, index)
         else:
-            self._arrays = (self._shortcut and self._shortcut.build(index)) or self._from_hessian(index)
+            from_rows = None if self._shortcut is None else self._shortcut.build(index)
+            self._arrays = self._from_hessian(index) if from_rows is None else from_rows
 
     def _from_hessian(self, index: Ints) -> QuadraticArrays:
         likelihood, problem = self._likelihood, self._likelihood.problem
